@@ -1,7 +1,7 @@
 //! Tests of the real binaries.
 //!
-//! `namespaces` and `servers` need root or other programs, so they are ignored unless asked for:
-//! `cargo test --test product -- --ignored`.
+//! `namespaces`, `servers` and `release::mixed` need root or other programs, so they are ignored
+//! unless asked for: `cargo test --test product -- --ignored`.
 
 mod agent;
 mod alerts;
@@ -12,6 +12,7 @@ mod monitor;
 mod namespaces;
 mod presets;
 mod recording;
+mod release;
 mod scenarios;
 mod servers;
 mod support;

@@ -3,7 +3,7 @@
 mod blocked;
 mod delivery;
 mod manuals;
-mod webhook;
+pub mod webhook;
 
 use std::path::PathBuf;
 

@@ -42,6 +42,10 @@ impl Webhook {
         self.bodies.lock().unwrap().len()
     }
 
+    pub fn bodies(&self) -> Vec<Value> {
+        self.bodies.lock().unwrap().clone()
+    }
+
     /// Those of this name and status.
     pub fn alerts(&self, name: &str, status: &str) -> Vec<Value> {
         let bodies = self.bodies.lock().unwrap();

@@ -5,4 +5,4 @@ mod commands;
 mod http;
 mod hubs;
 mod keys;
-mod tools;
+pub mod tools;

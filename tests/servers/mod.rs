@@ -3,7 +3,7 @@
 //! `.ci/install-servers` installs them. Each test starts its own, on loopback.
 
 mod kubernetes;
-mod nats;
+pub mod nats;
 mod packages;
 mod prometheus;
 
@@ -12,14 +12,12 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
-use crate::support::{Running, wait_until};
+use crate::support::{Running, cache, wait_until};
 
 /// Prefers what the script installed to what is in `PATH`.
 fn program(name: &str) -> Command {
-    let cache = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from);
-    let cache = cache.or_else(|| Some(std::env::home_dir()?.join(".cache")));
     let path = std::env::var_os("PATH").unwrap_or_default();
-    let folders = (cache.iter().map(|c| c.join("qualm/kubernetes/bin")))
+    let folders = std::iter::once(cache("kubernetes/bin"))
         .chain(std::env::split_paths(&path))
         .chain([PathBuf::from("/usr/sbin")]);
     let found = folders.map(|f| f.join(name)).find(|file| file.is_file());

@@ -20,7 +20,12 @@ pub const QUALM: &str = env!("CARGO_BIN_EXE_qualm");
 
 /// The binary, shielded from the settings and tokens of whoever runs the tests.
 pub fn qualm(args: &[&str]) -> Command {
-    let mut command = Command::new(QUALM);
+    shielded(Path::new(QUALM), args)
+}
+
+/// Any build of either program, shielded in the same way.
+pub fn shielded(program: &Path, args: &[&str]) -> Command {
+    let mut command = Command::new(program);
     for (name, _) in std::env::vars_os() {
         if name.to_string_lossy().starts_with("QUALM_") {
             command.env_remove(name);
@@ -61,11 +66,26 @@ pub fn project(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
 }
 
-/// Other people's data, which lies beside the project or in `QUALM_SHARED`. Says so when it is absent.
+/// Where the scripts in `.ci/` keep what they install and build.
+pub fn cache(path: &str) -> PathBuf {
+    let home = || std::env::home_dir().unwrap_or_default().join(".cache");
+    let folder = std::env::var_os("XDG_CACHE_HOME").map_or_else(home, PathBuf::from);
+    folder.join("qualm").join(path)
+}
+
+/// Other people's data, which lies beside the project or in `QUALM_SHARED`.
+///
+/// Absent data is a failure when `CI` is set, since nobody would read the note that it gives otherwise.
+#[track_caller]
 pub fn shared(path: &str) -> Option<PathBuf> {
     let folder = std::env::var_os("QUALM_SHARED").map_or(project("../shared"), PathBuf::from);
     let path = folder.join(path);
     if !path.exists() {
+        assert!(
+            std::env::var_os("CI").is_none(),
+            "{} is absent, and CI is set: point QUALM_SHARED at the data",
+            path.display()
+        );
         // Straight to the stream, since the test runner hides what a passing test prints.
         let note = format!("skipped: {} is absent\n", path.display());
         std::io::Write::write_all(&mut std::io::stderr(), note.as_bytes()).unwrap();
