@@ -4,6 +4,7 @@ mod api;
 mod commands;
 mod lists;
 mod live;
+mod mixed;
 mod stored;
 
 use std::fs;

@@ -12,7 +12,7 @@ use crate::support::{Running, Server, agent, project, qualm, run, text, wait_unt
 /// With slack enough that a loaded machine raises no alarm of its own.
 const PATIENT: &str = "detectors = ['chen:margin=1s']\nkeep_alive = '400ms'\n";
 
-struct Nats {
+pub struct Nats {
     process: Running,
     address: String,
 }
@@ -30,6 +30,10 @@ impl Nats {
         Self { process, address }
     }
 
+    pub fn alone() -> Self {
+        Self::start(free_address(), |command| command)
+    }
+
     fn cluster_of_three() -> [Self; 3] {
         let routes = [(); 3].map(|()| format!("nats://{}", free_address()));
         let all = routes.join(",");
@@ -44,7 +48,7 @@ impl Nats {
         servers
     }
 
-    fn url(&self) -> String {
+    pub fn url(&self) -> String {
         format!("nats://{}", self.address)
     }
 }
@@ -155,7 +159,7 @@ fn a_frozen_server_is_left_and_loses_no_transition() {
 #[test]
 #[ignore = "needs nats-server"]
 fn what_happened_while_the_whole_bus_was_away_is_told_afterwards() {
-    let nats = Nats::start(free_address(), |command| command);
+    let nats = Nats::alone();
     let (url, address) = (nats.url(), nats.address.clone());
     let monitor = Server::monitor(&["--bus", &url, "--detector", "chen:margin=1s"]);
     let hub = Server::hub(&[], &["--bus", &url]);
