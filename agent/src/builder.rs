@@ -5,14 +5,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use qualm_common::auth::NodeKey;
-use qualm_common::id::{Labels, Name};
 use qualm_common::lazy::Selection;
-use qualm_common::message::{MAX_INTERVAL, MIN_INTERVAL};
-use qualm_common::sender::Config;
+use qualm_common::model::id::{Labels, Name};
+use qualm_common::model::message::{MAX_INTERVAL, MIN_INTERVAL};
+use qualm_common::protocol::auth::NodeKey;
+use qualm_common::protocol::sender::Config;
+use qualm_common::protocol::wire::MAX_MONITORS;
 use qualm_common::text::printable;
 use qualm_common::time::Span;
-use qualm_common::wire::MAX_MONITORS;
 
 use crate::error::{Context, Error};
 use crate::key_file;

@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use clap::Parser;
 use clap::builder::BoolishValueParser;
 use qualm_common::lazy::Selection;
-use qualm_common::preset::Preset;
+use qualm_common::model::preset::Preset;
 use qualm_common::text::printable;
 use qualm_common::time::{Moment, Span};
 use sd_notify::NotifyState;

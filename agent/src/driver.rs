@@ -3,9 +3,9 @@
 use std::net::SocketAddr;
 use std::ops::ControlFlow;
 
-use qualm_common::sender::Sender;
+use qualm_common::protocol::sender::Sender;
+use qualm_common::protocol::wire::MAX_DATAGRAM;
 use qualm_common::time::Moment;
-use qualm_common::wire::MAX_DATAGRAM;
 
 use crate::Builder;
 use crate::error::{Context, Error};

@@ -2,8 +2,8 @@
 
 use std::thread::JoinHandle;
 
+use qualm_common::protocol::wire::MAX_PAYLOAD;
 use qualm_common::time::Moment;
-use qualm_common::wire::MAX_PAYLOAD;
 
 use crate::Builder;
 use crate::builder::Log;

@@ -5,10 +5,10 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd};
 
-use qualm_common::message::Pressure;
-use qualm_common::sender::{Note, Sink};
+use qualm_common::model::message::Pressure;
+use qualm_common::protocol::sender::{Note, Sink};
+use qualm_common::protocol::wire::MAX_MONITORS;
 use qualm_common::time::Span;
-use qualm_common::wire::MAX_MONITORS;
 use socket2::SockRef;
 
 use crate::builder::Log;

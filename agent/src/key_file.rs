@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use qualm_common::auth::{KeyError, MAX_KEY_FILE_BYTES};
+use qualm_common::protocol::auth::{KeyError, MAX_KEY_FILE_BYTES};
 
 use crate::error::{Context, Error};
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
-use qualm_common::auth::NodeKey;
+use qualm_common::protocol::auth::NodeKey;
 
 use crate::error::Error;
 

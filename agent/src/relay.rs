@@ -3,7 +3,7 @@
 use std::net::{SocketAddr, ToSocketAddrs, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd};
 
-use qualm_common::sender::Sender;
+use qualm_common::protocol::sender::Sender;
 use qualm_common::time::{Moment, Span};
 
 use crate::error::{Context, Error};

@@ -3,7 +3,7 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 
-use qualm_common::wire::DEFAULT_PORT;
+use qualm_common::protocol::wire::DEFAULT_PORT;
 
 use crate::builder::Log;
 use crate::error::Error;

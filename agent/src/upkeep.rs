@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::time::Duration;
 
-use qualm_common::auth::NodeKey;
+use qualm_common::protocol::auth::NodeKey;
 
 use crate::builder::Log;
 use crate::error::{Context, Error};

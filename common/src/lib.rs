@@ -8,43 +8,17 @@ pub mod lazy;
 pub mod time;
 
 #[doc(hidden)]
-pub mod auth;
-#[doc(hidden)]
-pub mod cause;
-#[doc(hidden)]
 pub mod engine;
 #[doc(hidden)]
-pub mod event;
-#[doc(hidden)]
-pub mod fault;
-#[doc(hidden)]
-pub mod gateway;
-#[doc(hidden)]
-pub mod histogram;
-#[doc(hidden)]
-pub mod id;
-#[doc(hidden)]
-pub mod impact;
-#[doc(hidden)]
-pub mod input;
+pub mod groups;
 #[doc(hidden)]
 pub mod merge;
 #[doc(hidden)]
-pub mod message;
+pub mod model;
 #[doc(hidden)]
-pub mod preset;
-#[doc(hidden)]
-pub mod qos;
-#[doc(hidden)]
-pub mod sender;
-#[doc(hidden)]
-pub mod settings;
+pub mod protocol;
 #[doc(hidden)]
 pub mod text;
-#[doc(hidden)]
-pub mod view;
-#[doc(hidden)]
-pub mod wire;
 
 mod prefetch;
 

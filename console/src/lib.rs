@@ -1,41 +1,18 @@
 //! The `qualm` program. It offers no Rust API: embed `qualm-agent` or `qualm-common` instead.
+//!
+//! Each module here is a wing. `docs/architecture.md` says which wing may import which.
 
-mod alert;
-mod bus;
+mod analysis;
+mod base;
 mod cli;
-mod command;
 mod config;
-mod demo;
-mod eval;
-mod export;
-mod headless;
-mod health;
-mod http;
-mod hub;
-mod journal;
-mod link;
-mod live;
-mod metrics;
-mod observer;
-mod outcome;
-mod output;
-mod services;
-mod session;
-mod sim;
-mod source;
-mod swarm;
-mod sync;
-mod trace;
-mod tui;
-mod tune;
+mod recording;
+mod run;
+mod serve;
+mod ui;
 
 #[doc(hidden)]
-pub mod harness;
-
-#[doc(hidden)]
-pub fn main() -> std::process::ExitCode {
-    outcome::report(cli::run())
-}
+pub use cli::{harness, main};
 
 /// Property tests draw the same cases on every run, so a failure always reproduces.
 #[cfg(test)]

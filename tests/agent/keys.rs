@@ -3,7 +3,7 @@
 use std::fs;
 
 use nix::sys::signal::Signal;
-use qualm_common::auth::ClusterKey;
+use qualm_common::protocol::auth::ClusterKey;
 
 use super::{PATIENT, wait_for_beats, wait_for_log};
 use crate::support::{Server, agent, text, wait_until};

@@ -49,7 +49,7 @@ fn each_bad_flag_is_refused_with_its_cause() {
 fn the_cluster_key_is_refused_as_a_node_key() {
     let (_socket, ours) = own_port();
     let file = tempfile::NamedTempFile::new().unwrap();
-    let key = qualm_common::auth::ClusterKey::from_bytes([1; 32]);
+    let key = qualm_common::protocol::auth::ClusterKey::from_bytes([1; 32]);
     std::fs::write(&file, key.to_text()).unwrap();
     run(&["agent", "--monitor", &ours, "--key-file", text(file.path())]).refused(&[
         text(file.path()),

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use phi_accrual_failure_detector::{Clock, Detector as _, UnsyncDetector};
 use qualm_common::detector::{Bank, Detector, Sample, Spec};
-use qualm_common::preset::Preset;
+use qualm_common::model::preset::Preset;
 use qualm_common::time::Span;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;

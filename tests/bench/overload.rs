@@ -5,8 +5,8 @@ use std::process::Command;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use qualm_common::auth::ClusterKey;
-use qualm_common::sender::{Config, Sender, Sink};
+use qualm_common::protocol::auth::ClusterKey;
+use qualm_common::protocol::sender::{Config, Sender, Sink};
 use qualm_common::time::{Moment, Span};
 
 use crate::Options;

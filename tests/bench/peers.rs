@@ -3,7 +3,7 @@
 use std::net::TcpListener;
 use std::process::Command;
 
-use qualm_common::auth::ClusterKey;
+use qualm_common::protocol::auth::ClusterKey;
 use tempfile::TempDir;
 
 use crate::support::{Running, text, wait_until};

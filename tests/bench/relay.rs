@@ -5,7 +5,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
-use qualm_common::auth::ClusterKey;
+use qualm_common::protocol::auth::ClusterKey;
 
 use crate::measure::{cpu_time, header, quantile, row};
 use crate::support::{Running, Server, agent, text, wait_for};

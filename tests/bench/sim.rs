@@ -6,7 +6,7 @@ use std::hint::black_box;
 use std::time::{Duration, Instant};
 
 use qualm_common::detector::{Bank, Sample};
-use qualm_common::preset::Preset;
+use qualm_common::model::preset::Preset;
 use qualm_common::time::Span;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;

@@ -2,10 +2,10 @@
 
 mod lab;
 
+use lab::{Host, Lab};
 use nix::sys::signal::Signal;
 
 use crate::support::wait_until;
-use lab::{Host, Lab};
 
 #[test]
 #[ignore = "needs root, iproute2 and nftables"]

@@ -5,7 +5,7 @@
 mod contest;
 mod trial;
 
-use qualm_common::preset::Preset;
+use qualm_common::model::preset::Preset;
 use qualm_common::time::Span;
 
 use self::trial::Trial;

@@ -6,7 +6,7 @@
 use std::fs;
 use std::path::Path;
 
-use qualm_common::preset::Preset;
+use qualm_common::model::preset::Preset;
 use qualm_common::time::Span;
 use serde_json::Value;
 

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
-use qualm_common::message::Pressure;
+use qualm_common::model::message::Pressure;
 use qualm_common::time::Span;
 
 /// A file that stays open, since opening it would cost more than reading it.

@@ -6,7 +6,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use crate::id::NodeId;
+use crate::model::id::NodeId;
 use crate::time::{Moment, Span};
 
 /// Gillen's SI: how far a sweep looks ahead, and the longest that a driver leaves a deadline unserved.

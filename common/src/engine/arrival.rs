@@ -3,14 +3,14 @@
 use super::context::Context;
 use super::node::Node;
 use crate::detector::Sample;
-use crate::event::{Event, EventKind, State};
-use crate::id::PeerId;
-use crate::input::{Output, Request};
 use crate::lazy;
-use crate::message::{Beat, Carrier, MAX_INTERVAL, MIN_INTERVAL, Report};
+use crate::model::event::{Event, EventKind, State};
+use crate::model::id::PeerId;
+use crate::model::input::{Output, Request};
+use crate::model::message::{Beat, Carrier, MAX_INTERVAL, MIN_INTERVAL, Report};
+use crate::model::view::Percentiles;
 use crate::text::rounded_ms;
 use crate::time::{Moment, Span};
-use crate::view::Percentiles;
 
 /// The share of loss is taken over about a thousand beats.
 const LOSS_MEMORY: f32 = 0.999;

@@ -8,10 +8,10 @@ use std::collections::VecDeque;
 use super::Engine;
 use super::context::Context;
 use super::node::Node;
-use crate::id::{Name, NodeId};
-use crate::settings::MAX_DETECTORS;
+use crate::model::id::{Name, NodeId};
+use crate::model::settings::MAX_DETECTORS;
+use crate::model::view::{Curve, Curves};
 use crate::time::{Moment, Span};
-use crate::view::{Curve, Curves};
 
 const POINTS: u64 = 600;
 /// A minute, ten minutes and an hour.

@@ -5,12 +5,12 @@ use super::chart::Chart;
 use super::context::{Context, Panel, judged_groups, made_safe};
 use super::node::Node;
 use super::tally::Tallies;
-use crate::event::{Event, EventKind, Phase, State};
-use crate::fault::{Fault, Order, OrderId};
-use crate::id::Name;
-use crate::impact::Groups;
-use crate::input::{Command, Output, Request};
-use crate::settings::Settings;
+use crate::groups::Groups;
+use crate::model::event::{Event, EventKind, Phase, State};
+use crate::model::fault::{Fault, Order, OrderId};
+use crate::model::id::Name;
+use crate::model::input::{Command, Output, Request};
+use crate::model::settings::Settings;
 use crate::text::nearest;
 use crate::time::Moment;
 

@@ -7,15 +7,15 @@ use std::sync::Arc;
 use super::agenda::Agenda;
 use super::guard::Guard;
 use super::tally::Tallies;
-use crate::cause::Incident;
-use crate::event::{Event, EventKind, WallTime};
-use crate::id::{NodeId, PeerId};
-use crate::impact::Groups;
-use crate::input::Output;
-use crate::message::Profile;
-use crate::settings::{MAX_DETECTORS, Settings};
+use crate::groups::Groups;
+use crate::model::cause::Incident;
+use crate::model::event::{Event, EventKind, WallTime};
+use crate::model::id::{NodeId, PeerId};
+use crate::model::input::Output;
+use crate::model::message::Profile;
+use crate::model::settings::{MAX_DETECTORS, Settings};
+use crate::model::view::FaultScore;
 use crate::time::Moment;
-use crate::view::FaultScore;
 
 /// How many finished incidents and scorecards a review shows. The log has them all.
 const HISTORY: usize = 1_000;
@@ -97,10 +97,12 @@ pub struct Context {
 /// Settings may come from a damaged log, and the engine needs a verdict and a mask that fits.
 pub fn made_safe(mut settings: Settings) -> Settings {
     if settings.detectors.is_empty() {
-        settings.detectors = crate::preset::Preset::Default.settings().detectors;
+        settings.detectors = crate::model::preset::Preset::Default.settings().detectors;
     }
     settings.detectors.truncate(MAX_DETECTORS);
-    settings.probe_interval = settings.probe_interval.max(crate::message::MIN_INTERVAL);
+    settings.probe_interval = settings
+        .probe_interval
+        .max(crate::model::message::MIN_INTERVAL);
     settings
 }
 

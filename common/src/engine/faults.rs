@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use super::context::Context;
 use super::node::Node;
-use crate::event::{Event, EventKind, Phase, State};
-use crate::fault::{Fault, FaultKind, MAX_FAULT_LENGTH, Notice, Order, OrderId};
-use crate::input::Output;
+use crate::model::event::{Event, EventKind, Phase, State};
+use crate::model::fault::{Fault, FaultKind, MAX_FAULT_LENGTH, Notice, Order, OrderId};
+use crate::model::input::Output;
+use crate::model::view::{ActiveFault, FaultScore, Reaction};
 use crate::time::{Moment, Span};
-use crate::view::{ActiveFault, FaultScore, Reaction};
 
 /// Agents repeat a notice a few times, so this many are remembered.
 const NOTICES_KEPT: usize = 32;

@@ -1,8 +1,8 @@
 //! Gillen's guard: a monitor that stalled or overflowed accuses nobody until they have had a fair chance.
 
 use super::context::Context;
-use crate::cause::{Evidence, Incident};
-use crate::event::{Event, EventKind};
+use crate::model::cause::{Evidence, Incident};
+use crate::model::event::{Event, EventKind};
 use crate::text::rounded_ms;
 use crate::time::{Moment, Span};
 
@@ -110,7 +110,7 @@ impl Context {
             t_ms: self.now.as_millis_f64(),
             heard_ms: self.now.as_millis_f64(),
             silence_ms: length_ms,
-            cause: crate::cause::Cause::Observer,
+            cause: crate::model::cause::Cause::Observer,
             down: false,
             injected: false,
             evidence,

@@ -4,9 +4,9 @@ use std::net::SocketAddr;
 
 use super::context::Context;
 use super::node::Node;
-use crate::event::{Event, EventKind, State};
-use crate::fault::FaultKind;
-use crate::id::PeerId;
+use crate::model::event::{Event, EventKind, State};
+use crate::model::fault::FaultKind;
+use crate::model::id::PeerId;
 use crate::time::{Moment, Span};
 
 /// Fewer beats than this from a replaced agent are stragglers, not a sign that it lives.

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use super::context::Context;
 use super::node::Node;
-use crate::cause::{Cause, Evidence, Incident};
-use crate::message::{Beat, Pressure, Report};
+use crate::model::cause::{Cause, Evidence, Incident};
+use crate::model::message::{Beat, Pressure, Report};
 use crate::time::{Moment, Span};
 
 /// How long after a node returns its overtaken beats and its next report are awaited.

@@ -31,11 +31,11 @@ use self::chart::Charted;
 use self::context::Context;
 use self::node::Node;
 use self::refusals::Refusals;
-use crate::event::EventKind;
-use crate::id::{Name, NodeId, PeerId};
-use crate::input::{Input, Output};
+use crate::model::event::EventKind;
+use crate::model::id::{Name, NodeId, PeerId};
+use crate::model::input::{Input, Output};
+use crate::model::settings::Settings;
 use crate::prefetch::prefetch;
-use crate::settings::Settings;
 use crate::time::{Moment, Span};
 
 /// Until then, a node that has not been heard leaves its groups undetermined.

@@ -8,14 +8,14 @@ use super::incident::Incidents;
 use super::probing::Probing;
 use super::strip::Strip;
 use crate::detector::Bank;
-use crate::event::{Event, EventKind, State};
-use crate::histogram::Histogram;
-use crate::id::{Incarnation, Labels, Name, NodeId, PeerId};
-use crate::input::{Output, Vote};
-use crate::message::{Beat, Laziness};
-use crate::settings::MAX_DETECTORS;
+use crate::model::event::{Event, EventKind, State};
+use crate::model::histogram::Histogram;
+use crate::model::id::{Incarnation, Labels, Name, NodeId, PeerId};
+use crate::model::input::{Output, Vote};
+use crate::model::message::{Beat, Laziness};
+use crate::model::settings::MAX_DETECTORS;
+use crate::model::view::Percentiles;
 use crate::time::{Moment, Span};
-use crate::view::Percentiles;
 
 /// Stands in until a node's first beat tells its own.
 const ASSUMED_INTERVAL: Span = Span::from_millis(100);

@@ -2,10 +2,10 @@
 
 use super::context::Context;
 use super::node::Node;
-use crate::event::State;
-use crate::id::{NodeId, PeerId};
-use crate::input::{Output, Request};
-use crate::message::Probe;
+use crate::model::event::State;
+use crate::model::id::{NodeId, PeerId};
+use crate::model::input::{Output, Request};
+use crate::model::message::Probe;
 use crate::time::{Moment, Span};
 
 /// Confirming probes within one timeout.

@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 
 use super::context::Context;
 use super::identity::{UNPROVEN_LAPSE, Unproven};
-use crate::event::EventKind;
-use crate::id::Name;
-use crate::input::Rejection;
+use crate::model::event::EventKind;
+use crate::model::id::Name;
+use crate::model::input::Rejection;
 use crate::time::{Moment, Span};
 
 /// Each reason is told at most this often, and stays in the status for as long.

@@ -6,10 +6,10 @@ use std::net::SocketAddr;
 use super::Engine;
 use super::context::{Context, Session};
 use super::node::Node;
-use crate::event::{Event, EventKind, State};
-use crate::id::{Name, NodeId, PeerId};
-use crate::input::{OpenSession, Output, Rejection, Remembered, Request, Roster, Vote};
-use crate::message::{MAX_INTERVAL, MIN_INTERVAL, Profile};
+use crate::model::event::{Event, EventKind, State};
+use crate::model::id::{Name, NodeId, PeerId};
+use crate::model::input::{OpenSession, Output, Rejection, Remembered, Request, Roster, Vote};
+use crate::model::message::{MAX_INTERVAL, MIN_INTERVAL, Profile};
 use crate::time::Span;
 
 /// Time for agents to notice that the monitor has restarted and to open new sessions.

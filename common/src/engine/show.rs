@@ -3,14 +3,14 @@
 use super::context::Context;
 use super::node::Node;
 use super::{Engine, SWEEP};
-use crate::event::State;
-use crate::id::Name;
-use crate::input::Vote;
-use crate::time::Span;
-use crate::view::{
+use crate::model::event::State;
+use crate::model::id::Name;
+use crate::model::input::Vote;
+use crate::model::view::{
     Depth, DetectorStatus, FaultMark, FaultScore, FleetDetail, MonitorStatus, NodeDetail,
     NodeStatus, Review, Status,
 };
+use crate::time::Span;
 
 impl Engine {
     pub fn status(&self, depth: Depth) -> Status {

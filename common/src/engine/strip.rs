@@ -1,7 +1,7 @@
 //! The last minute of a node in 30 bytes, which even the largest fleet can afford.
 
+use crate::model::view::STRIP_CELL;
 use crate::time::{Moment, Span};
-use crate::view::STRIP_CELL;
 
 const CELLS: u64 = 30;
 

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::settings::MAX_DETECTORS;
+use crate::model::settings::MAX_DETECTORS;
+use crate::model::view::{DetectorScore, FaultScore, Reaction};
 use crate::time::Span;
-use crate::view::{DetectorScore, FaultScore, Reaction};
 
 #[derive(Clone, Copy, Default)]
 struct Mean {

@@ -3,7 +3,7 @@
 use super::context::Context;
 use super::guard::BLIND_AFTER;
 use super::node::Node;
-use crate::event::State;
+use crate::model::event::State;
 use crate::time::{Moment, Span};
 
 impl Node {

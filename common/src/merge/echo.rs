@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::SourceId;
-use crate::event::{Event, EventKind, Phase};
-use crate::id::Name;
+use crate::model::event::{Event, EventKind, Phase};
+use crate::model::id::Name;
 use crate::time::{Moment, Span};
 
 /// Two sources that tell the same thing further apart than this mean two things.

@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::id::Name;
-use crate::view::{Depth, DetectorScore, MonitorStatus, NodeStatus, Review, SourceStatus, Status};
+use crate::model::id::Name;
+use crate::model::view::{
+    Depth, DetectorScore, MonitorStatus, NodeStatus, Review, SourceStatus, Status,
+};
 
 /// The latest status that a source gave.
 #[derive(Clone)]

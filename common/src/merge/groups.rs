@@ -1,11 +1,12 @@
 //! Groups at a hub: its own if it has any, and otherwise those of its sources.
 
 use super::{Merge, rule};
-use crate::event::EventKind;
-use crate::id::{Name, NodeId};
-use crate::impact::{GroupSpec, Groups};
-use crate::input::Command;
-use crate::settings::MAX_DETECTORS;
+use crate::groups::Groups;
+use crate::model::event::EventKind;
+use crate::model::group::GroupSpec;
+use crate::model::id::{Name, NodeId};
+use crate::model::input::Command;
+use crate::model::settings::MAX_DETECTORS;
 use crate::time::Moment;
 
 impl Merge {

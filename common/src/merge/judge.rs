@@ -5,9 +5,9 @@ use std::sync::Arc;
 use super::roster::{Ballot, Node};
 use super::source::{Source, Standing};
 use super::{Change, Merge, SourceId, rule};
-use crate::event::{Event, EventKind, State};
-use crate::id::{Incarnation, Labels, MonitorId, NodeId};
-use crate::input::Vote;
+use crate::model::event::{Event, EventKind, State};
+use crate::model::id::{Incarnation, Labels, MonitorId, NodeId};
+use crate::model::input::Vote;
 use crate::time::Moment;
 
 type Voter<'a> = (&'a Source, &'a Ballot);

@@ -5,7 +5,7 @@
 
 use super::source::{Source, Standing};
 use super::{Change, GATHER, Merge, News, SourceId, Stamp};
-use crate::event::EventKind;
+use crate::model::event::EventKind;
 use crate::text::rounded_ms;
 use crate::time::{Moment, Span};
 

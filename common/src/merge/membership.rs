@@ -2,9 +2,9 @@
 
 use super::source::Standing;
 use super::{Change, Known, Merge, SourceId};
-use crate::event::{Event, EventKind, Phase, State};
-use crate::id::{Name, NodeId};
-use crate::input::Vote;
+use crate::model::event::{Event, EventKind, Phase, State};
+use crate::model::id::{Name, NodeId};
+use crate::model::input::Vote;
 use crate::time::{Moment, Span};
 
 impl Merge {

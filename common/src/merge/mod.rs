@@ -17,19 +17,19 @@ mod transit;
 
 use std::collections::BTreeMap;
 
+use echo::Echoes;
 pub use figures::{Figures, add_figures, merge_reviews};
 pub use news::{About, Change, News, Stamp};
 pub use roster::Known;
-pub use source::SourceId;
-
-use crate::event::{Event, EventKind, WallTime};
-use crate::id::MonitorId;
-use crate::impact::Groups;
-use crate::settings::Settings;
-use crate::time::{Moment, Span};
-use echo::Echoes;
 use roster::Roster;
 use source::Source;
+pub use source::SourceId;
+
+use crate::groups::Groups;
+use crate::model::event::{Event, EventKind, WallTime};
+use crate::model::id::MonitorId;
+use crate::model::settings::Settings;
+use crate::time::{Moment, Span};
 
 /// How long a hub with no voter waits for all its sources, so as not to act on the first alone.
 const GATHER: Span = Span::from_millis(600);

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::event::{Event, WallTime};
-use crate::id::MonitorId;
-use crate::impact::GroupSpec;
-use crate::input::Vote;
-use crate::settings::Settings;
+use crate::model::event::{Event, WallTime};
+use crate::model::group::GroupSpec;
+use crate::model::id::MonitorId;
+use crate::model::input::Vote;
+use crate::model::settings::Settings;
 use crate::time::{Moment, Span};
 
 /// What a hub must know of a source in order to read its votes.

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::SourceId;
-use crate::event::State;
-use crate::id::{Incarnation, Labels, MonitorId, Name, NodeId};
-use crate::input::Vote;
+use crate::model::event::State;
+use crate::model::id::{Incarnation, Labels, MonitorId, Name, NodeId};
+use crate::model::input::Vote;
 use crate::time::{Moment, Span};
 
 pub struct Ballot {

@@ -1,6 +1,6 @@
 //! The rule by which votes become one state.
 
-use crate::event::State;
+use crate::model::event::State;
 
 /// Whether a monitor in this state can see the node. One that cannot abstains.
 pub fn is_opinion(state: State) -> bool {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::transit::Transit;
 use super::{About, Change, Stamp};
-use crate::id::MonitorId;
+use crate::model::id::MonitorId;
 use crate::time::{Moment, Span};
 
 /// Bounds what a source may ask of the hub's timer, and how long it may be trusted in silence.

@@ -3,10 +3,10 @@
 use super::roster::Node;
 use super::source::{Source, Standing};
 use super::{Figures, Merge, SourceId};
-use crate::event::State;
-use crate::id::{Name, NodeId};
+use crate::model::event::State;
+use crate::model::id::{Name, NodeId};
+use crate::model::view::{MonitorStatus, NodeStatus, PathStatus, SourceStatus, Status};
 use crate::time::{Moment, Span};
-use crate::view::{MonitorStatus, NodeStatus, PathStatus, SourceStatus, Status};
 
 impl Merge {
     /// The sources that may be expected to answer a question now.

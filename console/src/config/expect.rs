@@ -2,10 +2,10 @@
 
 use std::fmt;
 
-use qualm_common::cause::Cause;
 use qualm_common::detector::Spec;
-use qualm_common::event::State;
-use qualm_common::id::Name;
+use qualm_common::model::cause::Cause;
+use qualm_common::model::event::State;
+use qualm_common::model::id::Name;
 use qualm_common::text::nearest;
 use qualm_common::time::{Moment, Span};
 use serde::Deserialize;

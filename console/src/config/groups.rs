@@ -1,6 +1,6 @@
 //! The `[[groups]]` tables.
 
-use qualm_common::impact::{GroupSpec, Member, SubsetSpec, Weight};
+use qualm_common::model::group::{GroupSpec, Member, SubsetSpec, Weight};
 
 use super::NodePlan;
 use super::names::Names;

@@ -8,6 +8,7 @@ mod groups;
 mod names;
 mod nodes;
 mod plan;
+mod recording;
 mod resolve;
 mod schema;
 mod script;
@@ -19,18 +20,18 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use qualm_common::detector::Spec;
-use qualm_common::preset::Preset;
-use qualm_common::settings::{MAX_DETECTORS, Settings};
-use qualm_common::time::Span;
-
 pub use builtin::{BUILTINS, builtin};
 pub use expect::{Claim, Expectation, Figure, Subject};
 pub use plan::{
-    Action, HostPlan, LinkPlan, NodePlan, Pattern, Scenario, Spells, Step, TracePlan, Traffic,
+    Action, HostPlan, NodePlan, PathPlan, Pattern, RandomOutages, Scenario, Step, TracePlan,
+    Traffic,
 };
+use qualm_common::detector::Spec;
+use qualm_common::model::preset::Preset;
+use qualm_common::model::settings::{MAX_DETECTORS, Settings};
+use qualm_common::time::Span;
 
-use crate::{alert, bus, http, metrics, session};
+use crate::serve::{alert, http, metrics, nats};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
@@ -48,10 +49,10 @@ pub struct Config {
     /// The monitors that a hub merges.
     pub from: Vec<String>,
     pub http: http::Config,
-    pub recording: session::Config,
+    pub recording: recording::Config,
     pub alerts: alert::Config,
     pub metrics: metrics::Config,
-    pub bus: bus::Config,
+    pub bus: nats::Config,
     pub scenario: Scenario,
 }
 
@@ -95,10 +96,10 @@ impl Config {
             realtime: false,
             from: Vec::new(),
             http: http::Config::default(),
-            recording: session::Config::default(),
+            recording: recording::Config::default(),
             alerts: alert::Config::default(),
             metrics: metrics::Config::default(),
-            bus: bus::Config::default(),
+            bus: nats::Config::default(),
             scenario: Scenario::default(),
         }
     }

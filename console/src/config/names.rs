@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use qualm_common::id::{MAX_NAME_BYTES, Name};
-use qualm_common::impact::Selector;
+use qualm_common::model::group::Selector;
+use qualm_common::model::id::{MAX_NAME_BYTES, Name};
 use qualm_common::text::nearest;
 use toml::Spanned;
 
@@ -16,7 +16,7 @@ const MAX_NAMES: usize = 500_000;
 /// Each is tried on every node.
 const MAX_PATTERNS: usize = 2_000;
 
-/// Spells out names, and keeps count so that a small file cannot ask for a vast amount.
+/// RandomOutages out names, and keeps count so that a small file cannot ask for a vast amount.
 #[derive(Default)]
 pub struct Names {
     spelt: usize,

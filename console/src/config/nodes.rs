@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::path::Path;
 
-use qualm_common::fault::MAX_FAULT_DELAY;
-use qualm_common::id::{Labels, NameError};
+use qualm_common::model::fault::MAX_FAULT_DELAY;
+use qualm_common::model::id::{Labels, NameError};
 use qualm_common::time::{Moment, Span};
 use toml::Spanned;
 
 use super::names::Names;
 use super::schema::{File, NodeTable, TrafficTable};
 use super::text::{Checked, Place};
-use super::{HostPlan, LinkPlan, NodePlan, Pattern, Spells, TracePlan, Traffic};
+use super::{HostPlan, NodePlan, PathPlan, Pattern, RandomOutages, TracePlan, Traffic};
 
 const SHORTEST_CALM: Span = Span::from_millis(1);
 const MAX_SPELLS: usize = 16;
@@ -44,7 +44,7 @@ pub fn resolve(
             labels: labels(table).map_err(|error| header.problem(error))?,
             interval: table.interval.map(|period| period.0),
             start: Moment::ZERO + table.start,
-            link: link(header, table)?,
+            path: link(header, table)?,
             host: host(header, table)?,
             trace: trace(table, base)?,
             traffic: table.traffic.as_ref().map(traffic).transpose()?,
@@ -68,7 +68,7 @@ fn labels(table: &NodeTable) -> Result<Labels, NameError> {
     pairs.collect::<Result<BTreeMap<_, _>, _>>()?.try_into()
 }
 
-fn link(header: Place, table: &NodeTable) -> Checked<LinkPlan> {
+fn link(header: Place, table: &NodeTable) -> Checked<PathPlan> {
     header.require(
         table.delay.max(table.jitter) <= MAX_FAULT_DELAY,
         format_args!("delay or jitter is over the limit of {MAX_FAULT_DELAY}"),
@@ -80,7 +80,7 @@ fn link(header: Place, table: &NodeTable) -> Checked<LinkPlan> {
     let loss = table.loss.0;
     // Bursts are parted by at least one datagram, so a high loss needs long ones.
     let shortest_burst = (loss / (1.0 - loss)).max(1.0);
-    Ok(LinkPlan {
+    Ok(PathPlan {
         delay: table.delay,
         jitter: table.jitter,
         tail: within("tail", &table.tail, 0.5..=10.0)?,
@@ -120,7 +120,7 @@ fn within(
     Ok(Some(value))
 }
 
-fn spells(header: Place, key: &str, all: &[Spells]) -> Checked<Vec<Spells>> {
+fn spells(header: Place, key: &str, all: &[RandomOutages]) -> Checked<Vec<RandomOutages>> {
     header.require(
         all.len() <= MAX_SPELLS,
         format_args!("{key} is over the limit of {MAX_SPELLS} entries"),
@@ -154,7 +154,7 @@ fn trace(table: &NodeTable, base: &Path) -> Checked<Option<TracePlan>> {
     }
     Ok(Some(TracePlan {
         file,
-        with_link: table.trace.is_some(),
+        with_path: table.trace.is_some(),
         skip: 0.0,
     }))
 }

@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
-use qualm_common::fault::Fault;
-use qualm_common::id::{Labels, Name};
-use qualm_common::input::Command;
+use qualm_common::model::fault::Fault;
+use qualm_common::model::id::{Labels, Name};
+use qualm_common::model::input::Command;
 use qualm_common::time::{Moment, Span};
 use serde::Deserialize;
 
@@ -29,7 +29,7 @@ pub struct NodePlan {
     /// None leaves it to the node's trace, or else to the config.
     pub interval: Option<Span>,
     pub start: Moment,
-    pub link: LinkPlan,
+    pub path: PathPlan,
     pub host: HostPlan,
     pub trace: Option<TracePlan>,
     pub traffic: Option<Traffic>,
@@ -37,7 +37,7 @@ pub struct NodePlan {
 
 /// The same in each direction.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct LinkPlan {
+pub struct PathPlan {
     pub delay: Span,
     /// The standard deviation of a normal, or the scale of a Pareto tail.
     pub jitter: Span,
@@ -48,14 +48,14 @@ pub struct LinkPlan {
     pub burst: Option<f64>,
     pub duplicate: f64,
     pub reorder: f64,
-    pub outages: Vec<Spells>,
+    pub outages: Vec<RandomOutages>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct HostPlan {
     /// The mean lateness of a wake-up.
     pub latency: Span,
-    pub stalls: Vec<Spells>,
+    pub stalls: Vec<RandomOutages>,
     /// How much faster than the monitor's its clock runs.
     pub drift_ppm: f64,
 }
@@ -64,7 +64,7 @@ pub struct HostPlan {
 pub struct TracePlan {
     pub file: PathBuf,
     /// Whether the link follows it, as well as the host.
-    pub with_link: bool,
+    pub with_path: bool,
     /// The share of it to skip, so that nodes on one trace do not suffer in step.
     pub skip: f64,
 }
@@ -75,7 +75,7 @@ pub struct TracePlan {
     deny_unknown_fields,
     expecting = "a table such as { every = \"30s\", for = \"200ms\" }"
 )]
-pub struct Spells {
+pub struct RandomOutages {
     /// The mean time from the end of one to the start of the next.
     pub every: Span,
     #[serde(rename = "for")]

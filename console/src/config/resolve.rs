@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use qualm_common::id::Name;
-use qualm_common::impact::GroupSpec;
-use qualm_common::settings::Settings;
+use qualm_common::model::group::GroupSpec;
+use qualm_common::model::id::Name;
+use qualm_common::model::settings::Settings;
 use qualm_common::time::Span;
 
 use super::names::Names;

@@ -4,16 +4,16 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use qualm_common::detector::Spec;
-use qualm_common::id::Name;
-use qualm_common::preset::Preset;
+use qualm_common::model::id::Name;
+use qualm_common::model::preset::Preset;
 use qualm_common::time::Span;
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::expect::ExpectTable;
 use super::value::{Address, Count, Entries, Period, Scalar, Several, Shaped, Share};
-use super::{Pattern, Spells};
-use crate::{alert, bus, http, metrics, session};
+use super::{Pattern, RandomOutages, recording};
+use crate::serve::{alert, http, metrics, nats};
 
 const VERSION: i64 = 1;
 
@@ -46,10 +46,10 @@ pub struct File {
     pub realtime: bool,
     pub from: Several<String>,
     pub http: http::Config,
-    pub recording: session::Config,
+    pub recording: recording::Config,
     pub alerts: alert::Config,
     pub metrics: metrics::Config,
-    pub bus: bus::Config,
+    pub bus: nats::Config,
 
     pub groups: Vec<Spanned<GroupTable>>,
 
@@ -112,11 +112,11 @@ pub struct NodeTable {
     pub burst: Option<Spanned<f64>>,
     pub duplicate: Share,
     pub reorder: Share,
-    pub outages: Several<Spells>,
+    pub outages: Several<RandomOutages>,
     pub trace: Option<Spanned<PathBuf>>,
 
     pub latency: Span,
-    pub stalls: Several<Spells>,
+    pub stalls: Several<RandomOutages>,
     pub host_trace: Option<Spanned<PathBuf>>,
     pub drift_ppm: Option<Spanned<f64>>,
 

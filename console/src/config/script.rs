@@ -1,9 +1,9 @@
 //! What happens in a scenario, and when: `duration`, `[[faults]]` and `[[changes]]`.
 
-use qualm_common::fault::{Fault, FaultKind};
-use qualm_common::id::NodeId;
-use qualm_common::impact::Groups;
-use qualm_common::input::Command;
+use qualm_common::groups::Groups;
+use qualm_common::model::fault::{Fault, FaultKind};
+use qualm_common::model::id::NodeId;
+use qualm_common::model::input::Command;
 use qualm_common::text::nearest;
 use qualm_common::time::{Moment, Span};
 use toml::Spanned;

@@ -4,7 +4,7 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::net::SocketAddr;
 
-use qualm_common::message::{MAX_INTERVAL, MIN_INTERVAL};
+use qualm_common::model::message::{MAX_INTERVAL, MIN_INTERVAL};
 use qualm_common::time::Span;
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{self, IntoDeserializer, MapAccess, SeqAccess, Visitor};

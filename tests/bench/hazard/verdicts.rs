@@ -1,6 +1,6 @@
 //! False downs on virtual time, which are the same on every machine.
 
-use qualm_common::preset::Preset;
+use qualm_common::model::preset::Preset;
 use qualm_common::time::Span;
 use rayon::prelude::*;
 

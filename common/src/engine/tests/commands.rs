@@ -1,10 +1,10 @@
 //! Operators' commands and reloads.
 
 use super::rig::{Rig, name, span, with_detectors};
-use crate::event::EventKind;
-use crate::fault::{Fault, FaultKind};
-use crate::input::{Command, Input, Request};
-use crate::settings::Settings;
+use crate::model::event::EventKind;
+use crate::model::fault::{Fault, FaultKind};
+use crate::model::input::{Command, Input, Request};
+use crate::model::settings::Settings;
 
 #[test]
 fn a_threshold_stops_at_its_cap_and_can_be_reset() {

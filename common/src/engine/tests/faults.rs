@@ -1,8 +1,8 @@
 //! Injected faults as ground truth.
 
 use super::rig::{Rig, name, span, with_detectors};
-use crate::fault::FaultKind;
-use crate::id::MonitorId;
+use crate::model::fault::FaultKind;
+use crate::model::id::MonitorId;
 
 #[test]
 fn a_suspicion_in_an_injected_pause_is_a_detection() {

@@ -1,11 +1,11 @@
 //! Restarts, clones, goodbyes and the roster.
 
 use super::rig::{Rig, defaults, name, span};
-use crate::event::{EventKind, State};
-use crate::id::PeerId;
-use crate::input::{Input, Request};
-use crate::settings::Settings;
-use crate::view::Depth;
+use crate::model::event::{EventKind, State};
+use crate::model::id::PeerId;
+use crate::model::input::{Input, Request};
+use crate::model::settings::Settings;
+use crate::model::view::Depth;
 
 #[test]
 fn a_restart_is_one_node_one_event_and_no_mistake() {

@@ -1,10 +1,10 @@
 //! The monitor's own stalls and overflows.
 
 use super::rig::{Rig, span};
-use crate::cause::Cause;
-use crate::event::{EventKind, State};
-use crate::input::{Input, Rejection};
-use crate::view::Depth;
+use crate::model::cause::Cause;
+use crate::model::event::{EventKind, State};
+use crate::model::input::{Input, Rejection};
+use crate::model::view::Depth;
 
 #[test]
 fn a_stall_accuses_nobody_but_finds_the_dead_within_a_timeout() {

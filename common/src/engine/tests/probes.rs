@@ -1,10 +1,10 @@
 //! Confirming probes, and LA-FD on routine ones.
 
 use super::rig::{Rig, span, with_detectors};
-use crate::cause::Cause;
-use crate::event::State;
-use crate::input::Request;
-use crate::settings::Settings;
+use crate::model::cause::Cause;
+use crate::model::event::State;
+use crate::model::input::Request;
+use crate::model::settings::Settings;
 
 fn confirming(confirm: bool) -> Rig {
     Rig::with(Settings {

@@ -4,12 +4,12 @@ use proptest::prelude::*;
 
 use super::rig::{Rig, defaults, name, span, with_detectors};
 use crate::engine::Engine;
-use crate::event::State;
-use crate::fault::FaultKind;
-use crate::id::PeerId;
-use crate::input::{Command, Input, Output};
+use crate::model::event::State;
+use crate::model::fault::FaultKind;
+use crate::model::id::PeerId;
+use crate::model::input::{Command, Input, Output};
+use crate::model::view::Depth;
 use crate::time::Span;
-use crate::view::Depth;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
 

@@ -2,17 +2,17 @@
 
 use std::net::SocketAddr;
 
-use crate::cause::Incident;
 use crate::engine::Engine;
-use crate::event::{Event, EventKind, State};
-use crate::fault::{Fault, FaultKind, Notice, Order, OrderId};
-use crate::id::{Incarnation, Name, PeerId};
-use crate::input::{Command, Input, Output, Request};
-use crate::message::{Beat, Carrier, Probe, Profile};
-use crate::preset::Preset;
-use crate::settings::Settings;
+use crate::model::cause::Incident;
+use crate::model::event::{Event, EventKind, State};
+use crate::model::fault::{Fault, FaultKind, Notice, Order, OrderId};
+use crate::model::id::{Incarnation, Name, PeerId};
+use crate::model::input::{Command, Input, Output, Request};
+use crate::model::message::{Beat, Carrier, Probe, Profile};
+use crate::model::preset::Preset;
+use crate::model::settings::Settings;
+use crate::model::view::{Depth, NodeStatus};
 use crate::time::{Moment, Span};
-use crate::view::{Depth, NodeStatus};
 
 pub fn span(text: &str) -> Span {
     text.parse().unwrap()

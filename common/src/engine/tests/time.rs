@@ -1,10 +1,10 @@
 //! Silences of every length, and clocks that misbehave.
 
 use super::rig::{Rig, defaults, name, span, with_detectors};
-use crate::cause::Cause;
-use crate::event::{EventKind, State, WallTime};
-use crate::input::Input;
-use crate::settings::Settings;
+use crate::model::cause::Cause;
+use crate::model::event::{EventKind, State, WallTime};
+use crate::model::input::Input;
+use crate::model::settings::Settings;
 
 #[test]
 fn a_healthy_node_stays_up_and_no_detector_errs() {

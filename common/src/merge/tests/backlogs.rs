@@ -4,8 +4,8 @@ use proptest::prelude::*;
 
 use super::super::News;
 use super::rig::{A, B, Rig, vote};
-use crate::event::State::{Down, Up};
-use crate::event::{EventKind, State};
+use crate::model::event::State::{Down, Up};
+use crate::model::event::{EventKind, State};
 
 #[test]
 fn a_frozen_hub_wakes_to_one_stall_and_no_alarm() {

@@ -2,10 +2,10 @@
 
 use super::super::{About, News};
 use super::rig::{A, B, Rig, name, vote};
-use crate::event::State::{Down, Unseen, Up};
-use crate::impact::GroupSpec;
-use crate::input::{Command, Vote};
-use crate::settings::Settings;
+use crate::model::event::State::{Down, Unseen, Up};
+use crate::model::group::GroupSpec;
+use crate::model::input::{Command, Vote};
+use crate::model::settings::Settings;
 
 fn pair(detector: Option<&str>) -> GroupSpec {
     let members = ["m", "n"].map(|node| serde_json::json!({ "nodes": node, "factor": "1" }));

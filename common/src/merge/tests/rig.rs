@@ -1,12 +1,12 @@
 //! Scripted monitors on links that can be frozen, cut and mended.
 
 use super::super::{About, Change, Merge, News, SourceId, Stamp};
-use crate::event::{Event, EventKind, State, WallTime};
-use crate::id::{Incarnation, Labels, MonitorId, Name};
-use crate::input::Vote;
-use crate::settings::Settings;
+use crate::model::event::{Event, EventKind, State, WallTime};
+use crate::model::id::{Incarnation, Labels, MonitorId, Name};
+use crate::model::input::Vote;
+use crate::model::settings::Settings;
+use crate::model::view::Status;
 use crate::time::{Moment, Span};
-use crate::view::Status;
 
 pub const A: usize = 0;
 pub const B: usize = 1;

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use super::super::{Change, Figures, News, add_figures};
 use super::rig::{A, B, C, KEEP_ALIVE_MS, Rig, name, vote};
-use crate::event::EventKind;
-use crate::event::State::{Conflict, Down, Left, Suspect, Unknown, Unseen, Up};
-use crate::id::{Incarnation, MonitorId};
-use crate::input::Vote;
-use crate::settings::Settings;
+use crate::model::event::EventKind;
+use crate::model::event::State::{Conflict, Down, Left, Suspect, Unknown, Unseen, Up};
+use crate::model::id::{Incarnation, MonitorId};
+use crate::model::input::Vote;
+use crate::model::settings::Settings;
+use crate::model::view::{Depth, NodeStatus, Status};
 use crate::time::Span;
-use crate::view::{Depth, NodeStatus, Status};
 
 #[test]
 fn the_first_line_that_fits_wins() {

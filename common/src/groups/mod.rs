@@ -1,0 +1,15 @@
+//! Impact groups (Rossetto et al.): trust in a set of nodes, not in each one.
+//!
+//! The paper's asynchronous and eventually timely variants differ only in how each node is timed,
+//! so they are a group's choice of detector: `chen`, without or with a `step`.
+
+mod assess;
+mod flexibility;
+mod group;
+mod groups;
+mod ledger;
+#[cfg(test)]
+mod tests;
+
+pub use assess::what_if;
+pub use groups::Groups;

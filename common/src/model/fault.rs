@@ -1,0 +1,170 @@
+//! Injected faults: the ground truth against which detectors are scored.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::id::MonitorId;
+use crate::time::Span;
+
+/// An agent cuts any longer fault to this, whoever orders it.
+pub const MAX_FAULT_LENGTH: Span = Span::from_secs(3_600);
+/// Bounds the datagrams that an agent holds back.
+pub const MAX_FAULT_DELAY: Span = Span::from_secs(60);
+
+/// A node suffers one fault of each kind at most: a new one replaces the old.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FaultKind {
+    /// Silence, then a new incarnation.
+    Crash,
+    /// Silence, then the same incarnation waking late.
+    Pause,
+    /// Every datagram is held this long.
+    Delay(Span),
+    /// Each datagram is held for a uniformly random time up to this.
+    Jitter(Span),
+    /// This share of datagrams is dropped.
+    Loss(f64),
+    /// Datagrams are dropped toward one monitor, or all.
+    Partition(Option<MonitorId>),
+}
+
+impl FaultKind {
+    pub const NAMES: [&str; 6] = ["crash", "pause", "delay", "jitter", "loss", "partition"];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Crash => "crash",
+            Self::Pause => "pause",
+            Self::Delay(_) => "delay",
+            Self::Jitter(_) => "jitter",
+            Self::Loss(_) => "loss",
+            Self::Partition(_) => "partition",
+        }
+    }
+
+    /// Whether the node really is out of reach, so that suspecting it is no mistake.
+    pub fn silences(self) -> bool {
+        matches!(self, Self::Crash | Self::Pause | Self::Partition(_))
+    }
+
+    /// Reads a kind and its size as users write them: `delay 300ms`, `loss 0.3`, `loss 30%`.
+    pub fn parse(kind: &str, value: Option<&str>) -> Result<Self, String> {
+        let name = kind.to_lowercase();
+        let needed = |example| value.ok_or(format!("{name} needs a value, such as {example}"));
+        let held = || needed("300ms")?.parse::<Span>().map_err(|e| e.to_string());
+        let parsed = match name.as_str() {
+            "crash" | "pause" | "partition" if value.is_some() => {
+                return Err(format!("{name} takes no value"));
+            }
+            "crash" => Self::Crash,
+            "pause" => Self::Pause,
+            "partition" => Self::Partition(None),
+            "delay" => Self::Delay(held()?),
+            "jitter" => Self::Jitter(held()?),
+            "loss" => Self::Loss(parse_share(needed("0.3 or 30%")?)?),
+            _ => {
+                let known = Self::NAMES.join(", ");
+                return Err(format!("{kind:?} is not a fault: choose from {known}"));
+            }
+        };
+        parsed.check().map(|()| parsed)
+    }
+
+    /// For values that came over the network, and so were never parsed.
+    pub fn check(self) -> Result<(), String> {
+        match self {
+            Self::Delay(held) | Self::Jitter(held) if held > MAX_FAULT_DELAY => Err(format!(
+                "a {} of {held} is over the limit of {MAX_FAULT_DELAY}",
+                self.name()
+            )),
+            Self::Loss(share) if !(0.0..=1.0).contains(&share) => Err(format!(
+                "a loss of {share} is not between 0 and 1 (for per cent, write 30%)"
+            )),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn parse_share(text: &str) -> Result<f64, String> {
+    let (number, whole) = match text.trim().strip_suffix('%') {
+        Some(percent) => (percent.trim(), 100.0),
+        None => (text.trim(), 1.0),
+    };
+    let number = number.parse::<f64>();
+    number
+        .map(|n| n / whole)
+        .map_err(|_| format!("{text:?} is not a share such as 0.3 or 30%"))
+}
+
+impl fmt::Display for FaultKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Delay(held) | Self::Jitter(held) => write!(f, "{} {held}", self.name()),
+            Self::Loss(share) => write!(f, "loss {}%", (share * 1e4).round() / 100.0),
+            _ => f.write_str(self.name()),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Fault {
+    pub kind: FaultKind,
+    pub length: Span,
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} for {}", self.kind, self.length)
+    }
+}
+
+/// Tells one order from another, so that orders and notices can be repeated safely.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct OrderId(pub u32);
+
+/// From a monitor to an agent.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Order {
+    Begin(Fault),
+    /// Ends every fault.
+    Recover,
+}
+
+/// From an agent to all its monitors: what it did about an order.
+///
+/// A fault that expires needs none, since the monitor knows its length.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Notice {
+    pub id: OrderId,
+    pub order: Order,
+    /// False when the agent runs without `--allow-faults`.
+    pub obeyed: bool,
+    /// Time since the agent acted, which is above zero on a repeat.
+    pub age: Span,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_kinds_as_users_write_them() {
+        let read = |kind, value| FaultKind::parse(kind, value).map(|k| k.to_string());
+        assert_eq!(read("Crash", None).unwrap(), "crash");
+        assert_eq!(read("delay", Some("0.3s")).unwrap(), "delay 300ms");
+        assert_eq!(read("loss", Some("0.3")), read("loss", Some("30 %")));
+        for (kind, value, cause) in [
+            ("delay", None, "needs a value"),
+            ("jitter", Some("2m"), "limit"),
+            ("loss", Some("30"), "between 0 and 1"),
+            ("loss", Some("NaN"), "between 0 and 1"),
+            ("pause", Some("1s"), "no value"),
+            ("melt", None, "choose from"),
+        ] {
+            assert!(read(kind, value).unwrap_err().contains(cause), "{kind}");
+        }
+    }
+}

@@ -1,0 +1,220 @@
+//! All that goes into the engine and all that comes out. The session log records the inputs.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::cause::Incident;
+use crate::model::event::{Event, State, WallTime};
+use crate::model::fault::{Fault, Notice, Order, OrderId};
+use crate::model::id::{Incarnation, Labels, MonitorId, Name, PeerId};
+use crate::model::message::{Beat, Probe, Profile, Report};
+use crate::model::settings::Settings;
+use crate::time::{Moment, Span};
+
+/// Applied with the moment at which it happened; moments never go back.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Input {
+    /// A session opened, or its profile or address changed. Precedes all else from that peer.
+    Hello {
+        peer: PeerId,
+        profile: Box<Profile>,
+        address: SocketAddr,
+    },
+    Beat {
+        peer: PeerId,
+        beat: Beat,
+    },
+    Answer {
+        peer: PeerId,
+        probe: Probe,
+    },
+    Report {
+        peer: PeerId,
+        report: Box<Report>,
+    },
+    Notice {
+        peer: PeerId,
+        notice: Notice,
+    },
+    Goodbye {
+        peer: PeerId,
+    },
+    /// The agent moved on to other monitors, so its silence here will mean nothing.
+    Released {
+        peer: PeerId,
+    },
+    /// The replay window caught a second copy of a datagram.
+    Duplicate {
+        peer: PeerId,
+    },
+    /// The gateway dropped the session, and may give its number to another.
+    Closed {
+        peer: PeerId,
+    },
+    /// A valid tag from an agent that has not completed the challenge. About one a second for each name.
+    Unproven {
+        name: Name,
+        address: SocketAddr,
+    },
+    /// Refused datagrams, summed so that a flood gives only a few inputs a second.
+    Rejected {
+        reason: Rejection,
+        count: u64,
+        last_source: SocketAddr,
+    },
+    /// Everything that arrived before this moment has been applied.
+    Drained,
+    /// The monitor did not run from this moment `until` then. Precedes what arrived meanwhile.
+    Stalled {
+        until: Moment,
+    },
+    /// The monitor's socket overflowed between this moment and `until`.
+    Dropped {
+        count: u64,
+        until: Moment,
+    },
+    /// The wall clock at this moment: given at the start, and after it steps.
+    Clock(WallTime),
+    Command {
+        command: Box<Command>,
+        origin: String,
+    },
+    Reload(Box<Settings>),
+    /// What an earlier run, or the earlier part of this one, knew.
+    Restore(Box<Roster>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Rejection {
+    /// Not a qualm datagram, or a damaged one.
+    Malformed,
+    OtherVersion,
+    UnknownKind,
+    /// Sent with no key to a monitor that has one.
+    NoKey,
+    WrongKey,
+    /// From a session that is over, or too old for the replay window.
+    Replayed,
+    NodeLimit,
+}
+
+/// What an operator may ask for.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Command {
+    Inject {
+        node: Name,
+        fault: Fault,
+    },
+    /// Ends the faults of one node, or of all.
+    Recover {
+        node: Option<Name>,
+    },
+    /// The driver itself did this to the node, as the demo does with signals.
+    Witness {
+        node: Name,
+        notice: Notice,
+    },
+    /// Drops what the detectors learnt about the node.
+    Reset {
+        node: Name,
+    },
+    Forget {
+        node: Name,
+    },
+    /// Mutes the node's alerts. A length of zero ends that.
+    Maintain {
+        node: Name,
+        length: Span,
+    },
+    /// `subset` counts from 0; `threshold` is as in the config, such as `2` or `60%`.
+    SetThreshold {
+        group: Name,
+        subset: usize,
+        threshold: String,
+    },
+    SetFactor {
+        group: Name,
+        node: Name,
+        factor: String,
+    },
+}
+
+/// What outlives a restart of the monitor, and lets a segment of the log open by itself.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Roster {
+    pub nodes: Vec<Remembered>,
+    /// Open sessions. They die with the process, so only the log keeps them.
+    pub sessions: Vec<OpenSession>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Remembered {
+    pub name: Name,
+    pub labels: Labels,
+    pub state: State,
+    pub interval: Span,
+    pub incarnation: Option<Incarnation>,
+    /// How long it had been silent.
+    pub silence: Span,
+    pub maintenance_left: Span,
+    /// How far each detector, by its spec, had raised its threshold or margin.
+    pub learnt: Vec<(String, f64)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct OpenSession {
+    pub peer: PeerId,
+    pub profile: Profile,
+    pub address: SocketAddr,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Output {
+    Event(Box<Event>),
+    /// The monitor's opinion of a node changed. Hubs merge these.
+    Vote(Box<Vote>),
+    /// A suspicion whose evidence is complete.
+    Incident(Box<Incident>),
+    /// For the gateway to send.
+    Request(PeerId, Request),
+    /// The agent answered an order.
+    Acknowledged {
+        id: OrderId,
+        obeyed: bool,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Request {
+    /// The gateway stamps it as it leaves.
+    Probe { confirming: bool },
+    /// The gateway repeats it until the agent's notice comes, or a few tries have failed.
+    Order(OrderId, Order),
+    /// Asks the agent to beat at this multiple of its configured interval, because its threshold has grown.
+    Pace(u32),
+    /// The node was forgotten or refused: drop its session.
+    Close,
+}
+
+/// One monitor's opinion of one node.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Vote {
+    pub node: Name,
+    /// None once the node is off this monitor's roster.
+    pub state: Option<State>,
+    pub labels: Labels,
+    pub incarnation: Option<Incarnation>,
+    /// How long ago that incarnation started: the smallest is the newest.
+    pub age: Span,
+    /// The monitors that the agent last named. Empty when unknown.
+    pub monitors: Vec<MonitorId>,
+    /// Bit i is set while detector i suspects the node.
+    pub suspected_by: u32,
+    /// The event that goes with a change of state.
+    pub event: Option<Event>,
+}

@@ -1,0 +1,14 @@
+//! The plain data that the other modules pass to one another.
+
+pub mod cause;
+pub mod event;
+pub mod fault;
+pub mod group;
+pub mod histogram;
+pub mod id;
+pub mod input;
+pub mod message;
+pub mod preset;
+pub mod qos;
+pub mod settings;
+pub mod view;

@@ -1,0 +1,66 @@
+//! What the engine is told about its job.
+
+use serde::{Deserialize, Serialize};
+
+use crate::detector::Spec;
+use crate::model::group::GroupSpec;
+use crate::model::id::{MonitorId, Name};
+use crate::time::Span;
+
+/// Opinions travel as a bit mask, and every detector costs memory on every node.
+pub const MAX_DETECTORS: usize = 16;
+
+/// Resolved, so that a recording replays the same under a release with other defaults.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Settings {
+    pub monitor: MonitorId,
+    /// The first is the verdict. Each group's own detector is among them.
+    pub detectors: Vec<Spec>,
+    /// Whether an overdue node is probed before the verdict falls.
+    pub confirm: bool,
+    /// Confirming probes a second over all nodes.
+    pub probe_budget: u32,
+    /// Between LA-FD's probes of one node. None are sent unless `lafd` runs.
+    pub probe_interval: Span,
+    /// The driver reports a stall when it is this late.
+    pub stall_after: Span,
+    /// Between the keep-alives on a link. A hub ignores a monitor that misses three.
+    pub keep_alive: Span,
+    pub groups: Vec<GroupSpec>,
+    /// False for a monitor that holds only part of the fleet.
+    pub judge_groups: bool,
+    pub expected: Vec<Name>,
+    /// How long an expected node may stay `unseen` or `left`.
+    pub grace: Span,
+    /// How long a silent node that is not expected stays on the roster.
+    pub forget_after: Span,
+    pub max_nodes: usize,
+    /// The longest fault that an operator may order.
+    pub max_fault: Span,
+    /// Whether a node's beat rate follows its adaptive threshold.
+    pub follow_threshold: bool,
+}
+
+/// With no detectors: a preset supplies those.
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            monitor: MonitorId::default(),
+            detectors: Vec::new(),
+            confirm: true,
+            probe_budget: 2_000,
+            probe_interval: Span::from_secs(1),
+            stall_after: Span::from_millis(100),
+            keep_alive: Span::from_millis(100),
+            groups: Vec::new(),
+            judge_groups: true,
+            expected: Vec::new(),
+            grace: Span::from_secs(60),
+            forget_after: Span::from_secs(7 * 86_400),
+            max_nodes: 50_000,
+            max_fault: Span::from_secs(600),
+            follow_threshold: false,
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! All that is known of one node, built only when someone looks at it.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::NodeStatus;
+use crate::model::fault::FaultKind;
+use crate::model::histogram::Histogram;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NodeDetail {
+    /// At full depth.
+    pub status: NodeStatus,
+    pub curves: Curves,
+    /// Those that touch the curves' window.
+    pub marks: Vec<FaultMark>,
+    pub sched: Histogram,
+    pub gaps: Histogram,
+    pub round_trips: Histogram,
+}
+
+/// Evenly spaced points up to now, each the maximum over its step, so that no spike is lost.
+///
+/// Every series has the same length, and starts when charting of the node did if that was within the window.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Curves {
+    /// The `t_ms` at which the first point's step starts.
+    pub start_ms: f64,
+    pub step_ms: f64,
+    /// The longest silence.
+    pub gaps_ms: Vec<f32>,
+    pub detectors: Vec<Curve>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Curve {
+    pub spec: Arc<str>,
+    /// Level ÷ threshold, so 1 is the threshold for every detector. Finite.
+    pub suspicion: Vec<f32>,
+    pub timeout_ms: Vec<f32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FaultMark {
+    pub kind: FaultKind,
+    pub began_ms: f64,
+    /// None while it lasts.
+    pub ended_ms: Option<f64>,
+}
+
+/// Every node's histograms merged.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct FleetDetail {
+    pub sched: Histogram,
+    pub gaps: Histogram,
+    pub round_trips: Histogram,
+}

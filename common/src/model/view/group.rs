@@ -1,0 +1,56 @@
+//! An Impact group as it stands.
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::id::Name;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct GroupStatus {
+    pub name: Name,
+    /// None while the result hangs on nodes that nobody can judge.
+    pub trusted: Option<bool>,
+    /// One for each subset, as are `thresholds` and `subsets`.
+    pub levels: Vec<f64>,
+    pub thresholds: Vec<f64>,
+    /// The most further failures that it survives, whichever nodes fail.
+    pub margin: u32,
+    /// The nodes whose failure alone would make it untrusted.
+    pub critical: Vec<Name>,
+    /// Its flexibility: how many sets of live nodes it trusts. None when too costly to count.
+    pub trusted_sets: Option<f64>,
+    /// None means the verdict.
+    pub detector: Option<String>,
+    pub subsets: Vec<SubsetStatus>,
+    pub qos: GroupQos,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SubsetStatus {
+    pub name: Option<Name>,
+    /// As written, such as `2` or `60%`.
+    pub threshold: String,
+    /// Of every member's factor.
+    pub total: f64,
+    pub members: Vec<MemberStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MemberStatus {
+    pub name: Name,
+    pub factor: f64,
+    /// Whether its factor is in the level now.
+    pub counted: bool,
+}
+
+/// Section 7.2 of the Impact paper, with injected faults as the truth.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct GroupQos {
+    /// The longest timeout among its critical nodes.
+    pub detection_ms: Option<f64>,
+    pub mistakes: u64,
+    pub mistakes_per_hour: f64,
+    /// The mean length of a mistake.
+    pub mistake_ms: f64,
+    pub accuracy: f64,
+}

@@ -1,0 +1,66 @@
+//! How the session has gone: scorecards and incidents.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::cause::Incident;
+use crate::model::fault::Fault;
+use crate::model::id::Name;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Review {
+    /// The verdict as it fell, confirming probes included.
+    pub verdict: DetectorScore,
+    /// Each detector by itself, in the configured order.
+    pub scores: Vec<DetectorScore>,
+    /// The latest 1,000, oldest first.
+    pub faults: Vec<FaultScore>,
+    /// The latest 1,000 and those still open, oldest first.
+    pub incidents: Vec<Incident>,
+}
+
+/// Over all nodes.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct DetectorScore {
+    pub spec: Arc<str>,
+    pub mistakes: u64,
+    /// How many of them came under injected delay, jitter or loss.
+    pub injected_mistakes: u64,
+    /// The mean length of a mistake.
+    pub mistake_ms: f64,
+    /// The mean timeout, as in `eval`.
+    pub detection_ms: f64,
+    pub accuracy: f64,
+    /// Injected crashes, pauses and partitions that it noticed.
+    pub detected: u64,
+    /// Those that ended without its noticing.
+    pub missed: u64,
+    /// The means over the detected ones.
+    pub noticed_ms: Option<f64>,
+    pub recovered_ms: Option<f64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FaultScore {
+    pub node: Name,
+    pub fault: Fault,
+    pub began_ms: f64,
+    /// None while it lasts.
+    pub ended_ms: Option<f64>,
+    pub verdict: Reaction,
+    pub detectors: Vec<Reaction>,
+    /// The groups that it tipped below a threshold.
+    pub groups: Vec<Reaction>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Reaction {
+    /// A detector's spec or a group's name.
+    pub by: Arc<str>,
+    /// After the fault began. None is a miss, once the fault has ended.
+    pub noticed_ms: Option<f64>,
+    /// After the fault ended.
+    pub recovered_ms: Option<f64>,
+}

@@ -1,0 +1,218 @@
+//! One look at the whole cluster.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::GroupStatus;
+use crate::model::cause::Cause;
+use crate::model::event::{State, WallTime};
+use crate::model::fault::Fault;
+use crate::model::id::{Labels, MonitorId, Name};
+use crate::model::message::Laziness;
+use crate::time::Span;
+
+/// The time that one cell of [`NodeStatus::strip`] covers.
+pub const STRIP_CELL: Span = Span::from_secs(2);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Depth {
+    /// Leaves out [`NodeStatus::detectors`], which is most of the work in a large fleet.
+    Brief,
+    Full,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    pub time: WallTime,
+    pub t_ms: f64,
+    /// By name.
+    pub nodes: Vec<NodeStatus>,
+    pub groups: Vec<GroupStatus>,
+    /// On a hub, the sum over its monitors.
+    pub monitor: MonitorStatus,
+    /// On a hub, the monitors that it merges.
+    pub sources: Vec<SourceStatus>,
+}
+
+impl Status {
+    /// What makes `qualm status` exit with 1.
+    pub fn has_trouble(&self) -> bool {
+        self.monitor.blind
+            || self.nodes.iter().any(|node| node.trouble)
+            || self.groups.iter().any(|group| group.trusted == Some(false))
+    }
+
+    pub fn node(&self, name: &str) -> Option<&NodeStatus> {
+        let found = self.nodes.binary_search_by(|node| (*node.name).cmp(name));
+        found.ok().map(|index| &self.nodes[index])
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NodeStatus {
+    pub name: Name,
+    pub state: State,
+    /// How long it has been in that state.
+    pub state_ms: f64,
+    /// Whether it should alert. Maintenance does not clear this.
+    pub trouble: bool,
+    pub beats: u64,
+    pub lost: u64,
+    pub duplicates: u64,
+    pub reordered: u64,
+    pub restarts: u64,
+    /// False `down` verdicts.
+    pub mistakes: u64,
+    /// The share of recent beats that were lost.
+    pub loss: f64,
+    pub interval_ms: f64,
+    pub silence_ms: f64,
+    /// The verdict detector's.
+    pub timeout_ms: f64,
+    /// The verdict detector's level ÷ its threshold.
+    pub suspicion: f64,
+    /// Gillen's worst case, SM + MN + Th + SI + 3·SL. A monitor leaves MN for the hub to add.
+    pub bound_ms: f64,
+    /// The adaptive threshold, if `nfd` runs.
+    pub threshold_ms: Option<f64>,
+    /// The last round trip.
+    pub rtt_ms: Option<f64>,
+    pub sched_ms: Percentiles,
+    #[serde(default)]
+    pub detectors: Vec<DetectorStatus>,
+    /// For the last 30 cells, oldest first: the longest silence as a percentage of the timeout, at most 255. 0 is no data.
+    pub strip: [u8; 30],
+    pub labels: Labels,
+    /// Two in a conflict.
+    pub addresses: Vec<SocketAddr>,
+    pub faults: Vec<ActiveFault>,
+    pub allows_faults: bool,
+    pub expected: bool,
+    pub flapping: bool,
+    /// Its adaptive threshold has reached the cap.
+    pub unfit: bool,
+    /// The time left.
+    pub maintenance_ms: Option<f64>,
+    /// Of its latest suspicion.
+    pub cause: Option<Cause>,
+    /// Advice in plain words, such as that the path is one-way.
+    pub hint: Option<String>,
+    pub lazy: Option<Laziness>,
+    /// On a hub, what each of the node's monitors makes of it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub paths: Vec<PathStatus>,
+}
+
+impl NodeStatus {
+    pub fn unseen(name: Name) -> Self {
+        Self {
+            name,
+            state: State::Unseen,
+            state_ms: 0.0,
+            trouble: false,
+            beats: 0,
+            lost: 0,
+            duplicates: 0,
+            reordered: 0,
+            restarts: 0,
+            mistakes: 0,
+            loss: 0.0,
+            interval_ms: 0.0,
+            silence_ms: 0.0,
+            timeout_ms: 0.0,
+            suspicion: 0.0,
+            bound_ms: 0.0,
+            threshold_ms: None,
+            rtt_ms: None,
+            sched_ms: Percentiles::default(),
+            detectors: Vec::new(),
+            strip: [0; 30],
+            labels: Labels::default(),
+            addresses: Vec::new(),
+            faults: Vec::new(),
+            allows_faults: false,
+            expected: false,
+            flapping: false,
+            unfit: false,
+            maintenance_ms: None,
+            cause: None,
+            hint: None,
+            lazy: None,
+            paths: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Percentiles {
+    pub p50: f64,
+    pub p99: f64,
+    pub max: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DetectorStatus {
+    pub spec: Arc<str>,
+    /// On the detector's own scale.
+    pub level: f64,
+    /// Level ÷ threshold.
+    pub suspicion: f64,
+    pub suspected: bool,
+    pub timeout_ms: f64,
+    pub mistakes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ActiveFault {
+    #[serde(flatten)]
+    pub fault: Fault,
+    pub left_ms: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PathStatus {
+    pub monitor: String,
+    /// None while that monitor abstains.
+    pub state: Option<State>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct MonitorStatus {
+    pub id: MonitorId,
+    /// Where agents should send their beats.
+    pub listen: Option<SocketAddr>,
+    /// The first is the verdict.
+    pub detectors: Vec<Arc<str>>,
+    pub received: u64,
+    /// By its own socket.
+    pub dropped: u64,
+    pub rejected: u64,
+    pub stalls: u64,
+    pub probes: u64,
+    /// Verdicts are held because it has just stalled or overflowed.
+    pub holding: bool,
+    pub blind: bool,
+    /// What a full queue or disk cost, by the name of what was lost.
+    pub shed: BTreeMap<String, u64>,
+    /// Current troubles of its own, in plain words.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SourceStatus {
+    pub name: String,
+    pub connected: bool,
+    /// False while it is blind or its link is quiet.
+    pub voting: bool,
+    pub quiet_ms: f64,
+    /// The worst recent delay on its link: the MN of [`NodeStatus::bound_ms`].
+    pub transit_ms: f64,
+    pub nodes: usize,
+    pub error: Option<String>,
+}

@@ -1,0 +1,235 @@
+//! The monitor's side of the wire: datagrams become the engine's inputs, and its requests datagrams.
+
+mod admission;
+mod knockers;
+mod peer;
+mod peers;
+mod reassembly;
+mod rejections;
+mod tickets;
+
+use std::net::SocketAddr;
+
+use knockers::Knockers;
+use peers::Peers;
+use reassembly::Reassembly;
+use rejections::Rejections;
+use tickets::Tickets;
+
+use crate::model::fault::{Order, OrderId};
+use crate::model::id::{MonitorId, PeerId};
+use crate::model::input::{Input, Rejection, Request};
+use crate::model::message::Probe;
+use crate::protocol::auth::ClusterKey;
+use crate::protocol::wire::{Body, Datagram, Frame, Kind, Refusal};
+use crate::time::{Moment, Span};
+
+const SWEEP_EVERY: Span = Span::from_secs(1);
+const ORDER_RETRY: Span = Span::from_millis(150);
+const ORDER_TRIES: u32 = 12;
+
+pub trait Sink {
+    /// For the engine, to be applied at the moment that was passed to the gateway.
+    fn input(&mut self, input: Input);
+    fn send(&mut self, to: SocketAddr, datagram: &[u8]);
+    /// A relayed datagram, as the application wrote it.
+    fn forward(&mut self, payload: &[u8]);
+}
+
+/// A datagram, with when and from where it came.
+#[derive(Clone, Copy)]
+struct Received<'a> {
+    at: Moment,
+    from: SocketAddr,
+    frame: Frame<'a>,
+}
+
+/// Repeats are the same bytes, so the agent's replay window makes it obey only once.
+struct PendingOrder {
+    peer: PeerId,
+    id: OrderId,
+    datagram: Datagram,
+    tries: u32,
+    due: Moment,
+}
+
+pub struct Gateway {
+    monitor: MonitorId,
+    keys: Vec<ClusterKey>,
+    keys_changed: bool,
+    max_nodes: usize,
+    forwards: bool,
+    peers: Peers,
+    tickets: Tickets,
+    knockers: Knockers,
+    orders: Vec<PendingOrder>,
+    pieces: Reassembly,
+    rejections: Rejections,
+    next_sweep: Moment,
+}
+
+impl Gateway {
+    /// With no `keys` it takes only agents that have none. On a real network `seed` must be
+    /// secret and new at each start, since it is what makes recorded sessions worthless.
+    pub fn new(
+        monitor: MonitorId,
+        keys: Vec<ClusterKey>,
+        max_nodes: usize,
+        seed: [u8; 32],
+    ) -> Self {
+        Self {
+            monitor,
+            keys,
+            keys_changed: false,
+            max_nodes,
+            forwards: true,
+            peers: Peers::default(),
+            tickets: Tickets::new(seed),
+            knockers: Knockers::default(),
+            orders: Vec::new(),
+            pieces: Reassembly::default(),
+            rejections: Rejections::default(),
+            next_sweep: Moment::ZERO,
+        }
+    }
+
+    /// Sessions under a key that is gone are closed at the next tick. The others carry on.
+    pub fn set_keys(&mut self, keys: Vec<ClusterKey>) {
+        self.keys = keys;
+        self.keys_changed = true;
+    }
+
+    /// Sessions that are open stay so.
+    pub fn set_max_nodes(&mut self, max_nodes: usize) {
+        self.max_nodes = max_nodes;
+    }
+
+    /// Whether [`Sink::forward`] leads anywhere, as it does until this says otherwise.
+    /// Agents relay through a monitor that forwards, if they have one.
+    pub fn set_forwarding(&mut self, forwards: bool) {
+        self.forwards = forwards;
+    }
+
+    pub fn receive(&mut self, at: Moment, from: SocketAddr, datagram: &[u8], sink: &mut impl Sink) {
+        let outcome = Frame::read(datagram).and_then(|frame| {
+            let received = Received { at, from, frame };
+            self.route(&received, sink)
+        });
+        if let Err(reason) = outcome {
+            self.rejections.count(reason, from);
+        }
+    }
+
+    fn route(&mut self, received: &Received<'_>, sink: &mut impl Sink) -> Result<(), Rejection> {
+        match (received.frame.kind, self.peers.find(received.frame.header)) {
+            (kind, _) if !kind.is_from_agent() => Err(Rejection::Malformed),
+            (Kind::Knock, _) => self.challenge(received, sink),
+            (_, Some(peer)) => self.deliver(peer, received, sink),
+            (Kind::Join, None) => self.admit(received, sink),
+            (_, None) => Err(self.refuse(received, Refusal::UnknownSession, sink)),
+        }
+    }
+
+    fn deliver(
+        &mut self,
+        id: PeerId,
+        received: &Received<'_>,
+        sink: &mut impl Sink,
+    ) -> Result<(), Rejection> {
+        let peer = self.peers.get_mut(id).ok_or(Rejection::Replayed)?;
+        if !peer.accept(received, sink)? {
+            return Ok(());
+        }
+        let (header, body) = (received.frame.header, received.frame.body()?);
+        match body {
+            Body::Data(payload) | Body::Stamped(_, payload) => sink.forward(payload),
+            Body::Piece(piece) if self.forwards => {
+                if let Some(payload) = self.pieces.add(received.at, id, header, piece) {
+                    sink.forward(&payload);
+                }
+            }
+            Body::Notice(notice) => self.orders.retain(|o| (o.peer, o.id) != (id, notice.id)),
+            _ => {}
+        }
+        let repeats_pace = received.frame.kind == Kind::Report && peer.repeats_pace();
+        peer.take(received, body, sink)?;
+        if header.wants_ack || repeats_pace {
+            sink.send(received.from, &peer.ack(header.session, self.forwards));
+        }
+        Ok(())
+    }
+
+    pub fn request(&mut self, now: Moment, id: PeerId, request: Request, sink: &mut impl Sink) {
+        let Some(peer) = self.peers.get_mut(id) else {
+            return;
+        };
+        match request {
+            Request::Probe { confirming } => {
+                let probe = Probe {
+                    sent: now,
+                    confirming,
+                };
+                let datagram = peer.channel().seal(&Body::Probe(probe), false);
+                sink.send(peer.address(), &datagram);
+            }
+            Request::Order(order_id, order) => {
+                if order == Order::Recover {
+                    // Or a late repeat could begin a fault after its end.
+                    self.orders.retain(|pending| pending.peer != id);
+                }
+                let datagram = peer.channel().seal_order(order_id, order, &self.keys);
+                sink.send(peer.address(), &datagram);
+                self.orders.push(PendingOrder {
+                    peer: id,
+                    id: order_id,
+                    datagram,
+                    tries: 1,
+                    due: now + ORDER_RETRY,
+                });
+            }
+            Request::Pace(pace) => {
+                peer.set_pace(pace);
+                let session = peer.channel().session();
+                sink.send(peer.address(), &peer.ack(session, self.forwards));
+            }
+            Request::Close => self.close(id, sink),
+        }
+    }
+
+    /// Call every 5 to 50 ms.
+    pub fn tick(&mut self, now: Moment, sink: &mut impl Sink) {
+        self.repeat_orders(now, sink);
+        self.rejections.report(now, sink);
+        if std::mem::take(&mut self.keys_changed) {
+            for id in self.peers.revoke(&self.keys) {
+                self.close(id, sink);
+            }
+        }
+        if now >= self.next_sweep {
+            self.next_sweep = now + SWEEP_EVERY;
+            for id in self.peers.sweep() {
+                self.close(id, sink);
+            }
+            self.tickets.expire(now);
+            self.knockers.expire(now);
+            self.pieces.expire(now);
+        }
+    }
+
+    fn repeat_orders(&mut self, now: Moment, sink: &mut impl Sink) {
+        for order in self.orders.iter_mut().filter(|order| order.due <= now) {
+            if let Some(peer) = self.peers.get_mut(order.peer) {
+                sink.send(peer.address(), &order.datagram);
+            }
+            order.tries += 1;
+            order.due = now + ORDER_RETRY;
+        }
+        self.orders.retain(|order| order.tries < ORDER_TRIES);
+    }
+
+    fn close(&mut self, peer: PeerId, sink: &mut impl Sink) {
+        self.peers.remove(peer);
+        self.orders.retain(|order| order.peer != peer);
+        sink.input(Input::Closed { peer });
+    }
+}

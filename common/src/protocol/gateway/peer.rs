@@ -1,0 +1,316 @@
+//! One agent process, from its join until its session is closed.
+
+use std::net::SocketAddr;
+
+use super::{Received, Sink};
+use crate::lazy::{Position, Stamp};
+use crate::model::fault::Order;
+use crate::model::id::{Incarnation, Name, PeerId};
+use crate::model::input::{Input, Rejection};
+use crate::model::message::{Beat, Carrier, Profile};
+use crate::protocol::auth::{Arrival, Channel, ClusterKey};
+use crate::protocol::wire::{Ack, Body, Datagram, Join, Kind};
+use crate::time::{Moment, Span};
+
+/// A network's copies come soon after the original, and few of them. Others count as replays.
+const DUPLICATE_WITHIN: Span = Span::from_millis(200);
+const MAX_DUPLICATES: u8 = 8;
+/// Idleness is counted in sweeps, not on the clock, so that a monitor that slept closes nothing.
+const IDLE_SWEEPS: u64 = 600;
+/// After a goodbye, for its repeats and for relayed data still on the way.
+const PARTING_SWEEPS: u64 = 3;
+const PACE_REPEATS: u8 = 5;
+
+pub(super) struct Peer {
+    id: PeerId,
+    address: SocketAddr,
+    channel: Channel,
+    /// The channel before `channel`, or with `spare_is_next` the one after. Accepting both
+    /// lets an agent change its key without losing a beat.
+    spare: Option<Box<Channel>>,
+    spare_is_next: bool,
+    profile: Profile,
+    revision: u32,
+    /// The newest sign of life and its interval, against which stamps are read.
+    anchor: Option<(Position, Span)>,
+    heard: Moment,
+    duplicates_left: u8,
+    idle_sweeps: u64,
+    /// The rest of an announced fault, during which a recover order must still get through.
+    excused_sweeps: u64,
+    pace: u32,
+    pace_repeats: u8,
+    ended: bool,
+}
+
+impl Peer {
+    pub fn new(id: PeerId, received: &Received<'_>, join: &Join, channel: Channel) -> Self {
+        Self {
+            id,
+            address: received.from,
+            channel,
+            spare: None,
+            spare_is_next: false,
+            profile: join.profile.clone(),
+            revision: join.revision,
+            anchor: None,
+            heard: received.at,
+            duplicates_left: 0,
+            idle_sweeps: 0,
+            excused_sweeps: 0,
+            pace: 1,
+            pace_repeats: 0,
+            ended: false,
+        }
+    }
+
+    pub fn id(&self) -> PeerId {
+        self.id
+    }
+
+    pub fn name(&self) -> &Name {
+        &self.profile.name
+    }
+
+    pub fn incarnation(&self) -> Incarnation {
+        self.profile.incarnation
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    pub fn heard(&self) -> Moment {
+        self.heard
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.ended
+    }
+
+    pub fn channel(&mut self) -> &mut Channel {
+        &mut self.channel
+    }
+
+    pub fn sessions(&self) -> impl Iterator<Item = u32> {
+        let channels = std::iter::once(&self.channel).chain(self.spare.as_deref());
+        channels.map(Channel::session)
+    }
+
+    /// Returns the session that had to make way.
+    pub fn offer(&mut self, channel: Channel) -> Option<u32> {
+        self.spare_is_next = true;
+        let dropped = self.spare.replace(Box::new(channel));
+        dropped.map(|channel| channel.session())
+    }
+
+    /// Leaves an allowed channel in use if it has one. Returns the session that it dropped.
+    pub fn revoke(&mut self, keys: &[ClusterKey]) -> Option<u32> {
+        if !self.channel.is_allowed_by(keys) {
+            self.promote_spare();
+        }
+        let dropped = self.spare.take_if(|spare| !spare.is_allowed_by(keys))?;
+        self.spare_is_next = false;
+        Some(dropped.session())
+    }
+
+    fn promote_spare(&mut self) {
+        if let Some(next) = self.spare.as_deref_mut().filter(|_| self.spare_is_next) {
+            std::mem::swap(&mut self.channel, next);
+        }
+        self.spare_is_next = false;
+    }
+
+    fn channel_of(&mut self, session: u32) -> &mut Channel {
+        match self.spare.as_deref_mut() {
+            Some(spare) if spare.session() == session => spare,
+            _ => &mut self.channel,
+        }
+    }
+
+    pub fn introduce(&self, sink: &mut impl Sink) {
+        sink.input(Input::Hello {
+            peer: self.id,
+            profile: Box::new(self.profile.clone()),
+            address: self.address,
+        });
+    }
+
+    /// Checks the tag and the counter, and follows the agent to a new address. False for a duplicate.
+    pub fn accept(
+        &mut self,
+        received: &Received<'_>,
+        sink: &mut impl Sink,
+    ) -> Result<bool, Rejection> {
+        let &Received { at, from, frame } = received;
+        let session = frame.header.session;
+        let arrival = self.channel_of(session).admit(&frame);
+        let arrival = arrival.ok_or(Rejection::WrongKey)?;
+        if !arrival.is_fresh() {
+            return self
+                .count_duplicate(received, arrival, sink)
+                .map(|()| false);
+        }
+        // A join proves only that the agent got the challenge. It moves over once it has the ack.
+        if session != self.channel.session() && frame.kind != Kind::Join {
+            self.promote_spare();
+        }
+        self.heard = at;
+        // An ended session closes on time even if it is still used, so that its agent joins anew.
+        if !self.ended {
+            self.idle_sweeps = 0;
+        }
+        self.duplicates_left = MAX_DUPLICATES;
+        let leads = arrival == Arrival::Newest && session == self.channel.session();
+        if from != self.address && leads && !self.ended {
+            self.address = from;
+            self.introduce(sink);
+        }
+        Ok(true)
+    }
+
+    fn count_duplicate(
+        &mut self,
+        received: &Received<'_>,
+        arrival: Arrival,
+        sink: &mut impl Sink,
+    ) -> Result<(), Rejection> {
+        let innocent = arrival == Arrival::Duplicate
+            && received.from == self.address
+            && received.at.since(self.heard) < DUPLICATE_WITHIN
+            && self.duplicates_left > 0;
+        if !innocent {
+            return Err(Rejection::Replayed);
+        }
+        self.duplicates_left -= 1;
+        sink.input(Input::Duplicate { peer: self.id });
+        Ok(())
+    }
+
+    /// Turns an accepted body into inputs.
+    pub fn take(
+        &mut self,
+        received: &Received<'_>,
+        body: Body<'_>,
+        sink: &mut impl Sink,
+    ) -> Result<(), Rejection> {
+        let (peer, at) = (self.id, received.at);
+        match body {
+            _ if self.ended => {}
+            Body::Beat(beat) => self.beat(at, beat, sink),
+            Body::Stamped(stamp, _) => self.stamped(at, stamp, sink),
+            Body::Report(beat, report) => {
+                // The report first: it explains a silence that the beat ends.
+                sink.input(Input::Report { peer, report });
+                if let Some(beat) = beat {
+                    self.beat(at, beat, sink);
+                }
+            }
+            Body::Answer(probe) => sink.input(Input::Answer { peer, probe }),
+            Body::Notice(notice) => {
+                if let (Order::Begin(fault), true) = (notice.order, notice.obeyed) {
+                    self.excused_sweeps = self.excused_sweeps.max(seconds(fault.length));
+                }
+                sink.input(Input::Notice { peer, notice });
+            }
+            Body::Join(join) => return self.update(join.revision, join.profile, sink),
+            Body::Profile(revision, profile) => return self.update(revision, *profile, sink),
+            Body::Goodbye => self.end(Input::Goodbye { peer }, sink),
+            // A late release of an earlier session says nothing about this one.
+            Body::Released if received.frame.header.session == self.channel.session() => {
+                self.end(Input::Released { peer }, sink);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn end(&mut self, input: Input, sink: &mut impl Sink) {
+        self.ended = true;
+        sink.input(input);
+    }
+
+    fn update(
+        &mut self,
+        revision: u32,
+        profile: Profile,
+        sink: &mut impl Sink,
+    ) -> Result<(), Rejection> {
+        // The session's key proves this name and no other.
+        if (&profile.name, profile.incarnation) != (self.name(), self.incarnation()) {
+            return Err(Rejection::WrongKey);
+        }
+        if revision > self.revision {
+            self.revision = revision;
+            self.profile = profile;
+            self.introduce(sink);
+        }
+        Ok(())
+    }
+
+    fn beat(&mut self, received: Moment, beat: Beat, sink: &mut impl Sink) {
+        if (self.anchor).is_none_or(|(newest, _)| beat.counter > newest.counter) {
+            let position = Position {
+                counter: beat.counter,
+                sent: beat.sent,
+                received,
+            };
+            self.anchor = Some((position, beat.interval));
+        }
+        let peer = self.id;
+        sink.input(Input::Beat { peer, beat });
+    }
+
+    fn stamped(&mut self, at: Moment, stamp: Stamp, sink: &mut impl Sink) {
+        // Unreadable until a full beat has come, which the next report brings at the latest.
+        let Some((newest, interval)) = self.anchor else {
+            return;
+        };
+        let position = newest.locate(stamp, at);
+        let beat = Beat {
+            counter: position.counter,
+            slot: position.sent.as_micros() / interval.as_micros(),
+            sent: position.sent,
+            interval,
+            lateness: Span::ZERO,
+            carrier: Carrier::Message,
+        };
+        self.beat(at, beat, sink);
+    }
+
+    pub fn set_pace(&mut self, pace: u32) {
+        self.pace = pace;
+        self.pace_repeats = PACE_REPEATS;
+    }
+
+    /// Whether to repeat a recent change of pace, which may have been lost.
+    pub fn repeats_pace(&mut self) -> bool {
+        let repeats = self.pace_repeats > 0;
+        self.pace_repeats -= u8::from(repeats);
+        repeats
+    }
+
+    pub fn ack(&mut self, session: u32, forwards: bool) -> Datagram {
+        let ack = Ack {
+            revision: self.revision,
+            pace: self.pace,
+            forwards,
+        };
+        self.channel_of(session).seal(&Body::Ack(ack), false)
+    }
+
+    /// One more sweep has passed. True once the session should be closed.
+    pub fn age(&mut self) -> bool {
+        self.idle_sweeps += 1;
+        self.excused_sweeps = self.excused_sweeps.saturating_sub(1);
+        if self.ended {
+            return self.idle_sweeps > PARTING_SWEEPS;
+        }
+        let interval = self.anchor.map_or(Span::ZERO, |(_, interval)| interval);
+        self.excused_sweeps == 0 && self.idle_sweeps > IDLE_SWEEPS + seconds(interval * 30)
+    }
+}
+
+fn seconds(span: Span) -> u64 {
+    span.as_micros().div_ceil(1_000_000)
+}

@@ -1,0 +1,66 @@
+//! What the agent has to tell its operator.
+
+use std::fmt;
+use std::net::SocketAddr;
+
+use crate::model::fault::Order;
+use crate::protocol::wire::Refusal;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Note {
+    Joined(SocketAddr),
+    Silent(SocketAddr),
+    Refused(SocketAddr, Refusal),
+    Released(SocketAddr),
+    Obeyed(SocketAddr, Order),
+    /// An order came, and faults are not allowed.
+    Declined(SocketAddr),
+    Relaying {
+        through: SocketAddr,
+        forwards: bool,
+    },
+    /// Relayed datagrams were dropped since this was last said.
+    Dropped(u64),
+}
+
+impl fmt::Display for Note {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Joined(monitor) => write!(f, "beating to {monitor}"),
+            Self::Silent(monitor) => write!(
+                f,
+                "no answer from {monitor}, still trying: it is down, or the path is one-way and a firewall drops its UDP replies"
+            ),
+            Self::Refused(monitor, refusal) => {
+                write!(f, "{monitor} refuses this agent: {}", explain(refusal))
+            }
+            Self::Released(monitor) => write!(f, "no longer beating to {monitor}"),
+            Self::Obeyed(monitor, Order::Begin(fault)) => write!(f, "{monitor} injected {fault}"),
+            Self::Obeyed(monitor, Order::Recover) => write!(f, "{monitor} ended all faults"),
+            Self::Declined(monitor) => write!(
+                f,
+                "declined a fault order from {monitor}: this agent runs without --allow-faults"
+            ),
+            Self::Relaying { through, forwards } => {
+                let caveat = ", which drops the data since it runs without --forward";
+                let caveat = if forwards { "" } else { caveat };
+                write!(f, "relaying through {through}{caveat}")
+            }
+            Self::Dropped(count) => write!(
+                f,
+                "dropped {count} relayed datagrams: no monitor could take them, or they came faster than the limit"
+            ),
+        }
+    }
+}
+
+fn explain(refusal: Refusal) -> &'static str {
+    match refusal {
+        Refusal::UnknownSession => "it does not know the session",
+        Refusal::KeyNeeded => "it needs a key, so pass --key-file",
+        Refusal::WrongKey => {
+            "wrong key (a node key fits one name and one cluster key, and a monitor with no key takes none)"
+        }
+        Refusal::NodeLimit => "it has reached its node limit",
+    }
+}

@@ -1,0 +1,275 @@
+//! What each kind of datagram holds. Released bodies are frozen: new data gets a new kind.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{MAX_BUCKETS, MAX_MONITORS, MAX_PAYLOAD, PIECE_BYTES};
+use crate::lazy::Stamp;
+use crate::model::fault::{MAX_FAULT_LENGTH, Notice, Order, OrderId};
+use crate::model::id::Name;
+use crate::model::message::{Beat, MAX_INTERVAL, MIN_INTERVAL, Probe, Profile, Report};
+use crate::time::Moment;
+
+/// Far past any real count or clock, and far enough below `u64::MAX` for sums to be safe.
+const MAX_COUNT: u64 = 1 << 56;
+
+/// Each kind travels one way only, so a datagram cannot be reflected at its sender.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Knock = 1,
+    Join = 2,
+    Profile = 3,
+    Beat = 4,
+    Report = 5,
+    Answer = 6,
+    Notice = 7,
+    Goodbye = 8,
+    Released = 9,
+    Stamped = 10,
+    Data = 11,
+    Piece = 12,
+    Challenge = 64,
+    Refusal = 65,
+    Ack = 66,
+    Probe = 67,
+    Order = 68,
+}
+
+impl Kind {
+    pub(super) fn from_number(number: u8) -> Option<Self> {
+        use Kind::*;
+        const FROM_AGENT: [Kind; 12] = [
+            Knock, Join, Profile, Beat, Report, Answer, Notice, Goodbye, Released, Stamped, Data,
+            Piece,
+        ];
+        const FROM_MONITOR: [Kind; 5] = [Challenge, Refusal, Ack, Probe, Order];
+        match number.checked_sub(Challenge as u8) {
+            Some(index) => FROM_MONITOR.get(usize::from(index)).copied(),
+            None => FROM_AGENT.get(usize::from(number.checked_sub(1)?)).copied(),
+        }
+    }
+
+    pub fn is_from_agent(self) -> bool {
+        (self as u8) < Self::Challenge as u8
+    }
+}
+
+/// Asks for a challenge.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Knock {
+    pub nonce: [u8; 16],
+    /// Lets the monitor tell a missing key from a wrong one.
+    pub keyed: bool,
+    pub name: Name,
+}
+
+/// A challenge as the agent hands it back, so that the monitor need not remember it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Ticket {
+    pub nonce: [u8; 16],
+    pub cookie: [u8; 16],
+    /// On the monitor's clock.
+    pub issued: Moment,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Join {
+    pub ticket: Ticket,
+    pub revision: u32,
+    pub profile: Profile,
+}
+
+/// The monitor's side of the session, whole, so that any one ack makes up for those lost.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Ack {
+    /// Of the newest profile that it holds.
+    pub revision: u32,
+    /// The multiple of the agent's interval at which it wants beats.
+    pub pace: u32,
+    /// Whether it passes relayed data on.
+    pub forwards: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Refusal {
+    UnknownSession,
+    KeyNeeded,
+    WrongKey,
+    NodeLimit,
+}
+
+/// Part of a payload too large for one datagram. The pieces of one have consecutive counters.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Piece<'a> {
+    pub index: u8,
+    pub count: u8,
+    pub bytes: &'a [u8],
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Body<'a> {
+    Knock(Knock),
+    Join(Box<Join>),
+    /// With its revision.
+    Profile(u32, Box<Profile>),
+    Beat(Beat),
+    /// With the beat that it stands in for.
+    Report(Option<Beat>, Box<Report>),
+    Answer(Probe),
+    Notice(Notice),
+    Goodbye,
+    Released,
+    /// An application's datagram that was selected as a sign of life.
+    Stamped(Stamp, &'a [u8]),
+    Data(&'a [u8]),
+    Piece(Piece<'a>),
+    /// The cookie. The header's counter says when it was issued.
+    Challenge([u8; 16]),
+    /// The header is that of the refused datagram.
+    Refusal(Refusal),
+    Ack(Ack),
+    Probe(Probe),
+    /// With its signature, which is empty where there are no keys.
+    Order(OrderId, Order, &'a [u8]),
+}
+
+impl<'a> Body<'a> {
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::Knock(_) => Kind::Knock,
+            Self::Join(_) => Kind::Join,
+            Self::Profile(..) => Kind::Profile,
+            Self::Beat(_) => Kind::Beat,
+            Self::Report(..) => Kind::Report,
+            Self::Answer(_) => Kind::Answer,
+            Self::Notice(_) => Kind::Notice,
+            Self::Goodbye => Kind::Goodbye,
+            Self::Released => Kind::Released,
+            Self::Stamped(..) => Kind::Stamped,
+            Self::Data(_) => Kind::Data,
+            Self::Piece(_) => Kind::Piece,
+            Self::Challenge(_) => Kind::Challenge,
+            Self::Refusal(_) => Kind::Refusal,
+            Self::Ack(_) => Kind::Ack,
+            Self::Probe(_) => Kind::Probe,
+            Self::Order(..) => Kind::Order,
+        }
+    }
+
+    /// The application's own bytes.
+    pub fn payload(&self) -> &'a [u8] {
+        match *self {
+            Self::Stamped(_, bytes) | Self::Data(bytes) | Self::Piece(Piece { bytes, .. }) => bytes,
+            _ => &[],
+        }
+    }
+
+    /// The bytes written, or None if they do not fit.
+    pub(super) fn write(&self, room: &mut [u8]) -> Option<usize> {
+        match self {
+            Self::Knock(knock) => put(room, knock, &[]),
+            Self::Join(join) => put(room, join, &[]),
+            Self::Profile(revision, profile) => put(room, &(revision, profile), &[]),
+            Self::Beat(beat) => put(room, beat, &[]),
+            Self::Report(beat, report) => put(room, &(beat, report), &[]),
+            Self::Answer(probe) | Self::Probe(probe) => put(room, probe, &[]),
+            Self::Notice(notice) => put(room, notice, &[]),
+            Self::Goodbye | Self::Released => Some(0),
+            Self::Stamped(stamp, bytes) => put(room, &stamp.to_bytes(), bytes),
+            Self::Data(bytes) => put(room, &(), bytes),
+            Self::Piece(piece) => put(room, &[piece.index, piece.count], piece.bytes),
+            Self::Challenge(cookie) => put(room, cookie, &[]),
+            Self::Refusal(refusal) => put(room, refusal, &[]),
+            Self::Ack(ack) => put(room, ack, &[]),
+            Self::Order(id, order, signature) => put(room, &(id, order), signature),
+        }
+    }
+
+    pub(super) fn read(kind: Kind, bytes: &'a [u8]) -> Option<Self> {
+        let body = match kind {
+            Kind::Knock => Self::Knock(whole(bytes)?),
+            Kind::Join => Self::Join(whole(bytes)?),
+            Kind::Profile => whole(bytes).map(|(n, profile)| Self::Profile(n, profile))?,
+            Kind::Beat => Self::Beat(whole(bytes)?),
+            Kind::Report => whole(bytes).map(|(beat, report)| Self::Report(beat, report))?,
+            Kind::Answer => Self::Answer(whole(bytes)?),
+            Kind::Notice => Self::Notice(whole(bytes)?),
+            Kind::Goodbye => whole(bytes).map(|()| Self::Goodbye)?,
+            Kind::Released => whole(bytes).map(|()| Self::Released)?,
+            Kind::Stamped => {
+                let (stamp, payload) = Stamp::split(bytes)?;
+                Self::Stamped(stamp, payload)
+            }
+            Kind::Data => Self::Data(bytes),
+            Kind::Piece => {
+                let (&[index, count], bytes) = bytes.split_first_chunk()?;
+                Self::Piece(Piece {
+                    index,
+                    count,
+                    bytes,
+                })
+            }
+            Kind::Challenge => Self::Challenge(whole(bytes)?),
+            Kind::Refusal => Self::Refusal(whole(bytes)?),
+            Kind::Ack => Self::Ack(whole(bytes)?),
+            Kind::Probe => Self::Probe(whole(bytes)?),
+            Kind::Order => {
+                let ((id, order), signature) = postcard::take_from_bytes(bytes).ok()?;
+                Self::Order(id, order, signature)
+            }
+        };
+        body.is_within_limits().then_some(body)
+    }
+
+    fn is_within_limits(&self) -> bool {
+        match self {
+            Self::Join(join) => join.profile.monitors.len() <= MAX_MONITORS,
+            Self::Profile(_, profile) => profile.monitors.len() <= MAX_MONITORS,
+            Self::Beat(beat) => is_plausible(beat),
+            Self::Report(beat, report) => {
+                beat.as_ref().is_none_or(is_plausible) && report.latency.len() <= MAX_BUCKETS
+            }
+            Self::Notice(notice) => match notice.order {
+                Order::Begin(fault) => {
+                    fault.kind.check().is_ok() && fault.length <= MAX_FAULT_LENGTH
+                }
+                Order::Recover => true,
+            },
+            Self::Order(_, Order::Begin(fault), _) => fault.kind.check().is_ok(),
+            Self::Piece(piece) => piece.fits_its_place(),
+            _ => true,
+        }
+    }
+}
+
+impl Piece<'_> {
+    pub fn offset(&self) -> usize {
+        usize::from(self.index) * PIECE_BYTES
+    }
+
+    fn fits_its_place(&self) -> bool {
+        self.index < self.count
+            && usize::from(self.count) <= MAX_PAYLOAD.div_ceil(PIECE_BYTES)
+            && self.offset() + self.bytes.len() <= MAX_PAYLOAD
+            && (self.index + 1 == self.count || self.bytes.len() == PIECE_BYTES)
+    }
+}
+
+fn is_plausible(beat: &Beat) -> bool {
+    let (sent, lateness) = (beat.sent.as_micros(), beat.lateness.as_micros());
+    (MIN_INTERVAL..=MAX_INTERVAL).contains(&beat.interval)
+        && (beat.counter | beat.slot | sent | lateness) < MAX_COUNT
+}
+
+fn put(room: &mut [u8], fields: &impl Serialize, rest: &[u8]) -> Option<usize> {
+    let start = postcard::to_slice(fields, room).ok()?.len();
+    let end = start + rest.len();
+    room.get_mut(start..end)?.copy_from_slice(rest);
+    Some(end)
+}
+
+/// `postcard::from_bytes` would ignore trailing bytes.
+fn whole<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    let (value, rest) = postcard::take_from_bytes(bytes).ok()?;
+    rest.is_empty().then_some(value)
+}

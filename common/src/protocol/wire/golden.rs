@@ -1,0 +1,251 @@
+//! Version 1, byte for byte. If this fails, released agents and monitors no longer understand each other.
+
+use std::collections::BTreeMap;
+
+use proptest::prelude::*;
+
+use super::*;
+use crate::lazy::Stamp;
+use crate::model::fault::{Fault, FaultKind, Notice, Order, OrderId};
+use crate::model::id::{Incarnation, MAX_LABELS, MAX_NAME_BYTES, MonitorId, Name};
+use crate::model::message::{
+    Beat, Carrier, Laziness, MAX_INTERVAL, Pressure, Probe, Profile, Report,
+};
+use crate::protocol::auth::{Channel, ClusterKey};
+use crate::time::{Moment, Span};
+
+const HEADER: Header = Header {
+    sender: 0x0102_0304,
+    session: 0x0506_0708,
+    counter: 9,
+    wants_ack: false,
+};
+const TICKET: Ticket = Ticket {
+    nonce: [0xaa; 16],
+    cookie: [0xcc; 16],
+    issued: Moment::from_micros(1_000_000),
+};
+const BEAT: Beat = Beat {
+    counter: 300,
+    slot: 302,
+    sent: Moment::from_micros(30_200_080),
+    interval: Span::from_millis(100),
+    lateness: Span::from_micros(80),
+    carrier: Carrier::Scheduled,
+};
+const KEY: TagKey = [7; 32];
+
+fn name(text: &str) -> Name {
+    text.parse().unwrap()
+}
+
+fn profile() -> Profile {
+    let labels = BTreeMap::from([(name("rack"), name("r7"))]);
+    Profile {
+        name: name("db-1"),
+        incarnation: Incarnation(HEADER.sender),
+        labels: labels.try_into().unwrap(),
+        monitors: vec![MonitorId(1), MonitorId(200)],
+        allows_faults: true,
+    }
+}
+
+fn report() -> Report {
+    Report {
+        period: Span::from_secs(1),
+        latency: vec![(80, 9), (1_203, 1)],
+        pressure: Pressure {
+            cpu: Some(1),
+            memory: Some(2),
+            io: None,
+            steal: Some(1_000),
+        },
+        lazy: Some(Laziness {
+            pure_beats: 1,
+            beats_saved: 2,
+            samples_gained: 3,
+            stamp_bytes: 4,
+            bytes_spent: 5,
+        }),
+    }
+}
+
+fn begin(kind: FaultKind) -> Order {
+    let length = Span::from_secs(5);
+    Order::Begin(Fault { kind, length })
+}
+
+/// Every kind, and every variant of every enum in one.
+fn bodies() -> Vec<Body<'static>> {
+    let probe = Probe {
+        sent: TICKET.issued,
+        confirming: true,
+    };
+    let mut bodies = vec![
+        Body::Knock(Knock {
+            nonce: TICKET.nonce,
+            keyed: true,
+            name: name("db-1"),
+        }),
+        Body::Join(Box::new(Join {
+            ticket: TICKET,
+            revision: 1,
+            profile: profile(),
+        })),
+        Body::Profile(2, Box::new(profile())),
+        Body::Report(Some(BEAT), Box::new(report())),
+        Body::Answer(probe),
+        Body::Notice(Notice {
+            id: OrderId(3),
+            order: Order::Recover,
+            obeyed: true,
+            age: Span::from_millis(20),
+        }),
+        Body::Goodbye,
+        Body::Released,
+        Body::Stamped(Stamp::from_bytes([1, 2, 3, 4]), b"a:1|c"),
+        Body::Data(b"a:1|c"),
+        Body::Piece(Piece {
+            index: 1,
+            count: 2,
+            bytes: b"end",
+        }),
+        Body::Challenge(TICKET.cookie),
+        Body::Ack(Ack {
+            revision: 2,
+            pace: 4,
+            forwards: true,
+        }),
+        Body::Probe(probe),
+    ];
+    let carriers = [Carrier::Scheduled, Carrier::Message, Carrier::Filler];
+    bodies.extend(carriers.map(|carrier| Body::Beat(Beat { carrier, ..BEAT })));
+    let refusals = [
+        Refusal::UnknownSession,
+        Refusal::KeyNeeded,
+        Refusal::WrongKey,
+        Refusal::NodeLimit,
+    ];
+    bodies.extend(refusals.map(Body::Refusal));
+    let faults = [
+        FaultKind::Crash,
+        FaultKind::Pause,
+        FaultKind::Delay(Span::from_millis(300)),
+        FaultKind::Jitter(Span::from_millis(300)),
+        FaultKind::Loss(0.25),
+        FaultKind::Partition(Some(MonitorId(1))),
+    ];
+    bodies.extend(faults.map(|kind| Body::Order(OrderId(3), begin(kind), &[])));
+    bodies
+}
+
+fn line(label: &str, bytes: &[u8]) -> String {
+    let hex: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
+    format!("{label} {hex}\n")
+}
+
+#[test]
+fn datagrams_and_derived_keys_match_the_golden_file() {
+    let cluster = ClusterKey::from_bytes([1; 32]);
+    let node = cluster.node_key(&name("db-1"));
+    let mut channel = Channel::new(&node, &TICKET, HEADER.sender, HEADER.session);
+    let mut text = cluster.to_text() + &node.to_text();
+    text += &line("knock-key", &node.knock_key());
+    text += &line("in-session", &channel.seal(&Body::Beat(BEAT), true));
+    let order = channel.seal_order(OrderId(3), begin(FaultKind::Crash), &[cluster]);
+    text += &line("signed", &order);
+    for body in bodies() {
+        let datagram = Datagram::seal(HEADER, &body, &KEY);
+        text += &line(&format!("{:?}", body.kind()), &datagram);
+        let frame = Frame::read(&datagram).unwrap();
+        assert!(frame.is_tagged_by(&KEY));
+        assert_eq!((frame.header, frame.body()), (HEADER, Ok(body)));
+    }
+    assert!(text == include_str!("golden-v1.txt"), "now:\n{text}");
+}
+
+#[test]
+fn the_largest_bodies_fit_and_a_beat_is_one_hash_block() {
+    let padded = |i: usize| name(&format!("{i:020}"));
+    let labels: BTreeMap<_, _> = (0..MAX_LABELS).map(|i| (padded(i), padded(i))).collect();
+    let join = Join {
+        ticket: Ticket {
+            issued: Moment::NEVER,
+            ..TICKET
+        },
+        revision: u32::MAX,
+        profile: Profile {
+            name: name(&"n".repeat(MAX_NAME_BYTES)),
+            incarnation: Incarnation(u32::MAX),
+            labels: labels.try_into().unwrap(),
+            monitors: vec![MonitorId(u32::MAX); MAX_MONITORS],
+            allows_faults: true,
+        },
+    };
+    let huge = 1 << 55;
+    let beat = Beat {
+        counter: huge,
+        slot: huge,
+        sent: Moment::from_micros(huge),
+        interval: MAX_INTERVAL,
+        lateness: Span::from_micros(huge),
+        ..BEAT
+    };
+    let report = Report {
+        latency: vec![(u32::MAX, u32::MAX); MAX_BUCKETS],
+        ..report()
+    };
+    let size = |body| Datagram::seal(HEADER, &body, &KEY).len();
+    assert!(size(Body::Join(Box::new(join))) <= MAX_DATAGRAM - 30);
+    // With room left for the lazy totals and the period at their widest.
+    assert!(size(Body::Report(Some(beat), Box::new(report))) <= MAX_DATAGRAM - 60);
+    assert!(size(Body::Beat(beat)) - TAG_BYTES <= blake3::BLOCK_LEN);
+}
+
+#[test]
+fn values_past_their_limits_and_trailing_bytes_are_refused() {
+    let piece = |index, count, bytes| {
+        Body::Piece(Piece {
+            index,
+            count,
+            bytes,
+        })
+    };
+    let interval = Span::ZERO;
+    let counter = u64::MAX;
+    for body in [
+        Body::Beat(Beat { interval, ..BEAT }),
+        Body::Beat(Beat { counter, ..BEAT }),
+        Body::Order(OrderId(1), begin(FaultKind::Loss(f64::NAN)), &[]),
+        piece(2, 2, b"x"),
+        piece(0, 2, b"short"),
+        piece(200, 201, b"x"),
+    ] {
+        let datagram = Datagram::seal(HEADER, &body, &KEY);
+        assert_eq!(
+            Frame::read(&datagram).unwrap().body(),
+            Err(Rejection::Malformed)
+        );
+    }
+    assert_eq!(Body::read(Kind::Goodbye, &[0]), None);
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(512))]
+
+    #[test]
+    fn a_damaged_datagram_fails_its_tag_and_never_panics(
+        body in prop::sample::select(bodies()),
+        place in any::<prop::sample::Index>(),
+        flip in 1..=255u8,
+        cut in 0..3usize,
+    ) {
+        let mut bytes = Datagram::seal(HEADER, &body, &KEY).to_vec();
+        bytes.truncate(bytes.len() - cut);
+        *place.get_mut(&mut bytes) ^= flip;
+        if let Ok(frame) = Frame::read(&bytes) {
+            prop_assert!(!frame.is_tagged_by(&KEY));
+            prop_assert!(frame.body().is_err() || frame.body().unwrap().kind() == frame.kind);
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! Scores and tunes detectors on beats that were measured earlier.
+
+pub mod eval;
+pub mod trace;
+pub mod tune;

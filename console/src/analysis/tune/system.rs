@@ -1,0 +1,114 @@
+//! Whose settings are tuned: which ones it has, and how its config spells them.
+
+use qualm_common::detector::Spec;
+use qualm_common::text::rounded_ms;
+use qualm_common::time::Span;
+
+use crate::analysis::eval::dial::Dial;
+
+/// Simplest first, since that one wins a tie. `nfd` never settles and `lafd` hangs on probes, so neither is offered.
+const OWN: [&str; 9] = [
+    "timeout",
+    "chen",
+    "hazard",
+    "phi",
+    "cassandra",
+    "bertier",
+    "satzger:threshold=0.99",
+    "satzger:threshold=0.999",
+    "satzger",
+];
+
+/// Cassandra refuses to start with a threshold outside these.
+const CONVICT_THRESHOLDS: [f64; 2] = [5.0, 16.0];
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum System {
+    #[default]
+    Qualm,
+    Akka,
+    Pekko,
+    Cassandra,
+}
+
+fn whole_millis(micros: f64) -> u64 {
+    (micros / 1e3).round() as u64
+}
+
+impl System {
+    pub fn dials(self, interval: Span) -> anyhow::Result<Vec<Dial>> {
+        match self {
+            Self::Qualm => OWN.iter().map(|t| Ok(Dial::main(&t.parse()?))).collect(),
+            Self::Akka | Self::Pekko => akka_dials(interval),
+            Self::Cassandra => {
+                let spec = "cassandra:max_gap=2x".parse()?;
+                Ok(vec![Dial::new(&spec, "threshold", CONVICT_THRESHOLDS, 0.1)])
+            }
+        }
+    }
+
+    /// Text to paste.
+    pub fn config(self, spec: &Spec, interval: Span) -> String {
+        let value = |key| spec.value(key, interval).unwrap_or_default();
+        let root = match self {
+            Self::Qualm => {
+                let interval = rounded_ms(interval.as_millis_f64());
+                return format!(
+                    "interval = \"{interval}\"  # start the agents with --interval {interval}\n\
+                     detectors = [\"{spec}\"]"
+                );
+            }
+            Self::Cassandra => {
+                return format!(
+                    "# cassandra.yaml\nphi_convict_threshold: {}",
+                    value("threshold")
+                );
+            }
+            Self::Akka => "akka",
+            Self::Pekko => "pekko",
+        };
+        format!(
+            "{root}.cluster.failure-detector {{\n  \
+             heartbeat-interval = {} ms\n  \
+             threshold = {:.1}\n  \
+             min-std-deviation = {} ms\n  \
+             acceptable-heartbeat-pause = {} ms\n  \
+             max-sample-size = {}\n}}",
+            whole_millis(interval.as_micros() as f64).max(1),
+            value("threshold"),
+            whole_millis(value("min_sd")),
+            whole_millis(value("pause")),
+            value("window")
+        )
+    }
+
+    /// What the data cannot show about this system.
+    pub fn caveat(self, interval: Span) -> Option<String> {
+        let is_gossip_rate = (900.0..1_100.0).contains(&interval.as_millis_f64());
+        match self {
+            Self::Qualm => None,
+            Self::Cassandra if !is_gossip_rate => Some(format!(
+                "Cassandra gossips once a second and this input beats every {}, so these times \
+                 will not carry over: measure with ping at its default rate.",
+                rounded_ms(interval.as_millis_f64())
+            )),
+            _ => Some("Only the path was measured: allow for the JVM's pauses on top.".to_owned()),
+        }
+    }
+}
+
+/// The pause is what turns. Akka's own φ overflows near 300, so its threshold must stay low.
+fn akka_dials(interval: Span) -> anyhow::Result<Vec<Dial>> {
+    let micros = interval.as_micros() as f64;
+    let mut deviations = [10.0, 30.0, 100.0].map(|part| whole_millis(micros / part).max(1));
+    deviations.sort_unstable_by(|a, b| b.cmp(a));
+    let mut dials = Vec::new();
+    for threshold in [8, 12, 16, 3] {
+        for same in deviations.chunk_by(u64::eq) {
+            let spec = format!("akka:threshold={threshold},min_sd={}ms", same[0]).parse()?;
+            dials.push(Dial::new(&spec, "pause", [0.0, 1e12], 1e3));
+        }
+    }
+    Ok(dials)
+}

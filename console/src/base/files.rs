@@ -1,0 +1,90 @@
+//! Reads and writes files, with errors that name them.
+
+use std::fs::{DirBuilder, File, OpenOptions};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+/// Room for a system's whole bundle of authorities.
+const MAX_BYTES: u64 = 1 << 20;
+
+/// Reads a key, a token or a certificate. `what` names the file's job in an error.
+pub fn read_small(path: &Path, what: &str) -> Result<String> {
+    let context = || format!("cannot read the {what} {}", path.display());
+    let file = File::open(path).with_context(context)?;
+    let mut decoder = DecodeReaderBytesBuilder::new();
+    let decoded = decoder.strip_bom(true).build(file);
+    let mut text = String::new();
+    let length = decoded.take(MAX_BYTES + 1).read_to_string(&mut text);
+    ensure!(
+        length.with_context(context)? as u64 <= MAX_BYTES,
+        "the {what} {} is over the limit of 1 MiB",
+        path.display()
+    );
+    Ok(text)
+}
+
+/// Creates it and its parents for their owner alone.
+pub fn create_folder(path: &Path) -> Result<()> {
+    let created = DirBuilder::new().recursive(true).mode(0o700).create(path);
+    created.with_context(|| format!("cannot create {}", path.display()))
+}
+
+/// The file appears whole or not at all, and is at no moment readable by others.
+pub fn write_private(path: &Path, text: &str, overwrite: bool) -> Result<()> {
+    let context = || format!("cannot write {}", path.display());
+    match path.metadata() {
+        Ok(found) if !found.is_file() => bail!("{} is not a plain file", path.display()),
+        Ok(_) if !overwrite => return Err(already_exists(path)),
+        _ => {}
+    }
+    let folder = path.parent().unwrap_or(Path::new("."));
+    // Temporary files are made with mode 0600.
+    let mut file = tempfile::NamedTempFile::new_in(folder).with_context(context)?;
+    file.write_all(text.as_bytes()).with_context(context)?;
+    file.as_file().sync_all().with_context(context)?;
+    let persisted = if overwrite {
+        file.persist(path)
+    } else {
+        file.persist_noclobber(path)
+    };
+    persisted.map(drop).with_context(context)
+}
+
+/// Refuses to replace a file unless `overwrite` is set, which commands offer as `--force`.
+pub fn create(path: &Path, overwrite: bool) -> Result<File> {
+    // A device or a pipe holds nothing to lose.
+    let holds_nothing = path.metadata().is_ok_and(|m| !m.is_file() && !m.is_dir());
+    let mut options = OpenOptions::new();
+    options.write(true).create(true).truncate(true);
+    match options.create_new(!overwrite && !holds_nothing).open(path) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Err(already_exists(path)),
+        opened => opened.with_context(|| format!("cannot create {}", path.display())),
+    }
+}
+
+fn already_exists(path: &Path) -> anyhow::Error {
+    anyhow!(
+        "{} already exists: choose another name, or pass --force to replace it",
+        path.display()
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_is_replaced_only_when_asked() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, "kept").unwrap();
+        let refusal = create(file.path(), false).unwrap_err().to_string();
+        assert!(refusal.contains("--force"));
+        assert_eq!(std::fs::read(&file).unwrap(), b"kept");
+        create(file.path(), true).unwrap();
+        assert_eq!(std::fs::read(&file).unwrap(), b"");
+    }
+}

@@ -1,0 +1,11 @@
+//! What every other wing may use.
+
+pub mod clock;
+pub mod files;
+pub mod health;
+pub mod journal;
+pub mod logging;
+pub mod observed;
+pub mod observer;
+pub mod output;
+pub mod sync;

@@ -1,0 +1,100 @@
+//! `qualm attach`: the console on a hub of its own, which serves nobody else.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use qualm_common::model::event::Event;
+use qualm_common::model::settings::Settings;
+use qualm_common::model::view::Status;
+use qualm_common::time::{Moment, Span};
+
+use crate::base::journal::Entry;
+use crate::base::observed::{Mode, Observed};
+use crate::base::observer::Observer;
+use crate::cli::flags::console::ConsoleFlags;
+use crate::cli::outcome::Outcome;
+use crate::run::hub::Hub;
+use crate::serve::http::{Client, Credentials, DEFAULT_PORT};
+use crate::serve::link::{Query, ask};
+use crate::serve::nats;
+use crate::ui::tui;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Monitors or hubs; several are merged as a hub would [default: http://127.0.0.1:7466]
+    #[arg(value_name = "URL", env = "QUALM_URL", value_delimiter = ',')]
+    urls: Vec<String>,
+    #[command(flatten)]
+    credentials: Credentials,
+    #[command(flatten)]
+    bus: nats::Args,
+    #[command(flatten)]
+    console: ConsoleFlags,
+}
+
+/// A server's clock and its latest events, which the console carries on from.
+#[derive(Default)]
+struct Story {
+    now: Moment,
+    events: Vec<Event>,
+}
+
+impl Story {
+    fn of(client: &Client) -> Result<Self> {
+        let status: Status = ask(client, &Query::Status { brief: true })?;
+        Ok(Self {
+            now: Moment::ZERO + Span::from_millis_f64(status.t_ms),
+            events: ask(client, &Query::Recent)?,
+        })
+    }
+
+    /// Fails only if none answers, since a wrong address or token is best told before the screen opens.
+    fn of_any(clients: &[Arc<Client>]) -> Result<Self> {
+        let mut failures = Vec::new();
+        for client in clients {
+            match Self::of(client) {
+                Ok(story) => return Ok(story),
+                Err(error) => failures.push(format!("{error:#}")),
+            }
+        }
+        anyhow::ensure!(failures.is_empty(), failures.join("; "));
+        Ok(Self::default())
+    }
+}
+
+pub fn run(mut args: Args) -> Result<Outcome> {
+    tui::require_terminal()?;
+    let mut bus = nats::Config::default();
+    args.bus.apply(&mut bus);
+    if args.urls.is_empty() && !bus.is_on() {
+        args.urls.push(format!("http://127.0.0.1:{DEFAULT_PORT}"));
+    }
+    let clients = Hub::clients(&args.urls, &args.credentials)?;
+    let story = Story::of_any(&clients)?;
+    let settings = Settings {
+        max_nodes: 1_000_000,
+        ..Settings::default()
+    };
+    let hub = Arc::new(Hub::new(settings, story.now)?);
+    let earlier = story.events.into_iter();
+    (hub.journal()).extend(earlier.map(|event| Entry::Event(event.into())));
+    hub.with_merge(|merge, _| {
+        merge.start_silently();
+        if clients.len() == 1 && !bus.is_on() {
+            merge.mirror_groups();
+        }
+    });
+    let names = clients.iter().map(|client| client.name().to_owned());
+    let servers = bus.servers.iter().map(|server| format!("nats://{server}"));
+    let title = names.chain(servers).collect::<Vec<_>>().join(" ");
+    hub.link_to(clients)?;
+    let _bus = nats::subscribe(hub.clone(), &bus, &args.credentials)?;
+    hub.run();
+    let source = Observed {
+        observer: hub,
+        mode: Mode::Attach,
+        title,
+        playback: None,
+    };
+    args.console.open(source).map(|()| Outcome::Fine)
+}

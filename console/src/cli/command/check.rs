@@ -1,0 +1,73 @@
+//! `qualm check`.
+
+use anyhow::{Context, Result};
+use qualm_common::text::printable;
+
+use crate::base::output::{print, remark};
+use crate::cli::outcome::Outcome;
+use crate::config::{self, Config};
+use crate::run::sim::Simulation;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Configs or scenarios, or names of built-in scenarios
+    #[arg(value_name = "FILE", required = true)]
+    files: Vec<String>,
+}
+
+pub fn run(args: Args) -> Result<Outcome> {
+    for file in &args.files {
+        let config = config::scenario(file)?;
+        if config.scenario.duration.is_some() {
+            // Setting the stage reads the traces.
+            Simulation::new(&config).with_context(|| format!("cannot run {file}"))?;
+        }
+        for warning in warnings(&config) {
+            remark(format_args!("warning: {file}: {warning}"));
+        }
+        print(format_args!("{}: {}", printable(file), describe(&config)))?;
+    }
+    Ok(Outcome::Fine)
+}
+
+/// What is valid, and yet probably not meant.
+fn warnings(config: &Config) -> Vec<String> {
+    let mut warnings = Vec::new();
+    // A config is often checked on another machine than the one that holds its key.
+    if let Some(path) = config.key_file.as_ref().filter(|path| !path.exists()) {
+        warnings.push(format!("the key file {} does not exist", path.display()));
+    }
+    let (expected, nodes) = (&config.settings.expected, &config.scenario.nodes);
+    if config.scenario.duration.is_some() && expected.len() > nodes.len() {
+        let declared: std::collections::BTreeSet<_> = nodes.iter().map(|n| &n.name).collect();
+        let absent = expected.iter().filter(|name| !declared.contains(name));
+        let warn = |name| format!("{name} is in no [[nodes]] table, so it will stay unseen");
+        warnings.extend(absent.take(10).map(warn));
+    }
+    warnings
+}
+
+fn describe(config: &Config) -> String {
+    let count = |n: usize, what: &str| format!("{n} {what}{}", if n == 1 { "" } else { "s" });
+    let (settings, scenario) = (&config.settings, &config.scenario);
+    let shared = format!(
+        "{}, {}",
+        count(settings.groups.len(), "group"),
+        count(settings.detectors.len(), "detector")
+    );
+    match scenario.duration {
+        None => {
+            let nodes = count(settings.expected.len(), "expected node");
+            format!("a valid config: {nodes}, {shared}")
+        }
+        Some(duration) => {
+            let claims = scenario.expectations.iter().map(|e| e.claims.len()).sum();
+            format!(
+                "a valid scenario of {duration}: {}, {shared}, {}, {}",
+                count(scenario.nodes.len(), "node"),
+                count(scenario.steps.len(), "scripted step"),
+                count(claims, "expectation")
+            )
+        }
+    }
+}

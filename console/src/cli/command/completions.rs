@@ -1,0 +1,33 @@
+//! `qualm completions`.
+
+use std::io::Write;
+
+use clap::CommandFactory;
+use clap_complete::Shell;
+
+use crate::cli::Cli;
+use crate::cli::outcome::Outcome;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The shell that will read them
+    #[arg(ignore_case = true)]
+    shell: Shell,
+    /// Complete qualm-agent instead of qualm
+    #[arg(long)]
+    agent: bool,
+}
+
+pub fn run(args: Args) -> anyhow::Result<Outcome> {
+    let mut command = if args.agent {
+        qualm_agent::cli::Cli::command()
+    } else {
+        Cli::command()
+    };
+    let name = command.get_name().to_owned();
+    // Through a buffer, since `generate` panics if its output is closed.
+    let mut script = Vec::new();
+    clap_complete::generate(args.shell, &mut command, name, &mut script);
+    std::io::stdout().write_all(&script)?;
+    Ok(Outcome::Fine)
+}

@@ -1,0 +1,75 @@
+//! `qualm demo`.
+
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+
+use anyhow::Result;
+use clap::builder::RangedU64ValueParser;
+use qualm_common::model::fault::MAX_FAULT_LENGTH;
+
+use crate::base::observed::{Mode, Observed};
+use crate::cli::flags::console::ConsoleFlags;
+use crate::cli::flags::monitor::RecordFlags;
+use crate::cli::outcome::Outcome;
+use crate::config;
+use crate::run::demo;
+use crate::run::monitor::Live;
+use crate::serve::http;
+use crate::ui::tui;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// A scenario to play, by file or built-in name [default: nine nodes, and no fault until you inject one]
+    scenario: Option<String>,
+    /// How many agents the default demo starts
+    #[arg(long, value_name = "N", conflicts_with = "scenario")]
+    #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..=demo::MAX_NODES as u64))]
+    nodes: Option<usize>,
+    #[command(flatten)]
+    record: RecordFlags,
+    #[command(flatten)]
+    http: http::Args,
+    #[command(flatten)]
+    console: ConsoleFlags,
+}
+
+pub fn run(args: Args) -> Result<Outcome> {
+    let mut config = args
+        .scenario
+        .as_deref()
+        .map_or_else(demo::default_cast, config::scenario)?;
+    if let Some(count) = args.nodes {
+        demo::resize(&mut config, count)?;
+    }
+    demo::check(&config)?;
+    tui::require_terminal()?;
+
+    // The file may be a real cluster's config too, whose keys, state and pagers a demo must not touch.
+    let any_port = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
+    let unread_server = UdpSocket::bind(any_port)?;
+    let mut config = config::Config {
+        settings: config.settings,
+        interval: config.interval,
+        scenario: config.scenario,
+        listen: Some(any_port),
+        forward: Some(unread_server.local_addr()?),
+        ..config::Config::default()
+    };
+    config.settings.probe_interval = config.settings.probe_interval.min(config.interval);
+    config.settings.max_fault = MAX_FAULT_LENGTH;
+    if TcpListener::bind(config.http.listen).is_err() {
+        config.http.listen = any_port;
+    }
+    args.http.apply(&mut config.http);
+
+    let live = Live::start(&config, args.record.target(&config), None)?;
+    let performance = demo::start(&config, live.monitor.clone())?;
+    let source = Observed {
+        observer: performance.demo.clone(),
+        mode: Mode::Demo,
+        title: args.scenario.unwrap_or_else(|| live.url().to_owned()),
+        playback: None,
+    };
+    args.console.open(source)?;
+    // The monitor first, so that the log does not end with everyone dying.
+    live.stop().map(|()| Outcome::Fine)
+}

@@ -1,0 +1,97 @@
+//! `qualm export`.
+
+use std::io::{self, IsTerminal};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use clap::ValueEnum;
+use qualm_common::model::id::Name;
+
+use crate::base::{files, output};
+use crate::cli::outcome::Outcome;
+use crate::recording::{Log, Rerun, Window};
+use crate::ui::export::{self, Format, Selection};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// A log file, a monitor's state folder, or - for standard input
+    log: PathBuf,
+    /// What to write [default: by the extension of --output, else jsonl]
+    #[arg(long, value_enum, ignore_case = true)]
+    format: Option<Format>,
+    /// Only this node
+    #[arg(long, value_name = "NAME")]
+    node: Option<Name>,
+    /// Write here instead of to standard output
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Replace the file if it exists
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    window: Window,
+    #[command(flatten)]
+    rerun: Rerun,
+}
+
+pub fn run(args: Args) -> Result<Outcome> {
+    let path = args
+        .output
+        .as_deref()
+        .filter(|&path| path != Path::new("-"));
+    let by_extension = || Format::from_str(path?.extension()?.to_str()?, true).ok();
+    let format = args.format.or_else(by_extension).unwrap_or(Format::Jsonl);
+    let selection = Selection {
+        node: args.node,
+        rerun: args.rerun,
+    };
+    let log = Log::open(&args.log, &args.window)?;
+    check(&log, format, &selection)?;
+    if let Some(path) = path {
+        if is_same_file(path, &args.log) {
+            bail!("{} is the recording itself", path.display());
+        }
+        let file = files::create(path, args.force)?;
+        let written = export::write(&log, format, &selection, file)
+            .with_context(|| format!("cannot export to {}", path.display()))?;
+        output::remark(format_args!("wrote {written} to {}", path.display()));
+    } else if format == Format::Qlog && io::stdout().is_terminal() {
+        bail!("a recording is not text: name a file with -o");
+    } else {
+        export::write(&log, format, &selection, io::stdout().lock())?;
+    }
+    log.log_warnings();
+    selection.rerun.caveat().iter().for_each(output::remark);
+    Ok(Outcome::Fine)
+}
+
+fn check(log: &Log, format: Format, selection: &Selection) -> Result<()> {
+    selection.rerun.check()?;
+    if selection.rerun.is_anew() && matches!(format, Format::Trace | Format::Hlog | Format::Qlog) {
+        bail!("--detector and --recompute apply only to jsonl, csv and html");
+    }
+    match (&selection.node, format) {
+        (Some(_), Format::Qlog) => {
+            bail!("a recording is copied with all its nodes: leave out --node")
+        }
+        (Some(node), _) => log.require_node(node),
+        (None, Format::Trace) => {
+            let nodes = log.nodes()?;
+            if let (Some(first), 2..) = (nodes.first(), nodes.len()) {
+                bail!(
+                    "a trace is of one node, and {} holds {}: choose one with --node, such as {first}",
+                    log.name,
+                    nodes.len()
+                );
+            }
+            Ok(())
+        }
+        (None, _) => Ok(()),
+    }
+}
+
+fn is_same_file(a: &Path, b: &Path) -> bool {
+    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+    identity(a).is_some_and(|a| Some(a) == identity(b))
+}

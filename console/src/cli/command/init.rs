@@ -1,0 +1,105 @@
+//! `qualm init`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use qualm_common::protocol::auth::ClusterKey;
+use qualm_common::text::printable;
+
+use crate::base::files;
+use crate::base::output::print;
+use crate::cli::outcome::Outcome;
+use crate::serve::http::{certificate, token};
+
+const CONFIG: &str = include_str!("init.toml");
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The folder to write into; it is made if need be
+    dir: PathBuf,
+    /// A name or address of a monitor or hub, or a wildcard such as *.example.com, for the
+    /// certificate; repeat it for more [default: this host's name]
+    #[arg(long = "host", value_name = "NAME", value_parser = certificate::parse_host)]
+    hosts: Vec<String>,
+    /// Replace the files that are there, so that every key derived from them stops working
+    #[arg(long)]
+    force: bool,
+}
+
+pub fn run(mut args: Args) -> Result<Outcome> {
+    if args.hosts.is_empty() {
+        let own = nix::unistd::gethostname()?;
+        (args.hosts).extend(certificate::parse_host(&own.to_string_lossy()));
+    }
+    let issued = certificate::issue(&args.hosts)?;
+    let files = [
+        ("qualm.toml", CONFIG.to_owned()),
+        (
+            "cluster.key",
+            ClusterKey::from_bytes(rand::random()).to_text(),
+        ),
+        ("operator.token", token::generate() + "\n"),
+        ("viewer.token", token::generate() + "\n"),
+        ("ca.pem", issued.authority),
+        ("server.pem", issued.certificate),
+        ("server.key", issued.key),
+    ];
+    let mut paths = files.iter().map(|(name, _)| args.dir.join(name));
+    if let Some(taken) = paths.find(|path| !args.force && path.symlink_metadata().is_ok()) {
+        bail!(
+            "{} already exists: choose another folder, or pass --force to replace its keys",
+            taken.display()
+        );
+    }
+    files::create_folder(&args.dir)?;
+    for (name, text) in &files {
+        files::write_private(&args.dir.join(name), text, args.force)?;
+    }
+    let host = args.hosts.iter().find(|host| !host.starts_with('*'));
+    print(next_steps(
+        &args.dir,
+        host.map_or("localhost", String::as_str),
+    ))?;
+    Ok(Outcome::Fine)
+}
+
+/// As a shell needs it, so that the commands can be pasted.
+fn quoted(word: &str) -> String {
+    let is_plain = |c: char| c.is_alphanumeric() || "/._-+:@".contains(c);
+    match word.chars().all(is_plain) {
+        true => word.to_owned(),
+        false => format!("'{}'", printable(word).replace('\'', r"'\''")),
+    }
+}
+
+fn next_steps(dir: &Path, host: &str) -> String {
+    let file = |name: &str| quoted(&dir.join(name).to_string_lossy());
+    let [config, key, operator, authority] =
+        ["qualm.toml", "cluster.key", "operator.token", "ca.pem"].map(file);
+    let host = match host.contains(':') {
+        true => format!("[{host}]"),
+        false => host.to_owned(),
+    };
+    let monitor = quoted(&format!(
+        "{host}:{}",
+        qualm_common::protocol::wire::DEFAULT_PORT
+    ));
+    let url = quoted(&format!(
+        "https://{host}:{}",
+        crate::serve::http::DEFAULT_PORT
+    ));
+    let dir = quoted(&dir.to_string_lossy());
+    format!(
+        "Wrote a config, keys, tokens and a certificate to {dir}, readable by you alone.
+
+Copy the folder to each monitor, and start it:
+  qualm monitor --config {config} --state-dir qualm-state
+
+Derive a key for each node, copy only that key to it, and start its agent:
+  qualm key node-1 --key-file {key} -o node-1.key
+  qualm-agent --name node-1 --key-file node-1.key --monitor {monitor}
+
+Look, from anywhere that has ca.pem and a token (viewer.token only reads):
+  qualm attach {url} --ca-file {authority} --token-file {operator}"
+    )
+}

@@ -1,0 +1,48 @@
+//! `qualm man`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use clap::{Command, CommandFactory};
+use clap_mangen::Man;
+
+use crate::base::files;
+use crate::cli::Cli;
+use crate::cli::outcome::Outcome;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The folder for a page on each command. Without it, the main page is printed
+    dir: Option<PathBuf>,
+    /// Replace pages that are already there
+    #[arg(long)]
+    force: bool,
+}
+
+pub fn run(args: Args) -> Result<Outcome> {
+    let mut qualm = Cli::command().disable_help_subcommand(true);
+    qualm.build();
+    match args.dir {
+        Some(dir) => write_all(&qualm, &dir, args.force)?,
+        None => page(qualm).render(&mut std::io::stdout().lock())?,
+    }
+    Ok(Outcome::Fine)
+}
+
+fn page(command: Command) -> Man {
+    Man::new(command).source(concat!("qualm ", env!("CARGO_PKG_VERSION")))
+}
+
+fn write_all(qualm: &Command, dir: &Path, force: bool) -> Result<()> {
+    std::fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
+    // The page of `qualm agent` would take the name of the program's.
+    let subcommands = qualm.get_subcommands().filter(|c| c.get_name() != "agent");
+    let programs = [qualm.clone(), qualm_agent::cli::Cli::command()];
+    let commands = subcommands.cloned().chain(programs);
+    for page in commands.map(page) {
+        let path = dir.join(page.get_filename());
+        page.render(&mut files::create(&path, force)?)
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    Ok(())
+}

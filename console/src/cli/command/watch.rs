@@ -1,0 +1,28 @@
+//! `qualm watch`.
+
+use crate::base::observed::{Mode, Observed};
+use crate::cli::flags::console::ConsoleFlags;
+use crate::cli::flags::monitor::MonitorFlags;
+use crate::cli::outcome::Outcome;
+use crate::ui::tui;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    monitor: MonitorFlags,
+    #[command(flatten)]
+    console: ConsoleFlags,
+}
+
+pub fn run(args: Args) -> anyhow::Result<Outcome> {
+    tui::require_terminal()?;
+    let live = args.monitor.start()?;
+    let source = Observed {
+        observer: live.monitor.clone(),
+        mode: Mode::Watch,
+        title: live.monitor.address().to_string(),
+        playback: None,
+    };
+    args.console.open(source)?;
+    live.stop().map(|()| Outcome::Fine)
+}

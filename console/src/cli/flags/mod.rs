@@ -1,0 +1,5 @@
+//! Flags that several commands share.
+
+pub mod client;
+pub mod console;
+pub mod monitor;

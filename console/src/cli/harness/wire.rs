@@ -1,0 +1,181 @@
+//! An agent, a gateway and an engine in a real session, fed with datagrams of anyone's making.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::LazyLock;
+
+use qualm_common::engine::Engine;
+use qualm_common::model::id::MonitorId;
+use qualm_common::model::input::{Input, Output};
+use qualm_common::model::preset::Preset;
+use qualm_common::model::view::Depth;
+use qualm_common::protocol::auth::{Channel, ClusterKey};
+use qualm_common::protocol::gateway::{self, Gateway};
+use qualm_common::protocol::sender::{self, Config, Sender};
+use qualm_common::protocol::wire::{Body, Frame, MAX_BODY, MAX_DATAGRAM};
+use qualm_common::time::{Moment, Span};
+
+const ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 1);
+const MAX_STEPS: usize = 64;
+static KEY: LazyLock<ClusterKey> = LazyLock::new(|| ClusterKey::from_bytes([1; 32]));
+
+#[derive(Default)]
+struct Outbox {
+    datagrams: Vec<Vec<u8>>,
+    inputs: Vec<Input>,
+}
+
+impl sender::Sink for Outbox {
+    fn send(&mut self, _: SocketAddr, datagram: &[u8]) {
+        assert!(datagram.len() <= MAX_DATAGRAM);
+        self.datagrams.push(datagram.to_vec());
+    }
+}
+
+impl gateway::Sink for Outbox {
+    fn input(&mut self, input: Input) {
+        self.inputs.push(input);
+    }
+
+    fn send(&mut self, to: SocketAddr, datagram: &[u8]) {
+        sender::Sink::send(self, to, datagram);
+    }
+
+    fn forward(&mut self, _: &[u8]) {}
+}
+
+struct Stage {
+    now: Moment,
+    sender: Sender,
+    gateway: Gateway,
+    engine: Engine,
+    out: Outbox,
+}
+
+impl Stage {
+    /// With the session's key, as an attacker who holds the node key would have it.
+    fn open() -> (Self, Channel) {
+        let name = "db-1".parse().expect("a name");
+        let key = KEY.node_key(&name);
+        let mut config = Config::new(name, Preset::Default.interval());
+        (config.key, config.allow_faults) = (Some(key.clone()), true);
+        let mut stage = Self {
+            now: Moment::ZERO,
+            sender: Sender::new(config, [2; 32], Moment::ZERO),
+            gateway: Gateway::new(MonitorId(1), vec![KEY.clone()], 4, [3; 32]),
+            engine: Engine::new(Preset::Default.settings()),
+            out: Outbox::default(),
+        };
+        stage.sender.set_monitors(Moment::ZERO, &[ADDRESS]);
+        let overheard = stage.advance(Span::ZERO).into_iter().find_map(|datagram| {
+            let frame = Frame::read(&datagram).ok()?;
+            let Ok(Body::Join(join)) = frame.body() else {
+                return None;
+            };
+            let (sender, session) = (frame.header.sender, frame.header.session);
+            Some(Channel::new(&key, &join.ticket, sender, session))
+        });
+        let mut channel = overheard.expect("the agent joins");
+        // Ahead of the real ends' counters, which stay within the replay window.
+        for _ in 0..4 * MAX_STEPS {
+            channel.seal(&Body::Goodbye, false);
+        }
+        (stage, channel)
+    }
+
+    /// Runs until nothing is in flight, and returns what was.
+    fn advance(&mut self, by: Span) -> Vec<Vec<u8>> {
+        self.now += by;
+        let (now, out) = (self.now, &mut self.out);
+        self.sender.wake(now, out);
+        self.gateway.tick(now, out);
+        out.inputs.push(Input::Drained);
+        let mut delivered = Vec::new();
+        while !(out.inputs.is_empty() && out.datagrams.is_empty()) {
+            for input in out.inputs.drain(..) {
+                self.engine.apply(now, &input);
+            }
+            for output in self.engine.take_outputs() {
+                if let Output::Request(peer, request) = output {
+                    self.gateway.request(now, peer, request, out);
+                }
+            }
+            // Both ends get everything, so each also sees its own datagrams reflected.
+            for datagram in std::mem::take(&mut out.datagrams) {
+                self.gateway.receive(now, ADDRESS, &datagram, out);
+                self.sender.receive(now, &datagram, out);
+                delivered.push(datagram);
+            }
+        }
+        delivered
+    }
+}
+
+/// The body under a genuine tag, if it is one. An order gets a genuine signature too.
+fn sealed(channel: &mut Channel, kind: u8, body: &[u8]) -> Option<Vec<u8>> {
+    let body = &body[..body.len().min(MAX_BODY)];
+    let untagged = [&[b'q', b'm', 1, kind][..], &[0; 16], body, &[0; 16]].concat();
+    let frame = Frame::read(&untagged).ok()?;
+    let datagram = match frame.body().ok()? {
+        Body::Order(id, order, _) => channel.seal_order(id, order, std::slice::from_ref(&KEY)),
+        body => channel.seal(&body, frame.header.wants_ack),
+    };
+    Some(datagram.to_vec())
+}
+
+/// Sends the bytes as one raw datagram. Then reads them as steps inside the session, each a
+/// wait, a kind, a length in two bytes and a body. Returns the beats that the engine counted.
+fn play(mut bytes: &[u8]) -> u64 {
+    let (mut stage, mut channel) = Stage::open();
+    stage.out.datagrams.push(bytes.to_vec());
+    stage.advance(Span::ZERO);
+    for _ in 0..MAX_STEPS {
+        let Some((&[wait, kind, high, low], rest)) = bytes.split_first_chunk() else {
+            break;
+        };
+        let length = usize::from(u16::from_be_bytes([high & 7, low]));
+        let body;
+        (body, bytes) = rest.split_at(length.min(rest.len()));
+        stage.out.datagrams.extend(sealed(&mut channel, kind, body));
+        // Cubed, to reach from microseconds to past an outage.
+        stage.advance(Span::from_micros(u64::from(wait).pow(3)));
+    }
+    stage.advance(Span::from_secs(1));
+    let status = stage.engine.status(Depth::Full);
+    status.nodes.iter().map(|node| node.beats).sum()
+}
+
+pub fn fuzz(bytes: &[u8]) {
+    play(bytes);
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn a_step_gets_past_the_tag_and_into_the_engine() {
+        let beat = |counter| [0, 4, 0, 8, counter, 0, 0, 0xa0, 0x8d, 0x06, 0, 0];
+        let goodbye = [0, 8, 0, 0];
+        assert_eq!((play(&[]), play(&goodbye)), (2, 1));
+        // The agent's own second beat then counts as overtaken.
+        assert_eq!(play(&[beat(100), beat(101)].concat()), 3);
+    }
+
+    fn step() -> impl Strategy<Value = Vec<u8>> {
+        let byte = prop_oneof![3 => 0..3u8, 1 => any::<u8>()];
+        let kind = prop_oneof![1..13u8, 64..69u8];
+        (any::<u8>(), kind, prop::collection::vec(byte, 0..10))
+            .prop_map(|(wait, kind, body)| [vec![wait, kind, 0, body.len() as u8], body].concat())
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(64))]
+
+        #[test]
+        fn no_steps_make_either_end_panic(steps in prop::collection::vec(step(), 0..MAX_STEPS)) {
+            prop_assert!(play(&steps.concat()) >= 1);
+        }
+    }
+}

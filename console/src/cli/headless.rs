@@ -1,0 +1,189 @@
+//! The main loop of a monitor or hub with no terminal: events out, signals in, systemd told.
+
+use std::io::{self, BufWriter, Write};
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use qualm_common::model::event::EventKind;
+use qualm_common::model::view::{Depth, MonitorStatus};
+use sd_notify::NotifyState;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use tracing::{error, info, warn};
+
+use crate::base::journal::Batch;
+use crate::base::observer::Observer;
+
+const TURN: Duration = Duration::from_millis(50);
+/// Longer than this without progress, and the judging thread or standard output is stuck.
+const STUCK_AFTER: Duration = Duration::from_secs(2);
+const WARN_AT_MOST_EVERY: Duration = Duration::from_secs(10);
+
+/// Catch them before saying that the server is ready, or an early one would end it uncleanly.
+pub struct Signals {
+    stop: Arc<AtomicBool>,
+    reload: Arc<AtomicBool>,
+}
+
+impl Signals {
+    pub fn catch() -> Result<Self> {
+        let (stop, reload) = (Arc::default(), Arc::default());
+        for (signal, flag) in [(SIGTERM, &stop), (SIGINT, &stop), (SIGHUP, &reload)] {
+            signal_hook::flag::register(signal, Arc::clone(flag))
+                .context("cannot catch signals")?;
+        }
+        Ok(Self { stop, reload })
+    }
+
+    pub fn ask_to_stop(&self) -> bool {
+        self.stop.load(Relaxed)
+    }
+}
+
+/// Prints each event as a JSON line until SIGTERM, SIGINT, or the reader goes away.
+pub fn run(observer: Arc<dyn Observer>, signals: &Signals) -> Result<()> {
+    let printed = Arc::new(AtomicU64::new(0));
+    let printer = thread::Builder::new().name("printer".into()).spawn({
+        let (observer, printed) = (observer.clone(), printed.clone());
+        move || print_events(&*observer, &printed)
+    })?;
+    let mut backlog = Backlog {
+        printed,
+        last_seen: (0, Instant::now()),
+    };
+    let mut warnings = Warnings::default();
+    let mut fed = Instant::now();
+    notify(NotifyState::Ready);
+    while !signals.ask_to_stop() && !printer.is_finished() && !reader_has_left() {
+        if signals.reload.swap(false, Relaxed) {
+            let result = observer.reload();
+            warnings.skip_current(&*observer);
+            match result {
+                Ok(done) => info!("{done}"),
+                Err(error) => error!("{error:#}"),
+            }
+        }
+        if observer.health().since_pulse() > STUCK_AFTER * 5 {
+            observer
+                .status(Depth::Brief)
+                .context("judging has stopped")?;
+        } else if observer.health().since_pulse() < STUCK_AFTER && fed.elapsed() > TURN * 5 {
+            fed = Instant::now();
+            notify(NotifyState::Watchdog);
+        }
+        backlog.check(&*observer);
+        warnings.log_new(&*observer);
+        thread::sleep(TURN);
+    }
+    notify(NotifyState::Stopping);
+    while !printer.is_finished() && backlog.check(&*observer) {
+        thread::sleep(TURN / 10);
+    }
+    Ok(())
+}
+
+fn notify(state: NotifyState) {
+    // Outside systemd there is nobody to tell, and under it the watchdog reports a failure.
+    let _ = sd_notify::notify(false, &[state]);
+}
+
+/// So that `| head` ends the monitor even if no further event comes.
+fn reader_has_left() -> bool {
+    let stdout = io::stdout();
+    let mut watched = [PollFd::new(stdout.as_fd(), PollFlags::empty())];
+    poll(&mut watched, PollTimeout::ZERO) == Ok(1)
+        && watched[0]
+            .revents()
+            .is_some_and(|events| events.contains(PollFlags::POLLERR))
+}
+
+/// Returns only when nobody reads any more. A full disk behind it costs events, not the monitor.
+fn print_events(observer: &dyn Observer, printed: &AtomicU64) {
+    loop {
+        let batch = observer
+            .journal()
+            .read_blocking(printed.load(Relaxed), Duration::MAX);
+        let mut lost = batch.missed;
+        match print_batch(&batch) {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return,
+            Err(_) => lost += batch.events().count() as u64,
+            Ok(()) => {}
+        }
+        if lost > 0 {
+            observer.health().shed("printed_events", lost);
+        }
+        printed.store(batch.next(), Relaxed);
+    }
+}
+
+fn print_batch(batch: &Batch) -> io::Result<()> {
+    let mut out = BufWriter::new(io::stdout().lock());
+    for (_, event) in batch.events() {
+        serde_json::to_writer(&mut out, event)?;
+        writeln!(out)?;
+        if let (EventKind::Warning | EventKind::Blind, Some(detail)) = (event.event, &event.detail)
+        {
+            warn!("{detail}");
+        }
+    }
+    out.flush()
+}
+
+struct Backlog {
+    printed: Arc<AtomicU64>,
+    last_seen: (u64, Instant),
+}
+
+impl Backlog {
+    /// Warns while printing is stuck. True if some is left and it is still moving.
+    fn check(&mut self, observer: &dyn Observer) -> bool {
+        let printed = self.printed.load(Relaxed);
+        let waiting = observer.journal().end().saturating_sub(printed);
+        if waiting == 0 || printed != self.last_seen.0 {
+            self.last_seen = (printed, Instant::now());
+        }
+        let is_stuck = self.last_seen.1.elapsed() > STUCK_AFTER;
+        if is_stuck {
+            let warning = format!("standard output is blocked, and {waiting} changes wait for it");
+            observer.health().warn("output", warning);
+        } else {
+            observer.health().clear("output");
+        }
+        waiting > 0 && !is_stuck
+    }
+}
+
+#[derive(Default)]
+struct Warnings {
+    logged: Vec<String>,
+    last: Option<Instant>,
+}
+
+impl Warnings {
+    /// Takes the current warnings as logged, and gives those that were.
+    fn skip_current(&mut self, observer: &dyn Observer) -> Vec<String> {
+        let mut own = MonitorStatus::default();
+        observer.health().add_to(&mut own);
+        std::mem::replace(&mut self.logged, own.warnings)
+    }
+
+    fn log_new(&mut self, observer: &dyn Observer) {
+        if self
+            .last
+            .is_some_and(|last| last.elapsed() < WARN_AT_MOST_EVERY)
+        {
+            return;
+        }
+        let before = self.skip_current(observer);
+        let new: Vec<_> = self.logged.iter().filter(|w| !before.contains(w)).collect();
+        if !new.is_empty() {
+            self.last = Some(Instant::now());
+            new.into_iter().for_each(|warning| warn!("{warning}"));
+        }
+    }
+}

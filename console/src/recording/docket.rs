@@ -1,0 +1,148 @@
+//! Suspicions that events have told of and no incident has yet.
+//!
+//! The engine files an incident only once the node is back, so of a node that never returned,
+//! or after a crash of the monitor, the events are all there is.
+
+use std::collections::BTreeMap;
+
+use qualm_common::model::cause::{Cause, Evidence, Incident};
+use qualm_common::model::event::{Event, EventKind, State};
+use qualm_common::model::id::Name;
+use qualm_common::time::{Moment, Span};
+
+use super::record::Checkpoint;
+
+/// Times that went through milliseconds as floats agree to within this.
+const SAME_MS: f64 = 0.01;
+
+#[derive(Default)]
+pub struct Docket {
+    /// Oldest first, each with the number of nodes beating just before.
+    pending: BTreeMap<Name, Vec<(Incident, usize)>>,
+    beating: usize,
+}
+
+/// To the microsecond, without the dust that subtracting floats leaves.
+fn between(from_ms: f64, to_ms: f64) -> f64 {
+    Span::from_millis_f64(to_ms - from_ms).as_millis_f64()
+}
+
+fn outline_of(event: &Event, silence_ms: f64) -> Incident {
+    Incident {
+        node: event.node.clone(),
+        time: event.time,
+        t_ms: event.t_ms,
+        heard_ms: between(silence_ms, event.t_ms),
+        silence_ms,
+        cause: Cause::Silent,
+        down: event.event == EventKind::Down,
+        injected: event.injected,
+        evidence: Evidence::default(),
+    }
+}
+
+impl Docket {
+    pub fn is_empty(&self) -> bool {
+        self.pending.is_empty()
+    }
+
+    pub fn open(&mut self, at: Moment, checkpoint: &Checkpoint) {
+        for node in checkpoint.roster.iter().flat_map(|roster| &roster.nodes) {
+            self.beating += usize::from(node.state.counts());
+            if matches!(node.state, State::Suspect | State::Down) {
+                let event = Event {
+                    node: Some(node.name.clone()),
+                    ..Event::new(at, checkpoint.clock, node.state.into())
+                };
+                let incident = outline_of(&event, node.silence.as_millis_f64());
+                self.pending
+                    .insert(node.name.clone(), vec![(incident, usize::MAX)]);
+            }
+        }
+    }
+
+    pub fn note(&mut self, event: &Event) {
+        let Some(node) = &event.node else { return };
+        let beating = self.beating;
+        if let Some(state) = event.event.state() {
+            let counted = event.from.is_some_and(State::counts);
+            self.beating = (beating + usize::from(state.counts())).saturating_sub(counted.into());
+        }
+        let last = self.pending.get_mut(node).and_then(|all| all.last_mut());
+        let open = last.filter(|(incident, _)| incident.cause == Cause::Silent);
+        match (event.event, open, event.silence_ms) {
+            (EventKind::Down, Some((open, _)), Some(silence)) => *open = outline_of(event, silence),
+            (EventKind::Suspect | EventKind::Down, None, Some(silence)) => {
+                let incident = (outline_of(event, silence), beating);
+                self.pending.entry(node.clone()).or_default().push(incident);
+            }
+            (
+                EventKind::Up | EventKind::Conflict | EventKind::Left | EventKind::Forgotten,
+                Some((open, _)),
+                _,
+            ) => {
+                open.cause = event.cause.unwrap_or(Cause::Unknown);
+                open.silence_ms = between(open.heard_ms, event.t_ms);
+            }
+            (EventKind::Restarted, Some((open, _)), _) => open.evidence.restarted = true,
+            _ => {}
+        }
+    }
+
+    /// Gives it back, after any earlier ones of its node whose own records were lost.
+    pub fn file(&mut self, filed: &Incident) -> impl Iterator<Item = (Incident, usize)> + use<> {
+        let mut done = Vec::new();
+        if let Some(node) = &filed.node
+            && let Some(pending) = self.pending.get_mut(node)
+        {
+            let is_due =
+                |(other, _): &mut (Incident, usize)| other.heard_ms < filed.heard_ms + SAME_MS;
+            done.extend(pending.extract_if(.., is_due));
+            if pending.is_empty() {
+                self.pending.remove(node);
+            }
+        }
+        let is_same = |(other, _): &mut (Incident, usize)| {
+            other.cause == Cause::Silent || other.ended_ms() > filed.heard_ms + SAME_MS
+        };
+        let beating = done
+            .pop_if(is_same)
+            .map_or(self.beating, |(_, count)| count);
+        done.into_iter().chain([(filed.clone(), beating)])
+    }
+
+    /// `unsettled` is what an engine made of the run's end. It has the evidence that events lack.
+    pub fn close(
+        mut self,
+        end: Moment,
+        unsettled: Vec<Incident>,
+    ) -> impl Iterator<Item = (Incident, usize)> {
+        let all = self.pending.values_mut().flatten();
+        for (open, _) in all.filter(|(incident, _)| incident.cause == Cause::Silent) {
+            open.silence_ms = between(open.heard_ms, end.as_millis_f64());
+            open.evidence.gap_ms = open.silence_ms;
+        }
+        for weighed in unsettled {
+            let pending = weighed
+                .node
+                .as_ref()
+                .and_then(|node| self.pending.get_mut(node));
+            let mut pending = pending.into_iter().flatten();
+            if let Some((told, _)) =
+                pending.find(|(told, _)| (told.heard_ms - weighed.heard_ms).abs() < SAME_MS)
+            {
+                told.injected |= weighed.injected;
+                // An engine that started at a checkpoint cannot tell a restart from its own start.
+                let restarted = told.evidence.restarted || told.cause == Cause::Restart;
+                told.evidence = Evidence {
+                    restarted,
+                    ..weighed.evidence
+                };
+                if weighed.cause != Cause::Restart || restarted {
+                    told.cause = weighed.cause;
+                }
+            }
+        }
+        self.pending.into_values().flatten()
+    }
+}

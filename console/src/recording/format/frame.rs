@@ -1,0 +1,95 @@
+//! The file's header, and the checksummed frame around each block.
+
+use qualm_common::model::event::WallTime;
+use qualm_common::time::Moment;
+
+use super::MAX_BLOCK_BYTES;
+
+/// The high bit and the line end show at once if a transfer took the file for text.
+pub const MAGIC: &[u8] = b"\x89QUALM\r\n";
+pub const VERSION: u16 = 1;
+pub const FILE_HEADER: &[u8; 10] = b"\x89QUALM\r\n\x01\x00";
+
+const CHECKPOINT: u8 = 1;
+const STORY: u8 = 2;
+/// About 140 years.
+const LATEST: Moment = Moment::from_micros(1 << 52);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Frame {
+    /// The same in all blocks of one run of the monitor.
+    pub run: u32,
+    /// Counts the run's blocks, those that could not be written too.
+    pub number: u32,
+    pub first: Moment,
+    pub last: Moment,
+    /// The wall clock, carried back to the run's moment zero.
+    pub epoch: WallTime,
+    pub opens_with_checkpoint: bool,
+    pub has_story: bool,
+    pub length: u32,
+    pub checksum: u32,
+}
+
+impl Frame {
+    /// What a reader looks for to find its way again after damage.
+    pub const MARKER: &[u8] = b"\xb1QLB";
+    pub const SIZE: usize = 49;
+
+    pub fn around(mut self, payload: &[u8]) -> Vec<u8> {
+        self.length = payload.len() as u32;
+        self.checksum = crc32fast::hash(payload);
+        let flags =
+            u8::from(self.opens_with_checkpoint) * CHECKPOINT + u8::from(self.has_story) * STORY;
+        let mut bytes = Vec::with_capacity(Self::SIZE + payload.len());
+        bytes.extend(Self::MARKER);
+        bytes.push(flags);
+        bytes.extend(self.run.to_le_bytes());
+        bytes.extend(self.number.to_le_bytes());
+        bytes.extend(self.first.as_micros().to_le_bytes());
+        bytes.extend(self.last.as_micros().to_le_bytes());
+        bytes.extend(self.epoch.0.to_le_bytes());
+        bytes.extend(self.length.to_le_bytes());
+        bytes.extend(self.checksum.to_le_bytes());
+        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+        bytes.extend(payload);
+        bytes
+    }
+
+    /// None unless the bytes start with a sound frame.
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
+        let mut rest = bytes.strip_prefix(Self::MARKER)?;
+        let [flags] = take(&mut rest)?;
+        let frame = Self {
+            opens_with_checkpoint: flags & CHECKPOINT != 0,
+            has_story: flags & STORY != 0,
+            run: u32::from_le_bytes(take(&mut rest)?),
+            number: u32::from_le_bytes(take(&mut rest)?),
+            first: Moment::from_micros(u64::from_le_bytes(take(&mut rest)?)),
+            last: Moment::from_micros(u64::from_le_bytes(take(&mut rest)?)),
+            epoch: WallTime(i64::from_le_bytes(take(&mut rest)?)),
+            length: u32::from_le_bytes(take(&mut rest)?),
+            checksum: u32::from_le_bytes(take(&mut rest)?),
+        };
+        let own_checksum = u32::from_le_bytes(take(&mut rest)?);
+        let sound = own_checksum == crc32fast::hash(&bytes[..Self::SIZE - 4])
+            && frame.first <= frame.last
+            && frame.last <= LATEST
+            && frame.length as usize <= MAX_BLOCK_BYTES;
+        sound.then_some(frame)
+    }
+
+    pub fn vouches_for(&self, payload: &[u8]) -> bool {
+        crc32fast::hash(payload) == self.checksum
+    }
+
+    pub fn time_at(&self, at: Moment) -> WallTime {
+        self.epoch.carried(Moment::ZERO, at)
+    }
+}
+
+fn take<const N: usize>(rest: &mut &[u8]) -> Option<[u8; N]> {
+    let (field, after) = rest.split_first_chunk()?;
+    *rest = after;
+    Some(*field)
+}

@@ -1,0 +1,95 @@
+//! Rare records, each a line of JSON, so that a release can add a field without a new version.
+
+use std::collections::BTreeMap;
+
+use qualm_common::detector::Spec;
+use qualm_common::model::cause::Incident;
+use qualm_common::model::event::{Event, WallTime};
+use qualm_common::model::input::{Input, Roster};
+use qualm_common::model::settings::Settings;
+use serde::{Deserialize, Serialize};
+
+use crate::recording::record::{Checkpoint, Record};
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Note {
+    Input(Input),
+    Reload(Box<SpeltOut>),
+    Event(Box<Event>),
+    Incident(Box<Incident>),
+    Checkpoint {
+        config: Box<SpeltOut>,
+        clock: WallTime,
+        roster: Option<Roster>,
+    },
+}
+
+/// Settings that mean the same under a release with other defaults.
+#[derive(Serialize, Deserialize)]
+struct SpeltOut {
+    settings: Settings,
+    /// Each detector as it was written, and with every default.
+    resolved: BTreeMap<String, Spec>,
+}
+
+impl SpeltOut {
+    fn new(settings: Settings) -> Box<Self> {
+        let spell = |spec: &Spec| Some((spec.to_string(), spec.resolved().parse().ok()?));
+        let resolved = settings.detectors.iter().filter_map(spell).collect();
+        Box::new(Self { settings, resolved })
+    }
+
+    /// A detector keeps its short name unless that has come to mean something else.
+    fn into_settings(mut self) -> Settings {
+        let of_groups = self
+            .settings
+            .groups
+            .iter_mut()
+            .flat_map(|g| &mut g.detector);
+        for spec in self.settings.detectors.iter_mut().chain(of_groups) {
+            if let Some(then) = self.resolved.get(&spec.to_string())
+                && then.resolved() != spec.resolved()
+            {
+                *spec = then.clone();
+            }
+        }
+        self.settings
+    }
+}
+
+pub fn write(record: Record, lines: &mut Vec<u8>) {
+    let note = match record {
+        Record::Input(Input::Reload(settings)) => Note::Reload(SpeltOut::new(*settings)),
+        Record::Input(input) => Note::Input(input),
+        Record::Event(event) => Note::Event(event),
+        Record::Incident(incident) => Note::Incident(incident),
+        Record::Checkpoint(checkpoint) => Note::Checkpoint {
+            config: SpeltOut::new(checkpoint.settings),
+            clock: checkpoint.clock,
+            roster: checkpoint.roster,
+        },
+    };
+    // A line cut short is skipped and counted by the reader.
+    let _ = serde_json::to_writer(&mut *lines, &note);
+    lines.push(b'\n');
+}
+
+/// None for a note that this release does not understand.
+pub fn read(line: &[u8]) -> Option<Record> {
+    Some(match serde_json::from_slice(line).ok()? {
+        Note::Input(input) => Record::Input(input),
+        Note::Reload(config) => Record::Input(Input::Reload(Box::new(config.into_settings()))),
+        Note::Event(event) => Record::Event(event),
+        Note::Incident(incident) => Record::Incident(incident),
+        Note::Checkpoint {
+            config,
+            clock,
+            roster,
+        } => Record::Checkpoint(Box::new(Checkpoint {
+            settings: config.into_settings(),
+            clock,
+            roster,
+        })),
+    })
+}

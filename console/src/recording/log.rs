@@ -1,0 +1,298 @@
+//! A recording opened for reading: a file, a folder of segments, or a stream.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use anyhow::{Context, Result, bail};
+use qualm_common::model::event::WallTime;
+use qualm_common::model::input::Input;
+use qualm_common::time::{Moment, Span};
+use tempfile::TempPath;
+
+use super::format::{FILE_HEADER, Frame, MAGIC, VERSION, decode};
+use super::outline::Outline;
+use super::record::{Record, Stamped};
+use super::scan::{Found, Position, Scanner, Segment};
+use super::store::{FOLDER, segments_in};
+use super::window::Window;
+use crate::base::sync::lock;
+
+/// Whether a file that starts with these bytes is a recording.
+pub fn is_log(head: &[u8]) -> bool {
+    head.starts_with(MAGIC)
+}
+
+/// Cheap to clone.
+#[derive(Clone)]
+pub struct Log {
+    pub name: Arc<str>,
+    segments: Arc<[Segment]>,
+    pub outline: Arc<Outline>,
+    /// The part that was asked for, on the timeline.
+    pub(super) window: RangeInclusive<Moment>,
+    warnings: Arc<Mutex<Vec<String>>>,
+    _spool: Option<Arc<TempPath>>,
+}
+
+impl Log {
+    /// Takes a file, a state folder, the recording's folder inside one, or `-` for standard input.
+    pub fn open(path: &Path, window: &Window) -> Result<Self> {
+        let name = path.display().to_string();
+        if name == "-" {
+            return Self::from_reader("standard input", io::stdin().lock(), window);
+        }
+        let unreadable = || format!("cannot read {name}");
+        let metadata = path.metadata().with_context(unreadable)?;
+        if metadata.is_dir() {
+            let mut files = segments_in(&path.join(FOLDER)).unwrap_or_default();
+            if files.is_empty() {
+                files = segments_in(path).with_context(unreadable)?;
+            }
+            if files.is_empty() {
+                bail!("{name} holds no recording: name a log file, or a monitor's --state-dir");
+            }
+            Self::of_files(&name, files, window)
+        } else if metadata.is_file() {
+            check_header(&name, &mut File::open(path).with_context(unreadable)?)?;
+            Self::of_files(&name, vec![(path.to_owned(), metadata.len())], window)
+        } else {
+            Self::from_reader(&name, File::open(path).with_context(unreadable)?, window)
+        }
+    }
+
+    /// Reading takes several passes, so the stream is kept in a temporary file.
+    pub fn from_reader(name: &str, mut reader: impl Read, window: &Window) -> Result<Self> {
+        check_header(name, &mut reader)?;
+        let no_room = || format!("cannot keep {name} in a temporary file");
+        let mut spool = tempfile::NamedTempFile::new().with_context(no_room)?;
+        let length = io::copy(&mut FILE_HEADER.chain(reader), &mut spool).with_context(no_room)?;
+        let spool = spool.into_temp_path();
+        let log = Self::of_files(name, vec![(spool.to_path_buf(), length)], window)?;
+        Ok(Self {
+            _spool: Some(Arc::new(spool)),
+            ..log
+        })
+    }
+
+    fn of_files(name: &str, files: Vec<(PathBuf, u64)>, window: &Window) -> Result<Self> {
+        let mut segments = Vec::new();
+        for (path, length) in files {
+            // A segment whose header is damaged may still hold sound blocks, but one of another version does not.
+            let version = File::open(&path).and_then(|mut file| version_of(&mut file));
+            if let Ok(Some(version)) = version {
+                check_version(&path.display().to_string(), version)?;
+            }
+            segments.push(Segment { path, length });
+        }
+        let segments = Arc::from(segments);
+        let outline = Outline::of(&segments)?;
+        let mut warnings = outline.warnings.clone();
+        let window = window.resolve(&outline)?;
+        if outline.runs.is_empty() {
+            warnings.push(format!("{name} holds no complete block"));
+        } else if *window.start() > outline.end() || *window.end() < outline.start() {
+            let [from, to] = [outline.start(), outline.end()].map(|at| outline.time_at(at));
+            warnings.push(format!(
+                "--since and --until leave nothing of {name}, which runs from {from} to {to}"
+            ));
+        }
+        Ok(Self {
+            name: name.into(),
+            segments,
+            outline: Arc::new(outline),
+            window,
+            warnings: Arc::new(Mutex::new(warnings)),
+            _spool: None,
+        })
+    }
+
+    /// Narrows it to about its last `bytes`.
+    pub fn latest(&self, bytes: u64) -> Self {
+        let since = self.outline.mark_within(bytes, self.outline.end()).at;
+        Self {
+            window: since.max(*self.window.start())..=*self.window.end(),
+            ..self.clone()
+        }
+    }
+
+    /// Where the window and the recording overlap, on the timeline.
+    pub fn extent(&self) -> (Moment, Moment) {
+        let inside = |at: &Moment| (*at).clamp(self.outline.start(), self.outline.end());
+        let (start, end) = (inside(self.window.start()), inside(self.window.end()));
+        (start, end.max(start))
+    }
+
+    pub fn time_at(&self, at: Moment) -> WallTime {
+        self.outline.time_at(at)
+    }
+
+    /// What is missing from it. Reading may add more.
+    pub fn warnings(&self) -> Vec<String> {
+        self.notes().clone()
+    }
+
+    /// Tells the user the same on standard error.
+    pub fn log_warnings(&self) {
+        for warning in self.warnings() {
+            crate::base::output::remark(format_args!("warning: {warning}"));
+        }
+    }
+
+    fn notes(&self) -> MutexGuard<'_, Vec<String>> {
+        lock(&self.warnings)
+    }
+
+    fn warn_of_unreadable_records(&self) {
+        let warning = format!(
+            "{} holds records that this release cannot read, which are left out",
+            self.name
+        );
+        let mut notes = self.notes();
+        if !notes.contains(&warning) {
+            notes.push(warning);
+        }
+    }
+
+    pub(super) fn read_from(&self, cursor: impl Into<Cursor>) -> Reader {
+        let cursor = cursor.into();
+        Reader {
+            scanner: Scanner::new(self.segments.clone(), cursor.position),
+            previous: cursor.previous,
+            log: self.clone(),
+        }
+    }
+
+    /// Writes the sound blocks that the window needs as one file, from the checkpoint before it.
+    pub fn copy_to(&self, out: &mut impl io::Write) -> Result<()> {
+        out.write_all(FILE_HEADER)?;
+        let mut reader = self.read_from(self.outline.mark_before(*self.window.start()).position);
+        while let Some(block) = reader.next_block()? {
+            if block.start() > *self.window.end() {
+                break;
+            }
+            out.write_all(&block.frame.around(reader.scanner.payload()))?;
+        }
+        Ok(())
+    }
+}
+
+/// None if it does not start with a whole header.
+fn version_of(reader: &mut impl Read) -> io::Result<Option<u16>> {
+    let mut head = Vec::new();
+    reader
+        .take(FILE_HEADER.len() as u64)
+        .read_to_end(&mut head)?;
+    let version = head.strip_prefix(MAGIC).and_then(|v| v.try_into().ok());
+    Ok(version.map(u16::from_le_bytes))
+}
+
+fn check_header(name: &str, reader: &mut impl Read) -> Result<()> {
+    match version_of(reader).with_context(|| format!("cannot read {name}"))? {
+        Some(version) => check_version(name, version),
+        None => bail!("{name} is not a qualm recording, or is cut short inside its header"),
+    }
+}
+
+fn check_version(name: &str, version: u16) -> Result<()> {
+    if version != VERSION {
+        bail!(
+            "{name} is in version {version} of the log format, and this qualm reads version {VERSION}"
+        );
+    }
+    Ok(())
+}
+
+/// How a block follows the one read before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Joint {
+    Seamless,
+    AfterGap,
+    /// Also the first block that a reader reads.
+    NewRun,
+}
+
+#[derive(Clone, Copy)]
+pub struct Block {
+    pub frame: Frame,
+    pub joint: Joint,
+    pub run: usize,
+    /// Added to its moments to give the timeline's.
+    pub shift: Span,
+}
+
+impl Block {
+    /// On the timeline.
+    pub fn start(&self) -> Moment {
+        self.frame.first + self.shift
+    }
+}
+
+/// Where a reader stands, so that another can go on from there.
+#[derive(Clone, Copy, Default)]
+pub struct Cursor {
+    position: Position,
+    /// The run and the number of the block before.
+    previous: Option<(usize, u32)>,
+}
+
+impl From<Position> for Cursor {
+    fn from(position: Position) -> Self {
+        let previous = None;
+        Self { position, previous }
+    }
+}
+
+pub struct Reader {
+    log: Log,
+    scanner: Scanner,
+    previous: Option<(usize, u32)>,
+}
+
+impl Reader {
+    pub fn cursor(&self) -> Cursor {
+        Cursor {
+            position: self.scanner.position(),
+            previous: self.previous,
+        }
+    }
+
+    pub fn next_block(&mut self) -> Result<Option<Block>> {
+        let Some(Found { frame, position }) = self.scanner.next_block()? else {
+            return Ok(None);
+        };
+        let run = self.log.outline.run_of(position);
+        let joint = match self.previous.replace((run, frame.number)) {
+            Some(previous) if previous == (run, frame.number.wrapping_sub(1)) => Joint::Seamless,
+            Some((same, _)) if same == run => Joint::AfterGap,
+            _ => Joint::NewRun,
+        };
+        let shift = self.log.outline.runs.get(run).map(|run| run.shift);
+        Ok(Some(Block {
+            frame,
+            joint,
+            run,
+            shift: shift.unwrap_or_default(),
+        }))
+    }
+
+    /// Of the block last read, on its run's own clock.
+    pub fn records(&self, block: &Block) -> Vec<Stamped> {
+        let frame = &block.frame;
+        let echo = block.joint != Joint::Seamless && !frame.opens_with_checkpoint;
+        let contents = decode(frame, self.scanner.payload(), echo);
+        if contents.as_ref().is_none_or(|read| read.skipped > 0) {
+            self.log.warn_of_unreadable_records();
+        }
+        let mut records = contents.unwrap_or_default().records;
+        if echo {
+            // Any clock in the echo was read earlier than it now seems to have been.
+            let clock = Record::Input(Input::Clock(frame.time_at(frame.first)));
+            let echoed = records.partition_point(|&(at, _)| at <= frame.first);
+            records.insert(echoed, (frame.first, clock));
+        }
+        records
+    }
+}

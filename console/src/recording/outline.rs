@@ -1,0 +1,201 @@
+//! What one pass over the frames tells: runs, checkpoints, clocks, and what is missing.
+//!
+//! Each run of the monitor counts time from its own start. The *timeline* lays runs one after
+//! another as the wall clock had them, and agrees with the first run's own time.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use qualm_common::model::event::WallTime;
+use qualm_common::time::{Moment, Span};
+
+use super::format::Frame;
+use super::scan::{Damage, Found, Position, Scanner, Segment};
+
+const MAX_WARNINGS: usize = 20;
+/// A clock that was years out must not leave a void of years between two runs.
+const LONGEST_BREAK: Span = Span::from_secs(400 * 86_400);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Run {
+    pub position: Position,
+    /// Added to its own moments to give the timeline's.
+    pub shift: Span,
+    /// On the timeline, as `end` is.
+    pub start: Moment,
+    pub end: Moment,
+}
+
+/// A place from which reading can start: a checkpoint, or what is left of a run's beginning.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Mark {
+    pub position: Position,
+    pub at: Moment,
+    pub bytes_before: u64,
+}
+
+#[derive(Default)]
+pub struct Outline {
+    pub runs: Vec<Run>,
+    pub marks: Vec<Mark>,
+    /// The wall clock at the start of each run, and after each step.
+    clocks: Vec<(Moment, WallTime)>,
+    pub bytes: u64,
+    pub warnings: Vec<String>,
+    unlisted_warnings: usize,
+}
+
+impl Outline {
+    pub fn of(segments: &Arc<[Segment]>) -> Result<Self> {
+        let mut outline = Self::default();
+        let mut scanner = Scanner::new(segments.clone(), Position::default());
+        let mut previous: Option<Frame> = None;
+        loop {
+            let found = scanner.next_block()?;
+            let next = found.as_ref().map(|found| found.frame);
+            let damage = scanner.take_damage();
+            outline.note_loss(segments, damage, previous, next);
+            let Some(found) = found else { break };
+            outline.add(&found, previous);
+            previous = next;
+        }
+        if outline.unlisted_warnings > 0 {
+            let more = format!("{} more parts are missing", outline.unlisted_warnings);
+            outline.warnings.push(more);
+        }
+        Ok(outline)
+    }
+
+    fn add(&mut self, &Found { frame, position }: &Found, previous: Option<Frame>) {
+        let starts_run = !previous.is_some_and(|previous| is_same_run(&previous, &frame));
+        if starts_run {
+            self.start_run(&frame, position);
+        }
+        let Some(run) = self.runs.last_mut() else {
+            return;
+        };
+        let at = (frame.first + run.shift).max(run.end);
+        run.end = run.end.max(frame.last + run.shift);
+        if starts_run || frame.opens_with_checkpoint {
+            let bytes_before = self.bytes;
+            self.marks.push(Mark {
+                position,
+                at,
+                bytes_before,
+            });
+        }
+        if starts_run || previous.is_some_and(|previous| previous.epoch != frame.epoch) {
+            self.clocks.push((at, frame.time_at(frame.first)));
+        }
+        self.bytes += Frame::SIZE as u64 + u64::from(frame.length);
+    }
+
+    fn start_run(&mut self, frame: &Frame, position: Position) {
+        let shift = self.runs.last().map_or(Span::ZERO, |before| {
+            let away_ms = (frame.time_at(frame.first).0).saturating_sub(self.time_at(before.end).0);
+            let away = Span::from_millis(away_ms.max(1) as u64).min(LONGEST_BREAK);
+            (before.end + away).since(frame.first)
+        });
+        let start = frame.first + shift;
+        self.runs.push(Run {
+            position,
+            shift,
+            start,
+            end: start,
+        });
+    }
+
+    fn note_loss(
+        &mut self,
+        segments: &[Segment],
+        damage: Option<Damage>,
+        before: Option<Frame>,
+        after: Option<Frame>,
+    ) {
+        let skips = |(before, after): (Frame, Frame)| {
+            is_same_run(&before, &after) && after.number - before.number > 1
+        };
+        if damage.is_none() && !before.zip(after).is_some_and(skips) {
+            return;
+        }
+        if self.warnings.len() == MAX_WARNINGS {
+            self.unlisted_warnings += 1;
+            return;
+        }
+        let from = before.map(|frame| frame.time_at(frame.last));
+        let what = match (from, after.map(|frame| frame.time_at(frame.first))) {
+            (Some(from), Some(to)) => format!("what happened from {from} to {to} is missing"),
+            (Some(from), None) => format!("what happened after {from} is missing"),
+            (None, Some(to)) => format!("what happened before {to} is missing"),
+            (None, None) => "nothing can be read".to_owned(),
+        };
+        self.warnings.push(match damage {
+            Some(Damage { start, bytes }) => format!(
+                "{} is torn or damaged at byte {}, for {bytes} bytes: {what}",
+                segments[start.segment].path.display(),
+                start.offset
+            ),
+            None => format!("{what}: the disk was full or too slow, or a segment was removed"),
+        });
+    }
+
+    pub fn start(&self) -> Moment {
+        self.runs.first().map_or(Moment::ZERO, |run| run.start)
+    }
+
+    pub fn end(&self) -> Moment {
+        self.runs.last().map_or(Moment::ZERO, |run| run.end)
+    }
+
+    /// The index of the run that holds this block.
+    pub fn run_of(&self, position: Position) -> usize {
+        let begun = self.runs.partition_point(|run| run.position <= position);
+        begun.saturating_sub(1)
+    }
+
+    /// The run that was under way at `at`, or had last been.
+    pub fn run_at(&self, at: Moment) -> Run {
+        let run = latest(&self.runs, |run| run.start <= at);
+        run.copied().unwrap_or_default()
+    }
+
+    /// The last mark at or before `at`, or else the first.
+    pub fn mark_before(&self, at: Moment) -> Mark {
+        let mark = latest(&self.marks, |mark| mark.at <= at);
+        mark.copied().unwrap_or_default()
+    }
+
+    /// The earliest mark from which no more than `bytes` lie before the mark that precedes `at`.
+    pub fn mark_within(&self, bytes: u64, at: Moment) -> Mark {
+        let least = self.mark_before(at).bytes_before.saturating_sub(bytes);
+        let index = self.marks.partition_point(|mark| mark.bytes_before < least);
+        self.marks.get(index).copied().unwrap_or_default()
+    }
+
+    pub fn time_at(&self, at: Moment) -> WallTime {
+        let clock = latest(&self.clocks, |&(from, _)| from <= at);
+        clock.map_or(WallTime(0), |&(from, time)| time.carried(from, at))
+    }
+
+    /// The first moment at which the wall clock had reached `time`.
+    pub fn moment_of(&self, time: WallTime) -> Moment {
+        let ends = self.clocks.iter().skip(1).map(|&(from, _)| from);
+        let stretches = self.clocks.iter().zip(ends.chain([Moment::NEVER]));
+        let mut reached = stretches.filter_map(|(&(from, then), end)| {
+            let ahead = Span::from_millis(time.0.saturating_sub(then.0).max(0) as u64);
+            // Wall times are whole milliseconds, so their moments are too.
+            let at = Moment::from_micros(from.as_micros() / 1_000 * 1_000) + ahead;
+            (at < end).then_some(at)
+        });
+        reached.next().unwrap_or(Moment::NEVER)
+    }
+}
+
+fn is_same_run(before: &Frame, after: &Frame) -> bool {
+    before.run == after.run && before.number < after.number
+}
+
+/// The last item that has begun, or else the first.
+fn latest<T>(items: &[T], has_begun: impl FnMut(&T) -> bool) -> Option<&T> {
+    items.get(items.partition_point(has_begun).saturating_sub(1))
+}

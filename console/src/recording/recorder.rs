@@ -1,0 +1,280 @@
+//! The engine's end of the log. It only fills batches; another thread does the rest.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender, TrySendError};
+use std::time::Duration;
+use std::{io, mem, thread};
+
+use anyhow::{Context, Result, bail};
+use qualm_common::model::event::WallTime;
+use qualm_common::model::input::{Input, Output, Roster};
+use qualm_common::model::settings::Settings;
+use qualm_common::time::{Moment, Span};
+
+use super::record::{Checkpoint, Record};
+use super::store::{LogFile, Rolling, Store, is_disk_full};
+use super::writer::{Batch, Writer};
+use crate::base::files;
+use crate::base::health::Health;
+
+/// Just under the 2 s that a crash may cost.
+const BLOCK_LENGTH: Span = Span::from_millis(1_900);
+const CHECKPOINT_EVERY: Span = Span::from_secs(30);
+const BATCH_RECORDS: usize = 1_024;
+/// Rides out 5 s of a stuck disk at 100,000 beats a second.
+const QUEUED_BATCHES: usize = 512;
+/// A simulation waits for the disk instead, so it needs little room.
+const QUEUED_BATCHES_LOSSLESS: usize = 16;
+const DISK_PATIENCE: Duration = Duration::from_secs(10);
+
+/// Where to record. With neither path, a rolling recording is kept in a temporary folder.
+#[derive(Clone, Debug, Default)]
+pub struct Target {
+    /// `--record`.
+    pub file: Option<PathBuf>,
+    /// `--force`.
+    pub overwrite: bool,
+    /// `--state-dir`. The rolling recording goes in a folder inside it.
+    pub state_dir: Option<PathBuf>,
+    /// Waits for the disk rather than drop a record, as a simulation can.
+    pub lossless: bool,
+}
+
+impl Target {
+    /// A full disk, or a want of a temporary folder, is a warning: detection matters more.
+    fn stores(&self, budget: u64, health: &Health) -> Result<Vec<Box<dyn Store>>> {
+        let mut stores: Vec<Box<dyn Store>> = Vec::new();
+        let rolling = match (&self.state_dir, &self.file) {
+            (Some(state_dir), _) => Some(Rolling::under(state_dir, budget)),
+            (None, None) => Some(Rolling::temporary(budget)),
+            (None, Some(_)) => None,
+        };
+        let is_bearable = |error: &anyhow::Error| {
+            self.state_dir.is_none() || error.downcast_ref::<io::Error>().is_some_and(is_disk_full)
+        };
+        match rolling {
+            Some(Ok(rolling)) => stores.push(Box::new(rolling)),
+            Some(Err(error)) if is_bearable(&error) => {
+                health.warn("recording", format!("not recording: {error:#}"));
+            }
+            Some(Err(error)) => return Err(error),
+            None => {}
+        }
+        if let Some(path) = &self.file {
+            let file = files::create(path, self.overwrite)?;
+            stores.insert(0, Box::new(LogFile::new(path.clone(), file)));
+        }
+        Ok(stores)
+    }
+}
+
+/// Dropping it closes the log whole, as [`Self::finish`] does.
+pub struct Recorder {
+    batch: Batch,
+    queue: Option<SyncSender<Batch>>,
+    ended: Receiver<Result<()>>,
+    lossless: bool,
+    /// The file if there is one, else the rolling folder.
+    path: Option<PathBuf>,
+    health: Arc<Health>,
+    now: Moment,
+    /// The wall clock, carried back to moment zero.
+    epoch: WallTime,
+    block_due: Moment,
+    checkpoint_due: Moment,
+    checkpoint_asked: Arc<AtomicBool>,
+}
+
+impl Recorder {
+    /// `started` is the wall clock at moment zero, when the engine was made with `settings`.
+    pub fn start(
+        target: Target,
+        budget_bytes: u64,
+        settings: &Settings,
+        started: WallTime,
+        health: Arc<Health>,
+    ) -> Result<Self> {
+        let stores = target.stores(budget_bytes, &health)?;
+        Self::to_stores(stores, target.lossless, settings, started, health)
+    }
+
+    pub(super) fn to_stores(
+        stores: Vec<Box<dyn Store>>,
+        lossless: bool,
+        settings: &Settings,
+        started: WallTime,
+        health: Arc<Health>,
+    ) -> Result<Self> {
+        let path = stores.first().map(|store| store.path().to_owned());
+        let checkpoint_asked = Arc::new(AtomicBool::new(false));
+        let run = crc32fast::hash(&started.0.to_le_bytes()) ^ settings.monitor.0;
+        let writer = Writer::new(stores, run, health.clone(), checkpoint_asked.clone());
+        let (queue, batches) = mpsc::sync_channel(if lossless {
+            QUEUED_BATCHES_LOSSLESS
+        } else {
+            QUEUED_BATCHES
+        });
+        let (end, ended) = mpsc::channel();
+        thread::Builder::new()
+            .name("recorder".into())
+            .spawn(move || end.send(writer.run(batches)).is_ok())
+            .context("cannot start the recorder's thread")?;
+        let mut recorder = Self {
+            batch: Batch::default(),
+            queue: Some(queue),
+            ended,
+            lossless,
+            path,
+            health,
+            now: Moment::ZERO,
+            epoch: started,
+            block_due: Moment::NEVER,
+            checkpoint_due: Moment::NEVER,
+            checkpoint_asked,
+        };
+        recorder.push_checkpoint(settings, None);
+        recorder.seal();
+        Ok(recorder)
+    }
+
+    /// Call for each input that the engine took, before passing on its outputs.
+    pub fn input(&mut self, at: Moment, input: &Input) {
+        if at >= self.block_due {
+            self.seal();
+            self.block_due = at + BLOCK_LENGTH;
+        }
+        if let Input::Clock(clock) = input {
+            self.epoch = clock.carried(at, Moment::ZERO);
+        }
+        self.now = at;
+        self.push(Record::Input(input.clone()));
+    }
+
+    /// Keeps events and incidents, and ignores the rest.
+    pub fn output(&mut self, output: &Output) {
+        match output {
+            Output::Event(event) => self.push(Record::Event(event.clone())),
+            Output::Incident(incident) => self.push(Record::Incident(incident.clone())),
+            _ => {}
+        }
+    }
+
+    /// Call often with the engine's time, so that a quiet spell also reaches the disk.
+    pub fn tick(&mut self, now: Moment) {
+        self.now = self.now.max(now);
+        if self.now >= self.block_due {
+            self.seal();
+        }
+    }
+
+    /// Cheap enough to ask after every input.
+    pub fn wants_checkpoint(&self) -> bool {
+        self.now >= self.checkpoint_due
+    }
+
+    pub fn checkpoint(&mut self, at: Moment, settings: &Settings, roster: Roster) {
+        self.now = self.now.max(at);
+        self.push_checkpoint(settings, Some(roster));
+    }
+
+    /// Hands over what is buffered without waiting. Another thread can wait on the result.
+    pub fn flush(&mut self) -> Flush {
+        let (waiter, stored) = mpsc::channel();
+        self.batch.waiter = Some(waiter);
+        self.seal();
+        let path = self.path.clone();
+        Flush { stored, path }
+    }
+
+    /// Fails if any of the log could not be written.
+    pub fn finish(mut self) -> Result<()> {
+        self.close()
+    }
+
+    fn push_checkpoint(&mut self, settings: &Settings, roster: Option<Roster>) {
+        self.checkpoint_due = self.now + CHECKPOINT_EVERY;
+        self.push(Record::Checkpoint(Box::new(Checkpoint {
+            settings: settings.clone(),
+            clock: self.epoch.carried(Moment::ZERO, self.now),
+            roster,
+        })));
+    }
+
+    fn push(&mut self, record: Record) {
+        self.batch.records.push((self.now, record));
+        if self.batch.records.len() >= BATCH_RECORDS {
+            self.hand_over();
+        }
+    }
+
+    fn seal(&mut self) {
+        self.batch.seal = Some(self.now);
+        self.block_due = self.now + BLOCK_LENGTH;
+        self.hand_over();
+        if self.checkpoint_asked.swap(false, Relaxed) {
+            self.checkpoint_due = self.now;
+        }
+    }
+
+    fn hand_over(&mut self) {
+        let next = Batch {
+            records: Vec::with_capacity(self.batch.records.len()),
+            ..Batch::default()
+        };
+        let batch = mem::replace(&mut self.batch, next);
+        let Some(queue) = &self.queue else { return };
+        let was_losing = batch.after_loss;
+        let refused = if self.lossless {
+            queue.send(batch).err().map(|refused| refused.0)
+        } else {
+            let tried = queue.try_send(batch).err();
+            tried.map(|(TrySendError::Full(batch) | TrySendError::Disconnected(batch))| batch)
+        };
+        if let Some(lost) = refused {
+            self.health.shed("records", lost.records.len() as u64);
+            self.batch.after_loss = true;
+        } else if was_losing {
+            self.checkpoint_asked.store(true, Relaxed);
+        }
+    }
+
+    fn close(&mut self) -> Result<()> {
+        if self.queue.is_none() {
+            return Ok(());
+        }
+        self.seal();
+        self.queue = None;
+        loop {
+            match self.ended.recv_timeout(DISK_PATIENCE) {
+                Ok(result) => return result,
+                Err(RecvTimeoutError::Timeout) if self.lossless => {}
+                Err(_) => bail!("the end of the recording could not be written"),
+            }
+        }
+    }
+}
+
+impl Drop for Recorder {
+    fn drop(&mut self) {
+        // Whoever cares about the result calls `finish`.
+        let _ = self.close();
+    }
+}
+
+pub struct Flush {
+    stored: Receiver<()>,
+    path: Option<PathBuf>,
+}
+
+impl Flush {
+    /// Gives the log's file or folder once it holds all that was recorded before the flush.
+    pub fn wait(self) -> Result<Option<PathBuf>> {
+        if self.stored.recv_timeout(DISK_PATIENCE) == Err(RecvTimeoutError::Timeout) {
+            bail!("the disk that holds the recording does not answer");
+        }
+        Ok(self.path)
+    }
+}

@@ -1,0 +1,219 @@
+//! A recording's events and incidents, as they were recorded or worked out anew.
+
+use std::collections::{BTreeSet, HashMap};
+
+use anyhow::{Result, bail};
+use qualm_common::model::cause::{Episode, Incident, episodes};
+use qualm_common::model::event::Event;
+use qualm_common::model::id::Name;
+use qualm_common::text::nearest;
+use qualm_common::time::{Moment, Span};
+
+use super::docket::Docket;
+use super::log::{Joint, Log};
+use super::outline::Run;
+use super::player::{Player, Rerun, Told};
+use super::record::{Checkpoint, Record};
+
+/// How much of a run's end is played to gather the evidence on what was still open.
+const TAIL: Span = Span::from_secs(10);
+/// Output is checked for errors this often, so that a closed pipe ends the work.
+const STRIDE: Span = Span::from_secs(60);
+
+/// An incident with what `why` needs to know of its surroundings.
+#[derive(Clone, Debug)]
+pub struct Finding {
+    /// On its run's own clock.
+    pub incident: Incident,
+    /// Added to that clock to give the timeline.
+    pub shift: Span,
+    /// The nodes that were being heard just before.
+    pub beating: usize,
+}
+
+impl Finding {
+    /// When it began, on the timeline.
+    pub fn at(&self) -> Moment {
+        Moment::ZERO + Span::from_millis_f64(self.incident.t_ms) + self.shift
+    }
+}
+
+/// Findings that began together.
+pub struct Case<'a> {
+    pub episode: Episode<'a>,
+    /// As [`Finding::beating`], before the first of them.
+    pub beating: usize,
+}
+
+/// Oldest first. The findings must be in the order in which [`Log::incidents`] gives them.
+pub fn cases(findings: &[Finding]) -> Vec<Case<'_>> {
+    let mut cases = Vec::new();
+    for run in findings.chunk_by(|a, b| a.shift == b.shift) {
+        let key = |incident: &Incident| (incident.node.clone(), incident.t_ms.to_bits());
+        let beating: HashMap<_, _> = run.iter().map(|f| (key(&f.incident), f.beating)).collect();
+        for episode in episodes(run.iter().map(|finding| &finding.incident)) {
+            let counts = episode
+                .incidents
+                .iter()
+                .map(|incident| beating[&key(incident)]);
+            let beating = counts.max().unwrap_or(0);
+            cases.push(Case { episode, beating });
+        }
+    }
+    cases
+}
+
+enum Step<'a> {
+    /// The first checkpoint that is left of a run.
+    Opening(Moment, &'a Checkpoint),
+    Told(Told<'a>),
+}
+
+impl Log {
+    /// Where each run of the monitor meets the window, on the timeline.
+    pub fn parts(&self) -> impl Iterator<Item = (Moment, Moment)> {
+        let (since, until) = (*self.window.start(), *self.window.end());
+        self.runs_in_window()
+            .map(move |run| (run.start.max(since), run.end.min(until)))
+    }
+
+    fn runs_in_window(&self) -> impl Iterator<Item = &Run> {
+        let runs = self.outline.runs.iter();
+        runs.filter(|run| run.end >= *self.window.start() && run.start <= *self.window.end())
+    }
+
+    /// Gives the player, if it took one.
+    fn walk(
+        &self,
+        run: &Run,
+        rerun: &Rerun,
+        mut each: impl FnMut(Step) -> Result<()>,
+    ) -> Result<Option<Player>> {
+        let mut reader = self.read_from(run.position);
+        let index = self.outline.run_of(run.position);
+        while let Some(block) = reader.next_block()?.filter(|block| block.run == index) {
+            let opens = block.joint == Joint::NewRun;
+            if !opens && rerun.is_anew() {
+                break;
+            }
+            if !opens && !block.frame.has_story {
+                continue;
+            }
+            for (at, record) in &reader.records(&block) {
+                match record {
+                    Record::Checkpoint(checkpoint) if opens => {
+                        each(Step::Opening(*at, checkpoint))?
+                    }
+                    _ if rerun.is_anew() => {}
+                    Record::Event(event) => each(Step::Told(Told::Event(event)))?,
+                    Record::Incident(incident) => each(Step::Told(Told::Incident(incident)))?,
+                    _ => {}
+                }
+            }
+        }
+        if !rerun.is_anew() {
+            return Ok(None);
+        }
+        let (mut player, mut to) = (Player::at(self, run.position, rerun), run.start);
+        loop {
+            let mut outcome = Ok(());
+            player.play_to(to, &mut |told| {
+                if outcome.is_ok() {
+                    outcome = each(Step::Told(told));
+                }
+            })?;
+            outcome?;
+            if to == run.end {
+                return Ok(Some(player));
+            }
+            to = player.next_stop(to + STRIDE).min(run.end);
+        }
+    }
+
+    /// Every node that was ever on the roster, whatever the window.
+    pub fn nodes(&self) -> Result<BTreeSet<Name>> {
+        let mut names = BTreeSet::new();
+        for run in &self.outline.runs {
+            self.walk(run, &Rerun::default(), |step| {
+                match step {
+                    Step::Opening(_, checkpoint) => {
+                        let known = checkpoint.roster.iter().flat_map(|roster| &roster.nodes);
+                        names.extend(known.map(|node| node.name.clone()));
+                        names.extend(checkpoint.settings.expected.iter().cloned());
+                    }
+                    Step::Told(Told::Event(event)) => names.extend(event.node.clone()),
+                    Step::Told(Told::Incident(_)) => {}
+                }
+                Ok(())
+            })?;
+        }
+        Ok(names)
+    }
+
+    /// Tells a slip in a name from a node to which nothing happened.
+    pub fn require_node(&self, node: &Name) -> Result<()> {
+        let known = self.nodes()?;
+        // Damage may have taken a node's only event and left its beats.
+        if known.contains(node) || !self.outline.warnings.is_empty() {
+            return Ok(());
+        }
+        let meant = nearest(node, known.iter().map(Name::as_str));
+        let hint = meant.map_or(String::new(), |name| format!(": did you mean {name}?"));
+        bail!("{} holds no node named {node}{hint}", self.name)
+    }
+
+    /// Passes on each event within the window, with its place on the timeline.
+    pub fn events(
+        &self,
+        rerun: &Rerun,
+        mut each: impl FnMut(&Event, Moment) -> Result<()>,
+    ) -> Result<()> {
+        for run in self.runs_in_window() {
+            self.walk(run, rerun, |step| match step {
+                Step::Told(Told::Event(event))
+                    if self.window.contains(&(event.at() + run.shift)) =>
+                {
+                    each(event, event.at() + run.shift)
+                }
+                _ => Ok(()),
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Passes on each incident that touches the window, those that never ended too, in the order of their ends.
+    pub fn incidents(&self, rerun: &Rerun, mut each: impl FnMut(Finding)) -> Result<()> {
+        let [since, until] = [self.window.start(), self.window.end()].map(|at| at.as_millis_f64());
+        for run in self.runs_in_window() {
+            let (shift, mut docket) = (run.shift, Docket::default());
+            let mut tell = |(incident, beating): (Incident, usize)| {
+                let (began, ended) = (incident.t_ms, incident.ended_ms());
+                if ended + shift.as_millis_f64() >= since && began + shift.as_millis_f64() <= until
+                {
+                    each(Finding {
+                        incident,
+                        shift,
+                        beating,
+                    });
+                }
+            };
+            let player = self.walk(run, rerun, |step| {
+                match step {
+                    Step::Opening(at, checkpoint) => docket.open(at, checkpoint),
+                    Step::Told(Told::Event(event)) => docket.note(event),
+                    Step::Told(Told::Incident(filed)) => docket.file(filed).for_each(&mut tell),
+                }
+                Ok(())
+            })?;
+            if docket.is_empty() {
+                continue;
+            }
+            let mut player = player.unwrap_or_else(|| Player::before(self, run.end, TAIL, rerun));
+            player.play_to(run.end, &mut |_| {})?;
+            docket
+                .close(run.end - shift, player.unsettled())
+                .for_each(tell);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,115 @@
+//! Gives loopback a scenario's delay and loss, by passing an agent's datagrams through a socket of its own.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::os::fd::AsFd;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use nix::poll::{PollFd, PollFlags, poll};
+use qualm_agent::sys::Clock;
+use qualm_common::protocol::wire::MAX_DATAGRAM;
+use qualm_common::time::{Moment, Span};
+
+use crate::run::sim::path::{Direction, NetworkPath};
+
+const LONGEST_WAIT: Span = Span::from_millis(50);
+/// Past this, further datagrams are lost, as at a full router.
+const MAX_IN_FLIGHT: usize = 50_000;
+
+struct Path {
+    socket: UdpSocket,
+    link: NetworkPath,
+    agent: Option<SocketAddr>,
+}
+
+pub struct Network {
+    monitor: SocketAddr,
+    paths: Vec<Path>,
+    /// By arrival, then by the order of sending.
+    in_flight: BTreeMap<(Moment, u64), (usize, SocketAddr, Vec<u8>)>,
+    carried: u64,
+}
+
+impl Network {
+    pub fn new(monitor: SocketAddr) -> Self {
+        Self {
+            monitor,
+            paths: Vec::new(),
+            in_flight: BTreeMap::new(),
+            carried: 0,
+        }
+    }
+
+    /// Gives the address that the agent should take for the monitor's.
+    pub fn connect(&mut self, link: NetworkPath) -> io::Result<SocketAddr> {
+        let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
+        socket.set_nonblocking(true)?;
+        let address = socket.local_addr()?;
+        self.paths.push(Path {
+            socket,
+            link,
+            agent: None,
+        });
+        Ok(address)
+    }
+
+    pub fn run(mut self, clock: Clock, stop: &AtomicBool) {
+        while !stop.load(Relaxed) {
+            let next = self
+                .in_flight
+                .keys()
+                .next()
+                .map_or(Moment::NEVER, |&(due, _)| due);
+            for index in self.wait(next.since(clock.now()).min(LONGEST_WAIT)) {
+                self.take_in(index, clock.now());
+            }
+            while let Some(due) = self
+                .in_flight
+                .first_entry()
+                .filter(|e| e.key().0 <= clock.now())
+            {
+                let (index, to, datagram) = due.remove();
+                // A datagram that cannot be sent is one more loss.
+                let _ = self.paths[index].socket.send_to(&datagram, to);
+            }
+        }
+    }
+
+    fn wait(&self, patience: Span) -> Vec<usize> {
+        let readable = |path| PollFd::new(UdpSocket::as_fd(path), PollFlags::POLLIN);
+        let mut watched: Vec<_> = self
+            .paths
+            .iter()
+            .map(|path| readable(&path.socket))
+            .collect();
+        // An interrupted wait finds nothing ready.
+        let _ = poll(&mut watched, patience.as_micros().div_ceil(1_000) as u16);
+        (0..watched.len())
+            .filter(|&index| watched[index].any() == Some(true))
+            .collect()
+    }
+
+    fn take_in(&mut self, index: usize, now: Moment) {
+        let (path, mut buffer) = (&mut self.paths[index], [0; MAX_DATAGRAM]);
+        while let Ok((length, from)) = path.socket.recv_from(&mut buffer) {
+            let (direction, to) = if from == self.monitor {
+                (Direction::ToAgent, path.agent)
+            } else {
+                path.agent = Some(from);
+                (Direction::ToMonitor, Some(self.monitor))
+            };
+            let Some(to) = to else { continue };
+            for delay in path.link.carry(direction, now) {
+                if self.in_flight.len() < MAX_IN_FLIGHT {
+                    self.carried += 1;
+                    self.in_flight.insert(
+                        (now + delay, self.carried),
+                        (index, to, buffer[..length].to_vec()),
+                    );
+                }
+            }
+        }
+    }
+}

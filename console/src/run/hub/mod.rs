@@ -1,0 +1,146 @@
+//! Drives the merge with links and a clock, and shows the result as any monitor would.
+
+mod asking;
+mod commands;
+mod desk;
+mod observer;
+mod port;
+mod state;
+mod upstream;
+
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, ensure};
+use desk::Desk;
+use port::Port;
+use qualm_agent::sys;
+use qualm_common::merge::Merge;
+use qualm_common::model::id::MonitorId;
+use qualm_common::model::settings::Settings;
+use qualm_common::time::Moment;
+pub use state::StateDir;
+use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::task::JoinHandle;
+
+use crate::base::sync::lock;
+use crate::serve::http::{self, Client, Credentials};
+use crate::serve::link::{Remote, Sink, SourceInput};
+
+/// Below a monitor's engine, which may share the host.
+const PRIORITY: i32 = 35;
+
+type Reloader = Box<dyn Fn(&Hub) -> Result<()> + Send + Sync>;
+
+/// Runs until it is dropped.
+pub struct Hub {
+    desk: Arc<Desk>,
+    links: Mutex<Vec<(Arc<Client>, JoinHandle<()>)>>,
+    reloader: OnceLock<Reloader>,
+    /// One thread for the links and the timer, so that whatever delays the one shows in the other.
+    runtime: Option<Runtime>,
+}
+
+impl Hub {
+    /// Its clock starts at `start`. It judges nothing until [`Self::run`] is called.
+    pub fn new(settings: Settings, start: Moment) -> Result<Self> {
+        let mut runtime = Builder::new_multi_thread();
+        runtime.worker_threads(1).thread_name("merge").enable_all();
+        let settings = Settings {
+            monitor: MonitorId(rand::random()),
+            ..settings
+        };
+        Ok(Self {
+            desk: Arc::new(Desk::new(settings, start)),
+            links: Mutex::default(),
+            reloader: OnceLock::new(),
+            runtime: Some(runtime.build()?),
+        })
+    }
+
+    pub fn with_merge<T>(&self, act: impl FnOnce(&mut Merge, Moment) -> T) -> T {
+        self.desk.with(act)
+    }
+
+    /// Starts the timer, and returns once the sources have had their chance to be heard.
+    pub fn run(&self) {
+        self.runtime().spawn(Arc::clone(&self.desk).keep_time());
+        while self.with_merge(|merge, _| merge.is_gathering()) {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+
+    pub fn raise_priority(&self) {
+        let desk = Arc::clone(&self.desk);
+        self.runtime().spawn(async move {
+            if let Err(error) = sys::use_realtime_priority(PRIORITY) {
+                let warning = format!(
+                    "real-time priority is not permitted ({error}): it needs CAP_SYS_NICE or an \
+                     RLIMIT_RTPRIO of {PRIORITY}, so the hub merges at normal priority"
+                );
+                desk.health.warn("priority", warning);
+            }
+        });
+    }
+
+    /// What a reload does. It must change nothing if it fails.
+    pub fn on_reload(&self, reload: impl Fn(&Self) -> Result<()> + Send + Sync + 'static) {
+        self.reloader.get_or_init(|| Box::new(reload));
+    }
+
+    /// Checks the URLs and the credentials' files.
+    pub fn clients(urls: &[String], credentials: &Credentials) -> Result<Vec<Arc<Client>>> {
+        let mut clients: Vec<Arc<Client>> = Vec::new();
+        for url in urls {
+            let client = Client::new(url, credentials)?;
+            let is_new = clients.iter().all(|other| other.name() != client.name());
+            ensure!(is_new, "{url} is given twice");
+            clients.push(client.into());
+        }
+        Ok(clients)
+    }
+
+    /// From now on links to exactly these over HTTP. Links that stay are not disturbed.
+    pub fn link_to(&self, wanted: Vec<Arc<Client>>) -> Result<()> {
+        let mut links = lock(&self.links);
+        let outdated = links.extract_if(.., |(old, _)| !wanted.iter().any(|new| new.is_like(old)));
+        for (_, task) in outdated {
+            task.abort();
+            // Its port must be closed before another can take the name.
+            let _ = self.runtime().block_on(task);
+        }
+        for client in wanted {
+            if !links.iter().any(|(old, _)| old.is_like(&client)) {
+                let port = self.add_source(client.name(), client.clone())?;
+                let task = self.runtime().spawn(http::follow(client.clone(), port));
+                links.push((client, task));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Sink for Hub {
+    fn add_source(&self, name: &str, remote: Arc<dyn Remote>) -> Result<Box<dyn SourceInput>> {
+        Ok(Box::new(
+            Port::open(&self.desk, name, remote).map_err(|why| anyhow!(why))?,
+        ))
+    }
+
+    fn expect_more_sources(&self) {
+        self.with_merge(|merge, _| merge.expect_more_sources());
+    }
+
+    fn runtime(&self) -> &Handle {
+        self.runtime.as_ref().expect("taken only by drop").handle()
+    }
+}
+
+impl Drop for Hub {
+    fn drop(&mut self) {
+        // The last reference may go on another runtime's thread, where waiting is not allowed.
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
+    }
+}

@@ -1,0 +1,9 @@
+//! What drives an engine or a merge: sockets, links, a simulated network or a recording.
+
+pub mod demo;
+pub mod hub;
+pub mod monitor;
+pub mod replay;
+pub mod services;
+pub mod sim;
+pub mod swarm;

@@ -1,0 +1,209 @@
+//! The running monitor, as other threads see it: they send errands to the engine's thread.
+
+mod setup;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::mpsc::{self, SyncSender};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail};
+use qualm_common::engine::Engine;
+use qualm_common::model::id::{MonitorId, Name};
+use qualm_common::model::input::{Command, Input, Vote};
+use qualm_common::model::settings::Settings;
+use qualm_common::model::view::{Depth, FleetDetail, NodeDetail, Review, Status};
+use qualm_common::time::Span;
+
+use super::driver::{Driver, Errand};
+use super::pipeline::ORDER_PATIENCE;
+use crate::base::health::Health;
+use crate::base::journal::Journal;
+use crate::base::observer::Observer;
+use crate::base::sync::lock;
+use crate::config::Config;
+use crate::run::services::Services;
+
+const ERRAND_PATIENCE: Duration = Duration::from_secs(5);
+/// A status is reused for this many times what it took to build, which caps its share of the engine's time.
+const REUSE: u32 = 20;
+
+pub type Loader = Box<dyn Fn() -> Result<Config> + Send + Sync>;
+
+type Cached = Mutex<Option<(Instant, Arc<Status>)>>;
+
+pub struct Monitor {
+    id: MonitorId,
+    address: SocketAddr,
+    started_with: Config,
+    errands: SyncSender<Errand>,
+    journal: Arc<Journal>,
+    health: Arc<Health>,
+    brief: Cached,
+    full: Cached,
+    loader: Option<Loader>,
+    services: OnceLock<Weak<Services>>,
+    thread: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Monitor {
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    fn send(&self, errand: impl FnOnce(&mut Driver) + Send + 'static) -> Result<()> {
+        self.errands
+            .try_send(Box::new(errand))
+            .map_err(|_| anyhow!("the engine takes no requests"))
+    }
+
+    fn ask<T: Send + 'static>(
+        &self,
+        errand: impl FnOnce(&mut Driver) -> T + Send + 'static,
+    ) -> Result<T> {
+        let (reply, answer) = mpsc::channel();
+        self.send(move |driver| drop(reply.send(errand(driver))))?;
+        // In slices, so that time in which the whole process was stopped counts as only one.
+        let mut tries = (0..10).map(|_| answer.recv_timeout(ERRAND_PATIENCE / 10));
+        tries
+            .find_map(Result::ok)
+            .context("the engine does not answer")
+    }
+
+    /// Looks at the engine, on its own thread.
+    pub fn look<T: Send + 'static>(
+        &self,
+        look: impl FnOnce(&Engine) -> T + Send + 'static,
+    ) -> Result<T> {
+        self.ask(|driver| look(&driver.pipeline.engine))
+    }
+
+    /// As [`Observer::command`], but without waiting to hear how it went.
+    pub fn submit(&self, command: Command, origin: &str) -> Result<()> {
+        let input = Input::Command {
+            command: Box::new(command),
+            origin: origin.into(),
+        };
+        self.send(move |driver| driver.pipeline.apply(&input))
+    }
+
+    /// Really stops the engine's thread for this long, as a scenario's `stall` asks.
+    pub fn stall(&self, length: Span) -> Result<()> {
+        self.send(move |_| thread::park_timeout(length.into()))
+    }
+
+    pub(super) fn stop(&self) -> Result<()> {
+        let Some(engine) = lock(&self.thread).take() else {
+            return Ok(());
+        };
+        // It fails only if the thread has already ended, which joining will tell.
+        let _ = self.errands.send(Box::new(|driver| driver.stopping = true));
+        engine.thread().unpark();
+        engine.join().map_err(|_| anyhow!("the engine failed"))
+    }
+}
+
+impl Observer for Monitor {
+    fn status(&self, depth: Depth) -> Result<Arc<Status>> {
+        let mut cached = lock(if depth == Depth::Full {
+            &self.full
+        } else {
+            &self.brief
+        });
+        if let Some((_, status)) = cached.as_ref().filter(|(stale, _)| Instant::now() < *stale) {
+            return Ok(status.clone());
+        }
+        let (mut status, cost, turn_length) = self.ask(move |driver| {
+            let started = Instant::now();
+            (
+                driver.pipeline.engine.status(depth),
+                started.elapsed(),
+                driver.turn_length,
+            )
+        })?;
+        status.monitor.listen = Some(self.address);
+        self.health.add_to(&mut status.monitor);
+        for node in &mut status.nodes {
+            node.bound_ms += 3.0 * turn_length.as_millis_f64();
+        }
+        let stale = Instant::now() + (cost * REUSE).min(Duration::from_secs(1));
+        Ok(cached.insert((stale, Arc::new(status))).1.clone())
+    }
+
+    fn detail(&self, node: &Name, window: Span) -> Result<Option<NodeDetail>> {
+        let node = node.clone();
+        self.ask(move |Driver { pipeline, .. }| {
+            pipeline.engine.chart(&node);
+            pipeline.engine.detail(&node, window)
+        })
+    }
+
+    fn fleet(&self) -> Result<FleetDetail> {
+        self.look(Engine::fleet)
+    }
+
+    fn review(&self) -> Result<Review> {
+        self.look(Engine::review)
+    }
+
+    fn command(&self, command: Command, origin: &str) -> Result<String> {
+        let origin = origin.to_owned();
+        let checked = self.ask(move |Driver { pipeline, .. }| {
+            let done = pipeline.engine.check(&command)?;
+            let is_for_one_agent = !matches!(command, Command::Recover { node: None });
+            let obeyed = pipeline.apply_awaiting(&Input::Command {
+                command: Box::new(command),
+                origin,
+            });
+            Ok((done, obeyed.filter(|_| is_for_one_agent)))
+        })?;
+        let (done, obeyed) = checked.map_err(anyhow::Error::msg::<String>)?;
+        let obeyed = obeyed.map(|obeyed| obeyed.recv_timeout(ORDER_PATIENCE.into()));
+        (*lock(&self.brief), *lock(&self.full)) = (None, None);
+        match obeyed {
+            None | Some(Ok(true)) => Ok(done),
+            Some(Ok(false)) => bail!("the agent refused: it runs without --allow-faults"),
+            Some(Err(_)) => bail!("the agent did not answer within {ORDER_PATIENCE}"),
+        }
+    }
+
+    fn journal(&self) -> &Journal {
+        &self.journal
+    }
+
+    fn health(&self) -> &Health {
+        &self.health
+    }
+
+    fn votes(&self) -> Result<(u64, Vec<Vote>)> {
+        self.ask(|driver| {
+            driver.pipeline.publish(&driver.journal);
+            (driver.journal.end(), driver.pipeline.engine.votes())
+        })
+    }
+
+    fn settings(&self) -> Result<Arc<Settings>> {
+        self.look(|engine| Arc::new(engine.settings().clone()))
+    }
+
+    fn recording(&self) -> Result<Option<PathBuf>> {
+        let flush = self.ask(|Driver { pipeline, .. }| {
+            pipeline
+                .recorder
+                .input(pipeline.engine.now(), &Input::Drained);
+            pipeline.recorder.flush()
+        })?;
+        flush.wait()
+    }
+
+    fn reload(&self) -> Result<String> {
+        let result = self.load_again().context("the old config stays in force");
+        match &result {
+            Ok(_) => self.health.clear("config"),
+            Err(error) => self.health.warn("config", format!("{error:#}")),
+        }
+        result
+    }
+}

@@ -1,0 +1,128 @@
+//! A thread that plays ahead of the viewer and keeps copies of the engine, so that seeks are
+//! both quick and exact.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, Mutex};
+use std::thread;
+
+use anyhow::{Context, Result};
+use qualm_common::time::{Moment, Span};
+
+use super::reel::{Kept, Reel};
+use crate::base::sync::lock;
+use crate::recording::{Log, Player, Rerun, Run};
+
+const STEP: Span = Span::from_secs(10);
+const MEMORY: usize = 192 << 20;
+/// About the size of one node in one copy.
+const NODE_BYTES: usize = 16 << 10;
+const MAX_KEPT: usize = 256;
+/// Incidents closer than this are one stop on the timeline.
+const SAME_STOP: Span = Span::from_millis(200);
+
+#[derive(Default)]
+struct Results {
+    incidents: Mutex<Arc<[Moment]>>,
+    /// Of the run that the viewer is in, ascending.
+    kept: Mutex<Vec<Arc<Kept>>>,
+    /// The viewer has gone to another run, or away.
+    moved_on: AtomicBool,
+}
+
+pub struct Survey {
+    results: Arc<Results>,
+    attended: Mutex<Option<Run>>,
+    runs: Sender<Run>,
+}
+
+impl Survey {
+    pub fn start(log: Log, rerun: Rerun) -> Result<Self> {
+        let (results, (runs, wanted)) = (Arc::new(Results::default()), mpsc::channel());
+        let shared = results.clone();
+        // The viewer's own reading meets the same errors, and reports them.
+        let work = move || shared.work(&log, &rerun, &wanted).is_ok();
+        let thread = thread::Builder::new().name("survey".into());
+        thread.spawn(work).context("cannot start a thread")?;
+        Ok(Self {
+            results,
+            attended: Mutex::new(None),
+            runs,
+        })
+    }
+
+    pub fn attend_to(&self, run: Run) {
+        if lock(&self.attended).replace(run) != Some(run) {
+            self.results.moved_on.store(true, Relaxed);
+            // Without the thread, seeks start from checkpoints.
+            let _ = self.runs.send(run);
+        }
+    }
+
+    pub fn incidents(&self) -> Arc<[Moment]> {
+        lock(&self.results.incidents).clone()
+    }
+
+    pub fn latest_before(&self, at: Moment) -> Option<Arc<Kept>> {
+        let kept = lock(&self.results.kept);
+        kept[..kept.partition_point(|kept| kept.at <= at)]
+            .last()
+            .cloned()
+    }
+}
+
+impl Drop for Survey {
+    fn drop(&mut self) {
+        self.results.moved_on.store(true, Relaxed);
+    }
+}
+
+impl Results {
+    fn work(&self, log: &Log, rerun: &Rerun, wanted: &Receiver<Run>) -> Result<()> {
+        let mut starts = Vec::new();
+        log.incidents(rerun, |found| starts.push(found.at()))?;
+        starts.sort_unstable();
+        starts.dedup_by(|later, earlier| later.since(*earlier) < SAME_STOP);
+        *lock(&self.incidents) = starts.into();
+        while let Ok(mut run) = wanted.recv() {
+            self.moved_on.store(false, Relaxed);
+            loop {
+                match wanted.try_recv() {
+                    Ok(newer) => run = newer,
+                    Err(mpsc::TryRecvError::Empty) => break,
+                    Err(mpsc::TryRecvError::Disconnected) => return Ok(()),
+                }
+            }
+            self.play_through(log, rerun, run)?;
+        }
+        Ok(())
+    }
+
+    fn play_through(&self, log: &Log, rerun: &Rerun, run: Run) -> Result<()> {
+        lock(&self.kept).clear();
+        let mut reel = Reel::new(Player::at(log, run.position, rerun), false);
+        let (mut at, end) = (run.start, run.end.min(log.extent().1));
+        let mut last_kept = at;
+        while at + STEP <= end && !self.moved_on.load(Relaxed) {
+            at = reel.next_stop(at + STEP).min(end);
+            reel.play_to(at)?;
+            let nodes = reel.engine().votes().len().max(1);
+            let room = (MEMORY / (nodes * NODE_BYTES)).min(MAX_KEPT);
+            if room < 2 {
+                break;
+            }
+            if at.since(last_kept) >= end.since(run.start) / room as u64 {
+                let copy = Arc::new(reel.keep());
+                let mut kept = lock(&self.kept);
+                kept.push(copy);
+                // The fleet has grown since the earlier copies were spaced.
+                if kept.len() > room {
+                    *kept = kept.iter().step_by(2).cloned().collect();
+                }
+                last_kept = at;
+            }
+        }
+        Ok(())
+    }
+}

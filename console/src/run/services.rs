@@ -1,0 +1,93 @@
+//! What a monitor and a hub both run around their state: HTTP, alerts and the bus.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use tokio::runtime::{self, Handle, Runtime};
+
+use crate::base::observer::Observer;
+use crate::config::Config;
+use crate::serve::alert::{self, Alerter};
+use crate::serve::http::{self, Server};
+use crate::serve::nats::{self, Bus};
+
+/// Does not wait for its tasks when dropped, so a hung webhook cannot delay an exit.
+pub struct Background(Option<Runtime>, Handle);
+
+impl Background {
+    pub fn start() -> Result<Self> {
+        let mut builder = runtime::Builder::new_multi_thread();
+        builder
+            .worker_threads(2)
+            .max_blocking_threads(64)
+            .thread_name("services");
+        let runtime = builder
+            .enable_all()
+            .build()
+            .context("cannot start threads")?;
+        let handle = runtime.handle().clone();
+        Ok(Self(Some(runtime), handle))
+    }
+
+    pub fn handle(&self) -> &Handle {
+        &self.1
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        if let Some(runtime) = self.0.take() {
+            runtime.shutdown_background();
+        }
+    }
+}
+
+/// They run until this is dropped.
+pub struct Services {
+    server: Server,
+    alerter: Alerter,
+    bus: nats::Config,
+    publishing: Option<Bus>,
+    background: Background,
+}
+
+impl Services {
+    pub fn start(observer: Arc<dyn Observer>, config: &Config) -> Result<Self> {
+        let background = Background::start()?;
+        let runtime = background.handle();
+        Ok(Self {
+            server: http::serve(runtime, observer.clone(), &config.http, &config.metrics)?,
+            alerter: alert::spawn(runtime, observer, &config.alerts)?,
+            bus: config.bus.clone(),
+            publishing: None,
+            background,
+        })
+    }
+
+    /// Puts a monitor on the bus, if the config names one. A hub subscribes instead.
+    pub fn publishing(mut self, monitor: Arc<dyn Observer>) -> Result<Self> {
+        self.publishing = nats::publish(self.runtime(), monitor, &self.server, &self.bus)?;
+        Ok(self)
+    }
+
+    pub fn runtime(&self) -> &Handle {
+        self.background.handle()
+    }
+
+    pub fn url(&self) -> &str {
+        self.server.url()
+    }
+
+    pub fn announce(&self) {
+        self.server.announce();
+    }
+
+    /// Changes all or nothing.
+    pub fn reload(&self, config: &Config) -> Result<()> {
+        ensure!(config.bus == self.bus, "[bus] changes only with a restart");
+        let alerts = alert::Plan::new(&config.alerts)?;
+        self.server.reload(&config.http, &config.metrics)?;
+        self.alerter.adopt(alerts);
+        Ok(())
+    }
+}

@@ -1,0 +1,270 @@
+//! Many real senders on one thread and one socket, for load tests.
+
+mod crashes;
+mod network;
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::io::{self, BufWriter, Write};
+use std::net::SocketAddr;
+
+use anyhow::{Context, Result};
+use qualm_agent::sys::Clock;
+use qualm_common::model::event::WallTime;
+use qualm_common::protocol::sender::{Config, Sender};
+use qualm_common::protocol::wire::Frame;
+use qualm_common::text::rounded_ms;
+use qualm_common::time::{Moment, Span};
+
+pub use self::crashes::CrashPlan;
+use self::crashes::Crashes;
+use self::network::{Network, Outlet};
+
+/// Senders that come due within this are served on one wake-up.
+const NAP: Span = Span::from_micros(500);
+const WAKES_A_TURN: usize = 64;
+/// Joining costs a monitor far more than a beat does, so senders start no faster than this.
+const START_SPACING: Span = Span::from_micros(100);
+/// A sender is spared random crashes for this many intervals after it starts.
+const SETTLING_INTERVALS: u64 = 10;
+
+struct Member {
+    config: Config,
+    /// None before its start and while it is crashed.
+    sender: Option<Sender>,
+    started: Moment,
+    next_wake: Moment,
+    has_said_goodbye: bool,
+    sessions: Vec<u32>,
+}
+
+pub struct Swarm {
+    members: Vec<Member>,
+    monitors: Vec<SocketAddr>,
+    network: Network,
+    clock: Clock,
+    wakes: BinaryHeap<Reverse<(Moment, usize)>>,
+    crashes: Crashes,
+    leaving: bool,
+    worst_lateness: Span,
+    out: BufWriter<io::Stdout>,
+}
+
+/// Spreads the senders evenly over the interval, a few more joining in each.
+fn first_slot(index: usize, count: usize, interval: Span) -> Moment {
+    let rounds = (START_SPACING * count as u64)
+        .as_micros()
+        .div_ceil(interval.as_micros());
+    let index = index as u64;
+    Moment::ZERO + interval * (index % rounds) + interval * index / count as u64
+}
+
+impl Swarm {
+    pub fn new(senders: Vec<Config>, monitors: Vec<SocketAddr>, crashes: Crashes) -> Result<Self> {
+        let (clock, count) = (Clock::start(), senders.len());
+        let network = Network::open(&monitors, clock)?;
+        let member = |(index, config): (usize, Config)| Member {
+            next_wake: first_slot(index, count, config.interval),
+            config,
+            sender: None,
+            started: Moment::ZERO,
+            has_said_goodbye: false,
+            sessions: Vec::new(),
+        };
+        let members: Vec<_> = senders.into_iter().enumerate().map(member).collect();
+        Ok(Self {
+            wakes: members
+                .iter()
+                .map(|m| m.next_wake)
+                .zip(0..)
+                .map(Reverse)
+                .collect(),
+            members,
+            monitors,
+            network,
+            clock,
+            crashes,
+            leaving: false,
+            worst_lateness: Span::ZERO,
+            out: BufWriter::new(io::stdout()),
+        })
+    }
+
+    /// Gives a summary once every sender has said goodbye.
+    pub fn run(mut self, mut should_leave: impl FnMut(Moment) -> bool) -> Result<String> {
+        let mut left_at = Moment::NEVER;
+        while !(self.leaving && self.wakes.is_empty()) {
+            let now = self.clock.now();
+            if !self.leaving && should_leave(now) {
+                (self.leaving, left_at) = (true, now);
+                self.hasten_goodbyes(now);
+            }
+            let emptied = self.read_replies()?;
+            self.crash_due(now)?;
+            self.wake_due(now)?;
+            self.network.flush();
+            self.out.flush()?;
+            if emptied {
+                self.sleep();
+            }
+        }
+        let Network { sent, failed, .. } = self.network;
+        let [ran, late] = [left_at.since(Moment::ZERO), self.worst_lateness]
+            .map(|s| rounded_ms(s.as_millis_f64()));
+        Ok(format!(
+            "sent {sent} datagrams in {ran}; {failed} could not be sent; the latest wake-up was {late} late"
+        ))
+    }
+
+    /// Each says goodbye on its next wake, which for a slow beat could be an hour off.
+    fn hasten_goodbyes(&mut self, now: Moment) {
+        self.wakes.clear();
+        for (index, member) in self.members.iter_mut().enumerate() {
+            if member.sender.is_some() {
+                member.next_wake = member.next_wake.min(now + START_SPACING * index as u64);
+                self.wakes.push(Reverse((member.next_wake, index)));
+            }
+        }
+    }
+
+    fn sleep(&self) {
+        let next = self.wakes.peek().map_or(Moment::NEVER, |next| next.0.0);
+        let idle = next.min(self.crashes.next_due()).since(self.clock.now());
+        if idle > NAP {
+            self.network.socket.wait(idle.min(Span::from_millis(50)));
+        } else if !idle.is_zero() {
+            std::thread::sleep(NAP.into());
+        }
+    }
+
+    fn read_replies(&mut self) -> Result<bool> {
+        let emptied = self
+            .network
+            .socket
+            .receive()
+            .context("cannot read replies")?;
+        let replies: Vec<_> = self
+            .network
+            .socket
+            .datagrams()
+            .map(|d| d.bytes.to_vec())
+            .collect();
+        for reply in replies {
+            let session = Frame::read(&reply).map_or(0, |frame| frame.header.session);
+            for index in self
+                .network
+                .by_session
+                .get(&session)
+                .cloned()
+                .unwrap_or_default()
+            {
+                self.drive(index, |sender, now, outlet| {
+                    sender.receive(now, &reply, outlet)
+                });
+            }
+        }
+        Ok(emptied)
+    }
+
+    /// A few at a time: a swarm that has fallen behind must still read its replies, or sessions lapse.
+    fn wake_due(&mut self, now: Moment) -> Result<()> {
+        for _ in 0..WAKES_A_TURN {
+            let Some(&Reverse((due, index))) = self.wakes.peek().filter(|next| next.0.0 <= now)
+            else {
+                break;
+            };
+            self.wakes.pop();
+            if self.members[index].next_wake == due {
+                self.wake(index)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn wake(&mut self, index: usize) -> Result<()> {
+        let (now, member) = (self.clock.now(), &mut self.members[index]);
+        let due = std::mem::replace(&mut member.next_wake, Moment::NEVER);
+        self.worst_lateness = self.worst_lateness.max(now.since(due));
+        let says_goodbye = self.leaving && !std::mem::replace(&mut member.has_said_goodbye, true);
+        if member.sender.is_none() {
+            let sender =
+                member
+                    .sender
+                    .insert(Sender::new(member.config.clone(), rand::random(), now));
+            sender.set_monitors(now, &self.monitors);
+            if std::mem::replace(&mut member.started, now) != Moment::ZERO {
+                self.tell("restart", index)?;
+            }
+        }
+        self.drive(index, |sender, now, outlet| match says_goodbye {
+            true => sender.goodbye(now, outlet),
+            false => sender.wake(now, outlet),
+        });
+        Ok(())
+    }
+
+    fn drive(&mut self, index: usize, call: impl FnOnce(&mut Sender, Moment, &mut Outlet)) {
+        let Member {
+            sender: Some(sender),
+            sessions,
+            next_wake,
+            ..
+        } = &mut self.members[index]
+        else {
+            return;
+        };
+        call(
+            sender,
+            self.clock.now(),
+            &mut Outlet {
+                network: &mut self.network,
+                index,
+                sessions,
+            },
+        );
+        // Waking a sender early does no harm, so a wake that moves later is left where it was.
+        if sender.next_wake() < *next_wake {
+            *next_wake = sender.next_wake();
+            self.wakes.push(Reverse((*next_wake, index)));
+        }
+    }
+
+    fn crash_due(&mut self, now: Moment) -> Result<()> {
+        if self.leaving || self.crashes.next_due() > now {
+            return Ok(());
+        }
+        let is_settled = |&index: &usize| {
+            let Member {
+                sender,
+                started,
+                config,
+                ..
+            } = &self.members[index];
+            sender.is_some() && now.since(*started) > config.interval * SETTLING_INTERVALS
+        };
+        for index in self
+            .crashes
+            .due(now, (0..self.members.len()).filter(is_settled))
+        {
+            let member = &mut self.members[index];
+            if member.sender.take().is_some() {
+                member.next_wake = now + self.crashes.length;
+                self.wakes.push(Reverse((member.next_wake, index)));
+                self.tell("crash", index)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn tell(&mut self, event: &str, index: usize) -> Result<()> {
+        let wall = jiff::Timestamp::now();
+        let line = serde_json::json!({
+            "time": WallTime::from(wall),
+            "unix_ms": wall.as_microsecond() as f64 / 1e3,
+            "t_ms": self.clock.now().as_millis_f64(),
+            "event": event,
+            "node": self.members[index].config.name,
+        });
+        Ok(writeln!(self.out, "{line}")?)
+    }
+}

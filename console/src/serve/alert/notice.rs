@@ -1,0 +1,108 @@
+//! What a receiver is told. Serialised, a [`Notice`] is one alert in a webhook's body.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use qualm_common::model::cause::Cause;
+use qualm_common::model::event::WallTime;
+use serde::Serialize;
+
+use super::Config;
+use super::finding::{Finding, Subject};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Stage {
+    Firing,
+    Resolved,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Notice {
+    /// A hash of the labels, so the same on every hub.
+    pub id: String,
+    pub status: Stage,
+    pub name: &'static str,
+    pub event: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub node: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub group: Option<String>,
+    pub summary: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub detail: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cause: Option<Cause>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub injected: bool,
+    /// When the trouble began.
+    pub since: WallTime,
+    /// When the alert fired or resolved.
+    pub time: WallTime,
+    /// Alertmanager merges alerts with equal labels, so these hold nothing that two hubs could
+    /// see differently.
+    pub labels: BTreeMap<String, String>,
+}
+
+/// Shared between the receivers' queues.
+pub type Notices = Vec<Arc<Notice>>;
+
+impl Notice {
+    /// `observer` names this process in an alert about itself.
+    pub fn firing(
+        finding: &Finding,
+        config: &Config,
+        observer: &str,
+        since: WallTime,
+        time: WallTime,
+    ) -> Self {
+        let labels = labels(finding, config, observer);
+        let hash = blake3::hash(serde_json::json!(labels).to_string().as_bytes());
+        Self {
+            id: hash.to_hex()[..16].to_owned(),
+            status: Stage::Firing,
+            name: finding.kind.alert_name(),
+            event: finding.kind.event(),
+            node: labels.get("node").cloned(),
+            group: labels.get("group").cloned(),
+            summary: finding.summary.clone(),
+            detail: finding.detail.clone(),
+            cause: finding.cause.filter(|&cause| cause != Cause::Unknown),
+            injected: finding.injected,
+            since,
+            time,
+            labels,
+        }
+    }
+
+    /// `cause` is often known only now that the node is back.
+    pub fn resolved(&self, time: WallTime, cause: Option<Cause>) -> Self {
+        Self {
+            status: Stage::Resolved,
+            // Alertmanager refuses an end before the start, which a step of the clock could give.
+            time: time.max(self.time),
+            cause: cause.filter(|&c| c != Cause::Unknown).or(self.cause),
+            ..self.clone()
+        }
+    }
+}
+
+fn labels(finding: &Finding, config: &Config, observer: &str) -> BTreeMap<String, String> {
+    let subject = match &finding.subject {
+        Subject::Observer => ("observer", observer),
+        Subject::Monitor(name) => ("monitor", name.as_str()),
+        Subject::Group(name) => ("group", name.as_str()),
+        Subject::Node(name) | Subject::Steadiness(name) => ("node", name.as_str()),
+    };
+    let own = [
+        ("alertname", finding.kind.alert_name()),
+        ("severity", finding.kind.severity()),
+        subject,
+    ];
+    let wanted = config.node_labels.iter();
+    let copied = wanted.filter_map(|key| finding.node_labels.get(&**key).map(|value| (key, value)));
+    let added = copied.chain(&config.labels);
+    let all = own.into_iter().chain(added.map(|(k, v)| (&**k, &**v)));
+    all.map(|(key, value)| (key.to_owned(), value.to_owned()))
+        .collect()
+}

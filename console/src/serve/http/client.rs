@@ -1,0 +1,259 @@
+//! Talks to a monitor or a hub.
+
+use std::io::Read;
+use std::path::PathBuf;
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue};
+use reqwest::{Certificate, StatusCode, Url, blocking, redirect};
+use rustls::pki_types::CertificateDer;
+use tokio::sync::OnceCell;
+
+use super::routes::Posted;
+use super::{Config, DEFAULT_PORT, local_token, tls, token};
+use crate::serve::link::{Query, Remote, Resend};
+
+const CONNECT_WITHIN: Duration = Duration::from_secs(3);
+const ANSWER_WITHIN: Duration = Duration::from_secs(8);
+/// Room for the full status of the largest fleet.
+const MAX_ANSWER_BYTES: u64 = 256 << 20;
+
+/// How a client proves itself, and whom it believes.
+#[derive(Clone, Debug, Default, PartialEq, clap::Args)]
+pub struct Credentials {
+    /// A viewer's or operator's token [default: the one that your own server on this machine wrote]
+    #[arg(long, value_name = "FILE", env = "QUALM_TOKEN_FILE")]
+    pub token_file: Option<PathBuf>,
+    /// Trust this certificate authority, as PEM, in place of the system's
+    #[arg(long, value_name = "FILE", env = "QUALM_CA_FILE")]
+    pub ca_file: Option<PathBuf>,
+}
+
+impl Credentials {
+    /// Lays the flags that were given over a hub's config.
+    pub fn apply(&self, config: &mut Config) {
+        config.token_file = self.token_file.clone().or(config.token_file.take());
+        config.ca_file = self.ca_file.clone().or(config.ca_file.take());
+    }
+}
+
+pub struct Client {
+    /// Ends in a slash.
+    base: Url,
+    credentials: Credentials,
+    authorities: Vec<CertificateDer<'static>>,
+    http: OnceLock<blocking::Client>,
+    streaming: OnceCell<reqwest::Client>,
+}
+
+/// A bare host gets qualm's port, and HTTPS if there is an authority to check it against.
+fn parse_url(text: &str, has_authority: bool) -> Result<Url> {
+    let malformed = || anyhow!("{text:?} is not a URL such as http://127.0.0.1:{DEFAULT_PORT}");
+    let (text, bare) = (text.trim(), !text.contains("://"));
+    let scheme = match (bare, has_authority) {
+        (false, _) => "",
+        (true, false) => "http://",
+        (true, true) => "https://",
+    };
+    let mut url = Url::parse(&format!("{scheme}{text}")).map_err(|_| malformed())?;
+    ensure!(matches!(url.scheme(), "http" | "https"), malformed());
+    ensure!(
+        url.username().is_empty() && url.password().is_none(),
+        "a URL takes no user or password: pass --token-file"
+    );
+    let has_port = text.rsplit(']').next().is_some_and(|end| end.contains(':'));
+    if bare && !has_port {
+        url.set_port(Some(DEFAULT_PORT)).map_err(|()| malformed())?;
+    }
+    let path = format!("{}/", url.path().trim_end_matches('/'));
+    url.set_path(&path);
+    Ok(url)
+}
+
+fn bearer(secret: &str) -> Result<HeaderMap> {
+    let mut value = HeaderValue::try_from(format!("Bearer {secret}"))?;
+    value.set_sensitive(true);
+    Ok(HeaderMap::from_iter([(AUTHORIZATION, value)]))
+}
+
+impl Client {
+    /// Checks the URL and the files, and connects to nothing yet.
+    pub fn new(url: &str, credentials: &Credentials) -> Result<Self> {
+        let authorities = credentials.ca_file.as_deref().map(tls::certificates);
+        let authorities = authorities.transpose()?.unwrap_or_default();
+        let client = Self {
+            base: parse_url(url, !authorities.is_empty())?,
+            credentials: credentials.clone(),
+            authorities,
+            http: OnceLock::new(),
+            streaming: OnceCell::new(),
+        };
+        client.authorization()?;
+        Ok(client)
+    }
+
+    pub fn name(&self) -> &str {
+        self.base.as_str().trim_end_matches('/')
+    }
+
+    /// Whether it would reach the same server in the same way.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.credentials, &other.credentials);
+        (&self.base, ours, &self.authorities) == (&other.base, theirs, &other.authorities)
+    }
+
+    /// A token goes only where it was meant to: never through a proxy or after a redirect.
+    fn builder(&self) -> reqwest::Result<reqwest::ClientBuilder> {
+        let uses_system = self.base.scheme() == "https" && self.authorities.is_empty();
+        let builder = reqwest::Client::builder()
+            .no_proxy()
+            .redirect(redirect::Policy::none())
+            .connect_timeout(CONNECT_WITHIN)
+            .pool_idle_timeout(Duration::from_secs(5))
+            .tls_built_in_root_certs(uses_system);
+        self.authorities.iter().try_fold(builder, |builder, der| {
+            Ok(builder.add_root_certificate(Certificate::from_der(der)?))
+        })
+    }
+
+    fn http(&self) -> Result<&blocking::Client> {
+        if let Some(http) = self.http.get() {
+            return Ok(http);
+        }
+        let builder = blocking::ClientBuilder::from(self.builder()?).timeout(ANSWER_WITHIN);
+        let http = builder.build().map_err(|error| self.unreachable(&error))?;
+        Ok(self.http.get_or_init(|| http))
+    }
+
+    /// Read for each request, so that a token can be replaced under a running hub.
+    fn authorization(&self) -> Result<HeaderMap> {
+        match &self.credentials.token_file {
+            Some(path) => bearer(&token::read(path)?[0].secret),
+            None => Ok(HeaderMap::new()),
+        }
+    }
+
+    fn url(&self, path: &str, parameters: &[(&str, &str)]) -> Result<Url> {
+        let mut url = self.base.join(path)?;
+        url.query_pairs_mut().extend_pairs(parameters);
+        Ok(url)
+    }
+
+    fn get(&self, path: &str, parameters: &[(&str, &str)]) -> Result<blocking::RequestBuilder> {
+        let request = self.http()?.get(self.url(path, parameters)?);
+        Ok(request.headers(self.authorization()?))
+    }
+
+    fn post(&self, posted: &Posted) -> Result<blocking::RequestBuilder> {
+        let (mut url, mut headers) = (self.base.join("v1/commands")?, self.authorization()?);
+        if headers.is_empty()
+            && let Some((address, secret)) = local_token::find(&url)
+        {
+            headers = bearer(&secret)?;
+            // TLS itself shows who is there, and needs the name to do so.
+            if url.scheme() == "http" {
+                let _ = url.set_ip_host(address);
+            }
+        }
+        Ok(self.http()?.post(url).headers(headers).json(posted))
+    }
+
+    /// The response's body is the link's frames, without end.
+    pub async fn open_link(&self, Resend { from }: Resend) -> Result<reqwest::Response> {
+        let from = from.map(|from| from.to_string()).unwrap_or_default();
+        let streaming = self
+            .streaming
+            .get_or_try_init(async || self.builder()?.build());
+        let request = streaming.await.map_err(|error| self.unreachable(&error))?;
+        let request = request.get(self.url("v1/link", &[("from", &from)])?);
+        let opening = async {
+            let sent = request.headers(self.authorization()?).send().await;
+            let mut response = sent.map_err(|error| self.unreachable(&error))?;
+            if response.status().is_success() {
+                return Ok(response);
+            }
+            let body = response.chunk().await?.unwrap_or_default();
+            Err(self.refusal(response.status(), &body))
+        };
+        let opened = tokio::time::timeout(CONNECT_WITHIN, opening).await;
+        opened.map_err(|_| anyhow!("{} does not answer", self.name()))?
+    }
+
+    fn unreachable(&self, error: &reqwest::Error) -> anyhow::Error {
+        let cause = anyhow::Chain::new(error).next_back();
+        let cause = cause.map(ToString::to_string).unwrap_or_default();
+        let advice = match cause.as_str() {
+            text if text.contains("UnknownIssuer") => ": pass --ca-file",
+            text if text.contains("InvalidContentType") => ": it may be serving plain http",
+            text if text.contains("refused") => ": is a monitor or a hub running there?",
+            _ => "",
+        };
+        anyhow!("cannot reach {}: {cause}{advice}", self.name())
+    }
+
+    fn refusal(&self, code: StatusCode, body: &[u8]) -> anyhow::Error {
+        let body: serde_json::Value = serde_json::from_slice(body).unwrap_or_default();
+        let name = self.name();
+        match (code, body["error"].as_str()) {
+            (StatusCode::UNPROCESSABLE_ENTITY, Some(why)) => anyhow!("{why}"),
+            (StatusCode::UNAUTHORIZED, Some(why)) => {
+                anyhow!("{name} refused: {why} (see --token-file)")
+            }
+            (_, Some(why)) => anyhow!("{name} refused: {why}"),
+            (_, None) => anyhow!("{name} answered {code}: is it a qualm monitor or hub?"),
+        }
+    }
+}
+
+impl Remote for Client {
+    fn ask(&self, query: &Query) -> Result<Vec<u8>> {
+        let request = match query {
+            Query::Ping => self.get("v1/ping", &[]),
+            Query::Status { brief } => self.get("v1/status", &[("brief", &brief.to_string())]),
+            Query::Node { name, window } => self.get(
+                "v1/node",
+                &[("name", name), ("window", &window.to_string())],
+            ),
+            Query::Fleet => self.get("v1/fleet", &[]),
+            Query::Review => self.get("v1/review", &[]),
+            Query::Recent => self.get("v1/recent", &[]),
+            Query::Command { command, origin } => self.post(&Posted {
+                command: command.clone(),
+                origin: Some(origin.clone()),
+            }),
+        };
+        let response = request?.send().map_err(|error| self.unreachable(&error))?;
+        let (code, mut body) = (response.status(), Vec::new());
+        let length = response.take(MAX_ANSWER_BYTES + 1).read_to_end(&mut body);
+        let length = length.with_context(|| format!("{} broke off its answer", self.name()))?;
+        ensure!(
+            length as u64 <= MAX_ANSWER_BYTES,
+            "the answer of {} is over the limit of 256 MiB",
+            self.name()
+        );
+        ensure!(code.is_success(), self.refusal(code, &body));
+        Ok(body)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_urls_as_users_type_them() {
+        for (typed, has_authority, url) in [
+            ("mon-a", false, "http://mon-a:7466/"),
+            ("mon-a:80", false, "http://mon-a/"),
+            ("[::1]", true, "https://[::1]:7466/"),
+            ("HTTP://mon-a:9/qualm//", true, "http://mon-a:9/qualm/"),
+        ] {
+            assert_eq!(parse_url(typed, has_authority).unwrap().as_str(), url);
+        }
+        for typed in ["", "ftp://mon-a", "http://", "a b", "http://me:pw@mon-a"] {
+            assert!(parse_url(typed, false).is_err(), "{typed}");
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! The journal as server-sent events.
+
+use std::fmt::Write;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, stream};
+use tokio::time::{Instant, timeout_at};
+
+use crate::base::journal::{Batch, Journal};
+use crate::base::observer::Observer;
+use crate::serve::link::Position;
+
+/// Keeps proxies from closing a quiet stream, and finds clients that are gone.
+const COMMENT_EVERY: Duration = Duration::from_secs(15);
+
+fn gap(reason: &str) -> String {
+    format!("event: gap\ndata: {{\"reason\":\"{reason}\"}}\n\n")
+}
+
+/// Where to read from, and what to say first.
+fn opening(journal: &Journal, after: Option<&str>) -> (u64, String) {
+    let greeting = ": qualm\n\n".to_owned();
+    match after.map(str::parse::<Position>) {
+        None => (journal.end(), greeting),
+        Some(Ok(seen)) if seen.run == journal.id && seen.number < journal.end() => {
+            (seen.number + 1, greeting)
+        }
+        Some(Ok(_)) => (0, gap("restarted")),
+        Some(Err(_)) => (0, greeting),
+    }
+}
+
+fn render(run: u32, batch: &Batch) -> String {
+    let mut text = String::new();
+    if batch.missed > 0 {
+        text = gap("overrun");
+    }
+    for (number, event) in batch.events() {
+        if let Ok(json) = serde_json::to_string(event) {
+            let _ = write!(text, "id: {}\ndata: {json}\n\n", Position { run, number });
+        }
+    }
+    text
+}
+
+/// From now on, or from after the event with the id `after`. Any other word gives all that is kept.
+pub fn follow(
+    observer: Arc<dyn Observer>,
+    after: Option<&str>,
+) -> impl Stream<Item = Bytes> + use<> {
+    let (from, first) = opening(observer.journal(), after);
+    let rest = stream::unfold((observer, from), async |(observer, mut from)| {
+        let (journal, deadline) = (observer.journal(), Instant::now() + COMMENT_EVERY);
+        let text = loop {
+            let Ok(batch) = timeout_at(deadline, journal.read_async(from)).await else {
+                break ":\n\n".to_owned();
+            };
+            from = batch.next();
+            let text = render(journal.id, &batch);
+            if !text.is_empty() {
+                break text;
+            }
+        };
+        Some((text, (observer, from)))
+    });
+    stream::iter([first]).chain(rest).map(Bytes::from)
+}

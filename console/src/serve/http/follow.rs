@@ -1,0 +1,55 @@
+//! Keeps one link over HTTP open.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::client::Client;
+use crate::serve::link::{MAX_FRAME_BYTES, SourceInput};
+
+/// The longest is within the time that a hub waits for the rest of its sources.
+const RETRY: (Duration, Duration) = (Duration::from_millis(25), Duration::from_millis(400));
+/// Silence is counted in waits and not by the clock, so that the hub's own stall is only one.
+const WAIT: Duration = Duration::from_millis(500);
+const WAITS_BEFORE_RECONNECTING: u32 = 6;
+
+pub async fn follow(client: Arc<Client>, mut input: Box<dyn SourceInput>) {
+    let mut pause = RETRY.0;
+    loop {
+        let began = Instant::now();
+        let Err(error) = read(&client, &mut *input).await;
+        input.lost(&error);
+        pause = match began.elapsed() > RETRY.1 {
+            true => RETRY.0,
+            false => (pause * 2).min(RETRY.1),
+        };
+        sleep(pause).await;
+    }
+}
+
+async fn read(client: &Client, input: &mut dyn SourceInput) -> Result<Infallible> {
+    let mut response = client.open_link(input.wanted()).await?;
+    let (mut line, mut waits) = (Vec::new(), 0);
+    loop {
+        let Ok(chunk) = timeout(WAIT.max(input.keep_alive()), response.chunk()).await else {
+            waits += 1;
+            ensure!(waits < WAITS_BEFORE_RECONNECTING, "it has gone quiet");
+            continue;
+        };
+        waits = 0;
+        let chunk = chunk.map_err(|_| anyhow!("the connection broke"))?;
+        let chunk = chunk.context("it closed the link")?;
+        for piece in chunk.split_inclusive(|&byte| byte == b'\n') {
+            line.extend_from_slice(piece);
+            if line.ends_with(b"\n") || line.len() > MAX_FRAME_BYTES {
+                ensure!(input.receive(&line)?.is_none(), "it skipped some changes");
+                line.clear();
+            }
+        }
+        // A long backlog on this link must not keep the others and the timer waiting.
+        tokio::task::yield_now().await;
+    }
+}

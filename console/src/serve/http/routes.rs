@@ -1,0 +1,251 @@
+//! What each path answers.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::{Body, Bytes, to_bytes};
+use axum::extract::{self, Request, State};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Extension, Json, Router};
+use futures_util::stream::{Stream, StreamExt, unfold};
+use qualm_common::model::id::Name;
+use qualm_common::model::input::Command;
+use qualm_common::time::Span;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::access::{Refusal, Role};
+use super::events;
+use super::listener::PATIENCE;
+use super::server::Shared;
+use crate::serve::link::{self, Publisher, Query, Resend};
+use crate::serve::metrics;
+
+const MAX_BODY_BYTES: usize = 16 << 10;
+/// Small enough that a hub decodes one without keeping its other links waiting.
+const FRAME_BYTES: usize = 64 << 10;
+/// An engine that has not caught up for this long is stuck.
+const STUCK_AFTER: Duration = Duration::from_secs(5);
+
+type App = State<Arc<Shared>>;
+type Answer = Result<Response, Failure>;
+type Parameters<T> = Result<extract::Query<T>, extract::rejection::QueryRejection>;
+
+pub fn router(shared: &Arc<Shared>) -> Router {
+    let viewers = middleware::from_fn_with_state(Arc::clone(shared), admit_viewer);
+    Router::new()
+        .route("/v1/status", get(status))
+        .route("/v1/node", get(node))
+        .route("/v1/fleet", get(|app| ask(app, Query::Fleet)))
+        .route("/v1/review", get(|app| ask(app, Query::Review)))
+        .route("/v1/recent", get(|app| ask(app, Query::Recent)))
+        .route("/v1/ping", get(|app| ask(app, Query::Ping)))
+        .route("/v1/events", get(event_stream))
+        .route("/v1/link", get(link_stream))
+        .route("/metrics", get(scrape))
+        .route_layer(viewers)
+        .route("/v1/commands", post(command))
+        .route("/healthz", get(healthz))
+        .fallback(async || {
+            let advice = "no such path: try /v1/status, /v1/events, /metrics or /healthz";
+            Failure::from((StatusCode::NOT_FOUND, advice))
+        })
+        .layer(middleware::map_response(seal))
+        .with_state(Arc::clone(shared))
+}
+
+struct Failure(StatusCode, String);
+
+impl Failure {
+    fn bad_request(why: impl ToString) -> Self {
+        Self(StatusCode::BAD_REQUEST, why.to_string())
+    }
+}
+
+impl From<Refusal> for Failure {
+    fn from((code, why): Refusal) -> Self {
+        Self(code, why.to_owned())
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let needs_token = self.0 == StatusCode::UNAUTHORIZED;
+        let challenge = needs_token.then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
+        (self.0, challenge, Json(json!({ "error": self.1 }))).into_response()
+    }
+}
+
+/// No cache may keep an answer, and no browser may run one as a page or a script.
+async fn seal(mut response: Response) -> Response {
+    for (name, value) in [
+        (header::CACHE_CONTROL, "no-store"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ] {
+        let value = HeaderValue::from_static(value);
+        response.headers_mut().insert(name, value);
+    }
+    response
+}
+
+async fn admit_viewer(State(shared): App, request: Request, next: Next) -> Answer {
+    shared
+        .policy()
+        .access
+        .admit(request.headers(), Role::Viewer)?;
+    Ok(next.run(request).await)
+}
+
+/// The observer may wait for its engine, so it is never called on the runtime's own threads.
+async fn blocking<T: Send + 'static>(
+    on_error: StatusCode,
+    work: impl FnOnce() -> anyhow::Result<T> + Send + 'static,
+) -> Result<T, Failure> {
+    let done = tokio::task::spawn_blocking(work).await;
+    done.unwrap_or_else(|panic| Err(panic.into()))
+        .map_err(|error| Failure(on_error, format!("{error:#}")))
+}
+
+async fn ask(State(shared): App, query: Query) -> Answer {
+    let on_error = match query {
+        Query::Command { .. } => StatusCode::UNPROCESSABLE_ENTITY,
+        _ => StatusCode::SERVICE_UNAVAILABLE,
+    };
+    let json = blocking(on_error, move || link::answer(&*shared.observer, query)).await?;
+    Ok(([(header::CONTENT_TYPE, "application/json")], json).into_response())
+}
+
+fn parsed<T>(parameters: Parameters<T>) -> Result<T, Failure> {
+    let parameters = parameters.map_err(|rejection| Failure::bad_request(rejection.body_text()));
+    Ok(parameters?.0)
+}
+
+#[derive(Deserialize)]
+struct StatusParameters {
+    #[serde(default)]
+    brief: bool,
+}
+
+async fn status(app: App, parameters: Parameters<StatusParameters>) -> Answer {
+    let brief = parsed(parameters)?.brief;
+    ask(app, Query::Status { brief }).await
+}
+
+#[derive(Deserialize)]
+struct NodeParameters {
+    name: Name,
+    window: Option<Span>,
+}
+
+async fn node(app: App, parameters: Parameters<NodeParameters>) -> Answer {
+    let NodeParameters { name, window } = parsed(parameters)?;
+    let window = window.unwrap_or(Span::from_secs(60));
+    ask(app, Query::Node { name, window }).await
+}
+
+#[derive(Deserialize)]
+struct Resume {
+    after: Option<String>,
+}
+
+async fn event_stream(
+    State(shared): App,
+    headers: HeaderMap,
+    resume: Parameters<Resume>,
+) -> Answer {
+    let header = headers.get("last-event-id");
+    let header = header.map(|id| String::from_utf8_lossy(id.as_bytes()).into_owned());
+    let after = header.or(parsed(resume)?.after);
+    let chunks = events::follow(Arc::clone(&shared.observer), after.as_deref());
+    Ok(stream(&shared, headers, "text/event-stream", chunks))
+}
+
+#[derive(Deserialize)]
+struct LinkParameters {
+    from: Option<String>,
+}
+
+async fn link_stream(
+    State(shared): App,
+    headers: HeaderMap,
+    parameters: Parameters<LinkParameters>,
+) -> Answer {
+    let from = parsed(parameters)?.from.and_then(|from| from.parse().ok());
+    let publisher = Publisher::new(Arc::clone(&shared.observer), FRAME_BYTES, Resend { from });
+    // An error ends the stream, and the hub comes back for the rest.
+    let chunks = unfold(publisher, async |mut publisher| {
+        Some((publisher.next().await.ok()?.concat().into(), publisher))
+    });
+    Ok(stream(&shared, headers, "application/x-ndjson", chunks))
+}
+
+/// Ends when a reload withdraws the token that opened it.
+fn stream(
+    shared: &Shared,
+    headers: HeaderMap,
+    content_type: &'static str,
+    chunks: impl Stream<Item = Bytes> + Send + 'static,
+) -> Response {
+    let mut policies = shared.policies.subscribe();
+    let withdrawn = async move {
+        let refused = policies.wait_for(|now| now.access.admit(&headers, Role::Viewer).is_err());
+        drop(refused.await);
+    };
+    let body = Body::from_stream(chunks.take_until(withdrawn).map(Ok::<_, Infallible>));
+    ([(header::CONTENT_TYPE, content_type)], body).into_response()
+}
+
+/// The body of `POST /v1/commands`.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Posted {
+    pub command: Command,
+    /// Whom the client says that it acts for. Logged after what the server itself knows.
+    #[serde(default)]
+    pub origin: Option<String>,
+}
+
+async fn command(app: App, Extension(peer): Extension<SocketAddr>, request: Request) -> Answer {
+    let holder = app
+        .policy()
+        .access
+        .admit(request.headers(), Role::Operator)?;
+    let body = tokio::time::timeout(PATIENCE, to_bytes(request.into_body(), MAX_BODY_BYTES))
+        .await
+        .map_err(|_| (StatusCode::REQUEST_TIMEOUT, "the body took over 10s"))?
+        .map_err(|_| {
+            (
+                StatusCode::PAYLOAD_TOO_LARGE,
+                "the body is over the limit of 16 KiB",
+            )
+        })?;
+    let Posted { command, origin } = serde_json::from_slice(&body).map_err(Failure::bad_request)?;
+    let sender = format!("{} at {peer}", holder.as_deref().unwrap_or("operator"));
+    let origin = match origin {
+        Some(claimed) => format!("{sender} for {claimed}"),
+        None => sender,
+    };
+    ask(app, Query::Command { command, origin }).await
+}
+
+async fn scrape(State(shared): App) -> Answer {
+    let render = move || metrics::render(&*shared.observer, &shared.policy().metrics);
+    let text = blocking(StatusCode::SERVICE_UNAVAILABLE, render).await?;
+    Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response())
+}
+
+async fn healthz(State(shared): App) -> (StatusCode, &'static str) {
+    let health = shared.observer.health();
+    if health.since_pulse() > STUCK_AFTER {
+        (StatusCode::SERVICE_UNAVAILABLE, "stuck\n")
+    } else if health.is_blind() {
+        (StatusCode::SERVICE_UNAVAILABLE, "blind\n")
+    } else {
+        (StatusCode::OK, "ok\n")
+    }
+}

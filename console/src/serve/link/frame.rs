@@ -1,0 +1,97 @@
+//! The link's format: each frame is one line of JSON.
+
+use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
+use qualm_common::merge::{About, Change, Stamp};
+use qualm_common::model::input::Vote;
+use qualm_common::time::Span;
+use serde::{Deserialize, Serialize};
+
+/// Raised only for a change that an older reader would misread. It skips unknown fields and bodies.
+const VERSION: u32 = 1;
+pub const MAX_FRAME_BYTES: usize = 8 << 20;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Frame {
+    link: u32,
+    /// The id of the journal that the numbers refer to.
+    pub run: u32,
+    pub stamp: Stamp,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub snapshot: Option<Snapshot>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub changes: Option<Changes>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub alive: Option<Alive>,
+    /// Comes with a snapshot's first part, and with changes that hold a reload.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub about: Option<About>,
+}
+
+/// Part of every vote as it stood just before the entry numbered `next`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub next: u64,
+    /// Counts from 0.
+    pub part: usize,
+    pub parts: usize,
+    pub votes: Vec<Vote>,
+}
+
+/// Covers the entries from `first` up to but not including `next`, less those that no hub needs.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Changes {
+    pub first: u64,
+    pub next: u64,
+    pub entries: Vec<(u64, Change)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Alive {
+    pub next: u64,
+    /// Since the engine last caught up.
+    pub age: Span,
+    pub blind: bool,
+}
+
+impl Frame {
+    pub fn new(run: u32, stamp: Stamp) -> Self {
+        Self {
+            link: VERSION,
+            run,
+            stamp,
+            snapshot: None,
+            changes: None,
+            alive: None,
+            about: None,
+        }
+    }
+
+    /// Ends in its only newline.
+    pub fn encode(&self) -> Result<Bytes> {
+        let mut line = serde_json::to_vec(self)?;
+        line.push(b'\n');
+        Ok(line.into())
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            link: u32,
+        }
+        ensure!(
+            bytes.len() <= MAX_FRAME_BYTES,
+            "a frame is over the limit of 8 MiB"
+        );
+        let frame = serde_json::from_slice::<Self>(bytes);
+        let version = match &frame {
+            Ok(frame) => frame.link,
+            Err(_) => serde_json::from_slice(bytes).map_or(VERSION, |Versioned { link }| link),
+        };
+        ensure!(
+            version == VERSION,
+            "it speaks version {version} of the link, and this qualm version {VERSION}"
+        );
+        frame.context("a frame is malformed")
+    }
+}

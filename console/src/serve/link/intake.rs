@@ -1,0 +1,139 @@
+//! The receiving end of a link.
+
+use anyhow::{Result, ensure};
+use qualm_common::merge::{About, News, Stamp};
+use qualm_common::model::input::Vote;
+use serde::{Deserialize, Serialize};
+
+use super::Position;
+use super::frame::{Changes, Frame, Snapshot};
+
+/// More than any monitor's roster, so it only bounds what a broken source can make a hub hold.
+const MAX_SNAPSHOT_VOTES: usize = 1 << 20;
+
+/// A reader's request to its publisher.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Resend {
+    /// The first entry that it lacks. None asks for a snapshot.
+    pub from: Option<Position>,
+}
+
+pub struct Accepted {
+    pub stamp: Stamp,
+    pub news: Vec<News>,
+    /// Something before this frame is missing, and nothing gets through until it is sent again.
+    pub gap: Option<Resend>,
+}
+
+struct Assembly {
+    at: Position,
+    about: About,
+    next_part: usize,
+    votes: Vec<Vote>,
+}
+
+/// Lets each entry of one source's journal through exactly once, in order.
+#[derive(Default)]
+pub struct Intake {
+    next: Option<Position>,
+    assembly: Option<Assembly>,
+}
+
+impl Intake {
+    /// What to ask for on connecting.
+    pub fn wanted(&self) -> Resend {
+        Resend { from: self.next }
+    }
+
+    pub fn accept(&mut self, bytes: &[u8]) -> Result<Accepted> {
+        let frame = Frame::decode(bytes)?;
+        let expected = self.next.filter(|next| next.run == frame.run);
+        let expected = expected.map(|next| next.number);
+        let news = if let Some(snapshot) = frame.snapshot {
+            self.assemble(frame.run, expected, snapshot, frame.about)?
+        } else if let Some(changes) = frame.changes {
+            expected.and_then(|number| self.advance(number, changes, frame.about))
+        } else if let Some(alive) = frame.alive {
+            let (age, blind) = (alive.age, alive.blind);
+            let in_step = expected.is_some_and(|number| number >= alive.next);
+            in_step.then(|| vec![News::Alive { age, blind }])
+        } else {
+            Some(Vec::new())
+        };
+        Ok(Accepted {
+            stamp: frame.stamp,
+            gap: news.is_none().then(|| self.wanted()),
+            news: news.unwrap_or_default(),
+        })
+    }
+
+    /// None is a gap.
+    fn advance(
+        &mut self,
+        expected: u64,
+        changes: Changes,
+        about: Option<About>,
+    ) -> Option<Vec<News>> {
+        if changes.first > expected {
+            return None;
+        }
+        if changes.next <= expected {
+            return Some(Vec::new());
+        }
+        self.next.as_mut()?.number = changes.next;
+        let unseen = changes
+            .entries
+            .into_iter()
+            .filter(|&(number, _)| number >= expected);
+        let changes = News::Changes(unseen.map(|(_, change)| change).collect());
+        Some(
+            about
+                .map(News::About)
+                .into_iter()
+                .chain([changes])
+                .collect(),
+        )
+    }
+
+    /// None is a gap.
+    fn assemble(
+        &mut self,
+        run: u32,
+        expected: Option<u64>,
+        snapshot: Snapshot,
+        about: Option<About>,
+    ) -> Result<Option<Vec<News>>> {
+        let number = snapshot.next;
+        if expected.is_some_and(|expected| expected >= number) {
+            return Ok(Some(Vec::new()));
+        }
+        let at = Position { run, number };
+        let begun = about.map(|about| Assembly {
+            at,
+            about,
+            next_part: 0,
+            votes: Vec::new(),
+        });
+        let assembly = begun.or(self.assembly.take());
+        let Some(mut assembly) = assembly.filter(|a| (a.at, a.next_part) == (at, snapshot.part))
+        else {
+            return Ok(None);
+        };
+        assembly.votes.extend(snapshot.votes);
+        assembly.next_part += 1;
+        ensure!(
+            assembly.votes.len() <= MAX_SNAPSHOT_VOTES,
+            "its snapshot is over the limit of {MAX_SNAPSHOT_VOTES} nodes"
+        );
+        if assembly.next_part < snapshot.parts {
+            self.assembly = Some(assembly);
+            return Ok(Some(Vec::new()));
+        }
+        self.next = Some(at);
+        let snapshot = News::Snapshot {
+            votes: assembly.votes,
+            missed: expected.map_or(0, |expected| number - expected),
+        };
+        Ok(Some(vec![News::About(assembly.about), snapshot]))
+    }
+}

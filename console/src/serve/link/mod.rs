@@ -1,0 +1,20 @@
+//! What passes between a monitor and a hub, whatever carries it.
+//!
+//! A [`Publisher`] turns a journal into frames, and an [`Intake`] turns frames back into news for
+//! the merge. Frames may be lost or repeated on the way: the intake notices, and asks again.
+
+mod frame;
+mod intake;
+mod position;
+mod publisher;
+mod query;
+mod sink;
+#[cfg(test)]
+mod tests;
+
+pub use frame::MAX_FRAME_BYTES;
+pub use intake::{Intake, Resend};
+pub use position::Position;
+pub use publisher::Publisher;
+pub use query::{Done, Query, Remote, answer, ask, decode};
+pub use sink::{Sink, SourceInput};

@@ -1,0 +1,88 @@
+//! Questions and commands. Verdicts are pushed, but figures are fetched only when someone looks.
+
+use anyhow::{Context, Result, ensure};
+use qualm_common::model::id::Name;
+use qualm_common::model::input::Command;
+use qualm_common::model::view::Depth;
+use qualm_common::text::printable;
+use qualm_common::time::Span;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::base::observer::Observer;
+
+const RECENT_EVENTS: usize = 500;
+/// Each hub on the way adds to it, so this also ends a loop of hubs.
+const MAX_ORIGIN_BYTES: usize = 1_024;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Query {
+    /// Answered with null at once, to time the path.
+    Ping,
+    Status {
+        brief: bool,
+    },
+    /// Answered with null for a node that is not on the roster.
+    Node {
+        name: Name,
+        window: Span,
+    },
+    Fleet,
+    Review,
+    /// The latest events.
+    Recent,
+    /// The transport must see to it that only an operator sends this.
+    Command {
+        command: Command,
+        origin: String,
+    },
+}
+
+/// The answer to a command.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Done {
+    pub done: String,
+}
+
+/// A monitor or a hub at the far end of some transport.
+pub trait Remote: Send + Sync + 'static {
+    /// What [`answer`] gave there. Blocks, for a few seconds at most.
+    fn ask(&self, query: &Query) -> Result<Vec<u8>>;
+}
+
+pub fn ask<T: DeserializeOwned>(remote: &dyn Remote, query: &Query) -> Result<T> {
+    decode(&remote.ask(query)?)
+}
+
+pub fn decode<T: DeserializeOwned>(answer: &[u8]) -> Result<T> {
+    serde_json::from_slice(answer).context("the answer is not that of a qualm monitor or hub")
+}
+
+/// As JSON. Blocks as the observer does.
+pub fn answer(observer: &dyn Observer, query: Query) -> Result<Vec<u8>> {
+    use serde_json::to_vec;
+    Ok(match query {
+        Query::Ping => to_vec(&()),
+        Query::Status { brief: true } => to_vec(&observer.status(Depth::Brief)?),
+        Query::Status { brief: false } => to_vec(&observer.status(Depth::Full)?),
+        Query::Node { name, window } => to_vec(&observer.detail(&name, window)?),
+        Query::Fleet => to_vec(&observer.fleet()?),
+        Query::Review => to_vec(&observer.review()?),
+        Query::Recent => to_vec(&observer.recent_events(RECENT_EVENTS)),
+        Query::Command { command, origin } => to_vec(&obey(observer, command, &origin)?),
+    }?)
+}
+
+fn obey(observer: &dyn Observer, command: Command, origin: &str) -> Result<Done> {
+    ensure!(
+        !matches!(command, Command::Witness { .. }),
+        "only the process that made a fault can witness it"
+    );
+    ensure!(
+        origin.len() <= MAX_ORIGIN_BYTES,
+        "the command's origin is over the limit of {MAX_ORIGIN_BYTES} bytes"
+    );
+    let done = observer.command(command, &printable(origin))?;
+    Ok(Done { done })
+}

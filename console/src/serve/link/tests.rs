@@ -1,0 +1,239 @@
+//! Publisher and intake, back to back.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use bytes::Bytes;
+use proptest::prelude::*;
+use qualm_common::merge::{Change, News};
+use qualm_common::model::event::{Event, EventKind, State, WallTime};
+use qualm_common::model::id::{Labels, Name};
+use qualm_common::model::input::{Command, Vote};
+use qualm_common::model::settings::Settings;
+use qualm_common::model::view::{Depth, FleetDetail, NodeDetail, Review, Status};
+use qualm_common::time::{Moment, Span};
+
+use super::frame::Frame;
+use super::{Intake, Publisher, Resend};
+use crate::base::health::Health;
+use crate::base::journal::{Entry, Journal};
+use crate::base::observer::Observer;
+use crate::cli::harness::link::merge_frames;
+
+const GOLDEN: &str = include_str!("link-v1.jsonl");
+const NODES: usize = 20;
+const MAX_BYTES: usize = 1_000;
+
+/// Has a roster and a journal, and shows nothing.
+#[derive(Default)]
+struct Monitor {
+    journal: Journal,
+    health: Health,
+}
+
+impl Monitor {
+    /// Each event is known by its `t_ms`.
+    fn tell(&self, numbers: impl Iterator<Item = u64>) {
+        let at = |number| Moment::ZERO + Span::from_millis(number);
+        let events = numbers.map(|n| Event::new(at(n), WallTime(0), EventKind::Stall));
+        self.journal.extend(events.map(|e| Entry::Event(e.into())));
+        self.health.pulse(false);
+    }
+}
+
+impl Observer for Monitor {
+    fn status(&self, _: Depth) -> Result<Arc<Status>> {
+        bail!("not shown")
+    }
+    fn detail(&self, _: &Name, _: Span) -> Result<Option<NodeDetail>> {
+        bail!("not shown")
+    }
+    fn fleet(&self) -> Result<FleetDetail> {
+        bail!("not shown")
+    }
+    fn review(&self) -> Result<Review> {
+        bail!("not shown")
+    }
+    fn command(&self, _: Command, _: &str) -> Result<String> {
+        bail!("not obeyed")
+    }
+    fn journal(&self) -> &Journal {
+        &self.journal
+    }
+    fn health(&self) -> &Health {
+        &self.health
+    }
+    fn votes(&self) -> Result<(u64, Vec<Vote>)> {
+        let vote = |index| Vote {
+            node: format!("node-{index}").parse().unwrap(),
+            state: Some(State::Up),
+            labels: Labels::default(),
+            incarnation: None,
+            age: Span::ZERO,
+            monitors: Vec::new(),
+            suspected_by: 0,
+            event: None,
+        };
+        Ok((self.journal.end(), (0..NODES).map(vote).collect()))
+    }
+    fn settings(&self) -> Result<Arc<Settings>> {
+        Ok(Arc::new(Settings {
+            keep_alive: Span::from_millis(2),
+            ..Settings::default()
+        }))
+    }
+}
+
+struct Link {
+    monitor: Arc<Monitor>,
+    publisher: Publisher,
+    intake: Intake,
+    news: Vec<News>,
+}
+
+impl Link {
+    async fn open() -> Self {
+        let monitor = Arc::new(Monitor::default());
+        let mut link = Self {
+            publisher: Publisher::new(monitor.clone(), MAX_BYTES, Resend::default()),
+            monitor,
+            intake: Intake::default(),
+            news: Vec::new(),
+        };
+        link.carry(|| 1).await;
+        link
+    }
+
+    /// Delivers each of the next frames as many times as `copies` says.
+    async fn carry(&mut self, mut copies: impl FnMut() -> usize) {
+        let health = &self.monitor.health;
+        let frames: Vec<Bytes> = loop {
+            health.pulse(false);
+            let soon = tokio::time::timeout(Duration::from_millis(100), self.publisher.next());
+            if let Ok(frames) = soon.await {
+                break frames.unwrap();
+            }
+        };
+        for frame in frames {
+            assert!(frame.len() <= MAX_BYTES);
+            for _ in 0..copies() {
+                let accepted = self.intake.accept(&frame).unwrap();
+                self.news.extend(accepted.news);
+                accepted.gap.inspect(|&gap| self.publisher.resend(gap));
+            }
+        }
+    }
+
+    fn told(&self) -> Vec<u64> {
+        let changes = self.news.iter().flat_map(|news| match news {
+            News::Changes(changes) => changes.as_slice(),
+            _ => &[],
+        });
+        let events = changes.filter_map(|change| match change {
+            Change::Event(event) => Some(event.t_ms as u64),
+            Change::Vote(_) => None,
+        });
+        events.collect()
+    }
+
+    /// As (votes, entries missed).
+    fn snapshots(&self) -> Vec<(usize, u64)> {
+        let snapshots = self.news.iter().filter_map(|news| match news {
+            News::Snapshot { votes, missed } => Some((votes.len(), *missed)),
+            _ => None,
+        });
+        snapshots.collect()
+    }
+}
+
+#[tokio::test]
+async fn a_snapshot_for_another_reader_costs_this_one_nothing() {
+    let mut link = Link::open().await;
+    link.monitor.tell(0..50);
+    link.publisher.resend(Resend::default());
+    link.carry(|| 1).await;
+    assert_eq!(link.told(), Vec::from_iter(0..50));
+    assert_eq!(link.snapshots(), [(NODES, 0)]);
+}
+
+#[tokio::test]
+async fn a_reader_that_fell_off_the_journal_starts_afresh_and_knows_it() {
+    let mut link = Link::open().await;
+    link.monitor.tell(0..200_000);
+    link.carry(|| 1).await;
+    assert_eq!(link.snapshots(), [(NODES, 0), (NODES, 200_000)]);
+}
+
+#[tokio::test]
+async fn a_restarted_monitor_is_asked_for_a_snapshot() {
+    let mut link = Link::open().await;
+    link.monitor = Arc::default();
+    link.publisher = Publisher::new(link.monitor.clone(), MAX_BYTES, link.intake.wanted());
+    link.carry(|| 1).await;
+    assert_eq!(link.snapshots(), [(NODES, 0); 2]);
+}
+
+#[tokio::test]
+async fn a_stuck_engine_sends_no_keep_alives() {
+    let mut link = Link::open().await;
+    while link.monitor.health.since_pulse() < Duration::from_millis(6) {
+        tokio::time::sleep(Duration::from_millis(2)).await;
+    }
+    let soon = tokio::time::timeout(Duration::from_millis(50), link.publisher.next());
+    assert!(soon.await.is_err());
+    link.carry(|| 1).await;
+    assert!(matches!(link.news.last(), Some(News::Alive { .. })));
+}
+
+#[test]
+fn version_1_reads_and_is_written_as_it_always_was() {
+    for line in GOLDEN.split_inclusive('\n') {
+        assert_eq!(
+            Frame::decode(line.as_bytes()).unwrap().encode().unwrap(),
+            line
+        );
+    }
+    assert_eq!(merge_frames(GOLDEN.as_bytes()), 1);
+}
+
+#[test]
+fn a_later_version_is_refused_by_name_and_a_new_kind_of_frame_is_skipped() {
+    let error = Frame::decode(br#"{"link":2,"run":"x"}"#).unwrap_err();
+    assert!(error.to_string().contains("version 2"));
+    let novel = GOLDEN.lines().last().unwrap().replace("alive", "novel");
+    let accepted = Intake::default().accept(novel.as_bytes()).unwrap();
+    assert!(accepted.news.is_empty() && accepted.gap.is_none());
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(32))]
+
+    #[test]
+    fn lost_and_repeated_frames_lose_and_repeat_no_event(fates in prop::collection::vec(0..3usize, 0..40)) {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        let told = runtime.block_on(async {
+            let (mut link, mut fates) = (Link::open().await, fates.into_iter());
+            for burst in 0..4 {
+                link.monitor.tell(burst * 30..(burst + 1) * 30);
+                link.carry(|| fates.next().unwrap_or(1)).await;
+            }
+            while link.told().len() < 120 {
+                link.carry(|| fates.next().unwrap_or(1)).await;
+            }
+            link.told()
+        });
+        prop_assert_eq!(told, Vec::from_iter(0..120));
+    }
+
+    #[test]
+    fn extreme_numbers_never_bring_a_hub_down(places in prop::collection::vec(any::<prop::sample::Index>(), 1..6)) {
+        let mut text = GOLDEN.repeat(2);
+        for place in places {
+            let digits: Vec<_> = text.match_indices(|c: char| c.is_ascii_digit()).map(|(at, _)| at).collect();
+            let at = *place.get(&digits);
+            text.replace_range(at..=at, "18446744073709551615");
+        }
+        prop_assert!(merge_frames(text.as_bytes()) <= 3);
+    }
+}

@@ -1,0 +1,206 @@
+//! Keeps a connection to one of the cluster's servers.
+//!
+//! The client library can reconnect by itself, but it never pings while it is busy sending, so it
+//! does not notice a server that has frozen or lost power.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use async_nats::{Client, ConnectOptions, Event};
+use futures_util::StreamExt;
+use percent_encoding::percent_decode_str;
+use rand::seq::SliceRandom;
+use tokio::sync::mpsc;
+use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
+
+use super::config::{Address, Channel, Config, Word};
+use crate::base::files;
+use crate::base::observer::Observer;
+
+const CONNECT_WITHIN: Duration = Duration::from_secs(2);
+/// After every server has been tried in vain.
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
+const BETWEEN_ECHOES: Duration = Duration::from_millis(250);
+/// Counted, and not timed, so that a stall of this process is only one.
+const UNANSWERED_ECHOES: u32 = 6;
+const MAX_SERVERS: usize = 64;
+const TOPIC: &str = "bus";
+
+pub struct Connector {
+    config: Config,
+    observer: Arc<dyn Observer>,
+    /// The next to try is first.
+    servers: Vec<Address>,
+    /// Since a connection last proved to work.
+    attempts: usize,
+}
+
+impl Connector {
+    /// Checks the files, and connects to nothing yet.
+    pub fn new(config: &Config, observer: Arc<dyn Observer>) -> Result<Self> {
+        let mut servers = config.servers.clone();
+        // Spreads the clients over the cluster.
+        servers.shuffle(&mut rand::rng());
+        for server in &servers {
+            options(config, server)?;
+        }
+        Ok(Self {
+            config: config.clone(),
+            observer,
+            servers,
+            attempts: 0,
+        })
+    }
+
+    /// Tries the next server.
+    pub async fn connect(&mut self) -> Result<Connection> {
+        if self.attempts > 0 && self.attempts.is_multiple_of(self.servers.len()) {
+            sleep(RETRY_PAUSE).await;
+        }
+        self.attempts += 1;
+        let server = self.servers[0].clone();
+        self.servers.rotate_left(1);
+        let opened = Connection::open(&self.config, &server).await;
+        opened
+            .with_context(|| format!("cannot join the bus at {server}"))
+            .inspect_err(|error| self.warn(error))
+    }
+
+    /// Runs `work` until it fails or the connection does.
+    pub async fn run(
+        &mut self,
+        connection: Connection,
+        work: impl Future<Output = Result<Infallible>>,
+    ) {
+        let server = connection.server.clone();
+        let Err(error) = tokio::select! {
+            broken = self.watch(connection) => broken,
+            failed = work => failed,
+        };
+        self.warn(&error.context(format!("lost the bus at {server}")));
+    }
+
+    async fn watch(&mut self, mut connection: Connection) -> Result<Infallible> {
+        let client = &connection.client;
+        let subject = self.config.prefix.subject(Channel::Echo, Word::random());
+        let mut echoes = client.subscribe(subject.clone()).await?;
+        let mut ticks = interval(BETWEEN_ECHOES);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (mut unanswered, mut answered) = (0, 0_u64);
+        loop {
+            tokio::select! {
+                Some(event) = connection.events.recv() => match event {
+                    Event::Disconnected | Event::Closed => bail!("the connection broke"),
+                    Event::LameDuckMode => bail!("the server is shutting down"),
+                    Event::ServerError(error) => bail!("{error}"),
+                    _ => {}
+                },
+                Some(_) = echoes.next() => {
+                    (unanswered, answered) = (0, answered + 1);
+                    self.learn_servers(client, &connection.server);
+                    // By the second, the server has had time to refuse what we may not do.
+                    if answered == 2 {
+                        self.attempts = 0;
+                        self.observer.health().clear(TOPIC);
+                    }
+                }
+                _ = ticks.tick() => {
+                    unanswered += 1;
+                    ensure!(unanswered <= UNANSWERED_ECHOES, "the server has gone quiet");
+                    // Sending waits while the queue is full, and then counts as unanswered.
+                    let _ = timeout(BETWEEN_ECHOES, client.publish(subject.clone(), "".into())).await;
+                }
+            }
+        }
+    }
+
+    /// They get the scheme and the credentials of the server that told of them.
+    fn learn_servers(&mut self, client: &Client, teller: &Address) {
+        let mut login = teller.0.clone().into_inner();
+        let told = client.server_info().connect_urls;
+        for told in told.iter().filter_map(|text| text.parse::<Address>().ok()) {
+            let url = told.0.into_inner();
+            if login.set_host(url.host_str()).is_ok()
+                && login.set_port(url.port()).is_ok()
+                && let Ok(server) = login.as_str().parse::<Address>()
+                && !self.servers.contains(&server)
+                && self.servers.len() < MAX_SERVERS
+            {
+                // Before the one in use, which is last.
+                self.servers.insert(self.servers.len() - 1, server);
+            }
+        }
+    }
+
+    fn warn(&self, error: &anyhow::Error) {
+        self.observer.health().warn(TOPIC, format!("{error:#}"));
+    }
+}
+
+pub struct Connection {
+    pub client: Client,
+    server: Address,
+    events: mpsc::Receiver<Event>,
+}
+
+impl Connection {
+    async fn open(config: &Config, server: &Address) -> Result<Self> {
+        let (sender, events) = mpsc::channel(16);
+        let options = options(config, server)?.event_callback(move |event| {
+            // If the queue is full, the echoes still find a broken connection.
+            let _ = sender.try_send(event);
+            std::future::ready(())
+        });
+        let connected = timeout(CONNECT_WITHIN, options.connect(server.0.clone())).await;
+        let client = connected.map_err(|_| anyhow!("it does not answer"))?;
+        Ok(Self {
+            // Its message already holds its cause.
+            client: client.map_err(|error| anyhow!("{error}"))?,
+            server: server.clone(),
+            events,
+        })
+    }
+}
+
+/// Reads the files anew for each connection, so that they can be replaced without a restart.
+fn options(config: &Config, server: &Address) -> Result<ConnectOptions> {
+    let mut options = login(config, server)?
+        .name("qualm")
+        .max_reconnects(1)
+        .ignore_discovered_servers();
+    if let Some(path) = &config.credentials_file {
+        let with_credentials = options.credentials(&files::read_small(path, "credentials file")?);
+        options = with_credentials.with_context(|| path.display().to_string())?;
+    }
+    let pem_files = [&config.ca_file, &config.cert_file, &config.key_file];
+    for path in pem_files.into_iter().flatten() {
+        let is_pem = files::read_small(path, "PEM file")?.contains("-----BEGIN");
+        ensure!(is_pem, "{} is not a PEM file", path.display());
+        options = options.require_tls(true);
+    }
+    if let Some(path) = &config.ca_file {
+        options = options.add_root_certificates(path.clone());
+    }
+    match (&config.cert_file, &config.key_file) {
+        (Some(cert), Some(key)) => Ok(options.add_client_certificate(cert.clone(), key.clone())),
+        (None, None) => Ok(options),
+        _ => bail!("a client certificate needs both cert_file and key_file"),
+    }
+}
+
+fn login(config: &Config, Address(server): &Address) -> Result<ConnectOptions> {
+    let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+    let user = config.user.clone().or(server.username().map(decoded));
+    let password = match &config.password_file {
+        Some(path) => Some(files::read_small(path, "password file")?.trim().to_owned()),
+        None => server.password().map(decoded),
+    };
+    Ok(match (user, password) {
+        (Some(user), Some(password)) => ConnectOptions::with_user_and_password(user, password),
+        (Some(_), None) if config.user.is_some() => bail!("a user needs a password_file"),
+        (Some(token), None) | (None, Some(token)) => ConnectOptions::with_token(token),
+        (None, None) => ConnectOptions::new(),
+    })
+}

@@ -1,0 +1,157 @@
+//! A hub's end of the bus.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use async_nats::{Client, Message};
+use futures_util::StreamExt;
+use tokio::sync::watch;
+
+use super::config::{Channel, Config};
+use super::connection::Connector;
+use super::parts::Joiner;
+use super::remote::{Line, Monitor};
+use crate::serve::http::Credentials;
+use crate::serve::link::{MAX_FRAME_BYTES, Resend, Sink, SourceInput};
+
+/// Every frame after a gap shows it again, and one request is enough for them all.
+const BETWEEN_RESENDS: Duration = Duration::from_millis(90);
+/// The longest that a request is given to be met, however many have come to nothing.
+const LONGEST_BETWEEN_RESENDS: Duration = Duration::from_secs(2);
+const BETWEEN_SWEEPS: Duration = Duration::from_secs(1);
+
+struct Source {
+    input: Box<dyn SourceInput>,
+    joiner: Joiner,
+    heard: Instant,
+    /// The latest request, when to repeat it, and how long it was given.
+    asked: Option<(Resend, Instant, Duration)>,
+}
+
+impl Source {
+    /// Gives what to ask the monitor for.
+    fn receive(&mut self, message: Message) -> Result<Option<Resend>> {
+        self.heard = Instant::now();
+        let Some(frame) = self.joiner.add(message)? else {
+            return Ok(None);
+        };
+        let Some(wanted) = self.input.receive(&frame)? else {
+            return Ok(None);
+        };
+        let patience = match self.asked {
+            Some((asked, again, _)) if asked == wanted && self.heard < again => return Ok(None),
+            Some((asked, _, given)) if asked == wanted => given.mul_f32(1.5),
+            _ => BETWEEN_RESENDS,
+        };
+        let patience = patience.min(LONGEST_BETWEEN_RESENDS);
+        self.asked = Some((wanted, self.heard + patience, patience));
+        Ok(Some(wanted))
+    }
+}
+
+pub struct Follower {
+    hub: Arc<dyn Sink>,
+    line: Line,
+    client: watch::Sender<Option<Client>>,
+    forget_after: Duration,
+    sources: BTreeMap<String, Source>,
+}
+
+impl Follower {
+    pub fn new(hub: Arc<dyn Sink>, config: &Config, credentials: &Credentials) -> Self {
+        let client = watch::Sender::new(None);
+        Self {
+            line: Line {
+                runtime: hub.runtime().clone(),
+                client: client.subscribe(),
+                prefix: config.prefix.clone(),
+                token_file: credentials.token_file.clone(),
+            },
+            hub,
+            client,
+            forget_after: config.forget_after.into(),
+            sources: BTreeMap::new(),
+        }
+    }
+
+    pub async fn run(mut self, mut connector: Connector) {
+        loop {
+            match connector.connect().await {
+                Ok(connection) => {
+                    let client = connection.client.clone();
+                    self.client.send_replace(Some(client.clone()));
+                    connector.run(connection, self.listen(client)).await;
+                    self.client.send_replace(None);
+                }
+                Err(error) => {
+                    for source in self.sources.values_mut() {
+                        source.input.lost(&error);
+                        // It is the hub that is away, so the monitor is not to be forgotten.
+                        source.heard = Instant::now();
+                    }
+                }
+            }
+        }
+    }
+
+    async fn listen(&mut self, client: Client) -> Result<Infallible> {
+        let all_links = self.line.prefix.subject(Channel::Link, "*");
+        let mut frames = client.subscribe(all_links).await?;
+        let mut sweeps = tokio::time::interval(BETWEEN_SWEEPS);
+        loop {
+            tokio::select! {
+                message = frames.next() => match message {
+                    Some(message) => self.receive(&client, message).await?,
+                    None => bail!("the connection broke"),
+                },
+                _ = sweeps.tick() => {
+                    self.sources.retain(|_, source| source.heard.elapsed() < self.forget_after);
+                }
+            }
+            // A long backlog must not keep the hub's timer waiting.
+            tokio::task::yield_now().await;
+        }
+    }
+
+    async fn receive(&mut self, client: &Client, message: Message) -> Result<()> {
+        let name = message.subject.rsplit('.').next().unwrap_or_default();
+        let subject = self.line.prefix.subject(Channel::Resend, name);
+        let source = match self.source(name) {
+            Ok(source) => source,
+            Err(error) => {
+                let warning = format!("a monitor on the bus is left out: {error:#}");
+                self.hub.health().warn("bus monitors", warning);
+                return Ok(());
+            }
+        };
+        match source.receive(message) {
+            Ok(Some(wanted)) => {
+                (client.publish(subject, serde_json::to_vec(&wanted)?.into())).await?
+            }
+            Ok(None) => {}
+            Err(error) => source.input.lost(&error),
+        }
+        Ok(())
+    }
+
+    fn source(&mut self, name: &str) -> Result<&mut Source> {
+        let vacant = match self.sources.entry(name.to_owned()) {
+            Entry::Occupied(known) => return Ok(known.into_mut()),
+            Entry::Vacant(vacant) => vacant,
+        };
+        let monitor = Monitor {
+            line: self.line.clone(),
+            name: name.to_owned(),
+        };
+        Ok(vacant.insert(Source {
+            input: self.hub.add_source(name, Arc::new(monitor))?,
+            joiner: Joiner::new(MAX_FRAME_BYTES),
+            heard: Instant::now(),
+            asked: None,
+        }))
+    }
+}

@@ -1,0 +1,158 @@
+//! A monitor's end of the bus.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use async_nats::{Client, Message};
+use futures_util::StreamExt;
+use qualm_agent::sys::Clock;
+use tokio::sync::Semaphore;
+
+use super::config::{Channel, Config, Word};
+use super::connection::Connector;
+use super::parts;
+use super::proof::Challenges;
+use super::remote::{Challenge, Request, pack};
+use crate::base::observer::Observer;
+use crate::serve::http::{self, Operators};
+use crate::serve::link::{self, Publisher, Query, Resend};
+
+/// Small enough that a hub decodes one without keeping the other monitors waiting.
+const FRAME_BYTES: usize = 64 << 10;
+const MAX_REQUEST_BYTES: usize = 16 << 10;
+const MAX_ANSWERS_AT_ONCE: usize = 32;
+/// One snapshot serves everyone who listens, so many hubs cost no more than one.
+const BETWEEN_SNAPSHOTS: Duration = Duration::from_millis(200);
+
+pub struct Server {
+    observer: Arc<dyn Observer>,
+    prefix: Word,
+    name: Word,
+    http: SocketAddr,
+    operators: Operators,
+    /// Outlives each connection, so that it goes on from where it was.
+    publisher: Publisher,
+    last_snapshot: Option<Instant>,
+    clock: Clock,
+    challenges: Challenges,
+    answering: Arc<Semaphore>,
+}
+
+enum Job {
+    Answer(Query),
+    Challenge(Challenge),
+}
+
+impl Server {
+    pub fn new(observer: Arc<dyn Observer>, http: &http::Server, config: &Config) -> Self {
+        let name = config.name.clone().unwrap_or_else(|| {
+            let host = nix::unistd::gethostname().unwrap_or_default();
+            Word::replacing_the_rest(&format!("{}-{}", host.display(), http.address().port()))
+        });
+        Self {
+            publisher: Publisher::new(Arc::clone(&observer), FRAME_BYTES, Resend::default()),
+            observer,
+            prefix: config.prefix.clone(),
+            name,
+            http: http.address(),
+            operators: http.operators(),
+            last_snapshot: None,
+            clock: Clock::start(),
+            challenges: Challenges::default(),
+            answering: Arc::new(Semaphore::new(MAX_ANSWERS_AT_ONCE)),
+        }
+    }
+
+    pub async fn run(mut self, mut connector: Connector) {
+        loop {
+            if let Ok(connection) = connector.connect().await {
+                let work = self.serve(connection.client.clone());
+                connector.run(connection, work).await;
+            }
+        }
+    }
+
+    async fn serve(&mut self, client: Client) -> Result<Infallible> {
+        let subject = |channel| self.prefix.subject(channel, &self.name);
+        let link = subject(Channel::Link);
+        let mut resends = client.subscribe(subject(Channel::Resend)).await?;
+        let mut requests = client.subscribe(subject(Channel::Ask)).await?;
+        loop {
+            tokio::select! {
+                frames = self.publisher.next() => {
+                    for frame in frames? {
+                        parts::send(&client, &link, frame).await?;
+                    }
+                }
+                Some(message) = resends.next() => self.resend(&message.payload),
+                Some(message) = requests.next() => self.answer(&client, message),
+            }
+        }
+    }
+
+    fn resend(&mut self, request: &[u8]) {
+        let Ok(resend) = serde_json::from_slice::<Resend>(request) else {
+            return self.observer.health().shed("bus_requests", 1);
+        };
+        let run = self.observer.journal().id;
+        if resend.from.is_none_or(|from| from.run != run) {
+            // The hub asks again for as long as it lacks one.
+            if (self.last_snapshot).is_some_and(|last| last.elapsed() < BETWEEN_SNAPSHOTS) {
+                return;
+            }
+            self.last_snapshot = Some(Instant::now());
+        }
+        self.publisher.resend(resend);
+    }
+
+    fn answer(&mut self, client: &Client, message: Message) {
+        // Otherwise an asker could make the monitor publish where only monitors may.
+        let replies = self.prefix.subject(Channel::Reply, "");
+        let inbox = message.reply.filter(|inbox| inbox.starts_with(&replies));
+        let permit = Arc::clone(&self.answering).try_acquire_owned();
+        let (Some(inbox), Ok(permit)) = (inbox, permit) else {
+            return self.observer.health().shed("bus_requests", 1);
+        };
+        let job = self.admit(&message.payload);
+        let (client, observer) = (client.clone(), Arc::clone(&self.observer));
+        let work = move || match job? {
+            Job::Answer(query) => link::answer(&*observer, query),
+            Job::Challenge(challenge) => Ok(serde_json::to_vec(&challenge)?),
+        };
+        tokio::spawn(async move {
+            if let Ok(reply) = tokio::task::spawn_blocking(|| pack(work())).await {
+                // The asker gives up by itself if the connection has broken.
+                let _ = parts::send(&client, &inbox, reply).await;
+            }
+            drop(permit);
+        });
+    }
+
+    fn admit(&mut self, request: &[u8]) -> Result<Job> {
+        let fits = request.len() <= MAX_REQUEST_BYTES;
+        ensure!(fits, "the request is over the limit of 16 KiB");
+        let now = self.clock.now();
+        match serde_json::from_slice(request).context("the request is malformed")? {
+            Request::Read(Query::Command { .. }) => bail!("a command must be signed"),
+            Request::Read(query) => Ok(Job::Answer(query)),
+            Request::Challenge => {
+                let (challenge, http) = (rand::random(), self.http);
+                self.challenges.open(now, challenge);
+                Ok(Job::Challenge(Challenge { challenge, http }))
+            }
+            Request::Command(signed) => {
+                let (name, operators) = (self.name.to_string(), self.operators.current());
+                let (query, holder) = self.challenges.redeem(now, &name, signed, operators)?;
+                let mut query = serde_json::from_str(&query)?;
+                if let Query::Command { origin, .. } = &mut query {
+                    let holder = holder.as_deref().unwrap_or("operator");
+                    *origin = format!("{holder} on the bus for {origin}");
+                }
+                Ok(Job::Answer(query))
+            }
+        }
+    }
+}

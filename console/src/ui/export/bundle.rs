@@ -1,0 +1,61 @@
+//! What the console's export key writes.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+
+use super::events::EventWriter;
+use super::{Format, Selection};
+use crate::base::files;
+use crate::base::observer::Observer;
+use crate::recording::{Log, Window};
+
+/// A key press should not start minutes of work. `qualm export` has no such limit.
+const LATEST_BYTES: u64 = 32 << 20;
+const EVENTS: [(Format, &str); 2] = [(Format::Jsonl, "jsonl"), (Format::Csv, "csv")];
+const FROM_INPUTS: [(Format, &str); 2] = [(Format::Html, "html"), (Format::Qlog, "qlog")];
+
+/// Writes the events to the current folder, and a report and the recording if there is one.
+pub fn bundle(observer: &dyn Observer) -> Result<Vec<PathBuf>> {
+    let folder = std::env::current_dir().context("cannot find the current folder")?;
+    let stem = unused_stem(&folder);
+    let recording = observer.recording()?;
+    let log = recording.map(|path| Log::open(&path, &Window::default()));
+    let mut written = Vec::new();
+    let mut create = |extension| {
+        written.push(stem.with_extension(extension));
+        files::create(&stem.with_extension(extension), false)
+    };
+    if let Some(log) = log.transpose()? {
+        let latest = log.latest(LATEST_BYTES);
+        for (log, formats) in [(&log, EVENTS), (&latest, FROM_INPUTS)] {
+            for (format, extension) in formats {
+                super::write(log, format, &Selection::default(), create(extension)?)?;
+            }
+        }
+    } else {
+        let events = observer.recent_events(usize::MAX);
+        for (format, extension) in EVENTS {
+            let mut writer = EventWriter::new(format, std::io::BufWriter::new(create(extension)?))?;
+            events.iter().try_for_each(|event| writer.write(event))?;
+            writer.finish()?;
+        }
+    }
+    Ok(written)
+}
+
+fn unused_stem(folder: &Path) -> PathBuf {
+    let name = jiff::Zoned::now()
+        .strftime("qualm-%Y%m%d-%H%M%S")
+        .to_string();
+    let is_taken = |stem: &Path| {
+        let mut formats = EVENTS.iter().chain(&FROM_INPUTS);
+        formats.any(|(_, extension)| stem.with_extension(extension).exists())
+    };
+    let (mut stem, mut number) = (folder.join(&name), 1);
+    while is_taken(&stem) {
+        number += 1;
+        stem = folder.join(format!("{name}-{number}"));
+    }
+    stem
+}

@@ -1,0 +1,75 @@
+//! Scheduling latency as an HdrHistogram interval log.
+
+use std::fmt::Write as _;
+use std::io::Write;
+
+use anyhow::{Result, anyhow};
+use hdrhistogram::Histogram;
+use hdrhistogram::serialization::V2DeflateSerializer;
+use hdrhistogram::serialization::interval_log::{
+    IntervalLogWriterBuilder, IntervalLogWriterError, Tag,
+};
+
+use super::Selection;
+use crate::recording::{Log, Sign};
+
+/// HdrHistogram's tools take values for nanoseconds, and show them as milliseconds.
+const NANOS_IN_MICRO: u64 = 1_000;
+const NANOS_IN_MILLI: f64 = 1e6;
+const SIGNIFICANT_DIGITS: u8 = 2;
+
+/// Gives the number of histograms. Each is tagged with its node, unless one node was chosen.
+pub fn write(log: &Log, selection: &Selection, out: &mut impl Write) -> Result<u64> {
+    let (start, _) = log.extent();
+    let started = log
+        .time_at(start)
+        .timestamp()
+        .max(jiff::Timestamp::UNIX_EPOCH)
+        .into();
+    let mut serializer = V2DeflateSerializer::new();
+    let mut writer = IntervalLogWriterBuilder::new()
+        .add_comment("[Histogram log format version 1.3]")
+        .add_comment("[Scheduling latency in nanoseconds, exported by qualm]")
+        .with_start_time(started)
+        .with_base_time(started)
+        .with_max_value_divisor(NANOS_IN_MILLI)
+        .begin_log_with(out, &mut serializer)?;
+    let highest = u64::from(u32::MAX) * NANOS_IN_MICRO;
+    let mut histogram = Histogram::<u64>::new_with_max(highest, SIGNIFICANT_DIGITS)?;
+    let mut count = 0;
+    log.signs(|node, at, sign| {
+        let Sign::Report(report) = sign else {
+            return Ok(());
+        };
+        if !selection.admits(Some(node)) {
+            return Ok(());
+        }
+        histogram.reset();
+        for &(micros, count) in report.latency.iter().filter(|(_, count)| *count > 0) {
+            histogram.saturating_record_n(u64::from(micros) * NANOS_IN_MICRO, count.into());
+        }
+        let tag = selection.node.is_none().then(|| tag_of(node));
+        let began = (at - report.period).since(start).into();
+        let tag = tag.as_deref().and_then(Tag::new);
+        count += 1;
+        match writer.write_histogram(&histogram, began, report.period.into(), tag) {
+            Ok(()) => Ok(()),
+            Err(IntervalLogWriterError::IoError(error)) => Err(error.into()),
+            Err(error) => Err(anyhow!("cannot encode a histogram: {error}")),
+        }
+    })?;
+    Ok(count)
+}
+
+/// A tag may hold no comma or space, and readers differ on what else, so all but plain ASCII is percent-encoded.
+fn tag_of(name: &str) -> String {
+    let mut tag = String::new();
+    for byte in name.bytes() {
+        if byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte) {
+            tag.push(byte.into());
+        } else {
+            let _ = write!(tag, "%{byte:02X}");
+        }
+    }
+    tag
+}

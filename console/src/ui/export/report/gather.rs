@@ -1,0 +1,288 @@
+//! Reads what the report shows, into a fixed number of columns however long the recording is.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use anyhow::Result;
+use qualm_common::model::cause::Cause;
+use qualm_common::model::histogram::Histogram;
+use qualm_common::model::id::Name;
+use qualm_common::model::view::{Depth, FaultMark, FleetDetail, NodeDetail, Review, Status};
+use qualm_common::time::{Moment, Span};
+
+use super::lanes::Lanes;
+use crate::recording::{Finding, Log, Player, Sign, Told};
+use crate::ui::export::Selection;
+
+pub const COLUMNS: usize = 480;
+const FEATURED: usize = 12;
+/// Of each kind: those that reached `down`, and the rest.
+const FINDINGS_KEPT: usize = 20_000;
+const SCORECARDS_KEPT: usize = 5;
+const MARKS_KEPT: usize = 200;
+const WARM_UP: Span = Span::from_secs(300);
+/// The engine's finest curves reach back a minute.
+const SLICE: Span = Span::from_secs(50);
+
+/// Maps the report's stretch of time to columns.
+#[derive(Clone, Copy)]
+pub struct Columns {
+    pub start_ms: f64,
+    pub end_ms: f64,
+}
+
+impl Columns {
+    pub fn of(self, t_ms: f64) -> usize {
+        let share = (t_ms - self.start_ms) / (self.end_ms - self.start_ms);
+        ((share * COLUMNS as f64) as usize).min(COLUMNS - 1)
+    }
+
+    pub fn covering(self, from_ms: f64, to_ms: f64) -> RangeInclusive<usize> {
+        self.of(from_ms)..=self.of(to_ms.max(from_ms))
+    }
+
+    pub fn middle_ms(self, column: usize) -> f64 {
+        self.start_ms + (self.end_ms - self.start_ms) * (column as f64 + 0.5) / COLUMNS as f64
+    }
+}
+
+#[derive(Default)]
+pub struct NodeFacts {
+    pub beats: u64,
+    pub suspicions: u64,
+    pub downs: u64,
+    pub histograms: FleetDetail,
+    /// The time that its scheduling histogram covers.
+    pub reported: Span,
+    last_beat: Option<(u64, Moment)>,
+}
+
+/// The highest value in each column, or NaN where there is none.
+pub struct Peaks(pub Vec<f32>);
+
+impl Default for Peaks {
+    fn default() -> Self {
+        Self(vec![f32::NAN; COLUMNS])
+    }
+}
+
+#[derive(Default)]
+pub struct Featured {
+    pub gaps_ms: Peaks,
+    /// Each detector's suspicion and timeout.
+    pub detectors: Vec<(Arc<str>, Peaks, Peaks)>,
+    pub marks: Vec<FaultMark>,
+}
+
+pub struct Scorecard {
+    pub from: Moment,
+    pub to: Moment,
+    pub review: Review,
+}
+
+pub struct Facts<'a> {
+    pub log: &'a Log,
+    pub selection: &'a Selection,
+    pub columns: Columns,
+    pub nodes: BTreeMap<Name, NodeFacts>,
+    pub findings: Vec<Finding>,
+    pub causes: BTreeMap<Cause, u64>,
+    pub featured: Vec<(Name, Featured)>,
+    pub lanes: Lanes,
+    /// One for each of the latest runs of the monitor.
+    pub scorecards: Vec<Scorecard>,
+    /// As it stood at the end.
+    pub status: Status,
+}
+
+impl<'a> Facts<'a> {
+    pub fn gather(log: &'a Log, selection: &'a Selection) -> Result<Self> {
+        let (start, end) = log.extent();
+        let columns = Columns {
+            start_ms: start.as_millis_f64(),
+            end_ms: end.as_millis_f64().max(start.as_millis_f64() + 1.0),
+        };
+        let mut facts = Self {
+            log,
+            selection,
+            columns,
+            nodes: BTreeMap::new(),
+            findings: Vec::new(),
+            causes: BTreeMap::new(),
+            featured: Vec::new(),
+            lanes: Lanes::new(columns),
+            scorecards: Vec::new(),
+            status: Status::default(),
+        };
+        facts.read_signs()?;
+        facts.read_incidents()?;
+        let featured = facts.most_troubled().into_iter().take(FEATURED);
+        facts.featured = featured
+            .map(|name| (name.clone(), Featured::default()))
+            .collect();
+        for (from, to) in log.parts() {
+            facts.play(from, to)?;
+        }
+        Ok(facts)
+    }
+
+    pub fn most_troubled(&self) -> Vec<&Name> {
+        let mut nodes: Vec<_> = self.nodes.iter().collect();
+        nodes.sort_by_key(|(_, node)| Reverse((node.downs, node.suspicions)));
+        nodes.into_iter().map(|(name, _)| name).collect()
+    }
+
+    pub fn fleet(&self) -> FleetDetail {
+        let merged = |of: fn(&FleetDetail) -> &Histogram| {
+            let mut all = Histogram::default();
+            self.nodes
+                .values()
+                .for_each(|node| all.merge(of(&node.histograms)));
+            all
+        };
+        FleetDetail {
+            sched: merged(|node| &node.sched),
+            gaps: merged(|node| &node.gaps),
+            round_trips: merged(|node| &node.round_trips),
+        }
+    }
+
+    /// In UTC.
+    pub fn date_and_time(&self, at: Moment) -> String {
+        self.log
+            .time_at(at)
+            .timestamp()
+            .strftime("%Y-%m-%d %H:%M:%S")
+            .to_string()
+    }
+
+    fn read_signs(&mut self) -> Result<()> {
+        self.log.signs(|name, at, sign| {
+            if !self.selection.admits(Some(name)) {
+                return Ok(());
+            }
+            let node = self.nodes.entry(name.clone()).or_default();
+            match sign {
+                Sign::Beat(beat) => {
+                    node.beats += 1;
+                    if node.last_beat.is_none_or(|(seq, _)| seq < beat.seq)
+                        && let Some((_, before)) = node.last_beat.replace((beat.seq, at))
+                        && !beat.after_break
+                    {
+                        node.histograms.gaps.record(at.since(before));
+                    }
+                }
+                Sign::RoundTrip(time) => node.histograms.round_trips.record(time),
+                Sign::Report(report) => {
+                    node.reported += report.period;
+                    for &(micros, count) in &report.latency {
+                        node.histograms.sched.add(micros, count);
+                    }
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn read_incidents(&mut self) -> Result<()> {
+        let mut kept = [0; 2];
+        self.log.incidents(&self.selection.rerun, |finding| {
+            let incident = &finding.incident;
+            if !self.selection.admits(incident.node.as_ref()) {
+                return;
+            }
+            *self.causes.entry(incident.cause).or_default() += 1;
+            if let Some(name) = &incident.node {
+                let node = self.nodes.entry(name.clone()).or_default();
+                node.suspicions += 1;
+                node.downs += u64::from(incident.down);
+            }
+            let kept = &mut kept[usize::from(incident.down)];
+            if *kept < FINDINGS_KEPT {
+                *kept += 1;
+                self.findings.push(finding);
+            }
+        })
+    }
+
+    /// Runs an engine over one run's part of the window.
+    fn play(&mut self, from: Moment, to: Moment) -> Result<()> {
+        let mut player = Player::before(self.log, from, WARM_UP, &self.selection.rerun);
+        player.chart(self.featured.iter().map(|(name, _)| name.clone()).collect());
+        player.play_to(Moment::ZERO, &mut |_| {})?;
+        let scored_from = player.next_stop(Moment::ZERO);
+        player.play_to(from, &mut |_| {})?;
+        self.lanes
+            .begin(from, &player.place.engine.status(Depth::Brief));
+        let (shift, mut at) = (player.place.shift, from);
+        while at < to {
+            at = player.next_stop(at + SLICE).min(to);
+            player.play_to(at, &mut |told| {
+                if let Told::Event(event) = told {
+                    self.lanes.note(event.at() + shift, event);
+                }
+            })?;
+            for (name, featured) in &mut self.featured {
+                if let Some(detail) = player.detail(name, SLICE) {
+                    featured.add(self.columns, detail);
+                }
+            }
+        }
+        self.lanes.end(to);
+        self.status = player.place.engine.status(Depth::Brief);
+        self.status
+            .nodes
+            .retain(|node| self.selection.admits(Some(&node.name)));
+        for node in &self.status.nodes {
+            self.nodes.entry(node.name.clone()).or_default();
+        }
+        if self.scorecards.len() == SCORECARDS_KEPT {
+            self.scorecards.remove(0);
+        }
+        self.scorecards.push(Scorecard {
+            from: scored_from,
+            to,
+            review: player.review(),
+        });
+        Ok(())
+    }
+}
+
+impl Featured {
+    fn add(&mut self, columns: Columns, NodeDetail { curves, marks, .. }: NodeDetail) {
+        let fold = |peaks: &mut Peaks, values: &[f32]| {
+            for (step, &value) in values.iter().enumerate() {
+                let from = curves.start_ms + step as f64 * curves.step_ms;
+                if from + curves.step_ms > columns.start_ms {
+                    for peak in &mut peaks.0[columns.covering(from, from + curves.step_ms * 0.99)] {
+                        *peak = peak.max(value);
+                    }
+                }
+            }
+        };
+        fold(&mut self.gaps_ms, &curves.gaps_ms);
+        for curve in &curves.detectors {
+            let known = self
+                .detectors
+                .iter()
+                .position(|(spec, ..)| *spec == curve.spec);
+            let index = known.unwrap_or_else(|| {
+                self.detectors
+                    .push((curve.spec.clone(), Peaks::default(), Peaks::default()));
+                self.detectors.len() - 1
+            });
+            let (_, suspicion, timeout) = &mut self.detectors[index];
+            fold(suspicion, &curve.suspicion);
+            fold(timeout, &curve.timeout_ms);
+        }
+        for mark in marks {
+            self.marks
+                .retain(|known| (known.began_ms, known.kind) != (mark.began_ms, mark.kind));
+            if self.marks.len() < MARKS_KEPT {
+                self.marks.push(mark);
+            }
+        }
+    }
+}

@@ -1,0 +1,218 @@
+//! The timeline: a lane for the monitor, each group and each node. A column shows the worst that
+//! happened in it, so that a blip stays visible in a month.
+
+use std::collections::BTreeMap;
+
+use qualm_common::model::event::{Event, EventKind};
+use qualm_common::model::id::Name;
+use qualm_common::model::view::Status;
+use qualm_common::time::Moment;
+use unicode_width::UnicodeWidthChar;
+
+use super::chart::{Axis, WIDE, column_rule, svg};
+use super::gather::{COLUMNS, Columns, Facts};
+use super::html::{cut_note, escaped, legend};
+
+const NODES_SHOWN: usize = 60;
+const GROUPS_SHOWN: usize = 30;
+const LABELS: f64 = 160.0;
+const LABEL_CELLS: usize = 22;
+const PLOT: f64 = WIDE - LABELS - 28.0;
+const ROW: f64 = 18.0;
+
+/// Worse ones come later.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum Shade {
+    #[default]
+    Blank,
+    Well,
+    Away,
+    Doubtful,
+    Bad,
+}
+
+impl Shade {
+    const KEY: [(Self, &str); 4] = [
+        (Self::Well, "up, trusted"),
+        (Self::Away, "unseen, left, undetermined"),
+        (Self::Doubtful, "suspect, unknown, conflict"),
+        (Self::Bad, "down, untrusted, stalled"),
+    ];
+
+    fn of(kind: EventKind) -> Option<Self> {
+        use EventKind::*;
+        Some(match kind {
+            Forgotten => Self::Blank,
+            Up | Trusted | Sighted => Self::Well,
+            Unseen | Left | Undetermined => Self::Away,
+            Suspect | Unknown | Conflict => Self::Doubtful,
+            Down | Untrusted | Blind => Self::Bad,
+            _ => return None,
+        })
+    }
+
+    /// Its class, and its height, which tells the same without colour.
+    fn look(self) -> (&'static str, f64) {
+        match self {
+            Self::Blank => ("", 0.0),
+            Self::Well => ("well", 3.0),
+            Self::Away => ("away", 6.0),
+            Self::Doubtful => ("doubtful", 10.0),
+            Self::Bad => ("bad", 15.0),
+        }
+    }
+}
+
+struct Lane {
+    cells: [Shade; COLUMNS],
+    /// The shade that it has now, and since when.
+    now: (Shade, f64),
+}
+
+impl Default for Lane {
+    fn default() -> Self {
+        Self {
+            cells: [Shade::Blank; COLUMNS],
+            now: (Shade::Blank, 0.0),
+        }
+    }
+}
+
+impl Lane {
+    fn paint(&mut self, columns: Columns, shade: Shade, from_ms: f64, to_ms: f64) {
+        for cell in &mut self.cells[columns.covering(from_ms, to_ms)] {
+            *cell = shade.max(*cell);
+        }
+    }
+
+    fn change(&mut self, columns: Columns, at: Moment, shade: Shade) {
+        let (was, since) = std::mem::replace(&mut self.now, (shade, at.as_millis_f64()));
+        self.paint(columns, was, since, self.now.1);
+    }
+
+    fn draw(&self, label: &str, middle: f64) -> String {
+        let (x, name, short) = (LABELS - 8.0, escaped(label), escaped(&shortened(label)));
+        let mut row = format!(
+            "<g><title>{name}</title><text class=\"side\" x=\"{x}\" y=\"{middle}\">{short}</text>"
+        );
+        let mut x = LABELS;
+        for stretch in self.cells.chunk_by(PartialEq::eq) {
+            let width = PLOT * stretch.len() as f64 / COLUMNS as f64;
+            let (class, height) = stretch[0].look();
+            if stretch[0] != Shade::Blank {
+                let y = middle - height / 2.0;
+                row += &format!(
+                    "<rect class=\"{class}\" x=\"{x:.1}\" y=\"{y}\" width=\"{width:.1}\" height=\"{height}\"/>"
+                );
+            }
+            x += width;
+        }
+        row + "</g>\n"
+    }
+}
+
+fn shortened(label: &str) -> String {
+    let mut cells = 0;
+    let fits = |c: &char| {
+        cells += c.width().unwrap_or(0);
+        cells <= LABEL_CELLS
+    };
+    let short: String = label.chars().take_while(fits).collect();
+    if short.len() < label.len() {
+        short + "…"
+    } else {
+        short
+    }
+}
+
+pub struct Lanes {
+    columns: Columns,
+    monitor: Lane,
+    groups: BTreeMap<Name, Lane>,
+    nodes: BTreeMap<Name, Lane>,
+}
+
+impl Lanes {
+    pub fn new(columns: Columns) -> Self {
+        Self {
+            columns,
+            monitor: Lane::default(),
+            groups: BTreeMap::new(),
+            nodes: BTreeMap::new(),
+        }
+    }
+
+    pub fn begin(&mut self, at: Moment, status: &Status) {
+        let sight = if status.monitor.blind {
+            EventKind::Blind
+        } else {
+            EventKind::Sighted
+        };
+        self.change(at, None, None, sight);
+        for node in &status.nodes {
+            self.change(at, Some(&node.name), None, node.state.into());
+        }
+        for group in &status.groups {
+            self.change(
+                at,
+                None,
+                Some(&group.name),
+                EventKind::of_trust(group.trusted),
+            );
+        }
+    }
+
+    pub fn note(&mut self, at: Moment, event: &Event) {
+        if event.event == EventKind::Stall {
+            let from = at.as_millis_f64();
+            let to = from + event.silence_ms.unwrap_or(0.0);
+            self.monitor.paint(self.columns, Shade::Bad, from, to);
+        }
+        self.change(at, event.node.as_ref(), event.group.as_ref(), event.event);
+    }
+
+    pub fn end(&mut self, at: Moment) {
+        let named = self.groups.values_mut().chain(self.nodes.values_mut());
+        for lane in named.chain([&mut self.monitor]) {
+            lane.change(self.columns, at, Shade::Blank);
+        }
+    }
+
+    fn change(&mut self, at: Moment, node: Option<&Name>, group: Option<&Name>, kind: EventKind) {
+        let Some(shade) = Shade::of(kind) else { return };
+        let lane = match (node, group) {
+            (Some(node), _) => self.nodes.entry(node.clone()).or_default(),
+            (None, Some(group)) => self.groups.entry(group.clone()).or_default(),
+            (None, None) => &mut self.monitor,
+        };
+        lane.change(self.columns, at, shade);
+    }
+}
+
+pub fn draw(facts: &Facts) -> String {
+    let lanes = &facts.lanes;
+    let mut shown = facts.most_troubled();
+    shown.truncate(NODES_SHOWN);
+    shown.sort();
+    let groups = lanes.groups.iter().take(GROUPS_SHOWN);
+    let mut rows = vec![("the monitor".to_owned(), &lanes.monitor)];
+    rows.extend(groups.map(|(name, lane)| (format!("group {name}"), lane)));
+    rows.extend(
+        shown
+            .iter()
+            .filter_map(|&name| Some((name.to_string(), lanes.nodes.get(name)?))),
+    );
+
+    let (axis, bottom) = (Axis::time(facts), ROW * (rows.len() + 1) as f64);
+    let rule = |(t_ms, label): &(f64, String)| {
+        column_rule(LABELS + PLOT * axis.share(*t_ms), bottom, label)
+    };
+    let mut content: String = axis.ticks.iter().map(rule).collect();
+    for (number, (label, lane)) in (1..).zip(&rows) {
+        content += &lane.draw(label, ROW * f64::from(number) + 2.0);
+    }
+    svg((WIDE, bottom + 24.0), "Timeline of states", &content)
+        + &legend(Shade::KEY.map(|(shade, label)| (shade.look().0, label)))
+        + &cut_note(shown.len(), facts.nodes.len(), "nodes, the most troubled")
+        + &cut_note(GROUPS_SHOWN, lanes.groups.len(), "groups")
+}

@@ -1,0 +1,250 @@
+//! The loop that joins the state to the terminal, the source and the clock.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use jiff::tz::TimeZone;
+use qualm_common::model::view::Depth;
+use qualm_common::time::{Moment, Span};
+
+use super::feed::{Feed, News};
+use super::look::Look;
+use super::state::{App, Effect, Input, Notice};
+use super::terminal::Screen;
+use super::worker::Worker;
+use super::{draw, game_day, listen, orders};
+use crate::base::observed::{Mode, Observed, Steer};
+use crate::base::observer::Observer;
+use crate::ui::export;
+
+/// The longest that the loop sleeps.
+const TICK: Duration = Duration::from_millis(500);
+/// On quitting, orders that were given and files that were asked for get this long to finish.
+const ORDERS_PATIENCE: Duration = Duration::from_secs(3);
+const FILES_PATIENCE: Duration = Duration::from_secs(30);
+
+pub enum Message {
+    Input(Vec<Input>),
+    /// With the number of the feed that it is from.
+    News(u32, News),
+    Answer(Notice),
+    /// The live session's recording, and how far before its end to show it.
+    Past(Result<(Observed, Span)>),
+    HangUp,
+    Suspend,
+    Repaint,
+    Quit,
+}
+
+type Job = Box<dyn FnOnce(&dyn Observer) -> Message + Send>;
+
+/// The source on screen: the one that the console was opened on, or its recording.
+struct Showing {
+    source: Observed,
+    feed: Feed,
+    number: u32,
+}
+
+impl Showing {
+    fn start(source: Observed, number: u32, console: &Sender<Message>) -> io::Result<Self> {
+        let console = console.clone();
+        let deliver = move |news| drop(console.send(Message::News(number, news)));
+        let feed = Feed::start(&source.observer, deliver)?;
+        Ok(Self {
+            source,
+            feed,
+            number,
+        })
+    }
+}
+
+struct Console {
+    /// First, so that it is restored before any thread is waited for.
+    screen: Screen,
+    app: App,
+    home: Observed,
+    showing: Showing,
+    /// Two threads, so that a long export cannot hold up a recovery.
+    orders: Worker<Job>,
+    files: Worker<Job>,
+    sender: Sender<Message>,
+    is_stale: bool,
+    is_over: bool,
+}
+
+pub fn run(source: Observed, look: Look, uses_mouse: bool) -> Result<()> {
+    let (sender, messages) = mpsc::channel();
+    let _signals = listen::to_signals(sender.clone())?;
+    let worker = |name| {
+        let (observer, console) = (Arc::clone(&source.observer), sender.clone());
+        let work = move |job: Job| drop(console.send(job(&*observer)));
+        Worker::spawn(name, move |jobs| jobs.into_iter().for_each(work))
+    };
+    let mut console = Console {
+        screen: Screen::open(uses_mouse).context("cannot take over the terminal")?,
+        app: App::new(source.mode, source.title.clone(), look, TimeZone::system()),
+        showing: Showing::start(source.clone(), 0, &sender)?,
+        orders: worker("orders")?.awaited_for(ORDERS_PATIENCE),
+        files: worker("files")?.awaited_for(FILES_PATIENCE),
+        home: source,
+        sender: sender.clone(),
+        is_stale: true,
+        is_over: false,
+    };
+    let _keyboard = listen::to_keyboard(sender)?;
+    match console.serve(&messages) {
+        Err(_) if listen::has_hung_up() => Ok(()),
+        served => served.context("cannot draw on the terminal"),
+    }
+}
+
+impl Console {
+    fn serve(&mut self, messages: &Receiver<Message>) -> io::Result<()> {
+        while !self.is_over {
+            self.showing.feed.want(self.app.wants());
+            if std::mem::take(&mut self.is_stale) {
+                self.draw()?;
+            }
+            let asleep = Instant::now();
+            let first = messages.recv_timeout(TICK).ok();
+            self.is_stale |= self.app.pass(asleep.elapsed().into());
+            for message in first.into_iter().chain(messages.try_iter()) {
+                self.take(message)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn draw(&mut self) -> io::Result<()> {
+        let app = &mut self.app;
+        let playback = self.showing.source.playback.as_ref();
+        app.timeline = playback.map(|playback| playback.timeline());
+        self.screen
+            .draw(|buffer| app.surface = draw::draw(app, buffer))
+    }
+
+    fn take(&mut self, message: Message) -> io::Result<()> {
+        match message {
+            // The mouse moved, or it is from a source that is no longer shown.
+            Message::Input(burst) if burst.is_empty() => return Ok(()),
+            Message::News(number, _) if number != self.showing.number => return Ok(()),
+            Message::Input(burst) => self.app.take_burst(&burst),
+            Message::News(_, News::Summary(summary)) => self.app.take_summary(summary),
+            Message::News(_, News::Details(details, is_awaited)) => {
+                let is_first = self.app.details.len() != details.nodes.len();
+                self.is_stale |= is_awaited || is_first;
+                self.app.take_details(*details);
+                return Ok(());
+            }
+            Message::Answer(notice) => {
+                self.app.notice = Some(notice);
+                self.showing.feed.refresh();
+            }
+            Message::Past(opened) => self.enter_past(opened)?,
+            Message::HangUp if listen::has_hung_up() => self.is_over = true,
+            Message::HangUp => self.reload(),
+            Message::Suspend => self.screen.suspend()?,
+            Message::Repaint => self.screen.take_over()?,
+            Message::Quit => self.is_over = true,
+        }
+        self.is_stale = true;
+        let mut effects = self.app.take_effects().into_iter();
+        effects.try_for_each(|effect| self.bring_about(effect))
+    }
+
+    fn bring_about(&mut self, effect: Effect) -> io::Result<()> {
+        match effect {
+            Effect::Quit => self.is_over = true,
+            Effect::Suspend => self.screen.suspend()?,
+            Effect::Repaint => self.screen.take_over()?,
+            Effect::Steer(steer) => self.steer(steer),
+            Effect::LeavePast => self.show(self.home.clone(), false)?,
+            Effect::Order(commands) => self.orders.send(Box::new(move |observer| {
+                Message::Answer(orders::give(observer, &commands))
+            })),
+            Effect::Export => self.on_files("exporting…", |observer| {
+                let paths = export::bundle(observer).context("cannot export")?;
+                let paths: Vec<_> = paths.iter().map(|p| p.display().to_string()).collect();
+                Ok(format!("exported to\n{}", paths.join("\n")))
+            }),
+            Effect::SaveScenario => self.on_files("saving…", |observer| {
+                let path = game_day::save(observer).context("cannot save")?;
+                Ok(format!(
+                    "saved; play it again with\nqualm run {}",
+                    path.display()
+                ))
+            }),
+            Effect::OpenPast(at) => {
+                self.app.notice = Some(Notice::lasting("opening the recording…"));
+                let job = move |observer: &dyn Observer| Message::Past(open_past(observer, at));
+                self.files.send(Box::new(job));
+            }
+        }
+        Ok(())
+    }
+
+    fn on_files(&mut self, meanwhile: &str, job: fn(&dyn Observer) -> Result<String>) {
+        self.app.notice = Some(Notice::lasting(meanwhile));
+        let failure = |error| Notice::failure(format!("{error:#}"));
+        self.files.send(Box::new(move |observer| {
+            Message::Answer(job(observer).map_or_else(failure, Notice::lasting))
+        }));
+    }
+
+    fn enter_past(&mut self, opened: Result<(Observed, Span)>) -> io::Result<()> {
+        if !std::mem::take(&mut self.app.awaits_past) {
+            return Ok(());
+        }
+        match opened {
+            Ok((recording, back)) => {
+                if let Some(playback) = &recording.playback {
+                    playback.steer(Steer::Pause(true));
+                    playback.steer(Steer::Seek(playback.timeline().end - back));
+                }
+                self.show(recording, true)?;
+            }
+            Err(error) => {
+                self.app.notice = Some(Notice::failure(format!("cannot scroll back: {error:#}")))
+            }
+        }
+        Ok(())
+    }
+
+    fn reload(&self) {
+        let mode = self.home.mode;
+        self.orders
+            .send(Box::new(move |observer| match observer.reload() {
+                Ok(done) => Message::Answer(Notice::brief(done)),
+                Err(error) if mode == Mode::Watch => {
+                    Message::Answer(Notice::failure(format!("{error:#}")))
+                }
+                // With no config to read again, the signal keeps its usual meaning.
+                Err(_) => Message::Quit,
+            }));
+    }
+
+    fn steer(&self, steer: Steer) {
+        if let Some(playback) = &self.showing.source.playback {
+            playback.steer(steer);
+            self.showing.feed.refresh();
+        }
+    }
+
+    fn show(&mut self, source: Observed, in_past: bool) -> io::Result<()> {
+        self.showing = Showing::start(source, self.showing.number + 1, &self.sender)?;
+        self.app.set_in_past(in_past);
+        Ok(())
+    }
+}
+
+fn open_past(observer: &dyn Observer, at: Moment) -> Result<(Observed, Span)> {
+    let log = observer.recording()?;
+    let log = log.context("the recording is on the monitor: use `qualm replay` there")?;
+    // A folder may hold earlier runs too, so only its end is on the live clock.
+    let now = Moment::ZERO + Span::from_millis_f64(observer.status(Depth::Brief)?.t_ms);
+    let recording = crate::run::replay::replay(&log, &Default::default(), &Default::default())?;
+    Ok((recording, now.since(at)))
+}

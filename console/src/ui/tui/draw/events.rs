@@ -1,0 +1,65 @@
+//! The event feed, newest first.
+
+use qualm_common::model::event::{Event, EventKind, State};
+use ratatui::layout::Rect;
+
+use super::pen::Pen;
+use super::text::{Text, clock, dim, millis, plain, text};
+use super::theme::{Tone, event_tone};
+use crate::ui::tui::state::App;
+
+/// A moment of `suspect` and its end, of which a lossy link gives many.
+fn is_blip(event: &Event) -> bool {
+    event.event == EventKind::Suspect
+        || (event.event == EventKind::Up && event.from == Some(State::Suspect))
+}
+
+/// Leaves out blips, so that they cannot push away what matters.
+pub fn summary(pen: &mut Pen, app: &App, area: Rect) {
+    let inner = pen.panel(area, text(Tone::Strong, "Events"));
+    list(pen, app, inner, app.shown_events().filter(|e| !is_blip(e)));
+}
+
+pub fn all(pen: &mut Pen, app: &App, area: Rect, skipped: usize) {
+    let mut title = text(Tone::Strong, "All events");
+    if skipped > 0 {
+        title = title.and(Tone::Accent, format_args!(" {skipped} newer above"));
+    }
+    let inner = pen.panel(area, title);
+    pen.surface.page = inner.height.into();
+    list(pen, app, inner, app.shown_events().skip(skipped));
+}
+
+fn list<'a>(pen: &mut Pen, app: &App, area: Rect, events: impl Iterator<Item = &'a Event>) {
+    let lines: Vec<Text> = events
+        .take(area.height.into())
+        .map(|e| line(app, e))
+        .collect();
+    if lines.is_empty() {
+        pen.remark(area, "Nothing has happened yet.");
+    }
+    pen.lines(area, &lines);
+}
+
+fn line(app: &App, event: &Event) -> Text {
+    let subject = event.node.as_ref().or(event.group.as_ref());
+    // A fault's detail is its headline.
+    let (headline, detail) = match (event.event, &event.detail) {
+        (EventKind::Fault, Some(detail)) => (detail.as_str(), None),
+        (kind, detail) => (kind.name(), detail.clone()),
+    };
+    let mut parts = vec![
+        dim(clock(app, event.time)),
+        plain(subject.map_or("monitor", |name| name)),
+        text(event_tone(event.event), headline),
+    ];
+    let silence = event.silence_ms.map(|ms| format!("silent {}", millis(ms)));
+    let cause = event.cause.map(|cause| cause.to_string());
+    let injected = event.injected && event.event != EventKind::Fault;
+    let injected = injected.then(|| "injected".to_owned());
+    let origin = event.origin.as_ref().map(|origin| format!("by {origin}"));
+    let rest = [detail, silence, cause, injected, origin];
+    let rest: Vec<String> = rest.into_iter().flatten().collect();
+    parts.extend((!rest.is_empty()).then(|| dim(rest.join(", "))));
+    Text::joined(parts, " ")
+}

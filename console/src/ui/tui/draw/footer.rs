@@ -1,0 +1,172 @@
+//! The bottom two lines: the keys that matter now, or the line being typed.
+
+use ratatui::layout::Rect;
+
+use super::pen::{Cut, Pen};
+use super::text::{Text, dim, plain, some_of, text, weight};
+use super::theme::Tone;
+use crate::ui::tui::state::{App, Dialog, Hit, Key, Question, View};
+
+type Hint = (&'static str, &'static str);
+
+const FAULTS: &[Hint] = &[
+    ("c", "crash"),
+    ("p", "pause"),
+    ("d", "delay"),
+    ("l", "loss"),
+    ("x", "partition"),
+    ("r", "recover"),
+    ("J", "jitter"),
+    ("f", "sizes"),
+    ("X", "clear all"),
+    ("R", "reset"),
+    ("z", "maintenance"),
+    ("F", "forget"),
+    ("E", "save scenario"),
+];
+const PLAYBACK: &[Hint] = &[
+    ("Space", "pause"),
+    ("< >", "speed"),
+    ("[ ]", "seek 5s"),
+    ("{ }", "1m"),
+    ("n", "next incident"),
+    ("N", "previous"),
+];
+
+fn view_hints(app: &App) -> &'static [Hint] {
+    match app.view {
+        View::Nodes => &[
+            ("/", "filter"),
+            ("v", "map"),
+            ("m", "mark"),
+            ("s", "sort"),
+            ("b", "by label"),
+            ("M", "mark all"),
+            ("w", "what if"),
+            ("j k", "select"),
+        ],
+        View::Curves => &[
+            ("+ -", "zoom"),
+            ("← →", "cursor"),
+            ("D", "detectors"),
+            ("j k", "node"),
+        ],
+        View::Latency => &[
+            ("o", "fleet"),
+            ("m", "overlay"),
+            ("← →", "cursor"),
+            ("j k", "node"),
+        ],
+        View::Groups => &[
+            ("w", "what if"),
+            ("t", "threshold"),
+            ("i", "factor"),
+            ("M", "mark subset"),
+            ("j k", "select"),
+        ],
+        View::Scores => &[
+            ("j k", "fault"),
+            ("Enter", "go there"),
+            ("E", "save scenario"),
+        ],
+        View::Why => &[
+            ("j k", "select"),
+            ("Enter", "go there"),
+            ("v", "all events"),
+            ("/", "filter"),
+        ],
+    }
+}
+
+pub fn draw(pen: &mut Pen, app: &App, mut area: Rect) {
+    let mut upper = area.cut_top(1);
+    if let Some(Dialog::Prompt { question, text }) = &app.dialog {
+        let (label, example) = wording(app, question);
+        pen.write(upper, &dim(example));
+        return prompt(pen, area, &label, text);
+    }
+    if app.takes_orders() {
+        pen.lead(&mut upper, &target(app));
+        hints(pen, upper, FAULTS);
+    } else {
+        let back = app.in_past.then_some(("L", "live"));
+        hints(pen, upper, &[back.as_slice(), PLAYBACK].concat());
+    }
+    let time: &[Hint] = match &app.timeline {
+        None if app.frozen => &[("Space", "resume"), ("[", "scroll back")],
+        None => &[("Space", "freeze")],
+        Some(_) if app.takes_orders() => &PLAYBACK[..2],
+        Some(_) => &[],
+    };
+    let always = [("?", "help"), ("q", "quit"), ("e", "export")];
+    hints(pen, area, &[&always, time, view_hints(app)].concat());
+}
+
+/// Whom the fault keys would hit.
+fn target(app: &App) -> Text {
+    let named = |name: &str| text(Tone::Strong, name.chars().take(18).collect::<String>());
+    let target = match (app.nodes.marked.len(), app.selected()) {
+        (0, Some(node)) if node.name.chars().count() > 18 => named(&node.name).and(Tone::Dim, '…'),
+        (0, Some(node)) => named(&node.name),
+        (0, None) => dim("no node"),
+        (marked, _) => text(Tone::Injected, format_args!("{marked} marked")),
+    };
+    target.and(Tone::Dim, ": ")
+}
+
+/// As many as fit whole.
+fn hints(pen: &mut Pen, mut row: Rect, hints: &[Hint]) {
+    for &(keys, action) in hints {
+        let hint = text(Tone::Accent, keys).and(Tone::Plain, format_args!(" {action}"));
+        if hint.width() > row.width.into() {
+            break;
+        }
+        let place = pen.lead(&mut row, &hint);
+        if let Ok(key) = keys.replace("Space", " ").parse() {
+            pen.clickable(place, &Hit::Key(Key::Char(key)));
+        }
+        row.cut_left(2);
+    }
+}
+
+fn wording(app: &App, question: &Question) -> (String, String) {
+    match question {
+        Question::Filter => (
+            "/".to_owned(),
+            "part of a name, a state or key=value; ! excludes. Enter keeps, Esc clears".to_owned(),
+        ),
+        Question::FaultSizes => (
+            "change: ".to_owned(),
+            format!("now {}; type any of them anew", app.sizes),
+        ),
+        Question::Maintenance(nodes) => (
+            "maintenance for: ".to_owned(),
+            format!(
+                "mutes the alerts of {}: such as 30m, or 0s to end it",
+                some_of(nodes, 2)
+            ),
+        ),
+        Question::Threshold { place, now } => (
+            "threshold: ".to_owned(),
+            format!(
+                "{}, subset {}: now {now}. A number, or a share such as 60%",
+                place.group,
+                place.subset + 1
+            ),
+        ),
+        Question::Factor { group, node, now } => (
+            "impact factor: ".to_owned(),
+            format!("{node} in {group}: now {}. A positive number", weight(*now)),
+        ),
+    }
+}
+
+fn prompt(pen: &mut Pen, mut row: Rect, label: &str, mut typed: &str) {
+    pen.lead(&mut row, &text(Tone::Accent, label));
+    // The end stays in sight.
+    while plain(typed).width() >= row.width.into() && !typed.is_empty() {
+        typed = &typed[typed.ceil_char_boundary(1)..];
+    }
+    pen.lead(&mut row, &plain(typed));
+    pen.invert(row.cut_left(1));
+}

@@ -1,0 +1,259 @@
+//! Impact groups: each subset's trust level against its threshold, and who is missing.
+
+use qualm_common::model::event::State;
+use qualm_common::model::view::{GroupStatus, MemberStatus, SubsetStatus};
+use ratatui::layout::Rect;
+use unicode_width::UnicodeWidthStr;
+
+use super::pen::{Cut, Pen};
+use super::text::{
+    self, Text, accuracy, bar, dim, fact, millis, plain, some_of, text, trust, weight,
+};
+use super::theme::Tone;
+use crate::ui::tui::state::{App, Hit, Place};
+
+const NO_GROUPS: &str = "No groups. Add [[groups]] to the config to judge a service as a whole.";
+const GAUGE_WIDTH: usize = 10;
+
+fn title(app: &App) -> Text {
+    let title = text(Tone::Strong, "Groups");
+    if app.groups.supposed.is_empty() {
+        return title;
+    }
+    let supposed = some_of(&app.groups.supposed, 2);
+    title.and(Tone::Injected, format_args!(" WHAT IF {supposed} failed"))
+}
+
+fn missing(members: &[MemberStatus]) -> impl Iterator<Item = &str> {
+    let absent = members.iter().filter(|member| !member.counted);
+    absent.map(|member| member.name.as_str())
+}
+
+fn missing_note<'a>(names: impl Iterator<Item = &'a str>) -> Option<Text> {
+    let names = some_of(names, 3);
+    (!names.is_empty()).then(|| text(Tone::Warn, format_args!("missing {names}")))
+}
+
+/// Each subset's level and threshold.
+fn standings(group: &GroupStatus) -> impl Iterator<Item = (f64, f64)> {
+    let pairs = group.levels.iter().zip(&group.thresholds);
+    pairs.map(|(&level, &threshold)| (weight(level), weight(threshold)))
+}
+
+/// Such as `3≥2 0<1`.
+pub fn levels(group: &GroupStatus) -> Text {
+    let standing = |(level, threshold): (f64, f64)| match level >= threshold {
+        true => plain(format_args!("{level}≥{threshold}")),
+        false => text(Tone::Bad, format_args!("{level}<{threshold}")),
+    };
+    Text::joined(standings(group).map(standing), " ")
+}
+
+pub fn margin(group: &GroupStatus) -> Option<Text> {
+    let tone = if group.margin == 0 {
+        Tone::Warn
+    } else {
+        Tone::Dim
+    };
+    let margin = text(tone, format_args!("margin {}", group.margin));
+    (group.trusted == Some(true)).then_some(margin)
+}
+
+fn verdict(group: &GroupStatus) -> Text {
+    text(Tone::Strong, format_args!("{} ", group.name)).then(trust(group.trusted))
+}
+
+/// A line a group, the worst first.
+pub fn summary(pen: &mut Pen, app: &App, area: Rect) {
+    let inner = pen.panel(area, title(app));
+    let mut groups: Vec<&GroupStatus> = app.shown_groups().iter().collect();
+    if groups.is_empty() {
+        return pen.remark(inner, NO_GROUPS);
+    }
+    groups.sort_by_key(|group| (group.trusted == Some(true), group.margin > 0));
+    let has_room = summary_lines(app) <= inner.height.into();
+    let mut lines = Vec::new();
+    for group in groups.into_iter().take(inner.height.into()) {
+        if has_room {
+            lines.push(Text::joined(
+                [verdict(group)].into_iter().chain(margin(group)),
+                "  ",
+            ));
+            lines.extend((0..group.subsets.len()).map(|subset| subset_line(group, subset, false)));
+        } else {
+            let absent = missing_note(group.subsets.iter().flat_map(|s| missing(&s.members)));
+            let parts = [verdict(group), levels(group)].into_iter();
+            lines.push(Text::joined(parts.chain(absent.or(margin(group))), " "));
+        }
+    }
+    pen.lines(inner, &lines);
+}
+
+/// What [`summary`] needs in order to give each subset a line.
+pub fn summary_lines(app: &App) -> usize {
+    app.status.groups.iter().map(|g| 1 + g.subsets.len()).sum()
+}
+
+fn subset_line(group: &GroupStatus, index: usize, in_full: bool) -> Text {
+    let subset = &group.subsets[index];
+    let (level, threshold) = standings(group).nth(index).unwrap_or_default();
+    let (tone, sign) = match level >= threshold {
+        true => (Tone::Good, '≥'),
+        false => (Tone::Bad, '<'),
+    };
+    let name = subset.name.as_ref().map(|name| name.to_string());
+    let name = name.unwrap_or_else(|| format!("subset {}", index + 1));
+    let padding = " ".repeat(9usize.saturating_sub(name.width()));
+    let line = plain(format_args!("  {name}{padding} "));
+    let line = line.then(bar(
+        tone,
+        level / subset.total.max(f64::MIN_POSITIVE),
+        GAUGE_WIDTH,
+    ));
+    let line = if in_full {
+        let share = Some(&subset.threshold).filter(|written| written.ends_with('%'));
+        let share = share.map_or(String::new(), |share| format!(" ({share})"));
+        let line = line.and(
+            tone,
+            format_args!(" level {level} {sign} threshold {threshold}"),
+        );
+        line.and(
+            Tone::Dim,
+            format_args!("{share} of {}", weight(subset.total)),
+        )
+    } else {
+        line.and(tone, format_args!(" {level}{sign}{threshold}"))
+    };
+    Text::joined(
+        [line]
+            .into_iter()
+            .chain(missing_note(missing(&subset.members))),
+        "  ",
+    )
+}
+
+/// A line of the full view. Text is made only for those on screen.
+enum Line<'a> {
+    Verdict,
+    Quality,
+    Warning(&'a str),
+    Subset(usize),
+    Member(usize, &'a MemberStatus),
+    Blank,
+}
+
+fn outline(group: &GroupStatus) -> impl Iterator<Item = Line<'_>> {
+    let warnings = group.warnings.iter().map(|warning| Line::Warning(warning));
+    let subsets = group.subsets.iter().enumerate();
+    let subsets = subsets.flat_map(|(index, SubsetStatus { members, .. })| {
+        let members = members
+            .iter()
+            .map(move |member| Line::Member(index, member));
+        [Line::Subset(index)].into_iter().chain(members)
+    });
+    let head = [Line::Verdict, Line::Quality].into_iter();
+    head.chain(warnings).chain(subsets).chain([Line::Blank])
+}
+
+pub fn view(pen: &mut Pen, app: &App, area: Rect) {
+    let inner = pen.panel(area, title(app));
+    let groups = app.shown_groups().iter();
+    let lines = groups.flat_map(|group| outline(group).map(move |line| (group, line)));
+    let lines: Vec<(&GroupStatus, Line)> = lines.collect();
+    if lines.is_empty() {
+        return pen.remark(inner, NO_GROUPS);
+    }
+    let seat = app.seat();
+    let is_seat = |member| seat.is_some_and(|seat| std::ptr::eq(seat.member, member));
+    let has_cursor = |(_, line): &(_, Line)| matches!(line, Line::Member(_, m) if is_seat(*m));
+    let window = pen.window(lines.len(), lines.iter().position(has_cursor), inner.height);
+    let name_width = |(_, line): &(_, Line)| match line {
+        Line::Member(_, member) => member.name.width(),
+        _ => 0,
+    };
+    let widest = lines[window.clone()]
+        .iter()
+        .map(name_width)
+        .max()
+        .unwrap_or(0);
+    for ((group, line), mut row) in lines[window].iter().zip(inner.rows()) {
+        let rest = match *line {
+            Line::Verdict => heading(group),
+            Line::Quality => quality(group),
+            Line::Warning(warning) => text(Tone::Warn, format_args!("  {warning}")),
+            Line::Subset(index) => subset_line(group, index, true),
+            Line::Blank => continue,
+            Line::Member(subset, member) => {
+                let group_name = group.name.clone();
+                let place = Place {
+                    group: group_name,
+                    subset,
+                };
+                pen.clickable(row, &Hit::Member(place, member.name.clone()));
+                row.cut_left(2);
+                pen.lead(
+                    &mut row,
+                    &super::table::gutter(app, &member.name, is_seat(member)),
+                );
+                let name = row.cut_left(widest.clamp(7, 48));
+                pen.write(name, &plain(&member.name));
+                if is_seat(member) {
+                    pen.invert(name);
+                }
+                member_line(app, group, member)
+            }
+        };
+        pen.write(row, &rest);
+    }
+}
+
+fn heading(group: &GroupStatus) -> Text {
+    let mut parts = Vec::from_iter([verdict(group)].into_iter().chain(margin(group)));
+    parts.extend(group.trusted_sets.map(|sets| match sets {
+        ..1e9 => fact("flexibility", sets),
+        _ => fact("flexibility", format_args!("{sets:.2e}")),
+    }));
+    parts.extend(group.detector.iter().map(|spec| fact("detector", spec)));
+    if !group.critical.is_empty() {
+        parts.push(fact("critical", some_of(&group.critical, 4)));
+    }
+    Text::joined(parts, "  ")
+}
+
+fn quality(group: &GroupStatus) -> Text {
+    let qos = group.qos;
+    let mistakes = match qos.mistakes {
+        0 => "0".to_owned(),
+        n => format!(
+            "{n} ({:.1}/h, {} each)",
+            qos.mistakes_per_hour,
+            millis(qos.mistake_ms)
+        ),
+    };
+    let mut parts = vec![
+        fact("  accuracy", accuracy(qos.accuracy)),
+        fact("mistakes", mistakes),
+    ];
+    parts.extend(qos.detection_ms.map(|ms| fact("detects in", millis(ms))));
+    Text::joined(parts, "  ")
+}
+
+fn member_line(app: &App, group: &GroupStatus, member: &MemberStatus) -> Text {
+    let state = app
+        .status
+        .node(&member.name)
+        .map_or(State::Unseen, |n| n.state);
+    let state = text::state(state);
+    let padding = " ".repeat(11usize.saturating_sub(state.width()));
+    let line = plain(' ').then(state).and(Tone::Plain, padding);
+    let line = line.then(fact("factor", format_args!("{:<5}", weight(member.factor))));
+    line.then(if app.groups.supposed.contains(&member.name) {
+        text(Tone::Injected, " supposed failed")
+    } else if !member.counted {
+        text(Tone::Warn, " missing")
+    } else if group.critical.contains(&member.name) {
+        text(Tone::Warn, " critical")
+    } else {
+        dim("")
+    })
+}

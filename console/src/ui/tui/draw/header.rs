@@ -1,0 +1,186 @@
+//! The top two lines: the views, and whether all is well.
+
+use qualm_common::model::event::State;
+use qualm_common::model::view::{GroupStatus, MonitorStatus, NodeStatus};
+use ratatui::layout::Rect;
+
+use super::pen::{Cut, Pen};
+use super::text::{Text, clock, count, dim, plain, text, trust};
+use super::theme::{Tone, event_tone, state_glyph};
+use crate::base::observed::Mode;
+use crate::ui::tui::state::{App, Hit, View};
+
+pub fn tabs(pen: &mut Pen, app: &App, mut row: Rect) {
+    pen.lead(&mut row, &text(Tone::Strong, "qualm "));
+    for (number, view) in (1..).zip(View::ALL) {
+        let tab = text(Tone::Accent, format_args!(" {number} "));
+        let tab = match view == app.view {
+            true => tab.and(Tone::Accent, format_args!("{} ", view.title())),
+            false => tab.and(Tone::Plain, format_args!("{} ", view.title())),
+        };
+        let place = pen.lead(&mut row, &tab);
+        pen.clickable(place, &Hit::Tab(view));
+        if view == app.view {
+            pen.invert(place);
+        }
+    }
+    let zone = if app.look.utc { " UTC" } else { "" };
+    let time = plain(format_args!(" {}{zone}", clock(app, app.status.time)));
+    if time.width() <= row.width.into() && app.status.time.0 != 0 {
+        pen.trail(&mut row, &time);
+    }
+    let mode = match app.mode {
+        Mode::Demo => "demo",
+        Mode::Watch => "watch",
+        Mode::Attach => "attach",
+        Mode::Simulation => "simulation",
+        Mode::Replay => "replay",
+    };
+    let title = Some(&app.title).filter(|&title| title != mode);
+    let source = title.map_or(dim(mode), |title| dim(format_args!("{mode} {title}")));
+    if row.width >= 16 {
+        row.cut_left(1);
+        row.cut_right(1);
+        pen.trail(&mut row, &source);
+    } else if mode.len() <= row.width.into() {
+        pen.trail(&mut row, &dim(mode));
+    }
+}
+
+pub fn glance(pen: &mut Pen, app: &App, mut row: Rect) {
+    let is_past = app.in_past.then_some("PAST");
+    let badges = [app.frozen.then_some("FROZEN"), is_past]
+        .into_iter()
+        .flatten();
+    let badges = badges
+        .map(|word| (Tone::Accent, word))
+        .chain([verdict(app)]);
+    for (tone, word) in badges {
+        let badge = pen.lead(&mut row, &text(tone, format_args!(" {word} ")));
+        pen.invert(badge);
+        row.cut_left(1);
+    }
+    if let Some(reason) = &app.lost {
+        return pen.write(row, &text(Tone::Bad, format_args!("link lost: {reason}")));
+    }
+    pen.trail(&mut row, &plain(' ').then(own_health(app, pen.roomy)));
+    let parts = [counts(app), groups(&app.status.groups)];
+    let parts = parts.into_iter().filter(|part| part.width() > 0);
+    pen.write(row, &Text::joined(parts, " │ "));
+}
+
+/// One more failure would break it, and that is because a member is missing.
+fn is_at_risk(group: &GroupStatus) -> bool {
+    let mut members = group.subsets.iter().flat_map(|subset| &subset.members);
+    group.trusted == Some(true) && group.margin == 0 && members.any(|member| !member.counted)
+}
+
+fn verdict(app: &App) -> (Tone, &'static str) {
+    let status = &app.status;
+    let is_unseen = |node: &NodeStatus| node.state == State::Unseen;
+    let is_in_doubt = |group: &GroupStatus| group.trusted.is_none() || is_at_risk(group);
+    let silent_sources = status
+        .sources
+        .iter()
+        .filter(|source| !source.voting)
+        .count();
+    if app.lost.is_some() || (silent_sources > 0 && silent_sources == status.sources.len()) {
+        (Tone::Bad, "NO DATA")
+    } else if status.has_trouble() {
+        (Tone::Bad, "TROUBLE")
+    } else if status.nodes.iter().all(is_unseen) {
+        (Tone::Dim, "WAITING")
+    } else if silent_sources > 0 || status.groups.iter().any(is_in_doubt) {
+        (Tone::Warn, "AT RISK")
+    } else if status.monitor.holding || status.nodes.iter().any(is_unseen) {
+        (Tone::Dim, "WAITING")
+    } else {
+        (Tone::Good, "ALL WELL")
+    }
+}
+
+fn counts(app: &App) -> Text {
+    use State::*;
+    let mut counts = [0usize; State::ALL.len()];
+    for node in &app.status.nodes {
+        counts[node.state as usize] += 1;
+    }
+    let states = [Down, Conflict, Unknown, Up, Left, Unseen, Suspect].into_iter();
+    let present = states
+        .filter(|&state| counts[state as usize] > 0)
+        .map(|state| {
+            let (glyph, count) = (state_glyph(state), counts[state as usize]);
+            text(event_tone(state), format_args!("{glyph} {count} {state}"))
+        });
+    Text::joined(present, " ")
+}
+
+/// Names the groups that need a look, and counts the rest.
+fn groups(groups: &[GroupStatus]) -> Text {
+    let mut ailing: Vec<_> = groups
+        .iter()
+        .filter(|g| g.trusted != Some(true) || is_at_risk(g))
+        .collect();
+    ailing.sort_by_key(|group| group.trusted != Some(false));
+    let named = ailing.iter().take(8).map(|group| {
+        let verdict = match group.trusted {
+            Some(true) => text(Tone::Warn, "at risk"),
+            other => trust(other),
+        };
+        plain(format_args!("{} ", group.name)).then(verdict)
+    });
+    let rest = match groups.len() - ailing.len() {
+        0 => None,
+        1 => Some(plain("1 group ")),
+        n => Some(plain(format_args!("{n} groups "))),
+    };
+    Text::joined(
+        named.chain(rest.map(|rest| rest.then(trust(Some(true))))),
+        ", ",
+    )
+}
+
+fn own_health(app: &App, in_full: bool) -> Text {
+    let (monitor, sources) = (&app.status.monitor, &app.status.sources);
+    let voting = sources.iter().filter(|source| source.voting).count();
+    let name = match sources.len() {
+        0 => dim("monitor "),
+        all if all == voting => dim(format_args!("{voting}/{all} monitors ")),
+        all => return text(Tone::Bad, format_args!("{voting}/{all} monitors")),
+    };
+    let troubles = troubles(monitor, in_full);
+
+    let health = if monitor.blind {
+        text(Tone::Bad, "blind")
+    } else if monitor.holding {
+        text(Tone::Warn, "holding verdicts")
+    } else if troubles.is_empty() {
+        text(Tone::Good, "ok")
+    } else {
+        Text::joined(troubles, ", ")
+    };
+    let received = dim(format_args!(" · {} received", count(monitor.received)));
+    name.then(health)
+        .then(if in_full { received } else { dim("") })
+}
+
+/// Short of room, it gives only the worst, in a word.
+fn troubles(monitor: &MonitorStatus, in_full: bool) -> Vec<Text> {
+    let own = [
+        ("dropped", monitor.dropped),
+        ("stalls", monitor.stalls),
+        ("rejected", monitor.rejected),
+    ];
+    let shed = monitor.shed.iter();
+    let shed = shed.map(|(what, &n)| match in_full {
+        true => (format!("shed {}", what.replace('_', " ")), n),
+        false => ("shed".to_owned(), n),
+    });
+    let all = shed.chain(own.map(|(what, n)| (what.to_owned(), n)));
+    let trouble = |(what, n): (String, u64)| text(Tone::Warn, format_args!("{what} {}", count(n)));
+    let shown = if in_full { 4 } else { 1 };
+    all.filter(|&(_, n)| n > 0)
+        .take(shown)
+        .map(trouble)
+        .collect()
+}

@@ -1,0 +1,123 @@
+//! The selected node's figures, and the short notes that the table shows for any node.
+
+use qualm_common::model::event::State;
+use qualm_common::model::view::NodeStatus;
+use ratatui::layout::Rect;
+
+use super::pen::{Cut, Pen};
+use super::text::{self, Text, count, countdown, dim, fact, flow, millis, percent, text, wrap};
+use super::theme::{Tone, event_tone};
+use crate::ui::tui::state::App;
+
+pub fn why_no_detail(app: &App) -> &'static str {
+    match app.selected() {
+        _ if app.is_cut_off() => "No data.",
+        Some(_) => "Waiting for its figures…",
+        None => "No node is selected.",
+    }
+}
+
+/// Takes what it needs off the top of `area`, up to `most` lines.
+pub fn panel(pen: &mut Pen, app: &App, area: &mut Rect, most: u16) {
+    let Some(node) = app.selected() else { return };
+    let width = pen.inner_width(*area);
+    let mut lines = wrap(Tone::Warn, node.hint.as_deref().unwrap_or(""), width);
+    lines.extend(flow(flags(node).into_iter().chain(facts(node)), width));
+    let title = text(Tone::Strong, format_args!("{} ", node.name)).then(text::state(node.state));
+    let title = title.and(Tone::Dim, format_args!(" for {}", countdown(node.state_ms)));
+    let height = (lines.len() + pen.frame_lines()).min(most.into());
+    let inner = pen.panel(area.cut_top(height), title);
+    pen.lines(inner, &lines);
+}
+
+/// What is out of the ordinary, the most pressing first.
+fn flags(node: &NodeStatus) -> Vec<Text> {
+    let faults = node.faults.iter().map(|active| {
+        let (kind, left) = (active.fault.kind, countdown(active.left_ms));
+        text(Tone::Injected, format_args!("{kind} {left}"))
+    });
+    let mut flags: Vec<Text> = faults.collect();
+    if let Some(left) = node.maintenance_ms {
+        flags.push(text(
+            Tone::Accent,
+            format_args!("maintenance {}", countdown(left)),
+        ));
+    }
+    let warnings = [(node.flapping, "flapping"), (node.unfit, "unfit")];
+    let raised = warnings.into_iter().filter(|&(raised, _)| raised);
+    flags.extend(raised.map(|(_, word)| text(Tone::Warn, word)));
+    flags
+}
+
+/// Each monitor's opinion, for those that pass `keep`.
+fn paths(node: &NodeStatus, keep: fn(Option<State>) -> bool) -> impl Iterator<Item = Text> {
+    let kept = node.paths.iter().filter(move |path| keep(path.state));
+    kept.map(|path| {
+        let tone = path.state.map_or(Tone::Warn, event_tone);
+        let opinion = text(tone, path.state.map_or("no vote", State::name));
+        opinion.and(Tone::Dim, format_args!(" at {}", path.monitor))
+    })
+}
+
+/// Labels lose their keys if `width` is short.
+pub fn notes(node: &NodeStatus, width: usize) -> Text {
+    let mut notes = flags(node);
+    if !matches!(node.state, State::Up | State::Suspect) && node.state_ms > 0.0 {
+        notes.push(dim(format_args!("for {}", countdown(node.state_ms))));
+    }
+    if node.paths.iter().any(|path| path.state == Some(State::Up)) {
+        notes.extend(paths(node, |state| state != Some(State::Up)));
+    }
+    notes.extend(node.hint.iter().map(|hint| text(Tone::Warn, hint)));
+    notes.extend(node.lazy.map(|lazy| fact("saved", count(lazy.beats_saved))));
+    let pairs = node
+        .labels
+        .iter()
+        .map(|(key, value)| dim(format_args!("{key}={value}")));
+    let in_full = Text::joined(notes.iter().cloned().chain(pairs), " ");
+    if in_full.width() <= width {
+        return in_full;
+    }
+    Text::joined(notes.into_iter().chain(node.labels.values().map(dim)), " ")
+}
+
+fn facts(node: &NodeStatus) -> Vec<Text> {
+    let mut facts: Vec<Text> = paths(node, |_| true).collect();
+    if let Some(lazy) = node.lazy {
+        facts.extend([
+            fact("lazy: beats saved", count(lazy.beats_saved)),
+            fact("bytes spent", count(lazy.bytes_spent)),
+            fact("samples gained", count(lazy.samples_gained)),
+        ]);
+    }
+    facts.extend([
+        fact("interval", millis(node.interval_ms)),
+        fact("timeout", millis(node.timeout_ms)),
+        fact("bound", millis(node.bound_ms)),
+    ]);
+    facts.extend(
+        node.threshold_ms
+            .map(|ms| fact("nfd threshold", millis(ms))),
+    );
+    facts.extend([
+        fact("beats", count(node.beats)),
+        fact(
+            "lost",
+            format_args!("{} ({})", count(node.lost), percent(node.loss)),
+        ),
+        fact("mistakes", count(node.mistakes)),
+    ]);
+    facts.extend(node.cause.map(|cause| fact("last cause", cause)));
+    let rare = [
+        ("restarts", node.restarts),
+        ("duplicates", node.duplicates),
+        ("reordered", node.reordered),
+    ];
+    let seen = rare.into_iter().filter(|&(_, times)| times > 0);
+    facts.extend(seen.map(|(name, times)| fact(name, count(times))));
+    facts.extend(node.addresses.iter().map(|address| fact("from", address)));
+    facts.extend(node.rtt_ms.map(|ms| fact("round trip", millis(ms))));
+    let labels = node.labels.iter();
+    facts.extend(labels.map(|(key, value)| dim(format_args!("{key}=")).and(Tone::Plain, value)));
+    facts
+}

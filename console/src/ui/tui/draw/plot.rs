@@ -1,0 +1,178 @@
+//! A line chart with labelled axes. Every point is drawn, so no spike is lost to a wide window.
+
+use ratatui::layout::Rect;
+use ratatui::style::Color;
+use ratatui::symbols::Marker;
+use ratatui::widgets::Widget;
+use ratatui::widgets::canvas::{Canvas, Line};
+
+use super::pen::{Cut, Pen};
+use super::text::dim;
+use super::theme::Tone;
+use crate::ui::tui::state::Hit;
+
+#[derive(Clone)]
+pub struct Axis {
+    pub low: f64,
+    pub high: f64,
+    /// Where two labels would collide, the earlier one stays.
+    pub ticks: Vec<(f64, String)>,
+}
+
+impl Axis {
+    /// From 0 to 1, whatever the value.
+    fn share(&self, value: f64) -> f64 {
+        let share = (value - self.low) / (self.high - self.low);
+        if share.is_nan() {
+            0.0
+        } else {
+            share.clamp(0.0, 1.0)
+        }
+    }
+
+    pub fn at(&self, share: f64) -> f64 {
+        self.low + share * (self.high - self.low)
+    }
+}
+
+pub struct Series {
+    pub points: Vec<(f64, f64)>,
+    pub tone: Tone,
+    /// Written beside its end.
+    pub tag: Option<char>,
+}
+
+pub struct Plot {
+    pub x: Axis,
+    pub y: Axis,
+    /// Charts that stand one above the other share this, so that they line up.
+    pub label_width: u16,
+    /// The first is drawn on top.
+    pub series: Vec<Series>,
+    pub threshold: Option<f64>,
+    /// Upright lines, each with a caption.
+    pub marks: Vec<(f64, String)>,
+    pub cursor: Option<f64>,
+}
+
+/// The cell that holds the dot at `share` of the way along `cells`.
+fn cell(share: f64, cells: u16, dots_per_cell: f64) -> u16 {
+    let dot = (share * (f64::from(cells) * dots_per_cell - 1.0)).round();
+    (dot / dots_per_cell) as u16
+}
+
+impl Plot {
+    pub fn draw(&self, pen: &mut Pen, mut area: Rect) {
+        let has_tags = self.series.iter().any(|series| series.tag.is_some());
+        let below = area.cut_bottom(1);
+        let labels = area.cut_left(self.label_width + 1);
+        let tags = area.cut_right(if has_tags { 2 } else { 0 });
+        if area.width < 2 || area.is_empty() {
+            return;
+        }
+        self.label_y(pen, labels);
+        self.label_x(pen, area, below);
+        self.draw_guides(pen, area);
+        self.draw_series(pen, area);
+        self.draw_captions(pen, area);
+        self.draw_tags(pen, tags);
+        if let Some(share) = self.cursor {
+            let x = area.x + cell(share, area.width, 2.0);
+            pen.invert(Rect::new(x, area.y, 1, area.height));
+        }
+        pen.clickable(area, &Hit::Plot);
+        pen.surface.plot_columns = area.width;
+    }
+
+    fn column(&self, field: Rect, x: f64) -> u16 {
+        field.x + cell(self.x.share(x), field.width, 2.0)
+    }
+
+    fn line(&self, field: Rect, y: f64) -> u16 {
+        field.y + cell(1.0 - self.y.share(y), field.height, 4.0)
+    }
+
+    fn label_y(&self, pen: &mut Pen, labels: Rect) {
+        for mut row in labels.rows() {
+            let mut ticks = self.y.ticks.iter();
+            let label = match ticks.find(|(y, _)| self.line(labels, *y) == row.y) {
+                Some((_, label)) => dim(format_args!("{label}┤")),
+                None => dim('│'),
+            };
+            pen.trail(&mut row, &label);
+        }
+    }
+
+    fn label_x(&self, pen: &mut Pen, field: Rect, below: Rect) {
+        let mut taken: Vec<Rect> = Vec::new();
+        for (x, label) in &self.x.ticks {
+            let width = (label.len() as u16).min(below.width);
+            let left = self.column(field, *x).saturating_sub(width / 2);
+            let left = left.clamp(below.x, below.right() - width);
+            let place = Rect::new(left, below.y, width, 1);
+            let touches = |other: &Rect| place.x <= other.right() && other.x <= place.right();
+            if !taken.iter().any(touches) {
+                pen.write(place, &dim(label));
+                taken.push(place);
+            }
+        }
+    }
+
+    fn draw_guides(&self, pen: &mut Pen, field: Rect) {
+        if let Some(threshold) = self.threshold {
+            let y = self.line(field, threshold);
+            (field.left()..field.right()).for_each(|x| pen.glyph(x, y, '╌', Tone::Plain));
+        }
+        for (x, _) in &self.marks {
+            let x = self.column(field, *x);
+            (field.top()..field.bottom()).for_each(|y| pen.glyph(x, y, '┊', Tone::Injected));
+        }
+    }
+
+    fn draw_series(&self, pen: &mut Pen, field: Rect) {
+        let colour = |series: &Series| pen.style(series.tone).fg.unwrap_or(Color::Reset);
+        let colours: Vec<Color> = self.series.iter().map(colour).collect();
+        let canvas = Canvas::default().marker(Marker::Braille);
+        let canvas = canvas.x_bounds([0.0, 1.0]).y_bounds([0.0, 1.0]);
+        let canvas = canvas.paint(|context| {
+            for (series, &colour) in self.series.iter().zip(&colours).rev() {
+                let mut last = None;
+                for &(x, y) in &series.points {
+                    let (x, y) = (self.x.share(x), self.y.share(y));
+                    let (from_x, from_y) = last.replace((x, y)).unwrap_or((x, y));
+                    context.draw(&Line::new(from_x, from_y, x, y, colour));
+                }
+            }
+        });
+        canvas.render(field, pen.buffer);
+    }
+
+    /// Each goes to the left of its mark, where it covers none of what the fault did.
+    fn draw_captions(&self, pen: &mut Pen, field: Rect) {
+        for (x, caption) in &self.marks {
+            let mark = self.column(field, *x);
+            let Some(left) = mark.checked_sub(caption.len() as u16) else {
+                continue;
+            };
+            let is_free = |x| x >= field.x && pen.buffer[(x, field.y)].symbol() == " ";
+            if (left..mark).all(is_free) {
+                for (x, letter) in (left..).zip(caption.chars()) {
+                    pen.glyph(x, field.y, letter, Tone::Injected);
+                }
+            }
+        }
+    }
+
+    fn draw_tags(&self, pen: &mut Pen, tags: Rect) {
+        for series in &self.series {
+            let (Some(tag), Some(&(_, y))) = (series.tag, series.points.last()) else {
+                continue;
+            };
+            let y = self.line(tags, y);
+            let mut places = tags.left()..tags.right();
+            if let Some(x) = places.find(|&x| pen.buffer[(x, y)].symbol() == " ") {
+                pen.glyph(x, y, tag, series.tone);
+            }
+        }
+    }
+}

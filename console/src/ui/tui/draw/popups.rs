@@ -1,0 +1,83 @@
+//! The question before an order, and the list of detectors to switch on and off.
+
+use qualm_common::model::view::GroupStatus;
+use ratatui::layout::Rect;
+
+use super::groups::{levels, margin};
+use super::pen::{Cut, Pen};
+use super::text::{Text, dim, plain, some_of, text, trust, wrap};
+use super::theme::{Tone, series_tag};
+use crate::ui::tui::state::{App, Hit, Plan};
+
+const WIDTH: u16 = 66;
+
+pub fn confirm(pen: &mut Pen, app: &App, plan: &Plan, area: Rect) {
+    let width = WIDTH.min(area.width.saturating_sub(4));
+    let question = format!("{}: {}?", some_of(&plan.nodes, 8), plan.action);
+    let mut lines = wrap(Tone::Strong, &question, width);
+    if let Some(kind) = plan.fault {
+        let nodes = plan.nodes.iter().filter_map(|name| app.status.node(name));
+        let unwilling = some_of(nodes.filter(|n| !n.allows_faults).map(|n| &n.name), 3);
+        if !unwilling.is_empty() {
+            let warning = format!("Not started with --allow-faults, so will refuse: {unwilling}");
+            lines.extend(wrap(Tone::Warn, &warning, width));
+        }
+        lines.push(dim(""));
+        lines.push(dim(match (plan.groups_after.is_empty(), kind.silences()) {
+            (true, _) => "No groups are configured.",
+            (_, true) => "What it will do to each group:",
+            (_, false) => "What it will do to each group, should it pass for a failure:",
+        }));
+        let mut groups: Vec<_> = app.status.groups.iter().zip(&plan.groups_after).collect();
+        groups
+            .sort_by_key(|(now, after)| (now.trusted == after.trusted, now.levels == after.levels));
+        lines.extend(groups.into_iter().map(|(now, after)| effect(now, after)));
+    }
+    let mut inner = pen.popup(area, text(Tone::Strong, "Confirm"), width, lines.len() + 2);
+    let answers = text(Tone::Accent, "y").and(Tone::Plain, " yes   ");
+    let answers = answers.and(Tone::Accent, "n").and(Tone::Plain, " no");
+    pen.write(inner.cut_bottom(1), &answers);
+    pen.lines(inner, &lines);
+}
+
+fn effect(now: &GroupStatus, after: &GroupStatus) -> Text {
+    let line = plain(format_args!("  {} ", now.name));
+    if now.levels == after.levels {
+        return line.and(Tone::Dim, "is not touched");
+    }
+    let verb = if now.trusted == after.trusted {
+        "stays "
+    } else {
+        "becomes "
+    };
+    let line = line.and(Tone::Plain, verb).then(trust(after.trusted));
+    let change = levels(now).and(Tone::Dim, " → ").then(levels(after));
+    Text::joined([line, change].into_iter().chain(margin(after)), "  ")
+}
+
+pub fn detectors(pen: &mut Pen, app: &App, cursor: usize, area: Rect) {
+    let specs = &app.status.monitor.detectors;
+    let mut inner = pen.popup(
+        area,
+        text(Tone::Strong, "Detectors shown"),
+        52,
+        specs.len() + 1,
+    );
+    let keys = dim("Space switches, o only this, a all, Esc closes");
+    pen.write(inner.cut_bottom(1), &keys);
+    let first = (cursor + 1).saturating_sub(inner.height.into());
+    for ((i, spec), row) in specs.iter().enumerate().skip(first).zip(inner.rows()) {
+        let tick = if app.charts.hidden.contains(&i) {
+            ' '
+        } else {
+            'x'
+        };
+        let line = text(Tone::Accent, if i == cursor { '▶' } else { ' ' });
+        let line = line.and(Tone::Plain, format_args!(" [{tick}] "));
+        pen.write(
+            row,
+            &line.and(Tone::Series(i), format_args!("{} {spec}", series_tag(i))),
+        );
+        pen.clickable(row, &Hit::Detector(i));
+    }
+}

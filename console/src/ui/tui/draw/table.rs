@@ -1,0 +1,202 @@
+//! The node table. Only the rows on screen are built.
+
+use qualm_common::model::event::State;
+use qualm_common::model::id::Name;
+use qualm_common::model::view::NodeStatus;
+use ratatui::layout::Rect;
+use unicode_width::UnicodeWidthStr;
+
+use super::grid::{Column, Grid};
+use super::pen::{Cut, Pen};
+use super::text::{self, Text, bar, count, dim, millis, percent, plain, ratio, text};
+use super::theme::{Tone, heat_tone};
+use crate::ui::tui::state::{App, Hit, SortBy};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Field {
+    Band,
+    Sortable(SortBy),
+    Notes,
+}
+
+/// On a table narrower than this, notes get the room of the columns ranked after them.
+const WIDE: u16 = 100;
+const LAST_ESSENTIAL: u8 = 6;
+
+/// Each with its title, width, room to grow, and how soon it is dropped.
+const FIELDS: [(Field, &str, usize, usize, u8); 13] = [
+    (Field::Band, "", 0, 0, 1),
+    (Field::Sortable(SortBy::Name), "NODE", 0, 0, 0),
+    (Field::Sortable(SortBy::State), "STATE", 10, 0, 0),
+    (Field::Sortable(SortBy::Suspicion), "SUSP", 5, 6, 1),
+    (Field::Sortable(SortBy::Timeout), "TIMEOUT", 7, 1, 2),
+    (Field::Sortable(SortBy::Loss), "LOSS", 5, 1, 3),
+    (Field::Sortable(SortBy::Sched), "SCHED p99", 9, 1, 4),
+    (Field::Sortable(SortBy::History), "HISTORY", 8, 22, 5),
+    (Field::Sortable(SortBy::RoundTrip), "RTT", 6, 1, 7),
+    (Field::Sortable(SortBy::Mistakes), "MISTAKES", 8, 1, 8),
+    (Field::Sortable(SortBy::Bound), "BOUND", 6, 1, 9),
+    (Field::Sortable(SortBy::Saved), "SAVED", 6, 1, 10),
+    (Field::Notes, "NOTES", 10, 200, 6),
+];
+
+/// Says which nodes are shown, for the table and the heat map alike.
+pub fn title(app: &App, name: &str) -> Text {
+    let (shown, all) = (app.nodes.rows.len(), app.status.nodes.len());
+    let mut title = text(Tone::Strong, name);
+    if app.nodes.filter.is_empty() {
+        title = title.and(Tone::Dim, format_args!(" {all}"));
+    } else {
+        title = title.and(Tone::Dim, format_args!(" {shown} of {all}"));
+        title = title.and(Tone::Accent, format_args!(" /{}", app.nodes.filter.text()));
+    }
+    match &app.nodes.band_by {
+        Some(label) => title.and(Tone::Accent, format_args!(" by {label}")),
+        None => title,
+    }
+}
+
+pub fn panel(pen: &mut Pen, app: &App, area: Rect) {
+    let cursor = app.nodes.position(&app.status);
+    let mut title = title(app, "Nodes");
+    if let Some(cursor) = cursor.filter(|_| app.nodes.rows.len() + 2 > area.height.into()) {
+        title = title.and(Tone::Dim, format_args!(" · row {}", cursor + 1));
+    }
+    let mut inner = pen.panel(area, title);
+    if app.nodes.rows.is_empty() {
+        return pen.remark(inner, "No node matches the filter. Esc clears it.");
+    }
+    let mut head = inner.cut_top(1);
+    head.cut_left(2);
+    let window = pen.window(app.nodes.rows.len(), cursor, inner.height);
+    let rows = app.nodes.rows[window].iter();
+    let nodes: Vec<&NodeStatus> = rows.map(|&row| &app.status.nodes[row]).collect();
+    let titles = FIELDS.map(|(field, title, ..)| heading(app, field, title));
+    let grid = Grid::fit(head.width, &columns(app, &nodes, &titles, head.width));
+    for (number, cell) in grid.cells(head) {
+        if let Field::Sortable(column) = FIELDS[number].0 {
+            pen.clickable(cell, &Hit::Column(column));
+        }
+    }
+    grid.head(pen, &mut head);
+    for (node, mut row) in nodes.into_iter().zip(inner.rows()) {
+        pen.clickable(row, &Hit::Row(node.name.clone()));
+        let is_selected = app.nodes.selected.as_ref() == Some(&node.name);
+        pen.lead(&mut row, &gutter(app, &node.name, is_selected));
+        grid.row_with(pen, row, |i, width| content(app, node, FIELDS[i].0, width));
+        let name = grid
+            .cells(row)
+            .find(|&(i, _)| FIELDS[i].0 == Field::Sortable(SortBy::Name));
+        if let Some((_, cell)) = name.filter(|_| is_selected) {
+            pen.invert(cell);
+        }
+    }
+}
+
+/// The cursor and the mark, in two columns.
+pub fn gutter(app: &App, name: &Name, is_selected: bool) -> Text {
+    let is_marked = app.nodes.marked.contains(name);
+    let cursor = text(Tone::Accent, if is_selected { '▶' } else { ' ' });
+    cursor.and(Tone::Injected, if is_marked { '◆' } else { ' ' })
+}
+
+fn heading(app: &App, field: Field, title: &str) -> String {
+    match (field, &app.nodes.band_by) {
+        (Field::Band, Some(label)) => label.to_uppercase(),
+        (Field::Sortable(column), _) if column == app.nodes.sort => {
+            format!("{title}{}", if app.nodes.reversed { '▲' } else { '▼' })
+        }
+        _ => title.to_owned(),
+    }
+}
+
+fn columns<'a>(
+    app: &App,
+    nodes: &[&NodeStatus],
+    titles: &'a [String],
+    room: u16,
+) -> Vec<Column<'a>> {
+    let longest_name = nodes.iter().map(|node| node.name.width()).max();
+    let bands = nodes.iter().filter_map(|node| app.nodes.band(node));
+    let longest_band = bands.map(|band| band.width()).max().unwrap_or(0);
+    let has_lazy = nodes.iter().any(|node| node.lazy.is_some());
+    let column =
+        |(&(field, _, width, growth, rank), title): (&(Field, _, _, _, u8), &'a String)| {
+            let is_sorted = field == Field::Sortable(app.nodes.sort);
+            let rank = if is_sorted { 0 } else { rank };
+            let is_extra = rank > LAST_ESSENTIAL;
+            let column = match field {
+                _ if is_extra && room < WIDE => return Column::words(title, 0, rank),
+                Field::Band => Column::words(title, longest_band.max(title.width()).min(16), rank),
+                Field::Sortable(SortBy::Name) => {
+                    let beside_state = usize::from(room).saturating_sub(11);
+                    let width = longest_name.unwrap_or(0).max(8).min(beside_state);
+                    Column::words(title, width, rank)
+                }
+                Field::Sortable(SortBy::Saved) if !has_lazy && !is_sorted => {
+                    return Column::words(title, 0, rank);
+                }
+                Field::Sortable(SortBy::State) | Field::Notes => Column::words(title, width, rank),
+                Field::Sortable(_) => Column::figure(title, width, rank),
+            };
+            // A narrow screen has better uses for its spare room than padding.
+            let may_grow = room >= WIDE || growth >= 20;
+            column.growing(if may_grow { growth } else { 0 })
+        };
+    FIELDS.iter().zip(titles).map(column).collect()
+}
+
+fn content(app: &App, node: &NodeStatus, field: Field, width: usize) -> Text {
+    let column = match field {
+        Field::Band => {
+            return app
+                .nodes
+                .band(node)
+                .map_or(dim('-'), |b| text(Tone::Accent, b));
+        }
+        Field::Notes => return super::node::notes(node, width),
+        Field::Sortable(column) => column,
+    };
+    let warn_if = |warn: bool| if warn { Tone::Warn } else { Tone::Plain };
+    match column {
+        SortBy::Name => plain(&node.name),
+        SortBy::State => text::state(node.state),
+        SortBy::History => strip(&node.strip, width),
+        _ if node.beats == 0 && node.state != State::Down => dim('-'),
+        SortBy::Suspicion if matches!(node.state, State::Left | State::Unknown) => dim('-'),
+        SortBy::Suspicion => {
+            let tone = heat_tone(node.suspicion);
+            let gauge = bar(tone, node.suspicion, width.saturating_sub(5));
+            gauge.and(tone, format_args!("{:>5}", ratio(node.suspicion)))
+        }
+        SortBy::Timeout => plain(millis(node.timeout_ms)),
+        SortBy::Loss => text(warn_if(node.loss >= 0.01), percent(node.loss)),
+        SortBy::Sched => {
+            let is_late = node.sched_ms.p99 > node.interval_ms / 2.0;
+            text(warn_if(is_late), millis(node.sched_ms.p99))
+        }
+        SortBy::RoundTrip => plain(millis(node.rtt_ms)),
+        SortBy::Mistakes => text(warn_if(node.mistakes > 0), count(node.mistakes)),
+        SortBy::Bound => plain(millis(node.bound_ms)),
+        SortBy::Saved => node
+            .lazy
+            .map_or(dim('-'), |lazy| plain(count(lazy.beats_saved))),
+    }
+}
+
+/// The whole strip in `width` cells, each the worst of those that it stands for.
+fn strip(history: &[u8], width: usize) -> Text {
+    const HEIGHTS: [char; 7] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇'];
+    let width = width.min(history.len());
+    (0..width).fold(Text::default(), |strip, i| {
+        let merged = &history[i * history.len() / width..(i + 1) * history.len() / width];
+        let worst = merged.iter().copied().max().unwrap_or(0);
+        let glyph = match usize::from(worst) {
+            0 => ' ',
+            // The square leaves an ordinary interval's silence low, so that what is unusual stands out.
+            share @ ..100 => HEIGHTS[share.pow(2) * HEIGHTS.len() / 100usize.pow(2)],
+            _ => '█',
+        };
+        strip.and(heat_tone(f64::from(worst) / 100.0), glyph)
+    })
+}

@@ -1,0 +1,112 @@
+//! Incidents, and the cause of the chosen one with its evidence in plain words.
+
+use qualm_common::model::cause::Episode;
+use qualm_common::model::event::State;
+use ratatui::layout::Rect;
+use unicode_width::UnicodeWidthStr;
+
+use super::events;
+use super::grid::{Column, Grid};
+use super::pen::{Cut, Pen};
+use super::text::{self, Text, clock, dim, millis, plain, some_of, text, wrap};
+use super::theme::Tone;
+use crate::ui::tui::state::{App, Hit, Pick};
+
+/// Fixed, so that the list does not jump as the cursor moves.
+const EXPLANATION_LINES: usize = 4;
+
+pub fn view(pen: &mut Pen, app: &App, mut area: Rect) {
+    if let Some(skipped) = app.feed {
+        return events::all(pen, app, area, skipped);
+    }
+    let mut feed = match pen.roomy {
+        true => area.cut_right(area.width * 2 / 5),
+        false => area.cut_bottom(area.height / 4),
+    };
+    let episodes = app.shown_episodes();
+    let picks: Vec<Pick> = episodes.iter().map(Pick::of_episode).collect();
+    let cursor = app.position_among(&picks);
+    if let Some(episode) = episodes.get(cursor) {
+        let lines = explanation(
+            app,
+            episode,
+            pen.inner_width(if pen.roomy { feed } else { area }),
+        );
+        let height = lines.len().max(EXPLANATION_LINES) + pen.frame_lines();
+        let title = text(Tone::Strong, "Why ").and(Tone::Plain, episode.subject());
+        let height = height.min(usize::from(area.height * 2 / 3));
+        let place = match pen.roomy {
+            true => feed.cut_top(height),
+            false => area.cut_bottom(height),
+        };
+        let inner = pen.panel(place, title);
+        pen.lines(inner, &lines);
+    }
+    events::all(pen, app, feed, 0);
+
+    let title = text(Tone::Strong, "Incidents").and(Tone::Dim, format_args!(" {}", episodes.len()));
+    let mut inner = pen.panel(area, title);
+    if episodes.is_empty() {
+        return pen.remark(inner, "No node has been suspected.");
+    }
+    let widest = episodes
+        .iter()
+        .map(|episode| episode.subject().width())
+        .max();
+    let columns = [
+        Column::words("", 1, 0),
+        Column::words("TIME", 8, 1),
+        Column::words("WHO", widest.unwrap_or(0).clamp(8, 32), 0),
+        Column::words("REACHED", 9, 2),
+        Column::figure("SILENT", 7, 3),
+        Column::words("CAUSE", 10, 0).growing(12),
+    ];
+    let grid = Grid::fit(inner.width, &columns);
+    grid.head(pen, &mut inner);
+    for (index, row) in pen
+        .window(episodes.len(), Some(cursor), inner.height)
+        .zip(inner.rows())
+    {
+        grid.row(pen, row, &cells(app, &episodes[index], index == cursor));
+        pen.clickable(row, &Hit::Pick(picks[index].clone()));
+    }
+}
+
+fn cells(app: &App, episode: &Episode, has_cursor: bool) -> [Text; 6] {
+    let reached = match &episode.first().node {
+        None => text(Tone::Warn, "stall"),
+        _ if episode.incidents.iter().any(|incident| incident.down) => text::state(State::Down),
+        _ => text::state(State::Suspect),
+    };
+    let injected = if episode.is_injected() {
+        " (injected)"
+    } else {
+        ""
+    };
+    [
+        text(Tone::Accent, if has_cursor { '▶' } else { ' ' }),
+        dim(clock(app, episode.first().time)),
+        plain(episode.subject()),
+        reached,
+        plain(millis(episode.silence_ms())),
+        plain(episode.cause()).and(Tone::Injected, injected),
+    ]
+}
+
+fn explanation(app: &App, episode: &Episode, width: u16) -> Vec<Text> {
+    let nodes = app.status.nodes.iter();
+    let beating = nodes.filter(|node| !matches!(node.state, State::Unseen | State::Left));
+    let mut sentence = episode.explanation(beating.count()) + ".";
+    if let Some(initial) = sentence.get_mut(..1) {
+        initial.make_ascii_uppercase();
+    }
+    let mut lines = wrap(Tone::Plain, &sentence, width);
+    if episode.incidents.len() > 1 {
+        let names = episode
+            .incidents
+            .iter()
+            .filter_map(|incident| incident.node.as_ref());
+        lines.extend(wrap(Tone::Dim, &some_of(names, 12), width));
+    }
+    lines
+}

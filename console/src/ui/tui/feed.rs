@@ -1,0 +1,118 @@
+//! Polls a source off the drawing thread, so that a slow answer never holds up a key.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use qualm_common::model::view::Depth;
+
+use super::state::{Details, Summary, Wants};
+use super::worker::Worker;
+use crate::base::observer::Observer;
+
+const PERIOD: Duration = Duration::from_millis(200);
+/// However costly a poll, the next comes within this.
+const LONGEST_REST: Duration = Duration::from_secs(1);
+/// The fleet's histograms and the review cost more and change more slowly.
+const SLOW_PERIOD: Duration = Duration::from_secs(1);
+const EVENTS_KEPT: usize = 2_000;
+
+pub enum News {
+    Summary(Result<Summary, String>),
+    /// With whether the user is waiting for them. If not, they can wait for the next frame.
+    Details(Box<Details>, bool),
+}
+
+pub struct Feed {
+    summaries: Worker<()>,
+    details: Worker<Wants>,
+    wants: Wants,
+}
+
+impl Feed {
+    pub fn start(
+        observer: &Arc<dyn Observer>,
+        deliver: impl Fn(News) + Clone + Send + 'static,
+    ) -> io::Result<Self> {
+        let (source, send) = (Arc::clone(observer), deliver.clone());
+        let summaries = Worker::spawn("summaries", move |pokes| {
+            repeat(&pokes, |_| send(News::Summary(summary(&*source))));
+        })?;
+        let source = Arc::clone(observer);
+        let details = Worker::spawn("details", move |changes| {
+            let (mut wants, mut last_slow) = (Wants::default(), Instant::now());
+            repeat(&changes, |change| {
+                let is_asked = change.is_some();
+                wants = change.unwrap_or_else(|| wants.clone());
+                let is_slow_due = is_asked || last_slow.elapsed() >= SLOW_PERIOD;
+                if is_slow_due {
+                    last_slow = Instant::now();
+                }
+                if is_asked || !wants.frozen {
+                    let details = details(&*source, &wants, is_slow_due);
+                    deliver(News::Details(Box::new(details), is_asked));
+                }
+            });
+        })?;
+        Ok(Self {
+            summaries,
+            details,
+            wants: Wants::default(),
+        })
+    }
+
+    pub fn want(&mut self, wants: Wants) {
+        if wants.frozen != self.wants.frozen {
+            self.summaries.send(());
+        }
+        if wants != self.wants {
+            self.wants = wants;
+            self.details.send(self.wants.clone());
+        }
+    }
+
+    /// Polls now, because something has just been changed.
+    pub fn refresh(&self) {
+        self.summaries.send(());
+        self.details.send(self.wants.clone());
+    }
+}
+
+/// Polls again and again, and at once with the newest request when there is one.
+fn repeat<T>(requests: &Receiver<T>, mut poll: impl FnMut(Option<T>)) {
+    let mut request = None;
+    loop {
+        let started = Instant::now();
+        poll(request.take());
+        // A vast fleet is polled less often, so that looking never takes the monitor's time.
+        let rest = (started.elapsed() * 10).clamp(PERIOD, LONGEST_REST);
+        match requests.recv_timeout(rest) {
+            Ok(first) => request = requests.try_iter().last().or(Some(first)),
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => return,
+        }
+    }
+}
+
+fn summary(observer: &dyn Observer) -> Result<Summary, String> {
+    let status = observer
+        .status(Depth::Brief)
+        .map_err(|error| format!("{error:#}"))?;
+    let events = observer.recent_events(EVENTS_KEPT);
+    Ok(Summary { status, events })
+}
+
+/// What cannot be had is left out: the summary reports a lost link.
+fn details(observer: &dyn Observer, wants: &Wants, with_slow: bool) -> Details {
+    let detail = |node| observer.detail(node, wants.window).ok().flatten();
+    Details {
+        nodes: wants.nodes.iter().filter_map(detail).collect(),
+        fleet: (with_slow && wants.fleet)
+            .then(|| observer.fleet().ok())
+            .flatten(),
+        review: (with_slow && wants.review)
+            .then(|| observer.review().ok())
+            .flatten(),
+    }
+}

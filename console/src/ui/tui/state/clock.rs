@@ -1,0 +1,138 @@
+//! Freezing, scrolling back, and steering a replay or a simulation.
+
+use qualm_common::time::{Moment, Span};
+
+use super::{App, Effect};
+use crate::base::observed::Steer;
+
+const SPEEDS: [f64; 10] = [0.1, 0.25, 0.5, 1.0, 2.0, 5.0, 10.0, 30.0, 100.0, 1_000.0];
+/// A jump lands this long after an incident began, when its curves have something to show.
+const INTO_INCIDENT: Span = Span::from_millis(100);
+
+impl App {
+    pub(super) fn toggle_pause(&mut self) {
+        match &mut self.timeline {
+            Some(timeline) => {
+                timeline.paused = !timeline.paused;
+                let pause = Steer::Pause(timeline.paused);
+                self.effects.push(Effect::Steer(pause));
+            }
+            None => self.frozen = !self.frozen,
+        }
+    }
+
+    pub(super) fn change_speed(&mut self, faster: bool) {
+        let Some(timeline) = &mut self.timeline else {
+            return self.say("this is live: speed applies to a replay or a simulation");
+        };
+        let mut speeds = SPEEDS.into_iter();
+        let next = if faster {
+            speeds.find(|&speed| speed > timeline.speed)
+        } else {
+            speeds.rfind(|&speed| speed < timeline.speed)
+        };
+        if let Some(speed) = next {
+            timeline.speed = speed;
+            self.effects.push(Effect::Steer(Steer::Speed(speed)));
+        }
+    }
+
+    fn now(&self) -> Moment {
+        let live = moment(self.status.t_ms);
+        self.timeline.as_ref().map_or(live, |timeline| timeline.now)
+    }
+
+    pub(super) fn skip(&mut self, seconds: i64) {
+        let by = Span::from_secs(seconds.unsigned_abs());
+        if seconds < 0 {
+            self.seek(self.now() - by);
+        } else if self.timeline.is_some() {
+            self.seek(self.now() + by);
+        }
+    }
+
+    fn seek(&mut self, to: Moment) {
+        match &mut self.timeline {
+            None if self.awaits_past => self.say("the recording is still opening…"),
+            None => {
+                self.awaits_past = true;
+                self.effects.push(Effect::OpenPast(to));
+            }
+            Some(timeline) if !timeline.seekable => {
+                self.say("a simulation only runs forward: > speeds it up");
+            }
+            Some(timeline) if self.in_past && to > timeline.end && timeline.now >= timeline.end => {
+                self.go_live();
+            }
+            Some(timeline) => {
+                timeline.now = to.min(timeline.end).max(timeline.start);
+                self.effects.push(Effect::Steer(Steer::Seek(timeline.now)));
+            }
+        }
+    }
+
+    pub(super) fn seek_share(&mut self, share: f64) {
+        if let Some(timeline) = &self.timeline {
+            self.seek(timeline.start + timeline.end.since(timeline.start).scaled(share));
+        }
+    }
+
+    /// Goes to where the charts have `t_ms` in their middle.
+    pub(super) fn seek_aftermath(&mut self, t_ms: f64) {
+        self.stop_at(moment(t_ms) + self.charts.window() / 2);
+    }
+
+    fn stop_at(&mut self, at: Moment) {
+        if self
+            .timeline
+            .as_ref()
+            .is_some_and(|t| t.seekable && !t.paused)
+        {
+            self.toggle_pause();
+        }
+        self.seek(at);
+    }
+
+    pub(super) fn next_incident(&mut self, forward: bool) {
+        let starts: Vec<Moment> = match &self.timeline {
+            Some(timeline) => timeline.incidents.to_vec(),
+            None => {
+                let events = self.events.iter();
+                let alarms = events.filter(|e| e.event.state().is_some_and(|s| s.is_trouble()));
+                alarms.map(|event| event.at()).collect()
+            }
+        };
+        let now = self.now();
+        let landings = starts.into_iter().map(|start| start + INTO_INCIDENT);
+        let found = if forward {
+            landings.filter(|&at| at > now).min()
+        } else {
+            landings.filter(|&at| at < now).max()
+        };
+        match found {
+            Some(at) => self.stop_at(at),
+            None if forward => self.say("no later incident"),
+            None => self.say("no earlier incident"),
+        }
+    }
+
+    pub(super) fn go_live(&mut self) {
+        self.awaits_past = false;
+        self.frozen = false;
+        if self.in_past {
+            self.effects.push(Effect::LeavePast);
+        }
+    }
+
+    /// The driver has swapped the live source for its recording, or back.
+    pub fn set_in_past(&mut self, in_past: bool) {
+        self.in_past = in_past;
+        self.frozen = false;
+        self.notice = None;
+        self.details.clear();
+    }
+}
+
+fn moment(t_ms: f64) -> Moment {
+    Moment::ZERO + Span::from_millis_f64(t_ms)
+}

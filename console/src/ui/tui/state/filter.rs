@@ -1,0 +1,65 @@
+//! What `/` matches.
+
+use qualm_common::model::event::State;
+use qualm_common::model::view::NodeStatus;
+
+/// Words that must all match: part of a name, a state, or `key=value`. `!` turns one round.
+#[derive(Default)]
+pub struct Filter {
+    text: String,
+    terms: Vec<(bool, Term)>,
+}
+
+enum Term {
+    Word(String, Option<State>),
+    /// An empty value matches any.
+    Label(String, String),
+}
+
+impl Filter {
+    pub fn new(text: &str) -> Self {
+        let term = |word: &str| {
+            let bare = word.trim_start_matches('!');
+            let term = match bare.split_once('=').filter(|(key, _)| !key.is_empty()) {
+                Some((key, value)) => Term::Label(key.to_owned(), value.to_owned()),
+                None => {
+                    let word = bare.to_lowercase();
+                    let state = State::ALL.into_iter().find(|state| state.name() == word);
+                    Term::Word(word, state)
+                }
+            };
+            (!bare.is_empty()).then_some((bare == word, term))
+        };
+        Self {
+            text: text.trim().to_owned(),
+            terms: text.split_whitespace().filter_map(term).collect(),
+        }
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.terms.is_empty()
+    }
+
+    pub fn admits(&self, node: &NodeStatus) -> bool {
+        let mut terms = self.terms.iter();
+        terms.all(|(wanted, term)| term.matches(node) == *wanted)
+    }
+}
+
+impl Term {
+    fn matches(&self, node: &NodeStatus) -> bool {
+        match self {
+            Self::Word(word, state) => {
+                *state == Some(node.state) || node.name.to_lowercase().contains(word)
+            }
+            Self::Label(key, value) => node.labels.iter().any(|(its_key, its_value)| {
+                its_key.eq_ignore_ascii_case(key)
+                    && (value.is_empty() || its_value.eq_ignore_ascii_case(value))
+            }),
+        }
+    }
+}

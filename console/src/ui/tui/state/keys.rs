@@ -1,0 +1,186 @@
+//! What each key does.
+
+use qualm_common::model::fault::FaultKind;
+
+use super::nodes::toggle_all;
+use super::{App, Dialog, Effect, Key, Question, SortBy, View, stepped};
+
+impl App {
+    pub(super) fn press(&mut self, key: Key) {
+        match key {
+            Key::Ctrl('c') => self.effects.push(Effect::Quit),
+            Key::Ctrl('z') => self.effects.push(Effect::Suspend),
+            Key::Ctrl('l') => self.effects.push(Effect::Repaint),
+            _ => match (self.dialog.take(), key.motion(self.surface.page)) {
+                (Some(dialog), _) => self.press_in(dialog, key),
+                (None, Some(lines)) => self.move_down(lines),
+                (None, None) => self.command(key),
+            },
+        }
+    }
+
+    fn command(&mut self, key: Key) {
+        let view_after = |steps: usize| View::ALL[(self.view as usize + steps) % View::ALL.len()];
+        match key {
+            Key::Tab => self.open(view_after(1)),
+            Key::BackTab => self.open(view_after(View::ALL.len() - 1)),
+            Key::Left => self.move_right(-1),
+            Key::Right => self.move_right(1),
+            Key::Enter => self.enter(),
+            Key::Escape => self.back_out(),
+            Key::Char(c) => self.letter(c),
+            _ => {}
+        }
+    }
+
+    fn letter(&mut self, letter: char) {
+        match letter {
+            'q' => self.effects.push(Effect::Quit),
+            '?' => self.dialog = Some(Dialog::Help { scroll: 0 }),
+            '1'..='6' => self.open(View::ALL[letter as usize - '1' as usize]),
+            'e' => self.effects.push(Effect::Export),
+            'E' => self.effects.push(Effect::SaveScenario),
+
+            '/' => self.ask(Question::Filter),
+            's' => self.sort_by(self.nodes.sort.next()),
+            'S' => self.sort_by(self.nodes.sort),
+            'b' => self.next_band(),
+            'v' => self.toggle_form(),
+            'm' => toggle_all(
+                &mut self.nodes.marked,
+                Vec::from_iter(self.nodes.selected.clone()),
+            ),
+            'M' => self.mark_many(),
+
+            'c' => self.inject(FaultKind::Crash),
+            'p' => self.inject(FaultKind::Pause),
+            'd' => self.inject(self.sizes.delay),
+            'J' => self.inject(self.sizes.jitter),
+            'l' => self.inject(self.sizes.loss),
+            'x' => self.inject(FaultKind::Partition(None)),
+            'f' => self.ask(Question::FaultSizes),
+            'r' => self.recover(),
+            'X' => self.recover_all(),
+            'R' => self.reset(),
+            'F' => self.forget(),
+            'z' => self.ask_maintenance(),
+
+            'w' => self.toggle_what_if(),
+            't' => self.ask_about_seat(true),
+            'i' => self.ask_about_seat(false),
+
+            '+' | '=' => self.charts.zoom_out(-1),
+            '-' => self.charts.zoom_out(1),
+            'D' => self.dialog = Some(Dialog::Detectors { cursor: 0 }),
+            'o' => self.charts.toggle_fleet(),
+
+            ' ' => self.toggle_pause(),
+            '<' | ',' => self.change_speed(false),
+            '>' | '.' => self.change_speed(true),
+            '[' => self.skip(-5),
+            ']' => self.skip(5),
+            '{' => self.skip(-60),
+            '}' => self.skip(60),
+            'n' => self.next_incident(true),
+            'N' => self.next_incident(false),
+            'L' => self.go_live(),
+
+            'T' => {
+                self.look.theme = self.look.theme.next();
+                self.say(format!("theme: {:?}", self.look.theme).to_lowercase());
+            }
+            'A' => self.look.ascii = !self.look.ascii,
+            'U' => self.look.utc = !self.look.utc,
+            _ => {}
+        }
+    }
+
+    fn move_down(&mut self, lines: isize) {
+        match (self.view, self.feed) {
+            (View::Nodes, _) if self.nodes.as_map => self.move_on_map(0, lines),
+            (View::Nodes | View::Curves | View::Latency, _) => self.nodes.step(&self.status, lines),
+            (View::Groups, _) => self.step_among_members(lines),
+            (View::Why, Some(skipped)) => {
+                let places = self
+                    .shown_events()
+                    .count()
+                    .saturating_sub(self.surface.page)
+                    + 1;
+                self.feed = Some(stepped(Some(skipped), lines, places));
+            }
+            (View::Scores | View::Why, _) => self.step_pick(lines),
+        }
+    }
+
+    fn move_right(&mut self, by: isize) {
+        match self.view {
+            View::Nodes if self.nodes.as_map => self.move_on_map(by, 0),
+            View::Curves | View::Latency => self.charts.move_cursor(by, self.surface.plot_columns),
+            _ if self.frozen || self.timeline.is_some() => self.skip(by as i64),
+            View::Nodes => self.charts.move_cursor(by, self.surface.plot_columns),
+            _ => {}
+        }
+    }
+
+    fn move_on_map(&mut self, right: isize, down: isize) {
+        if let Some(name) = self.surface.step_on_map(right, down) {
+            self.nodes.selected = Some(name);
+        }
+    }
+
+    fn enter(&mut self) {
+        match self.view {
+            View::Scores | View::Why => self.visit_pick(),
+            _ => self.open(View::Curves),
+        }
+    }
+
+    /// Undoes one thing at a time, the most passing first.
+    fn back_out(&mut self) {
+        if self.charts.cursor.is_some() {
+            self.charts.cursor = None;
+        } else if !self.groups.supposed.is_empty() {
+            self.groups.supposed.clear();
+        } else if !self.nodes.marked.is_empty() {
+            self.nodes.marked.clear();
+        } else if !self.nodes.filter.is_empty() {
+            self.nodes.set_filter(&self.status, "");
+        } else if self.frozen || self.in_past || self.awaits_past {
+            self.go_live();
+        } else {
+            self.open(View::Nodes);
+        }
+    }
+
+    /// Asking for the same column again reverses it.
+    pub(super) fn sort_by(&mut self, column: SortBy) {
+        self.nodes.reversed = column == self.nodes.sort && !self.nodes.reversed;
+        self.nodes.sort = column;
+        self.nodes.arrange(&self.status);
+    }
+
+    fn next_band(&mut self) {
+        let before = self.nodes.band_by.clone();
+        self.nodes.next_band(&self.status);
+        if before.is_none() && self.nodes.band_by.is_none() {
+            self.say("no node has a label: start agents with --label rack=r7");
+        }
+    }
+
+    fn toggle_form(&mut self) {
+        if self.view == View::Why {
+            self.feed = self.feed.xor(Some(0));
+        } else {
+            self.nodes.as_map = self.view != View::Nodes || !self.nodes.as_map;
+            self.open(View::Nodes);
+        }
+    }
+
+    fn mark_many(&mut self) {
+        let names = match self.view {
+            View::Groups => self.subset_of_selected(),
+            _ => self.nodes.around_selected(&self.status),
+        };
+        toggle_all(&mut self.nodes.marked, names);
+    }
+}
