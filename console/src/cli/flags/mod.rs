@@ -3,3 +3,4 @@
 pub mod client;
 pub mod console;
 pub mod monitor;
+pub mod recording;
