@@ -2,10 +2,10 @@
 
 use qualm_common::model::group::{GroupSpec, Member, SubsetSpec, Weight};
 
-use super::NodePlan;
 use super::names::Names;
+use super::problem::{Checked, Place};
+use super::scenario::plan::NodePlan;
 use super::schema::{File, SubsetTable};
-use super::text::{Checked, Place};
 use super::value::Shaped;
 
 const MAX_GROUPS: usize = 1_000;

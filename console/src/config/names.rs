@@ -7,29 +7,33 @@ use qualm_common::model::id::{MAX_NAME_BYTES, Name};
 use qualm_common::text::nearest;
 use toml::Spanned;
 
-use super::NodePlan;
-use super::text::{Checked, Place};
+use super::problem::{Checked, Place};
+use super::scenario::plan::NodePlan;
 use super::value::Several;
 
-/// For a whole file, once ranges and patterns are spelt out.
+/// The limit for a whole file, once its ranges and patterns are expanded.
 const MAX_NAMES: usize = 500_000;
-/// Each is tried on every node.
+/// Patterns cost more than names, since each is tried on every node.
 const MAX_PATTERNS: usize = 2_000;
 
-/// RandomOutages out names, and keeps count so that a small file cannot ask for a vast amount.
+/// Expands names, and keeps count so that a small file cannot ask for a vast amount.
 #[derive(Default)]
 pub struct Names {
-    spelt: usize,
+    expanded: usize,
     patterns: usize,
-    /// Each node's place in the scenario.
+    /// Each node's index in the scenario.
     nodes: BTreeMap<Name, usize>,
 }
 
 impl Names {
-    pub fn literals(&mut self, place: Place, text: &str) -> Checked<Vec<Name>> {
-        let names = self.expand(place, text)?;
-        let parse = |name: &String| name.parse().map_err(|error| place.problem(error));
-        names.iter().map(parse).collect()
+    pub fn literals(&mut self, written: &Spanned<Several<String>>) -> Checked<Vec<Name>> {
+        let (place, mut names) = (Place::of(written), Vec::new());
+        for text in &written.get_ref().0 {
+            for name in self.expand(place, text)? {
+                names.push(name.parse().map_err(|error| place.problem(error))?);
+            }
+        }
+        Ok(names)
     }
 
     pub fn selectors(&mut self, place: Place, text: &str) -> Checked<Vec<Selector>> {
@@ -46,7 +50,7 @@ impl Names {
         Ok(selectors)
     }
 
-    /// Gives the node the next place.
+    /// Gives the node the next index.
     pub fn declare(&mut self, place: Place, name: &Name) -> Checked<()> {
         let known = self.nodes.insert(name.clone(), self.nodes.len());
         place.require(
@@ -55,7 +59,7 @@ impl Names {
         )
     }
 
-    /// The places of the declared nodes that match, ascending. Each name or pattern must match one.
+    /// Gives the indices of the declared nodes that match, ascending. Each name or pattern must match one.
     pub fn pick(
         &mut self,
         written: &Spanned<Several<String>>,
@@ -67,11 +71,10 @@ impl Names {
             for selector in self.selectors(place, text)? {
                 let found = self.matching(&selector, nodes);
                 if found.is_empty() {
-                    let meant = nearest(selector.as_str(), self.nodes.keys().map(Name::as_str));
-                    let hint = meant.map_or(String::new(), |n| format!(": the nearest is {n}"));
+                    let hint = nearest_hint(selector.as_str(), self.nodes.keys().map(Name::as_str));
                     return Err(place.problem(format!("no node matches {selector}{hint}")));
                 }
-                self.spend(place, found.len() - 1)?;
+                self.count_names(place, found.len() - 1)?;
                 picked.extend(found);
             }
         }
@@ -92,21 +95,31 @@ impl Names {
 
     fn expand(&mut self, place: Place, text: &str) -> Checked<Vec<String>> {
         let names = expand(text).map_err(|error| place.problem(error))?;
-        self.spend(place, names.len())?;
+        self.count_names(place, names.len())?;
         Ok(names)
     }
 
-    fn spend(&mut self, place: Place, names: usize) -> Checked<()> {
-        self.spelt += names;
-        place.require(self.spelt <= MAX_NAMES, too_many())
+    fn count_names(&mut self, place: Place, names: usize) -> Checked<()> {
+        self.expanded += names;
+        place.require(self.expanded <= MAX_NAMES, too_many())
     }
+}
+
+/// Gives the end of a message about an unknown name.
+pub fn nearest_hint<'a>(typed: &str, known: impl Iterator<Item = &'a str>) -> String {
+    nearest(typed, known).map_or(String::new(), |near| format!(": the nearest is {near}"))
+}
+
+pub fn check_node_count(place: Place, count: usize, limit: usize) -> Checked<()> {
+    let message = format_args!("{count} nodes are over the limit of {limit}, which max_nodes sets");
+    place.require(count <= limit, message)
 }
 
 fn too_many() -> String {
     format!("spelt out, the file's ranges and patterns are over the limit of {MAX_NAMES} names")
 }
 
-/// As a shell does: `{1..3}`, `{01..10}` and `{a,b}`. Other braces are part of the name.
+/// Expands as a shell does: `{1..3}`, `{01..10}` and `{a,b}`. Other braces are part of the name.
 fn expand(text: &str) -> Result<Vec<String>, String> {
     if text.len() > MAX_NAME_BYTES {
         let bytes = text.len();
@@ -140,14 +153,10 @@ fn choices(inside: &str) -> Result<Vec<String>, String> {
         });
     };
     let (from, to) = (from.trim(), to.trim());
-    let (first, last) = match (from.parse::<u64>(), to.parse::<u64>()) {
-        (Ok(first), Ok(last)) if first <= last => (first, last),
-        _ => {
-            return Err(format!(
-                "{{{inside}}} is not a rising range such as {{1..3}}"
-            ));
-        }
-    };
+    let range = from.parse::<u64>().ok().zip(to.parse::<u64>().ok());
+    let (first, last) = range
+        .filter(|(first, last)| first <= last)
+        .ok_or_else(|| format!("{{{inside}}} is not a rising range such as {{1..3}}"))?;
     if last - first >= MAX_NAMES as u64 {
         return Err(too_many());
     }

@@ -1,18 +1,21 @@
 //! The config's `[recording]` table.
 
-use std::fmt;
 use std::str::FromStr;
 
-use serde::{Deserialize, Deserializer, de};
+use serde::Deserialize;
+
+use super::value::Scalar;
+
+const MIN_BUDGET_BYTES: f64 = 16_384.0;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Config {
+pub struct RecordingConfig {
     /// The most disk that the rolling recording may take. More keeps a longer history.
     pub budget: Budget,
 }
 
-impl Default for Config {
+impl Default for RecordingConfig {
     fn default() -> Self {
         Self {
             budget: Budget(1 << 30),
@@ -20,13 +23,10 @@ impl Default for Config {
     }
 }
 
-/// In bytes. Written as `500MB` or `2GiB`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// A number of bytes, written as `500MB` or `2GiB`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "Scalar")]
 pub struct Budget(pub u64);
-
-impl Budget {
-    const LEAST: f64 = 16_384.0;
-}
 
 impl FromStr for Budget {
     type Err = String;
@@ -42,34 +42,18 @@ impl FromStr for Budget {
             .map_or((prefix, 1_000_f64), |binary| (binary, 1_024.0));
         let power = ["", "k", "m", "g", "t"].iter().position(|&p| p == prefix);
         let bytes = number * base.powi(power.ok_or_else(malformed)? as i32);
-        if bytes < Self::LEAST {
+        if bytes < MIN_BUDGET_BYTES {
             return Err(format!("a budget of {text} is under the least, 16KiB"));
         }
         Ok(Self(bytes as u64))
     }
 }
 
-impl<'de> Deserialize<'de> for Budget {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Size)
-    }
-}
+impl TryFrom<Scalar> for Budget {
+    type Error = String;
 
-struct Size;
-
-impl de::Visitor<'_> for Size {
-    type Value = Budget;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a size such as \"500MB\"")
-    }
-
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<Budget, E> {
-        text.parse().map_err(E::custom)
-    }
-
-    fn visit_i64<E: de::Error>(self, bytes: i64) -> Result<Budget, E> {
-        self.visit_str(&bytes.to_string())
+    fn try_from(Scalar(text): Scalar) -> Result<Self, String> {
+        text.parse()
     }
 }
 

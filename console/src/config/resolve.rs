@@ -3,88 +3,114 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use qualm_common::model::group::GroupSpec;
 use qualm_common::model::id::Name;
 use qualm_common::model::settings::Settings;
 use qualm_common::time::Span;
 
-use super::names::Names;
+use super::groups;
+use super::names::{Names, check_node_count};
+use super::problem::{Checked, Place};
+use super::resolved::Config;
+use super::scenario::{nodes, script};
 use super::schema::File;
-use super::text::{Checked, Place};
 use super::value::Period;
-use super::{Config, groups, nodes, script};
 
-const SOONEST_FORGETTING: Span = Span::from_secs(1);
+const MIN_FORGET_AFTER: Span = Span::from_secs(1);
 
-pub fn resolve(mut file: File, base: &Path) -> Checked<Config> {
-    let mut config = Config::of_preset(file.preset);
-    let mut names = Names::default();
-    override_settings(&mut config.settings, &file)?;
-    set_period(&mut config.interval, file.interval);
+impl Default for Config {
+    fn default() -> Self {
+        resolve(File::default(), Path::new("")).expect("an empty config is valid")
+    }
+}
 
-    config.scenario.nodes = nodes::resolve(&file, config.settings.max_nodes, base, &mut names)?;
-    config.settings.groups = groups::resolve(&file, &config.scenario.nodes, &mut names)?;
-    config.settings.expected = expected(&file, &config, &mut names)?;
-    choose_detectors(&mut config, &mut file)?;
-    script::resolve(&mut config, &file, &mut names)?;
-
+pub fn resolve(file: File, base: &Path) -> Checked<Config> {
     let mut config = Config {
+        settings: settings(&file)?,
+        interval: file
+            .interval
+            .map_or(file.preset.interval(), |period| period.0),
         listen: file.listen.map(|address| address.0),
         insecure: file.insecure,
-        state_dir: file.state_dir.map(|path| base.join(path)),
-        key_file: file.key_file.map(|path| base.join(path)),
+        state_dir: file.state_dir.clone(),
+        key_file: file.key_file.clone(),
         forward: file.forward.map(|address| address.0),
         realtime: file.realtime,
-        from: file.from.0,
-        http: file.http,
-        recording: file.recording,
-        alerts: file.alerts,
-        metrics: file.metrics,
-        bus: file.bus,
-        ..config
+        from: file.from.0.clone(),
+        http: file.http.clone(),
+        recording: file.recording.clone(),
+        alerts: file.alerts.clone(),
+        metrics: file.metrics.clone(),
+        bus: file.bus.clone(),
+        scenario: Default::default(),
     };
-    config.http.resolve_paths(base);
-    config.alerts.resolve_paths(base);
-    config.bus.resolve_paths(base);
+    resolve_paths(&mut config, base);
+    let (mut names, limit) = (Names::default(), config.settings.max_nodes);
+    config.scenario.nodes = nodes::resolve(&file.nodes, limit, base, &mut names)?;
+    config.settings.groups = groups::resolve(&file, &config.scenario.nodes, &mut names)?;
+    config.settings.expected = expected(&file, &config, &mut names)?;
+    choose_detectors(&mut config, &file)?;
+    script::resolve(&mut config, &file, &mut names)?;
     Ok(config)
 }
 
-fn set<T>(setting: &mut T, written: Option<T>) {
-    if let Some(value) = written {
-        *setting = value;
+/// Makes relative paths start at `base`. A bare program name is left to `PATH`.
+fn resolve_paths(config: &mut Config, base: &Path) {
+    let (http, alerts, bus) = (&mut config.http, &mut config.alerts, &mut config.bus);
+    let paths = [
+        &mut config.state_dir,
+        &mut config.key_file,
+        &mut http.cert_file,
+        &mut http.key_file,
+        &mut http.operator_token_file,
+        &mut http.viewer_token_file,
+        &mut http.token_file,
+        &mut http.ca_file,
+        &mut alerts.alertmanager_token_file,
+        &mut alerts.webhook_token_file,
+        &mut alerts.ca_file,
+        &mut bus.credentials_file,
+        &mut bus.password_file,
+        &mut bus.ca_file,
+        &mut bus.cert_file,
+        &mut bus.key_file,
+    ];
+    for path in paths.into_iter().flatten() {
+        *path = base.join(&path);
+    }
+    if let Some(program) = alerts.command.first_mut().filter(|p| p.contains('/')) {
+        *program = base.join(&program).to_string_lossy().into_owned();
     }
 }
 
-fn set_period(setting: &mut Span, written: Option<Period>) {
-    set(setting, written.map(|period| period.0));
-}
-
-fn override_settings(settings: &mut Settings, file: &File) -> Checked<()> {
-    set(&mut settings.confirm, file.confirm);
-    set(&mut settings.probe_budget, file.probe_budget.map(|n| n.0));
-    set_period(&mut settings.probe_interval, file.probe_interval);
-    set_period(&mut settings.stall_after, file.stall_after);
-    set_period(&mut settings.keep_alive, file.keep_alive);
-    set_period(&mut settings.max_fault, file.max_fault);
-    set(&mut settings.judge_groups, file.judge_groups);
-    set(&mut settings.follow_threshold, file.follow_threshold);
-    set(&mut settings.grace, file.grace);
-    set(
-        &mut settings.max_nodes,
-        file.max_nodes.map(|n| n.0 as usize),
-    );
+/// Lays what the file says over its preset.
+fn settings(file: &File) -> Checked<Settings> {
+    let preset = file.preset.settings();
+    let period = |written: Option<Period>, usual| written.map_or(usual, |period| period.0);
+    let mut settings = Settings {
+        confirm: file.confirm.unwrap_or(preset.confirm),
+        probe_budget: file.probe_budget.map_or(preset.probe_budget, |n| n.0),
+        probe_interval: period(file.probe_interval, preset.probe_interval),
+        stall_after: period(file.stall_after, preset.stall_after),
+        keep_alive: period(file.keep_alive, preset.keep_alive),
+        max_fault: period(file.max_fault, preset.max_fault),
+        judge_groups: file.judge_groups.unwrap_or(preset.judge_groups),
+        follow_threshold: file.follow_threshold.unwrap_or(preset.follow_threshold),
+        grace: file.grace.unwrap_or(preset.grace),
+        max_nodes: file.max_nodes.map_or(preset.max_nodes, |n| n.0 as usize),
+        ..preset
+    };
     if let Some((place, after)) = file.forget_after.clone().map(Place::split) {
         place.require(
-            after >= SOONEST_FORGETTING,
-            format_args!("forget_after must be at least {SOONEST_FORGETTING}"),
+            after >= MIN_FORGET_AFTER,
+            format_args!("forget_after must be at least {MIN_FORGET_AFTER}"),
         )?;
         settings.forget_after = after;
     }
-    Ok(())
+    Ok(settings)
 }
 
-fn choose_detectors(config: &mut Config, file: &mut File) -> Checked<()> {
-    let (place, detectors) = match (file.detectors.take(), file.groups.last()) {
+fn choose_detectors(config: &mut Config, file: &File) -> Checked<()> {
+    let (place, detectors) = match (file.detectors.clone(), file.groups.last()) {
         (Some(written), _) => (Place::of(&written), written.into_inner().0),
         (None, Some(group)) => (Place::of(group), config.settings.detectors.clone()),
         (None, None) => return Ok(()),
@@ -93,28 +119,20 @@ fn choose_detectors(config: &mut Config, file: &mut File) -> Checked<()> {
     chosen.map_err(|error| place.problem(error))
 }
 
-/// Every node that the file names one by one.
+/// Gives every node that the file names one by one.
 fn expected(file: &File, config: &Config, names: &mut Names) -> Checked<Vec<Name>> {
     let limit = config.settings.max_nodes;
-    let within_limit = |place: Place, count: usize| {
-        place.require(
-            count <= limit,
-            format_args!("{count} nodes are over the limit of {limit}, which max_nodes sets"),
-        )
-    };
     let declared = config.scenario.nodes.iter().map(|node| node.name.clone());
     let mut expected: BTreeSet<Name> = declared.collect();
-    if let Some((place, listed)) = file.expected.clone().map(Place::split) {
-        for text in &listed.0 {
-            expected.extend(names.literals(place, text)?);
-        }
-        within_limit(place, expected.len())?;
+    if let Some(listed) = &file.expected {
+        expected.extend(names.literals(listed)?);
+        check_node_count(Place::of(listed), expected.len(), limit)?;
     }
     // A monitor that holds only part of the fleet will never hear from most members.
     if config.settings.judge_groups {
         for (table, group) in file.groups.iter().zip(&config.settings.groups) {
-            expected.extend(GroupSpec::named_nodes(group).cloned());
-            within_limit(Place::of(table), expected.len())?;
+            expected.extend(group.named_nodes().cloned());
+            check_node_count(Place::of(table), expected.len(), limit)?;
         }
     }
     Ok(expected.into_iter().collect())

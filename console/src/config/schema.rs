@@ -1,6 +1,5 @@
 //! The file as it is written. docs/configuration.md and docs/scenarios.md explain each key.
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use qualm_common::detector::Spec;
@@ -10,10 +9,14 @@ use qualm_common::time::Span;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::expect::ExpectTable;
-use super::value::{Address, Count, Entries, Period, Scalar, Several, Shaped, Share};
-use super::{Pattern, RandomOutages, recording};
-use crate::serve::{alert, http, metrics, nats};
+use super::address::Address;
+use super::alerts::AlertConfig;
+use super::bus::BusConfig;
+use super::http::HttpConfig;
+use super::metrics::MetricsConfig;
+use super::recording::RecordingConfig;
+use super::scenario::tables::{ChangeTable, ExpectTable, FaultTable, NodeTable};
+use super::value::{Count, Entries, Period, Scalar, Several, Shaped};
 
 const VERSION: i64 = 1;
 
@@ -45,11 +48,11 @@ pub struct File {
     pub forward: Option<Address>,
     pub realtime: bool,
     pub from: Several<String>,
-    pub http: http::Config,
-    pub recording: recording::Config,
-    pub alerts: alert::Config,
-    pub metrics: metrics::Config,
-    pub bus: nats::Config,
+    pub http: HttpConfig,
+    pub recording: RecordingConfig,
+    pub alerts: AlertConfig,
+    pub metrics: MetricsConfig,
+    pub bus: BusConfig,
 
     pub groups: Vec<Spanned<GroupTable>>,
 
@@ -95,70 +98,4 @@ pub struct SubsetTable {
     pub threshold: Spanned<Scalar>,
     /// Members that are only listed have a factor of 1.
     pub members: Spanned<Shaped<String, Vec<String>, Entries<Spanned<Scalar>>>>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a [[nodes]] table")]
-pub struct NodeTable {
-    pub name: Option<Spanned<Several<String>>>,
-    pub labels: BTreeMap<Name, Scalar>,
-    pub interval: Option<Period>,
-    pub start: Span,
-
-    pub delay: Span,
-    pub jitter: Span,
-    pub tail: Option<Spanned<f64>>,
-    pub loss: Share,
-    pub burst: Option<Spanned<f64>>,
-    pub duplicate: Share,
-    pub reorder: Share,
-    pub outages: Several<RandomOutages>,
-    pub trace: Option<Spanned<PathBuf>>,
-
-    pub latency: Span,
-    pub stalls: Several<RandomOutages>,
-    pub host_trace: Option<Spanned<PathBuf>>,
-    pub drift_ppm: Option<Spanned<f64>>,
-
-    pub traffic: Option<Spanned<TrafficTable>>,
-}
-
-#[derive(Deserialize)]
-#[serde(
-    deny_unknown_fields,
-    expecting = "a table such as { every = \"10ms\" }"
-)]
-pub struct TrafficTable {
-    #[serde(default)]
-    pub kind: Pattern,
-    pub every: Span,
-    pub size: Option<Count<1, 65_507>>,
-    pub count: Option<Count<1, 10_000>>,
-    #[serde(default)]
-    pub from: Span,
-    pub until: Option<Span>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a [[faults]] table")]
-pub struct FaultTable {
-    pub at: Spanned<Span>,
-    pub node: Option<Spanned<Several<String>>>,
-    pub kind: Spanned<String>,
-    pub value: Option<Spanned<Scalar>>,
-    #[serde(rename = "for")]
-    pub length: Option<Spanned<Span>>,
-    #[serde(default)]
-    pub stagger: Span,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a [[changes]] table")]
-pub struct ChangeTable {
-    pub at: Spanned<Span>,
-    pub group: Name,
-    pub subset: Option<Count<1, 1_000_000>>,
-    pub threshold: Option<Scalar>,
-    pub node: Option<Name>,
-    pub factor: Option<Scalar>,
 }

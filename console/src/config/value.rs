@@ -2,13 +2,33 @@
 
 use std::fmt;
 use std::marker::PhantomData;
-use std::net::SocketAddr;
 
 use qualm_common::model::message::{MAX_INTERVAL, MIN_INTERVAL};
 use qualm_common::time::Span;
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{self, IntoDeserializer, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
+
+const MAX_URLS: usize = 16;
+
+pub fn within<T: PartialOrd + fmt::Display>(value: T, min: T, max: T) -> Result<T, String> {
+    if value < min || value > max {
+        return Err(format!(
+            "{value} is outside the limits: it must be between {min} and {max}"
+        ));
+    }
+    Ok(value)
+}
+
+/// Reads a URL, or a list of them.
+pub fn urls<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Vec<T>, D::Error> {
+    let Several(urls) = Several::deserialize(from)?;
+    if urls.len() > MAX_URLS {
+        let message = format!("{} URLs are over the limit of {MAX_URLS}", urls.len());
+        return Err(de::Error::custom(message));
+    }
+    Ok(urls)
+}
 
 /// A number or a text, as written.
 #[derive(Clone, Debug)]
@@ -42,7 +62,7 @@ impl Visitor<'_> for ScalarVisitor {
     }
 }
 
-/// Between 0 and 1, written `0.3` or `"30%"`.
+/// A share between 0 and 1, written `0.3` or `"30%"`.
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
 #[serde(try_from = "Scalar")]
 pub struct Share(pub f64);
@@ -73,29 +93,7 @@ impl TryFrom<Span> for Period {
     type Error = String;
 
     fn try_from(span: Span) -> Result<Self, String> {
-        if (MIN_INTERVAL..=MAX_INTERVAL).contains(&span) {
-            Ok(Self(span))
-        } else {
-            Err(format!(
-                "{span} is outside the limits of {MIN_INTERVAL} to {MAX_INTERVAL}"
-            ))
-        }
-    }
-}
-
-/// Names are not looked up, so that a config reads the same on every machine.
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(try_from = "Scalar")]
-pub struct Address(pub SocketAddr);
-
-impl TryFrom<Scalar> for Address {
-    type Error = String;
-
-    fn try_from(Scalar(text): Scalar) -> Result<Self, String> {
-        let address = text.trim().replacen("localhost:", "127.0.0.1:", 1).parse();
-        address.map(Self).map_err(|_| {
-            format!("{text:.60} is not an IP address and a port, such as \"127.0.0.1:7465\"")
-        })
+        within(span, MIN_INTERVAL, MAX_INTERVAL).map(Self)
     }
 }
 
@@ -108,10 +106,7 @@ impl<const MIN: u32, const MAX: u32> TryFrom<i64> for Count<MIN, MAX> {
     type Error = String;
 
     fn try_from(number: i64) -> Result<Self, String> {
-        match u32::try_from(number) {
-            Ok(count) if (MIN..=MAX).contains(&count) => Ok(Self(count)),
-            _ => Err(format!("{number} is outside the limits of {MIN} to {MAX}")),
-        }
+        within(number, MIN.into(), MAX.into()).map(|count| Self(count as u32))
     }
 }
 

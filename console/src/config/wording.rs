@@ -2,6 +2,7 @@
 
 use qualm_common::text::nearest;
 
+use super::problem::Problem;
 use super::schema::File;
 
 const JARGON: [(&str, &str); 7] = [
@@ -14,9 +15,15 @@ const JARGON: [(&str, &str); 7] = [
     ("expected f64", "expected a number"),
 ];
 
+pub fn toml_problem(error: &toml::de::Error, text: &str) -> Problem {
+    let offset = error.span().map(|at| text.floor_char_boundary(at.start));
+    let message = plain_words(error.message(), &text[offset.unwrap_or(text.len())..]);
+    Problem { offset, message }
+}
+
 /// `rest` is the file from the place of the error on.
-pub fn plain_words(message: &str, rest: &str) -> String {
-    if let Some(unknown) = Unknown::read(message) {
+fn plain_words(message: &str, rest: &str) -> String {
+    if let Some(unknown) = UnknownWord::read(message) {
         return unknown.advice();
     }
     if message.contains("recurs") {
@@ -40,13 +47,13 @@ pub fn plain_words(message: &str, rest: &str) -> String {
 }
 
 /// Serde lists every known word after an unknown one. The nearest is more use.
-struct Unknown<'a> {
+struct UnknownWord<'a> {
     is_key: bool,
     typed: &'a str,
     known: Vec<&'a str>,
 }
 
-impl<'a> Unknown<'a> {
+impl<'a> UnknownWord<'a> {
     fn read(message: &'a str) -> Option<Self> {
         let (kind, rest) = message.strip_prefix("unknown ")?.split_once(" `")?;
         let (typed, known) = rest.rsplit_once("`, expected ")?;
@@ -71,6 +78,7 @@ impl<'a> Unknown<'a> {
 /// Asks the schema itself, so that there is no second list of keys to keep in step.
 fn is_top_level(key: &str) -> bool {
     let refusal = toml::from_str::<File>("_ = 0").err();
-    refusal
-        .is_some_and(|error| Unknown::read(error.message()).is_some_and(|u| u.known.contains(&key)))
+    refusal.is_some_and(|error| {
+        UnknownWord::read(error.message()).is_some_and(|u| u.known.contains(&key))
+    })
 }

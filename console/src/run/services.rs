@@ -6,31 +6,22 @@ use anyhow::{Context, Result, ensure};
 use tokio::runtime::{self, Handle, Runtime};
 
 use crate::base::observer::Observer;
-use crate::config::Config;
+use crate::config::{BusConfig, Config};
 use crate::serve::alert::{self, Alerter};
 use crate::serve::http::{self, Server};
 use crate::serve::nats::{self, Bus};
 
-/// Does not wait for its tasks when dropped, so a hung webhook cannot delay an exit.
-pub struct Background(Option<Runtime>, Handle);
+/// A runtime that does not wait for its tasks when dropped, so a hung webhook cannot delay an exit.
+struct Background(Option<Runtime>, Handle);
 
 impl Background {
-    pub fn start() -> Result<Self> {
+    fn start() -> Result<Self> {
         let mut builder = runtime::Builder::new_multi_thread();
-        builder
-            .worker_threads(2)
-            .max_blocking_threads(64)
-            .thread_name("services");
-        let runtime = builder
-            .enable_all()
-            .build()
-            .context("cannot start threads")?;
+        builder.worker_threads(2).max_blocking_threads(64);
+        builder.thread_name("services").enable_all();
+        let runtime = builder.build().context("cannot start threads")?;
         let handle = runtime.handle().clone();
         Ok(Self(Some(runtime), handle))
-    }
-
-    pub fn handle(&self) -> &Handle {
-        &self.1
     }
 }
 
@@ -42,11 +33,11 @@ impl Drop for Background {
     }
 }
 
-/// They run until this is dropped.
+/// The services run until this is dropped.
 pub struct Services {
     server: Server,
     alerter: Alerter,
-    bus: nats::Config,
+    bus: BusConfig,
     publishing: Option<Bus>,
     background: Background,
 }
@@ -54,7 +45,7 @@ pub struct Services {
 impl Services {
     pub fn start(observer: Arc<dyn Observer>, config: &Config) -> Result<Self> {
         let background = Background::start()?;
-        let runtime = background.handle();
+        let runtime = &background.1;
         Ok(Self {
             server: http::serve(runtime, observer.clone(), &config.http, &config.metrics)?,
             alerter: alert::spawn(runtime, observer, &config.alerts)?,
@@ -66,16 +57,12 @@ impl Services {
 
     /// Puts a monitor on the bus, if the config names one. A hub subscribes instead.
     pub fn publishing(mut self, monitor: Arc<dyn Observer>) -> Result<Self> {
-        self.publishing = nats::publish(self.runtime(), monitor, &self.server, &self.bus)?;
+        self.publishing = nats::publish(&self.background.1, monitor, &self.server, &self.bus)?;
         Ok(self)
     }
 
-    pub fn runtime(&self) -> &Handle {
-        self.background.handle()
-    }
-
     pub fn url(&self) -> &str {
-        self.server.url()
+        &self.server.url
     }
 
     pub fn announce(&self) {
@@ -85,7 +72,7 @@ impl Services {
     /// Changes all or nothing.
     pub fn reload(&self, config: &Config) -> Result<()> {
         ensure!(config.bus == self.bus, "[bus] changes only with a restart");
-        let alerts = alert::Plan::new(&config.alerts)?;
+        let alerts = alert::LoadedConfig::new(&config.alerts)?;
         self.server.reload(&config.http, &config.metrics)?;
         self.alerter.adopt(alerts);
         Ok(())

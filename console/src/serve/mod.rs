@@ -1,7 +1,12 @@
-//! What other programs are given: links, HTTP, metrics and alerts.
+//! What other programs are given: links, HTTP, metrics and alerts, with their tokens and TLS.
 
 pub mod alert;
+pub mod certificate;
 pub mod http;
+mod limits;
 pub mod link;
+mod local_token;
 pub mod metrics;
 pub mod nats;
+mod tls;
+pub mod token;

@@ -11,10 +11,13 @@ use qualm_common::time::{Moment, Span};
 use crate::base::journal::Entry;
 use crate::base::observed::{Mode, Observed};
 use crate::base::observer::Observer;
+use crate::cli::flags::client::CredentialFlags;
 use crate::cli::flags::console::ConsoleFlags;
+use crate::cli::flags::server::BusFlags;
 use crate::cli::outcome::Outcome;
+use crate::config::{BusConfig, DEFAULT_HTTP_PORT};
 use crate::run::hub::Hub;
-use crate::serve::http::{Client, Credentials, DEFAULT_PORT};
+use crate::serve::http::Client;
 use crate::serve::link::{Query, ask};
 use crate::serve::nats;
 use crate::ui::tui;
@@ -25,21 +28,21 @@ pub struct Args {
     #[arg(value_name = "URL", env = "QUALM_URL", value_delimiter = ',')]
     urls: Vec<String>,
     #[command(flatten)]
-    credentials: Credentials,
+    credentials: CredentialFlags,
     #[command(flatten)]
-    bus: nats::Args,
+    bus: BusFlags,
     #[command(flatten)]
     console: ConsoleFlags,
 }
 
 /// A server's clock and its latest events, which the console carries on from.
 #[derive(Default)]
-struct Story {
+struct History {
     now: Moment,
     events: Vec<Event>,
 }
 
-impl Story {
+impl History {
     fn of(client: &Client) -> Result<Self> {
         let status: Status = ask(client, &Query::Status { brief: true })?;
         Ok(Self {
@@ -53,7 +56,7 @@ impl Story {
         let mut failures = Vec::new();
         for client in clients {
             match Self::of(client) {
-                Ok(story) => return Ok(story),
+                Ok(history) => return Ok(history),
                 Err(error) => failures.push(format!("{error:#}")),
             }
         }
@@ -64,19 +67,21 @@ impl Story {
 
 pub fn run(mut args: Args) -> Result<Outcome> {
     tui::require_terminal()?;
-    let mut bus = nats::Config::default();
+    let mut bus = BusConfig::default();
     args.bus.apply(&mut bus);
     if args.urls.is_empty() && !bus.is_on() {
-        args.urls.push(format!("http://127.0.0.1:{DEFAULT_PORT}"));
+        args.urls
+            .push(format!("http://127.0.0.1:{DEFAULT_HTTP_PORT}"));
     }
-    let clients = Hub::clients(&args.urls, &args.credentials)?;
-    let story = Story::of_any(&clients)?;
+    let credentials = args.credentials.credentials();
+    let clients = Hub::clients(&args.urls, &credentials)?;
+    let history = History::of_any(&clients)?;
     let settings = Settings {
         max_nodes: 1_000_000,
         ..Settings::default()
     };
-    let hub = Arc::new(Hub::new(settings, story.now)?);
-    let earlier = story.events.into_iter();
+    let hub = Arc::new(Hub::new(settings, history.now)?);
+    let earlier = history.events.into_iter();
     (hub.journal()).extend(earlier.map(|event| Entry::Event(event.into())));
     hub.with_merge(|merge, _| {
         merge.start_silently();
@@ -88,7 +93,7 @@ pub fn run(mut args: Args) -> Result<Outcome> {
     let servers = bus.servers.iter().map(|server| format!("nats://{server}"));
     let title = names.chain(servers).collect::<Vec<_>>().join(" ");
     hub.link_to(clients)?;
-    let _bus = nats::subscribe(hub.clone(), &bus, &args.credentials)?;
+    let _bus = nats::subscribe(hub.clone(), &bus, &credentials)?;
     hub.run();
     let source = Observed {
         observer: hub,

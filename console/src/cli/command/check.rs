@@ -19,7 +19,7 @@ pub fn run(args: Args) -> Result<Outcome> {
     for file in &args.files {
         let config = config::scenario(file)?;
         if config.scenario.duration.is_some() {
-            // Setting the stage reads the traces.
+            // Building the simulation reads the traces.
             Simulation::new(&config).with_context(|| format!("cannot run {file}"))?;
         }
         for warning in warnings(&config) {
@@ -30,7 +30,7 @@ pub fn run(args: Args) -> Result<Outcome> {
     Ok(Outcome::Fine)
 }
 
-/// What is valid, and yet probably not meant.
+/// Lists what is valid, and yet probably not meant.
 fn warnings(config: &Config) -> Vec<String> {
     let mut warnings = Vec::new();
     // A config is often checked on another machine than the one that holds its key.

@@ -5,7 +5,6 @@ use std::io::Write;
 use clap::CommandFactory;
 use clap_complete::Shell;
 
-use crate::cli::Cli;
 use crate::cli::outcome::Outcome;
 
 #[derive(Debug, clap::Args)]
@@ -18,14 +17,14 @@ pub struct Args {
     agent: bool,
 }
 
-pub fn run(args: Args) -> anyhow::Result<Outcome> {
+pub fn run(args: Args, qualm: clap::Command) -> anyhow::Result<Outcome> {
     let mut command = if args.agent {
         qualm_agent::cli::Cli::command()
     } else {
-        Cli::command()
+        qualm
     };
     let name = command.get_name().to_owned();
-    // Through a buffer, since `generate` panics if its output is closed.
+    // The script goes through a buffer, since `generate` panics if its output is closed.
     let mut script = Vec::new();
     clap_complete::generate(args.shell, &mut command, name, &mut script);
     std::io::stdout().write_all(&script)?;

@@ -9,11 +9,11 @@ use qualm_common::model::fault::MAX_FAULT_LENGTH;
 use crate::base::observed::{Mode, Observed};
 use crate::cli::flags::console::ConsoleFlags;
 use crate::cli::flags::monitor::RecordFlags;
+use crate::cli::flags::server::HttpFlags;
 use crate::cli::outcome::Outcome;
 use crate::config;
 use crate::run::demo;
 use crate::run::monitor::Live;
-use crate::serve::http;
 use crate::ui::tui;
 
 #[derive(Debug, clap::Args)]
@@ -27,16 +27,14 @@ pub struct Args {
     #[command(flatten)]
     record: RecordFlags,
     #[command(flatten)]
-    http: http::Args,
+    http: HttpFlags,
     #[command(flatten)]
     console: ConsoleFlags,
 }
 
 pub fn run(args: Args) -> Result<Outcome> {
-    let mut config = args
-        .scenario
-        .as_deref()
-        .map_or_else(demo::default_cast, config::scenario)?;
+    let named = args.scenario.as_deref();
+    let mut config = named.map_or_else(demo::default_scenario, config::scenario)?;
     if let Some(count) = args.nodes {
         demo::resize(&mut config, count)?;
     }
@@ -62,14 +60,14 @@ pub fn run(args: Args) -> Result<Outcome> {
     args.http.apply(&mut config.http);
 
     let live = Live::start(&config, args.record.target(&config), None)?;
-    let performance = demo::start(&config, live.monitor.clone())?;
+    let demo = demo::Demo::start(&config, live.monitor.clone())?;
     let source = Observed {
-        observer: performance.demo.clone(),
+        observer: demo.observer.clone(),
         mode: Mode::Demo,
         title: args.scenario.unwrap_or_else(|| live.url().to_owned()),
         playback: None,
     };
     args.console.open(source)?;
-    // The monitor first, so that the log does not end with everyone dying.
+    // The monitor stops first, so that the recording does not end with everyone dying.
     live.stop().map(|()| Outcome::Fine)
 }

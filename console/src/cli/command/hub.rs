@@ -7,12 +7,13 @@ use anyhow::{Result, ensure};
 use clap::builder::BoolishValueParser;
 use qualm_common::time::Moment;
 
+use crate::cli::flags::client::CredentialFlags;
+use crate::cli::flags::server::{BusFlags, HttpFlags, load_config, overlay};
 use crate::cli::headless::{self, Signals};
 use crate::cli::outcome::Outcome;
-use crate::config::{self, Config};
+use crate::config::Config;
 use crate::run::hub::{Hub, StateDir};
 use crate::run::services::Services;
-use crate::serve::http::{self, Credentials};
 use crate::serve::nats;
 
 #[derive(Debug, clap::Args)]
@@ -30,25 +31,22 @@ pub struct Args {
     #[arg(long, env = "QUALM_REALTIME", value_parser = BoolishValueParser::new())]
     realtime: bool,
     #[command(flatten)]
-    credentials: Credentials,
+    credentials: CredentialFlags,
     #[command(flatten)]
-    http: http::Args,
+    http: HttpFlags,
     #[command(flatten)]
-    bus: nats::Args,
+    bus: BusFlags,
 }
 
 impl Args {
     fn load(&self) -> Result<Config> {
-        let config = self.config.as_deref().map(config::load);
-        let mut config = config.transpose()?.unwrap_or_default();
+        let file = self.config.as_deref();
+        let mut config = load_config(file, &self.state_dir, self.realtime, &self.http, &self.bus)?;
         if !self.from.is_empty() {
             config.from.clone_from(&self.from);
         }
-        config.state_dir = self.state_dir.clone().or(config.state_dir);
-        config.realtime |= self.realtime;
-        self.http.apply(&mut config.http);
-        self.credentials.apply(&mut config.http);
-        self.bus.apply(&mut config.bus);
+        overlay(&mut config.http.token_file, &self.credentials.token_file);
+        overlay(&mut config.http.ca_file, &self.credentials.ca_file);
         config.http.check()?;
         ensure!(
             !config.from.is_empty() || config.bus.is_on(),
@@ -62,11 +60,8 @@ pub fn run(args: Args) -> Result<Outcome> {
     let signals = Signals::catch()?;
     let config = args.load()?;
     let hub = Arc::new(Hub::new(config.settings.clone(), Moment::ZERO)?);
-    let state = config
-        .state_dir
-        .as_ref()
-        .map(|dir| StateDir::open(dir, &hub));
-    let _state = state.transpose()?;
+    let state_dir = config.state_dir.as_ref();
+    let _state = state_dir.map(|dir| StateDir::open(dir, &hub)).transpose()?;
     if config.realtime {
         hub.raise_priority();
     }

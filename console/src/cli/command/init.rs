@@ -4,12 +4,14 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use qualm_common::protocol::auth::ClusterKey;
+use qualm_common::protocol::wire::DEFAULT_PORT;
 use qualm_common::text::printable;
 
 use crate::base::files;
 use crate::base::output::print;
 use crate::cli::outcome::Outcome;
-use crate::serve::http::{certificate, token};
+use crate::config::DEFAULT_HTTP_PORT;
+use crate::serve::{certificate, token};
 
 const CONFIG: &str = include_str!("init.toml");
 
@@ -32,12 +34,10 @@ pub fn run(mut args: Args) -> Result<Outcome> {
         (args.hosts).extend(certificate::parse_host(&own.to_string_lossy()));
     }
     let issued = certificate::issue(&args.hosts)?;
+    let cluster_key = ClusterKey::from_bytes(rand::random());
     let files = [
         ("qualm.toml", CONFIG.to_owned()),
-        (
-            "cluster.key",
-            ClusterKey::from_bytes(rand::random()).to_text(),
-        ),
+        ("cluster.key", cluster_key.to_text()),
         ("operator.token", token::generate() + "\n"),
         ("viewer.token", token::generate() + "\n"),
         ("ca.pem", issued.authority),
@@ -56,14 +56,12 @@ pub fn run(mut args: Args) -> Result<Outcome> {
         files::write_private(&args.dir.join(name), text, args.force)?;
     }
     let host = args.hosts.iter().find(|host| !host.starts_with('*'));
-    print(next_steps(
-        &args.dir,
-        host.map_or("localhost", String::as_str),
-    ))?;
+    let host = host.map_or("localhost", String::as_str);
+    print(next_steps(&args.dir, host))?;
     Ok(Outcome::Fine)
 }
 
-/// As a shell needs it, so that the commands can be pasted.
+/// Quotes for a shell, so that the commands can be pasted.
 fn quoted(word: &str) -> String {
     let is_plain = |c: char| c.is_alphanumeric() || "/._-+:@".contains(c);
     match word.chars().all(is_plain) {
@@ -80,14 +78,8 @@ fn next_steps(dir: &Path, host: &str) -> String {
         true => format!("[{host}]"),
         false => host.to_owned(),
     };
-    let monitor = quoted(&format!(
-        "{host}:{}",
-        qualm_common::protocol::wire::DEFAULT_PORT
-    ));
-    let url = quoted(&format!(
-        "https://{host}:{}",
-        crate::serve::http::DEFAULT_PORT
-    ));
+    let monitor = quoted(&format!("{host}:{DEFAULT_PORT}"));
+    let url = quoted(&format!("https://{host}:{DEFAULT_HTTP_PORT}"));
     let dir = quoted(&dir.to_string_lossy());
     format!(
         "Wrote a config, keys, tokens and a certificate to {dir}, readable by you alone.

@@ -35,10 +35,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Outcome> {
-    let (path, keys) = (
-        &args.key_file,
-        key_file::read(&args.key_file, ClusterKey::parse_file)?,
-    );
+    let (path, shown) = (&args.key_file, args.key_file.display());
+    let keys = key_file::read(path, ClusterKey::parse_file)?;
     match (args.node.as_ref(), keys.as_slice()) {
         (Some(node), [newest, ..]) => issue(&args, &newest.node_key(node).to_text())?,
         (None, [old]) if args.rotate => {
@@ -52,14 +50,10 @@ pub fn run(args: Args) -> Result<Outcome> {
             replace(path, &[new])?;
             remark("removed the old key: copy the file to every monitor and send each SIGHUP");
         }
-        _ if args.rotate => bail!(
-            "{} holds two keys already: end that rotation first, with --retire",
-            path.display()
-        ),
-        _ => bail!(
-            "{} holds only one key, so none can be retired",
-            path.display()
-        ),
+        _ if args.rotate => {
+            bail!("{shown} holds two keys already: end that rotation first, with --retire")
+        }
+        _ => bail!("{shown} holds only one key, so none can be retired"),
     }
     Ok(Outcome::Fine)
 }

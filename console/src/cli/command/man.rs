@@ -7,7 +7,6 @@ use clap::{Command, CommandFactory};
 use clap_mangen::Man;
 
 use crate::base::files;
-use crate::cli::Cli;
 use crate::cli::outcome::Outcome;
 
 #[derive(Debug, clap::Args)]
@@ -19,8 +18,8 @@ pub struct Args {
     force: bool,
 }
 
-pub fn run(args: Args) -> Result<Outcome> {
-    let mut qualm = Cli::command().disable_help_subcommand(true);
+pub fn run(args: Args, qualm: Command) -> Result<Outcome> {
+    let mut qualm = qualm.disable_help_subcommand(true);
     qualm.build();
     match args.dir {
         Some(dir) => write_all(&qualm, &dir, args.force)?,

@@ -1,9 +1,10 @@
 //! `qualm swarm`.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use qualm_agent::key_file;
 use qualm_common::model::id::{Labels, Name};
 use qualm_common::model::message::{MAX_INTERVAL, MIN_INTERVAL};
@@ -11,11 +12,14 @@ use qualm_common::protocol::auth::ClusterKey;
 use qualm_common::protocol::sender::Config;
 use qualm_common::protocol::wire::{DEFAULT_PORT, MAX_MONITORS};
 use qualm_common::time::{Moment, Span};
+use rand::SeedableRng;
+use rand_chacha::ChaCha8Rng;
 
 use crate::base::output::remark;
 use crate::cli::headless::Signals;
 use crate::cli::outcome::Outcome;
-use crate::run::swarm::{CrashPlan, Swarm};
+use crate::config::{Lookup, parse_address};
+use crate::run::swarm::{Crashes, Swarm};
 
 const PRIORITY: i32 = 30;
 
@@ -52,17 +56,62 @@ pub struct Args {
     #[arg(long)]
     realtime: bool,
     #[command(flatten)]
-    crashes: CrashPlan,
+    crashes: CrashFlags,
 }
 
-fn resolve(text: &str) -> Result<SocketAddr> {
-    let found = text
-        .to_socket_addrs()
-        .or_else(|_| (text, DEFAULT_PORT).to_socket_addrs());
-    let first = found
-        .ok()
-        .and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
-    first.with_context(|| format!("--monitor {text:?} is not an address, nor a name that resolves"))
+/// A crashed sender falls silent unannounced. Each crash and restart is printed as a JSON line.
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Crashes")]
+struct CrashFlags {
+    /// Crash this sender this long after the start, as in swarm-7@10s; repeat it for more
+    #[arg(long, value_name = "NAME@D")]
+    crash: Vec<String>,
+    /// Crash random senders this often
+    #[arg(long, value_name = "D")]
+    crash_every: Option<Span>,
+    /// How many at once; a list such as 1,1,100 is taken in turn
+    #[arg(long, value_name = "N", requires = "crash_every")]
+    #[arg(default_value = "1", value_delimiter = ',')]
+    crash_count: Vec<usize>,
+    /// When random crashes begin [default: one period in]
+    #[arg(long, value_name = "D", requires = "crash_every")]
+    crash_after: Option<Span>,
+    /// Restart a crashed sender after this long [default: never]
+    #[arg(long, value_name = "D")]
+    crash_for: Option<Span>,
+    /// Chooses the random senders
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+}
+
+impl CrashFlags {
+    fn schedule(&self, senders: &[Config]) -> Result<Crashes> {
+        let choose = |text: &str| -> Result<_> {
+            let parts = text.rsplit_once('@');
+            let (name, at) = parts.context("expected NAME@D, as in swarm-7@10s")?;
+            let at = Moment::ZERO + at.parse()?;
+            let index = senders.iter().position(|sender| *sender.name == *name);
+            Ok((at, index.context("the swarm has no such sender")?))
+        };
+        let mut chosen = Vec::new();
+        for text in &self.crash {
+            chosen.push(choose(text).with_context(|| format!("--crash {text}"))?);
+        }
+        chosen.sort_by(|a, b| b.cmp(a));
+        let period = self.crash_every.unwrap_or(Span::MAX);
+        ensure!(
+            period >= Span::from_millis(1),
+            "--crash-every must be at least 1ms"
+        );
+        Ok(Crashes {
+            length: self.crash_for.unwrap_or(Span::MAX),
+            chosen,
+            next_random: Moment::ZERO + self.crash_after.unwrap_or(period),
+            period,
+            counts: self.crash_count.clone().into_iter().cycle(),
+            random: ChaCha8Rng::seed_from_u64(self.seed),
+        })
+    }
 }
 
 impl Args {
@@ -71,15 +120,15 @@ impl Args {
             self.monitor.len() <= MAX_MONITORS,
             "the limit is {MAX_MONITORS} monitors"
         );
-        let monitors = self
-            .monitor
-            .iter()
-            .map(|text| resolve(text))
-            .collect::<Result<Vec<_>>>()?;
+        let resolve = |text: &String| {
+            parse_address(text, Some(DEFAULT_PORT), Lookup::Monitor).map_err(|_| {
+                anyhow!("--monitor {text:?} is not an address, nor a name that resolves")
+            })
+        };
+        let monitors: Vec<_> = self.monitor.iter().map(resolve).collect::<Result<_>>()?;
+        let is_local = monitors.iter().all(|monitor| monitor.ip().is_loopback());
         ensure!(
-            self.key_file.is_some()
-                || self.insecure
-                || monitors.iter().all(|m| m.ip().is_loopback()),
+            self.key_file.is_some() || self.insecure || is_local,
             "beating beyond loopback needs --key-file, or --insecure to do without"
         );
         Ok(monitors)
@@ -90,25 +139,18 @@ impl Args {
             (MIN_INTERVAL..=MAX_INTERVAL).contains(&self.interval),
             "--interval must be between {MIN_INTERVAL} and {MAX_INTERVAL}"
         );
-        let keys = self
-            .key_file
-            .as_deref()
-            .map(|path| key_file::read(path, ClusterKey::parse_file))
-            .transpose()?;
+        let keys = match &self.key_file {
+            Some(path) => key_file::read(path, ClusterKey::parse_file)?,
+            None => Vec::new(),
+        };
         let sender = |number: u32| {
-            let mut config =
-                Config::new(format!("{}-{number}", self.prefix).parse()?, self.interval);
-            config.key = keys
-                .as_ref()
-                .and_then(|keys| keys.first())
-                .map(|k| k.node_key(&config.name));
+            let name = format!("{}-{number}", self.prefix).parse()?;
+            let mut config = Config::new(name, self.interval);
+            config.key = keys.first().map(|key| key.node_key(&config.name));
             config.allow_faults = self.allow_faults;
             if let Some(racks) = self.racks {
-                let rack = (
-                    "rack".parse()?,
-                    format!("r{}", (number - 1) % racks + 1).parse()?,
-                );
-                config.labels = Labels::try_from(std::collections::BTreeMap::from([rack]))?;
+                let rack = format!("r{}", (number - 1) % racks + 1).parse()?;
+                config.labels = Labels::try_from(BTreeMap::from([("rack".parse()?, rack)]))?;
             }
             Ok(config)
         };
@@ -128,9 +170,7 @@ pub fn run(args: Args) -> Result<Outcome> {
             "real-time priority is not permitted ({error}): running without"
         ));
     }
-    let end = args
-        .length
-        .map_or(Moment::NEVER, |length| Moment::ZERO + length);
+    let end = args.length.map_or(Moment::NEVER, |d| Moment::ZERO + d);
     remark(swarm.run(|now| now >= end || signals.ask_to_stop())?);
     Ok(Outcome::Fine)
 }

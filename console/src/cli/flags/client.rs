@@ -1,14 +1,30 @@
 //! The flags of commands that talk to a monitor or a hub.
 
-use anyhow::Result;
-use nix::unistd::{User, getuid};
-use qualm_common::model::input::Command;
-use qualm_common::text::printable;
+use std::path::PathBuf;
 
-use crate::base::output::print;
-use crate::cli::outcome::Outcome;
-use crate::serve::http::{Client, Credentials};
-use crate::serve::link::{Done, Query, ask};
+use anyhow::Result;
+
+use crate::config::Credentials;
+use crate::serve::http::Client;
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct CredentialFlags {
+    /// A viewer's or operator's token [default: the one that your own server on this machine wrote]
+    #[arg(long, value_name = "FILE", env = "QUALM_TOKEN_FILE")]
+    pub token_file: Option<PathBuf>,
+    /// Trust this certificate authority, as PEM, in place of the system's
+    #[arg(long, value_name = "FILE", env = "QUALM_CA_FILE")]
+    pub ca_file: Option<PathBuf>,
+}
+
+impl CredentialFlags {
+    pub fn credentials(&self) -> Credentials {
+        Credentials {
+            token_file: self.token_file.clone(),
+            ca_file: self.ca_file.clone(),
+        }
+    }
+}
 
 /// The flags of a command that talks to one server.
 #[derive(Clone, Debug, clap::Args)]
@@ -17,20 +33,11 @@ pub struct ClientFlags {
     #[arg(long, env = "QUALM_URL", default_value = "http://127.0.0.1:7466")]
     url: String,
     #[command(flatten)]
-    credentials: Credentials,
+    credentials: CredentialFlags,
 }
 
 impl ClientFlags {
     pub fn client(&self) -> Result<Client> {
-        Client::new(&self.url, &self.credentials)
-    }
-
-    /// Gives the command in this user's name, and prints what was done.
-    pub fn order(&self, command: Command) -> Result<Outcome> {
-        let user = User::from_uid(getuid()).ok().flatten();
-        let origin = user.map_or(format!("uid {}", getuid()), |user| user.name);
-        let Done { done } = ask(&self.client()?, &Query::Command { command, origin })?;
-        print(printable(&done))?;
-        Ok(Outcome::Fine)
+        Client::new(&self.url, &self.credentials.credentials())
     }
 }

@@ -4,3 +4,4 @@ pub mod client;
 pub mod console;
 pub mod monitor;
 pub mod recording;
+pub mod server;

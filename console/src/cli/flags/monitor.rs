@@ -1,6 +1,6 @@
 //! The flags that `watch` and `monitor` share.
 
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -9,13 +9,12 @@ use qualm_common::detector::Spec;
 use qualm_common::model::preset::Preset;
 use qualm_common::protocol::wire::DEFAULT_PORT;
 
-use crate::config::{self, Config};
+use super::server::{BusFlags, HttpFlags, load_config, overlay};
+use crate::config::{Config, Lookup, parse_address};
 use crate::recording::Target;
 use crate::run::monitor::Live;
-use crate::serve::{http, nats};
 
 #[derive(Clone, Debug, clap::Args)]
-#[group(id = "live")]
 pub struct MonitorFlags {
     /// A TOML config; flags and QUALM_* variables override it
     #[arg(long, value_name = "FILE", env = "QUALM_CONFIG")]
@@ -33,15 +32,11 @@ pub struct MonitorFlags {
     #[arg(long, value_name = "NAME", env = "QUALM_PRESET")]
     preset: Option<Preset>,
     /// Run this detector; repeat it for more. Replaces the default set, and the first is the verdict
-    #[arg(
-        long = "detector",
-        value_name = "SPEC",
-        env = "QUALM_DETECTOR",
-        value_delimiter = ' '
-    )]
+    #[arg(long = "detector", value_name = "SPEC", env = "QUALM_DETECTOR")]
+    #[arg(value_delimiter = ' ')]
     detectors: Vec<Spec>,
     /// Pass datagrams that agents relay on to this UDP server
-    #[arg(long, value_name = "ADDR", env = "QUALM_FORWARD", value_parser = address)]
+    #[arg(long, value_name = "ADDR", env = "QUALM_FORWARD", value_parser = forward_address)]
     forward: Option<SocketAddr>,
     /// Run the engine at real-time priority, where that is permitted
     #[arg(long, env = "QUALM_REALTIME", value_parser = BoolishValueParser::new())]
@@ -49,9 +44,9 @@ pub struct MonitorFlags {
     #[command(flatten)]
     record: RecordFlags,
     #[command(flatten)]
-    http: http::Args,
+    http: HttpFlags,
     #[command(flatten)]
-    bus: nats::Args,
+    bus: BusFlags,
 }
 
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -75,32 +70,24 @@ impl RecordFlags {
     }
 }
 
-fn address(text: &str) -> Result<SocketAddr, String> {
-    let resolved = text.to_socket_addrs().map_err(|error| error.to_string());
-    let first = resolved.and_then(|mut all| all.next().ok_or("it has no address".into()));
-    first.map_err(|why| format!("expected HOST:PORT, such as 127.0.0.1:{DEFAULT_PORT}: {why}"))
+fn forward_address(text: &str) -> Result<SocketAddr, String> {
+    parse_address(text, None, Lookup::First)
 }
 
 fn listen_address(text: &str) -> Result<SocketAddr, String> {
-    text.parse::<IpAddr>()
-        .map_or_else(|_| address(text), |ip| Ok((ip, DEFAULT_PORT).into()))
+    parse_address(text, Some(DEFAULT_PORT), Lookup::First)
 }
 
 impl MonitorFlags {
     pub fn start(self) -> Result<Live> {
         let config = self.load()?;
-        Live::start(
-            &config,
-            self.record.target(&config),
-            Some(Box::new(move || self.load())),
-        )
+        let target = self.record.target(&config);
+        Live::start(&config, target, Some(Box::new(move || self.load())))
     }
 
     fn load(&self) -> Result<Config> {
-        let mut config = self
-            .config
-            .as_deref()
-            .map_or_else(|| Ok(Config::default()), config::load)?;
+        let file = self.config.as_deref();
+        let mut config = load_config(file, &self.state_dir, self.realtime, &self.http, &self.bus)?;
         if let Some(preset) = self.preset.map(Preset::settings) {
             config.settings.confirm = preset.confirm;
             config.settings.stall_after = preset.stall_after;
@@ -110,14 +97,9 @@ impl MonitorFlags {
         if !self.detectors.is_empty() {
             config.set_detectors(self.detectors.clone())?;
         }
-        config.listen = self.listen.or(config.listen);
-        config.forward = self.forward.or(config.forward);
-        config.key_file = self.key_file.clone().or(config.key_file);
-        config.state_dir = self.state_dir.clone().or(config.state_dir);
-        config.realtime |= self.realtime;
-        config.insecure |= self.http.insecure;
-        self.http.apply(&mut config.http);
-        self.bus.apply(&mut config.bus);
+        overlay(&mut config.listen, &self.listen);
+        overlay(&mut config.forward, &self.forward);
+        overlay(&mut config.key_file, &self.key_file);
         Ok(config)
     }
 }

@@ -1,16 +1,16 @@
 //! A scenario on real agent processes over loopback, under a real monitor.
 
-mod actor;
-mod cast;
 mod network;
-mod stage;
+mod process;
+mod resize;
+mod supervisor;
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, Mutex};
-use std::thread::{self, JoinHandle};
+use std::thread::{Builder, JoinHandle};
 
 use anyhow::{Context, Result, ensure};
 use qualm_agent::sys::Clock;
@@ -21,10 +21,10 @@ use qualm_common::model::settings::Settings;
 use qualm_common::model::view::{Depth, FleetDetail, NodeDetail, Review, Status};
 use qualm_common::time::Span;
 
-use self::actor::Actor;
-pub use self::cast::resize;
 use self::network::Network;
-use self::stage::{Cue, Stage, is_done_by_signal};
+use self::process::AgentProcess;
+pub use self::resize::resize;
+use self::supervisor::{FaultRequest, Supervisor, is_done_by_signal};
 use crate::base::health::Health;
 use crate::base::journal::Journal;
 use crate::base::observer::Observer;
@@ -35,25 +35,11 @@ use crate::run::sim::host::Host;
 use crate::run::sim::path::NetworkPath;
 use crate::run::sim::track::Tracks;
 
-/// Each is a process. `qualm swarm` and `qualm run` go further.
+/// Each node is a process. `qualm swarm` and `qualm run` go further.
 pub const MAX_NODES: usize = 200;
 
-pub fn default_cast() -> Result<Config> {
+pub fn default_scenario() -> Result<Config> {
     config::parse(config::builtin("demo")?, "demo", Path::new(""))
-}
-
-/// The monitor as the TUI sees it, but with crashes and pauses done by signal.
-pub struct Demo {
-    monitor: Arc<Monitor>,
-    cast: Vec<Name>,
-    cues: Mutex<Option<Sender<Cue>>>,
-}
-
-/// Dropping it ends every agent.
-pub struct Performance {
-    pub demo: Arc<Demo>,
-    stop: Arc<AtomicBool>,
-    threads: Vec<JoinHandle<()>>,
 }
 
 pub fn check(config: &Config) -> Result<()> {
@@ -66,65 +52,58 @@ pub fn check(config: &Config) -> Result<()> {
     Ok(())
 }
 
-pub fn start(config: &Config, monitor: Arc<Monitor>) -> Result<Performance> {
-    let (scenario, mut tracks) = (&config.scenario, Tracks::default());
-    let mut network = Network::new(monitor.address());
-    let mut actors = Vec::new();
-    for node in &scenario.nodes {
-        let trace = tracks.follower(node, node.start)?;
-        let interval = node
-            .interval
-            .or(trace.as_ref().map(|t| t.interval))
-            .unwrap_or(config.interval);
-        let address = match node.path == PathPlan::default() && trace.is_none() {
-            true => monitor.address(),
-            false => network.connect(NetworkPath::new(
-                node,
-                interval,
-                trace.clone(),
-                scenario.seed,
-            ))?,
-        };
-        let host = Host::new(node, trace, scenario.seed);
-        actors.push(Actor::new(node, interval, address, host, scenario.seed)?);
-    }
-    let (clock, stop) = (Clock::start(), Arc::new(AtomicBool::new(false)));
-    let (cues, queued) = mpsc::channel();
-    let cast = scenario
-        .nodes
-        .iter()
-        .map(|node| node.name.clone())
-        .collect();
-    let demo = Arc::new(Demo {
-        monitor: monitor.clone(),
-        cast,
-        cues: Mutex::new(Some(cues)),
-    });
-    let stage = Stage {
-        actors,
-        steps: scenario.steps.iter().cloned().collect(),
-        monitor,
-        clock,
-    };
-    let mut performance = Performance {
-        demo,
-        stop: stop.clone(),
-        threads: Vec::new(),
-    };
-    let named = |name: &str| thread::Builder::new().name(name.into());
-    performance
-        .threads
-        .push(named("network").spawn(move || network.run(clock, &stop))?);
-    performance
-        .threads
-        .push(named("stage").spawn(move || stage.run(&queued))?);
-    Ok(performance)
+/// The running agents and their network. Dropping it ends every agent.
+pub struct Demo {
+    pub observer: Arc<DemoObserver>,
+    stop: Arc<AtomicBool>,
+    threads: Vec<JoinHandle<()>>,
 }
 
-impl Drop for Performance {
+impl Demo {
+    pub fn start(config: &Config, monitor: Arc<Monitor>) -> Result<Self> {
+        let (scenario, mut tracks) = (&config.scenario, Tracks::default());
+        let (mut network, seed) = (Network::new(monitor.address()), scenario.seed);
+        let mut agents = Vec::new();
+        for node in &scenario.nodes {
+            let trace = tracks.follower(node, node.start)?;
+            let interval = node.interval.or(trace.as_ref().map(|t| t.interval));
+            let interval = interval.unwrap_or(config.interval);
+            let address = match node.path == PathPlan::default() && trace.is_none() {
+                true => monitor.address(),
+                false => network.connect(NetworkPath::new(node, interval, trace.clone(), seed))?,
+            };
+            let host = Host::new(node, trace, seed);
+            agents.push(AgentProcess::new(node, interval, address, host, seed)?);
+        }
+        let (clock, stop) = (Clock::start(), Arc::new(AtomicBool::new(false)));
+        let (requests, queued) = mpsc::channel();
+        let mut demo = Self {
+            observer: Arc::new(DemoObserver {
+                monitor: monitor.clone(),
+                nodes: agents.iter().map(|agent| agent.name.clone()).collect(),
+                requests: Mutex::new(Some(requests)),
+            }),
+            stop: stop.clone(),
+            threads: Vec::new(),
+        };
+        let supervisor = Supervisor {
+            agents,
+            steps: scenario.steps.iter().cloned().collect(),
+            monitor,
+            clock,
+        };
+        let named = |name: &str| Builder::new().name(name.into());
+        let threads = &mut demo.threads;
+        threads.push(named("network").spawn(move || network.run(clock, &stop))?);
+        threads.push(named("supervisor").spawn(move || supervisor.run(&queued))?);
+        Ok(demo)
+    }
+}
+
+impl Drop for Demo {
     fn drop(&mut self) {
         self.stop.store(true, Relaxed);
-        lock(&self.demo.cues).take();
+        lock(&self.observer.requests).take();
         for thread in self.threads.drain(..) {
             // A thread that panicked has already said so, and has dropped its children.
             let _ = thread.join();
@@ -132,41 +111,48 @@ impl Drop for Performance {
     }
 }
 
-impl Demo {
-    fn cue(&self, node: Option<Name>, order: Order, origin: &str) -> Result<()> {
-        let cues = lock(&self.cues);
-        let cue = Cue {
+/// The monitor as the console sees it, but with crashes and pauses done by signal.
+pub struct DemoObserver {
+    monitor: Arc<Monitor>,
+    nodes: Vec<Name>,
+    requests: Mutex<Option<Sender<FaultRequest>>>,
+}
+
+impl DemoObserver {
+    fn request(&self, node: Option<Name>, order: Order, origin: &str) -> Result<()> {
+        let request = FaultRequest {
             node,
             order,
             origin: origin.into(),
         };
-        cues.as_ref()
-            .and_then(|cues| cues.send(cue).ok())
-            .context("the demo has ended")
+        let sent = lock(&self.requests)
+            .as_ref()
+            .and_then(|to| to.send(request).ok());
+        sent.context("the demo has ended")
     }
 }
 
-impl Observer for Demo {
+impl Observer for DemoObserver {
     fn command(&self, command: Command, origin: &str) -> Result<String> {
         match command {
             Command::Inject { node, fault }
-                if is_done_by_signal(&fault) && self.cast.contains(&node) =>
+                if is_done_by_signal(&fault) && self.nodes.contains(&node) =>
             {
                 self.monitor
                     .look(move |engine| engine.check_fault(&fault))?
                     .map_err(anyhow::Error::msg)?;
-                self.cue(Some(node.clone()), Order::Begin(fault), origin)?;
+                self.request(Some(node.clone()), Order::Begin(fault), origin)?;
                 Ok(format!("{node}: {fault}"))
             }
             Command::Recover { node }
-                if node.as_ref().is_none_or(|node| self.cast.contains(node)) =>
+                if node.as_ref().is_none_or(|node| self.nodes.contains(node)) =>
             {
                 let command = Command::Recover { node: node.clone() };
                 let checked = command.clone();
                 let done = self.monitor.look(move |engine| engine.check(&checked))?;
                 // The agent may be dead or stopped, so its answer is not awaited.
                 self.monitor.submit(command, origin)?;
-                self.cue(node, Order::Recover, origin)?;
+                self.request(node, Order::Recover, origin)?;
                 done.map_err(anyhow::Error::msg)
             }
             other => self.monitor.command(other, origin),

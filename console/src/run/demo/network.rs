@@ -18,16 +18,16 @@ const LONGEST_WAIT: Span = Span::from_millis(50);
 /// Past this, further datagrams are lost, as at a full router.
 const MAX_IN_FLIGHT: usize = 50_000;
 
-struct Path {
+struct Proxy {
     socket: UdpSocket,
-    link: NetworkPath,
+    model: NetworkPath,
     agent: Option<SocketAddr>,
 }
 
 pub struct Network {
     monitor: SocketAddr,
-    paths: Vec<Path>,
-    /// By arrival, then by the order of sending.
+    proxies: Vec<Proxy>,
+    /// Datagrams are ordered by arrival, then by the order of sending.
     in_flight: BTreeMap<(Moment, u64), (usize, SocketAddr, Vec<u8>)>,
     carried: u64,
 }
@@ -36,20 +36,20 @@ impl Network {
     pub fn new(monitor: SocketAddr) -> Self {
         Self {
             monitor,
-            paths: Vec::new(),
+            proxies: Vec::new(),
             in_flight: BTreeMap::new(),
             carried: 0,
         }
     }
 
     /// Gives the address that the agent should take for the monitor's.
-    pub fn connect(&mut self, link: NetworkPath) -> io::Result<SocketAddr> {
+    pub fn connect(&mut self, model: NetworkPath) -> io::Result<SocketAddr> {
         let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
         socket.set_nonblocking(true)?;
         let address = socket.local_addr()?;
-        self.paths.push(Path {
+        self.proxies.push(Proxy {
             socket,
-            link,
+            model,
             agent: None,
         });
         Ok(address)
@@ -57,57 +57,46 @@ impl Network {
 
     pub fn run(mut self, clock: Clock, stop: &AtomicBool) {
         while !stop.load(Relaxed) {
-            let next = self
-                .in_flight
-                .keys()
-                .next()
-                .map_or(Moment::NEVER, |&(due, _)| due);
+            let next = self.in_flight.keys().next();
+            let next = next.map_or(Moment::NEVER, |&(due, _)| due);
             for index in self.wait(next.since(clock.now()).min(LONGEST_WAIT)) {
-                self.take_in(index, clock.now());
+                self.receive(index, clock.now());
             }
-            while let Some(due) = self
-                .in_flight
-                .first_entry()
-                .filter(|e| e.key().0 <= clock.now())
+            while let Some(due) = self.in_flight.first_entry()
+                && due.key().0 <= clock.now()
             {
                 let (index, to, datagram) = due.remove();
                 // A datagram that cannot be sent is one more loss.
-                let _ = self.paths[index].socket.send_to(&datagram, to);
+                let _ = self.proxies[index].socket.send_to(&datagram, to);
             }
         }
     }
 
-    fn wait(&self, patience: Span) -> Vec<usize> {
-        let readable = |path| PollFd::new(UdpSocket::as_fd(path), PollFlags::POLLIN);
-        let mut watched: Vec<_> = self
-            .paths
-            .iter()
-            .map(|path| readable(&path.socket))
-            .collect();
+    fn wait(&self, timeout: Span) -> Vec<usize> {
+        let sockets = self.proxies.iter().map(|proxy| proxy.socket.as_fd());
+        let mut watched = Vec::from_iter(sockets.map(|fd| PollFd::new(fd, PollFlags::POLLIN)));
         // An interrupted wait finds nothing ready.
-        let _ = poll(&mut watched, patience.as_micros().div_ceil(1_000) as u16);
+        let _ = poll(&mut watched, timeout.as_micros().div_ceil(1_000) as u16);
         (0..watched.len())
             .filter(|&index| watched[index].any() == Some(true))
             .collect()
     }
 
-    fn take_in(&mut self, index: usize, now: Moment) {
-        let (path, mut buffer) = (&mut self.paths[index], [0; MAX_DATAGRAM]);
-        while let Ok((length, from)) = path.socket.recv_from(&mut buffer) {
+    fn receive(&mut self, index: usize, now: Moment) {
+        let (proxy, mut buffer) = (&mut self.proxies[index], [0; MAX_DATAGRAM]);
+        while let Ok((length, from)) = proxy.socket.recv_from(&mut buffer) {
             let (direction, to) = if from == self.monitor {
-                (Direction::ToAgent, path.agent)
+                (Direction::ToAgent, proxy.agent)
             } else {
-                path.agent = Some(from);
+                proxy.agent = Some(from);
                 (Direction::ToMonitor, Some(self.monitor))
             };
             let Some(to) = to else { continue };
-            for delay in path.link.carry(direction, now) {
+            for delay in proxy.model.carry(direction, now) {
                 if self.in_flight.len() < MAX_IN_FLIGHT {
                     self.carried += 1;
-                    self.in_flight.insert(
-                        (now + delay, self.carried),
-                        (index, to, buffer[..length].to_vec()),
-                    );
+                    let datagram = (index, to, buffer[..length].to_vec());
+                    self.in_flight.insert((now + delay, self.carried), datagram);
                 }
             }
         }

@@ -24,7 +24,8 @@ use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::task::JoinHandle;
 
 use crate::base::sync::lock;
-use crate::serve::http::{self, Client, Credentials};
+use crate::config::Credentials;
+use crate::serve::http::{self, Client};
 use crate::serve::link::{Remote, Sink, SourceInput};
 
 /// Below a monitor's engine, which may share the host.

@@ -16,13 +16,12 @@ use qualm_common::protocol::wire::Frame;
 use qualm_common::text::rounded_ms;
 use qualm_common::time::{Moment, Span};
 
-pub use self::crashes::CrashPlan;
-use self::crashes::Crashes;
-use self::network::{Network, Outlet};
+pub use self::crashes::Crashes;
+use self::network::{SenderSink, SharedSocket};
 
 /// Senders that come due within this are served on one wake-up.
-const NAP: Span = Span::from_micros(500);
-const WAKES_A_TURN: usize = 64;
+const WAKE_SLACK: Span = Span::from_micros(500);
+const MAX_WAKES_PER_TURN: usize = 64;
 /// Joining costs a monitor far more than a beat does, so senders start no faster than this.
 const START_SPACING: Span = Span::from_micros(100);
 /// A sender is spared random crashes for this many intervals after it starts.
@@ -30,7 +29,7 @@ const SETTLING_INTERVALS: u64 = 10;
 
 struct Member {
     config: Config,
-    /// None before its start and while it is crashed.
+    /// This is None before its start and while it is crashed.
     sender: Option<Sender>,
     started: Moment,
     next_wake: Moment,
@@ -41,7 +40,7 @@ struct Member {
 pub struct Swarm {
     members: Vec<Member>,
     monitors: Vec<SocketAddr>,
-    network: Network,
+    network: SharedSocket,
     clock: Clock,
     wakes: BinaryHeap<Reverse<(Moment, usize)>>,
     crashes: Crashes,
@@ -62,7 +61,7 @@ fn first_slot(index: usize, count: usize, interval: Span) -> Moment {
 impl Swarm {
     pub fn new(senders: Vec<Config>, monitors: Vec<SocketAddr>, crashes: Crashes) -> Result<Self> {
         let (clock, count) = (Clock::start(), senders.len());
-        let network = Network::open(&monitors, clock)?;
+        let network = SharedSocket::open(&monitors, clock)?;
         let member = |(index, config): (usize, Config)| Member {
             next_wake: first_slot(index, count, config.interval),
             config,
@@ -72,13 +71,9 @@ impl Swarm {
             sessions: Vec::new(),
         };
         let members: Vec<_> = senders.into_iter().enumerate().map(member).collect();
+        let wakes = members.iter().map(|member| member.next_wake).zip(0..);
         Ok(Self {
-            wakes: members
-                .iter()
-                .map(|m| m.next_wake)
-                .zip(0..)
-                .map(Reverse)
-                .collect(),
+            wakes: wakes.map(Reverse).collect(),
             members,
             monitors,
             network,
@@ -97,7 +92,7 @@ impl Swarm {
             let now = self.clock.now();
             if !self.leaving && should_leave(now) {
                 (self.leaving, left_at) = (true, now);
-                self.hasten_goodbyes(now);
+                self.schedule_goodbyes(now);
             }
             let emptied = self.read_replies()?;
             self.crash_due(now)?;
@@ -108,7 +103,7 @@ impl Swarm {
                 self.sleep();
             }
         }
-        let Network { sent, failed, .. } = self.network;
+        let SharedSocket { sent, failed, .. } = self.network;
         let [ran, late] = [left_at.since(Moment::ZERO), self.worst_lateness]
             .map(|s| rounded_ms(s.as_millis_f64()));
         Ok(format!(
@@ -117,7 +112,7 @@ impl Swarm {
     }
 
     /// Each says goodbye on its next wake, which for a slow beat could be an hour off.
-    fn hasten_goodbyes(&mut self, now: Moment) {
+    fn schedule_goodbyes(&mut self, now: Moment) {
         self.wakes.clear();
         for (index, member) in self.members.iter_mut().enumerate() {
             if member.sender.is_some() {
@@ -130,45 +125,30 @@ impl Swarm {
     fn sleep(&self) {
         let next = self.wakes.peek().map_or(Moment::NEVER, |next| next.0.0);
         let idle = next.min(self.crashes.next_due()).since(self.clock.now());
-        if idle > NAP {
+        if idle > WAKE_SLACK {
             self.network.socket.wait(idle.min(Span::from_millis(50)));
         } else if !idle.is_zero() {
-            std::thread::sleep(NAP.into());
+            std::thread::sleep(WAKE_SLACK.into());
         }
     }
 
     fn read_replies(&mut self) -> Result<bool> {
-        let emptied = self
-            .network
-            .socket
-            .receive()
-            .context("cannot read replies")?;
-        let replies: Vec<_> = self
-            .network
-            .socket
-            .datagrams()
-            .map(|d| d.bytes.to_vec())
-            .collect();
+        let socket = &mut self.network.socket;
+        let emptied = socket.receive().context("cannot read replies")?;
+        let replies: Vec<_> = socket.datagrams().map(|d| d.bytes.to_vec()).collect();
         for reply in replies {
             let session = Frame::read(&reply).map_or(0, |frame| frame.header.session);
-            for index in self
-                .network
-                .by_session
-                .get(&session)
-                .cloned()
-                .unwrap_or_default()
-            {
-                self.drive(index, |sender, now, outlet| {
-                    sender.receive(now, &reply, outlet)
-                });
+            let owners = self.network.by_session.get(&session).cloned();
+            for index in owners.unwrap_or_default() {
+                self.drive(index, |sender, now, sink| sender.receive(now, &reply, sink));
             }
         }
         Ok(emptied)
     }
 
-    /// A few at a time: a swarm that has fallen behind must still read its replies, or sessions lapse.
+    /// Wakes a few at a time: a swarm that has fallen behind must still read its replies, or sessions lapse.
     fn wake_due(&mut self, now: Moment) -> Result<()> {
-        for _ in 0..WAKES_A_TURN {
+        for _ in 0..MAX_WAKES_PER_TURN {
             let Some(&Reverse((due, index))) = self.wakes.peek().filter(|next| next.0.0 <= now)
             else {
                 break;
@@ -187,45 +167,37 @@ impl Swarm {
         self.worst_lateness = self.worst_lateness.max(now.since(due));
         let says_goodbye = self.leaving && !std::mem::replace(&mut member.has_said_goodbye, true);
         if member.sender.is_none() {
-            let sender =
-                member
-                    .sender
-                    .insert(Sender::new(member.config.clone(), rand::random(), now));
-            sender.set_monitors(now, &self.monitors);
+            let sender = Sender::new(member.config.clone(), rand::random(), now);
+            member
+                .sender
+                .insert(sender)
+                .set_monitors(now, &self.monitors);
             if std::mem::replace(&mut member.started, now) != Moment::ZERO {
-                self.tell("restart", index)?;
+                self.print_event("restart", index)?;
             }
         }
-        self.drive(index, |sender, now, outlet| match says_goodbye {
-            true => sender.goodbye(now, outlet),
-            false => sender.wake(now, outlet),
+        self.drive(index, |sender, now, sink| match says_goodbye {
+            true => sender.goodbye(now, sink),
+            false => sender.wake(now, sink),
         });
         Ok(())
     }
 
-    fn drive(&mut self, index: usize, call: impl FnOnce(&mut Sender, Moment, &mut Outlet)) {
-        let Member {
-            sender: Some(sender),
-            sessions,
-            next_wake,
-            ..
-        } = &mut self.members[index]
-        else {
+    fn drive(&mut self, index: usize, call: impl FnOnce(&mut Sender, Moment, &mut SenderSink)) {
+        let member = &mut self.members[index];
+        let Some(sender) = &mut member.sender else {
             return;
         };
-        call(
-            sender,
-            self.clock.now(),
-            &mut Outlet {
-                network: &mut self.network,
-                index,
-                sessions,
-            },
-        );
+        let mut sink = SenderSink {
+            network: &mut self.network,
+            index,
+            sessions: &mut member.sessions,
+        };
+        call(sender, self.clock.now(), &mut sink);
         // Waking a sender early does no harm, so a wake that moves later is left where it was.
-        if sender.next_wake() < *next_wake {
-            *next_wake = sender.next_wake();
-            self.wakes.push(Reverse((*next_wake, index)));
+        if sender.next_wake() < member.next_wake {
+            member.next_wake = sender.next_wake();
+            self.wakes.push(Reverse((member.next_wake, index)));
         }
     }
 
@@ -234,29 +206,23 @@ impl Swarm {
             return Ok(());
         }
         let is_settled = |&index: &usize| {
-            let Member {
-                sender,
-                started,
-                config,
-                ..
-            } = &self.members[index];
-            sender.is_some() && now.since(*started) > config.interval * SETTLING_INTERVALS
+            let member = &self.members[index];
+            let settling = member.config.interval * SETTLING_INTERVALS;
+            member.sender.is_some() && now.since(member.started) > settling
         };
-        for index in self
-            .crashes
-            .due(now, (0..self.members.len()).filter(is_settled))
-        {
+        let settled = (0..self.members.len()).filter(is_settled);
+        for index in self.crashes.due(now, settled) {
             let member = &mut self.members[index];
             if member.sender.take().is_some() {
                 member.next_wake = now + self.crashes.length;
                 self.wakes.push(Reverse((member.next_wake, index)));
-                self.tell("crash", index)?;
+                self.print_event("crash", index)?;
             }
         }
         Ok(())
     }
 
-    fn tell(&mut self, event: &str, index: usize) -> Result<()> {
+    fn print_event(&mut self, event: &str, index: usize) -> Result<()> {
         let wall = jiff::Timestamp::now();
         let line = serde_json::json!({
             "time": WallTime::from(wall),

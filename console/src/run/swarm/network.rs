@@ -8,9 +8,9 @@ use qualm_agent::sys::{BatchSocket, Clock};
 use qualm_common::protocol::sender::Sink;
 use qualm_common::protocol::wire::{Frame, Kind};
 
-/// Enough for every monitor that a sender is joining or has just left.
+/// This is enough for every monitor that a sender is joining or has just left.
 const SESSIONS_KEPT: usize = 8;
-const MOST_IN_A_BURST: usize = 64;
+const MAX_BEATS_PER_BURST: usize = 64;
 
 /// Beats of one size for one monitor, laid end to end.
 struct Burst {
@@ -19,7 +19,7 @@ struct Burst {
     bytes: Vec<u8>,
 }
 
-pub struct Network {
+pub struct SharedSocket {
     pub socket: BatchSocket,
     /// Replies name only their session. Two senders may draw the same one, so each is tried.
     pub by_session: HashMap<u32, Vec<usize>>,
@@ -29,13 +29,14 @@ pub struct Network {
     bursts: Vec<Burst>,
 }
 
-pub struct Outlet<'a> {
-    pub network: &'a mut Network,
+/// One sender's way onto the shared socket.
+pub struct SenderSink<'a> {
+    pub network: &'a mut SharedSocket,
     pub index: usize,
     pub sessions: &'a mut Vec<u32>,
 }
 
-impl Sink for Outlet<'_> {
+impl Sink for SenderSink<'_> {
     fn send(&mut self, to: SocketAddr, datagram: &[u8]) {
         let (network, Ok(frame)) = (&mut *self.network, Frame::read(datagram)) else {
             return;
@@ -45,11 +46,8 @@ impl Sink for Outlet<'_> {
         }
         let session = frame.header.session;
         if !self.sessions.contains(&session) {
-            network
-                .by_session
-                .entry(session)
-                .or_default()
-                .push(self.index);
+            let owners = network.by_session.entry(session).or_default();
+            owners.push(self.index);
             self.sessions.push(session);
             if self.sessions.len() > SESSIONS_KEPT {
                 network.forget(self.sessions.remove(0), self.index);
@@ -77,7 +75,7 @@ fn local_address(monitors: &[SocketAddr]) -> Result<SocketAddr> {
     Ok((ip, 0).into())
 }
 
-impl Network {
+impl SharedSocket {
     pub fn open(monitors: &[SocketAddr], clock: Clock) -> Result<Self> {
         let socket = BatchSocket::bind(local_address(monitors)?, clock);
         Ok(Self {
@@ -92,7 +90,7 @@ impl Network {
     fn queue(&mut self, to: SocketAddr, beat: &[u8]) {
         let size = beat.len();
         let fits = |burst: &&mut Burst| {
-            (burst.to, burst.size) == (to, size) && burst.bytes.len() < size * MOST_IN_A_BURST
+            (burst.to, burst.size) == (to, size) && burst.bytes.len() < size * MAX_BEATS_PER_BURST
         };
         match self.bursts.iter_mut().find(fits) {
             Some(burst) => burst.bytes.extend_from_slice(beat),

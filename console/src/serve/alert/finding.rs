@@ -6,7 +6,7 @@ use qualm_common::model::id::{Labels, Name};
 use qualm_common::model::view::{GroupStatus, NodeStatus, SourceStatus, Status};
 use qualm_common::time::Span;
 
-/// Has one alert at a time.
+/// What an alert is about. A subject has one alert at a time.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Subject {
     /// This monitor or hub.
@@ -15,8 +15,8 @@ pub enum Subject {
     Monitor(String),
     Group(Name),
     Node(Name),
-    /// Whether a node keeps its state, whichever that is now.
-    Steadiness(Name),
+    /// A node's flapping, which alerts apart from its state.
+    Flapping(Name),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,7 +29,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// The same as in the Prometheus rules.
+    /// The names are the same as in the Prometheus rules.
     pub fn alert_name(self) -> &'static str {
         match self {
             Self::Node(State::Down) => "QualmNodeDown",
@@ -126,7 +126,7 @@ impl Finding {
     }
 
     fn flapping(node: &NodeStatus) -> Self {
-        let subject = Subject::Steadiness(node.name.clone());
+        let subject = Subject::Flapping(node.name.clone());
         let words = "keeps going down and coming back";
         Self::about(node, subject, Kind::Flapping, words)
     }
@@ -150,7 +150,7 @@ impl Finding {
     }
 }
 
-/// The most important first, since a batch is summed up by its first.
+/// Gives the most important first, since a batch is summed up by its first.
 pub fn findings(status: &Status) -> Vec<Finding> {
     let mut found = Vec::new();
     if status.monitor.blind {
@@ -172,7 +172,7 @@ pub fn findings(status: &Status) -> Vec<Finding> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Absence {
     Well,
-    /// Under maintenance, or forgotten.
+    /// It is under maintenance, or forgotten.
     Excused,
     /// Nobody can tell, which is no reason to call it well.
     Undetermined,
@@ -186,7 +186,7 @@ pub fn absence(subject: &Subject, status: &Status) -> Absence {
             Some(group) if group.trusted.is_none() => Absence::Undetermined,
             Some(_) => Absence::Well,
         },
-        Subject::Node(name) | Subject::Steadiness(name) => match status.node(name) {
+        Subject::Node(name) | Subject::Flapping(name) => match status.node(name) {
             Some(node) if node.maintenance_ms.is_none() => Absence::Well,
             _ => Absence::Excused,
         },

@@ -3,10 +3,9 @@
 //! Twice a second the [`policy`] looks at the status. What fires or resolves goes into each
 //! receiver's [`outbox`], and from there to the [`receiver`].
 
-mod config;
 mod dispatch;
 mod finding;
-mod notice;
+mod notification;
 mod outbox;
 mod policy;
 mod receiver;
@@ -17,28 +16,32 @@ mod tests;
 use std::sync::Arc;
 
 use anyhow::Result;
-pub use config::{Config, one_or_many};
 use dispatch::Dispatcher;
-pub use dispatch::Plan;
+pub use dispatch::LoadedConfig;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
 use crate::base::observer::Observer;
+use crate::config::AlertConfig;
 
 /// Alerts stop when it is dropped.
 pub struct Alerter {
-    plan: watch::Sender<Plan>,
+    loaded: watch::Sender<LoadedConfig>,
 }
 
-pub fn spawn(runtime: &Handle, observer: Arc<dyn Observer>, config: &Config) -> Result<Alerter> {
-    let (plan, plans) = watch::channel(Plan::new(config)?);
-    runtime.spawn(Dispatcher::run(observer, plans));
-    Ok(Alerter { plan })
+pub fn spawn(
+    runtime: &Handle,
+    observer: Arc<dyn Observer>,
+    config: &AlertConfig,
+) -> Result<Alerter> {
+    let (loaded, reloads) = watch::channel(LoadedConfig::new(config)?);
+    runtime.spawn(Dispatcher::run(observer, reloads));
+    Ok(Alerter { loaded })
 }
 
 impl Alerter {
     /// Alerts that are firing or queued carry over.
-    pub fn adopt(&self, plan: Plan) {
-        self.plan.send_replace(plan);
+    pub fn adopt(&self, loaded: LoadedConfig) {
+        self.loaded.send_replace(loaded);
     }
 }

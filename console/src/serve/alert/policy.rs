@@ -1,4 +1,4 @@
-//! When an alert fires and when it resolves. No clock and no I/O.
+//! When an alert fires and when it resolves. It reads no clock and does no I/O.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -8,9 +8,9 @@ use qualm_common::model::event::{State, WallTime};
 use qualm_common::model::view::Status;
 use qualm_common::time::{Moment, Span};
 
-use super::Config;
 use super::finding::{Absence, Finding, Kind, Subject, absence, findings};
-use super::notice::{Notice, Notices, Stage};
+use super::notification::{AlertStatus, Notification, Notifications};
+use crate::config::AlertConfig;
 
 /// The most that one look adds to a hold-down, so that time spent frozen is not taken for trouble.
 const LONGEST_STEP: Span = Span::from_secs(2);
@@ -24,24 +24,25 @@ pub struct Now {
     pub time: WallTime,
 }
 
+/// What is remembered of one subject from look to look.
 #[derive(Default)]
-struct Track {
+struct SubjectState {
     /// What the last look found, and how long there has been trouble without a break.
     trouble: Option<(Kind, Span)>,
     last_trouble: Moment,
     /// The latest that was sent, and when.
-    notice: Option<(Arc<Notice>, Moment)>,
+    notification: Option<(Arc<Notification>, Moment)>,
     damped: bool,
 }
 
-impl Track {
-    fn firing(&self) -> Option<&Arc<Notice>> {
-        let (notice, _) = self.notice.as_ref()?;
-        (notice.status == Stage::Firing).then_some(notice)
+impl SubjectState {
+    fn firing(&self) -> Option<&Arc<Notification>> {
+        let (notification, _) = self.notification.as_ref()?;
+        (notification.status == AlertStatus::Firing).then_some(notification)
     }
 
     /// Gives how long the trouble has lasted.
-    fn prolong(&mut self, finding: &Finding, now: Now, step: Span) -> Span {
+    fn add_trouble(&mut self, finding: &Finding, now: Now, step: Span) -> Span {
         let fresh = finding.age.filter(|&age| age <= step);
         let lasted = match (self.trouble, fresh) {
             // It came back and failed again between two looks.
@@ -54,12 +55,12 @@ impl Track {
         lasted
     }
 
-    fn send(&mut self, notice: Notice, now: Now) -> Arc<Notice> {
-        let (notice, _) = self.notice.insert((Arc::new(notice), now.at));
-        Arc::clone(notice)
+    fn send(&mut self, notification: Notification, now: Now) -> Arc<Notification> {
+        let (notification, _) = self.notification.insert((Arc::new(notification), now.at));
+        Arc::clone(notification)
     }
 
-    fn resolve(&mut self, now: Now, cause: Option<Cause>) -> Option<Arc<Notice>> {
+    fn resolve(&mut self, now: Now, cause: Option<Cause>) -> Option<Arc<Notification>> {
         let resolved = self.firing()?.resolved(now.time, cause);
         Some(self.send(resolved, now))
     }
@@ -68,13 +69,13 @@ impl Track {
         let is_recent = |(_, sent): &(_, Moment)| now.at.since(*sent) < MEMORY;
         self.trouble.is_none()
             && self.firing().is_none()
-            && !self.notice.as_ref().is_some_and(is_recent)
+            && !self.notification.as_ref().is_some_and(is_recent)
     }
 }
 
 pub struct Policy {
     observer: String,
-    tracks: BTreeMap<Subject, Track>,
+    subjects: BTreeMap<Subject, SubjectState>,
     last_look: Moment,
 }
 
@@ -83,85 +84,98 @@ impl Policy {
     pub fn new(observer: String) -> Self {
         Self {
             observer,
-            tracks: BTreeMap::new(),
+            subjects: BTreeMap::new(),
             last_look: Moment::ZERO,
         }
     }
 
     /// Gives the alerts that fire or resolve. With no status, the observer itself is the trouble.
-    pub fn look(&mut self, now: Now, status: Result<&Status, String>, config: &Config) -> Notices {
+    pub fn look(
+        &mut self,
+        now: Now,
+        status: Result<&Status, String>,
+        config: &AlertConfig,
+    ) -> Notifications {
         let step = now.at.since(self.last_look).min(LONGEST_STEP);
         self.last_look = now.at;
         let found = match &status {
             Ok(status) => findings(status),
             Err(why) => vec![Finding::blind(Some(why.clone()))],
         };
-        let mut notices = Notices::new();
+        let mut notifications = Notifications::new();
         for finding in &found {
-            notices.extend(self.weigh(finding, now, step, config));
+            notifications.extend(self.on_trouble(finding, now, step, config));
         }
         if let Ok(status) = status {
             let troubled: BTreeSet<_> = found.iter().map(|finding| &finding.subject).collect();
-            for (subject, track) in &mut self.tracks {
+            for (subject, state) in &mut self.subjects {
                 if !troubled.contains(subject) {
-                    notices.extend(relieve(subject, track, status, now, config));
+                    notifications.extend(on_no_trouble(subject, state, status, now, config));
                 }
             }
         }
-        self.tracks.retain(|_, track| !track.is_over(now));
-        notices
+        self.subjects.retain(|_, state| !state.is_over(now));
+        notifications
     }
 
-    fn weigh(&mut self, finding: &Finding, now: Now, step: Span, config: &Config) -> Notices {
-        let track = self.tracks.entry(finding.subject.clone()).or_default();
-        let lasted = track.prolong(finding, now, step);
+    fn on_trouble(
+        &mut self,
+        finding: &Finding,
+        now: Now,
+        step: Span,
+        config: &AlertConfig,
+    ) -> Notifications {
+        let state = self.subjects.entry(finding.subject.clone()).or_default();
+        let lasted = state.add_trouble(finding, now, step);
         // Losing sight of a node that was down is no news about that node.
-        let says_as_much = |firing: &Arc<Notice>| {
+        let says_as_much = |firing: &Arc<Notification>| {
             firing.name == finding.kind.alert_name() || finding.kind == Kind::Node(State::Unknown)
         };
-        if lasted < config.hold_down || track.firing().is_some_and(says_as_much) {
-            return Notices::new();
+        if lasted < config.hold_down || state.firing().is_some_and(says_as_much) {
+            return Notifications::new();
         }
-        let replaced = track.resolve(now, None);
-        track.damped |= replaced.is_none() && track.notice.is_some();
+        let replaced = state.resolve(now, None);
+        state.damped |= replaced.is_none() && state.notification.is_some();
         let began = WallTime(now.time.0 - lasted.as_millis_f64() as i64);
-        let firing = Notice::firing(finding, config, &self.observer, began, now.time);
-        [track.send(firing, now)]
-            .into_iter()
-            .chain(replaced)
+        let firing = Notification::firing(finding, config, &self.observer, began, now.time);
+        let fired = state.send(firing, now);
+        [fired].into_iter().chain(replaced).collect()
+    }
+
+    pub fn firing(&self) -> Notifications {
+        let subjects = self.subjects.values();
+        subjects.filter_map(SubjectState::firing).cloned().collect()
+    }
+
+    /// Gives the alerts that are firing or have lately resolved.
+    pub fn reminders(&self) -> Notifications {
+        let sent = self
+            .subjects
+            .values()
+            .filter_map(|t| t.notification.as_ref());
+        sent.map(|(notification, _)| Arc::clone(notification))
             .collect()
-    }
-
-    pub fn firing(&self) -> Notices {
-        let tracks = self.tracks.values();
-        tracks.filter_map(Track::firing).cloned().collect()
-    }
-
-    /// Those that are firing or have lately resolved.
-    pub fn reminders(&self) -> Notices {
-        let sent = self.tracks.values().filter_map(|t| t.notice.as_ref());
-        sent.map(|(notice, _)| Arc::clone(notice)).collect()
     }
 }
 
-fn relieve(
+fn on_no_trouble(
     subject: &Subject,
-    track: &mut Track,
+    state: &mut SubjectState,
     status: &Status,
     now: Now,
-    config: &Config,
-) -> Option<Arc<Notice>> {
-    track.trouble = None;
-    let is_settling = track.damped && now.at.since(track.last_trouble) < config.damping;
+    config: &AlertConfig,
+) -> Option<Arc<Notification>> {
+    state.trouble = None;
+    let is_settling = state.damped && now.at.since(state.last_trouble) < config.damping;
     match absence(subject, status) {
         Absence::Undetermined => None,
         Absence::Well if is_settling => None,
         Absence::Well => {
-            let firing = track.firing()?;
+            let firing = state.firing()?;
             let node = firing.node.as_deref().filter(|_| firing.event == "down");
             let cause = node.and_then(|name| status.node(name)?.cause);
-            track.resolve(now, cause)
+            state.resolve(now, cause)
         }
-        Absence::Excused => track.resolve(now, None),
+        Absence::Excused => state.resolve(now, None),
     }
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 use qualm_common::model::event::WallTime;
@@ -13,35 +13,38 @@ use reqwest::{Certificate, Client, RequestBuilder, redirect};
 use serde_json::{Value, json};
 use tokio::io::AsyncWriteExt;
 
-use super::config::{Config, Endpoint};
-use super::notice::{Notice, Stage};
+use super::notification::{AlertStatus, Notification};
 use crate::base::clock::wall_clock;
 use crate::base::files;
+use crate::config::{AlertConfig, Endpoint};
+use crate::serve::tls;
 
-/// Of the body that webhooks and commands get.
+/// The version of the body that webhooks and commands get.
 const FORMAT_VERSION: u32 = 1;
-/// As Prometheus does, so that an alert outlives a few lost reminders but not its sender.
+/// This is Prometheus's figure. An alert outlives a few lost reminders, but not its sender.
 const REMINDERS_UNTIL_EXPIRY: i64 = 4;
 
 #[derive(Clone)]
 pub enum Receiver {
-    Alertmanager(Remote),
-    Webhook(Remote),
+    Alertmanager(HttpTarget),
+    Webhook(HttpTarget),
     Command { program: String, args: Vec<String> },
 }
 
 impl Receiver {
-    pub fn all(config: &Config) -> Result<Vec<Self>> {
+    pub fn all(config: &AlertConfig) -> Result<Vec<Self>> {
         let mut receivers = Vec::new();
         for endpoint in &config.alertmanager {
             let api = endpoint.ending_in("/api/v2/alerts");
             let token_file = config.alertmanager_token_file.clone();
-            receivers.push(Self::Alertmanager(Remote::new(api, token_file, config)?));
+            receivers.push(Self::Alertmanager(HttpTarget::new(
+                api, token_file, config,
+            )?));
         }
         for endpoint in &config.webhook {
             let token_file = config.webhook_token_file.clone();
-            let remote = Remote::new(endpoint.clone(), token_file, config)?;
-            receivers.push(Self::Webhook(remote));
+            let target = HttpTarget::new(endpoint.clone(), token_file, config)?;
+            receivers.push(Self::Webhook(target));
         }
         if let Some((program, args)) = config.command.split_first() {
             let (program, args) = (program.clone(), args.to_vec());
@@ -50,10 +53,10 @@ impl Receiver {
         Ok(receivers)
     }
 
-    /// Tells it from others across a reload. May hold secrets.
+    /// Tells it from others across a reload. It may hold secrets, so it is never shown.
     pub fn identity(&self) -> &str {
         match self {
-            Self::Alertmanager(remote) | Self::Webhook(remote) => remote.endpoint.0.as_str(),
+            Self::Alertmanager(target) | Self::Webhook(target) => target.endpoint.0.as_str(),
             Self::Command { program, .. } => program,
         }
     }
@@ -63,16 +66,23 @@ impl Receiver {
         matches!(self, Self::Alertmanager(_))
     }
 
-    pub async fn deliver(&self, batch: &[Arc<Notice>], from: &str, config: &Config) -> Result<()> {
+    pub async fn deliver(
+        &self,
+        batch: &[Arc<Notification>],
+        from: &str,
+        config: &AlertConfig,
+    ) -> Result<()> {
         let delivery = async {
             match self {
-                Self::Alertmanager(remote) => {
+                Self::Alertmanager(target) => {
                     let lifetime = config.resend.as_millis_f64() as i64 * REMINDERS_UNTIL_EXPIRY;
                     let expiry = WallTime(wall_clock().0 + lifetime);
-                    let alerts = batch.iter().map(|notice| for_alertmanager(notice, expiry));
-                    remote.post(&alerts.collect()).await
+                    let alerts = batch
+                        .iter()
+                        .map(|notification| for_alertmanager(notification, expiry));
+                    target.post(&alerts.collect()).await
                 }
-                Self::Webhook(remote) => remote.post(&body(batch, from)).await,
+                Self::Webhook(target) => target.post(&body(batch, from)).await,
                 Self::Command { program, args } => run(program, args, &body(batch, from)).await,
             }
         };
@@ -84,23 +94,27 @@ impl Receiver {
 impl fmt::Display for Receiver {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Alertmanager(remote) => write!(f, "Alertmanager at {}", remote.endpoint),
-            Self::Webhook(remote) => write!(f, "the webhook at {}", remote.endpoint),
+            Self::Alertmanager(target) => write!(f, "Alertmanager at {}", target.endpoint),
+            Self::Webhook(target) => write!(f, "the webhook at {}", target.endpoint),
             Self::Command { program, .. } => write!(f, "the command {program}"),
         }
     }
 }
 
 #[derive(Clone)]
-pub struct Remote {
+pub struct HttpTarget {
     client: Client,
     endpoint: Endpoint,
-    /// Read for each request, so that the token can be replaced without a reload.
+    /// It is read for each request, so that the token can be replaced without a reload.
     token_file: Option<PathBuf>,
 }
 
-impl Remote {
-    pub fn new(endpoint: Endpoint, token_file: Option<PathBuf>, config: &Config) -> Result<Self> {
+impl HttpTarget {
+    pub fn new(
+        endpoint: Endpoint,
+        token_file: Option<PathBuf>,
+        config: &AlertConfig,
+    ) -> Result<Self> {
         let mut client = Client::builder()
             .user_agent(concat!("qualm/", env!("CARGO_PKG_VERSION")))
             .redirect(redirect::Policy::none())
@@ -109,12 +123,8 @@ impl Remote {
             client = client.no_proxy();
         }
         if let Some(path) = &config.ca_file {
-            let authorities =
-                Certificate::from_pem_bundle(files::read_small(path, "CA file")?.as_bytes());
-            let authorities = authorities.ok().filter(|found| !found.is_empty());
-            let complaint = || format!("{} holds no PEM certificate", path.display());
-            for authority in authorities.with_context(complaint)? {
-                client = client.add_root_certificate(authority);
+            for authority in tls::certificates(path, "CA file")? {
+                client = client.add_root_certificate(Certificate::from_der(&authority)?);
             }
         }
         token_file.as_deref().map(read_token).transpose()?;
@@ -153,33 +163,33 @@ fn read_token(path: &Path) -> Result<String> {
     Ok(files::read_small(path, "token file")?.trim().to_owned())
 }
 
-fn for_alertmanager(notice: &Notice, expiry: WallTime) -> Value {
-    let mut annotations = json!({"summary": notice.summary});
-    if let Some(detail) = &notice.detail {
+fn for_alertmanager(notification: &Notification, expiry: WallTime) -> Value {
+    let mut annotations = json!({"summary": notification.summary});
+    if let Some(detail) = &notification.detail {
         annotations["description"] = json!(detail);
     }
-    if let Some(cause) = notice.cause {
+    if let Some(cause) = notification.cause {
         annotations["cause"] = json!(cause);
     }
-    if notice.injected {
+    if notification.injected {
         annotations["injected"] = json!("true");
     }
-    let end = match notice.status {
-        Stage::Firing => expiry.max(notice.time),
-        Stage::Resolved => notice.time,
+    let end = match notification.status {
+        AlertStatus::Firing => expiry.max(notification.time),
+        AlertStatus::Resolved => notification.time,
     };
     json!({
-        "labels": notice.labels,
+        "labels": notification.labels,
         "annotations": annotations,
-        "startsAt": notice.since,
+        "startsAt": notification.since,
         "endsAt": end,
     })
 }
 
-pub fn body(batch: &[Arc<Notice>], from: &str) -> Value {
-    let first = batch.first().map(|notice| match notice.status {
-        Stage::Firing => notice.summary.clone(),
-        Stage::Resolved => format!("resolved: {}", notice.summary),
+pub fn body(batch: &[Arc<Notification>], from: &str) -> Value {
+    let first = batch.first().map(|notification| match notification.status {
+        AlertStatus::Firing => notification.summary.clone(),
+        AlertStatus::Resolved => format!("resolved: {}", notification.summary),
     });
     let mut summary = first.unwrap_or_default();
     if batch.len() > 1 {
@@ -206,7 +216,7 @@ async fn run(program: &str, args: &[String], body: &Value) -> Result<()> {
         .envs(environment(body))
         .env_remove("NOTIFY_SOCKET")
         .stdin(Stdio::piped())
-        // Ours carry the events, or the console's screen.
+        // This process's own outputs carry the events, or the console's screen.
         .stdout(Stdio::null())
         .stderr(Stdio::null())
         .process_group(0)

@@ -5,13 +5,14 @@ use std::time::{Duration, Instant};
 
 use qualm_common::time::Moment;
 use tokio::task::JoinHandle;
+use tracing::{debug, warn};
 
-use super::Config;
-use super::notice::Notice;
+use super::notification::Notification;
 use super::outbox::Outbox;
 use super::receiver::Receiver;
 use crate::base::observer::Observer;
 use crate::base::sync::lock;
+use crate::config::AlertConfig;
 
 const IDLE_PAUSE: Duration = Duration::from_millis(100);
 
@@ -34,15 +35,16 @@ impl Context {
     }
 }
 
+/// Empties one receiver's outbox.
 #[derive(Clone)]
-struct Courier {
+struct Delivery {
     context: Arc<Context>,
-    config: Arc<Config>,
+    config: Arc<AlertConfig>,
     receiver: Receiver,
     outbox: Arc<Mutex<Outbox>>,
 }
 
-impl Courier {
+impl Delivery {
     fn outbox(&self) -> MutexGuard<'_, Outbox> {
         lock(&self.outbox)
     }
@@ -57,23 +59,24 @@ impl Courier {
         }
     }
 
-    async fn deliver(&self, batch: &[Arc<Notice>]) {
-        let Self {
-            context,
-            config,
-            receiver,
-            ..
-        } = self;
+    async fn deliver(&self, batch: &[Arc<Notification>]) {
+        let (context, config, receiver) = (&self.context, &self.config, &self.receiver);
         let health = context.observer.health();
         match receiver.deliver(batch, &context.host, config).await {
             Ok(()) => {
+                debug!("delivered a batch of {} to {receiver}", batch.len());
                 self.outbox().delivered();
                 health.clear(receiver.identity());
             }
             Err(error) => {
                 let warning = format!("alerts do not reach {receiver}: {error:#}");
+                let lost = self.outbox().failed(context.now(), config);
+                match lost {
+                    0 => debug!("{warning}"),
+                    _ => warn!("gave up a batch of {lost}: {warning}"),
+                }
                 health.warn(receiver.identity(), warning);
-                context.count_lost(self.outbox().failed(context.now(), config));
+                context.count_lost(lost);
             }
         }
     }
@@ -81,53 +84,55 @@ impl Courier {
 
 /// Stops delivering when it is dropped.
 pub struct Route {
-    courier: Courier,
+    delivery: Delivery,
     task: JoinHandle<()>,
 }
 
 impl Route {
-    pub fn start(context: &Arc<Context>, config: &Arc<Config>, receiver: Receiver) -> Self {
-        let courier = Courier {
+    pub fn start(context: &Arc<Context>, config: &Arc<AlertConfig>, receiver: Receiver) -> Self {
+        let delivery = Delivery {
             context: Arc::clone(context),
             config: Arc::clone(config),
             receiver,
             outbox: Arc::default(),
         };
-        let task = tokio::spawn(courier.clone().run());
-        Self { courier, task }
+        let task = tokio::spawn(delivery.clone().run());
+        Self { delivery, task }
     }
 
     /// Keeps what is queued. A delivery under way is made again.
-    pub async fn restart(&mut self, config: &Arc<Config>, receiver: Receiver) {
+    pub async fn restart(&mut self, config: &Arc<AlertConfig>, receiver: Receiver) {
         self.task.abort();
-        // Two couriers must never share the outbox. The only error is that it was aborted.
+        // Two tasks must never share the outbox. The only error is that it was aborted.
         let _ = (&mut self.task).await;
-        self.courier.config = Arc::clone(config);
-        self.courier.receiver = receiver;
-        self.task = tokio::spawn(self.courier.clone().run());
+        self.delivery.config = Arc::clone(config);
+        self.delivery.receiver = receiver;
+        self.task = tokio::spawn(self.delivery.clone().run());
     }
 
     pub fn receiver(&self) -> &Receiver {
-        &self.courier.receiver
+        &self.delivery.receiver
     }
 
-    pub fn remind(&self, notices: &[Arc<Notice>]) {
-        let now = self.courier.context.now();
-        self.courier.outbox().remind(now, notices);
+    pub fn remind(&self, notifications: &[Arc<Notification>]) {
+        let now = self.delivery.context.now();
+        self.delivery.outbox().remind(now, notifications);
     }
 
-    pub fn send(&self, notices: &[Arc<Notice>]) {
-        let Courier {
-            context, config, ..
-        } = &self.courier;
-        context.count_lost(self.courier.outbox().push(context.now(), notices, config));
+    pub fn send(&self, notifications: &[Arc<Notification>]) {
+        let (context, config) = (&self.delivery.context, &self.delivery.config);
+        context.count_lost(
+            self.delivery
+                .outbox()
+                .push(context.now(), notifications, config),
+        );
     }
 }
 
 impl Drop for Route {
     fn drop(&mut self) {
         self.task.abort();
-        let health = self.courier.context.observer.health();
+        let health = self.delivery.context.observer.health();
         health.clear(self.receiver().identity());
     }
 }

@@ -6,16 +6,16 @@ use qualm_common::model::event::{State, WallTime};
 use qualm_common::model::view::{GroupStatus, NodeStatus, Status};
 use qualm_common::time::{Moment, Span};
 
-use super::Config;
-use super::notice::{Notices, Stage};
+use super::notification::{AlertStatus, Notifications};
 use super::outbox::{CAPACITY, Outbox};
 use super::policy::{Now, Policy};
 use super::receiver::body;
+use crate::config::AlertConfig;
 
 const LOOK: Span = Span::from_millis(500);
 
 struct World {
-    config: Config,
+    config: AlertConfig,
     status: Status,
     now: Moment,
     policy: Policy,
@@ -23,7 +23,7 @@ struct World {
     receiver_works: bool,
     attempts: usize,
     lost: usize,
-    batches: Vec<Notices>,
+    batches: Vec<Notifications>,
 }
 
 impl World {
@@ -33,7 +33,7 @@ impl World {
             ..NodeStatus::unseen(format!("n{i:04}").parse().unwrap())
         };
         Self {
-            config: Config::default(),
+            config: AlertConfig::default(),
             status: Status {
                 nodes: (0..nodes).map(node).collect(),
                 ..Status::default()
@@ -65,8 +65,8 @@ impl World {
             node.state_ms += step.as_millis_f64();
         }
         let (clock, config) = (self.clock(), &self.config);
-        let notices = self.policy.look(clock, Ok(&self.status), config);
-        self.lost += self.outbox.push(self.now, &notices, config);
+        let notifications = self.policy.look(clock, Ok(&self.status), config);
+        self.lost += self.outbox.push(self.now, &notifications, config);
         while let Some(batch) = self.outbox.next_batch(self.now, config) {
             self.attempts += 1;
             if self.receiver_works {
@@ -85,10 +85,10 @@ impl World {
 
     /// `+` for each alert that fired and `-` for each that resolved, with its event.
     fn heard(&self) -> String {
-        let notices = self.batches.iter().flatten();
-        let words = notices.map(|notice| match notice.status {
-            Stage::Firing => format!("+{}", notice.event),
-            Stage::Resolved => format!("-{}", notice.event),
+        let notifications = self.batches.iter().flatten();
+        let words = notifications.map(|notification| match notification.status {
+            AlertStatus::Firing => format!("+{}", notification.event),
+            AlertStatus::Resolved => format!("-{}", notification.event),
         });
         words.collect::<Vec<_>>().join(" ")
     }
@@ -274,10 +274,10 @@ proptest! {
             world.set(0, state).pass(seconds);
         }
         let mut open = std::collections::BTreeSet::new();
-        for notice in world.pass(70).batches.concat() {
-            let is_news = match notice.status {
-                Stage::Firing => open.insert(notice.id.clone()),
-                Stage::Resolved => open.remove(&notice.id),
+        for notification in world.pass(70).batches.concat() {
+            let is_news = match notification.status {
+                AlertStatus::Firing => open.insert(notification.id.clone()),
+                AlertStatus::Resolved => open.remove(&notification.id),
             };
             prop_assert!(is_news);
         }

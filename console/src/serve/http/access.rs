@@ -7,7 +7,8 @@ use axum::http::uri::Authority;
 use axum::http::{HeaderMap, StatusCode, header};
 use qualm_common::model::id::Name;
 
-use super::{Config, token};
+use crate::config::HttpConfig;
+use crate::serve::token;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
@@ -15,7 +16,8 @@ pub enum Role {
     Operator,
 }
 
-pub type Refusal = (StatusCode, &'static str);
+/// The status of an answer that is not a success, and the reason.
+pub struct Refusal(pub StatusCode, pub String);
 
 struct Grant {
     /// Hashes compare in constant time.
@@ -39,7 +41,7 @@ pub struct Access {
 
 impl Access {
     /// `local` is the operator's token when the config names none.
-    pub fn load(config: &Config, local: Option<&str>) -> Result<Self> {
+    pub fn load(config: &HttpConfig, local: Option<&str>) -> Result<Self> {
         let grant = |secret: &str, role, holder| Grant {
             hash: blake3::hash(secret.as_bytes()),
             role,
@@ -76,23 +78,22 @@ impl Access {
         operators.map(|g| (g.hash, g.holder.clone())).collect()
     }
 
-    /// The name of the token's holder, if it has one.
+    /// Gives the name of the token's holder, if it has one.
     pub fn admit(&self, headers: &HeaderMap, needed: Role) -> Result<Option<Name>, Refusal> {
         let shown = bearer(headers).map(|secret| blake3::hash(secret.as_bytes()));
         let grant = shown.and_then(|hash| self.grants.iter().find(|grant| grant.hash == hash));
-        let unauthorized = |why| Err((StatusCode::UNAUTHORIZED, why));
+        let unauthorized = |why: &str| Err(Refusal(StatusCode::UNAUTHORIZED, why.into()));
+        let forbidden = |why: &str| Err(Refusal(StatusCode::FORBIDDEN, why.into()));
         match (grant, needed, &self.public) {
             (Some(grant), ..) if grant.role >= needed => Ok(grant.holder.clone()),
-            (Some(_), ..) => Err((
-                StatusCode::FORBIDDEN,
-                "a viewer's token may only read: this needs an operator's token",
-            )),
+            (Some(_), ..) => {
+                forbidden("a viewer's token may only read: this needs an operator's token")
+            }
             (None, Role::Viewer, Public::Anyone) => Ok(None),
             (None, Role::Viewer, Public::Local(hosts)) if is_local(headers, hosts) => Ok(None),
-            (None, Role::Viewer, Public::Local(_)) => Err((
-                StatusCode::FORBIDDEN,
+            (None, Role::Viewer, Public::Local(_)) => forbidden(
                 "with no token this server answers no web page, and only to localhost, an IP address or a name in `hosts` under [http]",
-            )),
+            ),
             _ if shown.is_some() => unauthorized("the token is not one of this server's"),
             (None, Role::Viewer, _) => unauthorized("this needs a viewer's or operator's token"),
             (None, Role::Operator, _) => unauthorized("this needs an operator's token"),

@@ -1,7 +1,5 @@
 //! Talks to a monitor or a hub.
 
-use std::io::Read;
-use std::path::PathBuf;
 use std::sync::OnceLock;
 use std::time::Duration;
 
@@ -11,36 +9,16 @@ use reqwest::{Certificate, StatusCode, Url, blocking, redirect};
 use rustls::pki_types::CertificateDer;
 use tokio::sync::OnceCell;
 
-use super::routes::Posted;
-use super::{Config, DEFAULT_PORT, local_token, tls, token};
+use super::routes::PostedCommand;
+use crate::config::{Credentials, DEFAULT_HTTP_PORT};
+use crate::serve::limits::{ANSWER_TIMEOUT, read_answer};
 use crate::serve::link::{Query, Remote, Resend};
+use crate::serve::{local_token, tls, token};
 
-const CONNECT_WITHIN: Duration = Duration::from_secs(3);
-const ANSWER_WITHIN: Duration = Duration::from_secs(8);
-/// Room for the full status of the largest fleet.
-const MAX_ANSWER_BYTES: u64 = 256 << 20;
-
-/// How a client proves itself, and whom it believes.
-#[derive(Clone, Debug, Default, PartialEq, clap::Args)]
-pub struct Credentials {
-    /// A viewer's or operator's token [default: the one that your own server on this machine wrote]
-    #[arg(long, value_name = "FILE", env = "QUALM_TOKEN_FILE")]
-    pub token_file: Option<PathBuf>,
-    /// Trust this certificate authority, as PEM, in place of the system's
-    #[arg(long, value_name = "FILE", env = "QUALM_CA_FILE")]
-    pub ca_file: Option<PathBuf>,
-}
-
-impl Credentials {
-    /// Lays the flags that were given over a hub's config.
-    pub fn apply(&self, config: &mut Config) {
-        config.token_file = self.token_file.clone().or(config.token_file.take());
-        config.ca_file = self.ca_file.clone().or(config.ca_file.take());
-    }
-}
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Client {
-    /// Ends in a slash.
+    /// It ends in a slash.
     base: Url,
     credentials: Credentials,
     authorities: Vec<CertificateDer<'static>>,
@@ -50,7 +28,8 @@ pub struct Client {
 
 /// A bare host gets qualm's port, and HTTPS if there is an authority to check it against.
 fn parse_url(text: &str, has_authority: bool) -> Result<Url> {
-    let malformed = || anyhow!("{text:?} is not a URL such as http://127.0.0.1:{DEFAULT_PORT}");
+    let malformed =
+        || anyhow!("{text:?} is not a URL such as http://127.0.0.1:{DEFAULT_HTTP_PORT}");
     let (text, bare) = (text.trim(), !text.contains("://"));
     let scheme = match (bare, has_authority) {
         (false, _) => "",
@@ -65,7 +44,8 @@ fn parse_url(text: &str, has_authority: bool) -> Result<Url> {
     );
     let has_port = text.rsplit(']').next().is_some_and(|end| end.contains(':'));
     if bare && !has_port {
-        url.set_port(Some(DEFAULT_PORT)).map_err(|()| malformed())?;
+        url.set_port(Some(DEFAULT_HTTP_PORT))
+            .map_err(|()| malformed())?;
     }
     let path = format!("{}/", url.path().trim_end_matches('/'));
     url.set_path(&path);
@@ -81,7 +61,8 @@ fn bearer(secret: &str) -> Result<HeaderMap> {
 impl Client {
     /// Checks the URL and the files, and connects to nothing yet.
     pub fn new(url: &str, credentials: &Credentials) -> Result<Self> {
-        let authorities = credentials.ca_file.as_deref().map(tls::certificates);
+        let authorities = credentials.ca_file.as_deref();
+        let authorities = authorities.map(|path| tls::certificates(path, "certificate"));
         let authorities = authorities.transpose()?.unwrap_or_default();
         let client = Self {
             base: parse_url(url, !authorities.is_empty())?,
@@ -110,7 +91,7 @@ impl Client {
         let builder = reqwest::Client::builder()
             .no_proxy()
             .redirect(redirect::Policy::none())
-            .connect_timeout(CONNECT_WITHIN)
+            .connect_timeout(CONNECT_TIMEOUT)
             .pool_idle_timeout(Duration::from_secs(5))
             .tls_built_in_root_certs(uses_system);
         self.authorities.iter().try_fold(builder, |builder, der| {
@@ -122,15 +103,15 @@ impl Client {
         if let Some(http) = self.http.get() {
             return Ok(http);
         }
-        let builder = blocking::ClientBuilder::from(self.builder()?).timeout(ANSWER_WITHIN);
+        let builder = blocking::ClientBuilder::from(self.builder()?).timeout(ANSWER_TIMEOUT);
         let http = builder.build().map_err(|error| self.unreachable(&error))?;
         Ok(self.http.get_or_init(|| http))
     }
 
-    /// Read for each request, so that a token can be replaced under a running hub.
+    /// Reads the token for each request, so that a token can be replaced under a running hub.
     fn authorization(&self) -> Result<HeaderMap> {
         match &self.credentials.token_file {
-            Some(path) => bearer(&token::read(path)?[0].secret),
+            Some(path) => bearer(&token::read_first(path)?),
             None => Ok(HeaderMap::new()),
         }
     }
@@ -146,7 +127,7 @@ impl Client {
         Ok(request.headers(self.authorization()?))
     }
 
-    fn post(&self, posted: &Posted) -> Result<blocking::RequestBuilder> {
+    fn post(&self, posted: &PostedCommand) -> Result<blocking::RequestBuilder> {
         let (mut url, mut headers) = (self.base.join("v1/commands")?, self.authorization()?);
         if headers.is_empty()
             && let Some((address, secret)) = local_token::find(&url)
@@ -177,7 +158,7 @@ impl Client {
             let body = response.chunk().await?.unwrap_or_default();
             Err(self.refusal(response.status(), &body))
         };
-        let opened = tokio::time::timeout(CONNECT_WITHIN, opening).await;
+        let opened = tokio::time::timeout(CONNECT_TIMEOUT, opening).await;
         opened.map_err(|_| anyhow!("{} does not answer", self.name()))?
     }
 
@@ -219,20 +200,14 @@ impl Remote for Client {
             Query::Fleet => self.get("v1/fleet", &[]),
             Query::Review => self.get("v1/review", &[]),
             Query::Recent => self.get("v1/recent", &[]),
-            Query::Command { command, origin } => self.post(&Posted {
+            Query::Command { command, origin } => self.post(&PostedCommand {
                 command: command.clone(),
                 origin: Some(origin.clone()),
             }),
         };
         let response = request?.send().map_err(|error| self.unreachable(&error))?;
-        let (code, mut body) = (response.status(), Vec::new());
-        let length = response.take(MAX_ANSWER_BYTES + 1).read_to_end(&mut body);
-        let length = length.with_context(|| format!("{} broke off its answer", self.name()))?;
-        ensure!(
-            length as u64 <= MAX_ANSWER_BYTES,
-            "the answer of {} is over the limit of 256 MiB",
-            self.name()
-        );
+        let (name, code) = (self.name(), response.status());
+        let body = read_answer(response).with_context(|| format!("{name} broke off its answer"))?;
         ensure!(code.is_success(), self.refusal(code, &body));
         Ok(body)
     }

@@ -19,7 +19,7 @@ fn gap(reason: &str) -> String {
     format!("event: gap\ndata: {{\"reason\":\"{reason}\"}}\n\n")
 }
 
-/// Where to read from, and what to say first.
+/// Gives where to read from, and what to say first.
 fn opening(journal: &Journal, after: Option<&str>) -> (u64, String) {
     let greeting = ": qualm\n\n".to_owned();
     match after.map(str::parse::<Position>) {
@@ -45,7 +45,7 @@ fn render(run: u32, batch: &Batch) -> String {
     text
 }
 
-/// From now on, or from after the event with the id `after`. Any other word gives all that is kept.
+/// Streams from now on, or from after the event with the id `after`. Any other word gives all that is kept.
 pub fn follow(
     observer: Arc<dyn Observer>,
     after: Option<&str>,

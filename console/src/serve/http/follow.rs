@@ -6,31 +6,42 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use tokio::time::{Instant, sleep, timeout};
+use tracing::{debug, info};
 
 use super::client::Client;
 use crate::serve::link::{MAX_FRAME_BYTES, SourceInput};
 
-/// The longest is within the time that a hub waits for the rest of its sources.
-const RETRY: (Duration, Duration) = (Duration::from_millis(25), Duration::from_millis(400));
+const FIRST_PAUSE: Duration = Duration::from_millis(25);
+/// This is within the time that a hub waits for the rest of its sources.
+const LONGEST_PAUSE: Duration = Duration::from_millis(400);
 /// Silence is counted in waits and not by the clock, so that the hub's own stall is only one.
 const WAIT: Duration = Duration::from_millis(500);
 const WAITS_BEFORE_RECONNECTING: u32 = 6;
 
 pub async fn follow(client: Arc<Client>, mut input: Box<dyn SourceInput>) {
-    let mut pause = RETRY.0;
+    let mut pause = FIRST_PAUSE;
     loop {
-        let began = Instant::now();
-        let Err(error) = read(&client, &mut *input).await;
+        let (began, mut was_open) = (Instant::now(), false);
+        let Err(error) = read(&client, &mut *input, &mut was_open).await;
+        match was_open {
+            true => info!("lost the link to {}: {error:#}", client.name()),
+            false => debug!("cannot open the link to {}: {error:#}", client.name()),
+        }
         input.lost(&error);
-        pause = match began.elapsed() > RETRY.1 {
-            true => RETRY.0,
-            false => (pause * 2).min(RETRY.1),
+        pause = match began.elapsed() > LONGEST_PAUSE {
+            true => FIRST_PAUSE,
+            false => (pause * 2).min(LONGEST_PAUSE),
         };
         sleep(pause).await;
     }
 }
 
-async fn read(client: &Client, input: &mut dyn SourceInput) -> Result<Infallible> {
+/// Sets `opened` once a frame has been taken.
+async fn read(
+    client: &Client,
+    input: &mut dyn SourceInput,
+    opened: &mut bool,
+) -> Result<Infallible> {
     let mut response = client.open_link(input.wanted()).await?;
     let (mut line, mut waits) = (Vec::new(), 0);
     loop {
@@ -47,6 +58,9 @@ async fn read(client: &Client, input: &mut dyn SourceInput) -> Result<Infallible
             if line.ends_with(b"\n") || line.len() > MAX_FRAME_BYTES {
                 ensure!(input.receive(&line)?.is_none(), "it skipped some changes");
                 line.clear();
+                if !std::mem::replace(opened, true) {
+                    info!("opened the link to {}", client.name());
+                }
             }
         }
         // A long backlog on this link must not keep the others and the timer waiting.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use axum::body::{Body, Bytes, to_bytes};
 use axum::extract::{self, Request, State};
-use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, Uri, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
@@ -18,26 +18,27 @@ use qualm_common::model::input::Command;
 use qualm_common::time::Span;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
+use tokio::time::timeout;
+use tracing::{debug, info};
 
 use super::access::{Refusal, Role};
 use super::events;
-use super::listener::PATIENCE;
-use super::server::Shared;
+use super::state::ServerState;
+use crate::serve::limits::{FRAME_BYTES, MAX_REQUEST_BYTES};
 use crate::serve::link::{self, Publisher, Query, Resend};
 use crate::serve::metrics;
 
-const MAX_BODY_BYTES: usize = 16 << 10;
-/// Small enough that a hub decodes one without keeping its other links waiting.
-const FRAME_BYTES: usize = 64 << 10;
+/// The time that a client has for a handshake, a request's head or its body, and between requests.
+pub const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 /// An engine that has not caught up for this long is stuck.
 const STUCK_AFTER: Duration = Duration::from_secs(5);
 
-type App = State<Arc<Shared>>;
-type Answer = Result<Response, Failure>;
+type App = State<Arc<ServerState>>;
+type Answer = Result<Response, Refusal>;
 type Parameters<T> = Result<extract::Query<T>, extract::rejection::QueryRejection>;
 
-pub fn router(shared: &Arc<Shared>) -> Router {
-    let viewers = middleware::from_fn_with_state(Arc::clone(shared), admit_viewer);
+pub fn router(state: &Arc<ServerState>) -> Router {
+    let viewers = middleware::from_fn_with_state(Arc::clone(state), admit_viewer);
     Router::new()
         .route("/v1/status", get(status))
         .route("/v1/node", get(node))
@@ -53,27 +54,17 @@ pub fn router(shared: &Arc<Shared>) -> Router {
         .route("/healthz", get(healthz))
         .fallback(async || {
             let advice = "no such path: try /v1/status, /v1/events, /metrics or /healthz";
-            Failure::from((StatusCode::NOT_FOUND, advice))
+            Refusal(StatusCode::NOT_FOUND, advice.into())
         })
-        .layer(middleware::map_response(seal))
-        .with_state(Arc::clone(shared))
+        .layer(middleware::map_response(finish))
+        .with_state(Arc::clone(state))
 }
 
-struct Failure(StatusCode, String);
-
-impl Failure {
-    fn bad_request(why: impl ToString) -> Self {
-        Self(StatusCode::BAD_REQUEST, why.to_string())
-    }
+fn bad_request(why: impl ToString) -> Refusal {
+    Refusal(StatusCode::BAD_REQUEST, why.to_string())
 }
 
-impl From<Refusal> for Failure {
-    fn from((code, why): Refusal) -> Self {
-        Self(code, why.to_owned())
-    }
-}
-
-impl IntoResponse for Failure {
+impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let needs_token = self.0 == StatusCode::UNAUTHORIZED;
         let challenge = needs_token.then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
@@ -81,8 +72,15 @@ impl IntoResponse for Failure {
     }
 }
 
-/// No cache may keep an answer, and no browser may run one as a page or a script.
-async fn seal(mut response: Response) -> Response {
+/// Logs a refusal, and sees that no cache keeps an answer and no browser runs one as a page.
+async fn finish(
+    Extension(peer): Extension<SocketAddr>,
+    uri: Uri,
+    mut response: Response,
+) -> Response {
+    if !response.status().is_success() {
+        debug!("refused {} to {peer}: {}", uri.path(), response.status());
+    }
     for (name, value) in [
         (header::CACHE_CONTROL, "no-store"),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
@@ -93,11 +91,8 @@ async fn seal(mut response: Response) -> Response {
     response
 }
 
-async fn admit_viewer(State(shared): App, request: Request, next: Next) -> Answer {
-    shared
-        .policy()
-        .access
-        .admit(request.headers(), Role::Viewer)?;
+async fn admit_viewer(State(state): App, request: Request, next: Next) -> Answer {
+    state.admit(request.headers(), Role::Viewer)?;
     Ok(next.run(request).await)
 }
 
@@ -105,24 +100,23 @@ async fn admit_viewer(State(shared): App, request: Request, next: Next) -> Answe
 async fn blocking<T: Send + 'static>(
     on_error: StatusCode,
     work: impl FnOnce() -> anyhow::Result<T> + Send + 'static,
-) -> Result<T, Failure> {
+) -> Result<T, Refusal> {
     let done = tokio::task::spawn_blocking(work).await;
     done.unwrap_or_else(|panic| Err(panic.into()))
-        .map_err(|error| Failure(on_error, format!("{error:#}")))
+        .map_err(|error| Refusal(on_error, format!("{error:#}")))
 }
 
-async fn ask(State(shared): App, query: Query) -> Answer {
+async fn ask(State(state): App, query: Query) -> Answer {
     let on_error = match query {
         Query::Command { .. } => StatusCode::UNPROCESSABLE_ENTITY,
         _ => StatusCode::SERVICE_UNAVAILABLE,
     };
-    let json = blocking(on_error, move || link::answer(&*shared.observer, query)).await?;
+    let json = blocking(on_error, move || link::answer(&*state.observer, query)).await?;
     Ok(([(header::CONTENT_TYPE, "application/json")], json).into_response())
 }
 
-fn parsed<T>(parameters: Parameters<T>) -> Result<T, Failure> {
-    let parameters = parameters.map_err(|rejection| Failure::bad_request(rejection.body_text()));
-    Ok(parameters?.0)
+fn parsed<T>(parameters: Parameters<T>) -> Result<T, Refusal> {
+    Ok(parameters.map_err(|why| bad_request(why.body_text()))?.0)
 }
 
 #[derive(Deserialize)]
@@ -153,16 +147,12 @@ struct Resume {
     after: Option<String>,
 }
 
-async fn event_stream(
-    State(shared): App,
-    headers: HeaderMap,
-    resume: Parameters<Resume>,
-) -> Answer {
+async fn event_stream(State(state): App, headers: HeaderMap, resume: Parameters<Resume>) -> Answer {
     let header = headers.get("last-event-id");
     let header = header.map(|id| String::from_utf8_lossy(id.as_bytes()).into_owned());
     let after = header.or(parsed(resume)?.after);
-    let chunks = events::follow(Arc::clone(&shared.observer), after.as_deref());
-    Ok(stream(&shared, headers, "text/event-stream", chunks))
+    let chunks = events::follow(Arc::clone(&state.observer), after.as_deref());
+    Ok(stream(&state, headers, "text/event-stream", chunks))
 }
 
 #[derive(Deserialize)]
@@ -171,76 +161,73 @@ struct LinkParameters {
 }
 
 async fn link_stream(
-    State(shared): App,
+    State(state): App,
     headers: HeaderMap,
     parameters: Parameters<LinkParameters>,
 ) -> Answer {
     let from = parsed(parameters)?.from.and_then(|from| from.parse().ok());
-    let publisher = Publisher::new(Arc::clone(&shared.observer), FRAME_BYTES, Resend { from });
+    let publisher = Publisher::new(Arc::clone(&state.observer), FRAME_BYTES, Resend { from });
     // An error ends the stream, and the hub comes back for the rest.
     let chunks = unfold(publisher, async |mut publisher| {
         Some((publisher.next().await.ok()?.concat().into(), publisher))
     });
-    Ok(stream(&shared, headers, "application/x-ndjson", chunks))
+    Ok(stream(&state, headers, "application/x-ndjson", chunks))
 }
 
 /// Ends when a reload withdraws the token that opened it.
 fn stream(
-    shared: &Shared,
+    state: &ServerState,
     headers: HeaderMap,
     content_type: &'static str,
     chunks: impl Stream<Item = Bytes> + Send + 'static,
 ) -> Response {
-    let mut policies = shared.policies.subscribe();
+    let mut reloadable = state.reloadable.subscribe();
     let withdrawn = async move {
-        let refused = policies.wait_for(|now| now.access.admit(&headers, Role::Viewer).is_err());
+        let refused = reloadable.wait_for(|now| now.access.admit(&headers, Role::Viewer).is_err());
         drop(refused.await);
     };
     let body = Body::from_stream(chunks.take_until(withdrawn).map(Ok::<_, Infallible>));
     ([(header::CONTENT_TYPE, content_type)], body).into_response()
 }
 
-/// The body of `POST /v1/commands`.
+/// The body of `POST /v1/commands`, whose fields are the JSON that clients send.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Posted {
+pub struct PostedCommand {
     pub command: Command,
-    /// Whom the client says that it acts for. Logged after what the server itself knows.
+    /// Whom the client says that it acts for. It is logged after what the server itself knows.
     #[serde(default)]
     pub origin: Option<String>,
 }
 
 async fn command(app: App, Extension(peer): Extension<SocketAddr>, request: Request) -> Answer {
-    let holder = app
-        .policy()
-        .access
-        .admit(request.headers(), Role::Operator)?;
-    let body = tokio::time::timeout(PATIENCE, to_bytes(request.into_body(), MAX_BODY_BYTES))
-        .await
-        .map_err(|_| (StatusCode::REQUEST_TIMEOUT, "the body took over 10s"))?
-        .map_err(|_| {
-            (
-                StatusCode::PAYLOAD_TOO_LARGE,
-                "the body is over the limit of 16 KiB",
-            )
-        })?;
-    let Posted { command, origin } = serde_json::from_slice(&body).map_err(Failure::bad_request)?;
+    let holder = app.admit(request.headers(), Role::Operator)?;
+    let too_large = "the body is over the limit of 16 KiB";
+    let body = timeout(
+        CLIENT_TIMEOUT,
+        to_bytes(request.into_body(), MAX_REQUEST_BYTES),
+    )
+    .await
+    .map_err(|_| Refusal(StatusCode::REQUEST_TIMEOUT, "the body took over 10s".into()))?
+    .map_err(|_| Refusal(StatusCode::PAYLOAD_TOO_LARGE, too_large.into()))?;
+    let PostedCommand { command, origin } = serde_json::from_slice(&body).map_err(bad_request)?;
     let sender = format!("{} at {peer}", holder.as_deref().unwrap_or("operator"));
     let origin = match origin {
         Some(claimed) => format!("{sender} for {claimed}"),
         None => sender,
     };
+    info!("a command from {origin:.200}: {}", json!(command));
     ask(app, Query::Command { command, origin }).await
 }
 
-async fn scrape(State(shared): App) -> Answer {
-    let render = move || metrics::render(&*shared.observer, &shared.policy().metrics);
+async fn scrape(State(state): App) -> Answer {
+    let render = move || metrics::render(&*state.observer, &state.current().metrics);
     let text = blocking(StatusCode::SERVICE_UNAVAILABLE, render).await?;
     Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response())
 }
 
-async fn healthz(State(shared): App) -> (StatusCode, &'static str) {
-    let health = shared.observer.health();
+async fn healthz(State(state): App) -> (StatusCode, &'static str) {
+    let health = state.observer.health();
     if health.since_pulse() > STUCK_AFTER {
         (StatusCode::SERVICE_UNAVAILABLE, "stuck\n")
     } else if health.is_blind() {

@@ -1,74 +1,28 @@
 //! Starts and stops the server, and swaps its tokens and certificate while it runs.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use qualm_common::model::id::Name;
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
-use tokio_rustls::TlsAcceptor;
 
-use super::access::Access;
-use super::local_token::LocalToken;
-use super::{Config, listener, tls};
+use super::listener;
+use super::state::{Reloadable, ServerState};
 use crate::base::observer::Observer;
-use crate::serve::metrics;
-
-/// All that a reload may change.
-pub(super) struct Policy {
-    pub access: Access,
-    pub tls: Option<TlsAcceptor>,
-    pub max_connections: usize,
-    pub metrics: metrics::Config,
-}
-
-impl Policy {
-    fn load(
-        config: &Config,
-        metrics: &metrics::Config,
-        local: Option<&LocalToken>,
-    ) -> Result<Self> {
-        Ok(Self {
-            access: Access::load(config, local.map(|token| &*token.secret))?,
-            tls: tls::acceptor(config)?,
-            max_connections: config.max_connections,
-            metrics: metrics.clone(),
-        })
-    }
-}
-
-pub(super) struct Shared {
-    pub observer: Arc<dyn Observer>,
-    pub policies: watch::Sender<Arc<Policy>>,
-}
-
-impl Shared {
-    pub fn policy(&self) -> Arc<Policy> {
-        Arc::clone(&self.policies.borrow())
-    }
-}
-
-/// Who may give commands, for a transport that checks them by itself. Follows reloads.
-#[derive(Clone)]
-pub struct Operators(Arc<Shared>);
-
-impl Operators {
-    /// The hash of each one's token, and its holder.
-    pub fn current(&self) -> Vec<(blake3::Hash, Option<Name>)> {
-        self.0.policy().access.operators()
-    }
-}
+use crate::config::{HttpConfig, MetricsConfig};
+use crate::serve::local_token::{LocalToken, reachable};
 
 /// Serves until it is dropped.
 pub struct Server {
-    url: String,
-    address: SocketAddr,
-    /// As configured, so with port 0 if the kernel chose.
+    /// Where a client on this machine finds the server.
+    pub url: String,
+    pub address: SocketAddr,
+    /// The address as configured, whose port is 0 if the kernel chose one.
     listen: SocketAddr,
-    shared: Arc<Shared>,
+    pub state: Arc<ServerState>,
     local_token: Option<LocalToken>,
     accepting: JoinHandle<()>,
 }
@@ -77,8 +31,8 @@ pub struct Server {
 pub fn serve(
     runtime: &Handle,
     observer: Arc<dyn Observer>,
-    config: &Config,
-    metrics: &metrics::Config,
+    config: &HttpConfig,
+    metrics: &MetricsConfig,
 ) -> Result<Server> {
     config.check()?;
     let _inside = runtime.enter();
@@ -93,22 +47,18 @@ pub fn serve(
         observer.health().warn("operator token", warning);
         None
     });
-    let policy = Policy::load(config, metrics, local_token.as_ref())?;
-    let scheme = if policy.tls.is_some() {
-        "https"
-    } else {
-        "http"
-    };
-    let shared = Arc::new(Shared {
+    let current = Reloadable::load(config, metrics, local_token.as_ref())?;
+    let scheme = current.tls.as_ref().map_or("http", |_| "https");
+    let state = Arc::new(ServerState {
         observer,
-        policies: watch::Sender::new(Arc::new(policy)),
+        reloadable: watch::Sender::new(Arc::new(current)),
     });
     Ok(Server {
         url: format!("{scheme}://{}", reachable(bound)),
         address: reachable(bound),
         listen: config.listen,
-        accepting: runtime.spawn(listener::accept(socket, Arc::clone(&shared))),
-        shared,
+        accepting: runtime.spawn(listener::accept(socket, Arc::clone(&state))),
+        state,
         local_token,
     })
 }
@@ -119,44 +69,21 @@ fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
     TcpListener::from_std(socket)
 }
 
-/// No certificate names the address that stands for all of them.
-fn reachable(bound: SocketAddr) -> SocketAddr {
-    match bound {
-        _ if !bound.ip().is_unspecified() => bound,
-        SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, bound.port()).into(),
-        SocketAddr::V6(_) => (Ipv6Addr::LOCALHOST, bound.port()).into(),
-    }
-}
-
 impl Server {
-    /// Where a client on this machine finds it.
     /// Logs the last line of a start, which tells scripts that the process is ready.
     pub fn announce(&self) {
-        tracing::info!("serving on {}", self.url());
-    }
-
-    pub fn url(&self) -> &str {
-        &self.url
-    }
-
-    /// The address in [`Self::url`].
-    pub fn address(&self) -> SocketAddr {
-        self.address
-    }
-
-    pub fn operators(&self) -> Operators {
-        Operators(Arc::clone(&self.shared))
+        tracing::info!("serving on {}", self.url);
     }
 
     /// Reads the tokens and the certificate again. On an error the old ones stay in force.
-    pub fn reload(&self, config: &Config, metrics: &metrics::Config) -> Result<()> {
+    pub fn reload(&self, config: &HttpConfig, metrics: &MetricsConfig) -> Result<()> {
         ensure!(
             config.listen == self.listen,
             "the HTTP address changes only with a restart"
         );
         config.check()?;
-        let policy = Policy::load(config, metrics, self.local_token.as_ref())?;
-        self.shared.policies.send_replace(Arc::new(policy));
+        let current = Reloadable::load(config, metrics, self.local_token.as_ref())?;
+        self.state.reloadable.send_replace(Arc::new(current));
         Ok(())
     }
 }

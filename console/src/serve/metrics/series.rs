@@ -5,13 +5,13 @@ use std::time::Duration;
 use qualm_common::model::event::State;
 use qualm_common::model::view::{DetectorStatus, GroupStatus, NodeStatus, SourceStatus, Status};
 
-use super::Config;
 use super::exposition::Page;
+use crate::config::MetricsConfig;
 
 /// A name, its help text, and how to read it. None gives no sample.
 type Series<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
 
-const OF_ITSELF: [Series<Status>; 8] = [
+const OF_PROCESS: [Series<Status>; 8] = [
     (
         "qualm_received_datagrams_total",
         "Datagrams received.",
@@ -81,7 +81,7 @@ const OF_EVERY_NODE: [Series<NodeStatus>; 6] = [
     ),
 ];
 
-const OF_MARKED_NODES: [Series<NodeStatus>; 3] = [
+const OF_FLAGGED_NODES: [Series<NodeStatus>; 3] = [
     (
         "qualm_node_maintenance",
         "Present while the node's alerts are muted.",
@@ -148,16 +148,16 @@ fn seconds(millis: f64) -> Option<f64> {
     Some((millis * 1e3).round() / 1e6)
 }
 
-pub fn of(status: &Status, lag: Duration, config: &Config) -> String {
+pub fn render(status: &Status, lag: Duration, config: &MetricsConfig) -> String {
     let mut page = Page::default();
-    itself(&mut page, status, lag);
+    process(&mut page, status, lag);
     let sources = status.sources.iter();
     let sources = sources.map(|source| ([("monitor", &*source.name)], source));
     table(&mut page, &OF_SOURCES, sources);
     groups(&mut page, &status.groups);
     states(&mut page, &status.nodes, config);
     let nodes = status.nodes.iter().map(|n| ([("node", &*n.name)], n));
-    table(&mut page, &OF_MARKED_NODES, nodes.clone());
+    table(&mut page, &OF_FLAGGED_NODES, nodes.clone());
     if config.nodes {
         table(&mut page, &OF_EVERY_NODE, nodes);
     }
@@ -182,7 +182,7 @@ fn table<'a, T: 'a, const LABELS: usize>(
     }
 }
 
-fn itself(page: &mut Page, status: &Status, lag: Duration) {
+fn process(page: &mut Page, status: &Status, lag: Duration) {
     page.family("qualm_build_info", "The version that is running.")
         .sample(&[("version", env!("CARGO_PKG_VERSION"))], 1.0);
     page.family(
@@ -190,7 +190,7 @@ fn itself(page: &mut Page, status: &Status, lag: Duration) {
         "Time since the judging thread last caught up.",
     )
     .sample(&[], lag.as_secs_f64());
-    table(page, &OF_ITSELF, std::iter::once(([], status)));
+    table(page, &OF_PROCESS, std::iter::once(([], status)));
 
     // So that a dashboard can tell no losses from no data.
     let mut losses = status.monitor.shed.clone();
@@ -225,7 +225,7 @@ fn groups(page: &mut Page, groups: &[GroupStatus]) {
     );
 }
 
-fn states(page: &mut Page, nodes: &[NodeStatus], config: &Config) {
+fn states(page: &mut Page, nodes: &[NodeStatus], config: &MetricsConfig) {
     let mut counts = page.family("qualm_nodes", "Nodes on the roster, by state.");
     for state in State::ALL {
         let count = nodes.iter().filter(|node| node.state == state).count();
@@ -246,7 +246,7 @@ fn states(page: &mut Page, nodes: &[NodeStatus], config: &Config) {
     }
 }
 
-fn state_labels<'a>(node: &'a NodeStatus, config: &'a Config) -> Vec<(&'a str, &'a str)> {
+fn state_labels<'a>(node: &'a NodeStatus, config: &'a MetricsConfig) -> Vec<(&'a str, &'a str)> {
     let wanted = config.node_labels.iter();
     let copied = wanted.filter_map(|key| Some((&**key, node.labels.get(&**key)?.as_str())));
     let own = [("node", &*node.name), ("state", node.state.name())];

@@ -3,15 +3,16 @@ use std::time::Duration;
 use qualm_common::model::event::State;
 use qualm_common::model::view::{DetectorStatus, NodeStatus, Status};
 
-use super::{Config, series};
+use super::series;
+use crate::config::MetricsConfig;
 
 fn page(config: &str, nodes: Vec<NodeStatus>) -> String {
     let status = Status {
         nodes,
         ..Status::default()
     };
-    let config: Config = toml::from_str(config).unwrap();
-    series::of(&status, Duration::ZERO, &config)
+    let config: MetricsConfig = toml::from_str(config).unwrap();
+    series::render(&status, Duration::ZERO, &config)
 }
 
 fn node(name: &str, state: State) -> NodeStatus {
@@ -69,7 +70,8 @@ fn a_name_cannot_break_out_of_its_label() {
 #[test]
 fn labels_that_prometheus_would_refuse_are_refused_first() {
     for (label, why) in [("a-b", "cannot be a label"), ("node", "itself")] {
-        let error = toml::from_str::<Config>(&format!("node_labels = ['{label}']")).unwrap_err();
+        let error =
+            toml::from_str::<MetricsConfig>(&format!("node_labels = ['{label}']")).unwrap_err();
         assert!(error.to_string().contains(why), "{error}");
     }
 }

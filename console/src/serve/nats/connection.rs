@@ -14,32 +14,34 @@ use percent_encoding::percent_decode_str;
 use rand::seq::SliceRandom;
 use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
+use tracing::{debug, info};
 
-use super::config::{Address, Channel, Config, Word};
+use super::channel::Channel;
 use crate::base::files;
 use crate::base::observer::Observer;
+use crate::config::{BusAddress, BusConfig, SubjectPart};
 
-const CONNECT_WITHIN: Duration = Duration::from_secs(2);
-/// After every server has been tried in vain.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// The pause after every server has been tried in vain.
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 const BETWEEN_ECHOES: Duration = Duration::from_millis(250);
-/// Counted, and not timed, so that a stall of this process is only one.
+/// Echoes are counted and not timed, so that a stall of this process costs only one.
 const UNANSWERED_ECHOES: u32 = 6;
 const MAX_SERVERS: usize = 64;
-const TOPIC: &str = "bus";
+const WARNING_TOPIC: &str = "bus";
 
 pub struct Connector {
-    config: Config,
+    config: BusConfig,
     observer: Arc<dyn Observer>,
     /// The next to try is first.
-    servers: Vec<Address>,
-    /// Since a connection last proved to work.
+    servers: Vec<BusAddress>,
+    /// Counts the attempts since a connection last proved to work.
     attempts: usize,
 }
 
 impl Connector {
     /// Checks the files, and connects to nothing yet.
-    pub fn new(config: &Config, observer: Arc<dyn Observer>) -> Result<Self> {
+    pub fn new(config: &BusConfig, observer: Arc<dyn Observer>) -> Result<Self> {
         let mut servers = config.servers.clone();
         // Spreads the clients over the cluster.
         servers.shuffle(&mut rand::rng());
@@ -84,7 +86,7 @@ impl Connector {
 
     async fn watch(&mut self, mut connection: Connection) -> Result<Infallible> {
         let client = &connection.client;
-        let subject = self.config.prefix.subject(Channel::Echo, Word::random());
+        let subject = Channel::Echo.subject(&self.config.prefix, SubjectPart::random());
         let mut echoes = client.subscribe(subject.clone()).await?;
         let mut ticks = interval(BETWEEN_ECHOES);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -102,8 +104,9 @@ impl Connector {
                     self.learn_servers(client, &connection.server);
                     // By the second, the server has had time to refuse what we may not do.
                     if answered == 2 {
+                        info!("joined the bus at {}", connection.server);
                         self.attempts = 0;
-                        self.observer.health().clear(TOPIC);
+                        self.observer.health().clear(WARNING_TOPIC);
                     }
                 }
                 _ = ticks.tick() => {
@@ -116,15 +119,15 @@ impl Connector {
         }
     }
 
-    /// They get the scheme and the credentials of the server that told of them.
-    fn learn_servers(&mut self, client: &Client, teller: &Address) {
-        let mut login = teller.0.clone().into_inner();
+    /// Servers that are learnt get the scheme and the credentials of the server that told of them.
+    fn learn_servers(&mut self, client: &Client, known: &BusAddress) {
+        let mut login = known.0.clone().into_inner();
         let told = client.server_info().connect_urls;
-        for told in told.iter().filter_map(|text| text.parse::<Address>().ok()) {
+        for told in told.into_iter().flat_map(BusAddress::try_from) {
             let url = told.0.into_inner();
             if login.set_host(url.host_str()).is_ok()
                 && login.set_port(url.port()).is_ok()
-                && let Ok(server) = login.as_str().parse::<Address>()
+                && let Ok(server) = BusAddress::try_from(login.to_string())
                 && !self.servers.contains(&server)
                 && self.servers.len() < MAX_SERVERS
             {
@@ -134,26 +137,33 @@ impl Connector {
         }
     }
 
+    /// Only the loss of a working connection is logged above debug, since the rest repeats.
     fn warn(&self, error: &anyhow::Error) {
-        self.observer.health().warn(TOPIC, format!("{error:#}"));
+        match self.attempts {
+            0 => info!("{error:#}"),
+            _ => debug!("{error:#}"),
+        }
+        self.observer
+            .health()
+            .warn(WARNING_TOPIC, format!("{error:#}"));
     }
 }
 
 pub struct Connection {
     pub client: Client,
-    server: Address,
+    server: BusAddress,
     events: mpsc::Receiver<Event>,
 }
 
 impl Connection {
-    async fn open(config: &Config, server: &Address) -> Result<Self> {
+    async fn open(config: &BusConfig, server: &BusAddress) -> Result<Self> {
         let (sender, events) = mpsc::channel(16);
         let options = options(config, server)?.event_callback(move |event| {
             // If the queue is full, the echoes still find a broken connection.
             let _ = sender.try_send(event);
             std::future::ready(())
         });
-        let connected = timeout(CONNECT_WITHIN, options.connect(server.0.clone())).await;
+        let connected = timeout(CONNECT_TIMEOUT, options.connect(server.0.clone())).await;
         let client = connected.map_err(|_| anyhow!("it does not answer"))?;
         Ok(Self {
             // Its message already holds its cause.
@@ -165,7 +175,7 @@ impl Connection {
 }
 
 /// Reads the files anew for each connection, so that they can be replaced without a restart.
-fn options(config: &Config, server: &Address) -> Result<ConnectOptions> {
+fn options(config: &BusConfig, server: &BusAddress) -> Result<ConnectOptions> {
     let mut options = login(config, server)?
         .name("qualm")
         .max_reconnects(1)
@@ -190,7 +200,7 @@ fn options(config: &Config, server: &Address) -> Result<ConnectOptions> {
     }
 }
 
-fn login(config: &Config, Address(server): &Address) -> Result<ConnectOptions> {
+fn login(config: &BusConfig, BusAddress(server): &BusAddress) -> Result<ConnectOptions> {
     let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
     let user = config.user.clone().or(server.username().map(decoded));
     let password = match &config.password_file {

@@ -11,11 +11,11 @@ use async_nats::{Client, Message};
 use futures_util::StreamExt;
 use tokio::sync::watch;
 
-use super::config::{Channel, Config};
+use super::channel::Channel;
 use super::connection::Connector;
-use super::parts::Joiner;
-use super::remote::{Line, Monitor};
-use crate::serve::http::Credentials;
+use super::parts::Reassembler;
+use super::remote::{BusAccess, RemoteMonitor};
+use crate::config::{BusConfig, Credentials};
 use crate::serve::link::{MAX_FRAME_BYTES, Resend, Sink, SourceInput};
 
 /// Every frame after a gap shows it again, and one request is enough for them all.
@@ -26,7 +26,7 @@ const BETWEEN_SWEEPS: Duration = Duration::from_secs(1);
 
 struct Source {
     input: Box<dyn SourceInput>,
-    joiner: Joiner,
+    reassembler: Reassembler,
     heard: Instant,
     /// The latest request, when to repeat it, and how long it was given.
     asked: Option<(Resend, Instant, Duration)>,
@@ -36,36 +36,36 @@ impl Source {
     /// Gives what to ask the monitor for.
     fn receive(&mut self, message: Message) -> Result<Option<Resend>> {
         self.heard = Instant::now();
-        let Some(frame) = self.joiner.add(message)? else {
+        let Some(frame) = self.reassembler.add(message)? else {
             return Ok(None);
         };
         let Some(wanted) = self.input.receive(&frame)? else {
             return Ok(None);
         };
-        let patience = match self.asked {
+        let timeout = match self.asked {
             Some((asked, again, _)) if asked == wanted && self.heard < again => return Ok(None),
             Some((asked, _, given)) if asked == wanted => given.mul_f32(1.5),
             _ => BETWEEN_RESENDS,
         };
-        let patience = patience.min(LONGEST_BETWEEN_RESENDS);
-        self.asked = Some((wanted, self.heard + patience, patience));
+        let timeout = timeout.min(LONGEST_BETWEEN_RESENDS);
+        self.asked = Some((wanted, self.heard + timeout, timeout));
         Ok(Some(wanted))
     }
 }
 
 pub struct Follower {
     hub: Arc<dyn Sink>,
-    line: Line,
+    access: BusAccess,
     client: watch::Sender<Option<Client>>,
     forget_after: Duration,
     sources: BTreeMap<String, Source>,
 }
 
 impl Follower {
-    pub fn new(hub: Arc<dyn Sink>, config: &Config, credentials: &Credentials) -> Self {
+    pub fn new(hub: Arc<dyn Sink>, config: &BusConfig, credentials: &Credentials) -> Self {
         let client = watch::Sender::new(None);
         Self {
-            line: Line {
+            access: BusAccess {
                 runtime: hub.runtime().clone(),
                 client: client.subscribe(),
                 prefix: config.prefix.clone(),
@@ -99,7 +99,7 @@ impl Follower {
     }
 
     async fn listen(&mut self, client: Client) -> Result<Infallible> {
-        let all_links = self.line.prefix.subject(Channel::Link, "*");
+        let all_links = Channel::Link.subject(&self.access.prefix, "*");
         let mut frames = client.subscribe(all_links).await?;
         let mut sweeps = tokio::time::interval(BETWEEN_SWEEPS);
         loop {
@@ -119,7 +119,7 @@ impl Follower {
 
     async fn receive(&mut self, client: &Client, message: Message) -> Result<()> {
         let name = message.subject.rsplit('.').next().unwrap_or_default();
-        let subject = self.line.prefix.subject(Channel::Resend, name);
+        let subject = Channel::Resend.subject(&self.access.prefix, name);
         let source = match self.source(name) {
             Ok(source) => source,
             Err(error) => {
@@ -143,13 +143,15 @@ impl Follower {
             Entry::Occupied(known) => return Ok(known.into_mut()),
             Entry::Vacant(vacant) => vacant,
         };
-        let monitor = Monitor {
-            line: self.line.clone(),
+        let monitor = RemoteMonitor {
+            access: self.access.clone(),
             name: name.to_owned(),
         };
+        let input = self.hub.add_source(name, Arc::new(monitor))?;
+        tracing::info!("found the monitor {name} on the bus");
         Ok(vacant.insert(Source {
-            input: self.hub.add_source(name, Arc::new(monitor))?,
-            joiner: Joiner::new(MAX_FRAME_BYTES),
+            input,
+            reassembler: Reassembler::new(MAX_FRAME_BYTES),
             heard: Instant::now(),
             asked: None,
         }))

@@ -3,7 +3,7 @@
 //! Core NATS may drop messages, and keeps none. The link's numbering makes up for that: a hub that
 //! sees a gap asks the monitor to send its journal again from there.
 
-mod config;
+mod channel;
 mod connection;
 mod follower;
 mod parts;
@@ -14,13 +14,13 @@ mod server;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-pub use config::{Args, Config};
 use connection::Connector;
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
 use crate::base::observer::Observer;
-use crate::serve::http::{self, Credentials};
+use crate::config::{BusConfig, Credentials};
+use crate::serve::http;
 use crate::serve::link::Sink;
 
 /// Leaves the bus when it is dropped.
@@ -37,7 +37,7 @@ pub fn publish(
     runtime: &Handle,
     observer: Arc<dyn Observer>,
     http: &http::Server,
-    config: &Config,
+    config: &BusConfig,
 ) -> Result<Option<Bus>> {
     if !config.is_on() {
         return Ok(None);
@@ -50,7 +50,7 @@ pub fn publish(
 /// Feeds a hub from every monitor on the bus, if the config names one. Call it before `Hub::run`.
 pub fn subscribe(
     hub: Arc<dyn Sink>,
-    config: &Config,
+    config: &BusConfig,
     credentials: &Credentials,
 ) -> Result<Option<Bus>> {
     if !config.is_on() {

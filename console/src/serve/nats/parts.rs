@@ -30,14 +30,14 @@ pub async fn send(client: &Client, subject: &str, message: Bytes) -> Result<()> 
 }
 
 /// Puts together the parts that come on one subject.
-pub struct Joiner {
+pub struct Reassembler {
     max_bytes: usize,
     bytes: Vec<u8>,
     /// The latest part, while more are due.
     last: Option<(usize, usize)>,
 }
 
-impl Joiner {
+impl Reassembler {
     pub fn new(max_bytes: usize) -> Self {
         Self {
             max_bytes,
@@ -46,7 +46,7 @@ impl Joiner {
         }
     }
 
-    /// None until a message is whole. One that has lost a part is dropped.
+    /// Gives None until a message is whole. One that has lost a part is dropped.
     pub fn add(&mut self, message: Message) -> Result<Option<Bytes>> {
         let header = message.headers.as_ref().and_then(|all| all.get(HEADER));
         match header {
@@ -82,8 +82,12 @@ mod tests {
     use super::*;
 
     fn joined(headers: &[&str]) -> Result<Vec<Bytes>> {
-        let mut joiner = Joiner::new(3);
-        let add = |header: &&str| joiner.add_part(header, &header.as_bytes()[..1]).transpose();
+        let mut reassembler = Reassembler::new(3);
+        let add = |header: &&str| {
+            reassembler
+                .add_part(header, &header.as_bytes()[..1])
+                .transpose()
+        };
         headers.iter().filter_map(add).collect()
     }
 

@@ -17,7 +17,7 @@ const MAX_OPEN: usize = 1_024;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Signed {
     challenge: u64,
-    /// As JSON text, so that both ends hash the same bytes.
+    /// The query is JSON text, so that both ends hash the same bytes.
     query: String,
     tag: String,
 }

@@ -1,9 +1,9 @@
 //! Questions and commands from a hub to a monitor on the bus.
+//!
+//! The names in [`Request`], [`Challenge`] and [`Signed`] cross the bus as JSON.
 
-use std::io::Read;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use async_nats::{Client, StatusCode};
@@ -14,20 +14,19 @@ use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
-use super::config::{Channel, Word};
-use super::parts::Joiner;
+use super::channel::Channel;
+use super::parts::Reassembler;
 use super::proof::Signed;
-use crate::serve::http::{local_token, token};
+use crate::config::SubjectPart;
+use crate::serve::limits::{ANSWER_TIMEOUT, MAX_ANSWER_BYTES, read_answer};
 use crate::serve::link::{Query, Remote};
-
-const ANSWER_WITHIN: Duration = Duration::from_secs(8);
-const MAX_ANSWER_BYTES: usize = 256 << 20;
+use crate::serve::{local_token, token};
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     Read(Query),
-    /// Answered with a [`Challenge`].
+    /// It is answered with a [`Challenge`].
     Challenge,
     Command(Signed),
 }
@@ -35,12 +34,12 @@ pub enum Request {
 #[derive(Serialize, Deserialize)]
 pub struct Challenge {
     pub challenge: u64,
-    /// Under which the monitor files its token, if it has none configured.
+    /// The address under which the monitor files its token, if it has none configured.
     pub http: SocketAddr,
 }
 
-/// `-` and the reason, or `+` and the answer. A status shrinks manyfold, and so holds up the
-/// keep-alives behind it for less long.
+/// Gives `-` and the reason, or `+` and the answer. The answer is compressed, so that a large
+/// status does not hold up the keep-alives behind it.
 pub fn pack(answer: Result<Vec<u8>>) -> Bytes {
     let packed = answer.and_then(|json| Ok(zstd::encode_all(&json[..], 1)?));
     match packed {
@@ -51,14 +50,7 @@ pub fn pack(answer: Result<Vec<u8>>) -> Bytes {
 
 fn unpack(reply: &[u8]) -> Result<Vec<u8>> {
     match reply.split_first() {
-        Some((b'+', packed)) => {
-            let mut json = Vec::new();
-            let decoder = zstd::Decoder::new(packed)?;
-            let length = (decoder.take(MAX_ANSWER_BYTES as u64 + 1)).read_to_end(&mut json)?;
-            let fits = length <= MAX_ANSWER_BYTES;
-            ensure!(fits, "the answer is over the limit of 256 MiB");
-            Ok(json)
-        }
+        Some((b'+', packed)) => read_answer(zstd::Decoder::new(packed)?),
         Some((b'-', why)) => bail!("{}", printable(&String::from_utf8_lossy(why))),
         _ => bail!("the answer is not that of a qualm monitor"),
     }
@@ -66,29 +58,29 @@ fn unpack(reply: &[u8]) -> Result<Vec<u8>> {
 
 /// What a hub needs to reach any monitor.
 #[derive(Clone)]
-pub struct Line {
+pub struct BusAccess {
     pub runtime: Handle,
     pub client: watch::Receiver<Option<Client>>,
-    pub prefix: Word,
+    pub prefix: SubjectPart,
     pub token_file: Option<PathBuf>,
 }
 
-pub struct Monitor {
-    pub line: Line,
+pub struct RemoteMonitor {
+    pub access: BusAccess,
     pub name: String,
 }
 
-impl Monitor {
+impl RemoteMonitor {
     async fn exchange(&self, request: Vec<u8>) -> Result<Bytes> {
-        let Line { client, prefix, .. } = &self.line;
+        let BusAccess { client, prefix, .. } = &self.access;
         let mut clients = client.clone();
         let client = clients.borrow_and_update().clone();
         let client = client.context("the bus is out of reach")?;
-        let inbox = prefix.subject(Channel::Reply, Word::random());
+        let inbox = Channel::Reply.subject(prefix, SubjectPart::random());
         let mut replies = client.subscribe(inbox.clone()).await?;
-        let subject = prefix.subject(Channel::Ask, &self.name);
+        let subject = Channel::Ask.subject(prefix, &self.name);
         (client.publish_with_reply(subject, inbox, request.into())).await?;
-        let mut joiner = Joiner::new(MAX_ANSWER_BYTES);
+        let mut reassembler = Reassembler::new(MAX_ANSWER_BYTES);
         loop {
             let reply = tokio::select! {
                 reply = replies.next() => reply,
@@ -97,7 +89,7 @@ impl Monitor {
             let reply = reply.context("the connection to the bus broke")?;
             let is_there = reply.status != Some(StatusCode::NO_RESPONDERS);
             ensure!(is_there, "{} is not on the bus", self.name);
-            if let Some(whole) = joiner.add(reply)? {
+            if let Some(whole) = reassembler.add(reply)? {
                 return Ok(whole);
             }
         }
@@ -105,16 +97,16 @@ impl Monitor {
 
     fn request(&self, request: &Request) -> Result<Vec<u8>> {
         let exchange = self.exchange(serde_json::to_vec(request)?);
-        let reply = (self.line.runtime)
-            .block_on(async { tokio::time::timeout(ANSWER_WITHIN, exchange).await });
+        let reply = (self.access.runtime)
+            .block_on(async { tokio::time::timeout(ANSWER_TIMEOUT, exchange).await });
         unpack(&reply.map_err(|_| anyhow!("{} does not answer", self.name))??)
     }
 
     fn command(&self, query: &Query) -> Result<Vec<u8>> {
         let Challenge { challenge, http } =
             serde_json::from_slice(&self.request(&Request::Challenge)?)?;
-        let token = match &self.line.token_file {
-            Some(path) => token::read(path)?.swap_remove(0).secret,
+        let token = match &self.access.token_file {
+            Some(path) => token::read_first(path)?,
             None => {
                 let found = local_token::find(&format!("http://{http}").parse()?);
                 let needed = "this needs an operator's token (see --token-file)";
@@ -126,7 +118,7 @@ impl Monitor {
     }
 }
 
-impl Remote for Monitor {
+impl Remote for RemoteMonitor {
     fn ask(&self, query: &Query) -> Result<Vec<u8>> {
         match query {
             Query::Command { .. } => self.command(query),

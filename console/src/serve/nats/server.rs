@@ -10,30 +10,30 @@ use async_nats::{Client, Message};
 use futures_util::StreamExt;
 use qualm_agent::sys::Clock;
 use tokio::sync::Semaphore;
+use tracing::{debug, info};
 
-use super::config::{Channel, Config, Word};
+use super::channel::Channel;
 use super::connection::Connector;
 use super::parts;
 use super::proof::Challenges;
 use super::remote::{Challenge, Request, pack};
 use crate::base::observer::Observer;
-use crate::serve::http::{self, Operators};
+use crate::config::{BusConfig, SubjectPart};
+use crate::serve::http::{self, ServerState};
+use crate::serve::limits::{FRAME_BYTES, MAX_REQUEST_BYTES};
 use crate::serve::link::{self, Publisher, Query, Resend};
 
-/// Small enough that a hub decodes one without keeping the other monitors waiting.
-const FRAME_BYTES: usize = 64 << 10;
-const MAX_REQUEST_BYTES: usize = 16 << 10;
 const MAX_ANSWERS_AT_ONCE: usize = 32;
 /// One snapshot serves everyone who listens, so many hubs cost no more than one.
 const BETWEEN_SNAPSHOTS: Duration = Duration::from_millis(200);
 
 pub struct Server {
     observer: Arc<dyn Observer>,
-    prefix: Word,
-    name: Word,
+    prefix: SubjectPart,
+    name: SubjectPart,
     http: SocketAddr,
-    operators: Operators,
-    /// Outlives each connection, so that it goes on from where it was.
+    http_state: Arc<ServerState>,
+    /// It outlives each connection, so that it goes on from where it was.
     publisher: Publisher,
     last_snapshot: Option<Instant>,
     clock: Clock,
@@ -47,18 +47,18 @@ enum Job {
 }
 
 impl Server {
-    pub fn new(observer: Arc<dyn Observer>, http: &http::Server, config: &Config) -> Self {
+    pub fn new(observer: Arc<dyn Observer>, http: &http::Server, config: &BusConfig) -> Self {
         let name = config.name.clone().unwrap_or_else(|| {
             let host = nix::unistd::gethostname().unwrap_or_default();
-            Word::replacing_the_rest(&format!("{}-{}", host.display(), http.address().port()))
+            SubjectPart::sanitised(&format!("{}-{}", host.display(), http.address.port()))
         });
         Self {
             publisher: Publisher::new(Arc::clone(&observer), FRAME_BYTES, Resend::default()),
             observer,
             prefix: config.prefix.clone(),
             name,
-            http: http.address(),
-            operators: http.operators(),
+            http: http.address,
+            http_state: Arc::clone(&http.state),
             last_snapshot: None,
             clock: Clock::start(),
             challenges: Challenges::default(),
@@ -76,7 +76,7 @@ impl Server {
     }
 
     async fn serve(&mut self, client: Client) -> Result<Infallible> {
-        let subject = |channel| self.prefix.subject(channel, &self.name);
+        let subject = |channel: Channel| channel.subject(&self.prefix, &self.name);
         let link = subject(Channel::Link);
         let mut resends = client.subscribe(subject(Channel::Resend)).await?;
         let mut requests = client.subscribe(subject(Channel::Ask)).await?;
@@ -110,13 +110,14 @@ impl Server {
 
     fn answer(&mut self, client: &Client, message: Message) {
         // Otherwise an asker could make the monitor publish where only monitors may.
-        let replies = self.prefix.subject(Channel::Reply, "");
+        let replies = Channel::Reply.subject(&self.prefix, "");
         let inbox = message.reply.filter(|inbox| inbox.starts_with(&replies));
         let permit = Arc::clone(&self.answering).try_acquire_owned();
         let (Some(inbox), Ok(permit)) = (inbox, permit) else {
             return self.observer.health().shed("bus_requests", 1);
         };
         let job = self.admit(&message.payload);
+        let job = job.inspect_err(|error| debug!("refused a request: {error:#}"));
         let (client, observer) = (client.clone(), Arc::clone(&self.observer));
         let work = move || match job? {
             Job::Answer(query) => link::answer(&*observer, query),
@@ -144,12 +145,16 @@ impl Server {
                 Ok(Job::Challenge(Challenge { challenge, http }))
             }
             Request::Command(signed) => {
-                let (name, operators) = (self.name.to_string(), self.operators.current());
+                let (name, operators) = (self.name.to_string(), self.http_state.operators());
                 let (query, holder) = self.challenges.redeem(now, &name, signed, operators)?;
                 let mut query = serde_json::from_str(&query)?;
-                if let Query::Command { origin, .. } = &mut query {
+                if let Query::Command { origin, command } = &mut query {
                     let holder = holder.as_deref().unwrap_or("operator");
                     *origin = format!("{holder} on the bus for {origin}");
+                    info!(
+                        "a command from {origin:.200}: {}",
+                        serde_json::json!(command)
+                    );
                 }
                 Ok(Job::Answer(query))
             }

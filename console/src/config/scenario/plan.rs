@@ -1,4 +1,4 @@
-//! A scenario, checked and spelt out: what the simulator and the demo act on.
+//! A scenario, checked and expanded: what the simulator and the demo act on.
 
 use std::path::PathBuf;
 
@@ -8,7 +8,7 @@ use qualm_common::model::input::Command;
 use qualm_common::time::{Moment, Span};
 use serde::Deserialize;
 
-use super::Expectation;
+use super::expectation::Expectation;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Scenario {
@@ -17,7 +17,7 @@ pub struct Scenario {
     pub duration: Option<Span>,
     pub seed: u64,
     pub nodes: Vec<NodePlan>,
-    /// In order of time, as are the expectations.
+    /// Steps and expectations are in order of time.
     pub steps: Vec<Step>,
     pub expectations: Vec<Expectation>,
 }
@@ -35,7 +35,7 @@ pub struct NodePlan {
     pub traffic: Option<Traffic>,
 }
 
-/// The same in each direction.
+/// The network between an agent and the monitor, which is the same in each direction.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct PathPlan {
     pub delay: Span,
@@ -63,7 +63,7 @@ pub struct HostPlan {
 #[derive(Clone, Debug, PartialEq)]
 pub struct TracePlan {
     pub file: PathBuf,
-    /// Whether the link follows it, as well as the host.
+    /// Whether the network path follows it, as well as the host.
     pub with_path: bool,
     /// The share of it to skip, so that nodes on one trace do not suffer in step.
     pub skip: f64,
@@ -113,7 +113,7 @@ pub struct Step {
     pub action: Action,
 }
 
-/// Nodes are given by their place in [`Scenario::nodes`].
+/// Nodes are given by their index in [`Scenario::nodes`].
 #[derive(Clone, Debug, PartialEq)]
 pub enum Action {
     Fault {

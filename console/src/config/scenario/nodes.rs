@@ -9,52 +9,45 @@ use qualm_common::model::id::{Labels, NameError};
 use qualm_common::time::{Moment, Span};
 use toml::Spanned;
 
-use super::names::Names;
-use super::schema::{File, NodeTable, TrafficTable};
-use super::text::{Checked, Place};
-use super::{HostPlan, NodePlan, PathPlan, Pattern, RandomOutages, TracePlan, Traffic};
+use super::plan::{HostPlan, NodePlan, PathPlan, Pattern, RandomOutages, TracePlan, Traffic};
+use super::tables::{NodeTable, TrafficTable};
+use crate::config::names::{Names, check_node_count};
+use crate::config::problem::{Checked, Place};
 
-const SHORTEST_CALM: Span = Span::from_millis(1);
-const MAX_SPELLS: usize = 16;
+const MIN_TIME_BETWEEN_OUTAGES: Span = Span::from_millis(1);
+const MAX_OUTAGE_ENTRIES: usize = 16;
 const MAX_MESSAGES_A_SECOND: f64 = 100_000.0;
 
 pub fn resolve(
-    file: &File,
+    tables: &[Spanned<NodeTable>],
     limit: usize,
     base: &Path,
     names: &mut Names,
 ) -> Checked<Vec<NodePlan>> {
     let mut nodes = Vec::new();
-    for table in &file.nodes {
+    for table in tables {
         let (header, table) = (Place::of(table), table.get_ref());
         let written = table.name.as_ref();
         let written = written.ok_or_else(|| header.problem("missing key `name`"))?;
-        let (place, mut spelt) = (Place::of(written), Vec::new());
-        for text in &written.get_ref().0 {
-            spelt.extend(names.literals(place, text)?);
-        }
-        let count = nodes.len() + spelt.len();
-        place.require(
-            count <= limit,
-            format_args!("{count} nodes are over the limit of {limit}, which max_nodes sets"),
-        )?;
-        let first = spelt.first();
+        let (place, expanded) = (Place::of(written), names.literals(written)?);
+        check_node_count(place, nodes.len() + expanded.len(), limit)?;
+        let first = expanded.first();
         let template = NodePlan {
             name: first.ok_or_else(|| place.problem("no name"))?.clone(),
             labels: labels(table).map_err(|error| header.problem(error))?,
             interval: table.interval.map(|period| period.0),
             start: Moment::ZERO + table.start,
-            path: link(header, table)?,
+            path: path(header, table)?,
             host: host(header, table)?,
             trace: trace(table, base)?,
             traffic: table.traffic.as_ref().map(traffic).transpose()?,
         };
-        for (index, name) in spelt.iter().enumerate() {
+        for (index, name) in expanded.iter().enumerate() {
             names.declare(place, name)?;
             let mut node = template.clone();
             node.name = name.clone();
             if let Some(trace) = &mut node.trace {
-                trace.skip = index as f64 / spelt.len() as f64;
+                trace.skip = index as f64 / expanded.len() as f64;
             }
             nodes.push(node);
         }
@@ -68,7 +61,7 @@ fn labels(table: &NodeTable) -> Result<Labels, NameError> {
     pairs.collect::<Result<BTreeMap<_, _>, _>>()?.try_into()
 }
 
-fn link(header: Place, table: &NodeTable) -> Checked<PathPlan> {
+fn path(header: Place, table: &NodeTable) -> Checked<PathPlan> {
     header.require(
         table.delay.max(table.jitter) <= MAX_FAULT_DELAY,
         format_args!("delay or jitter is over the limit of {MAX_FAULT_DELAY}"),
@@ -88,7 +81,7 @@ fn link(header: Place, table: &NodeTable) -> Checked<PathPlan> {
         burst: within("burst", &table.burst, shortest_burst..=1e6)?,
         duplicate: table.duplicate.0,
         reorder: table.reorder.0,
-        outages: spells(header, "outages", &table.outages.0)?,
+        outages: random_outages(header, "outages", &table.outages.0)?,
     })
 }
 
@@ -99,7 +92,7 @@ fn host(header: Place, table: &NodeTable) -> Checked<HostPlan> {
     )?;
     Ok(HostPlan {
         latency: table.latency,
-        stalls: spells(header, "stalls", &table.stalls.0)?,
+        stalls: random_outages(header, "stalls", &table.stalls.0)?,
         drift_ppm: within("drift_ppm", &table.drift_ppm, -1e5..=1e5)?.unwrap_or(0.0),
     })
 }
@@ -120,18 +113,20 @@ fn within(
     Ok(Some(value))
 }
 
-fn spells(header: Place, key: &str, all: &[RandomOutages]) -> Checked<Vec<RandomOutages>> {
+fn random_outages(header: Place, key: &str, all: &[RandomOutages]) -> Checked<Vec<RandomOutages>> {
     header.require(
-        all.len() <= MAX_SPELLS,
-        format_args!("{key} is over the limit of {MAX_SPELLS} entries"),
+        all.len() <= MAX_OUTAGE_ENTRIES,
+        format_args!("{key} is over the limit of {MAX_OUTAGE_ENTRIES} entries"),
     )?;
-    for spells in all {
+    for outages in all {
         header.require(
-            spells.every >= SHORTEST_CALM,
-            format_args!("in {key}, `every` must be at least {SHORTEST_CALM}"),
+            outages.every >= MIN_TIME_BETWEEN_OUTAGES,
+            format_args!("in {key}, `every` must be at least {MIN_TIME_BETWEEN_OUTAGES}"),
         )?;
         header.require(
-            spells.up_to.is_none_or(|longest| longest >= spells.length),
+            outages
+                .up_to
+                .is_none_or(|longest| longest >= outages.length),
             format_args!("in {key}, `up_to` must be at least `for`"),
         )?;
     }

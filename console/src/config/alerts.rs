@@ -2,38 +2,34 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
-use std::marker::PhantomData;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use qualm_common::model::id::Name;
 use qualm_common::time::Span;
 use reqwest::Url;
-use serde::Deserialize;
-use serde::de::value::{SeqAccessDeserializer, StrDeserializer};
-use serde::de::{self, Deserializer, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, de};
 
-use crate::serve::metrics::LabelName;
-
-const MAX_URLS: usize = 16;
+use super::metrics::LabelName;
+use super::value::{Count, urls, within};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Config {
+pub struct AlertConfig {
     /// Every member of an Alertmanager cluster, since each must get every alert.
-    #[serde(deserialize_with = "one_or_many")]
+    #[serde(deserialize_with = "urls")]
     pub alertmanager: Vec<Endpoint>,
     pub alertmanager_token_file: Option<PathBuf>,
-    #[serde(deserialize_with = "one_or_many")]
+    #[serde(deserialize_with = "urls")]
     pub webhook: Vec<Endpoint>,
     pub webhook_token_file: Option<PathBuf>,
     /// A program and its arguments.
-    #[serde(deserialize_with = "words")]
+    #[serde(deserialize_with = "program_and_args")]
     pub command: Vec<String>,
-    /// Trusted beside the system's authorities.
+    /// An authority that is trusted beside the system's.
     pub ca_file: Option<PathBuf>,
     /// Another hub. While it is healthy, this one leaves webhooks and the command to it.
     pub standby_for: Option<Endpoint>,
-    /// Added to every alert.
+    /// Labels that are added to every alert.
     pub labels: BTreeMap<LabelName, Name>,
     /// Agents' labels to copy onto their alerts.
     pub node_labels: BTreeSet<LabelName>,
@@ -41,21 +37,21 @@ pub struct Config {
     pub hold_down: Span,
     /// How long a subject that has alerted again must stay well before its alert resolves.
     pub damping: Span,
-    /// How long a notice waits for others to share its delivery.
+    /// How long a notification waits for others to share its delivery.
     pub batch: Span,
     #[serde(deserialize_with = "count::<_, 1, 10_000>")]
     pub max_batch: usize,
-    /// For one request or one run of the command.
+    /// The time allowed for one request or one run of the command.
     #[serde(deserialize_with = "period")]
     pub timeout: Span,
     #[serde(deserialize_with = "count::<_, 0, 100>")]
     pub retries: usize,
-    /// Between reminders to Alertmanager, which resolves an alert that misses four.
+    /// The time between reminders to Alertmanager, which resolves an alert that misses four.
     #[serde(deserialize_with = "period")]
     pub resend: Span,
 }
 
-impl Default for Config {
+impl Default for AlertConfig {
     fn default() -> Self {
         Self {
             alertmanager: Vec::new(),
@@ -78,30 +74,13 @@ impl Default for Config {
     }
 }
 
-impl Config {
-    /// Makes relative paths start at `folder`. A bare program name is left to `PATH`.
-    pub fn resolve_paths(&mut self, folder: &Path) {
-        let files = [
-            &mut self.alertmanager_token_file,
-            &mut self.webhook_token_file,
-            &mut self.ca_file,
-        ];
-        for file in files.into_iter().flatten() {
-            *file = folder.join(&file);
-        }
-        if let Some(program) = self.command.first_mut().filter(|p| p.contains('/')) {
-            *program = folder.join(&program).to_string_lossy().into_owned();
-        }
-    }
-}
-
 /// An HTTP or HTTPS address.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Endpoint(pub Url);
 
 impl Endpoint {
-    /// With `path` at its end, whether or not the user wrote it.
+    /// Puts `path` at its end, unless the user has written it there.
     pub fn ending_in(&self, path: &str) -> Self {
         let base = self.0.path().trim_end_matches('/').trim_end_matches(path);
         let mut url = self.0.clone();
@@ -121,44 +100,14 @@ impl TryFrom<String> for Endpoint {
     }
 }
 
-/// Only the origin, since a webhook's path and password are secrets.
+/// Shows only the origin, since a webhook's path and password are secrets.
 impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.origin().ascii_serialization())
     }
 }
 
-/// Reads a URL, or a list of them.
-pub fn one_or_many<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
-    deserializer: D,
-) -> Result<Vec<T>, D::Error> {
-    struct OneOrMany<T>(PhantomData<T>);
-
-    impl<'de, T: Deserialize<'de>> Visitor<'de> for OneOrMany<T> {
-        type Value = Vec<T>;
-
-        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-            f.write_str("a URL or a list of URLs")
-        }
-
-        fn visit_str<E: de::Error>(self, url: &str) -> Result<Vec<T>, E> {
-            Ok(vec![T::deserialize(StrDeserializer::new(url))?])
-        }
-
-        fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Vec<T>, A::Error> {
-            Vec::deserialize(SeqAccessDeserializer::new(list))
-        }
-    }
-
-    let urls = deserializer.deserialize_any(OneOrMany(PhantomData))?;
-    if urls.len() > MAX_URLS {
-        let message = format!("{} URLs are over the limit of {MAX_URLS}", urls.len());
-        return Err(de::Error::custom(message));
-    }
-    Ok(urls)
-}
-
-fn words<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+fn program_and_args<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
     Vec::deserialize(deserializer).map_err(|_| {
         de::Error::custom(
             "no shell reads the command, so write it as a list, such as [\"/usr/local/bin/page\", \"--urgent\"]",
@@ -166,22 +115,15 @@ fn words<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::E
     })
 }
 
-fn count<'de, D: Deserializer<'de>, const MIN: usize, const MAX: usize>(
+fn count<'de, D: Deserializer<'de>, const MIN: u32, const MAX: u32>(
     deserializer: D,
 ) -> Result<usize, D::Error> {
-    within(usize::deserialize(deserializer)?, MIN, MAX)
+    Count::<MIN, MAX>::deserialize(deserializer).map(|count| count.0 as usize)
 }
 
 fn period<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Span, D::Error> {
     let span = Span::deserialize(deserializer)?;
-    within(span, Span::from_millis(100), Span::from_secs(3_600))
-}
-
-fn within<T: PartialOrd + fmt::Display, E: de::Error>(value: T, min: T, max: T) -> Result<T, E> {
-    if value < min || value > max {
-        return Err(E::custom(format!("{value} is not between {min} and {max}")));
-    }
-    Ok(value)
+    within(span, Span::from_millis(100), Span::from_secs(3_600)).map_err(de::Error::custom)
 }
 
 #[cfg(test)]
@@ -197,7 +139,9 @@ mod tests {
             ("max_batch = 0", "between 1 and 10000"),
             ("labels = { node = 'x' }", "sets the label"),
         ] {
-            let error = toml::from_str::<Config>(table).unwrap_err().to_string();
+            let error = toml::from_str::<AlertConfig>(table)
+                .unwrap_err()
+                .to_string();
             assert!(error.contains(remedy), "{error}");
         }
     }

@@ -1,4 +1,4 @@
-//! What a receiver is told. Serialised, a [`Notice`] is one alert in a webhook's body.
+//! What a receiver is told. Serialised, a [`Notification`] is one alert in a webhook's body.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,21 +7,21 @@ use qualm_common::model::cause::Cause;
 use qualm_common::model::event::WallTime;
 use serde::Serialize;
 
-use super::Config;
 use super::finding::{Finding, Subject};
+use crate::config::AlertConfig;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Stage {
+pub enum AlertStatus {
     Firing,
     Resolved,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
-pub struct Notice {
-    /// A hash of the labels, so the same on every hub.
+pub struct Notification {
+    /// This is a hash of the labels, and so the same on every hub.
     pub id: String,
-    pub status: Stage,
+    pub status: AlertStatus,
     pub name: &'static str,
     pub event: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -44,14 +44,14 @@ pub struct Notice {
     pub labels: BTreeMap<String, String>,
 }
 
-/// Shared between the receivers' queues.
-pub type Notices = Vec<Arc<Notice>>;
+/// They are shared between the receivers' queues.
+pub type Notifications = Vec<Arc<Notification>>;
 
-impl Notice {
+impl Notification {
     /// `observer` names this process in an alert about itself.
     pub fn firing(
         finding: &Finding,
-        config: &Config,
+        config: &AlertConfig,
         observer: &str,
         since: WallTime,
         time: WallTime,
@@ -60,7 +60,7 @@ impl Notice {
         let hash = blake3::hash(serde_json::json!(labels).to_string().as_bytes());
         Self {
             id: hash.to_hex()[..16].to_owned(),
-            status: Stage::Firing,
+            status: AlertStatus::Firing,
             name: finding.kind.alert_name(),
             event: finding.kind.event(),
             node: labels.get("node").cloned(),
@@ -78,7 +78,7 @@ impl Notice {
     /// `cause` is often known only now that the node is back.
     pub fn resolved(&self, time: WallTime, cause: Option<Cause>) -> Self {
         Self {
-            status: Stage::Resolved,
+            status: AlertStatus::Resolved,
             // Alertmanager refuses an end before the start, which a step of the clock could give.
             time: time.max(self.time),
             cause: cause.filter(|&c| c != Cause::Unknown).or(self.cause),
@@ -87,12 +87,12 @@ impl Notice {
     }
 }
 
-fn labels(finding: &Finding, config: &Config, observer: &str) -> BTreeMap<String, String> {
+fn labels(finding: &Finding, config: &AlertConfig, observer: &str) -> BTreeMap<String, String> {
     let subject = match &finding.subject {
         Subject::Observer => ("observer", observer),
         Subject::Monitor(name) => ("monitor", name.as_str()),
         Subject::Group(name) => ("group", name.as_str()),
-        Subject::Node(name) | Subject::Steadiness(name) => ("node", name.as_str()),
+        Subject::Node(name) | Subject::Flapping(name) => ("node", name.as_str()),
     };
     let own = [
         ("alertname", finding.kind.alert_name()),

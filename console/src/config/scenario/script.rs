@@ -2,19 +2,21 @@
 
 use qualm_common::groups::Groups;
 use qualm_common::model::fault::{Fault, FaultKind};
-use qualm_common::model::id::NodeId;
 use qualm_common::model::input::Command;
 use qualm_common::text::nearest;
 use qualm_common::time::{Moment, Span};
 use toml::Spanned;
 
-use super::names::Names;
-use super::schema::{ChangeTable, FaultTable, File};
-use super::text::{Checked, Place};
-use super::{Action, Config, NodePlan, Step, expect};
+use super::expect;
+use super::plan::{Action, NodePlan, Step};
+use super::tables::{ChangeTable, FaultTable, moment};
+use crate::config::names::Names;
+use crate::config::problem::{Checked, Place};
+use crate::config::resolved::Config;
+use crate::config::schema::File;
 
-const LONGEST: Span = Span::from_secs(366 * 86_400);
-/// Beats and application messages in one scenario, so that a slip of the unit does not run for days.
+const MAX_DURATION: Span = Span::from_secs(366 * 86_400);
+/// Limits a scenario's beats and application messages, so that a wrong unit does not run for days.
 const MAX_MESSAGES: f64 = 2e9;
 
 pub fn resolve(config: &mut Config, file: &File, names: &mut Names) -> Checked<()> {
@@ -48,8 +50,8 @@ pub fn resolve(config: &mut Config, file: &File, names: &mut Names) -> Checked<(
 
 fn check_size(config: &Config, place: Place, duration: Span) -> Checked<()> {
     place.require(
-        !duration.is_zero() && duration <= LONGEST,
-        format_args!("a duration must be above zero, and within the limit of {LONGEST}"),
+        !duration.is_zero() && duration <= MAX_DURATION,
+        format_args!("a duration must be above zero, and within the limit of {MAX_DURATION}"),
     )?;
     let nodes = &config.scenario.nodes;
     place.require(!nodes.is_empty(), "a scenario needs [[nodes]]")?;
@@ -65,32 +67,24 @@ fn check_size(config: &Config, place: Place, duration: Span) -> Checked<()> {
     )
 }
 
-pub fn moment(at: &Spanned<Span>, duration: Span) -> Checked<Moment> {
-    let (place, at) = Place::split(at.clone());
-    place.require(
-        at <= duration,
-        format_args!("{at} is after the scenario's duration of {duration}"),
-    )?;
-    Ok(Moment::ZERO + at)
-}
-
-enum Kind {
+enum StepKind {
     Fault(FaultKind),
     Stop,
     Stall,
 }
 
-fn kind(table: &FaultTable) -> Checked<Kind> {
+fn kind(table: &FaultTable) -> Checked<StepKind> {
     let name = table.kind.get_ref().trim().to_lowercase();
     let value = table.value.as_ref();
     let place = value.map_or(Place::of(&table.kind), Place::of);
     match name.as_str() {
         "stop" | "stall" if value.is_some() => Err(place.problem(format!("{name} takes no value"))),
-        "stop" => Ok(Kind::Stop),
-        "stall" => Ok(Kind::Stall),
+        "stop" => Ok(StepKind::Stop),
+        "stall" => Ok(StepKind::Stall),
         _ if FaultKind::NAMES.contains(&name.as_str()) => {
             let kind = FaultKind::parse(&name, value.map(|value| value.get_ref().0.as_str()));
-            kind.map(Kind::Fault).map_err(|error| place.problem(error))
+            kind.map(StepKind::Fault)
+                .map_err(|error| place.problem(error))
         }
         _ => {
             let known = [&FaultKind::NAMES[..], &["stop", "stall"]].concat();
@@ -118,28 +112,25 @@ fn faults(
     let rest = (Moment::ZERO + duration).since(first) + Span::from_secs(1);
     let length = table.length.as_ref().map_or(rest, |given| *given.get_ref());
     let Some(written) = &table.node else {
-        header.require(matches!(kind, Kind::Stall), "missing key `node`")?;
+        header.require(matches!(kind, StepKind::Stall), "missing key `node`")?;
         let action = Action::Stall(length);
         return Ok(vec![Step { at: first, action }]);
     };
     let mut steps = Vec::new();
     for (turn, node) in (0..).zip(names.pick(written, nodes)?) {
-        let at = first + table.stagger * turn;
+        let (at, name) = (first + table.stagger * turn, &nodes[node].name);
         header.require(
             at <= Moment::ZERO + duration,
-            format_args!(
-                "stagger puts the turn of {} after the end",
-                nodes[node].name
-            ),
+            format_args!("stagger puts the turn of {name} after the end"),
         )?;
         let fault = |kind| Action::Fault {
             node,
             fault: Fault { kind, length },
         };
         let action = match kind {
-            Kind::Fault(kind) => fault(kind),
-            Kind::Stall => fault(FaultKind::Pause),
-            Kind::Stop => Action::Stop { node, length },
+            StepKind::Fault(kind) => fault(kind),
+            StepKind::Stall => fault(FaultKind::Pause),
+            StepKind::Stop => Action::Stop { node, length },
         };
         steps.push(Step { at, action });
     }
@@ -151,10 +142,7 @@ fn changes(config: &Config, file: &File, duration: Span) -> Checked<Vec<Step>> {
     if file.changes.is_empty() {
         return Ok(Vec::new());
     }
-    let mut groups = Groups::new(&config.settings.groups, Moment::ZERO);
-    for (id, node) in (0..).zip(&config.scenario.nodes) {
-        groups.admit(Moment::ZERO, NodeId(id), &node.name, &node.labels);
-    }
+    let mut groups = config.scenario_groups();
     let mut tables: Vec<_> = file.changes.iter().collect();
     tables.sort_by_key(|table| *table.get_ref().at.get_ref());
     let step = |table: &Spanned<ChangeTable>| {

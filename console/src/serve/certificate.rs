@@ -1,8 +1,9 @@
 //! A private authority, and the one certificate that it ever signs.
 
 use anyhow::Result;
-use jiff::ToSpan;
 use jiff::civil::Date;
+use jiff::tz::TimeZone;
+use jiff::{Timestamp, ToSpan};
 use rcgen::{
     BasicConstraints, CertificateParams, CertifiedIssuer, DistinguishedName, DnType,
     ExtendedKeyUsagePurpose, IsCa, KeyPair, KeyUsagePurpose, date_time_ymd,
@@ -11,7 +12,7 @@ use rustls::pki_types::ServerName;
 
 const YEARS: i32 = 10;
 
-/// As PEM. The authority's own key is not kept, so it cannot be stolen.
+/// Each is PEM text. The authority's own key is not kept, so it cannot be stolen.
 pub struct Issued {
     pub authority: String,
     pub certificate: String,
@@ -27,9 +28,7 @@ pub fn parse_host(text: &str) -> Result<String, String> {
 }
 
 fn parameters(common_name: &str, hosts: Vec<String>) -> Result<CertificateParams> {
-    let today = jiff::Timestamp::now()
-        .to_zoned(jiff::tz::TimeZone::UTC)
-        .date();
+    let today = TimeZone::UTC.to_datetime(Timestamp::now()).date();
     let midnight = |day: Date| date_time_ymd(day.year().into(), day.month() as u8, day.day() as u8);
     let mut parameters = CertificateParams::new(hosts)?;
     parameters.distinguished_name = DistinguishedName::new();
@@ -40,9 +39,9 @@ fn parameters(common_name: &str, hosts: Vec<String>) -> Result<CertificateParams
     Ok(parameters)
 }
 
-/// Valid for `hosts` and for loopback.
+/// Issues a certificate that is valid for `hosts` and for loopback.
 pub fn issue(hosts: &[String]) -> Result<Issued> {
-    // Its own name, so that an old and a new authority can be trusted side by side.
+    // Each authority has its own name, so that an old and a new authority can be trusted side by side.
     let name = format!("qualm authority {:08x}", rand::random::<u32>());
     let mut authority = parameters(&name, Vec::new())?;
     authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));

@@ -6,11 +6,11 @@ use qualm_common::text::nearest;
 /// `console/scenarios` is a link to the top-level folder, so that the packaged crate has them too.
 macro_rules! builtins {
     ($($name:literal),* $(,)?) => {
-        &[$(($name, include_str!(concat!("../../scenarios/", $name, ".toml")))),*]
+        &[$(($name, include_str!(concat!("../../../scenarios/", $name, ".toml")))),*]
     };
 }
 
-/// As (name, text).
+/// Each is a name and its text.
 pub const BUILTINS: &[(&str, &str)] = builtins![
     "demo",
     "impact-table-1",

@@ -28,18 +28,13 @@ fn file(folder: &Path, server: SocketAddr) -> PathBuf {
     folder.join(format!("{}-{}.token", server.ip(), server.port()))
 }
 
-fn secret_in(path: &Path) -> Option<String> {
-    Some(token::read(path).ok()?.swap_remove(0).secret)
-}
-
 impl LocalToken {
     pub fn write(server: SocketAddr) -> Result<Self> {
         let folder = folder().context("neither XDG_STATE_HOME nor HOME is set")?;
         files::create_folder(&folder)?;
-        // Nobody else can hold these while this server runs, so they were left by a crash.
-        for stale in rivals(server.ip()) {
-            let _ = std::fs::remove_file(file(&folder, (stale, server.port()).into()));
-        }
+        // Clients look under loopback first. Nobody else can hold that address while this server
+        // runs, so a token there was left by a crash.
+        let _ = std::fs::remove_file(file(&folder, reachable(server)));
         let (secret, path) = (token::generate(), file(&folder, server));
         files::write_private(&path, &format!("{secret}\n"), true)?;
         Ok(Self { secret, path })
@@ -49,22 +44,22 @@ impl LocalToken {
 impl Drop for LocalToken {
     fn drop(&mut self) {
         // A successor may already have taken the address.
-        if secret_in(&self.path).as_ref() == Some(&self.secret) {
+        if token::read_first(&self.path).is_ok_and(|found| found == self.secret) {
             let _ = std::fs::remove_file(&self.path);
         }
     }
 }
 
-/// The addresses that a client would look under first.
-fn rivals(ip: IpAddr) -> Vec<IpAddr> {
-    match ip {
-        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => vec![Ipv4Addr::LOCALHOST.into()],
-        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => vec![Ipv6Addr::LOCALHOST.into()],
-        _ => Vec::new(),
+/// Replaces the address that stands for all of them with loopback, which a certificate can name.
+pub fn reachable(bound: SocketAddr) -> SocketAddr {
+    match bound {
+        _ if !bound.ip().is_unspecified() => bound,
+        SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, bound.port()).into(),
+        SocketAddr::V6(_) => (Ipv6Addr::LOCALHOST, bound.port()).into(),
     }
 }
 
-/// The token of this user's server at `url`, and the one address to which it may be sent.
+/// Gives the token of this user's server at `url`, and the one address to which it may be sent.
 ///
 /// `localhost` has two addresses, and another user may be listening on the other.
 pub fn find(url: &Url) -> Option<(IpAddr, String)> {
@@ -78,7 +73,7 @@ pub fn find(url: &Url) -> Option<(IpAddr, String)> {
             IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
             IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
         };
-        let under = |ip| secret_in(&file(&folder, SocketAddr::new(ip, port)));
+        let under = |ip| token::read_first(&file(&folder, SocketAddr::new(ip, port))).ok();
         let secret = under(target).or_else(|| under(any).filter(|_| target.is_loopback()))?;
         Some((target, secret))
     })

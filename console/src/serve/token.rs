@@ -9,7 +9,7 @@ use crate::base::files;
 
 const LENGTHS: std::ops::RangeInclusive<usize> = 16..=256;
 
-/// Has no `Debug`, so that it cannot reach a log.
+/// It has no `Debug`, so that it cannot reach a log.
 #[derive(Clone)]
 pub struct Token {
     pub secret: String,
@@ -17,12 +17,17 @@ pub struct Token {
     pub holder: Option<Name>,
 }
 
-/// 256 random bits.
+/// Gives 256 random bits, in hex.
 pub fn generate() -> String {
     blake3::Hash::from(rand::random::<[u8; 32]>()).to_string()
 }
 
-/// At least one.
+/// Gives the token that a client shows, which is the first in its file.
+pub fn read_first(path: &Path) -> Result<String> {
+    Ok(read(path)?.swap_remove(0).secret)
+}
+
+/// Gives at least one token.
 pub fn read(path: &Path) -> Result<Vec<Token>> {
     parse(&files::read_small(path, "token file")?).with_context(|| path.display().to_string())
 }

@@ -1,4 +1,4 @@
-//! The server's certificate.
+//! Reads certificates, and sets up a TLS server.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -8,36 +8,34 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::TlsAcceptor;
 
-use super::Config;
 use crate::base::files;
+use crate::config::HttpConfig;
 
-/// At least one.
-pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let text = files::read_small(path, "certificate")?;
+/// Gives at least one. `what` names the job of the file in an error.
+pub fn certificates(path: &Path, what: &str) -> Result<Vec<CertificateDer<'static>>> {
+    let text = files::read_small(path, what)?;
     let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
-    let chain = chain.with_context(|| format!("{} is damaged", path.display()))?;
-    ensure!(
-        !chain.is_empty(),
-        "{} holds no PEM certificate",
-        path.display()
-    );
+    let shown = path.display();
+    let chain = chain.with_context(|| format!("{shown} is damaged"))?;
+    ensure!(!chain.is_empty(), "{shown} holds no PEM certificate");
     Ok(chain)
 }
 
-/// None when the config asks for plain HTTP.
-pub fn acceptor(config: &Config) -> Result<Option<TlsAcceptor>> {
+/// Gives None when the config asks for plain HTTP.
+pub fn acceptor(config: &HttpConfig) -> Result<Option<TlsAcceptor>> {
     let (Some(cert_file), Some(key_file)) = (&config.cert_file, &config.key_file) else {
         return Ok(None);
     };
     let key = PrivateKeyDer::from_pem_slice(files::read_small(key_file, "TLS key")?.as_bytes());
     let key = key.with_context(|| format!("{} holds no PEM private key", key_file.display()))?;
-    // Only for lacking post-quantum key exchange. The other provider would add minutes to a build.
+    // It is deprecated only for lacking post-quantum key exchange, and the other provider would
+    // add minutes to a build.
     #[allow(deprecated)]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let tls = rustls::ServerConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
-        .with_single_cert(certificates(cert_file)?, key)
+        .with_single_cert(certificates(cert_file, "certificate")?, key)
         .with_context(|| {
             let (cert, key) = (cert_file.display(), key_file.display());
             format!("cannot use the certificate {cert} with the key {key}")

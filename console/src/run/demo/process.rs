@@ -6,7 +6,8 @@ use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 
-use nix::sys::signal::{Signal, kill};
+use nix::sys::signal::Signal::{self, SIGCONT, SIGKILL, SIGSTOP, SIGTERM};
+use nix::sys::signal::kill;
 use nix::unistd::Pid;
 use qualm_common::model::id::Name;
 use qualm_common::time::{Moment, Span};
@@ -15,7 +16,8 @@ use crate::config::NodePlan;
 use crate::run::sim::host::Host;
 use crate::run::sim::traffic::Application;
 
-struct Chatter {
+/// Sends a scenario's application messages to the agent's relay.
+struct TrafficSender {
     sends: Peekable<Application>,
     count: u32,
     message: Vec<u8>,
@@ -23,7 +25,7 @@ struct Chatter {
     relay: SocketAddr,
 }
 
-impl Chatter {
+impl TrafficSender {
     fn new(application: Application) -> io::Result<Self> {
         let any_port = (Ipv4Addr::LOCALHOST, 0);
         Ok(Self {
@@ -45,7 +47,7 @@ impl Chatter {
     }
 }
 
-pub struct Actor {
+pub struct AgentProcess {
     pub name: Name,
     /// It is started, or started again, at this moment.
     pub dead_until: Moment,
@@ -54,10 +56,10 @@ pub struct Actor {
     child: Option<Child>,
     is_stopped: bool,
     host: Host,
-    chatter: Option<Chatter>,
+    traffic: Option<TrafficSender>,
 }
 
-impl Actor {
+impl AgentProcess {
     pub fn new(
         plan: &NodePlan,
         interval: Span,
@@ -65,8 +67,10 @@ impl Actor {
         host: Host,
         seed: u64,
     ) -> io::Result<Self> {
-        let chatter = Application::new(plan, seed).map(Chatter::new).transpose()?;
-        // Cargo builds only the binary that it runs, so that one plays the agents too.
+        let traffic = Application::new(plan, seed)
+            .map(TrafficSender::new)
+            .transpose()?;
+        // Cargo builds only the binary that it runs, so that one runs the agents too.
         let mut command = Command::new(std::env::current_exe()?);
         command.args(["agent", "--allow-faults"]).args([
             format!("--name={}", plan.name),
@@ -74,16 +78,9 @@ impl Actor {
             format!("--interval={interval}"),
             format!("--die-with-parent={}", std::process::id()),
         ]);
-        command.args(
-            plan.labels
-                .iter()
-                .map(|(key, value)| format!("--label={key}={value}")),
-        );
-        command.args(
-            chatter
-                .as_ref()
-                .map(|chatter| format!("--relay={}", chatter.relay)),
-        );
+        let labels = plan.labels.iter();
+        command.args(labels.map(|(key, value)| format!("--label={key}={value}")));
+        command.args(traffic.iter().map(|app| format!("--relay={}", app.relay)));
         // The user's QUALM_* variables are for the real cluster, and the terminal's signals for the console.
         command.env_clear().process_group(0);
         command
@@ -98,7 +95,7 @@ impl Actor {
             child: None,
             is_stopped: false,
             host,
-            chatter,
+            traffic,
         })
     }
 
@@ -110,26 +107,24 @@ impl Actor {
     }
 
     pub fn kill(&mut self) {
-        self.signal(Signal::SIGKILL);
+        self.signal(SIGKILL);
         if let Some(mut child) = self.child.take() {
             let _ = child.wait();
         }
         self.is_stopped = false;
     }
 
-    /// Lets it say goodbye.
+    /// Ends the agent in a way that lets it say goodbye.
     pub fn terminate(&mut self) {
         self.paused_until = Moment::ZERO;
-        self.signal(Signal::SIGTERM);
+        self.signal(SIGTERM);
     }
 
-    /// Brings the process into line with the time. One that someone else killed stays dead until it is recovered.
-    pub fn act(&mut self, now: Moment) -> io::Result<()> {
-        if self
-            .child
-            .as_mut()
-            .is_some_and(|child| !matches!(child.try_wait(), Ok(None)))
-        {
+    /// Starts, stops or continues the process as `now` requires.
+    /// One that someone else killed stays dead until it is recovered.
+    pub fn update(&mut self, now: Moment) -> io::Result<()> {
+        let has_ended = |child: &mut Child| !matches!(child.try_wait(), Ok(None));
+        if self.child.as_mut().is_some_and(has_ended) {
             (self.child, self.is_stopped) = (None, false);
         }
         if self.dead_until <= now && self.child.is_none() {
@@ -139,14 +134,10 @@ impl Actor {
         let should_stop = self.host.stalled_until(now).is_some() || now < self.paused_until;
         if self.child.is_some() && should_stop != self.is_stopped {
             self.is_stopped = should_stop;
-            self.signal(if should_stop {
-                Signal::SIGSTOP
-            } else {
-                Signal::SIGCONT
-            });
+            self.signal(if should_stop { SIGSTOP } else { SIGCONT });
         }
-        if let Some(chatter) = &mut self.chatter {
-            chatter.send_due(now);
+        if let Some(traffic) = &mut self.traffic {
+            traffic.send_due(now);
         }
         Ok(())
     }
@@ -161,7 +152,7 @@ impl Actor {
     }
 }
 
-impl Drop for Actor {
+impl Drop for AgentProcess {
     fn drop(&mut self) {
         self.kill();
     }

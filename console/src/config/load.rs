@@ -1,0 +1,60 @@
+//! Reads a config from a file, a built-in scenario or a text.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use super::resolve::resolve;
+use super::resolved::Config;
+use super::scenario::builtin::builtin;
+use super::wording::toml_problem;
+
+const MAX_FILE_MIB: usize = 4;
+
+/// Takes UTF-8, and UTF-16 with a byte-order mark, with any line ending.
+fn read(path: &Path) -> Result<String> {
+    let (shown, limit) = (path.display(), MAX_FILE_MIB << 20);
+    let mut bytes = Vec::new();
+    let read = File::open(path).and_then(|file| {
+        let mut decoder = DecodeReaderBytesBuilder::new();
+        let decoded = decoder.utf8_passthru(true).strip_bom(true).build(file);
+        decoded.take(limit as u64 + 1).read_to_end(&mut bytes)
+    });
+    read.with_context(|| format!("cannot read {shown}"))?;
+    ensure!(
+        bytes.len() <= limit,
+        "{shown} is over the limit of {MAX_FILE_MIB} MiB for a config"
+    );
+    let text = str::from_utf8(&bytes).map_err(|error| {
+        let lines = bytes[..error.valid_up_to()].split(|&byte| byte == b'\n');
+        let line = lines.count();
+        anyhow!("{shown}, line {line}: this is not UTF-8 text: save the file as UTF-8")
+    })?;
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// Relative paths in the file start from its folder.
+pub fn load(path: &Path) -> Result<Config> {
+    let base = path.parent().unwrap_or(Path::new(""));
+    parse(&read(path)?, &path.display().to_string(), base)
+}
+
+/// Reads the file of that name if there is one, and otherwise the built-in scenario.
+pub fn scenario(file_or_builtin: &str) -> Result<Config> {
+    let path = Path::new(file_or_builtin);
+    match builtin(file_or_builtin) {
+        Ok(text) if !path.is_file() => parse(text, file_or_builtin, Path::new("")),
+        Err(unknown) if !path.exists() && !file_or_builtin.contains(['/', '.']) => Err(unknown),
+        _ => load(path),
+    }
+}
+
+/// Errors call the text by the name `origin`.
+pub fn parse(text: &str, origin: &str, base: &Path) -> Result<Config> {
+    let file = toml::from_str(text).map_err(|error| toml_problem(&error, text));
+    let config = file.and_then(|file| resolve(file, base));
+    config.map_err(|problem| problem.explain(origin, text))
+}

@@ -1,0 +1,143 @@
+//! Checks the `[[expect]]` tables, and turns them into expectations.
+
+use qualm_common::detector::Spec;
+use qualm_common::time::{Moment, Span};
+use toml::Spanned;
+
+use super::expectation::{Claim, Expectation, Figure, Subject};
+use super::tables::{Bounds, ExpectTable, Limits, moment};
+use crate::config::names::{Names, nearest_hint};
+use crate::config::problem::{Checked, Place};
+use crate::config::resolved::Config;
+use crate::config::value::Shaped;
+
+fn between<T: Copy>(figure: Figure, bounds: &Bounds<T>, number: fn(T) -> f64) -> Claim {
+    let (least, most) = match *bounds {
+        Shaped::Plain(exact) => (Some(exact), Some(exact)),
+        Shaped::List((least, most)) => (Some(least), Some(most)),
+        Shaped::Table(Limits { min, max }) => (min, max),
+    };
+    let most = most.map_or(f64::INFINITY, number);
+    Claim::Between(figure, least.map_or(0.0, number), most)
+}
+
+/// Gives one expectation for each node that the table picks.
+pub fn resolve(
+    table: &Spanned<ExpectTable>,
+    duration: Span,
+    config: &Config,
+    names: &mut Names,
+) -> Checked<Vec<Expectation>> {
+    let (header, table) = (Place::of(table), table.get_ref());
+    let at = table.at.as_ref().map(|at| moment(at, duration));
+    let at = at.transpose()?.unwrap_or(Moment::ZERO + duration);
+    let detector = table.detector.as_ref().map(|text| detector(text, config));
+    let detector = detector.transpose()?;
+    let subjects = subjects(header, table, config, names)?;
+    let claims = claims(table, names)?;
+    let keys = subjects[0].keys(detector.is_some());
+    let (subject, choice) = (&subjects[0], keys.join(", "));
+    header.require(
+        !claims.is_empty(),
+        format_args!("this expects nothing of {subject}: give one of {choice}"),
+    )?;
+    for claim in &claims {
+        let key = claim.key();
+        header.require(
+            !matches!(*claim, Claim::Between(_, least, most) if least > most),
+            format_args!("the least `{key}` is above the most"),
+        )?;
+        header.require(
+            keys.contains(&key),
+            format_args!("`{key}` does not apply here to {subject}: choose from {choice}"),
+        )?;
+    }
+    let expectation = |subject| Expectation {
+        at,
+        subject,
+        detector: detector.clone(),
+        claims: claims.clone(),
+    };
+    Ok(subjects.into_iter().map(expectation).collect())
+}
+
+/// Gives at least one.
+fn subjects(
+    header: Place,
+    table: &ExpectTable,
+    config: &Config,
+    names: &mut Names,
+) -> Checked<Vec<Subject>> {
+    let nodes = &config.scenario.nodes;
+    match (&table.node, &table.group) {
+        (None, None) => Ok(vec![Subject::Whole]),
+        (Some(written), None) => {
+            // A node that is expected and never started is in no [[nodes]] table.
+            let expected = &config.settings.expected;
+            if let [only] = &written.get_ref().0[..]
+                && let Ok(found) = expected.binary_search_by(|name| name.as_str().cmp(only))
+            {
+                return Ok(vec![Subject::Node(expected[found].clone())]);
+            }
+            let subject = |index: usize| Subject::Node(nodes[index].name.clone());
+            Ok(names
+                .pick(written, nodes)?
+                .into_iter()
+                .map(subject)
+                .collect())
+        }
+        (None, Some(written)) if table.detector.is_none() => {
+            let (place, name) = Place::split(written.clone());
+            let mut known = config.settings.groups.iter().map(|g| g.name.as_str());
+            let hint = nearest_hint(&name, known.clone());
+            place.require(
+                known.any(|known| known == name.as_str()),
+                format_args!("there is no group {name}{hint}"),
+            )?;
+            Ok(vec![Subject::Group(name)])
+        }
+        _ => Err(header.problem("`group` goes with neither `node` nor `detector`")),
+    }
+}
+
+/// Finds the detector by its whole spec, or else the first of that name.
+fn detector(written: &Spanned<String>, config: &Config) -> Checked<Spec> {
+    let (text, running) = (written.get_ref().trim(), &config.settings.detectors);
+    let spec = text.parse::<Spec>().ok();
+    let exact = running.iter().find(|&d| Some(d) == spec.as_ref());
+    let found = exact.or_else(|| running.iter().find(|d| d.name() == text));
+    found.cloned().ok_or_else(|| {
+        let running = Vec::from_iter(running.iter().map(Spec::to_string)).join(" ");
+        Place::of(written).problem(format!("{text:.60} is not among the detectors: {running}"))
+    })
+}
+
+fn claims(table: &ExpectTable, names: &mut Names) -> Checked<Vec<Claim>> {
+    let mut claims = Vec::new();
+    claims.extend(table.state.clone().map(|states| Claim::State(states.0)));
+    claims.extend(table.cause.map(Claim::Cause));
+    claims.extend(table.trusted.map(Claim::Trusted));
+    claims.extend(table.levels.clone().map(Claim::Levels));
+    if let Some(written) = &table.critical {
+        let mut critical = names.literals(written)?;
+        critical.sort_unstable();
+        claims.push(Claim::Critical(critical));
+    }
+    let timeout = table.timeout.iter();
+    claims.extend(timeout.map(|bounds| between(Figure::Timeout, bounds, Span::as_millis_f64)));
+    for (figure, bounds) in [
+        (Figure::Mistakes, &table.mistakes),
+        (Figure::Beats, &table.beats),
+        (Figure::Lost, &table.lost),
+        (Figure::Restarts, &table.restarts),
+        (Figure::PureBeats, &table.pure_beats),
+        (Figure::Margin, &table.margin),
+        (Figure::TrustedSets, &table.trusted_sets),
+        (Figure::Stalls, &table.stalls),
+        (Figure::Detected, &table.detected),
+        (Figure::Missed, &table.missed),
+    ] {
+        claims.extend(bounds.iter().map(|b| between(figure, b, |n| n as f64)));
+    }
+    Ok(claims)
+}

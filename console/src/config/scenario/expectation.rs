@@ -1,0 +1,117 @@
+//! What a scenario claims will be so.
+
+use std::fmt;
+
+use qualm_common::detector::Spec;
+use qualm_common::model::cause::Cause;
+use qualm_common::model::event::State;
+use qualm_common::model::id::Name;
+use qualm_common::time::Moment;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Expectation {
+    pub at: Moment,
+    pub subject: Subject,
+    /// None means the verdict.
+    pub detector: Option<Spec>,
+    pub claims: Vec<Claim>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Subject {
+    Node(Name),
+    Group(Name),
+    /// The monitor, and all nodes together.
+    Whole,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Claim {
+    /// The node is in any of these states.
+    State(Vec<State>),
+    Cause(Cause),
+    Trusted(bool),
+    Levels(Vec<f64>),
+    /// The names are sorted.
+    Critical(Vec<Name>),
+    /// The bounds are inclusive, and a time is in milliseconds.
+    Between(Figure, f64, f64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Figure {
+    Mistakes,
+    Timeout,
+    Beats,
+    Lost,
+    Restarts,
+    PureBeats,
+    Margin,
+    TrustedSets,
+    Stalls,
+    Detected,
+    Missed,
+}
+
+impl Claim {
+    /// The key under which the file writes it.
+    pub fn key(&self) -> &'static str {
+        match self {
+            Self::State(_) => "state",
+            Self::Cause(_) => "cause",
+            Self::Trusted(_) => "trusted",
+            Self::Levels(_) => "levels",
+            Self::Critical(_) => "critical",
+            Self::Between(Figure::Mistakes, ..) => "mistakes",
+            Self::Between(Figure::Timeout, ..) => "timeout",
+            Self::Between(Figure::Beats, ..) => "beats",
+            Self::Between(Figure::Lost, ..) => "lost",
+            Self::Between(Figure::Restarts, ..) => "restarts",
+            Self::Between(Figure::PureBeats, ..) => "pure_beats",
+            Self::Between(Figure::Margin, ..) => "margin",
+            Self::Between(Figure::TrustedSets, ..) => "trusted_sets",
+            Self::Between(Figure::Stalls, ..) => "stalls",
+            Self::Between(Figure::Detected, ..) => "detected",
+            Self::Between(Figure::Missed, ..) => "missed",
+        }
+    }
+}
+
+impl Subject {
+    /// The keys of the claims that can be made about it.
+    pub(super) fn keys(&self, with_detector: bool) -> &'static [&'static str] {
+        match (self, with_detector) {
+            (Self::Node(_), false) => &[
+                "state",
+                "cause",
+                "mistakes",
+                "timeout",
+                "beats",
+                "lost",
+                "restarts",
+                "pure_beats",
+            ],
+            (Self::Node(_), true) => &["mistakes", "timeout"],
+            (Self::Group(_), _) => &[
+                "trusted",
+                "levels",
+                "margin",
+                "critical",
+                "trusted_sets",
+                "mistakes",
+            ],
+            (Self::Whole, false) => &["mistakes", "detected", "missed", "stalls"],
+            (Self::Whole, true) => &["mistakes", "detected", "missed"],
+        }
+    }
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Node(name) => write!(f, "node {name}"),
+            Self::Group(name) => write!(f, "group {name}"),
+            Self::Whole => f.write_str("the monitor"),
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! A scenario's tables as they are written. docs/scenarios.md explains each key.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use qualm_common::model::cause::Cause;
+use qualm_common::model::event::State;
+use qualm_common::model::id::Name;
+use qualm_common::time::{Moment, Span};
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::plan::{Pattern, RandomOutages};
+use crate::config::problem::{Checked, Place};
+use crate::config::value::{Count, Period, Scalar, Several, Shaped, Share};
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a [[nodes]] table")]
+pub struct NodeTable {
+    pub name: Option<Spanned<Several<String>>>,
+    pub labels: BTreeMap<Name, Scalar>,
+    pub interval: Option<Period>,
+    pub start: Span,
+
+    pub delay: Span,
+    pub jitter: Span,
+    pub tail: Option<Spanned<f64>>,
+    pub loss: Share,
+    pub burst: Option<Spanned<f64>>,
+    pub duplicate: Share,
+    pub reorder: Share,
+    pub outages: Several<RandomOutages>,
+    pub trace: Option<Spanned<PathBuf>>,
+
+    pub latency: Span,
+    pub stalls: Several<RandomOutages>,
+    pub host_trace: Option<Spanned<PathBuf>>,
+    pub drift_ppm: Option<Spanned<f64>>,
+
+    pub traffic: Option<Spanned<TrafficTable>>,
+}
+
+#[derive(Deserialize)]
+#[serde(
+    deny_unknown_fields,
+    expecting = "a table such as { every = \"10ms\" }"
+)]
+pub struct TrafficTable {
+    #[serde(default)]
+    pub kind: Pattern,
+    pub every: Span,
+    pub size: Option<Count<1, 65_507>>,
+    pub count: Option<Count<1, 10_000>>,
+    #[serde(default)]
+    pub from: Span,
+    pub until: Option<Span>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[faults]] table")]
+pub struct FaultTable {
+    pub at: Spanned<Span>,
+    pub node: Option<Spanned<Several<String>>>,
+    pub kind: Spanned<String>,
+    pub value: Option<Spanned<Scalar>>,
+    #[serde(rename = "for")]
+    pub length: Option<Spanned<Span>>,
+    #[serde(default)]
+    pub stagger: Span,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[changes]] table")]
+pub struct ChangeTable {
+    pub at: Spanned<Span>,
+    pub group: Name,
+    pub subset: Option<Count<1, 1_000_000>>,
+    pub threshold: Option<Scalar>,
+    pub node: Option<Name>,
+    pub factor: Option<Scalar>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "an [[expect]] table")]
+pub struct ExpectTable {
+    pub at: Option<Spanned<Span>>,
+    pub node: Option<Spanned<Several<String>>>,
+    pub group: Option<Spanned<Name>>,
+    pub detector: Option<Spanned<String>>,
+    pub state: Option<Several<State>>,
+    pub cause: Option<Cause>,
+    pub trusted: Option<bool>,
+    pub levels: Option<Vec<f64>>,
+    pub critical: Option<Spanned<Several<String>>>,
+    pub timeout: Option<Bounds<Span>>,
+    pub mistakes: Option<Bounds<u64>>,
+    pub beats: Option<Bounds<u64>>,
+    pub lost: Option<Bounds<u64>>,
+    pub restarts: Option<Bounds<u64>>,
+    pub pure_beats: Option<Bounds<u64>>,
+    pub margin: Option<Bounds<u64>>,
+    pub trusted_sets: Option<Bounds<u64>>,
+    pub stalls: Option<Bounds<u64>>,
+    pub detected: Option<Bounds<u64>>,
+    pub missed: Option<Bounds<u64>>,
+}
+
+/// An exact value, `[min, max]`, or a table with either or both.
+pub type Bounds<T> = Shaped<T, (T, T), Limits<T>>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Limits<T> {
+    pub min: Option<T>,
+    pub max: Option<T>,
+}
+
+/// Reads a table's `at`, which must fall within the scenario.
+pub fn moment(at: &Spanned<Span>, duration: Span) -> Checked<Moment> {
+    let (place, at) = Place::split(at.clone());
+    place.require(
+        at <= duration,
+        format_args!("{at} is after the scenario's duration of {duration}"),
+    )?;
+    Ok(Moment::ZERO + at)
+}

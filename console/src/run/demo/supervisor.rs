@@ -1,0 +1,124 @@
+//! The thread that owns the agent processes, and plays the scenario's steps and the user's keys on them.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use qualm_agent::sys::Clock;
+use qualm_common::model::fault::{Fault, FaultKind, MAX_FAULT_LENGTH, Notice, Order, OrderId};
+use qualm_common::model::id::Name;
+use qualm_common::model::input::Command;
+use qualm_common::time::Span;
+
+use super::process::AgentProcess;
+use crate::base::observer::Observer;
+use crate::config::{Action, Step};
+use crate::run::monitor::Monitor;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
+const SCENARIO_ORIGIN: &str = "scenario";
+
+pub struct FaultRequest {
+    /// None means every node.
+    pub node: Option<Name>,
+    pub order: Order,
+    pub origin: String,
+}
+
+/// The agent cannot fake these as well as the kernel does them.
+pub fn is_done_by_signal(fault: &Fault) -> bool {
+    matches!(fault.kind, FaultKind::Crash | FaultKind::Pause)
+}
+
+pub struct Supervisor {
+    pub agents: Vec<AgentProcess>,
+    pub steps: VecDeque<Step>,
+    pub monitor: Arc<Monitor>,
+    pub clock: Clock,
+}
+
+impl Supervisor {
+    /// Runs until nobody can send requests. The children die with this thread, even on `kill -9`.
+    pub fn run(mut self, requests: &Receiver<FaultRequest>) {
+        let monitor = self.monitor.clone();
+        let warn_of = |result: Result<()>| {
+            if let Err(error) = result {
+                monitor.health().warn("demo", format!("{error:#}"));
+            }
+        };
+        loop {
+            let now = self.clock.now();
+            while let Some(step) = self.steps.pop_front_if(|step| step.at <= now) {
+                warn_of(self.play(step.action));
+            }
+            for agent in &mut self.agents {
+                let updated = agent.update(now);
+                warn_of(updated.with_context(|| format!("cannot start {}", agent.name)));
+            }
+            match requests.recv_timeout(POLL_INTERVAL) {
+                Ok(request) => warn_of(self.handle(&request)),
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => return,
+            }
+        }
+    }
+
+    fn handle(&mut self, request: &FaultRequest) -> Result<()> {
+        for index in 0..self.agents.len() {
+            let name = &self.agents[index].name;
+            if request.node.as_ref().is_none_or(|node| node == name) {
+                self.apply(index, request.order, &request.origin)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn play(&mut self, action: Action) -> Result<()> {
+        match action {
+            Action::Fault { node, fault } if is_done_by_signal(&fault) => {
+                self.apply(node, Order::Begin(fault), SCENARIO_ORIGIN)
+            }
+            Action::Fault { node, mut fault } => {
+                fault.length = fault.length.min(MAX_FAULT_LENGTH);
+                let node = self.agents[node].name.clone();
+                self.monitor
+                    .submit(Command::Inject { node, fault }, SCENARIO_ORIGIN)
+            }
+            Action::Stop { node, length } => {
+                self.agents[node].terminate();
+                self.agents[node].dead_until = self.clock.now() + length;
+                Ok(())
+            }
+            Action::Stall(length) => self.monitor.stall(length),
+            Action::Command(command) => self.monitor.submit(command, SCENARIO_ORIGIN),
+        }
+    }
+
+    fn apply(&mut self, index: usize, order: Order, origin: &str) -> Result<()> {
+        let (now, agent) = (self.clock.now(), &mut self.agents[index]);
+        let witness = |node: &Name, order| {
+            let notice = Notice {
+                id: OrderId(rand::random()),
+                order,
+                obeyed: true,
+                age: Span::ZERO,
+            };
+            let node = node.clone();
+            self.monitor
+                .submit(Command::Witness { node, notice }, origin)
+        };
+        match order {
+            Order::Begin(crash) if matches!(crash.kind, FaultKind::Crash) => {
+                // Whatever else it suffered from dies with the process.
+                witness(&agent.name, Order::Recover)?;
+                agent.kill();
+                (agent.dead_until, agent.paused_until) = (now + crash.length, now);
+            }
+            Order::Begin(pause) => agent.paused_until = now + pause.length,
+            Order::Recover => agent.recover(now),
+        }
+        witness(&agent.name, order)
+    }
+}
