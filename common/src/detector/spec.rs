@@ -29,6 +29,17 @@ pub struct Spec {
 #[error("{0}")]
 pub struct SpecError(String);
 
+impl SpecError {
+    /// Whether this error message refuses a detector or a setting only because its name is unknown.
+    pub(crate) fn is_unknown_name(message: &str) -> bool {
+        let of_detector = message
+            .strip_prefix("detector ")
+            .and_then(|rest| rest.split_once(": "));
+        message.starts_with("unknown detector ")
+            || of_detector.is_some_and(|(_, why)| why.starts_with("unknown setting "))
+    }
+}
+
 fn settings_of(kind: &Kind) -> impl Iterator<Item = &'static Setting> + use<> {
     kind.settings.iter().chain(&CLAMPS)
 }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use crate::model::cause::Cause;
 use crate::model::fault::Fault;
 use crate::model::id::Name;
+use crate::model::tolerant;
 use crate::time::{Moment, Span};
 
 #[derive(
@@ -48,6 +49,10 @@ impl State {
     pub fn is_trouble(self) -> bool {
         matches!(self, Self::Down | Self::Unknown | Self::Conflict)
     }
+}
+
+impl tolerant::Fallback for State {
+    const UNKNOWN: Self = Self::Unknown;
 }
 
 impl fmt::Display for State {
@@ -162,17 +167,21 @@ pub struct Event {
     pub group: Option<Name>,
     /// The state that the node was in before.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(deserialize_with = "tolerant::optional")]
     pub from: Option<State>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub silence_ms: Option<f64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(deserialize_with = "tolerant::optional")]
     pub cause: Option<Cause>,
     /// An injected fault was at work.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub injected: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(deserialize_with = "tolerant::optional")]
     pub fault: Option<Fault>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(deserialize_with = "tolerant::optional")]
     pub phase: Option<Phase>,
     /// Who asked for it.
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -10,6 +10,7 @@ use crate::model::fault::{Fault, Notice, Order, OrderId};
 use crate::model::id::{Incarnation, Labels, MonitorId, Name, PeerId};
 use crate::model::message::{Beat, Probe, Profile, Report};
 use crate::model::settings::Settings;
+use crate::model::tolerant;
 use crate::time::{Moment, Span};
 
 /// Applied with the moment at which it happened; moments never go back.
@@ -156,6 +157,7 @@ pub struct Roster {
 pub struct Remembered {
     pub name: Name,
     pub labels: Labels,
+    #[serde(deserialize_with = "tolerant::or_unknown")]
     pub state: State,
     pub interval: Span,
     pub incarnation: Option<Incarnation>,
@@ -206,6 +208,7 @@ pub enum Request {
 pub struct Vote {
     pub node: Name,
     /// None once the node is off this monitor's roster.
+    #[serde(default, deserialize_with = "tolerant::null_or_unknown")]
     pub state: Option<State>,
     pub labels: Labels,
     pub incarnation: Option<Incarnation>,
@@ -216,5 +219,6 @@ pub struct Vote {
     /// Bit i is set while detector i suspects the node.
     pub suspected_by: u32,
     /// The event that goes with a change of state.
+    #[serde(default, deserialize_with = "tolerant::optional")]
     pub event: Option<Event>,
 }

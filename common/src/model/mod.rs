@@ -11,4 +11,5 @@ pub mod message;
 pub mod preset;
 pub mod qos;
 pub mod settings;
+pub mod tolerant;
 pub mod view;

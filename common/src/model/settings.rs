@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::detector::Spec;
 use crate::model::group::GroupSpec;
 use crate::model::id::{MonitorId, Name};
+use crate::model::tolerant;
 use crate::time::Span;
 
 /// Opinions travel as a bit mask, and every detector costs memory on every node.
@@ -16,6 +17,7 @@ pub const MAX_DETECTORS: usize = 16;
 pub struct Settings {
     pub monitor: MonitorId,
     /// The first is the verdict. Each group's own detector is among them.
+    #[serde(deserialize_with = "tolerant::list")]
     pub detectors: Vec<Spec>,
     /// Whether an overdue node is probed before the verdict falls.
     pub confirm: bool,

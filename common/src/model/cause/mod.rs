@@ -12,6 +12,7 @@ pub use self::words::counted;
 use crate::model::event::WallTime;
 use crate::model::id::Name;
 use crate::model::message::Pressure;
+use crate::model::tolerant;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -23,6 +24,10 @@ pub enum Cause {
     Restart,
     Silent,
     Unknown,
+}
+
+impl tolerant::Fallback for Cause {
+    const UNKNOWN: Self = Self::Unknown;
 }
 
 /// What the engine saw around one silence. It holds nothing about injected faults.
@@ -69,6 +74,7 @@ pub struct Incident {
     /// When it was last heard before.
     pub heard_ms: f64,
     pub silence_ms: f64,
+    #[serde(deserialize_with = "tolerant::or_unknown")]
     pub cause: Cause,
     /// Whether it got as far as `down`.
     pub down: bool,

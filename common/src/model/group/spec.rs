@@ -7,12 +7,14 @@ use serde::{Deserialize, Serialize};
 use super::{Selector, Threshold, Weight};
 use crate::detector::Spec;
 use crate::model::id::{Labels, Name};
+use crate::model::tolerant;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct GroupSpec {
     pub name: Name,
     /// None means the verdict.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(deserialize_with = "tolerant::optional")]
     pub detector: Option<Spec>,
     pub subsets: Vec<SubsetSpec>,
 }

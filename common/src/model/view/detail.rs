@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::NodeStatus;
 use crate::model::fault::FaultKind;
 use crate::model::histogram::Histogram;
+use crate::model::tolerant;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NodeDetail {
@@ -14,6 +15,7 @@ pub struct NodeDetail {
     pub status: NodeStatus,
     pub curves: Curves,
     /// Those that touch the curves' window.
+    #[serde(deserialize_with = "tolerant::list")]
     pub marks: Vec<FaultMark>,
     pub sched: Histogram,
     pub gaps: Histogram,

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::model::cause::Incident;
 use crate::model::fault::Fault;
 use crate::model::id::Name;
+use crate::model::tolerant;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -16,6 +17,7 @@ pub struct Review {
     /// Each detector by itself, in the configured order.
     pub scores: Vec<DetectorScore>,
     /// The latest 1,000, oldest first.
+    #[serde(deserialize_with = "tolerant::list")]
     pub faults: Vec<FaultScore>,
     /// The latest 1,000 and those still open, oldest first.
     pub incidents: Vec<Incident>,

@@ -12,6 +12,7 @@ use crate::model::event::{State, WallTime};
 use crate::model::fault::Fault;
 use crate::model::id::{Labels, MonitorId, Name};
 use crate::model::message::Laziness;
+use crate::model::tolerant;
 use crate::time::Span;
 
 /// The time that one cell of [`NodeStatus::strip`] covers.
@@ -55,6 +56,7 @@ impl Status {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NodeStatus {
     pub name: Name,
+    #[serde(deserialize_with = "tolerant::or_unknown")]
     pub state: State,
     /// How long it has been in that state.
     pub state_ms: f64,
@@ -89,6 +91,7 @@ pub struct NodeStatus {
     pub labels: Labels,
     /// Two in a conflict.
     pub addresses: Vec<SocketAddr>,
+    #[serde(deserialize_with = "tolerant::list")]
     pub faults: Vec<ActiveFault>,
     pub allows_faults: bool,
     pub expected: bool,
@@ -98,6 +101,7 @@ pub struct NodeStatus {
     /// The time left.
     pub maintenance_ms: Option<f64>,
     /// Of its latest suspicion.
+    #[serde(default, deserialize_with = "tolerant::optional")]
     pub cause: Option<Cause>,
     /// Advice in plain words, such as that the path is one-way.
     pub hint: Option<String>,
@@ -177,6 +181,7 @@ pub struct ActiveFault {
 pub struct PathStatus {
     pub monitor: String,
     /// None while that monitor abstains.
+    #[serde(default, deserialize_with = "tolerant::null_or_unknown")]
     pub state: Option<State>,
 }
 

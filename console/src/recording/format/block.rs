@@ -34,6 +34,8 @@ mod kind {
     pub const CONFIRMATION: u64 = 5;
     pub const REPORT: u64 = 6;
     pub const DUPLICATE: u64 = 7;
+    /// A later release keeps the data of such a record in planes of its own.
+    pub const FIRST_UNKNOWN: u64 = 8;
 }
 
 const CARRIERS: [Carrier; 3] = [Carrier::Scheduled, Carrier::Message, Carrier::Filler];
@@ -196,7 +198,7 @@ impl Encoder {
 #[derive(Debug, Default, PartialEq)]
 pub struct Contents {
     pub records: Vec<Stamped>,
-    /// Notes that this release does not understand.
+    /// Counts the records and detectors that this release does not know.
     pub skipped: usize,
 }
 
@@ -220,14 +222,21 @@ pub fn decode(frame: &Frame, payload: &[u8], echo: bool) -> Option<Contents> {
         let context = echoed.take(MAX_BLOCK_RECORDS).filter_map(note::read);
         contents.records.extend(context.map(|r| (frame.first, r)));
     }
-    let mut at = Moment::ZERO;
+    let (mut at, mut met_unknown_kind) = (Moment::ZERO, false);
     for _ in 0..count {
         at = Moment::from_micros(at.as_micros().wrapping_add(decoder.columns[TIME].take()?));
         if !(frame.first..=frame.last).contains(&at) {
             return None;
         }
         let record = match decoder.columns[KIND].take()? {
-            kind::NOTE => note::read(notes.next()?),
+            kind::NOTE => note::read_counting(notes.next()?, &mut contents.skipped),
+            kind @ (kind::NEXT_BEAT | kind::BEAT) => {
+                decoder.beat(kind == kind::NEXT_BEAT)?.map(Record::Input)
+            }
+            kind::FIRST_UNKNOWN.. => {
+                met_unknown_kind = true;
+                None
+            }
             kind => Some(Record::Input(decoder.input(kind, at)?)),
         };
         match record {
@@ -235,7 +244,12 @@ pub fn decode(frame: &Frame, payload: &[u8], echo: bool) -> Option<Contents> {
             None => contents.skipped += 1,
         }
     }
-    Some(contents)
+    // Numbers left over were an unknown record's, so the records after it have been misread.
+    let has_leftovers = decoder
+        .columns
+        .iter()
+        .any(|column| !column.firsts.is_empty());
+    (!(met_unknown_kind && has_leftovers)).then_some(contents)
 }
 
 fn lines(plane: &[u8]) -> impl Iterator<Item = &[u8]> {
@@ -256,7 +270,6 @@ impl Decoder<'_> {
     fn input(&mut self, kind: u64, at: Moment) -> Option<Input> {
         Some(match kind {
             kind::DRAINED => Input::Drained,
-            kind::NEXT_BEAT | kind::BEAT => self.beat(kind == kind::NEXT_BEAT)?,
             kind::ANSWER | kind::CONFIRMATION => {
                 let peer = peer_numbered(self.columns[PEER].take()?)?;
                 let round_trip = self.columns[ROUND_TRIP].take()?;
@@ -277,7 +290,8 @@ impl Decoder<'_> {
         })
     }
 
-    fn beat(&mut self, is_next: bool) -> Option<Input> {
+    /// The inner None is a sound beat with a carrier that this release does not know.
+    fn beat(&mut self, is_next: bool) -> Option<Option<Input>> {
         let columns = &mut self.columns;
         let peer = match columns[PEER].take()? {
             0 => PeerId(self.tracks.expected()),
@@ -294,15 +308,16 @@ impl Decoder<'_> {
         let lateness = columns[LATENESS].take()?;
         let due = columns[SENT].take_near(track.due_at(slot))?;
         (track.counter, track.slot, track.due) = (counter, slot, due);
-        let beat = Beat {
+        let carrier = (0..).zip(CARRIERS).find(|&(code, _)| code == track.carrier);
+        let beat = carrier.map(|(_, carrier)| Beat {
             counter,
             slot,
             sent: Moment::from_micros(due.wrapping_add(lateness)),
             interval: Span::from_micros(track.interval),
             lateness: Span::from_micros(lateness),
-            carrier: *CARRIERS.get(usize::try_from(track.carrier).ok()?)?,
-        };
-        Some(Input::Beat { peer, beat })
+            carrier,
+        });
+        Some(beat.map(|beat| Input::Beat { peer, beat }))
     }
 
     fn report(&mut self) -> Option<Report> {

@@ -7,6 +7,7 @@ use qualm_common::model::cause::Incident;
 use qualm_common::model::event::{Event, WallTime};
 use qualm_common::model::input::{Input, Roster};
 use qualm_common::model::settings::Settings;
+use qualm_common::model::tolerant::IfKnown;
 use serde::{Deserialize, Serialize};
 
 use crate::recording::record::{Checkpoint, Record};
@@ -30,25 +31,35 @@ enum Note {
 struct SpeltOut {
     settings: Settings,
     /// Each detector as it was written, and with every default.
-    resolved: BTreeMap<String, Spec>,
+    resolved: BTreeMap<String, IfKnown<Spec>>,
 }
 
 impl SpeltOut {
     fn new(settings: Settings) -> Box<Self> {
-        let spell = |spec: &Spec| Some((spec.to_string(), spec.resolved().parse().ok()?));
+        let spell = |spec: &Spec| {
+            Some((
+                spec.to_string(),
+                IfKnown(Some(spec.resolved().parse().ok()?)),
+            ))
+        };
         let resolved = settings.detectors.iter().filter_map(spell).collect();
         Box::new(Self { settings, resolved })
     }
 
     /// A detector keeps its short name unless that has come to mean something else.
-    fn into_settings(mut self) -> Settings {
+    fn into_settings(mut self, skipped: &mut usize) -> Settings {
+        *skipped += self
+            .resolved
+            .values()
+            .filter(|spec| spec.0.is_none())
+            .count();
         let of_groups = self
             .settings
             .groups
             .iter_mut()
             .flat_map(|g| &mut g.detector);
         for spec in self.settings.detectors.iter_mut().chain(of_groups) {
-            if let Some(then) = self.resolved.get(&spec.to_string())
+            if let Some(IfKnown(Some(then))) = self.resolved.get(&spec.to_string())
                 && then.resolved() != spec.resolved()
             {
                 *spec = then.clone();
@@ -77,9 +88,16 @@ pub fn write(record: Record, lines: &mut Vec<u8>) {
 
 /// None for a note that this release does not understand.
 pub fn read(line: &[u8]) -> Option<Record> {
+    read_counting(line, &mut 0)
+}
+
+/// Also counts the detectors that it does not know, without which a replay may differ.
+pub fn read_counting(line: &[u8], skipped: &mut usize) -> Option<Record> {
     Some(match serde_json::from_slice(line).ok()? {
         Note::Input(input) => Record::Input(input),
-        Note::Reload(config) => Record::Input(Input::Reload(Box::new(config.into_settings()))),
+        Note::Reload(config) => {
+            Record::Input(Input::Reload(Box::new(config.into_settings(skipped))))
+        }
         Note::Event(event) => Record::Event(event),
         Note::Incident(incident) => Record::Incident(incident),
         Note::Checkpoint {
@@ -87,7 +105,7 @@ pub fn read(line: &[u8]) -> Option<Record> {
             clock,
             roster,
         } => Record::Checkpoint(Box::new(Checkpoint {
-            settings: config.into_settings(),
+            settings: config.into_settings(skipped),
             clock,
             roster,
         })),

@@ -1,12 +1,14 @@
 use proptest::prelude::*;
-use qualm_common::model::event::WallTime;
+use qualm_common::model::cause::Cause;
+use qualm_common::model::event::{State, WallTime};
 use qualm_common::model::id::PeerId;
 use qualm_common::model::input::Input;
 use qualm_common::model::message::{Beat, Carrier, Probe, Report};
 use qualm_common::time::{Moment, Span};
 use serde_json::Value;
 
-use super::column::{take_plane, unpack};
+use super::block::Contents;
+use super::column::{pack, take_plane, unpack};
 use super::*;
 use crate::cli::harness::session::read_block;
 use crate::recording::record::{Record, Stamped};
@@ -97,6 +99,112 @@ fn a_detector_whose_defaults_have_changed_is_read_with_the_old_ones() {
     let today = "phi".parse::<qualm_common::detector::Spec>().unwrap();
     assert_eq!(verdict(&today.resolved()), "phi");
     assert_eq!(verdict("phi:threshold=3.25"), "phi:threshold=3.25");
+}
+
+const KIND_PLANE: usize = 0;
+const SHAPE_PLANE: usize = 12;
+const NOTE_PLANE: usize = 22;
+
+/// Decodes the golden block with one plane edited, and with a plane added as a later release may.
+fn golden_with(plane: usize, edit: impl FnOnce(&mut Vec<u8>)) -> Option<Contents> {
+    let (frame, payload) = golden_block();
+    let unpacked = unpack(payload).unwrap();
+    let mut rest = &unpacked[..];
+    let planes = std::iter::from_fn(|| take_plane(&mut rest));
+    let mut planes: Vec<_> = planes.map(<[u8]>::to_vec).collect();
+    edit(&mut planes[plane]);
+    planes.push(b"novel".to_vec());
+    decode(
+        &frame,
+        &pack(planes.iter().map(Vec::as_slice)).unwrap(),
+        false,
+    )
+}
+
+fn golden_with_notes(replacements: &[(&str, &str)]) -> Contents {
+    let edit = |notes: &mut Vec<u8>| {
+        for (old, new) in replacements {
+            let text = str::from_utf8(notes).unwrap();
+            assert!(text.contains(old), "{old}");
+            *notes = text.replacen(old, new, 1).into();
+        }
+    };
+    golden_with(NOTE_PLANE, edit).unwrap()
+}
+
+#[test]
+fn a_record_of_a_later_kind_costs_its_block_nothing_else() {
+    let renumber = |old| {
+        golden_with(KIND_PLANE, |kinds| {
+            *kinds.iter_mut().find(|kind| **kind == old).unwrap() = 99;
+        })
+    };
+    let mut records = listed();
+    records.retain(|(_, record)| *record != Record::Input(Input::Drained));
+    assert_eq!(
+        renumber(1),
+        Some(Contents {
+            records,
+            skipped: 1
+        })
+    );
+    // An answer's numbers would be left in the columns, for the records after it to misread.
+    assert_eq!(renumber(4), None);
+
+    let later_carrier = golden_with(SHAPE_PLANE, |shapes| *shapes.last_mut().unwrap() = 9).unwrap();
+    assert_eq!(
+        (later_carrier.records.len(), later_carrier.skipped),
+        (listed().len() - 1, 1)
+    );
+
+    let later_notes = golden_with_notes(&[
+        (r#"{"input":{"stalled""#, r#"{"novel":{"stalled""#),
+        (r#"{"goodbye""#, r#"{"novel""#),
+        (r#"{"reset""#, r#"{"novel""#),
+        (r#""wrong_key""#, r#""novel""#),
+        (r#""event":"down""#, r#""event":"novel""#),
+    ]);
+    assert_eq!(
+        (later_notes.records.len(), later_notes.skipped),
+        (listed().len() - 5, 5)
+    );
+}
+
+#[test]
+fn notes_with_later_values_are_kept() {
+    let contents = golden_with_notes(&[
+        (r#""state":"down""#, r#""state":"draining","novel":1"#),
+        (r#""from":"suspect""#, r#""from":"draining""#),
+        (r#""host-stall""#, r#""exited""#),
+    ]);
+    let mut records = listed();
+    for (_, record) in &mut records {
+        match record {
+            Record::Checkpoint(at) => at.roster.as_mut().unwrap().nodes[0].state = State::Unknown,
+            Record::Event(event) => event.from = None,
+            Record::Incident(incident) => incident.cause = Cause::Unknown,
+            Record::Input(_) => {}
+        }
+    }
+    assert_eq!(
+        contents,
+        Contents {
+            records,
+            skipped: 0
+        }
+    );
+}
+
+#[test]
+fn a_later_detector_is_left_out_of_a_checkpoint_with_a_warning() {
+    let contents = golden_with_notes(&[
+        (r#""detectors":["#, r#""detectors":["oracle","#),
+        (
+            r#""resolved":{"#,
+            r#""resolved":{"oracle":"oracle:x=1"},"novel":{"#,
+        ),
+    ]);
+    assert_eq!((contents.records, contents.skipped), (listed(), 1));
 }
 
 fn any_input() -> impl Strategy<Value = Input> {

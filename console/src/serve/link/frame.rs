@@ -4,10 +4,11 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use qualm_common::merge::{About, Change, Stamp};
 use qualm_common::model::input::Vote;
+use qualm_common::model::tolerant::IfKnown;
 use qualm_common::time::Span;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
-/// Raised only for a change that an older reader would misread. It skips unknown fields and bodies.
+/// Raised only for a change that an older reader would misread. Readers skip what they do not know.
 const VERSION: u32 = 1;
 pub const MAX_FRAME_BYTES: usize = 8 << 20;
 
@@ -43,7 +44,17 @@ pub struct Snapshot {
 pub struct Changes {
     pub first: u64,
     pub next: u64,
+    #[serde(deserialize_with = "known_entries")]
     pub entries: Vec<(u64, Change)>,
+}
+
+/// Skips changes of unknown kinds. `first` and `next` still cover them, so they leave no gap.
+fn known_entries<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<(u64, Change)>, D::Error> {
+    let known = |(number, IfKnown(change))| Some((number, change?));
+    Ok(Vec::deserialize(from)?
+        .into_iter()
+        .filter_map(known)
+        .collect())
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -7,15 +7,18 @@ use anyhow::{Result, bail};
 use bytes::Bytes;
 use proptest::prelude::*;
 use qualm_common::merge::{Change, News};
+use qualm_common::model::cause::Cause;
 use qualm_common::model::event::{Event, EventKind, State, WallTime};
 use qualm_common::model::id::{Labels, Name};
 use qualm_common::model::input::{Command, Vote};
 use qualm_common::model::settings::Settings;
-use qualm_common::model::view::{Depth, FleetDetail, NodeDetail, Review, Status};
+use qualm_common::model::tolerant::OnlyKnown;
+use qualm_common::model::view::{Depth, FleetDetail, NodeDetail, NodeStatus, Review, Status};
 use qualm_common::time::{Moment, Span};
+use serde_json::{Value, json};
 
 use super::frame::Frame;
-use super::{Intake, Publisher, Resend};
+use super::{Intake, Publisher, Resend, decode};
 use crate::base::health::Health;
 use crate::base::journal::{Entry, Journal};
 use crate::base::observer::Observer;
@@ -204,6 +207,170 @@ fn a_later_version_is_refused_by_name_and_a_new_kind_of_frame_is_skipped() {
     let novel = GOLDEN.lines().last().unwrap().replace("alive", "novel");
     let accepted = Intake::default().accept(novel.as_bytes()).unwrap();
     assert!(accepted.news.is_empty() && accepted.gap.is_none());
+}
+
+fn golden_frame(index: usize) -> Value {
+    serde_json::from_str(GOLDEN.lines().nth(index).unwrap()).unwrap()
+}
+
+fn event_of_kind(kind: &str) -> Value {
+    json!({"time": "2026-01-02T03:04:05.718Z", "t_ms": 1.0, "event": kind, "novel": [1]})
+}
+
+fn read<T: serde::de::DeserializeOwned>(answer: &Value) -> Result<T> {
+    decode(answer.to_string().as_bytes())
+}
+
+#[test]
+fn a_snapshot_from_a_later_release_keeps_its_nodes_and_groups() {
+    let mut frame = golden_frame(0);
+    frame["snapshot"]["votes"][0]["state"] = json!("draining");
+    frame["snapshot"]["votes"][0]["event"] = event_of_kind("draining");
+    let group = |detector| json!({"name": "db", "detector": detector, "subsets": [], "novel": 1});
+    frame["about"]["groups"] = json!(["oracle:x=1", "phi:novel=1", "phi"].map(group));
+    let accepted = Intake::default()
+        .accept(frame.to_string().as_bytes())
+        .unwrap();
+    let [News::About(about), News::Snapshot { votes, .. }] = &accepted.news[..] else {
+        panic!("{:?}", accepted.news);
+    };
+    assert_eq!(
+        (votes[0].state, &votes[0].event),
+        (Some(State::Unknown), &None)
+    );
+    let detectors = about.groups.iter().map(|group| group.detector.is_some());
+    assert_eq!(Vec::from_iter(detectors), [false, false, true]);
+
+    frame["about"]["groups"] = json!([group("phi:threshold=high")]);
+    assert!(Frame::decode(frame.to_string().as_bytes()).is_err());
+}
+
+#[test]
+fn changes_from_a_later_release_are_skipped_and_the_numbering_goes_on() {
+    let mut kept = event_of_kind("fault");
+    for field in ["from", "cause", "phase"] {
+        kept[field] = json!("novel");
+    }
+    kept["fault"] = json!({"kind": {"corrupt": 0.5}, "length": "5s"});
+    let mut frame = golden_frame(1);
+    let mut forgotten = frame["changes"]["entries"][0][1].clone();
+    forgotten["vote"]["state"] = Value::Null;
+    frame["changes"]["next"] = json!(9);
+    frame["changes"]["entries"] = json!([
+        [4, {"event": event_of_kind("degraded")}],
+        [5, {"condition": {"node": "db-1"}}],
+        [6, {"event": kept}],
+        [7, forgotten],
+        [8, "flushed"],
+    ]);
+    let mut intake = Intake::default();
+    intake
+        .accept(golden_frame(0).to_string().as_bytes())
+        .unwrap();
+    let accepted = intake.accept(frame.to_string().as_bytes()).unwrap();
+    let [News::Changes(changes)] = &accepted.news[..] else {
+        panic!("{:?}", accepted.news);
+    };
+    let [Change::Event(event), Change::Vote(vote)] = &changes[..] else {
+        panic!("{changes:?}");
+    };
+    assert_eq!(
+        **event,
+        Event::new(event.at(), event.time, EventKind::Fault)
+    );
+    assert_eq!(vote.state, None);
+    assert_eq!(
+        (accepted.gap, intake.wanted().from.unwrap().number),
+        (None, 9)
+    );
+}
+
+#[test]
+fn a_malformed_change_is_not_taken_for_a_later_one() {
+    let frame = GOLDEN.lines().nth(1).unwrap();
+    for (sound, malformed) in [
+        (r#""state":"down""#, r#""state":7"#),
+        (r#""state":"down""#, r#""state":{}"#),
+        (r#""event":"stall""#, r#""event":null"#),
+        (r#""event":"stall""#, r#""event":"stall","cause":[]"#),
+        (
+            r#""event":"stall""#,
+            r#""event":"stall","fault":{"kind":"delay","length":"1s"}"#,
+        ),
+        (r#""t_ms":10412.0"#, r#""t_ms":"unknown variant""#),
+        (r#""t_ms":10413.0,"#, ""),
+        ("[6,{", "[6,{\"vote\":7,"),
+    ] {
+        assert!(frame.contains(sound));
+        let error = Frame::decode(frame.replace(sound, malformed).as_bytes()).expect_err(malformed);
+        assert_eq!(error.to_string(), "a frame is malformed");
+    }
+}
+
+#[test]
+fn a_status_and_a_node_from_a_later_release_are_read() {
+    let fault = |kind| json!({"kind": kind, "length": "5s", "left_ms": 1.0, "began_ms": 0.0});
+    let faults = json!([fault("corrupt"), fault("pause")]);
+    let mut node = json!(NodeStatus::unseen("db-1".parse().unwrap()));
+    node["state"] = json!("draining");
+    node["cause"] = json!({"dependency": "disk"});
+    node["faults"] = faults.clone();
+    node["paths"] = json!([{"monitor": "a", "state": "draining"}, {"monitor": "b", "state": null}]);
+    node["diagnosis"] = json!({"sure": true});
+
+    let status: Status = read(&json!({"nodes": [node], "novel": 1})).unwrap();
+    let seen = status.node("db-1").unwrap();
+    assert_eq!(
+        (seen.state, seen.cause, seen.faults.len()),
+        (State::Unknown, None, 1)
+    );
+    assert_eq!(
+        [seen.paths[0].state, seen.paths[1].state],
+        [Some(State::Unknown), None]
+    );
+
+    let mut detail = json!(FleetDetail::default());
+    detail["curves"] = json!({"start_ms": 0.0, "step_ms": 1.0, "gaps_ms": [], "detectors": []});
+    (detail["status"], detail["marks"]) = (node.clone(), faults);
+    let detail: NodeDetail = read(&detail).unwrap();
+    assert_eq!((&detail.status, detail.marks.len()), (seen, 1));
+
+    node["state"] = Value::Null;
+    assert!(read::<Status>(&json!({"nodes": [node]})).is_err());
+}
+
+#[test]
+fn a_review_from_a_later_release_is_read() {
+    let score = |kind| {
+        json!({"node": "db-1", "fault": {"kind": kind, "length": "5s"}, "began_ms": 0.0,
+            "verdict": {"by": "oracle"}, "detectors": [], "groups": []})
+    };
+    let incident = json!({"node": "db-1", "time": "2026-01-02T03:04:05.718Z", "t_ms": 1.0,
+        "heard_ms": 0.0, "silence_ms": 9.0, "cause": "exited", "down": true, "evidence": {"novel": 1}});
+    let review = json!({"faults": [score("corrupt"), score("crash")], "incidents": [incident]});
+    let review: Review = read(&review).unwrap();
+    assert_eq!(
+        (review.faults.len(), review.incidents[0].cause),
+        (1, Cause::Unknown)
+    );
+}
+
+#[test]
+fn recent_events_of_later_kinds_are_skipped() {
+    let recent = json!(["up", "degraded", "down"].map(event_of_kind));
+    let OnlyKnown::<Event>(events) = read(&recent).unwrap();
+    let kinds = events.iter().map(|event| event.event);
+    assert_eq!(Vec::from_iter(kinds), [EventKind::Up, EventKind::Down]);
+    assert!(read::<OnlyKnown<Event>>(&json!([{"event": "up"}])).is_err());
+}
+
+#[test]
+fn a_command_of_an_unknown_kind_is_refused() {
+    let inject =
+        |kind| json!({"inject": {"node": "db-1", "fault": {"kind": kind, "length": "5s"}}});
+    assert!(read::<Command>(&inject("crash")).is_ok());
+    assert!(read::<Command>(&inject("corrupt")).is_err());
+    assert!(read::<Command>(&json!({"drain": {"node": "db-1"}})).is_err());
 }
 
 proptest! {
