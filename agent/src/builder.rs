@@ -16,25 +16,7 @@ use qualm_common::time::Span;
 
 use crate::error::{Context, Error};
 use crate::key_file;
-
-#[derive(Clone)]
-pub(crate) struct Log(Arc<dyn Fn(&str) + Send + Sync>);
-
-impl Log {
-    pub fn none() -> Self {
-        Self(Arc::new(|_| {}))
-    }
-
-    pub fn say(&self, message: impl std::fmt::Display) {
-        self.0(&printable(&message.to_string()));
-    }
-}
-
-impl std::fmt::Debug for Log {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Log")
-    }
-}
+use crate::log::Log;
 
 /// Sets an [`Agent`](crate::Agent) up. Nothing is checked until [`start`](Self::start).
 #[derive(Clone, Debug)]

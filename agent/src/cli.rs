@@ -14,9 +14,10 @@ use qualm_common::time::{Moment, Span};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
+use crate::builder::Builder;
 use crate::driver::Driver;
 use crate::error::{Context, Error};
-use crate::{Builder, sys};
+use crate::sys;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -121,7 +122,7 @@ fn log_unless_blocked(line: &str) {
 }
 
 /// Does nothing outside systemd. If it fails inside, systemd's own timeout says so.
-fn tell_systemd(state: NotifyState<'_>) {
+fn notify_systemd(state: NotifyState<'_>) {
     let _ = sd_notify::notify(false, &[state]);
 }
 
@@ -133,13 +134,14 @@ pub fn run(args: Args) -> Result<(), Error> {
     }
     let settings = args.settings()?;
     let mut driver = Driver::new(&settings)?;
-    let post = driver.post();
+    let handle = driver.handle();
     for (signal, flag) in [
-        (SIGTERM, &post.stop),
-        (SIGINT, &post.stop),
-        (SIGHUP, &post.reload),
+        (SIGTERM, &handle.stop),
+        (SIGINT, &handle.stop),
+        (SIGHUP, &handle.reload),
     ] {
-        post.on_signal(signal, flag)
+        handle
+            .on_signal(signal, flag)
             .context("cannot handle signals")?;
     }
     if settings.realtime {
@@ -156,11 +158,11 @@ pub fn run(args: Args) -> Result<(), Error> {
             Moment::NEVER
         }
     };
-    tell_systemd(NotifyState::Ready);
+    notify_systemd(NotifyState::Ready);
     while driver.run_until(next_feed(driver.now()))?.is_continue() {
-        tell_systemd(NotifyState::Watchdog);
+        notify_systemd(NotifyState::Watchdog);
     }
-    tell_systemd(NotifyState::Stopping);
+    notify_systemd(NotifyState::Stopping);
     Ok(())
 }
 

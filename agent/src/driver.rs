@@ -7,21 +7,21 @@ use qualm_common::protocol::sender::Sender;
 use qualm_common::protocol::wire::MAX_DATAGRAM;
 use qualm_common::time::Moment;
 
-use crate::Builder;
+use crate::builder::Builder;
 use crate::error::{Context, Error};
 use crate::host::Host;
-use crate::mailbox::{Letter, Mailbox, Post};
+use crate::mailbox::{Mailbox, MailboxHandle, Message};
+use crate::refresher::{Refresher, WatchedKey};
 use crate::relay::RelaySocket;
 use crate::resolve::Monitors;
 use crate::sys::{self, Clock, Waiter};
-use crate::upkeep::{Upkeep, WatchedKey};
 
-/// Ahead of every ordinary thread, and behind the kernel's interrupt threads at 50.
+/// This is ahead of every ordinary thread, and behind the kernel's interrupt threads at 50.
 const REALTIME_PRIORITY: i32 = 10;
-/// Letters or datagrams from one source before the timer is looked at again.
+/// The driver takes this many messages or datagrams from one source before it checks the timer.
 const BATCH: usize = 64;
 /// Before its goodbye, the agent passes on up to this many batches that were already handed in.
-const PARTING_BATCHES: usize = 256;
+const FINAL_BATCHES: usize = 256;
 
 pub struct Driver {
     sender: Sender,
@@ -29,7 +29,7 @@ pub struct Driver {
     waiter: Waiter,
     host: Host,
     mailbox: Mailbox,
-    upkeep: Upkeep,
+    refresher: Refresher,
     relay: Option<RelaySocket>,
 }
 
@@ -42,7 +42,7 @@ impl Driver {
         if let Some(address) = relay.as_ref().map(RelaySocket::address).transpose()? {
             settings
                 .log
-                .say(format_args!("relay listening on {address}"));
+                .write(format_args!("relay listening on {address}"));
         }
         let mut seed = [0; 32];
         getrandom::fill(&mut seed).context("cannot get random numbers")?;
@@ -53,7 +53,8 @@ impl Driver {
         let key = settings.key_file.clone().zip(config.key.clone());
         let key = key.and_then(|(path, key)| WatchedKey::new(path, key));
         let addresses = monitors.addresses();
-        let upkeep = Upkeep::start(monitors, key, mailbox.post.clone(), settings.log.clone())?;
+        let refresher =
+            Refresher::start(monitors, key, mailbox.handle.clone(), settings.log.clone())?;
         let clock = Clock::start();
         let mut sender = Sender::new(config, seed, clock.now());
         sender.set_monitors(clock.now(), &addresses);
@@ -63,25 +64,25 @@ impl Driver {
             waiter,
             host,
             mailbox,
-            upkeep,
+            refresher,
             relay,
         })
     }
 
-    pub fn post(&self) -> Post {
-        self.mailbox.post.clone()
+    pub fn handle(&self) -> MailboxHandle {
+        self.mailbox.handle.clone()
     }
 
     pub fn now(&self) -> Moment {
         self.clock.now()
     }
 
-    /// For the calling thread.
+    /// Raises the calling thread's priority, or logs why it cannot.
     pub fn use_realtime_priority(&self) {
         let log = &self.host.log;
         match sys::use_realtime_priority(REALTIME_PRIORITY) {
-            Ok(()) => log.say("running at real-time priority"),
-            Err(cause) => log.say(format_args!(
+            Ok(()) => log.write("running at real-time priority"),
+            Err(cause) => log.write(format_args!(
                 "running at normal priority, since real-time priority needs CAP_SYS_NICE or LimitRTPRIO={REALTIME_PRIORITY}: {cause}"
             )),
         }
@@ -91,7 +92,7 @@ impl Driver {
     pub fn run_until(&mut self, until: Moment) -> Result<ControlFlow<()>, Error> {
         while self.now() < until {
             let ready = self.wait(until)?;
-            // The beat first, so that nothing below adds to its lateness.
+            // The beat goes first, so that nothing below adds to its lateness.
             let now = self.now();
             if now >= self.sender.next_wake() {
                 self.sender.wake(now, &mut self.host);
@@ -102,10 +103,10 @@ impl Driver {
             if let Some(relay) = self.relay.as_mut().filter(|_| ready.relay) {
                 relay.carry(self.clock, &mut self.sender, &mut self.host);
             }
-            if ready.letters && self.read_letters()?.is_break() {
+            if ready.messages && self.read_messages()?.is_break() {
                 return Ok(ControlFlow::Break(()));
             }
-            self.upkeep.set_troubled(self.host.is_troubled());
+            self.refresher.set_unanswered(self.host.has_unanswered());
         }
         Ok(ControlFlow::Continue(()))
     }
@@ -114,13 +115,13 @@ impl Driver {
         let relay = self.relay.as_ref().and_then(RelaySocket::descriptor);
         let retry = (self.relay.as_ref()).map_or(Moment::NEVER, |r| r.retry_at(self.now()));
         let deadline = until.min(retry).min(self.sender.next_wake());
-        let sources = std::iter::once(self.mailbox.bell());
+        let sources = std::iter::once(self.mailbox.descriptor());
         let sources = sources.chain(relay).chain(self.host.descriptors());
         let readable = self.waiter.wait(sources, self.clock, deadline);
         let mut readable = readable.context("cannot wait for sockets")?;
         let mut next = || readable.next() == Some(true);
         Ok(Ready {
-            letters: next(),
+            messages: next(),
             relay: relay.is_none() || next(),
             monitors: (self.host.sockets().map(|(monitor, _)| monitor))
                 .filter(|_| next())
@@ -129,7 +130,7 @@ impl Driver {
     }
 
     fn read_from(&mut self, monitor: SocketAddr) {
-        // One byte more, so that a cut datagram never passes for whole.
+        // The buffer has one byte to spare, so that a cut datagram never passes for whole.
         let mut buffer = [0; MAX_DATAGRAM + 1];
         for _ in 0..BATCH {
             let Some(Ok(length)) = self.host.socket(monitor).map(|s| s.recv(&mut buffer)) else {
@@ -139,23 +140,23 @@ impl Driver {
         }
     }
 
-    fn read_letters(&mut self) -> Result<ControlFlow<()>, Error> {
-        self.mailbox.silence();
+    fn read_messages(&mut self) -> Result<ControlFlow<()>, Error> {
+        self.mailbox.clear_wakeups();
         if self.mailbox.take_reload() {
-            self.upkeep.hurry();
+            self.refresher.refresh_now();
         }
         for _ in 0..BATCH {
             let now = self.now();
             match self.mailbox.take() {
                 None => return Ok(ControlFlow::Continue(())),
-                Some(Letter::Monitors(addresses)) => {
+                Some(Message::Monitors(addresses)) => {
                     self.host.forget_all_but(&addresses);
                     self.sender.set_monitors(now, &addresses);
                 }
-                Some(Letter::Key(key)) => self.sender.set_key(now, key),
-                Some(Letter::Payload(payload)) => self.sender.relay(now, &payload, &mut self.host),
-                Some(Letter::Fail(error)) => return Err(error),
-                Some(Letter::Stop { goodbye }) => {
+                Some(Message::Key(key)) => self.sender.set_key(now, key),
+                Some(Message::Payload(payload)) => self.sender.relay(now, &payload, &mut self.host),
+                Some(Message::Fail(error)) => return Err(error),
+                Some(Message::Stop { goodbye }) => {
                     if goodbye {
                         self.say_goodbye();
                     }
@@ -163,14 +164,14 @@ impl Driver {
                 }
             }
         }
-        // There may be more, and their rings have been silenced.
-        self.mailbox.post.ring();
+        // There may be more, and their wake-ups have been cleared.
+        self.mailbox.handle.wake();
         Ok(ControlFlow::Continue(()))
     }
 
     fn say_goodbye(&mut self) {
         if let Some(relay) = &mut self.relay {
-            let mut batches = 0..PARTING_BATCHES;
+            let mut batches = 0..FINAL_BATCHES;
             while batches.next().is_some()
                 && relay.carry(self.clock, &mut self.sender, &mut self.host)
             {}
@@ -185,7 +186,7 @@ impl Driver {
 
 /// What may have something to read.
 struct Ready {
-    letters: bool,
+    messages: bool,
     relay: bool,
     monitors: Vec<SocketAddr>,
 }

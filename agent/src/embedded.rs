@@ -5,19 +5,19 @@ use std::thread::JoinHandle;
 use qualm_common::protocol::wire::MAX_PAYLOAD;
 use qualm_common::time::Moment;
 
-use crate::Builder;
-use crate::builder::Log;
+use crate::builder::Builder;
 use crate::driver::Driver;
 use crate::error::{Context, Error};
-use crate::mailbox::{Letter, Post};
-use crate::resolve::{Monitors, ask_system};
+use crate::log::Log;
+use crate::mailbox::{MailboxHandle, Message};
+use crate::resolve::{Monitors, system_lookup};
 
 /// A running agent. Dropping it says goodbye, which takes about 30 ms. Dropped during a panic
 /// it says nothing, so that the node goes `down`.
 #[derive(Debug)]
 #[must_use = "the agent stops when it is dropped"]
 pub struct Agent {
-    post: Post,
+    handle: MailboxHandle,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -26,21 +26,21 @@ impl Builder {
     /// up only if it must check that they are on loopback: with no key, and not `insecure`.
     pub fn start(self) -> Result<Agent, Error> {
         if self.is_local_only() {
-            Monitors::parse(&self.monitors, true)?.refresh(ask_system, &Log::none())?;
+            Monitors::parse(&self.monitors, true)?.refresh(system_lookup, &Log::none())?;
         }
         let mut driver = Driver::new(&self)?;
-        let post = driver.post();
+        let handle = driver.handle();
         let run = move || {
             if self.realtime {
                 driver.use_realtime_priority();
             }
             if let Err(error) = driver.run_until(Moment::NEVER) {
-                self.log.say(format_args!("stopped: {error}"));
+                self.log.write(format_args!("stopped: {error}"));
             }
         };
         let thread = std::thread::Builder::new().name("qualm-agent".into());
         let thread = Some(thread.spawn(run).context("cannot start a thread")?);
-        Ok(Agent { post, thread })
+        Ok(Agent { handle, thread })
     }
 }
 
@@ -49,13 +49,13 @@ impl Agent {
     /// of a beat. It never blocks: false means that it is over 65,527 bytes or that 1,024 are
     /// already waiting.
     pub fn send(&self, payload: &[u8]) -> bool {
-        payload.len() <= MAX_PAYLOAD && self.post.offer(Letter::Payload(payload.to_vec()))
+        payload.len() <= MAX_PAYLOAD && self.handle.try_send(Message::Payload(payload.to_vec()))
     }
 }
 
 impl Drop for Agent {
     fn drop(&mut self) {
-        self.post.deliver(Letter::Stop {
+        self.handle.send(Message::Stop {
             goodbye: !std::thread::panicking(),
         });
         // Its panic has been printed already, and a drop must not raise another.

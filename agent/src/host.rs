@@ -11,12 +11,12 @@ use qualm_common::protocol::wire::MAX_MONITORS;
 use qualm_common::time::Span;
 use socket2::SockRef;
 
-use crate::builder::Log;
+use crate::log::Log;
 use crate::sys::{self, PressureGauge};
 
-/// Room for the largest relayed datagram's pieces, and for beats behind them.
+/// This leaves room for the largest relayed datagram's pieces, and for beats behind them.
 const WANTED_SEND_BUFFER: usize = 1 << 20;
-/// As many as the sender has links, dropped ones included.
+/// This is as many as the sender has paths, dropped ones included.
 const MAX_PATHS: usize = 2 * MAX_MONITORS;
 
 /// Each monitor gets a socket, so that datagrams queued for a dead one cannot hold up the others'.
@@ -57,7 +57,7 @@ pub struct Host {
     paths: Vec<Path>,
     sends: u64,
     /// Monitors that are silent, or refuse the agent.
-    troubled: BTreeSet<SocketAddr>,
+    unanswered: BTreeSet<SocketAddr>,
     carrier: Option<SocketAddr>,
     gauge: PressureGauge,
     pub log: Log,
@@ -68,7 +68,7 @@ impl Host {
         Self {
             paths: Vec::new(),
             sends: 0,
-            troubled: BTreeSet::new(),
+            unanswered: BTreeSet::new(),
             carrier: None,
             gauge: PressureGauge::open(),
             log,
@@ -94,12 +94,12 @@ impl Host {
         socket.is_none_or(|socket| sys::is_writable(socket.as_fd()))
     }
 
-    pub fn is_troubled(&self) -> bool {
-        !self.troubled.is_empty()
+    pub fn has_unanswered(&self) -> bool {
+        !self.unanswered.is_empty()
     }
 
     pub fn forget_all_but(&mut self, monitors: &[SocketAddr]) {
-        self.troubled.retain(|monitor| monitors.contains(monitor));
+        self.unanswered.retain(|monitor| monitors.contains(monitor));
     }
 
     fn path_to(&mut self, to: SocketAddr) -> usize {
@@ -129,24 +129,24 @@ impl Sink for Host {
         if let Err(cause) = path.send(datagram)
             && !std::mem::replace(&mut path.failing, true)
         {
-            (self.log).say(format_args!("cannot send to {to}, still trying: {cause}"));
+            (self.log).write(format_args!("cannot send to {to}, still trying: {cause}"));
         }
     }
 
     fn note(&mut self, note: Note) {
         match note {
             Note::Silent(monitor) | Note::Refused(monitor, _) => {
-                self.troubled.insert(monitor);
+                self.unanswered.insert(monitor);
             }
             Note::Joined(monitor) | Note::Released(monitor) => {
-                self.troubled.remove(&monitor);
+                self.unanswered.remove(&monitor);
                 let index = self.path_to(monitor);
                 self.paths[index].failing = false;
             }
             Note::Relaying { through, .. } => self.carrier = Some(through),
             _ => {}
         }
-        self.log.say(note);
+        self.log.write(note);
     }
 
     fn pressure(&mut self, period: Span) -> Pressure {

@@ -24,10 +24,11 @@ mod driver;
 mod embedded;
 mod error;
 mod host;
+mod log;
 mod mailbox;
+mod refresher;
 mod relay;
 mod resolve;
-mod upkeep;
 
 #[doc(hidden)]
 pub mod cli;

@@ -14,7 +14,7 @@ use crate::error::Error;
 
 const CAPACITY: usize = 1_024;
 
-pub enum Letter {
+pub enum Message {
     Monitors(Vec<SocketAddr>),
     Key(NodeKey),
     Payload(Vec<u8>),
@@ -23,84 +23,84 @@ pub enum Letter {
 }
 
 #[derive(Clone, Debug)]
-pub struct Post {
-    letters: SyncSender<Letter>,
-    bell: Arc<UnixStream>,
-    /// Set by signal handlers, which may not allocate a letter.
+pub struct MailboxHandle {
+    messages: SyncSender<Message>,
+    wake_pipe: Arc<UnixStream>,
+    /// Signal handlers set these flags, since they may not allocate a message.
     pub stop: Arc<AtomicBool>,
     pub reload: Arc<AtomicBool>,
 }
 
-impl Post {
+impl MailboxHandle {
     /// Waits for room. Does nothing if the driver has ended.
-    pub fn deliver(&self, letter: Letter) {
-        if self.letters.send(letter).is_ok() {
-            self.ring();
+    pub fn send(&self, message: Message) {
+        if self.messages.send(message).is_ok() {
+            self.wake();
         }
     }
 
-    /// False if there is no room, or the driver has ended.
-    pub fn offer(&self, letter: Letter) -> bool {
-        let taken = self.letters.try_send(letter).is_ok();
-        self.ring();
+    /// Returns false if there is no room, or the driver has ended.
+    pub fn try_send(&self, message: Message) -> bool {
+        let taken = self.messages.try_send(message).is_ok();
+        self.wake();
         taken
     }
 
-    pub fn ring(&self) {
-        // A full pipe is ringing already.
-        let _ = (&*self.bell).write(&[0]);
+    pub fn wake(&self) {
+        // A full pipe wakes the driver anyway.
+        let _ = (&*self.wake_pipe).write(&[0]);
     }
 
-    /// Has a signal raise one of this post's flags, and wake the driver.
+    /// Has a signal raise one of these flags, and wake the driver.
     pub fn on_signal(&self, signal: i32, flag: &Arc<AtomicBool>) -> io::Result<()> {
         signal_hook::flag::register(signal, Arc::clone(flag))?;
-        signal_hook::low_level::pipe::register(signal, self.bell.try_clone()?).map(drop)
+        signal_hook::low_level::pipe::register(signal, self.wake_pipe.try_clone()?).map(drop)
     }
 }
 
 pub struct Mailbox {
-    letters: Receiver<Letter>,
-    bell: UnixStream,
-    pub post: Post,
+    messages: Receiver<Message>,
+    wake_pipe: UnixStream,
+    pub handle: MailboxHandle,
 }
 
 impl Mailbox {
     pub fn new() -> io::Result<Self> {
-        let (bell, ringer) = UnixStream::pair()?;
-        bell.set_nonblocking(true)?;
-        ringer.set_nonblocking(true)?;
-        let (sender, letters) = sync_channel(CAPACITY);
-        let post = Post {
-            letters: sender,
-            bell: Arc::new(ringer),
+        let (wake_pipe, write_end) = UnixStream::pair()?;
+        wake_pipe.set_nonblocking(true)?;
+        write_end.set_nonblocking(true)?;
+        let (queue, messages) = sync_channel(CAPACITY);
+        let handle = MailboxHandle {
+            messages: queue,
+            wake_pipe: Arc::new(write_end),
             stop: Arc::default(),
             reload: Arc::default(),
         };
         Ok(Self {
-            letters,
-            bell,
-            post,
+            messages,
+            wake_pipe,
+            handle,
         })
     }
 
-    /// Readable while there may be letters.
-    pub fn bell(&self) -> BorrowedFd<'_> {
-        self.bell.as_fd()
+    /// The descriptor is readable while there may be messages.
+    pub fn descriptor(&self) -> BorrowedFd<'_> {
+        self.wake_pipe.as_fd()
     }
 
-    /// Call before taking the letters, so that a later one rings anew.
-    pub fn silence(&self) {
-        // Nothing to read is as good as having read it.
-        let _ = (&self.bell).read(&mut [0; 512]);
+    /// Call before taking the messages, so that a later one wakes the driver again.
+    pub fn clear_wakeups(&self) {
+        // An empty pipe is no error here.
+        let _ = (&self.wake_pipe).read(&mut [0; 512]);
     }
 
-    pub fn take(&self) -> Option<Letter> {
-        let stop = self.post.stop.swap(false, Ordering::Relaxed);
-        let stop = stop.then_some(Letter::Stop { goodbye: true });
-        stop.or_else(|| self.letters.try_recv().ok())
+    pub fn take(&self) -> Option<Message> {
+        let stop = self.handle.stop.swap(false, Ordering::Relaxed);
+        let stop = stop.then_some(Message::Stop { goodbye: true });
+        stop.or_else(|| self.messages.try_recv().ok())
     }
 
     pub fn take_reload(&self) -> bool {
-        self.post.reload.swap(false, Ordering::Relaxed)
+        self.handle.reload.swap(false, Ordering::Relaxed)
     }
 }

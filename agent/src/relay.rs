@@ -68,7 +68,7 @@ impl RelaySocket {
             .map_or(Moment::NEVER, |_| now + RETRY_WHEN_FULL)
     }
 
-    /// Relays at most one batch, and no further than the sender's next wake. False if none waited.
+    /// Relays at most one batch, and no further than the sender's next wake. False means none waited.
     pub fn carry(&mut self, clock: Clock, sender: &mut Sender, host: &mut Host) -> bool {
         let mut carried = false;
         for _ in 0..BATCH_DATAGRAMS {

@@ -5,15 +5,15 @@ use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 
 use qualm_common::protocol::wire::DEFAULT_PORT;
 
-use crate::builder::Log;
 use crate::error::Error;
+use crate::log::Log;
 
 const MAX_TARGETS: usize = 256;
 const MAX_HOST_BYTES: usize = 253;
 
 pub type Lookup = fn(&str, u16) -> io::Result<Vec<SocketAddr>>;
 
-pub fn ask_system(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+pub fn system_lookup(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
     (host, port).to_socket_addrs().map(Iterator::collect)
 }
 
@@ -60,17 +60,17 @@ fn needs_key(monitor: impl std::fmt::Display) -> Error {
     ))
 }
 
-struct Named {
+struct NamedMonitor {
     host: String,
     port: u16,
-    /// Kept while lookups fail, since a monitor outlives an outage of DNS.
+    /// These are kept while lookups fail, since a monitor outlives an outage of DNS.
     addresses: Vec<SocketAddr>,
     failing: bool,
 }
 
 pub struct Monitors {
     fixed: Vec<SocketAddr>,
-    named: Vec<Named>,
+    named: Vec<NamedMonitor>,
     local_only: bool,
 }
 
@@ -89,7 +89,7 @@ impl Monitors {
                     return Err(needs_key(address));
                 }
                 Ok(Target::Address(address)) => fixed.push(address),
-                Ok(Target::Name(host, port)) => named.push(Named {
+                Ok(Target::Name(host, port)) => named.push(NamedMonitor {
                     host,
                     port,
                     addresses: Vec::new(),
@@ -142,8 +142,8 @@ impl Monitors {
             };
             let was_failing = std::mem::replace(&mut name.failing, problem.is_some());
             match problem {
-                Some(problem) if !was_failing => log.say(problem),
-                None if was_failing => log.say(format_args!("{host} resolves now")),
+                Some(problem) if !was_failing => log.write(problem),
+                None if was_failing => log.write(format_args!("{host} resolves now")),
                 _ => {}
             }
         }
@@ -156,7 +156,7 @@ mod tests {
     use std::sync::{Arc, Mutex};
 
     use super::*;
-    use crate::Builder;
+    use crate::builder::Builder;
 
     #[test]
     fn the_port_is_optional() {

@@ -99,45 +99,31 @@ impl Span {
     }
 }
 
-impl Add<Span> for Moment {
-    type Output = Moment;
-    fn add(self, span: Span) -> Moment {
-        Moment(self.0.saturating_add(span.0))
-    }
-}
+macro_rules! add_and_subtract_spans {
+    ($name:ident) => {
+        impl Add<Span> for $name {
+            type Output = $name;
+            fn add(self, span: Span) -> $name {
+                $name(self.0.saturating_add(span.0))
+            }
+        }
 
-impl AddAssign<Span> for Moment {
-    fn add_assign(&mut self, span: Span) {
-        *self = *self + span;
-    }
-}
+        impl AddAssign<Span> for $name {
+            fn add_assign(&mut self, span: Span) {
+                *self = *self + span;
+            }
+        }
 
-impl Sub<Span> for Moment {
-    type Output = Moment;
-    fn sub(self, span: Span) -> Moment {
-        Moment(self.0.saturating_sub(span.0))
-    }
+        impl Sub<Span> for $name {
+            type Output = $name;
+            fn sub(self, span: Span) -> $name {
+                $name(self.0.saturating_sub(span.0))
+            }
+        }
+    };
 }
-
-impl Add for Span {
-    type Output = Span;
-    fn add(self, other: Span) -> Span {
-        Span(self.0.saturating_add(other.0))
-    }
-}
-
-impl AddAssign for Span {
-    fn add_assign(&mut self, other: Span) {
-        *self = *self + other;
-    }
-}
-
-impl Sub for Span {
-    type Output = Span;
-    fn sub(self, other: Span) -> Span {
-        Span(self.0.saturating_sub(other.0))
-    }
-}
+add_and_subtract_spans!(Moment);
+add_and_subtract_spans!(Span);
 
 impl Mul<u64> for Span {
     type Output = Span;

@@ -6,7 +6,7 @@ use std::os::fd::BorrowedFd;
 pub struct DropCounter(u32);
 
 impl DropCounter {
-    /// Since the last call. Zero where the system does not tell.
+    /// Counts the drops since the last call. It is zero where the system does not tell.
     pub fn new_drops(&mut self, socket: BorrowedFd<'_>) -> u64 {
         let total = total_drops(socket).unwrap_or(self.0);
         (total.wrapping_sub(std::mem::replace(&mut self.0, total))).into()

@@ -15,8 +15,9 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg, setsockopt, sockopt};
 use qualm_common::time::{Moment, Span};
 
-use super::socket::{BATCH, SLOT_BYTES, WANTED_BUFFER, open};
-use super::{Clock, Datagram, DropCounter};
+use super::clock::Clock;
+use super::drops::DropCounter;
+use super::socket::{BATCH, Datagram, SLOT_BYTES, WANTED_BUFFER, open};
 
 /// Live peers refill the table within an interval, so it is simply emptied when strangers fill it.
 const MAX_ROUTES: usize = 1 << 17;
@@ -73,9 +74,9 @@ impl BatchSocket {
     }
 
     /// Whether there is something to read. A signal ends the wait early.
-    pub fn wait(&self, patience: Span) -> bool {
+    pub fn wait(&self, timeout: Span) -> bool {
         let readable = PollFd::new(self.socket.as_fd(), PollFlags::POLLIN);
-        ppoll(&mut [readable], Some(Duration::from(patience).into()), None) == Ok(1)
+        ppoll(&mut [readable], Some(Duration::from(timeout).into()), None) == Ok(1)
     }
 
     /// Reads one batch for [`Self::datagrams`], and says whether that emptied the socket.
@@ -143,16 +144,9 @@ impl BatchSocket {
 
     /// Sends up to 64 datagrams of one size, laid end to end, for little more than the cost of one.
     pub fn send_several(&self, to: SocketAddr, bytes: &[u8], size: u16) -> io::Result<()> {
-        let (fd, address) = (self.socket.as_raw_fd(), SockaddrStorage::from(to));
-        let split = [ControlMessage::UdpGsoSegments(&size)];
-        if sendmsg(
-            fd,
-            &[IoSlice::new(bytes)],
-            &split,
-            MsgFlags::empty(),
-            Some(&address),
-        )
-        .is_ok()
+        if self
+            .send_with(to, bytes, ControlMessage::UdpGsoSegments(&size))
+            .is_ok()
         {
             return Ok(());
         }
@@ -162,17 +156,19 @@ impl BatchSocket {
             .try_for_each(|datagram| self.send(to, datagram))
     }
 
+    fn send_with(
+        &self,
+        to: SocketAddr,
+        bytes: &[u8],
+        control: ControlMessage,
+    ) -> nix::Result<usize> {
+        let (fd, to) = (self.socket.as_raw_fd(), SockaddrStorage::from(to));
+        let flags = MsgFlags::empty();
+        sendmsg(fd, &[IoSlice::new(bytes)], &[control], flags, Some(&to))
+    }
+
     pub fn send(&self, to: SocketAddr, bytes: &[u8]) -> io::Result<()> {
-        let send = |source: ControlMessage| {
-            let (fd, to) = (self.socket.as_raw_fd(), SockaddrStorage::from(to));
-            sendmsg(
-                fd,
-                &[IoSlice::new(bytes)],
-                &[source],
-                MsgFlags::empty(),
-                Some(&to),
-            )
-        };
+        let send = |source: ControlMessage| self.send_with(to, bytes, source);
         match self.routes.get(&to.ip()) {
             Some(&IpAddr::V4(source)) => send(ControlMessage::Ipv4PacketInfo(&libc::in_pktinfo {
                 ipi_ifindex: 0,
@@ -238,7 +234,7 @@ fn read_control(header: &libc::msghdr) -> (Option<Duration>, Option<IpAddr>) {
 mod tests {
     use super::*;
 
-    crate::sys::socket::socket_tests!();
+    crate::sys::tests::socket_tests!();
 
     #[test]
     fn a_reply_comes_from_the_address_that_was_written_to() {

@@ -9,6 +9,8 @@ mod portable_socket;
 mod pressure;
 mod process;
 mod socket;
+#[cfg(test)]
+mod tests;
 mod waiter;
 
 pub use clock::Clock;

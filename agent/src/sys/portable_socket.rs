@@ -10,8 +10,8 @@ use std::os::fd::AsFd;
 use nix::poll::{PollFd, PollFlags, poll};
 use qualm_common::time::{Moment, Span};
 
-use super::socket::{BATCH, SLOT_BYTES, open};
-use super::{Clock, Datagram};
+use super::clock::Clock;
+use super::socket::{BATCH, Datagram, SLOT_BYTES, open};
 
 pub struct BatchSocket {
     socket: UdpSocket,
@@ -43,8 +43,8 @@ impl BatchSocket {
             .unwrap_or(0)
     }
 
-    pub fn wait(&self, patience: Span) -> bool {
-        let millis = u16::try_from(patience.as_micros().div_ceil(1_000)).unwrap_or(u16::MAX);
+    pub fn wait(&self, timeout: Span) -> bool {
+        let millis = u16::try_from(timeout.as_micros().div_ceil(1_000)).unwrap_or(u16::MAX);
         poll(
             &mut [PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)],
             millis,
@@ -91,5 +91,5 @@ impl BatchSocket {
 mod tests {
     use super::*;
 
-    crate::sys::socket::socket_tests!();
+    crate::sys::tests::socket_tests!();
 }

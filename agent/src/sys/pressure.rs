@@ -69,7 +69,7 @@ impl PressureGauge {
         }
     }
 
-    /// Over the `period` since it was last read.
+    /// Gives the figures over the `period` since it was last read.
     pub fn read(&mut self, period: Span) -> Pressure {
         let [cpu, memory, io] = self.stalls.each_mut().map(|counter| {
             let (before, now) = counter.advance()?;

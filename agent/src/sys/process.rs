@@ -1,4 +1,4 @@
-//! Scheduling priority, and a child's bond to its parent.
+//! Scheduling priority, and ending a child with its parent.
 
 use std::io;
 

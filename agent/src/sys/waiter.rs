@@ -7,12 +7,12 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use qualm_common::time::Moment;
 
-use super::Clock;
+use super::clock::Clock;
 
 /// On Linux a timer on the boot-time clock. The timeout of `poll` would add 0.1% of slack to
 /// every wake-up, and stand still during a suspend.
 #[cfg(target_os = "linux")]
-mod alarm {
+mod timer {
     use std::os::fd::{AsFd, BorrowedFd};
     use std::time::Duration;
 
@@ -20,12 +20,12 @@ mod alarm {
     use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
     use qualm_common::time::{Moment, Span};
 
-    pub struct Alarm {
+    pub struct Timer {
         timer: TimerFd,
         set_for: Moment,
     }
 
-    impl Alarm {
+    impl Timer {
         pub fn new() -> nix::Result<Self> {
             Ok(Self {
                 timer: TimerFd::new(ClockId::CLOCK_BOOTTIME, TimerFlags::TFD_CLOEXEC)?,
@@ -52,15 +52,15 @@ mod alarm {
 }
 
 #[cfg(not(target_os = "linux"))]
-mod alarm {
+mod timer {
     use std::os::fd::BorrowedFd;
 
     use nix::poll::PollTimeout;
     use qualm_common::time::Moment;
 
-    pub struct Alarm;
+    pub struct Timer;
 
-    impl Alarm {
+    impl Timer {
         pub fn new() -> nix::Result<Self> {
             Ok(Self)
         }
@@ -77,14 +77,14 @@ mod alarm {
 }
 
 pub struct Waiter {
-    alarm: alarm::Alarm,
+    timer: timer::Timer,
     readable: Vec<bool>,
 }
 
 impl Waiter {
     pub fn new() -> io::Result<Self> {
         Ok(Self {
-            alarm: alarm::Alarm::new()?,
+            timer: timer::Timer::new()?,
             readable: Vec::new(),
         })
     }
@@ -96,13 +96,13 @@ impl Waiter {
         clock: Clock,
         deadline: Moment,
     ) -> io::Result<std::iter::Copied<std::slice::Iter<'_, bool>>> {
-        let timeout = self.alarm.set(clock.now(), deadline)?;
+        let timeout = self.timer.set(clock.now(), deadline)?;
         let watch = |source| PollFd::new(source, PollFlags::POLLIN);
         let mut watched: Vec<PollFd<'_>> = Vec::with_capacity(8);
         for source in sources {
             watched.push(watch(source));
         }
-        watched.extend(self.alarm.descriptor().map(watch));
+        watched.extend(self.timer.descriptor().map(watch));
         match poll(&mut watched, timeout) {
             Ok(_) | Err(Errno::EINTR) => {}
             Err(cause) => return Err(cause.into()),

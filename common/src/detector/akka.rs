@@ -2,27 +2,16 @@
 
 use std::f64::consts::LN_10;
 
-use super::model::{Beat, Kind, Model, Rule};
 use super::phi::Phi;
-use super::setting::{Domain, Setting, WINDOW};
+use super::rule::{Observation, Rule};
+use super::setting::{Setting, ValueRange, WINDOW};
 use super::window::{Gap, Ring};
 use crate::time::Span;
-
-pub const KIND: Kind = Kind {
-    name: "akka",
-    settings: &[
-        Setting::new("threshold", "8", Domain::Positive),
-        WINDOW,
-        Setting::new("min_sd", "100ms", Domain::Length),
-        Setting::new("pause", "3s", Domain::Length),
-    ],
-    build: |values, interval| Model::Akka(Akka::new(values, interval)),
-};
 
 #[derive(Clone, Debug)]
 pub struct Akka {
     phi: Phi,
-    /// Its own, since it passes over gaps that the others learn.
+    /// It keeps its own ring, since it skips gaps that the others learn.
     gaps: Ring,
 }
 
@@ -33,7 +22,23 @@ fn logistic_phi(y: f64) -> f64 {
 }
 
 impl Akka {
-    fn new(values: &[f64], interval: f64) -> Self {
+    fn push(&mut self, gap: Gap) {
+        self.gaps.push(gap);
+        let leaving = self.gaps.back(self.phi.shared_window());
+        self.phi.slide(gap, leaving);
+    }
+}
+
+impl Rule for Akka {
+    const NAME: &str = "akka";
+    const SETTINGS: &[Setting] = &[
+        Setting::new("threshold", "8", ValueRange::Positive),
+        WINDOW,
+        Setting::new("min_sd", "100ms", ValueRange::Length),
+        Setting::new("pause", "3s", ValueRange::Length),
+    ];
+
+    fn build(values: &[f64], interval: f64) -> Self {
         let phi = Phi::new(values, interval, logistic_phi);
         let gaps = Ring::for_window(phi.shared_window());
         let mut akka = Self { phi, gaps };
@@ -43,14 +48,6 @@ impl Akka {
         akka
     }
 
-    fn push(&mut self, gap: Gap) {
-        self.gaps.push(gap);
-        let leaving = self.gaps.back(self.phi.shared_window());
-        self.phi.slide(gap, leaving);
-    }
-}
-
-impl Rule for Akka {
     fn timeout(&self) -> f64 {
         self.phi.timeout()
     }
@@ -59,7 +56,7 @@ impl Rule for Akka {
         self.gaps.prefetch();
     }
 
-    fn learn(&mut self, beat: &Beat) {
+    fn learn(&mut self, beat: &Observation) {
         if !beat.mistaken {
             self.push(beat.gap);
         }

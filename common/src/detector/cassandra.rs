@@ -2,38 +2,16 @@
 
 use std::f64::consts::LN_10;
 
-use super::model::{Beat, Kind, Model, Rule, unpack};
-use super::setting::{Domain, Setting, WINDOW};
+use super::rule::{Observation, Rule, unpack};
+use super::setting::{Setting, ValueRange, WINDOW};
 use super::window::{Ring, float};
-
-pub const KIND: Kind = Kind {
-    name: "cassandra",
-    settings: &[
-        Setting::new("threshold", "8", Domain::Positive),
-        WINDOW,
-        Setting::new("max_gap", "none", Domain::Limit),
-    ],
-    build: |values, interval| {
-        let [threshold, window, max_gap] = unpack(values);
-        let window = window as usize;
-        Model::Cassandra(Cassandra {
-            threshold,
-            window,
-            max_gap,
-            own_gaps: max_gap.is_finite().then(|| Ring::for_window(window)),
-            sum: 0,
-            count: 0,
-            mean: interval.max(1.0),
-        })
-    },
-};
 
 #[derive(Clone, Debug)]
 pub struct Cassandra {
     threshold: f64,
     window: usize,
     max_gap: f64,
-    /// Needed only when `max_gap` passes over gaps that the others learn.
+    /// It needs its own ring only when `max_gap` skips gaps that the others learn.
     own_gaps: Option<Ring>,
     sum: u64,
     count: u32,
@@ -41,11 +19,32 @@ pub struct Cassandra {
 }
 
 impl Rule for Cassandra {
+    const NAME: &str = "cassandra";
+    const SETTINGS: &[Setting] = &[
+        Setting::new("threshold", "8", ValueRange::Positive),
+        WINDOW,
+        Setting::new("max_gap", "none", ValueRange::Limit),
+    ];
+
+    fn build(values: &[f64], interval: f64) -> Self {
+        let [threshold, window, max_gap] = unpack(values);
+        let window = window as usize;
+        Self {
+            threshold,
+            window,
+            max_gap,
+            own_gaps: max_gap.is_finite().then(|| Ring::for_window(window)),
+            sum: 0,
+            count: 0,
+            mean: interval.max(1.0),
+        }
+    }
+
     fn timeout(&self) -> f64 {
         self.threshold * LN_10 * self.mean
     }
 
-    fn learn(&mut self, beat: &Beat) {
+    fn learn(&mut self, beat: &Observation) {
         let gaps = match &mut self.own_gaps {
             None => beat.gaps,
             Some(_) if beat.gap.as_f64() > self.max_gap => return,

@@ -1,30 +1,8 @@
 //! Chen's detector as Rossetto et al. use it in "Impact FD": the expected arrival plus a margin that may grow.
 
-use super::arrival::ExpectedArrival;
-use super::model::{Beat, Kind, Model, Rule, unpack};
-use super::setting::{Domain, Setting};
-
-pub const KIND: Kind = Kind {
-    name: "chen",
-    settings: &[
-        Setting::new("margin", "400ms", Domain::Length),
-        Setting::new("window", "100", Domain::Count),
-        Setting::new("step", "0ms", Domain::Length),
-        Setting::new("every", "10", Domain::Count),
-    ],
-    build: |values, interval| {
-        let [margin, window, step, every] = unpack(values);
-        Model::Chen(Chen {
-            expected: ExpectedArrival::new(window, interval),
-            margin,
-            step,
-            grown: 0.0,
-            every: every as u32,
-            block_gaps: 0,
-            block_erred: false,
-        })
-    },
-};
+use super::expected_arrival::ExpectedArrival;
+use super::rule::{Observation, Rule, unpack};
+use super::setting::{Setting, ValueRange};
 
 #[derive(Clone, Debug)]
 pub struct Chen {
@@ -45,11 +23,32 @@ impl Chen {
 }
 
 impl Rule for Chen {
+    const NAME: &str = "chen";
+    const SETTINGS: &[Setting] = &[
+        Setting::new("margin", "400ms", ValueRange::Length),
+        Setting::new("window", "100", ValueRange::Count),
+        Setting::new("step", "0ms", ValueRange::Length),
+        Setting::new("every", "10", ValueRange::Count),
+    ];
+
+    fn build(values: &[f64], interval: f64) -> Self {
+        let [margin, window, step, every] = unpack(values);
+        Self {
+            expected: ExpectedArrival::new(window, interval),
+            margin,
+            step,
+            grown: 0.0,
+            every: every as u32,
+            block_gaps: 0,
+            block_erred: false,
+        }
+    }
+
     fn timeout(&self) -> f64 {
         self.expected.micros() + self.margin + self.grown
     }
 
-    fn learn(&mut self, beat: &Beat) {
+    fn learn(&mut self, beat: &Observation) {
         self.expected.learn(beat);
         self.block_erred |= beat.mistaken && !beat.at_max;
         self.block_gaps += 1;

@@ -1,26 +1,8 @@
 //! Ren et al., "Low-Overhead Accrual Failure Detector": the next round trip will be like the last.
 
-use super::model::{Kind, Model, Rule, unpack};
-use super::setting::{Domain, Setting};
+use super::rule::{Rule, unpack};
+use super::setting::{Setting, ValueRange};
 use super::window::smooth;
-
-pub const KIND: Kind = Kind {
-    name: "lafd",
-    settings: &[
-        Setting::new("threshold", "2", Domain::Positive),
-        Setting::new("alpha", "0.25", Domain::Share),
-    ],
-    build: |values, interval| {
-        let [threshold, alpha] = unpack(values);
-        Model::Lafd(Lafd {
-            threshold,
-            alpha,
-            interval,
-            prediction: None,
-            margin: 0.0,
-        })
-    },
-};
 
 #[derive(Clone, Debug)]
 pub struct Lafd {
@@ -45,6 +27,23 @@ impl Lafd {
 }
 
 impl Rule for Lafd {
+    const NAME: &str = "lafd";
+    const SETTINGS: &[Setting] = &[
+        Setting::new("threshold", "2", ValueRange::Positive),
+        Setting::new("alpha", "0.25", ValueRange::Share),
+    ];
+
+    fn build(values: &[f64], interval: f64) -> Self {
+        let [threshold, alpha] = unpack(values);
+        Self {
+            threshold,
+            alpha,
+            interval,
+            prediction: None,
+            margin: 0.0,
+        }
+    }
+
     fn timeout(&self) -> f64 {
         self.threshold * self.allowance()
     }

@@ -1,26 +1,10 @@
 //! Gillen et al., "Scalable, Adaptive, Time-Bounded Node Failure Detection": a threshold that each mistake multiplies.
 
-use super::model::{Beat, Kind, Model, Rule, unpack};
-use super::setting::{Domain, Setting};
+use super::rule::{Observation, Rule, unpack};
+use super::setting::{Setting, ValueRange};
 
 /// Keeps the factor finite even when the threshold is zero.
 const MAX_GROWN: f64 = 1e18;
-
-pub const KIND: Kind = Kind {
-    name: "nfd",
-    settings: &[
-        Setting::new("threshold", "2.25x", Domain::Length),
-        Setting::new("growth", "2", Domain::AtLeastOne),
-    ],
-    build: |values, _| {
-        let [threshold, growth] = unpack(values);
-        Model::Nfd(Nfd {
-            threshold,
-            growth,
-            grown: 1.0,
-        })
-    },
-};
 
 #[derive(Clone, Debug)]
 pub struct Nfd {
@@ -37,11 +21,26 @@ impl Nfd {
 }
 
 impl Rule for Nfd {
+    const NAME: &str = "nfd";
+    const SETTINGS: &[Setting] = &[
+        Setting::new("threshold", "2.25x", ValueRange::Length),
+        Setting::new("growth", "2", ValueRange::AtLeastOne),
+    ];
+
+    fn build(values: &[f64], _: f64) -> Self {
+        let [threshold, growth] = unpack(values);
+        Self {
+            threshold,
+            growth,
+            grown: 1.0,
+        }
+    }
+
     fn timeout(&self) -> f64 {
         self.threshold * self.grown
     }
 
-    fn learn(&mut self, beat: &Beat) {
+    fn learn(&mut self, beat: &Observation) {
         if beat.mistaken && !beat.at_max {
             self.grown = (self.grown * self.growth).min(MAX_GROWN);
         }

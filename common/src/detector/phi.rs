@@ -1,30 +1,19 @@
 //! Hayashibara et al.'s φ accrual detector: gaps are taken to be normal.
 
-use super::model::{Beat, Kind, Model, Rule, unpack};
 use super::normal;
-use super::setting::{Domain, Setting, WINDOW};
-use super::window::{Gap, Moments};
-
-pub const KIND: Kind = Kind {
-    name: "phi",
-    settings: &[
-        Setting::new("threshold", "8", Domain::Positive),
-        WINDOW,
-        Setting::new("min_sd", "0ms", Domain::Length),
-        Setting::new("pause", "0ms", Domain::Length),
-    ],
-    build: |values, interval| Model::Phi(Phi::new(values, interval, normal::phi)),
-};
+use super::rule::{Observation, Rule, unpack};
+use super::setting::{Setting, ValueRange, WINDOW};
+use super::window::{Gap, WindowSums};
 
 #[derive(Clone, Debug)]
 pub struct Phi {
-    moments: Moments,
+    sums: WindowSums,
     window: usize,
     min_sd: f64,
     pause: f64,
     /// How many standard deviations out the threshold lies.
     reach: f64,
-    /// With the pause.
+    /// This includes the pause.
     mean: f64,
     sd: f64,
 }
@@ -35,7 +24,7 @@ impl Phi {
         let [threshold, window, min_sd, pause] = unpack(values);
         let min_sd = min_sd.max(1.0);
         Self {
-            moments: Moments::default(),
+            sums: WindowSums::default(),
             window: window as usize,
             min_sd,
             pause,
@@ -47,8 +36,8 @@ impl Phi {
 
     #[inline]
     pub fn slide(&mut self, entering: Gap, leaving: Option<Gap>) {
-        self.moments.slide(entering, leaving);
-        let (mean, sd) = self.moments.mean_and_sd();
+        self.sums.slide(entering, leaving);
+        let (mean, sd) = self.sums.mean_and_sd();
         self.mean = mean + self.pause;
         self.sd = sd.max(self.min_sd);
     }
@@ -59,11 +48,23 @@ impl Phi {
 }
 
 impl Rule for Phi {
+    const NAME: &str = "phi";
+    const SETTINGS: &[Setting] = &[
+        Setting::new("threshold", "8", ValueRange::Positive),
+        WINDOW,
+        Setting::new("min_sd", "0ms", ValueRange::Length),
+        Setting::new("pause", "0ms", ValueRange::Length),
+    ];
+
+    fn build(values: &[f64], interval: f64) -> Self {
+        Self::new(values, interval, normal::phi)
+    }
+
     fn timeout(&self) -> f64 {
         self.mean + self.reach * self.sd
     }
 
-    fn learn(&mut self, beat: &Beat) {
+    fn learn(&mut self, beat: &Observation) {
         self.slide(beat.gap, beat.gaps.back(self.window));
     }
 

@@ -1,33 +1,12 @@
 //! Satzger et al., "A New Adaptive Accrual Failure Detector": the gaps' own distribution, with no model.
 
-use super::model::{Beat, Kind, Model, Rule, unpack};
-use super::setting::{Domain, Setting, WINDOW};
+use super::rule::{Observation, Rule, unpack};
+use super::setting::{Setting, ValueRange, WINDOW};
 use super::window::Gap;
 use crate::time::Span;
 
 /// How many gaps may wait to be sorted in.
 const BATCH: usize = 32;
-
-pub const KIND: Kind = Kind {
-    name: "satzger",
-    settings: &[
-        Setting::new("alpha", "1", Domain::Positive),
-        Setting::new("threshold", "1", Domain::Share),
-        WINDOW,
-    ],
-    build: |values, interval| {
-        let [alpha, threshold, window] = unpack(values);
-        Model::Satzger(Satzger {
-            alpha,
-            threshold,
-            window: window as usize,
-            interval,
-            sorted: Vec::with_capacity(window as usize),
-            pending: Vec::with_capacity(BATCH),
-            quantile: Gap::default(),
-        })
-    },
-};
 
 #[derive(Clone, Copy, Debug)]
 struct Swap {
@@ -73,13 +52,33 @@ impl Satzger {
         for swap in self.pending.drain(..) {
             swap.apply(&mut self.sorted);
         }
-        // Less a hair, since 0.07 × 100 comes to just over 7.
+        // A tiny amount is taken off, since 0.07 × 100 comes to just over 7.
         let rank = (self.threshold * self.sorted.len() as f64 - 1e-9).ceil() as usize;
         self.quantile = self.sorted[rank.max(1) - 1];
     }
 }
 
 impl Rule for Satzger {
+    const NAME: &str = "satzger";
+    const SETTINGS: &[Setting] = &[
+        Setting::new("alpha", "1", ValueRange::Positive),
+        Setting::new("threshold", "1", ValueRange::Share),
+        WINDOW,
+    ];
+
+    fn build(values: &[f64], interval: f64) -> Self {
+        let [alpha, threshold, window] = unpack(values);
+        Self {
+            alpha,
+            threshold,
+            window: window as usize,
+            interval,
+            sorted: Vec::with_capacity(window as usize),
+            pending: Vec::with_capacity(BATCH),
+            quantile: Gap::default(),
+        }
+    }
+
     fn timeout(&self) -> f64 {
         if self.sorted.is_empty() {
             return self.interval / self.alpha;
@@ -91,7 +90,7 @@ impl Rule for Satzger {
         crate::prefetch::prefetch(&*self.pending);
     }
 
-    fn learn(&mut self, beat: &Beat) {
+    fn learn(&mut self, beat: &Observation) {
         let new = beat.gap;
         let Some(old) = beat.gaps.back(self.window) else {
             let at = self.sorted.partition_point(|&gap| gap <= new);

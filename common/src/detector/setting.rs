@@ -8,33 +8,33 @@ const MAX_WINDOW: f64 = 100_000.0;
 const MAX_NUMBER: f64 = 1e18;
 const MAX_INTERVALS: f64 = 1e9;
 
-pub const WINDOW: Setting = Setting::new("window", "1000", Domain::Count);
+pub const WINDOW: Setting = Setting::new("window", "1000", ValueRange::Count);
 
 /// Every detector takes these after its own.
 pub const CLAMPS: [Setting; 2] = [
-    Setting::new("min", "0ms", Domain::Length),
-    Setting::new("max", "none", Domain::Limit),
+    Setting::new("min", "0ms", ValueRange::Length),
+    Setting::new("max", "none", ValueRange::Limit),
 ];
 
 #[derive(Debug)]
 pub struct Setting {
     pub key: &'static str,
     pub default: &'static str,
-    pub domain: Domain,
+    pub range: ValueRange,
 }
 
 impl Setting {
-    pub const fn new(key: &'static str, default: &'static str, domain: Domain) -> Self {
+    pub const fn new(key: &'static str, default: &'static str, range: ValueRange) -> Self {
         Self {
             key,
             default,
-            domain,
+            range,
         }
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Domain {
+pub enum ValueRange {
     /// A duration, or a number of intervals.
     Length,
     /// A length or `none`.
@@ -62,7 +62,7 @@ pub enum Value {
     Unlimited,
 }
 
-impl Domain {
+impl ValueRange {
     /// The error completes "KEY ...".
     pub fn parse(self, text: &str) -> Result<Value, String> {
         let number = text.parse().unwrap_or(f64::NAN);

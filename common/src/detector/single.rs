@@ -1,8 +1,7 @@
 //! One detector by itself.
 
-use super::Sample;
-use super::member::Member;
-use super::model::Rule;
+use super::clamped::Clamped;
+use super::sample::Sample;
 use super::spec::Spec;
 use super::window::{Gap, Ring};
 use crate::time::Span;
@@ -12,7 +11,7 @@ use crate::time::Span;
 /// To judge a live node, prefer a [`Bank`](super::Bank), which waits for samples enough.
 #[derive(Clone, Debug)]
 pub struct Detector {
-    member: Member,
+    clamped: Clamped,
     gaps: Ring,
 }
 
@@ -24,52 +23,52 @@ impl Detector {
     /// Takes microseconds with a fraction, since `chen` adds up the rounding over its window.
     #[doc(hidden)]
     pub fn with_mean_interval(spec: &Spec, micros: f64) -> Self {
-        let member = Member::new(spec, micros);
-        let gaps = Ring::for_window(member.model().shared_window());
-        Self { member, gaps }
+        let clamped = Clamped::new(spec, micros);
+        let gaps = Ring::for_window(clamped.model().shared_window());
+        Self { clamped, gaps }
     }
 
     pub fn learn(&mut self, sample: &Sample) {
         let gap = Gap::new(sample.gap);
         self.gaps.push(gap);
-        self.member.learn(sample, gap, &self.gaps);
+        self.clamped.learn(sample, gap, &self.gaps);
     }
 
     /// Call on an arrival whose gap is not to be learnt, such as the first after an outage.
     pub fn reanchor(&mut self) {
-        self.member.reanchor();
+        self.clamped.reanchor();
     }
 
     /// Feeds a pull detector a probe's answer. The others ignore it.
     pub fn round_trip(&mut self, round_trip: Span) {
-        self.member.round_trip(round_trip);
+        self.clamped.round_trip(round_trip);
     }
 
     /// The detector suspects once the silence exceeds this.
     #[inline]
     pub fn timeout(&self) -> Span {
-        self.member.timeout()
+        self.clamped.timeout()
     }
 
     /// A pull detector's timeout as a silence, if its next probe leaves in `micros`, which may be negative.
     #[doc(hidden)]
     pub fn timeout_with_probe_in(&self, micros: f64) -> Span {
-        self.member.clamp(micros + self.member.model().timeout())
+        self.clamped.clamp(micros + self.clamped.model().timeout())
     }
 
     /// The paper's own level where it has one, or else silence ÷ timeout.
     pub fn level(&self, silence: Span) -> f64 {
-        self.member.level(silence)
+        self.clamped.level(silence)
     }
 
     /// The level on a scale that all detectors share: finite, and 1 at the timeout.
     pub fn suspicion(&self, silence: Span) -> f64 {
-        self.member.suspicion(silence)
+        self.clamped.suspicion(silence)
     }
 
     /// Whether its "silence" is the age of the first probe after the last answered one.
     #[inline]
     pub fn is_pull(&self) -> bool {
-        self.member.is_pull()
+        self.clamped.is_pull()
     }
 }

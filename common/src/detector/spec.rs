@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::model::{KINDS, Kind, Model};
-use super::setting::{CLAMPS, Domain, Knob, Setting, Value};
+use super::setting::{CLAMPS, Knob, Setting, Value, ValueRange};
 use crate::text::{is_unprintable, nearest};
 use crate::time::Span;
 
@@ -20,7 +20,7 @@ const MAX_BYTES: usize = 512;
 pub struct Spec {
     text: Arc<str>,
     kind: &'static Kind,
-    /// One for each of the kind's settings, then `min` and `max`.
+    /// There is one for each of the kind's settings, then `min` and `max`.
     values: Arc<[Value]>,
 }
 
@@ -74,8 +74,8 @@ impl Spec {
     #[doc(hidden)]
     pub fn knob(&self) -> (&'static str, Knob) {
         let main = &self.kind.settings[0];
-        match main.domain {
-            Domain::Length => (main.key, Knob::Micros),
+        match main.range {
+            ValueRange::Length => (main.key, Knob::Micros),
             _ => (main.key, Knob::Number),
         }
     }
@@ -91,8 +91,10 @@ impl Spec {
     #[doc(hidden)]
     pub fn with(&self, key: &str, value: f64) -> Result<Self, SpecError> {
         let setting = settings_of(self.kind).find(|setting| setting.key == key);
-        let value = match setting.map(|setting| setting.domain) {
-            Some(Domain::Length | Domain::Limit) => Value::Span(Span::from_micros(value as u64)),
+        let value = match setting.map(|setting| setting.range) {
+            Some(ValueRange::Length | ValueRange::Limit) => {
+                Value::Span(Span::from_micros(value as u64))
+            }
             _ => Value::Number(value),
         };
         let is_replaced = |pair: &str| {
@@ -141,7 +143,7 @@ fn parse_values<'a>(
         }
     }
     let parse = |(setting, text): (&Setting, Option<&str>)| {
-        let value = setting.domain.parse(text.unwrap_or(setting.default));
+        let value = setting.range.parse(text.unwrap_or(setting.default));
         value.map_err(|why| format!("{} {why}", setting.key))
     };
     let values: Arc<[Value]> = settings_of(kind)
@@ -171,8 +173,8 @@ impl FromStr for Spec {
         }
         let (name, pairs) = split(text);
         let kind = KINDS.iter().find(|k| k.name.eq_ignore_ascii_case(name));
-        let kind =
-            kind.ok_or_else(|| SpecError(unknown("detector", name, &KINDS.map(|kind| kind.name))))?;
+        let kind = kind
+            .ok_or_else(|| SpecError(unknown("detector", name, &Vec::from_iter(Self::names()))))?;
         let values = parse_values(kind, pairs)
             .map_err(|why| SpecError(format!("detector {}: {why}", kind.name)))?;
         Ok(Self {

@@ -1,13 +1,7 @@
 //! A fixed timeout.
 
-use super::model::{Kind, Model, Rule};
-use super::setting::{Domain, Setting};
-
-pub const KIND: Kind = Kind {
-    name: "timeout",
-    settings: &[Setting::new("after", "1s", Domain::Length)],
-    build: |values, _| Model::Timeout(Timeout { after: values[0] }),
-};
+use super::rule::Rule;
+use super::setting::{Setting, ValueRange};
 
 #[derive(Clone, Debug)]
 pub struct Timeout {
@@ -15,6 +9,13 @@ pub struct Timeout {
 }
 
 impl Rule for Timeout {
+    const NAME: &str = "timeout";
+    const SETTINGS: &[Setting] = &[Setting::new("after", "1s", ValueRange::Length)];
+
+    fn build(values: &[f64], _: f64) -> Self {
+        Self { after: values[0] }
+    }
+
     fn timeout(&self) -> f64 {
         self.after
     }

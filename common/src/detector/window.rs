@@ -42,7 +42,7 @@ pub struct Ring {
 }
 
 impl Ring {
-    /// One longer than the window, so that the gap which has just left it can still be read.
+    /// The ring is one longer than the window, so the gap that has just left can still be read.
     pub fn for_window(window: usize) -> Self {
         Self {
             gaps: vec![Gap::default(); window + 1].into(),
@@ -51,8 +51,8 @@ impl Ring {
         }
     }
 
+    /// Fetches the gaps that the next push will touch.
     #[inline]
-    /// The gaps that the next push will touch.
     pub fn prefetch(&self) {
         crate::prefetch::prefetch(&self.gaps[self.newest]);
     }
@@ -78,13 +78,13 @@ impl Ring {
 
 /// Integer sums, which cannot drift however long they run.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Moments {
+pub struct WindowSums {
     squares: u128,
     sum: u64,
     count: u64,
 }
 
-impl Moments {
+impl WindowSums {
     #[inline]
     pub fn slide(&mut self, entering: Gap, leaving: Option<Gap>) {
         let square = |micros: u64| u128::from(micros) * u128::from(micros);
@@ -106,7 +106,7 @@ impl Moments {
     }
 }
 
-/// For values below 2⁶³, which x86 converts in one instruction if they are signed.
+/// Converts values below 2⁶³, which x86 converts in one instruction if they are signed.
 pub fn float(micros: u64) -> f64 {
     micros as i64 as f64
 }

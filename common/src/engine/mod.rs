@@ -165,7 +165,7 @@ impl Engine {
         // In three passes, since each fetches the pointers that the next follows.
         beating.clone().for_each(prefetch);
         for node in beating.clone() {
-            node.bank.prefetch_members();
+            node.bank.prefetch_detectors();
             node.gaps.prefetch();
         }
         beating.for_each(|node| node.bank.prefetch_models());

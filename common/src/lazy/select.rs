@@ -28,7 +28,7 @@ impl Default for Selection {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Selector {
+pub(crate) struct MessageSelector {
     counting_since: Moment,
     /// Suitable messages in the current interval.
     count: u32,
@@ -37,7 +37,7 @@ pub(crate) struct Selector {
     last_selected: Moment,
 }
 
-impl Selector {
+impl MessageSelector {
     pub fn select(
         &mut self,
         now: Moment,

@@ -55,16 +55,16 @@ fn nearest_step(from: u64, wrapped: u64, bits: u32) -> i64 {
 
 /// One sign of life, with nothing wrapped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Position {
+pub(crate) struct StreamPosition {
     pub counter: u64,
-    /// On the sender's clock.
+    /// This is on the sender's clock.
     pub sent: Moment,
-    /// On the receiver's.
+    /// This is on the receiver's clock.
     pub received: Moment,
 }
 
-impl Position {
-    /// For a stamp with nothing before it. It starts one wrap in, to leave room for older ones.
+impl StreamPosition {
+    /// Places a stamp with nothing before it. It starts one wrap in, to leave room for older ones.
     pub fn first(stamp: Stamp, received: Moment) -> Self {
         Self {
             counter: stamp.id() + (1 << ID_BITS),

@@ -3,7 +3,8 @@
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
-use super::{Selection, Selector, Stamp};
+use super::select::{MessageSelector, Selection};
+use super::stamp::Stamp;
 use crate::time::{Moment, Span};
 
 /// Stamps the messages to one peer, and says when a pure beat is needed. Keep one for each peer.
@@ -11,7 +12,7 @@ use crate::time::{Moment, Span};
 pub struct Stamper {
     interval: Span,
     selection: Selection,
-    selector: Selector,
+    selector: MessageSelector,
     /// Selection need only be independent of the traffic, so a fixed seed will do.
     random: ChaCha8Rng,
     counter: u64,
@@ -28,7 +29,7 @@ impl Stamper {
         Self {
             interval,
             selection,
-            selector: Selector::default(),
+            selector: MessageSelector::default(),
             random: ChaCha8Rng::seed_from_u64(0),
             counter: 0,
             beat_due: Moment::ZERO,

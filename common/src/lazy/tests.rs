@@ -2,7 +2,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::detector::Spec;
-use crate::time::Moment;
+use crate::time::{Moment, Span};
 
 const INTERVAL: Span = Span::from_millis(100);
 const TIME_WRAP: u64 = 1 << 22;
@@ -142,10 +142,10 @@ proptest! {
         apart in prop_oneof![1..10u64, 1..40 * TIME_WRAP],
         extra_delay in 0..60_000u64,
     ) {
-        let last = Position { counter, sent: at(sent), received: at(5) };
+        let last = StreamPosition { counter, sent: at(sent), received: at(5) };
         let (counter, sent, received) = (counter + lost + 1, at(sent + apart), at(apart + extra_delay));
         let next = last.locate(Stamp::new(counter, sent), received);
-        prop_assert_eq!(next, Position { counter, sent, received });
+        prop_assert_eq!(next, StreamPosition { counter, sent, received });
     }
 
     #[test]
@@ -154,7 +154,7 @@ proptest! {
         sent in near_wrap(TIME_WRAP),
         (ahead, apart) in prop_oneof![(1..512u64, Just(0)), (1..1_024u64, 1..60_000u64)],
     ) {
-        let last = Position { counter: counter + ahead, sent: at(sent + apart), received: at(0) };
+        let last = StreamPosition { counter: counter + ahead, sent: at(sent + apart), received: at(0) };
         let next = last.locate(Stamp::new(counter, at(sent)), at(1));
         prop_assert_eq!((next.counter, next.sent), (counter, at(sent)));
     }

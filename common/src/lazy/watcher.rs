@@ -1,6 +1,7 @@
 //! The receiving half of the library API.
 
-use super::{Position, Stamp};
+use super::gap::sample;
+use super::stamp::{Stamp, StreamPosition};
 use crate::detector::{Bank, Sample, Spec};
 use crate::time::{Moment, Span};
 
@@ -9,7 +10,7 @@ use crate::time::{Moment, Span};
 pub struct Watcher {
     interval: Span,
     bank: Bank,
-    newest: Option<Position>,
+    newest: Option<StreamPosition>,
 }
 
 impl Watcher {
@@ -33,7 +34,7 @@ impl Watcher {
         let next = last.locate(stamp, now);
         let (silence, sent_apart) = (now.since(last.received), next.sent.since(last.sent));
         if next.counter <= last.counter {
-            // With nothing newer for this long, it is no straggler: the peer has restarted.
+            // An old stamp after this long a silence is not a late one: the peer has restarted.
             let restarted = next.sent < last.sent && silence > self.interval * 2;
             return restarted.then(|| self.start_over(now, stamp)).flatten();
         }
@@ -42,14 +43,14 @@ impl Watcher {
             return self.start_over(now, stamp);
         }
         let lost = next.counter - last.counter - 1;
-        let sample = super::sample(self.interval, lost, silence, sent_apart);
+        let sample = sample(self.interval, lost, silence, sent_apart);
         self.bank.learn(&sample);
         self.newest = Some(next);
         Some(sample)
     }
 
     fn start_over(&mut self, now: Moment, stamp: Stamp) -> Option<Sample> {
-        self.newest = Some(Position::first(stamp, now));
+        self.newest = Some(StreamPosition::first(stamp, now));
         self.bank.reanchor();
         None
     }

@@ -1,45 +1,30 @@
 //! States and the events that tell of them. Serialised, an [`Event`] is the public JSON line.
 
-use std::fmt;
-
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use serde::{Deserialize, Serialize};
 
 use crate::model::cause::Cause;
 use crate::model::fault::Fault;
 use crate::model::id::Name;
 use crate::model::tolerant;
+pub use crate::model::wall_time::WallTime;
+use crate::text::named_enum;
 use crate::time::{Moment, Span};
 
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
-)]
-#[serde(rename_all = "snake_case")]
-pub enum State {
-    #[default]
-    Unseen,
-    Up,
-    Suspect,
-    Down,
-    Left,
-    Conflict,
-    Unknown,
+named_enum! {
+    #[derive(Default, PartialOrd, Ord)]
+    pub enum State {
+        #[default]
+        Unseen = "unseen",
+        Up = "up",
+        Suspect = "suspect",
+        Down = "down",
+        Left = "left",
+        Conflict = "conflict",
+        Unknown = "unknown",
+    }
 }
 
 impl State {
-    pub const ALL: [Self; 7] = [
-        Self::Unseen,
-        Self::Up,
-        Self::Suspect,
-        Self::Down,
-        Self::Left,
-        Self::Conflict,
-        Self::Unknown,
-    ];
-
-    pub fn name(self) -> &'static str {
-        EventKind::from(self).name()
-    }
-
     /// Whether the node adds its impact factor to its groups.
     pub fn counts(self) -> bool {
         matches!(self, Self::Up | Self::Suspect | Self::Conflict)
@@ -55,70 +40,39 @@ impl tolerant::Fallback for State {
     const UNKNOWN: Self = Self::Unknown;
 }
 
-impl fmt::Display for State {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.name())
+named_enum! {
+    pub enum EventKind {
+        Unseen = "unseen",
+        Up = "up",
+        Suspect = "suspect",
+        Down = "down",
+        Left = "left",
+        Conflict = "conflict",
+        Unknown = "unknown",
+        Restarted = "restarted",
+        /// An injected fault began, ended or was refused; `phase` says which.
+        Fault = "fault",
+        /// A node's adaptive threshold grew or was reset, or a group's threshold or factor changed.
+        Threshold = "threshold",
+        /// The monitor itself stalled or overflowed.
+        Stall = "stall",
+        Trusted = "trusted",
+        Untrusted = "untrusted",
+        /// A group's result depends on nodes that no monitor can judge.
+        Undetermined = "undetermined",
+        /// The monitor has been unable to judge for over 5 s.
+        Blind = "blind",
+        /// The monitor can judge again.
+        Sighted = "sighted",
+        Forgotten = "forgotten",
+        Maintenance = "maintenance",
+        Reloaded = "reloaded",
+        /// Anything else that an operator should know, such as refused datagrams or a lost link.
+        Warning = "warning",
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum EventKind {
-    Unseen,
-    Up,
-    Suspect,
-    Down,
-    Left,
-    Conflict,
-    Unknown,
-    Restarted,
-    /// An injected fault began, ended or was refused; `phase` says which.
-    Fault,
-    /// A node's adaptive threshold grew or was reset, or a group's threshold or factor was changed.
-    Threshold,
-    /// The monitor itself stalled or overflowed.
-    Stall,
-    Trusted,
-    Untrusted,
-    /// A group's result hangs on nodes that no monitor can judge.
-    Undetermined,
-    /// The monitor has been unable to judge for over 5 s.
-    Blind,
-    /// The monitor can judge again.
-    Sighted,
-    Forgotten,
-    Maintenance,
-    Reloaded,
-    /// Anything else that an operator should know, such as refused datagrams or a lost link.
-    Warning,
 }
 
 impl EventKind {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Unseen => "unseen",
-            Self::Up => "up",
-            Self::Suspect => "suspect",
-            Self::Down => "down",
-            Self::Left => "left",
-            Self::Conflict => "conflict",
-            Self::Unknown => "unknown",
-            Self::Restarted => "restarted",
-            Self::Fault => "fault",
-            Self::Threshold => "threshold",
-            Self::Stall => "stall",
-            Self::Trusted => "trusted",
-            Self::Untrusted => "untrusted",
-            Self::Undetermined => "undetermined",
-            Self::Blind => "blind",
-            Self::Sighted => "sighted",
-            Self::Forgotten => "forgotten",
-            Self::Maintenance => "maintenance",
-            Self::Reloaded => "reloaded",
-            Self::Warning => "warning",
-        }
-    }
-
     pub fn state(self) -> Option<State> {
         State::ALL.into_iter().find(|&state| self == state.into())
     }
@@ -158,7 +112,7 @@ pub enum Phase {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Event {
     pub time: WallTime,
-    /// From the session's start to the deadline or arrival that caused it.
+    /// The time from the start of the run to the deadline or arrival that caused the event.
     pub t_ms: f64,
     pub event: EventKind,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -186,7 +140,7 @@ pub struct Event {
     /// Who asked for it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub origin: Option<String>,
-    /// The rest, in plain words.
+    /// Any further facts, in plain words.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub detail: Option<String>,
 }
@@ -212,47 +166,6 @@ impl Event {
 
     pub fn at(&self) -> Moment {
         Moment::ZERO + Span::from_millis_f64(self.t_ms)
-    }
-}
-
-/// Milliseconds since the Unix epoch, written as RFC 3339. For display only: no verdict depends on it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct WallTime(pub i64);
-
-impl WallTime {
-    pub fn timestamp(self) -> jiff::Timestamp {
-        jiff::Timestamp::from_millisecond(self.0).unwrap_or_default()
-    }
-
-    /// What a clock that read `self` at `then` reads at `at`.
-    pub fn carried(self, then: Moment, at: Moment) -> Self {
-        let millis = |moment: Moment| (moment.as_micros() / 1_000) as i64;
-        Self(self.0.saturating_add(millis(at) - millis(then)))
-    }
-}
-
-impl From<jiff::Timestamp> for WallTime {
-    fn from(timestamp: jiff::Timestamp) -> Self {
-        Self(timestamp.as_millisecond())
-    }
-}
-
-impl fmt::Display for WallTime {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:.3}", self.timestamp())
-    }
-}
-
-impl Serialize for WallTime {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
-    }
-}
-
-impl<'de> Deserialize<'de> for WallTime {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let parsed = String::deserialize(deserializer)?.parse::<jiff::Timestamp>();
-        parsed.map(Self::from).map_err(de::Error::custom)
     }
 }
 

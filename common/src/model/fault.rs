@@ -1,4 +1,6 @@
 //! Injected faults: the ground truth against which detectors are scored.
+//!
+//! The wire holds these types by position and JSON by name, so even their order is frozen.
 
 use std::fmt;
 
@@ -72,7 +74,7 @@ impl FaultKind {
         parsed.check().map(|()| parsed)
     }
 
-    /// For values that came over the network, and so were never parsed.
+    /// Checks the limits. Values that came over the network need this, since they were never parsed.
     pub fn check(self) -> Result<(), String> {
         match self {
             Self::Delay(held) | Self::Jitter(held) if held > MAX_FAULT_DELAY => Err(format!(
@@ -124,7 +126,7 @@ impl fmt::Display for Fault {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct OrderId(pub u32);
 
-/// From a monitor to an agent.
+/// What a monitor tells an agent to do about faults.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Order {
@@ -133,14 +135,14 @@ pub enum Order {
     Recover,
 }
 
-/// From an agent to all its monitors: what it did about an order.
+/// What an agent did about an order. It sends this to all its monitors.
 ///
 /// A fault that expires needs none, since the monitor knows its length.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Notice {
     pub id: OrderId,
     pub order: Order,
-    /// False when the agent runs without `--allow-faults`.
+    /// This is false when the agent runs without `--allow-faults`.
     pub obeyed: bool,
     /// Time since the agent acted, which is above zero on a repeat.
     pub age: Span,

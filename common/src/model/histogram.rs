@@ -36,6 +36,15 @@ impl Histogram {
     }
 
     pub fn add(&mut self, micros: u32, count: u32) {
+        self.add_without_widening(micros, count);
+        while self.buckets.len() >= Self::MAX_BUCKETS {
+            self.widen();
+        }
+    }
+
+    /// Keeps the buckets of a two-digit HdrHistogram, of which there are at most 3,328.
+    #[inline]
+    pub(crate) fn add_without_widening(&mut self, micros: u32, count: u32) {
         if count == 0 {
             return;
         }
@@ -44,12 +53,7 @@ impl Histogram {
         let floor = self.floor(micros);
         match self.buckets.binary_search_by_key(&floor, |&(low, _)| low) {
             Ok(i) => self.buckets[i].1 = self.buckets[i].1.saturating_add(count),
-            Err(i) => {
-                self.buckets.insert(i, (floor, count));
-                while self.buckets.len() >= Self::MAX_BUCKETS {
-                    self.widen();
-                }
-            }
+            Err(i) => self.buckets.insert(i, (floor, count)),
         }
     }
 
@@ -64,7 +68,7 @@ impl Histogram {
         self.max_us = self.max_us.max(other.max_us);
     }
 
-    /// Call after recording into a histogram that lives for days.
+    /// Halves the counts once they are large. Call it after adding to a long-lived histogram.
     pub fn fade_if_old(&mut self) {
         if self.total < FADE_AT {
             return;
@@ -81,9 +85,21 @@ impl Histogram {
     }
 
     fn floor(&self, micros: u32) -> u32 {
+        micros & !self.dropped_bits(micros)
+    }
+
+    /// Masks the low bits in which the values of one bucket differ.
+    fn dropped_bits(&self, micros: u32) -> u32 {
         let width = u32::BITS - micros.leading_zeros();
-        let dropped = width.saturating_sub(self.significant_bits.max(1).into());
-        micros >> dropped << dropped
+        (1 << width.saturating_sub(self.significant_bits.max(1).into())) - 1
+    }
+
+    /// Gives (highest microseconds, count) for each bucket, ascending, and never past the maximum.
+    pub(crate) fn upper_bounds(&self) -> impl Iterator<Item = (u32, u32)> {
+        let highest = |low| self.max_us.min(low | self.dropped_bits(low));
+        self.buckets
+            .iter()
+            .map(move |&(low, count)| (highest(low), count))
     }
 
     fn widen(&mut self) {
@@ -118,7 +134,7 @@ impl Histogram {
         })
     }
 
-    /// Zero when empty.
+    /// An empty histogram gives zero.
     pub fn quantile_ms(&self, share: f64) -> f64 {
         let (rank, mut seen) = ((share * self.total as f64).ceil() as u64, 0);
         let reached = self.buckets.iter().find(|&&(_, count)| {

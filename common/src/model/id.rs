@@ -13,10 +13,10 @@ use crate::text::{is_unprintable, printable};
 
 pub const MAX_NAME_BYTES: usize = 128;
 pub const MAX_LABELS: usize = 16;
-/// For all of a node's keys and values together, so that they fit in one datagram.
+/// This covers all of a node's keys and values together, so that they fit in one datagram.
 pub const MAX_LABEL_BYTES: usize = 640;
 
-/// The name of a node or a group, or one half of a label. Always safe to print, and cheap to clone.
+/// The name of a node or a group, or one half of a label. It is safe to print and cheap to clone.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Name(Arc<str>);
@@ -85,7 +85,7 @@ impl fmt::Display for Name {
     }
 }
 
-/// What an agent says about its host, such as `rack=r7`. Within the limits, and cheap to clone.
+/// What an agent says about its host, such as `rack=r7`. It is bounded, and cheap to clone.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "BTreeMap<Name, Name>")]
 pub struct Labels(Arc<BTreeMap<Name, Name>>);
@@ -113,21 +113,21 @@ impl Deref for Labels {
     }
 }
 
-/// A node's place in one engine or hub. Small, and reused once the node is forgotten.
+/// A node's place in one engine or hub. It is small, and reused once the node is forgotten.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeId(pub u32);
 
-/// One agent process's session with this monitor. Small, and reused once the session is closed.
+/// One agent process's session with this monitor. It is small, and reused once the session closes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct PeerId(pub u32);
 
-/// Drawn at random by each monitor, since agents may know it by different addresses.
+/// Each monitor draws this at random, since agents may know it by different addresses.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
 pub struct MonitorId(pub u32);
 
-/// Drawn at random when an agent starts, so it needs no clock and has no order.
+/// An agent draws this at random when it starts, so it needs no clock and has no order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Incarnation(pub u32);
 

@@ -1,4 +1,6 @@
-//! All that goes into the engine and all that comes out. The session log records the inputs.
+//! All that goes into the engine and all that comes out.
+//!
+//! The log holds inputs as JSON and the link holds votes, so their fields and variants are frozen.
 
 use std::net::SocketAddr;
 
@@ -13,11 +15,11 @@ use crate::model::settings::Settings;
 use crate::model::tolerant;
 use crate::time::{Moment, Span};
 
-/// Applied with the moment at which it happened; moments never go back.
+/// The engine applies each input with the moment at which it happened. Moments never go back.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Input {
-    /// A session opened, or its profile or address changed. Precedes all else from that peer.
+    /// A session opened, or its profile or address changed. It precedes all else from the peer.
     Hello {
         peer: PeerId,
         profile: Box<Profile>,
@@ -54,7 +56,7 @@ pub enum Input {
     Closed {
         peer: PeerId,
     },
-    /// A valid tag from an agent that has not completed the challenge. About one a second for each name.
+    /// An agent sends valid tags but does not complete the challenge. This comes about once a second.
     Unproven {
         name: Name,
         address: SocketAddr,
@@ -67,7 +69,7 @@ pub enum Input {
     },
     /// Everything that arrived before this moment has been applied.
     Drained,
-    /// The monitor did not run from this moment `until` then. Precedes what arrived meanwhile.
+    /// The monitor did not run between this moment and `until`. It precedes what arrived meanwhile.
     Stalled {
         until: Moment,
     },
@@ -76,7 +78,7 @@ pub enum Input {
         count: u64,
         until: Moment,
     },
-    /// The wall clock at this moment: given at the start, and after it steps.
+    /// The wall clock at this moment. It is given at the start, and after the clock steps.
     Clock(WallTime),
     Command {
         command: Box<Command>,
@@ -90,14 +92,14 @@ pub enum Input {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Rejection {
-    /// Not a qualm datagram, or a damaged one.
+    /// The datagram is not qualm's, or is damaged.
     Malformed,
     OtherVersion,
     UnknownKind,
-    /// Sent with no key to a monitor that has one.
+    /// The agent has no key, and the monitor has one.
     NoKey,
     WrongKey,
-    /// From a session that is over, or too old for the replay window.
+    /// The datagram's session is over, or it is too old for the replay window.
     Replayed,
     NodeLimit,
 }
@@ -182,7 +184,7 @@ pub enum Output {
     Vote(Box<Vote>),
     /// A suspicion whose evidence is complete.
     Incident(Box<Incident>),
-    /// For the gateway to send.
+    /// The gateway is to send this to the peer.
     Request(PeerId, Request),
     /// The agent answered an order.
     Acknowledged {
@@ -207,14 +209,14 @@ pub enum Request {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Vote {
     pub node: Name,
-    /// None once the node is off this monitor's roster.
+    /// This is None once the node is off this monitor's roster.
     #[serde(default, deserialize_with = "tolerant::null_or_unknown")]
     pub state: Option<State>,
     pub labels: Labels,
     pub incarnation: Option<Incarnation>,
     /// How long ago that incarnation started: the smallest is the newest.
     pub age: Span,
-    /// The monitors that the agent last named. Empty when unknown.
+    /// The monitors that the agent last named. It is empty when they are unknown.
     pub monitors: Vec<MonitorId>,
     /// Bit i is set while detector i suspects the node.
     pub suspected_by: u32,

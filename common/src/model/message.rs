@@ -1,4 +1,6 @@
 //! What an agent tells a monitor, once the datagram is authenticated and decoded.
+//!
+//! The wire holds these types by position and the log by name, so even their order is frozen.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,7 +10,7 @@ use crate::time::{Moment, Span};
 pub const MIN_INTERVAL: Span = Span::from_millis(1);
 pub const MAX_INTERVAL: Span = Span::from_secs(3_600);
 
-/// Who an agent is. Sent when a session opens, and again whenever it changes.
+/// Who an agent is. It is sent when a session opens, and again whenever it changes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Profile {
     pub name: Name,
@@ -22,7 +24,7 @@ pub struct Profile {
 /// What a sign of life travelled in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Carrier {
-    /// Sent on the agent's fixed schedule, alone or with a report.
+    /// A beat on the agent's fixed schedule, alone or with a report.
     Scheduled,
     /// An application's message with a lazy stamp. Its slot and lateness are unknown.
     Message,
@@ -32,24 +34,24 @@ pub enum Carrier {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Beat {
-    /// Signs of life sent to this monitor, so only loss skips it.
+    /// This counts the signs of life sent to this monitor, so only loss skips a number.
     pub counter: u64,
-    /// Intervals since the agent started, so a stall skips it too.
+    /// This counts intervals since the agent started, so a stall skips numbers too.
     pub slot: u64,
-    /// On the agent's clock, which starts with the incarnation.
+    /// This is on the agent's clock, which starts with the incarnation.
     pub sent: Moment,
     pub interval: Span,
-    /// How long after the first deadline that it had not yet served the agent woke.
+    /// How late the agent woke, counted from the earliest beat that it had not yet sent.
     pub lateness: Span,
     pub carrier: Carrier,
 }
 
-/// Echoed unchanged by the agent, so an answer explains itself.
+/// The agent echoes a probe unchanged, so the monitor need not remember it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Probe {
-    /// On the monitor's clock.
+    /// This is on the monitor's clock.
     pub sent: Moment,
-    /// Chases an overdue beat. Otherwise it is one of LA-FD's routine probes.
+    /// The probe follows an overdue beat. Otherwise it is one of LA-FD's routine probes.
     pub confirming: bool,
 }
 
@@ -57,10 +59,10 @@ pub struct Probe {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Report {
     pub period: Span,
-    /// The filled buckets of its scheduling-latency HdrHistogram, as (microseconds, count).
+    /// The filled buckets of its histogram of scheduling latency, as (microseconds, count).
     pub latency: Vec<(u32, u32)>,
     pub pressure: Pressure,
-    /// Only from an agent that carries application traffic.
+    /// Only an agent that carries application traffic sends this.
     pub lazy: Option<Laziness>,
 }
 

@@ -13,3 +13,4 @@ pub mod qos;
 pub mod settings;
 pub mod tolerant;
 pub mod view;
+mod wall_time;

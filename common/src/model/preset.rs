@@ -3,11 +3,9 @@
 use std::fmt;
 use std::str::FromStr;
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
-
 use crate::detector::Spec;
 use crate::model::settings::Settings;
-use crate::text::nearest;
+use crate::text::{nearest, serde_as_text};
 use crate::time::Span;
 
 /// A beat interval, and the detectors and timers that suit it.
@@ -107,19 +105,7 @@ impl FromStr for Preset {
     }
 }
 
-impl Serialize for Preset {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(self.name())
-    }
-}
-
-impl<'de> Deserialize<'de> for Preset {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?
-            .parse()
-            .map_err(de::Error::custom)
-    }
-}
+serde_as_text!(Preset);
 
 #[cfg(test)]
 mod tests {

@@ -47,10 +47,6 @@ impl Tally {
         self.wrong_us / 1e3 / self.mistakes.max(1) as f64
     }
 
-    pub fn watched_ms(&self) -> f64 {
-        self.watched_us / 1e3
-    }
-
     pub fn mistakes_per_hour(&self) -> f64 {
         self.mistakes as f64 * 3_600e6 / self.watched_us.max(1.0)
     }

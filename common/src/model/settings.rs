@@ -1,4 +1,4 @@
-//! What the engine is told about its job.
+//! What the engine is told about its job. The log holds it as JSON, so its fields are frozen.
 
 use serde::{Deserialize, Serialize};
 
@@ -11,7 +11,7 @@ use crate::time::Span;
 /// Opinions travel as a bit mask, and every detector costs memory on every node.
 pub const MAX_DETECTORS: usize = 16;
 
-/// Resolved, so that a recording replays the same under a release with other defaults.
+/// Every default is filled in, so a recording replays the same under a release with other defaults.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Settings {
@@ -23,14 +23,14 @@ pub struct Settings {
     pub confirm: bool,
     /// Confirming probes a second over all nodes.
     pub probe_budget: u32,
-    /// Between LA-FD's probes of one node. None are sent unless `lafd` runs.
+    /// The time between LA-FD's probes of one node. None are sent unless `lafd` runs.
     pub probe_interval: Span,
     /// The driver reports a stall when it is this late.
     pub stall_after: Span,
-    /// Between the keep-alives on a link. A hub ignores a monitor that misses three.
+    /// The time between keep-alives on a link. A hub ignores a monitor that misses three.
     pub keep_alive: Span,
     pub groups: Vec<GroupSpec>,
-    /// False for a monitor that holds only part of the fleet.
+    /// This is false for a monitor that holds only part of the fleet.
     pub judge_groups: bool,
     pub expected: Vec<Name>,
     /// How long an expected node may stay `unseen` or `left`.
@@ -44,7 +44,7 @@ pub struct Settings {
     pub follow_threshold: bool,
 }
 
-/// With no detectors: a preset supplies those.
+/// The default has no detectors, since a preset supplies those.
 impl Default for Settings {
     fn default() -> Self {
         Self {

@@ -16,13 +16,13 @@ pub enum Record {
     Checkpoint(Box<Checkpoint>),
 }
 
-/// Enough to start an engine here. What detectors have learnt is left out, so that the format
+/// This is enough to start an engine. What detectors have learnt is left out, so that the format
 /// does not freeze their insides.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Checkpoint {
     pub settings: Settings,
     pub clock: WallTime,
-    /// None at the start of a run.
+    /// This is None at the start of a run.
     pub roster: Option<Roster>,
 }
 

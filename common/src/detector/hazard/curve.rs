@@ -5,7 +5,7 @@ use std::array;
 pub const BINS: usize = 64;
 /// The bins up to 1.6 intervals. Most beats are learnt and decided without a look at the rest.
 pub const NEAR: usize = 24;
-/// Five bins an octave.
+/// There are five bins an octave.
 const GROWTH: f64 = 1.148_698_354_997_035;
 /// Bins are nearly even below this and logarithmic above. It puts an edge at 1.05 intervals, just
 /// past where the beat after a lost one arrives.
@@ -117,14 +117,14 @@ impl<const N: usize> Curve<N> {
 /// of 1 ÷ x². Those two numbers are kept aside, which spares most of the work and the cache misses.
 #[derive(Clone, Debug)]
 #[repr(C)]
-pub struct Mean {
+pub struct MeanCurve {
     beats: f32,
     far_fade: f32,
     far_tail: f32,
     bins: [f32; BINS],
 }
 
-impl Mean {
+impl MeanCurve {
     pub const EMPTY: Self = Self {
         beats: 0.0,
         far_fade: 1.0,
@@ -193,7 +193,7 @@ pub fn greater(a: f32, b: f32) -> f32 {
     if a > b { a } else { b }
 }
 
-/// Of a multiple of four values.
+/// The number of values must be a multiple of four.
 #[inline]
 fn least_of(values: &[f32]) -> f32 {
     let (rows, _) = values.as_chunks::<4>();

@@ -1,15 +1,15 @@
-//! How overdue beats have been: just now, in the long run, and in weather like the present.
+//! How overdue beats have been: just now, in the long run, and at a level of jitter like the present.
 
-use super::curve::{Curve, Mean, Spread};
+use super::curve::{Curve, MeanCurve, Spread};
 
-/// In beats. That of a weather counts only the beats that came in it.
+/// Memories are in beats. That of a jitter level counts only the beats that came at that level.
 const SHORT_MEMORY: f32 = 11.0;
 const LONG_MEMORY: f32 = 12_000.0;
-const WEATHER_MEMORY: f32 = 7_000.0;
+const LEVEL_MEMORY: f32 = 7_000.0;
 
 const SHORT_SHARE: f32 = 0.25;
 const LONG_SHARE: f32 = 0.15;
-const WEATHER_SHARE: f32 = 1.0 - SHORT_SHARE - LONG_SHARE;
+const LEVEL_SHARE: f32 = 1.0 - SHORT_SHARE - LONG_SHARE;
 /// The chance of a beat one interval overdue, on a node that has never had one.
 const UNSEEN: f32 = 2e-5;
 
@@ -25,33 +25,33 @@ const SHARP: Spread = Spread {
 /// Makes the sharp blur end at the beat's own wait, so that a lost beat stays short of the edge at 1.05.
 const SHARP_SCALE: f32 = 0.95;
 
-/// Weather is classed by turbulence, the recent mean error of the anchor in intervals.
-const WEATHERS: usize = 9;
-const CALM: f32 = 0.001;
-const WEATHER_STEP: f32 = 2.15;
-const TURBULENCE_GAIN: f32 = 0.3;
+/// Jitter is the predictor's recent mean error, in intervals.
+const JITTER_LEVELS: usize = 9;
+const LOWEST_JITTER: f32 = 0.001;
+const LEVEL_STEP: f32 = 2.15;
+const JITTER_GAIN: f32 = 0.3;
 const WORST_ERROR: f32 = 1.0;
 
 #[derive(Clone, Debug)]
 pub struct Memory {
-    short: Mean,
-    long: Mean,
-    by_weather: [Mean; WEATHERS],
-    turbulence: f32,
-    weather: usize,
+    short: MeanCurve,
+    long: MeanCurve,
+    by_level: [MeanCurve; JITTER_LEVELS],
+    jitter: f32,
+    level: usize,
 }
 
 impl Memory {
     pub const EMPTY: Self = Self {
-        short: Mean::EMPTY,
-        long: Mean::EMPTY,
-        by_weather: [Mean::EMPTY; WEATHERS],
-        turbulence: 0.0,
-        weather: 0,
+        short: MeanCurve::EMPTY,
+        long: MeanCurve::EMPTY,
+        by_level: [MeanCurve::EMPTY; JITTER_LEVELS],
+        jitter: 0.0,
+        level: 0,
     };
 
     pub fn prefetch(&self) {
-        for mean in [&self.short, &self.long, &self.by_weather[self.weather]] {
+        for mean in [&self.short, &self.long, &self.by_level[self.level]] {
             crate::prefetch::prefetch(mean);
         }
     }
@@ -60,13 +60,13 @@ impl Memory {
         let scaled = overdue * SHARP_SCALE;
         self.short.learn(overdue, WIDE, SHORT_MEMORY);
         self.long.learn(scaled, SHARP, LONG_MEMORY);
-        self.by_weather[self.weather].learn(scaled, SHARP, WEATHER_MEMORY);
+        self.by_level[self.level].learn(scaled, SHARP, LEVEL_MEMORY);
 
         let error = overdue.abs().clamp(1e-6, WORST_ERROR);
-        self.turbulence += TURBULENCE_GAIN * (error - self.turbulence);
-        let bounds = std::iter::successors(Some(CALM), |bound| Some(bound * WEATHER_STEP));
-        let passed = bounds.take(WEATHERS - 1).filter(|&b| b <= self.turbulence);
-        self.weather = passed.count();
+        self.jitter += JITTER_GAIN * (error - self.jitter);
+        let bounds = std::iter::successors(Some(LOWEST_JITTER), |bound| Some(bound * LEVEL_STEP));
+        let passed = bounds.take(JITTER_LEVELS - 1).filter(|&b| b <= self.jitter);
+        self.level = passed.count();
     }
 
     /// The share of beats in the long run that were nearly this overdue, or more.
@@ -74,14 +74,14 @@ impl Memory {
         self.long.share_near(overdue)
     }
 
-    /// For the next beat.
+    /// Gives the survival curve of the next beat.
     pub fn forecast<const N: usize>(&self) -> Curve<N> {
-        let alike = &self.by_weather[self.weather];
+        let alike = &self.by_level[self.level];
         let alike = if alike.is_empty() { &self.short } else { alike };
         let mut forecast = Curve::heavy_tail(UNSEEN);
         forecast.add(&self.short.curve(), SHORT_SHARE);
         forecast.add(&self.long.curve(), LONG_SHARE);
-        forecast.add(&alike.curve(), WEATHER_SHARE);
+        forecast.add(&alike.curve(), LEVEL_SHARE);
         forecast
     }
 }

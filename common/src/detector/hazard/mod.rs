@@ -1,69 +1,60 @@
 //! qualm's own detector: it learns how overdue beats are, and waits where waiting buys the most.
 //!
-//! The [`anchor`] says when the next beat is due. The [`memory`] and the [`echo`]es give `S(x)`,
-//! the chance that a live node's beat is more than `x` overdue. The detector waits the `x` that
-//! minimises `price × S(x) + x`. Nothing that it learns depends on the price.
+//! The [`predictor`] says when the next beat is due. The [`memory`] and the [`periodic`] stalls
+//! give `S(x)`, the chance that a live node's beat is more than `x` overdue. The detector waits
+//! the `x` that minimises `price × S(x) + x`. Nothing that it learns depends on the price.
 //!
 //! The constants were fitted together on real traces; `docs/hazard.md` says how.
 
-mod anchor;
+mod bunches;
 mod curve;
-mod echo;
-mod frames;
 mod memory;
+mod periodic;
+mod predictor;
 #[cfg(test)]
 mod tests;
 
-use self::anchor::Anchor;
+use self::bunches::GapBunches;
 use self::curve::{BINS, Curve, NEAR};
-use self::echo::Echoes;
-use self::frames::Frames;
 use self::memory::Memory;
-use super::model::{Beat, Kind, Model, Rule, unpack};
-use super::setting::{Domain, Setting};
+use self::periodic::PeriodicStalls;
+use self::predictor::GapPredictor;
+use super::rule::{Observation, Rule, unpack};
+use super::setting::{Setting, ValueRange};
 use crate::prefetch::prefetch;
 use crate::time::Span;
-
-pub const KIND: Kind = Kind {
-    name: "hazard",
-    settings: &[Setting::new("price", "100x", Domain::Length)],
-    build: |values, interval| {
-        let [price] = unpack(values);
-        Model::Hazard(Box::new(Hazard::new(interval, price)))
-    },
-};
 
 /// A stall is a beat this many intervals overdue, when under this share of beats come near it.
 const LEAST_STALL: f32 = 0.03;
 const STALL_RARITY: f32 = 0.001;
 
-const _: () = assert!(size_of::<Hazard>() + Echoes::MAX_HEAP_BYTES <= 4096);
+const _: () = assert!(size_of::<Hazard>() + PeriodicStalls::MAX_HEAP_BYTES <= 4096);
 
 /// Times are in intervals, so that the same constants serve every node.
 #[derive(Clone, Debug)]
 pub struct Hazard {
-    /// In microseconds.
+    /// This alone is in microseconds.
     interval: f64,
     price: f32,
     timeout: f32,
-    anchor: Anchor,
+    predictor: GapPredictor,
     memory: Memory,
-    echoes: Echoes,
-    frames: Frames,
+    periodic: PeriodicStalls,
+    bunches: GapBunches,
 }
 
 impl Hazard {
-    /// In microseconds. The price is the extra wait that one mistake is worth.
+    /// Both are in microseconds. The price is the extra wait that one mistake is worth.
     fn new(interval: f64, price: f64) -> Self {
         let interval = interval.max(1.0);
         let mut hazard = Self {
             interval,
             price: (price / interval) as f32,
             timeout: 0.0,
-            anchor: Anchor::NEW,
+            predictor: GapPredictor::NEW,
             memory: Memory::EMPTY,
-            echoes: Echoes::default(),
-            frames: Frames::NEW,
+            periodic: PeriodicStalls::default(),
+            bunches: GapBunches::NEW,
         };
         hazard.decide();
         hazard
@@ -79,59 +70,68 @@ impl Hazard {
 
     fn forecast(&self) -> Curve<BINS> {
         let mut forecast = self.memory.forecast();
-        self.echoes.warn(&mut forecast);
+        self.periodic.add_to(&mut forecast);
         forecast
     }
 
     fn decide(&mut self) {
         let near = self.memory.forecast::<NEAR>();
-        let wait = if self.echoes.is_quiet() && near.is_enough(self.price) {
+        let wait = if self.periodic.is_quiet() && near.is_enough(self.price) {
             near.best_wait(self.price)
         } else {
             self.forecast().best_wait(self.price)
         };
-        let due = self.anchor.due();
-        self.timeout = self.frames.trim(due + wait).max(due);
+        let due = self.predictor.due();
+        self.timeout = self.bunches.trim(due + wait).max(due);
     }
 }
 
 impl Rule for Box<Hazard> {
+    const NAME: &str = "hazard";
+    const SETTINGS: &[Setting] = &[Setting::new("price", "100x", ValueRange::Length)];
+
+    fn build(values: &[f64], interval: f64) -> Self {
+        let [price] = unpack(values);
+        Box::new(Hazard::new(interval, price))
+    }
+
     fn timeout(&self) -> f64 {
         f64::from(self.timeout) * self.interval
     }
 
     fn prefetch(&self) {
         prefetch(&self.interval);
-        prefetch(&self.anchor);
-        prefetch(&self.echoes);
-        prefetch(&self.frames);
+        prefetch(&self.predictor);
+        prefetch(&self.periodic);
+        prefetch(&self.bunches);
         self.memory.prefetch();
     }
 
-    fn learn(&mut self, beat: &Beat) {
+    fn learn(&mut self, beat: &Observation) {
         let sample = beat.sample;
         let [gap, send_gap, silence] =
             [sample.gap, sample.send_gap, sample.silence].map(|span| self.in_intervals(span));
-        let overdue = gap - self.anchor.due();
+        let overdue = gap - self.predictor.due();
         if self.is_stall(overdue) {
-            self.echoes.hear(overdue);
+            self.periodic.record_stall(overdue);
         }
-        self.echoes.pass(silence);
+        self.periodic.advance(silence);
         self.memory.learn(overdue);
-        self.frames.learn(gap);
-        self.anchor.learn(gap, send_gap, sample.slots.max(1) as f32);
+        self.bunches.learn(gap);
+        self.predictor
+            .learn(gap, send_gap, sample.slots.max(1) as f32);
         self.decide();
     }
 
     fn reanchor(&mut self) {
-        self.anchor.reset();
-        self.echoes.lose_phase();
+        self.predictor.reset();
+        self.periodic.lose_phase();
         self.decide();
     }
 
     /// −log₁₀ of the chance that a live node is silent for this long.
     fn level(&self, silence: f64) -> Option<f64> {
-        let due = self.anchor.due();
+        let due = self.predictor.due();
         let overdue = (silence / self.interval) as f32 - due;
         Some(libm::log10(1.0 / self.forecast().chance(overdue, -due)))
     }

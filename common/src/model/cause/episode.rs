@@ -3,21 +3,22 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use super::{Cause, Incident};
+use super::incident::Incident;
+use super::kind::Cause;
 use crate::text::rounded_ms;
 
 /// Nodes cut off at one instant were last heard up to an interval apart, or two if a beat was lost.
 const TOGETHER_INTERVALS: f64 = 2.0;
 const NAMES_SHOWN: usize = 5;
 
-/// One incident, or several that began together. Never empty.
+/// One incident, or several that began together. It is never empty.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Episode<'a> {
-    /// In the order in which they were last heard.
+    /// These are in the order in which they were last heard.
     pub incidents: Vec<&'a Incident>,
 }
 
-/// Oldest first.
+/// Groups the incidents that began together. The oldest episode comes first.
 pub fn episodes<'a>(incidents: impl IntoIterator<Item = &'a Incident>) -> Vec<Episode<'a>> {
     let mut by_onset: Vec<_> = incidents.into_iter().collect();
     by_onset.sort_by(|a, b| a.heard_ms.total_cmp(&b.heard_ms));
@@ -25,7 +26,7 @@ pub fn episodes<'a>(incidents: impl IntoIterator<Item = &'a Incident>) -> Vec<Ep
     // The latest episode of each kind, by its place in `all`.
     let mut latest = BTreeMap::<_, usize>::new();
     for incident in by_onset {
-        let kind = (incident.down, kin(incident.cause));
+        let kind = (incident.down, grouping_cause(incident.cause));
         match latest.get(&kind).filter(|&&at| all[at].admits(incident)) {
             Some(&at) => all[at].incidents.push(incident),
             None => {
@@ -43,7 +44,7 @@ pub fn episodes<'a>(incidents: impl IntoIterator<Item = &'a Incident>) -> Vec<Ep
 
 /// After a power cut some nodes come back as new processes and some not at all. Other causes
 /// that differ show that the timing was chance.
-fn kin(cause: Cause) -> Cause {
+fn grouping_cause(cause: Cause) -> Cause {
     match cause {
         Cause::Restart => Cause::Silent,
         other => other,
@@ -64,14 +65,14 @@ impl<'a> Episode<'a> {
             && other.heard_ms < first.ended_ms()
     }
 
-    /// The commonest among its nodes.
+    /// Gives the commonest cause among its nodes.
     pub fn cause(&self) -> Cause {
         let count = |cause| self.incidents.iter().filter(|i| i.cause == cause).count();
         let commonest = Cause::ALL.into_iter().min_by_key(|&c| Reverse(count(c)));
         commonest.unwrap_or(Cause::Unknown)
     }
 
-    /// The longest among its nodes.
+    /// Gives the longest silence among its nodes.
     pub fn silence_ms(&self) -> f64 {
         let silences = self.incidents.iter().map(|incident| incident.silence_ms);
         silences.fold(0.0, f64::max)
@@ -108,7 +109,7 @@ impl<'a> Episode<'a> {
         }
     }
 
-    /// As [`Incident::explanation`], for all its nodes at once.
+    /// Does as [`Incident::explanation`], for all its nodes at once.
     pub fn explanation(&self, beating: usize) -> String {
         if let [only] = self.incidents[..] {
             return only.explanation();

@@ -1,4 +1,5 @@
 use super::*;
+use crate::model::event::WallTime;
 
 fn gap(gap_ms: f64, send_gap_ms: f64) -> Evidence {
     Evidence {

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Selector, Threshold, Weight};
+use super::selector::Selector;
+use super::weight::{Threshold, Weight};
 use crate::detector::Spec;
 use crate::model::id::{Labels, Name};
 use crate::model::tolerant;
@@ -37,7 +38,7 @@ pub struct Member {
 /// Why a group can never work.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Flaw {
-    /// Counts from 0.
+    /// This counts from 0.
     pub subset: usize,
     pub reason: String,
 }
@@ -49,7 +50,7 @@ impl GroupSpec {
         members.filter_map(|member| member.nodes.literal())
     }
 
-    /// Finds what is wrong whichever other nodes come. With `complete`, none will besides `known`.
+    /// Finds what is wrong whichever other nodes come. With `complete`, `known` holds every node.
     pub fn check(&self, known: &[(Name, Labels)], complete: bool) -> Result<(), Flaw> {
         self.check_repeats()?;
         let unlabelled = Labels::default();
@@ -113,7 +114,7 @@ impl SubsetSpec {
         self.members.iter().any(|m| m.nodes.literal().is_none())
     }
 
-    /// Says so if members whose factors add up to `total` cannot meet the threshold.
+    /// Gives the reason if members whose factors add up to `total` cannot meet the threshold.
     pub(crate) fn shortfall(&self, total: Weight) -> Option<String> {
         let threshold = self.threshold;
         (total < threshold.needed(total)).then(|| {

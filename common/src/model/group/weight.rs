@@ -5,7 +5,7 @@ use std::iter::Sum;
 use std::ops::{Add, Sub};
 use std::str::FromStr;
 
-use serde::{Deserialize, Serialize};
+use crate::text::serde_as_text;
 
 const DECIMALS: usize = 18;
 const ONE: u128 = 10u128.pow(DECIMALS as u32);
@@ -14,8 +14,7 @@ const LARGEST: u128 = 1_000_000_000_000;
 const MILLION: u128 = 1_000_000;
 
 /// An impact factor, or a sum of them.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Weight(u128);
 
 impl Weight {
@@ -97,8 +96,7 @@ impl Sum for Weight {
 }
 
 /// The least trust level at which a subset is trusted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Threshold {
     Level(Weight),
     /// Millionths of the sum of every member's factor.
@@ -161,22 +159,6 @@ impl fmt::Display for Threshold {
     }
 }
 
-/// Both are stored as text, which no reader rounds.
-macro_rules! stored_as_text {
-    ($($name:ty),*) => {$(
-        impl TryFrom<String> for $name {
-            type Error = String;
-            fn try_from(text: String) -> Result<Self, String> {
-                text.parse()
-            }
-        }
-
-        impl From<$name> for String {
-            fn from(value: $name) -> String {
-                value.to_string()
-            }
-        }
-    )*};
-}
-
-stored_as_text!(Weight, Threshold);
+// Both are stored as text, which no reader rounds.
+serde_as_text!(Weight);
+serde_as_text!(Threshold);

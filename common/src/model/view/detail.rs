@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::NodeStatus;
+use super::status::NodeStatus;
 use crate::model::fault::FaultKind;
 use crate::model::histogram::Histogram;
 use crate::model::tolerant;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NodeDetail {
-    /// At full depth.
+    /// This includes each detector's figures.
     pub status: NodeStatus,
     pub curves: Curves,
-    /// Those that touch the curves' window.
+    /// The faults that overlap the curves' window.
     #[serde(deserialize_with = "tolerant::list")]
     pub marks: Vec<FaultMark>,
     pub sched: Histogram,
@@ -38,7 +38,7 @@ pub struct Curves {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Curve {
     pub spec: Arc<str>,
-    /// Level ÷ threshold, so 1 is the threshold for every detector. Finite.
+    /// Level ÷ threshold, so 1 is the threshold for every detector. It is finite.
     pub suspicion: Vec<f32>,
     pub timeout_ms: Vec<f32>,
 }
@@ -47,7 +47,7 @@ pub struct Curve {
 pub struct FaultMark {
     pub kind: FaultKind,
     pub began_ms: f64,
-    /// None while it lasts.
+    /// This is None while the fault lasts.
     pub ended_ms: Option<f64>,
 }
 

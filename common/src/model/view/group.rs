@@ -7,16 +7,16 @@ use crate::model::id::Name;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct GroupStatus {
     pub name: Name,
-    /// None while the result hangs on nodes that nobody can judge.
+    /// This is None while the result depends on nodes that nobody can judge.
     pub trusted: Option<bool>,
-    /// One for each subset, as are `thresholds` and `subsets`.
+    /// There is one for each subset, as in `thresholds` and `subsets`.
     pub levels: Vec<f64>,
     pub thresholds: Vec<f64>,
     /// The most further failures that it survives, whichever nodes fail.
     pub margin: u32,
     /// The nodes whose failure alone would make it untrusted.
     pub critical: Vec<Name>,
-    /// Its flexibility: how many sets of live nodes it trusts. None when too costly to count.
+    /// Its flexibility: how many sets of live nodes it trusts. It is None when too costly to count.
     pub trusted_sets: Option<f64>,
     /// None means the verdict.
     pub detector: Option<String>,
@@ -28,9 +28,9 @@ pub struct GroupStatus {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SubsetStatus {
     pub name: Option<Name>,
-    /// As written, such as `2` or `60%`.
+    /// The threshold as written, such as `2` or `60%`.
     pub threshold: String,
-    /// Of every member's factor.
+    /// The sum of every member's factor.
     pub total: f64,
     pub members: Vec<MemberStatus>,
 }

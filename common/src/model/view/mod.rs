@@ -1,4 +1,6 @@
 //! What an engine or a hub shows of itself. Serialised, a [`Status`] is the public `/v1/status`.
+//!
+//! HTTP and NATS carry all these types as JSON, so their fields are frozen.
 
 mod detail;
 mod group;

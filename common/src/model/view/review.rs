@@ -1,4 +1,4 @@
-//! How the session has gone: scorecards and incidents.
+//! How the run has gone: scorecards and incidents.
 
 use std::sync::Arc;
 
@@ -23,7 +23,7 @@ pub struct Review {
     pub incidents: Vec<Incident>,
 }
 
-/// Over all nodes.
+/// One detector's score over all nodes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct DetectorScore {
     pub spec: Arc<str>,
@@ -37,7 +37,7 @@ pub struct DetectorScore {
     pub accuracy: f64,
     /// Injected crashes, pauses and partitions that it noticed.
     pub detected: u64,
-    /// Those that ended without its noticing.
+    /// Such faults that ended before it noticed them.
     pub missed: u64,
     /// The means over the detected ones.
     pub noticed_ms: Option<f64>,
@@ -49,7 +49,7 @@ pub struct FaultScore {
     pub node: Name,
     pub fault: Fault,
     pub began_ms: f64,
-    /// None while it lasts.
+    /// This is None while the fault lasts.
     pub ended_ms: Option<f64>,
     pub verdict: Reaction,
     pub detectors: Vec<Reaction>,
@@ -61,8 +61,8 @@ pub struct FaultScore {
 pub struct Reaction {
     /// A detector's spec or a group's name.
     pub by: Arc<str>,
-    /// After the fault began. None is a miss, once the fault has ended.
+    /// The time after the fault began. None is a miss, once the fault has ended.
     pub noticed_ms: Option<f64>,
-    /// After the fault ended.
+    /// The time after the fault ended.
     pub recovered_ms: Option<f64>,
 }

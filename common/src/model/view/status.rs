@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::GroupStatus;
+use super::group::GroupStatus;
 use crate::model::cause::Cause;
 use crate::model::event::{State, WallTime};
 use crate::model::fault::Fault;
@@ -30,7 +30,7 @@ pub enum Depth {
 pub struct Status {
     pub time: WallTime,
     pub t_ms: f64,
-    /// By name.
+    /// These are sorted by name.
     pub nodes: Vec<NodeStatus>,
     pub groups: Vec<GroupStatus>,
     /// On a hub, the sum over its monitors.
@@ -73,7 +73,7 @@ pub struct NodeStatus {
     pub loss: f64,
     pub interval_ms: f64,
     pub silence_ms: f64,
-    /// The verdict detector's.
+    /// The verdict detector's timeout.
     pub timeout_ms: f64,
     /// The verdict detector's level ÷ its threshold.
     pub suspicion: f64,
@@ -89,7 +89,7 @@ pub struct NodeStatus {
     /// For the last 30 cells, oldest first: the longest silence as a percentage of the timeout, at most 255. 0 is no data.
     pub strip: [u8; 30],
     pub labels: Labels,
-    /// Two in a conflict.
+    /// A node in conflict has two.
     pub addresses: Vec<SocketAddr>,
     #[serde(deserialize_with = "tolerant::list")]
     pub faults: Vec<ActiveFault>,
@@ -98,9 +98,9 @@ pub struct NodeStatus {
     pub flapping: bool,
     /// Its adaptive threshold has reached the cap.
     pub unfit: bool,
-    /// The time left.
+    /// The time left in maintenance.
     pub maintenance_ms: Option<f64>,
-    /// Of its latest suspicion.
+    /// The cause of its latest suspicion.
     #[serde(default, deserialize_with = "tolerant::optional")]
     pub cause: Option<Cause>,
     /// Advice in plain words, such as that the path is one-way.
@@ -180,7 +180,7 @@ pub struct ActiveFault {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PathStatus {
     pub monitor: String,
-    /// None while that monitor abstains.
+    /// This is None while that monitor abstains.
     #[serde(default, deserialize_with = "tolerant::null_or_unknown")]
     pub state: Option<State>,
 }
@@ -194,7 +194,7 @@ pub struct MonitorStatus {
     /// The first is the verdict.
     pub detectors: Vec<Arc<str>>,
     pub received: u64,
-    /// By its own socket.
+    /// Datagrams that its own socket dropped.
     pub dropped: u64,
     pub rejected: u64,
     pub stalls: u64,
@@ -213,7 +213,7 @@ pub struct MonitorStatus {
 pub struct SourceStatus {
     pub name: String,
     pub connected: bool,
-    /// False while it is blind or its link is quiet.
+    /// This is false while the source is blind or its link is quiet.
     pub voting: bool,
     pub quiet_ms: f64,
     /// The worst recent delay on its link: the MN of [`NodeStatus::bound_ms`].

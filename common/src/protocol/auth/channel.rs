@@ -1,8 +1,7 @@
 //! One end of a session: it tags what leaves, and admits what arrives at most once.
 
-use super::key::is_signed_by;
+use super::key::{ClusterKey, NodeKey, is_signed_by};
 use super::window::{Arrival, Window};
-use super::{ClusterKey, NodeKey};
 use crate::model::fault::{Order, OrderId};
 use crate::protocol::wire::{Body, Datagram, Frame, Header, TagKey, Ticket};
 
@@ -43,7 +42,7 @@ impl Channel {
         Datagram::seal(header, body, &self.key)
     }
 
-    /// None if the tag is wrong.
+    /// Gives None if the tag is wrong.
     pub(crate) fn admit(&mut self, frame: &Frame<'_>) -> Option<Arrival> {
         let genuine = frame.is_tagged_by(&self.key);
         genuine.then(|| self.window.admit(frame.header.counter))
@@ -65,7 +64,7 @@ impl Channel {
         self.seal(&Body::Order(id, order, signature), false)
     }
 
-    /// Whether the order has the cluster key's signature. Without keys there is none to have.
+    /// Whether the order has the cluster key's signature. Without keys, every order passes.
     pub(crate) fn has_authority(
         &self,
         counter: u64,

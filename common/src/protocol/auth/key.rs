@@ -7,7 +7,7 @@ use ed25519_compact::{KeyPair, PublicKey, Seed, Signature};
 use crate::model::id::Name;
 use crate::protocol::wire::{TagKey, Ticket};
 
-/// Held by monitors alone. It speaks for every node, and signs fault orders.
+/// Only monitors hold this key. Every node's key derives from it, and it signs fault orders.
 #[derive(Clone)]
 pub struct ClusterKey {
     pub(super) secret: [u8; 32],
@@ -33,7 +33,7 @@ impl ClusterKey {
         }
     }
 
-    /// Public, and different for each cluster key.
+    /// Gives the public half of the key that signs orders.
     pub(crate) fn authority(&self) -> [u8; 32] {
         *self.orders.pk
     }
@@ -43,7 +43,7 @@ impl ClusterKey {
     }
 }
 
-/// Held by one agent. It speaks for that node alone, and can check a fault order but not make one.
+/// One agent's key. It authenticates that node alone, and can check a fault order but not sign one.
 #[derive(Clone, PartialEq, Eq)]
 pub struct NodeKey {
     pub(super) secret: [u8; 32],

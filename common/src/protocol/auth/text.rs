@@ -1,6 +1,6 @@
 //! Key files: one key a line, with blank lines and `#` comments. Errors never quote a key.
 
-use super::{ClusterKey, NodeKey};
+use super::key::{ClusterKey, NodeKey};
 
 /// Readers need read no more than this, and one byte to see that there is more.
 pub const MAX_KEY_FILE_BYTES: usize = 16 * 1024;
@@ -71,7 +71,7 @@ impl NodeKey {
     }
 }
 
-/// From one key up to `limit`. `read` gets each line's number, and its text in lower case without spaces.
+/// Reads 1 to `limit` keys. `read` gets each line's number, and its text in lower case and unspaced.
 fn read_lines<T>(
     text: &str,
     limit: usize,

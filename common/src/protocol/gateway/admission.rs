@@ -1,17 +1,51 @@
 //! The monitor's half of the handshake: knock, challenge, join, ack.
 
-use super::knockers::Knocking;
-use super::peer::Peer;
-use super::{Gateway, Received, Sink};
-use crate::model::id::{Incarnation, Name, PeerId};
+use super::io::{Received, Sink};
+use super::peers::Peers;
+use super::pending::{KnockStatus, PendingJoins};
+use super::rejections::Rejections;
+use super::tickets::Tickets;
+use crate::model::id::{Incarnation, MonitorId, Name};
 use crate::model::input::{Input, Rejection};
-use crate::protocol::auth::{Channel, NodeKey};
-use crate::protocol::wire::{Body, Datagram, Header, Join, PUBLIC_KEY, Refusal};
+use crate::protocol::auth::{Channel, ClusterKey, NodeKey};
+use crate::protocol::wire::{Body, Datagram, Header, Join, Refusal};
+use crate::time::Moment;
 
-impl Gateway {
-    pub(super) fn challenge(
+/// Decides which agents may open a session.
+pub(super) struct Admission {
+    monitor: MonitorId,
+    pub keys: Vec<ClusterKey>,
+    pub max_nodes: usize,
+    tickets: Tickets,
+    pending: PendingJoins,
+}
+
+impl Admission {
+    pub fn new(
+        monitor: MonitorId,
+        keys: Vec<ClusterKey>,
+        max_nodes: usize,
+        seed: [u8; 32],
+    ) -> Self {
+        Self {
+            monitor,
+            keys,
+            max_nodes,
+            tickets: Tickets::new(seed),
+            pending: PendingJoins::default(),
+        }
+    }
+
+    pub fn expire(&mut self, now: Moment) {
+        self.tickets.expire(now);
+        self.pending.expire(now);
+    }
+
+    pub fn challenge(
         &mut self,
         received: &Received<'_>,
+        peers: &Peers,
+        rejections: &mut Rejections,
         sink: &mut impl Sink,
     ) -> Result<(), Rejection> {
         let &Received { at, from, frame } = received;
@@ -19,25 +53,21 @@ impl Gateway {
             return Err(Rejection::Malformed);
         };
         if !knock.keyed && !self.keys.is_empty() {
-            return Err(self.refuse(received, Refusal::KeyNeeded, sink));
+            return Err(rejections.refuse(received, Refusal::KeyNeeded, sink));
         }
         let fits = |key: &NodeKey| frame.is_tagged_by(&key.knock_key());
-        let Some(key) = self.node_keys(&knock.name).find(fits) else {
-            return Err(self.refuse(received, Refusal::WrongKey, sink));
-        };
-        if !self.has_room_for(&knock.name) {
-            return Err(self.refuse(received, Refusal::NodeLimit, sink));
-        }
+        let key = self.authorise(&knock.name, fits, peers);
+        let key = key.map_err(|refusal| rejections.refuse(received, refusal, sink))?;
         let incarnation = Incarnation(frame.header.sender);
-        match self.knockers.hear(at, frame.header, &knock.name) {
-            Knocking::Repeated => return Err(Rejection::Replayed),
-            Knocking::InVain if self.peers.of(&knock.name, incarnation).is_none() => {
+        match self.pending.record_knock(at, frame.header, &knock.name) {
+            KnockStatus::Replayed => return Err(Rejection::Replayed),
+            KnockStatus::ChallengesUnheard if peers.of(&knock.name, incarnation).is_none() => {
                 sink.input(Input::Unproven {
                     name: knock.name.clone(),
                     address: from,
                 });
             }
-            Knocking::InVain | Knocking::Lately => {}
+            KnockStatus::ChallengesUnheard | KnockStatus::Ordinary => {}
         }
         let ticket = self.tickets.issue(at, &knock.name, knock.nonce);
         let header = Header {
@@ -48,104 +78,48 @@ impl Gateway {
         };
         let body = Body::Challenge(ticket.cookie);
         let challenge = Datagram::seal(header, &body, &key.session_key(&ticket));
-        answer_stranger(received, &challenge, sink);
+        received.answer_unverified(&challenge, sink);
         Ok(())
     }
 
-    pub(super) fn admit(
+    pub fn admit(
         &mut self,
         received: &Received<'_>,
+        peers: &Peers,
+        rejections: &mut Rejections,
         sink: &mut impl Sink,
-    ) -> Result<(), Rejection> {
+    ) -> Result<(Box<Join>, Channel), Rejection> {
         let header = received.frame.header;
         let Body::Join(join) = received.frame.body()? else {
             return Err(Rejection::Malformed);
         };
-        let Join {
-            ticket, profile, ..
-        } = &*join;
+        let (ticket, profile) = (&join.ticket, &join.profile);
         if profile.incarnation.0 != header.sender {
             return Err(Rejection::Malformed);
         }
         if !self.tickets.is_valid(received.at, &profile.name, ticket) {
-            return Err(self.refuse(received, Refusal::UnknownSession, sink));
+            return Err(rejections.refuse(received, Refusal::UnknownSession, sink));
         }
         let fits = |key: &NodeKey| received.frame.is_tagged_by(&key.session_key(ticket));
-        let Some(key) = self.node_keys(&profile.name).find(fits) else {
-            return Err(self.refuse(received, Refusal::WrongKey, sink));
-        };
-        if !self.has_room_for(&profile.name) {
-            return Err(self.refuse(received, Refusal::NodeLimit, sink));
-        }
+        let key = self.authorise(&profile.name, fits, peers);
+        let key = key.map_err(|refusal| rejections.refuse(received, refusal, sink))?;
         self.tickets.spend(ticket);
-        self.knockers.forget(header);
+        self.pending.forget(header);
         let channel = Channel::new(&key, ticket, self.monitor.0, header.session);
-        let id = self.open(received, &join, channel, sink);
-        self.deliver(id, received, sink)
+        Ok((join, channel))
     }
 
-    /// An agent that shakes hands again keeps its peer, so the engine notices no change of key.
-    fn open(
-        &mut self,
-        received: &Received<'_>,
-        join: &Join,
-        channel: Channel,
-        sink: &mut impl Sink,
-    ) -> PeerId {
-        let name = &join.profile.name;
-        match self.peers.of(name, join.profile.incarnation) {
-            Some(known) if !known.has_ended() => {
-                let id = known.id();
-                self.peers.offer(id, channel);
-                return id;
-            }
-            Some(ended) => self.close(ended.id(), sink),
-            None => {}
-        }
-        if let Some(stalest) = self.peers.crowded_out(name) {
-            self.close(stalest, sink);
-        }
-        let peer = self
-            .peers
-            .insert(|id| Peer::new(id, received, join, channel));
-        peer.introduce(sink);
-        peer.id()
-    }
-
-    /// Tells the sender why, and returns what to count it as.
-    pub(super) fn refuse(
-        &mut self,
-        received: &Received<'_>,
-        refusal: Refusal,
-        sink: &mut impl Sink,
-    ) -> Rejection {
-        if self.rejections.may_answer(received.at) {
-            let body = Body::Refusal(refusal);
-            let datagram = Datagram::seal(received.frame.header, &body, &PUBLIC_KEY);
-            answer_stranger(received, &datagram, sink);
-        }
-        match refusal {
-            Refusal::UnknownSession => Rejection::Replayed,
-            Refusal::KeyNeeded => Rejection::NoKey,
-            Refusal::WrongKey => Rejection::WrongKey,
-            Refusal::NodeLimit => Rejection::NodeLimit,
-        }
-    }
-
-    fn node_keys(&self, name: &Name) -> impl Iterator<Item = NodeKey> {
+    /// Finds the node's key that `fits` the datagram, if there is room for the node.
+    fn authorise(
+        &self,
+        name: &Name,
+        fits: impl Fn(&NodeKey) -> bool,
+        peers: &Peers,
+    ) -> Result<NodeKey, Refusal> {
         let keyless = self.keys.is_empty().then_some(NodeKey::NONE);
         let derived = self.keys.iter().map(|key| key.node_key(name));
-        derived.chain(keyless)
-    }
-
-    fn has_room_for(&self, name: &Name) -> bool {
-        self.peers.knows(name) || self.peers.nodes() < self.max_nodes
-    }
-}
-
-/// The source may be forged, so it never gets more bytes than it sent.
-fn answer_stranger(received: &Received<'_>, answer: &[u8], sink: &mut impl Sink) {
-    if answer.len() <= received.frame.size() {
-        sink.send(received.from, answer);
+        let key = derived.chain(keyless).find(fits).ok_or(Refusal::WrongKey)?;
+        let has_room = peers.knows(name) || peers.nodes() < self.max_nodes;
+        has_room.then_some(key).ok_or(Refusal::NodeLimit)
     }
 }

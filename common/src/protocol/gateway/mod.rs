@@ -1,48 +1,35 @@
 //! The monitor's side of the wire: datagrams become the engine's inputs, and its requests datagrams.
 
 mod admission;
-mod knockers;
+mod io;
 mod peer;
 mod peers;
+mod pending;
 mod reassembly;
 mod rejections;
 mod tickets;
 
 use std::net::SocketAddr;
 
-use knockers::Knockers;
+use admission::Admission;
+use io::Received;
+pub use io::Sink;
+use peer::Peer;
 use peers::Peers;
 use reassembly::Reassembly;
 use rejections::Rejections;
-use tickets::Tickets;
 
 use crate::model::fault::{Order, OrderId};
 use crate::model::id::{MonitorId, PeerId};
 use crate::model::input::{Input, Rejection, Request};
 use crate::model::message::Probe;
-use crate::protocol::auth::ClusterKey;
-use crate::protocol::wire::{Body, Datagram, Frame, Kind, Refusal};
+use crate::protocol::auth::{Channel, ClusterKey};
+use crate::protocol::wire::{Body, Datagram, Frame, Join, Kind, Refusal};
 use crate::time::{Moment, Span};
 
 const SWEEP_EVERY: Span = Span::from_secs(1);
 const ORDER_RETRY: Span = Span::from_millis(150);
 const ORDER_TRIES: u32 = 12;
-
-pub trait Sink {
-    /// For the engine, to be applied at the moment that was passed to the gateway.
-    fn input(&mut self, input: Input);
-    fn send(&mut self, to: SocketAddr, datagram: &[u8]);
-    /// A relayed datagram, as the application wrote it.
-    fn forward(&mut self, payload: &[u8]);
-}
-
-/// A datagram, with when and from where it came.
-#[derive(Clone, Copy)]
-struct Received<'a> {
-    at: Moment,
-    from: SocketAddr,
-    frame: Frame<'a>,
-}
 
 /// Repeats are the same bytes, so the agent's replay window makes it obey only once.
 struct PendingOrder {
@@ -54,14 +41,10 @@ struct PendingOrder {
 }
 
 pub struct Gateway {
-    monitor: MonitorId,
-    keys: Vec<ClusterKey>,
+    admission: Admission,
     keys_changed: bool,
-    max_nodes: usize,
     forwards: bool,
     peers: Peers,
-    tickets: Tickets,
-    knockers: Knockers,
     orders: Vec<PendingOrder>,
     pieces: Reassembly,
     rejections: Rejections,
@@ -78,14 +61,10 @@ impl Gateway {
         seed: [u8; 32],
     ) -> Self {
         Self {
-            monitor,
-            keys,
+            admission: Admission::new(monitor, keys, max_nodes, seed),
             keys_changed: false,
-            max_nodes,
             forwards: true,
             peers: Peers::default(),
-            tickets: Tickets::new(seed),
-            knockers: Knockers::default(),
             orders: Vec::new(),
             pieces: Reassembly::default(),
             rejections: Rejections::default(),
@@ -95,13 +74,13 @@ impl Gateway {
 
     /// Sessions under a key that is gone are closed at the next tick. The others carry on.
     pub fn set_keys(&mut self, keys: Vec<ClusterKey>) {
-        self.keys = keys;
+        self.admission.keys = keys;
         self.keys_changed = true;
     }
 
     /// Sessions that are open stay so.
     pub fn set_max_nodes(&mut self, max_nodes: usize) {
-        self.max_nodes = max_nodes;
+        self.admission.max_nodes = max_nodes;
     }
 
     /// Whether [`Sink::forward`] leads anywhere, as it does until this says otherwise.
@@ -121,13 +100,46 @@ impl Gateway {
     }
 
     fn route(&mut self, received: &Received<'_>, sink: &mut impl Sink) -> Result<(), Rejection> {
-        match (received.frame.kind, self.peers.find(received.frame.header)) {
+        let (peers, rejections) = (&self.peers, &mut self.rejections);
+        match (received.frame.kind, peers.find(received.frame.header)) {
             (kind, _) if !kind.is_from_agent() => Err(Rejection::Malformed),
-            (Kind::Knock, _) => self.challenge(received, sink),
+            (Kind::Knock, _) => self.admission.challenge(received, peers, rejections, sink),
             (_, Some(peer)) => self.deliver(peer, received, sink),
-            (Kind::Join, None) => self.admit(received, sink),
-            (_, None) => Err(self.refuse(received, Refusal::UnknownSession, sink)),
+            (Kind::Join, None) => {
+                let (join, channel) = self.admission.admit(received, peers, rejections, sink)?;
+                let id = self.open(received, &join, channel, sink);
+                self.deliver(id, received, sink)
+            }
+            (_, None) => Err(rejections.refuse(received, Refusal::UnknownSession, sink)),
         }
+    }
+
+    /// An agent that shakes hands again keeps its peer, so the engine notices no change of key.
+    fn open(
+        &mut self,
+        received: &Received<'_>,
+        join: &Join,
+        channel: Channel,
+        sink: &mut impl Sink,
+    ) -> PeerId {
+        let name = &join.profile.name;
+        match self.peers.of(name, join.profile.incarnation) {
+            Some(known) if !known.has_ended() => {
+                let id = known.id();
+                self.peers.offer(id, channel);
+                return id;
+            }
+            Some(ended) => self.close(ended.id(), sink),
+            None => {}
+        }
+        if let Some(stalest) = self.peers.stalest_if_full(name) {
+            self.close(stalest, sink);
+        }
+        let peer = self
+            .peers
+            .insert(|id| Peer::new(id, received, join, channel));
+        peer.emit_hello(sink);
+        peer.id()
     }
 
     fn deliver(
@@ -174,10 +186,12 @@ impl Gateway {
             }
             Request::Order(order_id, order) => {
                 if order == Order::Recover {
-                    // Or a late repeat could begin a fault after its end.
+                    // Otherwise a late repeat could begin a fault after its end.
                     self.orders.retain(|pending| pending.peer != id);
                 }
-                let datagram = peer.channel().seal_order(order_id, order, &self.keys);
+                let datagram = peer
+                    .channel()
+                    .seal_order(order_id, order, &self.admission.keys);
                 sink.send(peer.address(), &datagram);
                 self.orders.push(PendingOrder {
                     peer: id,
@@ -201,7 +215,7 @@ impl Gateway {
         self.repeat_orders(now, sink);
         self.rejections.report(now, sink);
         if std::mem::take(&mut self.keys_changed) {
-            for id in self.peers.revoke(&self.keys) {
+            for id in self.peers.revoke(&self.admission.keys) {
                 self.close(id, sink);
             }
         }
@@ -210,8 +224,7 @@ impl Gateway {
             for id in self.peers.sweep() {
                 self.close(id, sink);
             }
-            self.tickets.expire(now);
-            self.knockers.expire(now);
+            self.admission.expire(now);
             self.pieces.expire(now);
         }
     }

@@ -2,8 +2,8 @@
 
 use std::net::SocketAddr;
 
-use super::{Received, Sink};
-use crate::lazy::{Position, Stamp};
+use super::io::{Received, Sink};
+use crate::lazy::{Stamp, StreamPosition};
 use crate::model::fault::Order;
 use crate::model::id::{Incarnation, Name, PeerId};
 use crate::model::input::{Input, Rejection};
@@ -17,8 +17,8 @@ const DUPLICATE_WITHIN: Span = Span::from_millis(200);
 const MAX_DUPLICATES: u8 = 8;
 /// Idleness is counted in sweeps, not on the clock, so that a monitor that slept closes nothing.
 const IDLE_SWEEPS: u64 = 600;
-/// After a goodbye, for its repeats and for relayed data still on the way.
-const PARTING_SWEEPS: u64 = 3;
+/// A session outlives its goodbye by this much, for repeats and relayed data still on the way.
+const ENDED_SWEEPS: u64 = 3;
 const PACE_REPEATS: u8 = 5;
 
 pub(super) struct Peer {
@@ -32,12 +32,12 @@ pub(super) struct Peer {
     profile: Profile,
     revision: u32,
     /// The newest sign of life and its interval, against which stamps are read.
-    anchor: Option<(Position, Span)>,
+    newest_beat: Option<(StreamPosition, Span)>,
     heard: Moment,
     duplicates_left: u8,
     idle_sweeps: u64,
     /// The rest of an announced fault, during which a recover order must still get through.
-    excused_sweeps: u64,
+    fault_sweeps: u64,
     pace: u32,
     pace_repeats: u8,
     ended: bool,
@@ -53,11 +53,11 @@ impl Peer {
             spare_is_next: false,
             profile: join.profile.clone(),
             revision: join.revision,
-            anchor: None,
+            newest_beat: None,
             heard: received.at,
             duplicates_left: 0,
             idle_sweeps: 0,
-            excused_sweeps: 0,
+            fault_sweeps: 0,
             pace: 1,
             pace_repeats: 0,
             ended: false,
@@ -97,7 +97,7 @@ impl Peer {
         channels.map(Channel::session)
     }
 
-    /// Returns the session that had to make way.
+    /// Keeps the channel as the next one. Returns the session of the spare that it replaces.
     pub fn offer(&mut self, channel: Channel) -> Option<u32> {
         self.spare_is_next = true;
         let dropped = self.spare.replace(Box::new(channel));
@@ -128,7 +128,7 @@ impl Peer {
         }
     }
 
-    pub fn introduce(&self, sink: &mut impl Sink) {
+    pub fn emit_hello(&self, sink: &mut impl Sink) {
         sink.input(Input::Hello {
             peer: self.id,
             profile: Box::new(self.profile.clone()),
@@ -136,7 +136,7 @@ impl Peer {
         });
     }
 
-    /// Checks the tag and the counter, and follows the agent to a new address. False for a duplicate.
+    /// Checks the tag and counter, and follows the agent to a new address. A duplicate gives false.
     pub fn accept(
         &mut self,
         received: &Received<'_>,
@@ -164,7 +164,7 @@ impl Peer {
         let leads = arrival == Arrival::Newest && session == self.channel.session();
         if from != self.address && leads && !self.ended {
             self.address = from;
-            self.introduce(sink);
+            self.emit_hello(sink);
         }
         Ok(true)
     }
@@ -175,11 +175,11 @@ impl Peer {
         arrival: Arrival,
         sink: &mut impl Sink,
     ) -> Result<(), Rejection> {
-        let innocent = arrival == Arrival::Duplicate
+        let is_network_copy = arrival == Arrival::Duplicate
             && received.from == self.address
             && received.at.since(self.heard) < DUPLICATE_WITHIN
             && self.duplicates_left > 0;
-        if !innocent {
+        if !is_network_copy {
             return Err(Rejection::Replayed);
         }
         self.duplicates_left -= 1;
@@ -200,7 +200,7 @@ impl Peer {
             Body::Beat(beat) => self.beat(at, beat, sink),
             Body::Stamped(stamp, _) => self.stamped(at, stamp, sink),
             Body::Report(beat, report) => {
-                // The report first: it explains a silence that the beat ends.
+                // The report goes first, since it explains a silence that the beat ends.
                 sink.input(Input::Report { peer, report });
                 if let Some(beat) = beat {
                     self.beat(at, beat, sink);
@@ -209,7 +209,7 @@ impl Peer {
             Body::Answer(probe) => sink.input(Input::Answer { peer, probe }),
             Body::Notice(notice) => {
                 if let (Order::Begin(fault), true) = (notice.order, notice.obeyed) {
-                    self.excused_sweeps = self.excused_sweeps.max(seconds(fault.length));
+                    self.fault_sweeps = self.fault_sweeps.max(seconds(fault.length));
                 }
                 sink.input(Input::Notice { peer, notice });
             }
@@ -243,27 +243,27 @@ impl Peer {
         if revision > self.revision {
             self.revision = revision;
             self.profile = profile;
-            self.introduce(sink);
+            self.emit_hello(sink);
         }
         Ok(())
     }
 
     fn beat(&mut self, received: Moment, beat: Beat, sink: &mut impl Sink) {
-        if (self.anchor).is_none_or(|(newest, _)| beat.counter > newest.counter) {
-            let position = Position {
+        if (self.newest_beat).is_none_or(|(newest, _)| beat.counter > newest.counter) {
+            let position = StreamPosition {
                 counter: beat.counter,
                 sent: beat.sent,
                 received,
             };
-            self.anchor = Some((position, beat.interval));
+            self.newest_beat = Some((position, beat.interval));
         }
         let peer = self.id;
         sink.input(Input::Beat { peer, beat });
     }
 
     fn stamped(&mut self, at: Moment, stamp: Stamp, sink: &mut impl Sink) {
-        // Unreadable until a full beat has come, which the next report brings at the latest.
-        let Some((newest, interval)) = self.anchor else {
+        // A stamp cannot be read before a full beat, which the next report brings at the latest.
+        let Some((newest, interval)) = self.newest_beat else {
             return;
         };
         let position = newest.locate(stamp, at);
@@ -299,15 +299,17 @@ impl Peer {
         self.channel_of(session).seal(&Body::Ack(ack), false)
     }
 
-    /// One more sweep has passed. True once the session should be closed.
+    /// Counts one more sweep. Returns true once the session should be closed.
     pub fn age(&mut self) -> bool {
         self.idle_sweeps += 1;
-        self.excused_sweeps = self.excused_sweeps.saturating_sub(1);
+        self.fault_sweeps = self.fault_sweeps.saturating_sub(1);
         if self.ended {
-            return self.idle_sweeps > PARTING_SWEEPS;
+            return self.idle_sweeps > ENDED_SWEEPS;
         }
-        let interval = self.anchor.map_or(Span::ZERO, |(_, interval)| interval);
-        self.excused_sweeps == 0 && self.idle_sweeps > IDLE_SWEEPS + seconds(interval * 30)
+        let interval = self
+            .newest_beat
+            .map_or(Span::ZERO, |(_, interval)| interval);
+        self.fault_sweeps == 0 && self.idle_sweeps > IDLE_SWEEPS + seconds(interval * 30)
     }
 }
 

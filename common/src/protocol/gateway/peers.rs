@@ -7,8 +7,8 @@ use crate::model::id::{Incarnation, Name, PeerId};
 use crate::protocol::auth::{Channel, ClusterKey};
 use crate::protocol::wire::Header;
 
-/// Enough to see a conflict, while a crash loop or one stolen key cannot fill the table.
-const SESSIONS_A_NAME: usize = 4;
+/// This is enough to see a conflict, while a crash loop or one stolen key cannot fill the table.
+const MAX_SESSIONS_PER_NAME: usize = 4;
 
 /// The maps are only ever looked up, so their order shows nowhere.
 #[derive(Default)]
@@ -51,9 +51,9 @@ impl Peers {
     }
 
     /// The session that must go before this name can have another.
-    pub fn crowded_out(&self, name: &Name) -> Option<PeerId> {
+    pub fn stalest_if_full(&self, name: &Name) -> Option<PeerId> {
         let stalest = self.named(name).min_by_key(|peer| peer.heard())?;
-        (self.named(name).count() >= SESSIONS_A_NAME).then(|| stalest.id())
+        (self.named(name).count() >= MAX_SESSIONS_PER_NAME).then(|| stalest.id())
     }
 
     pub fn insert(&mut self, make: impl FnOnce(PeerId) -> Peer) -> &mut Peer {
@@ -102,16 +102,16 @@ impl Peers {
 
     /// Drops the channels that these keys do not allow. Returns the peers that are left with none.
     pub fn revoke(&mut self, keys: &[ClusterKey]) -> Vec<PeerId> {
-        let mut stranded = Vec::new();
+        let mut keyless = Vec::new();
         for peer in self.slots.iter_mut().flatten() {
             if let Some(dropped) = peer.revoke(keys) {
                 self.by_route.remove(&route(peer.incarnation(), dropped));
             }
             if !peer.channel().is_allowed_by(keys) {
-                stranded.push(peer.id());
+                keyless.push(peer.id());
             }
         }
-        stranded
+        keyless
     }
 
     /// Call once a second. Returns the peers that have been idle for too long.

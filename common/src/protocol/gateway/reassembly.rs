@@ -6,7 +6,7 @@ use crate::model::id::PeerId;
 use crate::protocol::wire::{Header, Piece};
 use crate::time::{Moment, Span};
 
-/// At most 64 KiB each. Past this, the oldest is given up.
+/// Each partial payload takes at most 64 KiB. Past this many, the oldest is given up.
 const MAX_PARTIAL: usize = 128;
 const GIVE_UP_AFTER: Span = Span::from_secs(2);
 

@@ -3,17 +3,18 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use super::Sink;
+use super::io::{Received, Sink};
 use crate::model::input::{Input, Rejection};
+use crate::protocol::wire::{Body, Datagram, PUBLIC_KEY, Refusal};
 use crate::time::{Moment, Span};
 
 const REPORT_EVERY: Span = Span::from_millis(250);
-/// Enough for a large fleet to learn at once that its monitor has restarted.
-const ANSWERS_A_SECOND: u32 = 20_000;
+/// This is enough for a large fleet to learn at once that its monitor has restarted.
+const ANSWERS_PER_SECOND: u32 = 20_000;
 
 #[derive(Default)]
 pub(super) struct Rejections {
-    /// How many, and the last source.
+    /// Each reason has its count and its last source.
     unreported: BTreeMap<Rejection, (u64, SocketAddr)>,
     next_report: Moment,
     answers_left: u32,
@@ -40,10 +41,30 @@ impl Rejections {
         }
     }
 
-    pub fn may_answer(&mut self, now: Moment) -> bool {
+    /// Tells the sender why, and returns what to count it as.
+    pub fn refuse(
+        &mut self,
+        received: &Received<'_>,
+        refusal: Refusal,
+        sink: &mut impl Sink,
+    ) -> Rejection {
+        if self.may_answer(received.at) {
+            let body = Body::Refusal(refusal);
+            let datagram = Datagram::seal(received.frame.header, &body, &PUBLIC_KEY);
+            received.answer_unverified(&datagram, sink);
+        }
+        match refusal {
+            Refusal::UnknownSession => Rejection::Replayed,
+            Refusal::KeyNeeded => Rejection::NoKey,
+            Refusal::WrongKey => Rejection::WrongKey,
+            Refusal::NodeLimit => Rejection::NodeLimit,
+        }
+    }
+
+    fn may_answer(&mut self, now: Moment) -> bool {
         if now >= self.next_allowance {
             self.next_allowance = now + Span::from_secs(1);
-            self.answers_left = ANSWERS_A_SECOND;
+            self.answers_left = ANSWERS_PER_SECOND;
         }
         let allowed = self.answers_left > 0;
         self.answers_left -= u32::from(allowed);

@@ -17,7 +17,7 @@ const MAX_ANNOUNCEMENTS: usize = 32;
 /// Past this, held datagrams are dropped, as by a full queue.
 const MAX_HELD: usize = 16_384;
 
-pub(super) enum Fate {
+pub(super) enum FaultEffect {
     Pass,
     Hold(Span),
     Drop,
@@ -58,8 +58,8 @@ impl Announcement {
 pub(super) struct Faults {
     active: Vec<Active>,
     announcements: Vec<Announcement>,
-    /// Stamped but not yet sealed, so that the control messages that overtake them do not push
-    /// them out of the replay window. Keyed by release time, then order of arrival.
+    /// Delayed bodies are sealed as they leave, so control messages that overtake them do not push
+    /// them out of the replay window. The key is the release time, then the order of arrival.
     held: BTreeMap<(Moment, u64), (SocketAddr, Body<'static>)>,
     ever_held: u64,
 }
@@ -95,7 +95,7 @@ impl Faults {
             .fold(Moment::NEVER, Moment::min)
     }
 
-    /// Earlier orders that this one undoes are no longer announced, lest a repeat revive them.
+    /// Earlier orders that this one undoes are no longer announced, since a repeat would revive them.
     pub fn obey(&mut self, now: Moment, id: OrderId, order: Order) {
         let order = capped(order);
         if let Order::Begin(fault) = order {
@@ -146,7 +146,7 @@ impl Faults {
         notices
     }
 
-    /// For a monitor whose session opens during a fault.
+    /// Gives the faults in force, for a monitor whose session opens during them.
     pub fn standing_notices(&self, now: Moment) -> impl Iterator<Item = Notice> {
         self.active.iter().map(move |active| Notice {
             id: active.id,
@@ -156,7 +156,7 @@ impl Faults {
         })
     }
 
-    /// Ends the faults whose time is up. True if a crash was among them.
+    /// Ends the faults whose time is up. Returns true if a crash was among them.
     pub fn expire(&mut self, now: Moment) -> bool {
         let is_crash = |fault: Fault| fault.kind == FaultKind::Crash;
         let restarts = (self.active.iter()).any(|a| a.ends <= now && is_crash(a.fault));
@@ -169,7 +169,7 @@ impl Faults {
         restarts
     }
 
-    pub fn fate(&self, toward: Option<MonitorId>, random: &mut impl Rng) -> Fate {
+    pub fn effect(&self, toward: Option<MonitorId>, random: &mut impl Rng) -> FaultEffect {
         let mut delay = Span::ZERO;
         for active in &self.active {
             match active.fault.kind {
@@ -177,13 +177,13 @@ impl Faults {
                 FaultKind::Jitter(most) => delay += most.scaled(random.random()),
                 FaultKind::Loss(share) if random.random::<f64>() >= share => {}
                 FaultKind::Partition(Some(monitor)) if Some(monitor) != toward => {}
-                _ => return Fate::Drop,
+                _ => return FaultEffect::Drop,
             }
         }
         if delay.is_zero() {
-            Fate::Pass
+            FaultEffect::Pass
         } else {
-            Fate::Hold(delay)
+            FaultEffect::Hold(delay)
         }
     }
 

@@ -2,7 +2,7 @@
 
 use rand::Rng;
 
-use super::Identity;
+use super::identity::Identity;
 use crate::protocol::auth::Channel;
 use crate::protocol::wire::{Body, Datagram, Frame, Header, Join, Knock, Ticket};
 use crate::time::{Moment, Span};
@@ -10,15 +10,15 @@ use crate::time::{Moment, Span};
 const QUICK_TRIES: u64 = 10;
 const QUICK_RETRY: Span = Span::from_millis(100);
 const SLOW_RETRY: Span = Span::from_millis(500);
-/// About 20 s, which is within the life of a challenge.
+/// These take about 20 s, which is within the life of a challenge.
 const MAX_JOINS: u64 = 48;
 
 pub(super) struct Handshake {
     pub session: u32,
     nonce: [u8; 16],
-    /// Once challenged.
+    /// This is set once the monitor has sent its challenge.
     joining: Option<(Ticket, Channel)>,
-    /// Of the current step.
+    /// The knocks so far, or the joins once it is joining.
     tries: u64,
     first_try: Moment,
     pub due: Moment,
@@ -98,7 +98,7 @@ impl Handshake {
         true
     }
 
-    /// If this is the monitor's ack: the open channel, and at most how long a round trip takes.
+    /// If this is the monitor's ack, gives the open channel and an upper bound on the round trip.
     pub fn take_ack(&mut self, now: Moment, frame: &Frame<'_>) -> Option<(Channel, Span)> {
         let (_, channel) = self.joining.as_mut()?;
         channel.admit(frame)?;

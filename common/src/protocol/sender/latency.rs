@@ -1,7 +1,6 @@
 //! How late the agent's timer fires, gathered into reports.
 
-use hdrhistogram::Histogram;
-
+use crate::model::histogram::Histogram;
 use crate::model::message::Report;
 use crate::protocol::wire::MAX_BUCKETS;
 use crate::time::{Moment, Span};
@@ -12,26 +11,22 @@ const NOTABLE_STALL: Span = Span::from_millis(50);
 /// Bounds the work after a very long stall.
 const MAX_CORRECTIONS: u64 = 1_000;
 
-pub(super) struct Meter {
-    /// Microseconds, to two digits. It starts at 1 KiB and grows only during a stall's period.
-    histogram: Histogram<u32>,
-    /// A value from each filled bucket, since walking the empty ones costs more than ten beats do.
-    filled: Vec<u32>,
+pub(super) struct LatencyRecorder {
+    histogram: Histogram,
     since: Moment,
     worst: Span,
 }
 
-impl Meter {
+impl LatencyRecorder {
     pub fn new(now: Moment) -> Self {
         Self {
-            histogram: Histogram::new(2).expect("two digits are allowed"),
-            filled: Vec::with_capacity(16),
+            histogram: Histogram::default(),
             since: now,
             worst: Span::ZERO,
         }
     }
 
-    /// Records too the wake-ups that a stall swallowed, each one interval less late than the last.
+    /// Also records the wake-ups that a stall skipped, each one interval less late than the last.
     pub fn record(&mut self, lateness: Span, interval: Span) {
         self.worst = self.worst.max(lateness);
         let wakeups = lateness.as_micros() / interval.as_micros() + 1;
@@ -39,11 +34,7 @@ impl Meter {
         for first in (0..wakeups).step_by(stride as usize) {
             let late = saturated((lateness - interval * first).as_micros());
             let count = saturated(stride.min(wakeups - first));
-            // It resizes itself, so no 32-bit value is out of range.
-            let _ = self.histogram.record_n(late.into(), count);
-            if self.histogram.count_at(late.into()) == count {
-                self.filled.push(late);
-            }
+            self.histogram.add_without_widening(late, count);
         }
     }
 
@@ -65,13 +56,7 @@ impl Meter {
 
     /// Merges neighbours if they would not fit in a datagram, upward so that the maximum survives.
     fn buckets(&self) -> Vec<(u32, u32)> {
-        let filled = self.filled.iter().map(|&value| {
-            let highest = self.histogram.highest_equivalent(value.into());
-            let micros = saturated(highest.min(self.worst.as_micros()));
-            (micros, self.histogram.count_at(value.into()))
-        });
-        let mut filled: Vec<_> = filled.collect();
-        filled.sort_unstable();
+        let filled: Vec<_> = self.histogram.upper_bounds().collect();
         let merge = |all: (u32, u32), one: &(u32, u32)| (one.0, all.1.saturating_add(one.1));
         let groups = filled.chunks(filled.len().div_ceil(MAX_BUCKETS).max(1));
         groups.map(|g| g.iter().fold((0, 0), merge)).collect()
@@ -80,4 +65,55 @@ impl Meter {
 
 fn saturated(number: u64) -> u32 {
     u32::try_from(number).unwrap_or(u32::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// Works a report's buckets out with HdrHistogram, as version 1 of the wire defines them.
+    fn hdr_buckets(latenesses: &[u64], interval: u64) -> Vec<(u32, u32)> {
+        let mut histogram = hdrhistogram::Histogram::<u32>::new(2).unwrap();
+        for lateness in latenesses {
+            let wakeups = lateness / interval + 1;
+            let stride = wakeups.div_ceil(1_000);
+            for first in (0..wakeups).step_by(stride as usize) {
+                let late = saturated(lateness - interval * first);
+                histogram
+                    .record_n(late.into(), saturated(stride.min(wakeups - first)))
+                    .unwrap();
+            }
+        }
+        let worst = *latenesses.iter().max().unwrap();
+        let filled: Vec<_> = histogram.iter_recorded().collect();
+        let groups = filled.chunks(filled.len().div_ceil(96)).map(|group| {
+            let highest = group[group.len() - 1].value_iterated_to();
+            (
+                saturated(highest.min(worst)),
+                group.iter().map(|bucket| bucket.count_at_value()).sum(),
+            )
+        });
+        groups.collect()
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(512))]
+
+        #[test]
+        fn the_buckets_are_those_of_hdrhistogram(
+            draws in prop::collection::vec((any::<u64>(), 0..=36_u32), 1..40),
+            widest in 0..=36_u32,
+            interval in prop_oneof![1_000..200_000_u64, 1_000..3_600_000_000_u64],
+        ) {
+            let sized = |&(number, bits): &(u64, u32)| number % (1 << bits.min(widest));
+            let latenesses: Vec<_> = draws.iter().map(sized).collect();
+            let mut recorder = LatencyRecorder::new(Moment::ZERO);
+            for &lateness in &latenesses {
+                recorder.record(Span::from_micros(lateness), Span::from_micros(interval));
+            }
+            prop_assert_eq!(recorder.buckets(), hdr_buckets(&latenesses, interval));
+        }
+    }
 }

@@ -3,37 +3,38 @@
 //! A driver gives it the monitors' addresses, calls [`Sender::wake`] at or after
 //! [`Sender::next_wake`], and passes it whatever arrives. Any call may move the next wake.
 
+mod acks;
 mod choice;
-mod contact;
 mod faults;
 mod handshake;
-mod inbound;
+mod identity;
 mod latency;
-mod link;
-mod note;
+mod path;
 mod relay;
 mod schedule;
+mod sink;
 mod stream;
 #[cfg(test)]
 mod tests;
 
 use std::net::SocketAddr;
 
-use faults::{Fate, Faults};
-use latency::Meter;
-use link::Link;
-pub use note::Note;
+use faults::{FaultEffect, Faults};
+use identity::Identity;
+use latency::LatencyRecorder;
+use path::{MonitorPath, Session};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha12Rng;
 use relay::Relay;
 use schedule::Schedule;
+pub use sink::{Note, Sink};
 
-use crate::lazy::Selection;
+use crate::lazy::{Selection, Stamp};
 use crate::model::fault::{Order, OrderId};
-use crate::model::id::{Incarnation, Labels, Name};
-use crate::model::message::{MAX_INTERVAL, MIN_INTERVAL, Pressure, Profile, Report};
-use crate::protocol::auth::NodeKey;
-use crate::protocol::wire::Body;
+use crate::model::id::{Incarnation, Labels, MonitorId, Name};
+use crate::model::message::{MAX_INTERVAL, MIN_INTERVAL, Profile, Report};
+use crate::protocol::auth::{Arrival, NodeKey};
+use crate::protocol::wire::{Ack, Body, Frame, Kind, MAX_BODY, PUBLIC_KEY};
 use crate::time::{Moment, Span};
 
 #[derive(Clone, Debug)]
@@ -63,39 +64,17 @@ impl Config {
     }
 }
 
-pub trait Sink {
-    fn send(&mut self, to: SocketAddr, datagram: &[u8]);
-
-    /// Something for the log. Each is said once, until it changes.
-    fn note(&mut self, _note: Note) {}
-
-    /// The host's pressure since this was last asked, `period` ago.
-    fn pressure(&mut self, _period: Span) -> Pressure {
-        Pressure::default()
-    }
-}
-
-/// What every link says about the agent, and proves it with.
-struct Identity {
-    profile: Profile,
-    /// Rises with each change of the profile.
-    revision: u32,
-    key: NodeKey,
-    /// When this incarnation began. Its clock counts from there.
-    born: Moment,
-}
-
 pub struct Sender {
     identity: Identity,
     interval: Span,
     fanout: usize,
     selection: Selection,
-    /// In order of preference.
-    links: Vec<Link>,
-    /// When the links next need more than their beats.
-    chores_due: Moment,
+    /// These are in order of preference.
+    paths: Vec<MonitorPath>,
+    /// When a handshake or a profile is next due.
+    maintenance_due: Moment,
     schedule: Schedule,
-    meter: Meter,
+    latency: LatencyRecorder,
     faults: Faults,
     relay: Relay,
     random: ChaCha12Rng,
@@ -119,15 +98,15 @@ impl Sender {
                 profile,
                 revision: 0,
                 key: config.key.unwrap_or(NodeKey::NONE),
-                born: now,
+                started: now,
             },
             interval,
             fanout: config.fanout.max(1),
             selection: config.selection,
-            links: Vec::new(),
-            chores_due: Moment::NEVER,
+            paths: Vec::new(),
+            maintenance_due: Moment::NEVER,
             schedule: Schedule::starting(now, interval),
-            meter: Meter::new(now),
+            latency: LatencyRecorder::new(now),
             faults: Faults::default(),
             relay: Relay::default(),
             random,
@@ -139,12 +118,21 @@ impl Sender {
         &self.identity.profile
     }
 
+    /// Gives the addresses to choose from, in any order. Of more than 32, it keeps those it prefers.
+    pub fn set_monitors(&mut self, now: Moment, addresses: &[SocketAddr]) {
+        let name = &self.identity.profile.name;
+        choice::rank(&mut self.paths, addresses, name, self.schedule);
+        self.maintenance_due = now;
+    }
+
     /// Sessions under the old key carry on until those under the new one are open.
     pub fn set_key(&mut self, now: Moment, key: NodeKey) {
         if key != self.identity.key {
             self.identity.key = key;
-            self.links.iter_mut().for_each(Link::renew);
-            self.chores_due = now;
+            self.paths
+                .iter_mut()
+                .for_each(MonitorPath::mark_key_changed);
+            self.maintenance_due = now;
         }
     }
 
@@ -153,28 +141,28 @@ impl Sender {
         self.interval = interval.clamp(MIN_INTERVAL, MAX_INTERVAL);
     }
 
-    /// [`Moment::NEVER`] once its last goodbye has left.
+    /// Gives [`Moment::NEVER`] once its last goodbye has left.
     pub fn next_wake(&self) -> Moment {
-        let partings = self.links.iter().map(Link::parting_due);
-        let partings = partings.fold(Moment::NEVER, Moment::min);
+        let closings = self.paths.iter().map(MonitorPath::closing_due);
+        let closings = closings.fold(Moment::NEVER, Moment::min);
         if self.leaving {
-            return partings;
+            return closings;
         }
-        let always = partings.min(self.faults.next_due());
+        let always = closings.min(self.faults.next_due());
         if self.faults.is_frozen() {
             return always;
         }
-        let beats = self.links.iter().map(Link::beat_due);
+        let beats = self.paths.iter().map(MonitorPath::beat_due);
         beats.fold(
-            always.min(self.chores_due).min(self.schedule.next()),
+            always.min(self.maintenance_due).min(self.schedule.next()),
             Moment::min,
         )
     }
 
     /// Does all that is due. How far `now` is past a slot is reported as scheduling latency.
     pub fn wake(&mut self, now: Moment, sink: &mut impl Sink) {
-        for link in &mut self.links {
-            link.repeat_parting(now, sink);
+        for path in &mut self.paths {
+            path.repeat_closing(now, sink);
         }
         if self.leaving {
             return;
@@ -182,29 +170,37 @@ impl Sender {
         self.serve_faults(now, sink);
         if !self.faults.is_frozen() {
             self.beat(now, sink);
-            self.do_chores(now, sink);
+            self.maintain_sessions(now, sink);
+        }
+    }
+
+    fn maintain_sessions(&mut self, now: Moment, sink: &mut impl Sink) {
+        choice::choose(&mut self.paths, self.fanout, now, sink);
+        choice::name_monitors(&self.paths, &mut self.identity);
+        self.maintenance_due = Moment::NEVER;
+        for path in &mut self.paths {
+            let due = path.maintain_session(now, &self.identity, &mut self.random, sink);
+            self.maintenance_due = self.maintenance_due.min(due);
         }
     }
 
     fn beat(&mut self, now: Moment, sink: &mut impl Sink) {
         let report = self.measure(now, sink);
-        for index in 0..self.links.len() {
-            let link = &mut self.links[index];
-            if !link.is_open() {
+        for index in 0..self.paths.len() {
+            let path = &mut self.paths[index];
+            if !path.is_open() {
                 continue;
             }
-            let born = self.identity.born;
-            let beat = link.stream.beat(now, born, self.interval, report.is_some());
+            let started = self.identity.started;
+            let beat = path
+                .stream
+                .beat(now, started, self.interval, report.is_some());
             let body = match (beat, &report) {
                 (beat, Some(report)) => {
-                    let lazy = self.relay.is_used().then(|| link.stream.laziness());
-                    Body::Report(
-                        beat,
-                        Box::new(Report {
-                            lazy,
-                            ..report.clone()
-                        }),
-                    )
+                    let lazy = self.relay.is_used().then(|| path.stream.laziness());
+                    let mut report = Box::new(report.clone());
+                    report.lazy = lazy;
+                    Body::Report(beat, report)
                 }
                 (Some(beat), None) => Body::Beat(beat),
                 (None, None) => continue,
@@ -215,14 +211,14 @@ impl Sender {
 
     fn measure(&mut self, now: Moment, sink: &mut impl Sink) -> Option<Report> {
         let lateness = self.schedule.serve(now, self.interval)?;
-        self.meter.record(lateness, self.interval);
-        let mut report = self.meter.report(now, self.interval)?;
+        self.latency.record(lateness, self.interval);
+        let mut report = self.latency.report(now, self.interval)?;
         report.pressure = sink.pressure(report.period);
         self.relay.report_drops(now, sink);
         Some(report)
     }
 
-    /// For beats and answers. Control messages and relayed data go straight to their link.
+    /// Sends a beat or an answer. Control messages and relayed data go straight to their path.
     fn send_through_faults(
         &mut self,
         now: Moment,
@@ -230,11 +226,11 @@ impl Sender {
         body: Body<'static>,
         sink: &mut impl Sink,
     ) {
-        let link = &mut self.links[index];
-        match self.faults.fate(link.monitor, &mut self.random) {
-            Fate::Pass => link.send(now, &body, sink),
-            Fate::Hold(delay) => self.faults.hold(now + delay, link.address, body),
-            Fate::Drop => {}
+        let path = &mut self.paths[index];
+        match self.faults.effect(path.monitor, &mut self.random) {
+            FaultEffect::Pass => path.send(now, &body, sink),
+            FaultEffect::Hold(delay) => self.faults.hold(now + delay, path.address, body),
+            FaultEffect::Drop => {}
         }
     }
 
@@ -247,40 +243,240 @@ impl Sender {
     }
 
     fn serve_faults(&mut self, now: Moment, sink: &mut impl Sink) {
-        // Before a crash ends, so that the answer to a recover order finds a session to leave by.
+        // Notices go out before a crash ends, since the restart closes the sessions that carry them.
         for notice in self.faults.due_notices(now) {
-            for link in &mut self.links {
-                link.send(now, &Body::Notice(notice), sink);
+            for path in &mut self.paths {
+                path.send(now, &Body::Notice(notice), sink);
             }
         }
         while let Some((address, body)) = self.faults.release(now) {
-            if let Some(link) = self.links.iter_mut().find(|l| l.address == address) {
-                link.send(now, &body, sink);
+            if let Some(path) = self.paths.iter_mut().find(|l| l.address == address) {
+                path.send(now, &body, sink);
             }
         }
         if self.faults.expire(now) {
-            self.reincarnate(now);
+            self.restart(now);
         }
     }
 
     /// Starts afresh, as a restarted process would.
-    fn reincarnate(&mut self, now: Moment) {
+    fn restart(&mut self, now: Moment) {
         self.identity.profile.incarnation = Incarnation(self.random.random());
-        self.identity.born = now;
+        self.identity.started = now;
         self.schedule = Schedule::starting(now, self.interval);
-        self.meter = Meter::new(now);
-        self.links.retain(|link| link.listed);
-        for link in &mut self.links {
-            *link = Link::new(link.address, self.schedule);
+        self.latency = LatencyRecorder::new(now);
+        self.paths.retain(|path| path.listed);
+        for path in &mut self.paths {
+            *path = MonitorPath::new(path.address, self.schedule);
         }
-        self.chores_due = now;
+        self.maintenance_due = now;
+    }
+
+    /// Sends an application's datagram once, to one monitor. Faults never touch it.
+    pub fn relay(&mut self, now: Moment, payload: &[u8], sink: &mut impl Sink) {
+        if !self.relay.admit(now, payload.len()) {
+            return;
+        }
+        let Some(index) = relay::choose_carrier(&mut self.paths, sink) else {
+            return self.relay.keep(payload);
+        };
+        self.relay.flush_backlog(&mut self.paths, now, sink);
+        let (path, size) = (&mut self.paths[index], payload.len());
+        // Nothing is stamped during a fault, so that pure beats resume and suffer the fault.
+        let selected = !self.faults.any()
+            && size + Stamp::SIZE <= MAX_BODY
+            && (self.relay.selector).select(
+                now,
+                size,
+                path.stream.interval(),
+                self.selection,
+                &mut self.random,
+            );
+        if selected {
+            let stamp = path.stream.stamp(now, self.identity.started);
+            path.send(now, &Body::Stamped(stamp, payload), sink);
+        } else {
+            relay::send_unstamped(path, now, payload, sink);
+        }
+    }
+
+    /// Adds to the relayed datagrams that the log will report as dropped.
+    pub fn count_dropped(&mut self, count: u64) {
+        self.relay.dropped += count;
     }
 
     /// Stops beating. Go on waking it until [`Self::next_wake`] is never, for the repeats.
     pub fn goodbye(&mut self, now: Moment, sink: &mut impl Sink) {
         self.leaving = true;
-        for link in &mut self.links {
-            link.part(now, Body::Goodbye, sink);
+        for path in &mut self.paths {
+            path.close_with(now, Body::Goodbye, sink);
+        }
+    }
+
+    /// The session says which monitor sent it, so a reply may come from any of its addresses.
+    /// Whatever is not genuine is ignored, and never answered.
+    pub fn receive(&mut self, now: Moment, datagram: &[u8], sink: &mut impl Sink) {
+        let Ok(frame) = Frame::read(datagram) else {
+            return;
+        };
+        if self.leaving || frame.kind.is_from_agent() {
+            return;
+        }
+        let id = frame.header.session;
+        let in_handshake =
+            |path: &MonitorPath| path.handshake.as_ref().is_some_and(|h| h.session == id);
+        let open =
+            |path: &MonitorPath| (path.session.as_ref()).is_some_and(|s| s.channel.session() == id);
+        let Some(index) = self.paths.iter().position(|l| open(l) || in_handshake(l)) else {
+            return;
+        };
+        match frame.kind {
+            Kind::Refusal => self.take_refusal(index, &frame, sink),
+            _ if open(&self.paths[index]) => self.take_in_session(now, index, &frame, sink),
+            Kind::Challenge => self.take_challenge(now, index, &frame),
+            _ => self.take_first_ack(now, index, &frame, sink),
+        }
+        if !self.faults.is_frozen() {
+            self.maintain_sessions(now, sink);
+        }
+    }
+
+    fn take_refusal(&mut self, index: usize, frame: &Frame<'_>, sink: &mut impl Sink) {
+        if let Ok(Body::Refusal(refusal)) = frame.body()
+            && frame.header.sender == self.identity.profile.incarnation.0
+            && frame.is_tagged_by(&PUBLIC_KEY)
+        {
+            self.paths[index].refused(refusal, frame.header.session, sink);
+        }
+    }
+
+    fn take_challenge(&mut self, now: Moment, index: usize, frame: &Frame<'_>) {
+        let path = &mut self.paths[index];
+        let handshake = path.handshake.as_mut();
+        if handshake.is_some_and(|h| h.take_challenge(now, frame, &self.identity)) {
+            path.monitor = Some(MonitorId(frame.header.sender));
+            if choice::is_second_address(&self.paths, index) {
+                self.paths[index].close();
+            }
+        }
+    }
+
+    fn take_first_ack(
+        &mut self,
+        now: Moment,
+        index: usize,
+        frame: &Frame<'_>,
+        sink: &mut impl Sink,
+    ) {
+        let path = &mut self.paths[index];
+        let Ok(Body::Ack(ack)) = frame.body() else {
+            return;
+        };
+        let Some((channel, round_trip)) =
+            (path.handshake.as_mut()).and_then(|h| h.take_ack(now, frame))
+        else {
+            return;
+        };
+        if !path.is_open() {
+            path.stream.resume(self.schedule);
+        }
+        path.handshake = None;
+        path.session = Some(Session {
+            channel,
+            round_trip,
+            ack,
+            unknown_to_monitor: false,
+            has_old_key: false,
+        });
+        path.hear(now, sink);
+        self.inherit_stream(index);
+        self.take_ack(index, ack);
+        self.send_first_beat(now, index, sink);
+    }
+
+    /// The monitor may have been reached at another address before, and expects the counter to go on.
+    fn inherit_stream(&mut self, index: usize) {
+        for other in 0..self.paths.len() {
+            if let Ok([path, other]) = self.paths.get_disjoint_mut([index, other])
+                && other.monitor == path.monitor
+            {
+                other.close();
+                if other.stream.is_ahead_of(&path.stream) {
+                    path.stream = other.stream.clone();
+                    path.stream.resume(self.schedule);
+                }
+            }
+        }
+    }
+
+    fn send_first_beat(&mut self, now: Moment, index: usize, sink: &mut impl Sink) {
+        let path = &mut self.paths[index];
+        for notice in self.faults.standing_notices(now) {
+            path.send(now, &Body::Notice(notice), sink);
+        }
+        if !self.faults.is_frozen() {
+            let beat = path.stream.first_beat(now, self.identity.started);
+            self.send_through_faults(now, index, Body::Beat(beat), sink);
+        }
+        self.relay.flush_backlog(&mut self.paths, now, sink);
+    }
+
+    fn take_in_session(
+        &mut self,
+        now: Moment,
+        index: usize,
+        frame: &Frame<'_>,
+        sink: &mut impl Sink,
+    ) {
+        let path = &mut self.paths[index];
+        let Some(session) = &mut path.session else {
+            return;
+        };
+        let Some(arrival) = session.channel.admit(frame).filter(|a| a.is_fresh()) else {
+            return;
+        };
+        let body = frame.body();
+        if let Ok(Body::Order(id, order, signature)) = body
+            && !(session.channel).has_authority(frame.header.counter, id, order, signature)
+        {
+            return;
+        }
+        path.hear(now, sink);
+        match body {
+            Ok(Body::Ack(ack)) if arrival == Arrival::Newest => self.take_ack(index, ack),
+            Ok(Body::Probe(probe)) if !self.faults.is_frozen() => {
+                self.send_through_faults(now, index, Body::Answer(probe), sink);
+            }
+            Ok(Body::Order(id, order, _)) => self.take_order(now, index, id, order, sink),
+            _ => {}
+        }
+        self.relay.flush_backlog(&mut self.paths, now, sink);
+    }
+
+    fn take_ack(&mut self, index: usize, ack: Ack) {
+        let path = &mut self.paths[index];
+        path.stream.set_pace(ack.pace);
+        if let Some(session) = &mut path.session {
+            session.ack = ack;
+        }
+    }
+
+    fn take_order(
+        &mut self,
+        now: Moment,
+        index: usize,
+        id: OrderId,
+        order: Order,
+        sink: &mut impl Sink,
+    ) {
+        let monitor = self.paths[index].address;
+        if self.identity.profile.allows_faults {
+            sink.note(Note::Obeyed(monitor, order));
+            self.obey(now, id, order, sink);
+        } else {
+            sink.note(Note::Declined(monitor));
+            self.faults.decline(now, id, order);
+            self.serve_faults(now, sink);
         }
     }
 }

@@ -17,7 +17,7 @@ pub(super) struct Stream {
     pace: u32,
     /// The interval that the last full beat gave. The monitor reads stamps by it.
     announced: Span,
-    /// While lazy: when a pure beat is due, unless a message is selected first.
+    /// While the stream is lazy, a pure beat is due then, unless a message is selected first.
     filler_due: Option<Moment>,
     fillers_in_a_row: u32,
     /// The beats that an agent without laziness would have sent.
@@ -39,7 +39,7 @@ impl Stream {
         }
     }
 
-    /// After a time without a session. The counter carries on, in case the monitor remembers it.
+    /// Restarts after a time without a session. The counter goes on, since the monitor may know it.
     pub fn resume(&mut self, schedule: Schedule) {
         self.schedule = schedule;
         self.filler_due = None;
@@ -63,7 +63,13 @@ impl Stream {
     }
 
     /// The beat to send now, if any. On a lazy stream a report is one more message to stamp.
-    pub fn beat(&mut self, now: Moment, born: Moment, base: Span, reports: bool) -> Option<Beat> {
+    pub fn beat(
+        &mut self,
+        now: Moment,
+        started: Moment,
+        base: Span,
+        reports: bool,
+    ) -> Option<Beat> {
         let interval = (base * self.pace.into()).min(MAX_INTERVAL);
         let late_for_slot = self.schedule.serve(now, interval);
         if late_for_slot.is_some() {
@@ -79,16 +85,22 @@ impl Stream {
             Some(_) => return None,
         };
         self.fillers_in_a_row += u32::from(carrier == Carrier::Filler);
-        Some(self.full_beat(now, born, carrier, lateness))
+        Some(self.full_beat(now, started, carrier, lateness))
     }
 
-    /// Off the schedule, so that a new session need not wait an interval for its first beat.
-    pub fn greeting(&mut self, now: Moment, born: Moment) -> Beat {
+    /// Gives a beat off the schedule, so that a new session need not wait an interval for one.
+    pub fn first_beat(&mut self, now: Moment, started: Moment) -> Beat {
         self.eager_beats += 1;
-        self.full_beat(now, born, Carrier::Filler, Span::ZERO)
+        self.full_beat(now, started, Carrier::Filler, Span::ZERO)
     }
 
-    fn full_beat(&mut self, now: Moment, born: Moment, carrier: Carrier, lateness: Span) -> Beat {
+    fn full_beat(
+        &mut self,
+        now: Moment,
+        started: Moment,
+        carrier: Carrier,
+        lateness: Span,
+    ) -> Beat {
         self.counter += 1;
         self.totals.pure_beats += u64::from(carrier != Carrier::Message);
         self.announced = self.schedule.interval();
@@ -96,23 +108,23 @@ impl Stream {
         Beat {
             counter: self.counter,
             slot: self.schedule.slot(),
-            sent: Moment::ZERO + now.since(born),
+            sent: Moment::ZERO + now.since(started),
             interval: self.announced,
             lateness,
             carrier,
         }
     }
 
-    /// For a selected message, which puts off the next pure beat.
-    pub fn stamp(&mut self, now: Moment, born: Moment) -> Stamp {
+    /// Stamps a selected message, which puts off the next pure beat.
+    pub fn stamp(&mut self, now: Moment, started: Moment) -> Stamp {
         self.counter += 1;
         self.filler_due = Some(now + self.announced);
         self.fillers_in_a_row = 0;
         self.totals.stamp_bytes += Stamp::SIZE as u64;
-        Stamp::new(self.counter, Moment::ZERO + now.since(born))
+        Stamp::new(self.counter, Moment::ZERO + now.since(started))
     }
 
-    pub fn spend(&mut self, bytes: usize) {
+    pub fn count_overhead(&mut self, bytes: usize) {
         self.totals.bytes_spent += bytes as u64;
     }
 

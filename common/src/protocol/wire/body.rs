@@ -3,14 +3,14 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{MAX_BUCKETS, MAX_MONITORS, MAX_PAYLOAD, PIECE_BYTES};
+use super::limits::{MAX_BUCKETS, MAX_MONITORS, MAX_PAYLOAD, PIECE_BYTES};
 use crate::lazy::Stamp;
 use crate::model::fault::{MAX_FAULT_LENGTH, Notice, Order, OrderId};
 use crate::model::id::Name;
 use crate::model::message::{Beat, MAX_INTERVAL, MIN_INTERVAL, Probe, Profile, Report};
 use crate::time::Moment;
 
-/// Far past any real count or clock, and far enough below `u64::MAX` for sums to be safe.
+/// This is far past any real count or clock, and far enough below `u64::MAX` for sums to be safe.
 const MAX_COUNT: u64 = 1 << 56;
 
 /// Each kind travels one way only, so a datagram cannot be reflected at its sender.
@@ -68,7 +68,7 @@ pub struct Knock {
 pub struct Ticket {
     pub nonce: [u8; 16],
     pub cookie: [u8; 16],
-    /// On the monitor's clock.
+    /// This is on the monitor's clock.
     pub issued: Moment,
 }
 
@@ -82,7 +82,7 @@ pub struct Join {
 /// The monitor's side of the session, whole, so that any one ack makes up for those lost.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Ack {
-    /// Of the newest profile that it holds.
+    /// The revision of the newest profile that the monitor holds.
     pub revision: u32,
     /// The multiple of the agent's interval at which it wants beats.
     pub pace: u32,
@@ -110,10 +110,10 @@ pub struct Piece<'a> {
 pub enum Body<'a> {
     Knock(Knock),
     Join(Box<Join>),
-    /// With its revision.
+    /// The profile comes after its revision.
     Profile(u32, Box<Profile>),
     Beat(Beat),
-    /// With the beat that it stands in for.
+    /// A report carries the beat that it stands in for.
     Report(Option<Beat>, Box<Report>),
     Answer(Probe),
     Notice(Notice),
@@ -129,7 +129,7 @@ pub enum Body<'a> {
     Refusal(Refusal),
     Ack(Ack),
     Probe(Probe),
-    /// With its signature, which is empty where there are no keys.
+    /// An order ends in its signature, which is empty where there are no keys.
     Order(OrderId, Order, &'a [u8]),
 }
 

@@ -8,6 +8,7 @@ use super::*;
 use crate::lazy::Stamp;
 use crate::model::fault::{Fault, FaultKind, Notice, Order, OrderId};
 use crate::model::id::{Incarnation, MAX_LABELS, MAX_NAME_BYTES, MonitorId, Name};
+use crate::model::input::Rejection;
 use crate::model::message::{
     Beat, Carrier, Laziness, MAX_INTERVAL, Pressure, Probe, Profile, Report,
 };

@@ -43,7 +43,7 @@ impl gateway::Sink for Outbox {
     fn forward(&mut self, _: &[u8]) {}
 }
 
-struct Stage {
+struct Rig {
     now: Moment,
     sender: Sender,
     gateway: Gateway,
@@ -51,22 +51,22 @@ struct Stage {
     out: Outbox,
 }
 
-impl Stage {
-    /// With the session's key, as an attacker who holds the node key would have it.
+impl Rig {
+    /// Also gives a channel with the session's key, as anyone with the node key could derive it.
     fn open() -> (Self, Channel) {
         let name = "db-1".parse().expect("a name");
         let key = KEY.node_key(&name);
         let mut config = Config::new(name, Preset::Default.interval());
         (config.key, config.allow_faults) = (Some(key.clone()), true);
-        let mut stage = Self {
+        let mut rig = Self {
             now: Moment::ZERO,
             sender: Sender::new(config, [2; 32], Moment::ZERO),
             gateway: Gateway::new(MonitorId(1), vec![KEY.clone()], 4, [3; 32]),
             engine: Engine::new(Preset::Default.settings()),
             out: Outbox::default(),
         };
-        stage.sender.set_monitors(Moment::ZERO, &[ADDRESS]);
-        let overheard = stage.advance(Span::ZERO).into_iter().find_map(|datagram| {
+        rig.sender.set_monitors(Moment::ZERO, &[ADDRESS]);
+        let overheard = rig.advance(Span::ZERO).into_iter().find_map(|datagram| {
             let frame = Frame::read(&datagram).ok()?;
             let Ok(Body::Join(join)) = frame.body() else {
                 return None;
@@ -75,11 +75,11 @@ impl Stage {
             Some(Channel::new(&key, &join.ticket, sender, session))
         });
         let mut channel = overheard.expect("the agent joins");
-        // Ahead of the real ends' counters, which stay within the replay window.
+        // This moves the counter ahead of the real ends', which still stay within the replay window.
         for _ in 0..4 * MAX_STEPS {
             channel.seal(&Body::Goodbye, false);
         }
-        (stage, channel)
+        (rig, channel)
     }
 
     /// Runs until nothing is in flight, and returns what was.
@@ -125,9 +125,9 @@ fn sealed(channel: &mut Channel, kind: u8, body: &[u8]) -> Option<Vec<u8>> {
 /// Sends the bytes as one raw datagram. Then reads them as steps inside the session, each a
 /// wait, a kind, a length in two bytes and a body. Returns the beats that the engine counted.
 fn play(mut bytes: &[u8]) -> u64 {
-    let (mut stage, mut channel) = Stage::open();
-    stage.out.datagrams.push(bytes.to_vec());
-    stage.advance(Span::ZERO);
+    let (mut rig, mut channel) = Rig::open();
+    rig.out.datagrams.push(bytes.to_vec());
+    rig.advance(Span::ZERO);
     for _ in 0..MAX_STEPS {
         let Some((&[wait, kind, high, low], rest)) = bytes.split_first_chunk() else {
             break;
@@ -135,12 +135,12 @@ fn play(mut bytes: &[u8]) -> u64 {
         let length = usize::from(u16::from_be_bytes([high & 7, low]));
         let body;
         (body, bytes) = rest.split_at(length.min(rest.len()));
-        stage.out.datagrams.extend(sealed(&mut channel, kind, body));
-        // Cubed, to reach from microseconds to past an outage.
-        stage.advance(Span::from_micros(u64::from(wait).pow(3)));
+        rig.out.datagrams.extend(sealed(&mut channel, kind, body));
+        // The wait is cubed, to reach from microseconds to past an outage.
+        rig.advance(Span::from_micros(u64::from(wait).pow(3)));
     }
-    stage.advance(Span::from_secs(1));
-    let status = stage.engine.status(Depth::Full);
+    rig.advance(Span::from_secs(1));
+    let status = rig.engine.status(Depth::Full);
     status.nodes.iter().map(|node| node.beats).sum()
 }
 

@@ -8,8 +8,13 @@ use qualm_common::model::message::{Beat, Carrier, Laziness, Pressure, Probe, Rep
 use qualm_common::time::{Moment, Span};
 
 use super::column::{Column, ColumnReader, pack, take_plane, unpack};
-use super::{Frame, MAX_BLOCK_RECORDS, MAX_PEERS, note};
+use super::frame::Frame;
+use super::note;
 use crate::recording::record::{Record, Stamped};
+
+const MAX_BLOCK_RECORDS: usize = 1 << 19;
+/// The decoder indexes by peer number, so a wild one must not reach it.
+const MAX_PEERS: u32 = 1 << 20;
 
 const KIND: usize = 0;
 const TIME: usize = 1;
@@ -42,7 +47,7 @@ const CARRIERS: [Carrier; 3] = [Carrier::Scheduled, Carrier::Message, Carrier::F
 
 /// What both sides remember of a peer within a block.
 #[derive(Clone, Copy, Default)]
-struct Track {
+struct PeerState {
     counter: u64,
     slot: u64,
     interval: u64,
@@ -50,10 +55,10 @@ struct Track {
     /// When its last beat was due: sent, less lateness.
     due: u64,
     /// The peer that beat next after it.
-    follower: u32,
+    next_peer: u32,
 }
 
-impl Track {
+impl PeerState {
     fn due_at(&self, slot: u64) -> u64 {
         let slots = slot.wrapping_sub(self.slot);
         self.due.wrapping_add(slots.wrapping_mul(self.interval))
@@ -66,26 +71,26 @@ impl Track {
 
 /// Agents beat in much the same order round after round, so the next one can be guessed.
 #[derive(Default)]
-struct Tracks {
-    by_peer: Vec<Track>,
+struct PeerStates {
+    by_peer: Vec<PeerState>,
     latest: u32,
 }
 
-impl Tracks {
-    fn of(&mut self, peer: u32) -> &mut Track {
+impl PeerStates {
+    fn of(&mut self, peer: u32) -> &mut PeerState {
         let index = peer as usize;
         if index >= self.by_peer.len() {
-            self.by_peer.resize(index + 1, Track::default());
+            self.by_peer.resize(index + 1, PeerState::default());
         }
         &mut self.by_peer[index]
     }
 
     fn expected(&mut self) -> u32 {
-        self.of(self.latest).follower
+        self.of(self.latest).next_peer
     }
 
-    fn heard(&mut self, peer: u32) -> &mut Track {
-        self.of(self.latest).follower = peer;
+    fn heard(&mut self, peer: u32) -> &mut PeerState {
+        self.of(self.latest).next_peer = peer;
         self.latest = peer;
         self.of(peer)
     }
@@ -95,7 +100,7 @@ impl Tracks {
 pub struct Encoder {
     columns: [Column; COLUMNS],
     notes: Vec<u8>,
-    tracks: Tracks,
+    peers: PeerStates,
     previous: Moment,
     records: usize,
 }
@@ -118,7 +123,7 @@ impl Encoder {
                 kind::ANSWER + u64::from(probe.confirming)
             }
             Record::Input(Input::Report { peer, report }) => {
-                self.columns[PEER].put_near(peer.0.into(), self.tracks.latest.into());
+                self.columns[PEER].put_near(peer.0.into(), self.peers.latest.into());
                 self.report(&report);
                 kind::REPORT
             }
@@ -136,26 +141,26 @@ impl Encoder {
 
     fn beat(&mut self, PeerId(peer): PeerId, beat: &Beat) -> u64 {
         let columns = &mut self.columns;
-        let guessed = peer == self.tracks.expected();
+        let guessed = peer == self.peers.expected();
         columns[PEER].put(if guessed { 0 } else { u64::from(peer) + 1 });
-        let track = self.tracks.heard(peer);
+        let state = self.peers.heard(peer);
         let interval = beat.interval.as_micros();
         let carrier = CARRIERS.iter().take_while(|&&c| c != beat.carrier).count() as u64;
-        let is_next = beat.counter == track.counter.wrapping_add(1)
-            && beat.slot == track.slot.wrapping_add(1)
-            && (interval, carrier) == (track.interval, track.carrier);
+        let is_next = beat.counter == state.counter.wrapping_add(1)
+            && beat.slot == state.slot.wrapping_add(1)
+            && (interval, carrier) == (state.interval, state.carrier);
         if !is_next {
-            columns[COUNTER].put_near(beat.counter, track.counter);
-            columns[SHAPE].put_near(beat.slot, track.slot_at(beat.counter));
-            columns[SHAPE].put_near(interval, track.interval);
+            columns[COUNTER].put_near(beat.counter, state.counter);
+            columns[SHAPE].put_near(beat.slot, state.slot_at(beat.counter));
+            columns[SHAPE].put_near(interval, state.interval);
             columns[SHAPE].put(carrier);
-            (track.interval, track.carrier) = (interval, carrier);
+            (state.interval, state.carrier) = (interval, carrier);
         }
         let lateness = beat.lateness.as_micros();
         let due = beat.sent.as_micros().wrapping_sub(lateness);
         columns[LATENESS].put(lateness);
-        columns[SENT].put_near(due, track.due_at(beat.slot));
-        (track.counter, track.slot, track.due) = (beat.counter, beat.slot, due);
+        columns[SENT].put_near(due, state.due_at(beat.slot));
+        (state.counter, state.slot, state.due) = (beat.counter, beat.slot, due);
         if is_next { kind::NEXT_BEAT } else { kind::BEAT }
     }
 
@@ -202,7 +207,7 @@ pub struct Contents {
     pub skipped: usize,
 }
 
-/// With `echo`, the context that the block before gave comes first. None if it is malformed.
+/// With `echo`, the context that the block before gave comes first. A malformed block is None.
 pub fn decode(frame: &Frame, payload: &[u8], echo: bool) -> Option<Contents> {
     let unpacked = unpack(payload)?;
     let rest = &mut &unpacked[..];
@@ -263,7 +268,7 @@ fn peer_numbered(number: u64) -> Option<PeerId> {
 #[derive(Default)]
 struct Decoder<'a> {
     columns: Vec<ColumnReader<'a>>,
-    tracks: Tracks,
+    peers: PeerStates,
 }
 
 impl Decoder<'_> {
@@ -280,7 +285,7 @@ impl Decoder<'_> {
                 Input::Answer { peer, probe }
             }
             kind::REPORT => Input::Report {
-                peer: peer_numbered(self.columns[PEER].take_near(self.tracks.latest.into())?)?,
+                peer: peer_numbered(self.columns[PEER].take_near(self.peers.latest.into())?)?,
                 report: Box::new(self.report()?),
             },
             kind::DUPLICATE => Input::Duplicate {
@@ -294,26 +299,26 @@ impl Decoder<'_> {
     fn beat(&mut self, is_next: bool) -> Option<Option<Input>> {
         let columns = &mut self.columns;
         let peer = match columns[PEER].take()? {
-            0 => PeerId(self.tracks.expected()),
+            0 => PeerId(self.peers.expected()),
             number => peer_numbered(number - 1)?,
         };
-        let track = self.tracks.heard(peer.0);
-        let (mut counter, mut slot) = (track.counter.wrapping_add(1), track.slot.wrapping_add(1));
+        let state = self.peers.heard(peer.0);
+        let (mut counter, mut slot) = (state.counter.wrapping_add(1), state.slot.wrapping_add(1));
         if !is_next {
-            counter = columns[COUNTER].take_near(track.counter)?;
-            slot = columns[SHAPE].take_near(track.slot_at(counter))?;
-            track.interval = columns[SHAPE].take_near(track.interval)?;
-            track.carrier = columns[SHAPE].take()?;
+            counter = columns[COUNTER].take_near(state.counter)?;
+            slot = columns[SHAPE].take_near(state.slot_at(counter))?;
+            state.interval = columns[SHAPE].take_near(state.interval)?;
+            state.carrier = columns[SHAPE].take()?;
         }
         let lateness = columns[LATENESS].take()?;
-        let due = columns[SENT].take_near(track.due_at(slot))?;
-        (track.counter, track.slot, track.due) = (counter, slot, due);
-        let carrier = (0..).zip(CARRIERS).find(|&(code, _)| code == track.carrier);
+        let due = columns[SENT].take_near(state.due_at(slot))?;
+        (state.counter, state.slot, state.due) = (counter, slot, due);
+        let carrier = (0..).zip(CARRIERS).find(|&(code, _)| code == state.carrier);
         let beat = carrier.map(|(_, carrier)| Beat {
             counter,
             slot,
             sent: Moment::from_micros(due.wrapping_add(lateness)),
-            interval: Span::from_micros(track.interval),
+            interval: Span::from_micros(state.interval),
             lateness: Span::from_micros(lateness),
             carrier,
         });

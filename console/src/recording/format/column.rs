@@ -2,7 +2,7 @@
 
 use std::io::{self, Read, Write};
 
-use super::MAX_BLOCK_BYTES;
+use super::frame::MAX_BLOCK_BYTES;
 
 /// Fewer bytes than this do not repay an entropy table of their own.
 const OWN_TABLE_FROM: usize = 192;

@@ -3,7 +3,8 @@
 use qualm_common::model::event::WallTime;
 use qualm_common::time::Moment;
 
-use super::MAX_BLOCK_BYTES;
+/// This bounds what a reader allocates for one block, packed or not.
+pub const MAX_BLOCK_BYTES: usize = 128 << 20;
 
 /// The high bit and the line end show at once if a transfer took the file for text.
 pub const MAGIC: &[u8] = b"\x89QUALM\r\n";
@@ -12,12 +13,12 @@ pub const FILE_HEADER: &[u8; 10] = b"\x89QUALM\r\n\x01\x00";
 
 const CHECKPOINT: u8 = 1;
 const STORY: u8 = 2;
-/// About 140 years.
+/// This is about 140 years.
 const LATEST: Moment = Moment::from_micros(1 << 52);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Frame {
-    /// The same in all blocks of one run of the monitor.
+    /// This is the same in all blocks of one run of the monitor.
     pub run: u32,
     /// Counts the run's blocks, those that could not be written too.
     pub number: u32,
@@ -32,7 +33,7 @@ pub struct Frame {
 }
 
 impl Frame {
-    /// What a reader looks for to find its way again after damage.
+    /// A reader searches for this to find the next block after damage.
     pub const MARKER: &[u8] = b"\xb1QLB";
     pub const SIZE: usize = 49;
 
@@ -56,7 +57,7 @@ impl Frame {
         bytes
     }
 
-    /// None unless the bytes start with a sound frame.
+    /// Gives None unless the bytes start with a sound frame.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let mut rest = bytes.strip_prefix(Self::MARKER)?;
         let [flags] = take(&mut rest)?;

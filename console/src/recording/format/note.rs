@@ -16,11 +16,11 @@ use crate::recording::record::{Checkpoint, Record};
 #[serde(rename_all = "snake_case")]
 enum Note {
     Input(Input),
-    Reload(Box<SpeltOut>),
+    Reload(Box<ResolvedSettings>),
     Event(Box<Event>),
     Incident(Box<Incident>),
     Checkpoint {
-        config: Box<SpeltOut>,
+        config: Box<ResolvedSettings>,
         clock: WallTime,
         roster: Option<Roster>,
     },
@@ -28,21 +28,21 @@ enum Note {
 
 /// Settings that mean the same under a release with other defaults.
 #[derive(Serialize, Deserialize)]
-struct SpeltOut {
+struct ResolvedSettings {
     settings: Settings,
     /// Each detector as it was written, and with every default.
     resolved: BTreeMap<String, IfKnown<Spec>>,
 }
 
-impl SpeltOut {
+impl ResolvedSettings {
     fn new(settings: Settings) -> Box<Self> {
-        let spell = |spec: &Spec| {
+        let resolve = |spec: &Spec| {
             Some((
                 spec.to_string(),
                 IfKnown(Some(spec.resolved().parse().ok()?)),
             ))
         };
-        let resolved = settings.detectors.iter().filter_map(spell).collect();
+        let resolved = settings.detectors.iter().filter_map(resolve).collect();
         Box::new(Self { settings, resolved })
     }
 
@@ -71,12 +71,12 @@ impl SpeltOut {
 
 pub fn write(record: Record, lines: &mut Vec<u8>) {
     let note = match record {
-        Record::Input(Input::Reload(settings)) => Note::Reload(SpeltOut::new(*settings)),
+        Record::Input(Input::Reload(settings)) => Note::Reload(ResolvedSettings::new(*settings)),
         Record::Input(input) => Note::Input(input),
         Record::Event(event) => Note::Event(event),
         Record::Incident(incident) => Note::Incident(incident),
         Record::Checkpoint(checkpoint) => Note::Checkpoint {
-            config: SpeltOut::new(checkpoint.settings),
+            config: ResolvedSettings::new(checkpoint.settings),
             clock: checkpoint.clock,
             roster: checkpoint.roster,
         },
@@ -86,7 +86,7 @@ pub fn write(record: Record, lines: &mut Vec<u8>) {
     lines.push(b'\n');
 }
 
-/// None for a note that this release does not understand.
+/// Gives None for a note that this release does not understand.
 pub fn read(line: &[u8]) -> Option<Record> {
     read_counting(line, &mut 0)
 }

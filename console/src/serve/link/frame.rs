@@ -1,4 +1,4 @@
-//! The link's format: each frame is one line of JSON.
+//! The link's format: each frame is one line of JSON, so these types' fields are frozen.
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
@@ -8,7 +8,7 @@ use qualm_common::model::tolerant::IfKnown;
 use qualm_common::time::Span;
 use serde::{Deserialize, Deserializer, Serialize};
 
-/// Raised only for a change that an older reader would misread. Readers skip what they do not know.
+/// This rises only for a change that an older reader would misread, rather than skip.
 const VERSION: u32 = 1;
 pub const MAX_FRAME_BYTES: usize = 8 << 20;
 
@@ -24,7 +24,7 @@ pub struct Frame {
     pub changes: Option<Changes>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub alive: Option<Alive>,
-    /// Comes with a snapshot's first part, and with changes that hold a reload.
+    /// This comes with a snapshot's first part, and with changes that hold a reload.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub about: Option<About>,
 }
@@ -33,7 +33,7 @@ pub struct Frame {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Snapshot {
     pub next: u64,
-    /// Counts from 0.
+    /// This counts from 0.
     pub part: usize,
     pub parts: usize,
     pub votes: Vec<Vote>,
@@ -60,7 +60,7 @@ fn known_entries<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<(u64, Change)
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Alive {
     pub next: u64,
-    /// Since the engine last caught up.
+    /// The time since the engine last caught up.
     pub age: Span,
     pub blind: bool,
 }

@@ -5,13 +5,13 @@ use qualm_common::merge::{About, News, Stamp};
 use qualm_common::model::input::Vote;
 use serde::{Deserialize, Serialize};
 
-use super::Position;
 use super::frame::{Changes, Frame, Snapshot};
+use super::position::Position;
 
-/// More than any monitor's roster, so it only bounds what a broken source can make a hub hold.
+/// This exceeds any monitor's roster, so it only bounds what a broken source can make a hub hold.
 const MAX_SNAPSHOT_VOTES: usize = 1 << 20;
 
-/// A reader's request to its publisher.
+/// A reader's request to its publisher. NATS carries it as JSON.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Resend {
     /// The first entry that it lacks. None asks for a snapshot.
@@ -25,7 +25,7 @@ pub struct Accepted {
     pub gap: Option<Resend>,
 }
 
-struct Assembly {
+struct PartialSnapshot {
     at: Position,
     about: About,
     next_part: usize,
@@ -36,7 +36,7 @@ struct Assembly {
 #[derive(Default)]
 pub struct Intake {
     next: Option<Position>,
-    assembly: Option<Assembly>,
+    partial: Option<PartialSnapshot>,
 }
 
 impl Intake {
@@ -67,7 +67,7 @@ impl Intake {
         })
     }
 
-    /// None is a gap.
+    /// Gives None if something before it is missing.
     fn advance(
         &mut self,
         expected: u64,
@@ -95,7 +95,7 @@ impl Intake {
         )
     }
 
-    /// None is a gap.
+    /// Gives None if something before it is missing.
     fn assemble(
         &mut self,
         run: u32,
@@ -108,32 +108,32 @@ impl Intake {
             return Ok(Some(Vec::new()));
         }
         let at = Position { run, number };
-        let begun = about.map(|about| Assembly {
+        let begun = about.map(|about| PartialSnapshot {
             at,
             about,
             next_part: 0,
             votes: Vec::new(),
         });
-        let assembly = begun.or(self.assembly.take());
-        let Some(mut assembly) = assembly.filter(|a| (a.at, a.next_part) == (at, snapshot.part))
+        let partial = begun.or(self.partial.take());
+        let Some(mut partial) = partial.filter(|a| (a.at, a.next_part) == (at, snapshot.part))
         else {
             return Ok(None);
         };
-        assembly.votes.extend(snapshot.votes);
-        assembly.next_part += 1;
+        partial.votes.extend(snapshot.votes);
+        partial.next_part += 1;
         ensure!(
-            assembly.votes.len() <= MAX_SNAPSHOT_VOTES,
+            partial.votes.len() <= MAX_SNAPSHOT_VOTES,
             "its snapshot is over the limit of {MAX_SNAPSHOT_VOTES} nodes"
         );
-        if assembly.next_part < snapshot.parts {
-            self.assembly = Some(assembly);
+        if partial.next_part < snapshot.parts {
+            self.partial = Some(partial);
             return Ok(Some(Vec::new()));
         }
         self.next = Some(at);
         let snapshot = News::Snapshot {
-            votes: assembly.votes,
+            votes: partial.votes,
             missed: expected.map_or(0, |expected| number - expected),
         };
-        Ok(Some(vec![News::About(assembly.about), snapshot]))
+        Ok(Some(vec![News::About(partial.about), snapshot]))
     }
 }

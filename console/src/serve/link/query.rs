@@ -1,4 +1,6 @@
 //! Questions and commands. Verdicts are pushed, but figures are fetched only when someone looks.
+//!
+//! These types travel as JSON, so their fields and variants are frozen.
 
 use anyhow::{Context, Result, ensure};
 use qualm_common::model::id::Name;
@@ -18,12 +20,12 @@ const MAX_ORIGIN_BYTES: usize = 1_024;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Query {
-    /// Answered with null at once, to time the path.
+    /// The answer is null at once, to time the path.
     Ping,
     Status {
         brief: bool,
     },
-    /// Answered with null for a node that is not on the roster.
+    /// The answer is null for a node that is not on the roster.
     Node {
         name: Name,
         window: Span,
@@ -59,7 +61,7 @@ pub fn decode<T: DeserializeOwned>(answer: &[u8]) -> Result<T> {
     serde_json::from_slice(answer).context("the answer is not that of a qualm monitor or hub")
 }
 
-/// As JSON. Blocks as the observer does.
+/// Gives the answer as JSON. It blocks as the observer does.
 pub fn answer(observer: &dyn Observer, query: Query) -> Result<Vec<u8>> {
     use serde_json::to_vec;
     Ok(match query {
@@ -70,11 +72,11 @@ pub fn answer(observer: &dyn Observer, query: Query) -> Result<Vec<u8>> {
         Query::Fleet => to_vec(&observer.fleet()?),
         Query::Review => to_vec(&observer.review()?),
         Query::Recent => to_vec(&observer.recent_events(RECENT_EVENTS)),
-        Query::Command { command, origin } => to_vec(&obey(observer, command, &origin)?),
+        Query::Command { command, origin } => to_vec(&run_command(observer, command, &origin)?),
     }?)
 }
 
-fn obey(observer: &dyn Observer, command: Command, origin: &str) -> Result<Done> {
+fn run_command(observer: &dyn Observer, command: Command, origin: &str) -> Result<Done> {
     ensure!(
         !matches!(command, Command::Witness { .. }),
         "only the process that made a fault can witness it"

@@ -5,10 +5,10 @@
 
 use super::curve::{BINS, Curve, Spread};
 
-const ECHOES: usize = 16;
+const MAX_PATTERNS: usize = 16;
 /// Stalls within this factor of each other may have one cause.
-const ALIKE: f32 = 4.0;
-/// In intervals. Closer stalls are one burst, which the short memory covers.
+const ALIKE_FACTOR: f32 = 4.0;
+/// This is in intervals. Closer stalls are one burst, which the short memory covers.
 const SHORTEST_LAG: f32 = 20.0;
 /// A timer may fire this often without a stall that shows.
 const MAX_ROUNDS: f32 = 3.0;
@@ -18,10 +18,10 @@ const DRIFT: f32 = 0.0015;
 /// The chance that a new lag repeats, before any has been tried, and how many tries that is worth.
 const FIRST_GUESS: f32 = 0.02;
 const FIRST_GUESS_TRIES: f32 = 15.0;
-/// How many of an echo's own tries the record of new lags is worth.
-const DOUBT: f32 = 0.3;
-/// Above 1, since the stall ends the wait, and the rest of its window is never paid for.
-const BOLDNESS: f32 = 3.0;
+/// This is how many of a pattern's own tries the hit rate of new lags is worth.
+const PRIOR_TRIES: f32 = 0.3;
+/// This is above 1, since a stall ends the wait, so the rest of its window costs nothing.
+const FORECAST_WEIGHT: f32 = 3.0;
 /// The next stall may be this much longer than the longest so far.
 const HEADROOM: f32 = 1.3;
 const SPREAD: Spread = Spread {
@@ -30,13 +30,13 @@ const SPREAD: Spread = Spread {
 };
 
 #[derive(Clone, Copy, Debug, Default)]
-struct Record {
+struct HitRate {
     hits: f32,
     tries: f32,
 }
 
-impl Record {
-    fn note(&mut self, credit: f32) {
+impl HitRate {
+    fn record(&mut self, credit: f32) {
         self.hits += credit;
         self.tries += 1.0;
     }
@@ -46,17 +46,18 @@ impl Record {
     }
 }
 
+/// A stall that may come back after the same lag.
 #[derive(Clone, Debug)]
-struct Echo {
+struct Pattern {
     size: f32,
-    /// Infinite for a stall that had no forerunner.
+    /// This is infinite for a stall with no similar one before it.
     lag: f32,
     /// When the last stall began that was not much smaller.
     last: f64,
-    record: Record,
+    hit_rate: HitRate,
 }
 
-impl Echo {
+impl Pattern {
     fn slack(&self) -> f32 {
         SLACK + DRIFT * self.lag
     }
@@ -84,26 +85,26 @@ impl Echo {
 
 /// Times are in intervals.
 #[derive(Clone, Debug, Default)]
-pub struct Echoes {
-    /// Oldest first.
-    echoes: Vec<Echo>,
-    /// Of lags that had never repeated. It stays low on a path whose losses are random.
-    newcomers: Record,
+pub struct PeriodicStalls {
+    /// The oldest comes first.
+    patterns: Vec<Pattern>,
+    /// The hit rate of lags that had never repeated. It stays low on a path whose losses are random.
+    unproven: HitRate,
     now: f64,
-    /// No echo is due before this, which spares nearly every beat a look at them.
+    /// No stall is due before this, which spares nearly every beat a look at them.
     quiet_until: f64,
 }
 
-impl Echoes {
-    pub const MAX_HEAP_BYTES: usize = ECHOES * size_of::<Echo>();
+impl PeriodicStalls {
+    pub const MAX_HEAP_BYTES: usize = MAX_PATTERNS * size_of::<Pattern>();
 
-    pub fn pass(&mut self, time: f32) {
+    pub fn advance(&mut self, time: f32) {
         self.now += f64::from(time);
         if !self.is_quiet() {
             let rounds = self
-                .echoes
+                .patterns
                 .iter()
-                .filter_map(|echo| echo.next_round(self.now));
+                .filter_map(|pattern| pattern.next_round(self.now));
             let soonest = rounds
                 .map(|(_, opens_in)| opens_in)
                 .fold(f32::INFINITY, f32::min);
@@ -116,79 +117,77 @@ impl Echoes {
         self.now < self.quiet_until
     }
 
-    /// After a gap of unknown length: the lags still hold, but not when they started.
+    /// Call this after a gap of unknown length. The lags still hold, but not when they started.
     pub fn lose_phase(&mut self) {
-        for echo in &mut self.echoes {
-            echo.last = f64::NEG_INFINITY;
+        for pattern in &mut self.patterns {
+            pattern.last = f64::NEG_INFINITY;
         }
     }
 
     /// Notes a stall that begins now.
-    pub fn hear(&mut self, size: f32) {
+    pub fn record_stall(&mut self, size: f32) {
         let (mut lag, mut foreseen) = (f32::INFINITY, false);
-        for echo in self.echoes.iter_mut().filter(|e| e.size <= size * ALIKE) {
-            let age = (self.now - std::mem::replace(&mut echo.last, self.now)) as f32;
-            let is_alike = size <= echo.size * ALIKE;
+        for pattern in self
+            .patterns
+            .iter_mut()
+            .filter(|e| e.size <= size * ALIKE_FACTOR)
+        {
+            let age = (self.now - std::mem::replace(&mut pattern.last, self.now)) as f32;
+            let is_alike = size <= pattern.size * ALIKE_FACTOR;
             if is_alike {
                 lag = lag.min(age);
             }
-            let Some(credit) = echo.credit(age).filter(|_| age.is_finite()) else {
+            let Some(credit) = pattern.credit(age).filter(|_| age.is_finite()) else {
                 continue;
             };
-            if echo.record.hits == 0.0 {
-                self.newcomers.note(credit);
+            if pattern.hit_rate.hits == 0.0 {
+                self.unproven.record(credit);
             }
-            echo.record.note(credit);
+            pattern.hit_rate.record(credit);
             if credit == 1.0 && is_alike {
                 foreseen = true;
-                echo.lag += (age - echo.lag) / (echo.record.hits + 1.0);
-                echo.size = echo.size.max(size);
+                pattern.lag += (age - pattern.lag) / (pattern.hit_rate.hits + 1.0);
+                pattern.size = pattern.size.max(size);
             }
         }
         if !foreseen {
-            self.remember(
-                size,
-                if lag < SHORTEST_LAG {
-                    f32::INFINITY
-                } else {
-                    lag
-                },
-            );
+            let is_burst = lag < SHORTEST_LAG;
+            self.remember(size, if is_burst { f32::INFINITY } else { lag });
         }
         self.quiet_until = 0.0;
     }
 
     fn remember(&mut self, size: f32, lag: f32) {
-        if self.echoes.len() == ECHOES {
-            // The younger half has not had its chance yet.
-            let worth = |i: usize| self.echoes[i].record.chance(FIRST_GUESS, DOUBT);
-            let worst = (0..ECHOES / 2).min_by(|&a, &b| worth(a).total_cmp(&worth(b)));
-            self.echoes.remove(worst.unwrap_or(0));
+        if self.patterns.len() == MAX_PATTERNS {
+            // Only the older half is evicted, since the younger has not had time to repeat.
+            let worth = |i: usize| self.patterns[i].hit_rate.chance(FIRST_GUESS, PRIOR_TRIES);
+            let worst = (0..MAX_PATTERNS / 2).min_by(|&a, &b| worth(a).total_cmp(&worth(b)));
+            self.patterns.remove(worst.unwrap_or(0));
         }
-        self.echoes.push(Echo {
+        self.patterns.push(Pattern {
             size,
             lag,
             last: self.now,
-            record: Record::default(),
+            hit_rate: HitRate::default(),
         });
     }
 
     /// Adds the stalls that may begin before the next beat.
-    pub fn warn(&self, forecast: &mut Curve<BINS>) {
+    pub fn add_to(&self, forecast: &mut Curve<BINS>) {
         if self.is_quiet() {
             return;
         }
         let untried = self
-            .newcomers
+            .unproven
             .chance(FIRST_GUESS * FIRST_GUESS_TRIES, FIRST_GUESS_TRIES);
-        for echo in &self.echoes {
-            let open = echo
+        for pattern in &self.patterns {
+            let open = pattern
                 .next_round(self.now)
                 .filter(|&(_, opens_in)| opens_in <= 0.0);
             if let Some((round, _)) = open {
-                let chance = echo.record.chance(untried, DOUBT) / (round * round);
-                let stall = Curve::of_one(echo.size * HEADROOM, SPREAD);
-                forecast.add(&stall, BOLDNESS * chance / (2.0 * echo.slack()));
+                let chance = pattern.hit_rate.chance(untried, PRIOR_TRIES) / (round * round);
+                let stall = Curve::of_one(pattern.size * HEADROOM, SPREAD);
+                forecast.add(&stall, FORECAST_WEIGHT * chance / (2.0 * pattern.slack()));
             }
         }
     }

@@ -1,11 +1,26 @@
-//! What the agent has to tell its operator.
+//! What the state machine needs from its driver, and what it has to tell the operator.
 
 use std::fmt;
 use std::net::SocketAddr;
 
 use crate::model::fault::Order;
+use crate::model::message::Pressure;
 use crate::protocol::wire::Refusal;
+use crate::time::Span;
 
+pub trait Sink {
+    fn send(&mut self, to: SocketAddr, datagram: &[u8]);
+
+    /// Takes a line for the log. The sender does not repeat one until it has changed.
+    fn note(&mut self, _note: Note) {}
+
+    /// The host's pressure since this was last asked, `period` ago.
+    fn pressure(&mut self, _period: Span) -> Pressure {
+        Pressure::default()
+    }
+}
+
+/// A line for the log.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Note {
     Joined(SocketAddr),

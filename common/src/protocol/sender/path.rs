@@ -1,67 +1,68 @@
-//! The agent's dealings with one monitor address.
+//! The agent's session, handshake and beats toward one monitor address.
 
 use std::net::SocketAddr;
 
 use rand::Rng;
 
-use super::contact::Contact;
+use super::acks::AckTracker;
 use super::handshake::Handshake;
+use super::identity::Identity;
 use super::schedule::Schedule;
+use super::sink::{Note, Sink};
 use super::stream::Stream;
-use super::{Identity, Note, Sink};
 use crate::model::id::MonitorId;
 use crate::protocol::auth::Channel;
 use crate::protocol::wire::{Ack, Body, Datagram, Kind, Refusal};
 use crate::time::{Moment, Span};
 
-/// So that a monitor that keeps closing the session is not asked again on every beat.
+/// Handshakes are spaced, so a monitor that keeps closing the session is not asked on every beat.
 const HANDSHAKES_APART: Span = Span::from_millis(500);
 const PROFILE_RETRY: Span = Span::from_millis(250);
-const PARTING_REPEATS: u32 = 2;
-const PARTING_APART: Span = Span::from_millis(15);
+const CLOSING_REPEATS: u32 = 2;
+const CLOSING_REPEATS_APART: Span = Span::from_millis(15);
 
 pub(super) struct Session {
     pub channel: Channel,
     pub round_trip: Span,
-    /// The newest that the monitor sent.
+    /// The newest ack that the monitor sent.
     pub ack: Ack,
     /// The monitor said that it does not know this session. Anyone on the path can say so, so
     /// the session stays in use until another is open.
-    pub disowned: bool,
+    pub unknown_to_monitor: bool,
     /// Its key has been replaced.
-    pub outdated: bool,
+    pub has_old_key: bool,
 }
 
 /// A goodbye or a release, with its remaining repeats.
-struct Parting {
+struct ClosingMessage {
     channel: Channel,
     body: Body<'static>,
     left: u32,
     due: Moment,
 }
 
-pub(super) struct Link {
+pub(super) struct MonitorPath {
     pub address: SocketAddr,
-    /// Still among the addresses that the driver gave.
+    /// The address is still among those that the driver gave.
     pub listed: bool,
-    /// Among those that the agent should beat to now.
+    /// The agent should beat to this address now.
     pub chosen: bool,
     /// Whether relayed data goes this way.
     pub carrying: bool,
     pub stream: Stream,
     pub session: Option<Session>,
     pub handshake: Option<Handshake>,
-    pub contact: Contact,
+    pub acks: AckTracker,
     /// Who last answered here.
     pub monitor: Option<MonitorId>,
     next_handshake: Moment,
     /// The revision last sent, and when to send it again.
     profile_sent: (u32, Moment),
-    parting: Option<Box<Parting>>,
+    closing: Option<Box<ClosingMessage>>,
     last_note: Option<Note>,
 }
 
-impl Link {
+impl MonitorPath {
     pub fn new(address: SocketAddr, schedule: Schedule) -> Self {
         Self {
             address,
@@ -71,11 +72,11 @@ impl Link {
             stream: Stream::new(schedule),
             session: None,
             handshake: None,
-            contact: Contact::default(),
+            acks: AckTracker::default(),
             monitor: None,
             next_handshake: Moment::ZERO,
             profile_sent: (0, Moment::ZERO),
-            parting: None,
+            closing: None,
             last_note: None,
         }
     }
@@ -93,8 +94,8 @@ impl Link {
         due.unwrap_or(Moment::NEVER)
     }
 
-    pub fn parting_due(&self) -> Moment {
-        self.parting.as_ref().map_or(Moment::NEVER, |p| p.due)
+    pub fn closing_due(&self) -> Moment {
+        self.closing.as_ref().map_or(Moment::NEVER, |p| p.due)
     }
 
     /// Does nothing without a session.
@@ -102,16 +103,16 @@ impl Link {
         let Some(session) = &mut self.session else {
             return;
         };
-        let asks = body.kind() == Kind::Profile || self.contact.should_ask(now, self.carrying);
+        let asks = body.kind() == Kind::Profile || self.acks.should_ask(now, self.carrying);
         let datagram = session.channel.seal(body, asks);
         if asks {
-            self.contact.ask(now);
+            self.acks.ask(now);
         }
         self.transmit(&datagram, body.payload().len(), sink);
     }
 
     fn transmit(&mut self, datagram: &Datagram, payload: usize, sink: &mut impl Sink) {
-        self.stream.spend(datagram.len() - payload);
+        self.stream.count_overhead(datagram.len() - payload);
         sink.send(self.address, datagram);
     }
 
@@ -121,17 +122,17 @@ impl Link {
         }
     }
 
-    /// The key has changed.
-    pub fn renew(&mut self) {
+    /// Asks for a new handshake, and keeps the open session until that succeeds.
+    pub fn mark_key_changed(&mut self) {
         self.handshake = None;
         if let Some(session) = &mut self.session {
-            session.outdated = true;
+            session.has_old_key = true;
         }
     }
 
     pub fn refused(&mut self, refusal: Refusal, session: u32, sink: &mut impl Sink) {
         if let Some(open) = (self.session.as_mut()).filter(|s| s.channel.session() == session) {
-            open.disowned = true;
+            open.unknown_to_monitor = true;
         } else if self.is_joining() {
             self.handshake = None;
         }
@@ -140,19 +141,19 @@ impl Link {
         }
     }
 
-    /// Something genuine came in the open session.
+    /// Notes that an authentic datagram came in the open session.
     pub fn hear(&mut self, now: Moment, sink: &mut impl Sink) {
-        self.contact.hear(now);
+        self.acks.hear(now);
         if let Some(session) = &mut self.session {
-            session.disowned = false;
-            if !session.outdated {
+            session.unknown_to_monitor = false;
+            if !session.has_old_key {
                 self.note(Note::Joined(self.address), sink);
             }
         }
     }
 
     /// Sends what is due of the handshake and the profile. Returns when more will be.
-    pub fn do_chores(
+    pub fn maintain_session(
         &mut self,
         now: Moment,
         identity: &Identity,
@@ -160,7 +161,7 @@ impl Link {
         sink: &mut impl Sink,
     ) -> Moment {
         // A refusal has already said more about the silence.
-        if self.contact.is_silent() && !matches!(self.last_note, Some(Note::Refused(..))) {
+        if self.acks.is_silent() && !matches!(self.last_note, Some(Note::Refused(..))) {
             self.note(Note::Silent(self.address), sink);
         }
         let handshake_due = self.shake_hands(now, identity, random, sink);
@@ -176,7 +177,7 @@ impl Link {
     ) -> Moment {
         // Silence may mean a monitor that restarted and whose refusals do not get here. Knocks
         // at least show it that the agent lives.
-        let sound = |s: &Session| !s.disowned && !s.outdated && !self.contact.is_silent();
+        let sound = |s: &Session| !s.unknown_to_monitor && !s.has_old_key && !self.acks.is_silent();
         let needless = self.session.as_ref().is_some_and(sound) && !self.is_joining();
         self.handshake.take_if(|handshake| handshake.has_lapsed());
         if !self.chosen || needless {
@@ -193,15 +194,15 @@ impl Link {
         }
         let (datagram, due) = (handshake.attempt(now, identity), handshake.due);
         if !self.is_open() {
-            self.contact.ask(now);
+            self.acks.ask(now);
         }
         self.transmit(&datagram, 0, sink);
         due
     }
 
     fn send_profile(&mut self, now: Moment, identity: &Identity, sink: &mut impl Sink) -> Moment {
-        let behind = |s: &Session| s.ack.revision < identity.revision && !s.disowned;
-        if !self.session.as_ref().is_some_and(behind) || self.contact.is_silent() {
+        let behind = |s: &Session| s.ack.revision < identity.revision && !s.unknown_to_monitor;
+        if !self.session.as_ref().is_some_and(behind) || self.acks.is_silent() {
             return Moment::NEVER;
         }
         let (revision, retry) = self.profile_sent;
@@ -213,34 +214,34 @@ impl Link {
         self.profile_sent.1
     }
 
-    /// Ends its dealings without a word.
+    /// Drops the session and any handshake without telling the monitor.
     pub fn close(&mut self) -> Option<Session> {
         self.handshake = None;
-        self.contact = Contact::default();
+        self.acks = AckTracker::default();
         self.carrying = false;
         self.session.take()
     }
 
     /// Ends the session with a goodbye or a release.
-    pub fn part(&mut self, now: Moment, body: Body<'static>, sink: &mut impl Sink) {
+    pub fn close_with(&mut self, now: Moment, body: Body<'static>, sink: &mut impl Sink) {
         if let Some(Session { channel, .. }) = self.close() {
-            self.parting = Some(Box::new(Parting {
+            self.closing = Some(Box::new(ClosingMessage {
                 channel,
                 body,
-                left: 1 + PARTING_REPEATS,
+                left: 1 + CLOSING_REPEATS,
                 due: now,
             }));
-            self.repeat_parting(now, sink);
+            self.repeat_closing(now, sink);
         }
     }
 
-    pub fn repeat_parting(&mut self, now: Moment, sink: &mut impl Sink) {
-        let Some(mut parting) = self.parting.take_if(|parting| parting.due <= now) else {
+    pub fn repeat_closing(&mut self, now: Moment, sink: &mut impl Sink) {
+        let Some(mut closing) = self.closing.take_if(|closing| closing.due <= now) else {
             return;
         };
-        self.transmit(&parting.channel.seal(&parting.body, false), 0, sink);
-        parting.left -= 1;
-        parting.due = now + PARTING_APART;
-        self.parting = (parting.left > 0).then_some(parting);
+        self.transmit(&closing.channel.seal(&closing.body, false), 0, sink);
+        closing.left -= 1;
+        closing.due = now + CLOSING_REPEATS_APART;
+        self.closing = (closing.left > 0).then_some(closing);
     }
 }

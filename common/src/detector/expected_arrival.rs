@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::model::Beat;
+use super::rule::Observation;
 use super::window::{Gap, float};
 
 /// How far the arrivals in the window lie behind the newest, in some unit.
@@ -36,7 +36,7 @@ pub struct ExpectedArrival {
     slots: Lags,
     /// (beat, slots) for the few gaps in the window that did not span one slot, oldest first.
     skips: VecDeque<(u32, u32)>,
-    /// Wraps.
+    /// The number of the newest beat, which wraps.
     beat: u32,
     arrivals: u32,
     window: u32,
@@ -60,7 +60,7 @@ impl ExpectedArrival {
     }
 
     #[inline]
-    pub fn learn(&mut self, beat: &Beat) {
+    pub fn learn(&mut self, beat: &Observation) {
         let slots = beat.sample.slots;
         self.beat = self.beat.wrapping_add(1);
         if slots != 1 {

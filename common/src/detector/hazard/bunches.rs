@@ -1,21 +1,21 @@
-//! Radio links deliver in frames, so gaps bunch at a few lengths. A wait between two buys nothing.
+//! Radio networks deliver in frames, so gaps bunch at a few lengths. A wait between two buys nothing.
 
 use super::curve::greater;
 
 const GAPS: usize = 32;
 /// With fewer recent gaps beyond a timeout, an empty stretch before it is only the thin tail.
-const WITNESSES: u32 = 3;
-/// Kept beyond a bunch, in intervals.
+const MIN_GAPS_BEYOND: u32 = 3;
+/// A timeout stays this many intervals beyond a bunch.
 const MARGIN: f32 = 0.03;
 
 /// The latest gaps, in intervals.
 #[derive(Clone, Debug)]
-pub struct Frames {
+pub struct GapBunches {
     gaps: [f32; GAPS],
     next: usize,
 }
 
-impl Frames {
+impl GapBunches {
     pub const NEW: Self = Self {
         gaps: [1.0; GAPS],
         next: 0,
@@ -29,7 +29,7 @@ impl Frames {
     /// Pulls a timeout back to just past the last gap that it covers. It keeps timeouts in order.
     pub fn trim(&self, timeout: f32) -> f32 {
         let beyond: u32 = self.gaps.iter().map(|&gap| u32::from(gap > timeout)).sum();
-        if beyond < WITNESSES {
+        if beyond < MIN_GAPS_BEYOND {
             return timeout;
         }
         let covered = self

@@ -1,7 +1,8 @@
 //! One model with its clamps and its current timeout.
 
-use super::Sample;
-use super::model::{Beat, Model, Rule};
+use super::model::Model;
+use super::rule::{Observation, Rule};
+use super::sample::Sample;
 use super::spec::Spec;
 use super::window::{Gap, Ring};
 use crate::time::Span;
@@ -12,7 +13,7 @@ const ENOUGH_SAMPLES: u8 = 16;
 const CAUTIOUS_INTERVALS: f64 = 4.0;
 
 #[derive(Clone, Debug)]
-pub struct Member {
+pub struct Clamped {
     model: Model,
     timeout: Span,
     min: Span,
@@ -22,12 +23,12 @@ pub struct Member {
     samples_wanted: u8,
 }
 
-impl Member {
-    /// Exactly as its paper has it. The interval is in microseconds.
+impl Clamped {
+    /// Builds the detector exactly as its paper has it. The interval is in microseconds.
     pub fn new(spec: &Spec, interval: f64) -> Self {
         let (model, min, max) = spec.build(interval);
         let cautious = Span::from_micros((CAUTIOUS_INTERVALS * interval) as u64);
-        let mut member = Self {
+        let mut clamped = Self {
             model,
             timeout: Span::ZERO,
             min,
@@ -35,8 +36,8 @@ impl Member {
             cautious_min: cautious.max(min),
             samples_wanted: 0,
         };
-        member.refresh();
-        member
+        clamped.refresh();
+        clamped
     }
 
     pub fn cautious(mut self) -> Self {
@@ -73,7 +74,7 @@ impl Member {
         if self.is_pull() {
             return;
         }
-        let timeout = self.model.advance(&Beat {
+        let timeout = self.model.advance(&Observation {
             sample,
             gap,
             gaps,

@@ -1,0 +1,186 @@
+//! What was seen around a silence, the cause that follows from it, and both in plain words.
+
+use serde::{Deserialize, Serialize};
+
+use super::kind::Cause;
+use crate::model::message::Pressure;
+use crate::text::{counted, rounded_ms};
+
+/// Pressure under this many thousandths is everyday noise.
+const NOTABLE_PRESSURE: u16 = 10;
+
+/// What the engine saw around one silence. It holds nothing about injected faults.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Evidence {
+    pub interval_ms: f64,
+    /// The gap runs from the last beat before the silence to the first after it, or to now.
+    pub gap_ms: f64,
+    /// This is false while the node is still silent.
+    pub returned: bool,
+    /// The node came back as a new incarnation.
+    pub restarted: bool,
+    /// The time between the sending of those two beats, on the agent's clock.
+    pub send_gap_ms: f64,
+    /// How late the agent woke to send the beat that ended the silence.
+    pub lateness_ms: f64,
+    /// Counters skipped between the two beats.
+    pub missing: u64,
+    /// How many of those beats arrived later, out of order.
+    pub overtaken: u64,
+    /// Confirming probes sent during the silence.
+    pub probes: u32,
+    /// Answers of any kind that arrived during it.
+    pub answers: u32,
+    /// How much of the silence the monitor itself was stalled for.
+    pub observer_stall_ms: f64,
+    /// Datagrams that the monitor's socket dropped during it.
+    pub observer_drops: u64,
+    /// The longest timer lateness in the agent's reports since the silence began.
+    pub reported_stall_ms: f64,
+    /// The highest figures in those reports.
+    pub pressure: Pressure,
+}
+
+/// The time by which a gap outlasted the interval, split by where it went.
+#[derive(Default)]
+struct Shares {
+    excess: f64,
+    stall: f64,
+    loss: f64,
+    delay: f64,
+}
+
+impl Evidence {
+    /// A cause must account for over half of the time by which the gap outlasted the interval.
+    pub fn cause(&self) -> Cause {
+        if self.restarted {
+            return Cause::Restart;
+        }
+        if !self.returned {
+            return Cause::Silent;
+        }
+        let shares = self.shares();
+        // Beats that the monitor's own socket dropped look just like those that the path did.
+        let loser = if self.observer_drops > 0 {
+            Cause::Observer
+        } else {
+            Cause::PathLoss
+        };
+        // The agent measures a late wake-up itself, so only a stall of the monitor outranks it.
+        let candidates = [
+            (self.observer_stall_ms, Cause::Observer),
+            (shares.stall, Cause::HostStall),
+            (shares.loss, loser),
+            (shares.delay, Cause::PathDelay),
+        ];
+        let is_major = |&(ms, _): &(f64, Cause)| ms > 0.0 && ms > shares.excess / 2.0;
+        let major = candidates.into_iter().find(is_major);
+        major.map_or(Cause::Unknown, |(_, cause)| cause)
+    }
+
+    /// Beats that were sent and never came.
+    fn lost(&self) -> u64 {
+        self.missing.saturating_sub(self.overtaken)
+    }
+
+    fn shares(&self) -> Shares {
+        let excess = (self.gap_ms - self.interval_ms).max(0.0);
+        if self.send_gap_ms <= 0.0 {
+            // The first beat of a session has no earlier one to be compared with.
+            return Shares {
+                excess,
+                stall: self.lateness_ms.min(excess),
+                ..Shares::default()
+            };
+        }
+        let unsent = (self.send_gap_ms - self.interval_ms).max(0.0);
+        // The beat that tells of a late wake-up may itself be lost, but the counter still shows the pause.
+        let unnumbered = unsent - self.missing as f64 * self.interval_ms;
+        let stall = unnumbered.max(self.lateness_ms.min(unsent));
+        let skipped = unsent - stall;
+        let per_beat = skipped / self.missing.max(1) as f64;
+        let overtaken = self.missing - self.lost();
+        Shares {
+            excess,
+            stall,
+            loss: per_beat * self.lost() as f64,
+            delay: per_beat * overtaken as f64 + (self.gap_ms - self.send_gap_ms).max(0.0),
+        }
+    }
+
+    /// Gives each fact with the cause that it supports.
+    pub(super) fn facts(&self) -> Vec<(Cause, String)> {
+        let mut facts = Vec::new();
+        if self.restarted {
+            let fact = "it came back as a new process".to_owned();
+            facts.push((Cause::Restart, fact));
+        } else if self.returned {
+            self.add_gap_facts(&mut facts);
+        } else if self.gap_ms > 0.0 {
+            let fact = format!("no beat came for {}", rounded_ms(self.gap_ms));
+            facts.push((Cause::Silent, fact));
+        }
+        if self.observer_stall_ms > 0.0 {
+            let stall = rounded_ms(self.observer_stall_ms);
+            let fact = format!("the monitor did not run for {stall}");
+            facts.push((Cause::Observer, fact));
+        }
+        if self.observer_drops > 0 {
+            let drops = counted(self.observer_drops, "datagram");
+            let fact = format!("the monitor's socket dropped {drops}");
+            facts.push((Cause::Observer, fact));
+        }
+        // A stalled agent answers its queued probes as it wakes, so those answers are no evidence.
+        if self.answers > 0 && self.cause() != Cause::HostStall {
+            let answers = counted(self.answers.into(), "probe");
+            facts.push((Cause::Unknown, format!("it answered {answers} meanwhile")));
+        } else if self.answers == 0 && self.probes > 0 {
+            let probes = counted(self.probes.into(), "probe");
+            facts.push((Cause::Unknown, format!("{probes} went unanswered")));
+        }
+        facts
+    }
+
+    fn add_gap_facts(&self, facts: &mut Vec<(Cause, String)>) {
+        let shares = self.shares();
+        let is_notable = |ms: f64| ms > shares.excess / 10.0;
+        let stalled = is_notable(shares.stall);
+        if stalled {
+            let fact = format!("the agent woke {} late", rounded_ms(shares.stall));
+            facts.push((Cause::HostStall, fact));
+            facts.extend(self.pressures().map(|fact| (Cause::HostStall, fact)));
+        }
+        if self.lost() > 0 {
+            let fact = format!("{} left and never came", counted(self.lost(), "beat"));
+            facts.push((Cause::PathLoss, fact));
+        }
+        if is_notable(shares.delay) {
+            let beats = if stalled {
+                "beats"
+            } else {
+                "beats sent on time"
+            };
+            let fact = format!("{beats} were held up by {}", rounded_ms(shares.delay));
+            facts.push((Cause::PathDelay, fact));
+        }
+        if self.overtaken > 0 {
+            let fact = format!("{} came out of order", counted(self.overtaken, "beat"));
+            facts.push((Cause::PathDelay, fact));
+        }
+    }
+
+    fn pressures(&self) -> impl Iterator<Item = String> {
+        let pressure = self.pressure;
+        let figures = [
+            ("CPU pressure", pressure.cpu),
+            ("memory pressure", pressure.memory),
+            ("I/O pressure", pressure.io),
+            ("CPU steal", pressure.steal),
+        ];
+        figures.into_iter().filter_map(|(what, share)| {
+            let share = share.filter(|&share| share >= NOTABLE_PRESSURE)?;
+            Some(format!("{what} was {}%", share / 10))
+        })
+    }
+}

@@ -1,0 +1,32 @@
+//! What the gateway takes in, and where its results go.
+
+use std::net::SocketAddr;
+
+use crate::model::input::Input;
+use crate::protocol::wire::Frame;
+use crate::time::Moment;
+
+pub trait Sink {
+    /// The engine is to apply this at the moment that was passed to the gateway.
+    fn input(&mut self, input: Input);
+    fn send(&mut self, to: SocketAddr, datagram: &[u8]);
+    /// Passes a relayed datagram on, as the application wrote it.
+    fn forward(&mut self, payload: &[u8]);
+}
+
+/// A datagram, with when and from where it came.
+#[derive(Clone, Copy)]
+pub(super) struct Received<'a> {
+    pub at: Moment,
+    pub from: SocketAddr,
+    pub frame: Frame<'a>,
+}
+
+impl Received<'_> {
+    /// The source may be forged, so it never gets more bytes than it sent.
+    pub fn answer_unverified(&self, answer: &[u8], sink: &mut impl Sink) {
+        if answer.len() <= self.frame.size() {
+            sink.send(self.from, answer);
+        }
+    }
+}
