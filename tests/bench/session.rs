@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use qualm::harness::session::{Replay, sizes};
+use qualm::harness::recording::{Replay, sizes};
 use qualm_common::time::{Moment, Span};
 
 use crate::measure::{header, quantile, resident_kib_if_alive, row};

@@ -1,5 +1,6 @@
 //! Scores and tunes detectors on beats that were measured earlier.
 
 pub mod eval;
+pub mod progress;
 pub mod trace;
 pub mod tune;

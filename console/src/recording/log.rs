@@ -1,10 +1,11 @@
 //! A recording opened for reading: a file, a folder of segments, or a stream.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io;
+use std::io::Read;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, bail};
 use qualm_common::model::event::WallTime;
@@ -15,7 +16,7 @@ use tempfile::TempPath;
 use super::format::{FILE_HEADER, Frame, MAGIC, VERSION, decode};
 use super::outline::Outline;
 use super::record::{Record, Stamped};
-use super::scan::{Found, Position, Scanner, Segment};
+use super::scan::{FoundBlock, Position, Scanner, Segment};
 use super::store::{FOLDER, segments_in};
 use super::window::Window;
 use crate::base::sync::lock;
@@ -25,7 +26,7 @@ pub fn is_log(head: &[u8]) -> bool {
     head.starts_with(MAGIC)
 }
 
-/// Cheap to clone.
+/// Clones are cheap, and share their warnings.
 #[derive(Clone)]
 pub struct Log {
     pub name: Arc<str>,
@@ -109,9 +110,9 @@ impl Log {
         })
     }
 
-    /// Narrows it to about its last `bytes`.
+    /// Narrows the window to about the last `bytes` of the recording.
     pub fn latest(&self, bytes: u64) -> Self {
-        let since = self.outline.mark_within(bytes, self.outline.end()).at;
+        let since = self.outline.seek_point_within(bytes, self.outline.end()).at;
         Self {
             window: since.max(*self.window.start())..=*self.window.end(),
             ..self.clone()
@@ -129,20 +130,16 @@ impl Log {
         self.outline.time_at(at)
     }
 
-    /// What is missing from it. Reading may add more.
+    /// Says what is missing from the recording. Reading may add more.
     pub fn warnings(&self) -> Vec<String> {
-        self.notes().clone()
+        lock(&self.warnings).clone()
     }
 
-    /// Tells the user the same on standard error.
+    /// Prints the warnings on standard error.
     pub fn log_warnings(&self) {
         for warning in self.warnings() {
             crate::base::output::remark(format_args!("warning: {warning}"));
         }
-    }
-
-    fn notes(&self) -> MutexGuard<'_, Vec<String>> {
-        lock(&self.warnings)
     }
 
     fn warn_of_unreadable_records(&self) {
@@ -150,7 +147,7 @@ impl Log {
             "{} holds records that this release cannot read, which are left out",
             self.name
         );
-        let mut notes = self.notes();
+        let mut notes = lock(&self.warnings);
         if !notes.contains(&warning) {
             notes.push(warning);
         }
@@ -168,18 +165,26 @@ impl Log {
     /// Writes the sound blocks that the window needs as one file, from the checkpoint before it.
     pub fn copy_to(&self, out: &mut impl io::Write) -> Result<()> {
         out.write_all(FILE_HEADER)?;
-        let mut reader = self.read_from(self.outline.mark_before(*self.window.start()).position);
-        while let Some(block) = reader.next_block()? {
-            if block.start() > *self.window.end() {
-                break;
-            }
-            out.write_all(&block.frame.around(reader.scanner.payload()))?;
+        self.blocks_for_window(|reader, block| {
+            Ok(out.write_all(&block.frame.around(reader.scanner.payload()))?)
+        })
+    }
+
+    /// Passes on each block from the checkpoint before the window to the window's end.
+    pub(super) fn blocks_for_window(
+        &self,
+        mut each: impl FnMut(&Reader, Block) -> Result<()>,
+    ) -> Result<()> {
+        let (since, until) = (*self.window.start(), *self.window.end());
+        let mut reader = self.read_from(self.outline.seek_point_before(since).position);
+        while let Some(block) = reader.next_block()?.filter(|block| block.start() <= until) {
+            each(&reader, block)?;
         }
         Ok(())
     }
 }
 
-/// None if it does not start with a whole header.
+/// Returns None if the input does not start with a whole header.
 fn version_of(reader: &mut impl Read) -> io::Result<Option<u16>> {
     let mut head = Vec::new();
     reader
@@ -207,24 +212,24 @@ fn check_version(name: &str, version: u16) -> Result<()> {
 
 /// How a block follows the one read before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Joint {
+pub enum Continuity {
     Seamless,
     AfterGap,
-    /// Also the first block that a reader reads.
+    /// The first block that a reader reads also counts as this.
     NewRun,
 }
 
 #[derive(Clone, Copy)]
 pub struct Block {
     pub frame: Frame,
-    pub joint: Joint,
+    pub continuity: Continuity,
     pub run: usize,
-    /// Added to its moments to give the timeline's.
+    /// This is added to the block's moments to give the timeline's.
     pub shift: Span,
 }
 
 impl Block {
-    /// On the timeline.
+    /// The block's start on the timeline.
     pub fn start(&self) -> Moment {
         self.frame.first + self.shift
     }
@@ -260,35 +265,37 @@ impl Reader {
     }
 
     pub fn next_block(&mut self) -> Result<Option<Block>> {
-        let Some(Found { frame, position }) = self.scanner.next_block()? else {
+        let Some(FoundBlock { frame, position }) = self.scanner.next_block()? else {
             return Ok(None);
         };
         let run = self.log.outline.run_of(position);
-        let joint = match self.previous.replace((run, frame.number)) {
-            Some(previous) if previous == (run, frame.number.wrapping_sub(1)) => Joint::Seamless,
-            Some((same, _)) if same == run => Joint::AfterGap,
-            _ => Joint::NewRun,
+        let continuity = match self.previous.replace((run, frame.number)) {
+            Some(previous) if previous == (run, frame.number.wrapping_sub(1)) => {
+                Continuity::Seamless
+            }
+            Some((same, _)) if same == run => Continuity::AfterGap,
+            _ => Continuity::NewRun,
         };
         let shift = self.log.outline.runs.get(run).map(|run| run.shift);
         Ok(Some(Block {
             frame,
-            joint,
+            continuity,
             run,
             shift: shift.unwrap_or_default(),
         }))
     }
 
-    /// Of the block last read, on its run's own clock.
+    /// Decodes the block that was read last. The moments are on its run's own clock.
     pub fn records(&self, block: &Block) -> Vec<Stamped> {
         let frame = &block.frame;
-        let echo = block.joint != Joint::Seamless && !frame.opens_with_checkpoint;
+        let echo = block.continuity != Continuity::Seamless && !frame.opens_with_checkpoint;
         let contents = decode(frame, self.scanner.payload(), echo);
         if contents.as_ref().is_none_or(|read| read.skipped > 0) {
             self.log.warn_of_unreadable_records();
         }
         let mut records = contents.unwrap_or_default().records;
         if echo {
-            // Any clock in the echo was read earlier than it now seems to have been.
+            // The echo repeats records of the block before, so any clock reading in it is stale.
             let clock = Record::Input(Input::Clock(frame.time_at(frame.first)));
             let echoed = records.partition_point(|&(at, _)| at <= frame.first);
             records.insert(echoed, (frame.first, clock));

@@ -1,30 +1,30 @@
-//! The session log: recording and replay.
+//! Recordings: writing the log, and reading it back.
 //!
 //! Writing goes `recorder` → `writer` → `store`. Reading goes `scan` → `log`, and from there to
-//! `signs` (what nodes sent), `story` (what the monitor concluded) or `player` (an engine).
+//! `observations` (what nodes sent), `conclusions` (events and incidents) or `player` (an engine).
 
-mod docket;
+mod conclusions;
 mod format;
-pub mod lab;
+pub mod internals;
 mod log;
+mod observations;
+mod open_incidents;
 mod outline;
 mod player;
 mod record;
 mod recorder;
 mod scan;
-mod signs;
 mod store;
-mod story;
 #[cfg(test)]
 mod tests;
 mod window;
 mod writer;
 
+pub use conclusions::{RecordedEpisode, RecordedIncident, recorded_episodes};
 pub use log::{Log, is_log};
+pub use observations::{Arrival, Observation};
 pub use outline::Run;
-pub use player::{Place, Player, Rerun, Told};
+pub use player::{Conclusion, Player, PlayerState, Rerun};
 pub use recorder::{Recorder, Target};
 pub use scan::Position;
-pub use signs::{Arrival, Sign};
-pub use story::{Case, Finding, cases};
-pub use window::Window;
+pub use window::{When, Window};

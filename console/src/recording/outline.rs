@@ -10,7 +10,7 @@ use qualm_common::model::event::WallTime;
 use qualm_common::time::{Moment, Span};
 
 use super::format::Frame;
-use super::scan::{Damage, Found, Position, Scanner, Segment};
+use super::scan::{Damage, FoundBlock, Position, Scanner, Segment};
 
 const MAX_WARNINGS: usize = 20;
 /// A clock that was years out must not leave a void of years between two runs.
@@ -19,16 +19,16 @@ const LONGEST_BREAK: Span = Span::from_secs(400 * 86_400);
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Run {
     pub position: Position,
-    /// Added to its own moments to give the timeline's.
+    /// This is added to the run's own moments to give the timeline's.
     pub shift: Span,
-    /// On the timeline, as `end` is.
+    /// Both `start` and `end` are on the timeline.
     pub start: Moment,
     pub end: Moment,
 }
 
 /// A place from which reading can start: a checkpoint, or what is left of a run's beginning.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Mark {
+pub struct SeekPoint {
     pub position: Position,
     pub at: Moment,
     pub bytes_before: u64,
@@ -37,7 +37,7 @@ pub struct Mark {
 #[derive(Default)]
 pub struct Outline {
     pub runs: Vec<Run>,
-    pub marks: Vec<Mark>,
+    pub seek_points: Vec<SeekPoint>,
     /// The wall clock at the start of each run, and after each step.
     clocks: Vec<(Moment, WallTime)>,
     pub bytes: u64,
@@ -66,7 +66,7 @@ impl Outline {
         Ok(outline)
     }
 
-    fn add(&mut self, &Found { frame, position }: &Found, previous: Option<Frame>) {
+    fn add(&mut self, &FoundBlock { frame, position }: &FoundBlock, previous: Option<Frame>) {
         let starts_run = !previous.is_some_and(|previous| is_same_run(&previous, &frame));
         if starts_run {
             self.start_run(&frame, position);
@@ -78,7 +78,7 @@ impl Outline {
         run.end = run.end.max(frame.last + run.shift);
         if starts_run || frame.opens_with_checkpoint {
             let bytes_before = self.bytes;
-            self.marks.push(Mark {
+            self.seek_points.push(SeekPoint {
                 position,
                 at,
                 bytes_before,
@@ -159,17 +159,22 @@ impl Outline {
         run.copied().unwrap_or_default()
     }
 
-    /// The last mark at or before `at`, or else the first.
-    pub fn mark_before(&self, at: Moment) -> Mark {
-        let mark = latest(&self.marks, |mark| mark.at <= at);
-        mark.copied().unwrap_or_default()
+    /// The last seek point at or before `at`, or else the first.
+    pub fn seek_point_before(&self, at: Moment) -> SeekPoint {
+        let point = latest(&self.seek_points, |point| point.at <= at);
+        point.copied().unwrap_or_default()
     }
 
-    /// The earliest mark from which no more than `bytes` lie before the mark that precedes `at`.
-    pub fn mark_within(&self, bytes: u64, at: Moment) -> Mark {
-        let least = self.mark_before(at).bytes_before.saturating_sub(bytes);
-        let index = self.marks.partition_point(|mark| mark.bytes_before < least);
-        self.marks.get(index).copied().unwrap_or_default()
+    /// The earliest seek point that lies within `bytes` of the one before `at`.
+    pub fn seek_point_within(&self, bytes: u64, at: Moment) -> SeekPoint {
+        let least = self
+            .seek_point_before(at)
+            .bytes_before
+            .saturating_sub(bytes);
+        let index = self
+            .seek_points
+            .partition_point(|point| point.bytes_before < least);
+        self.seek_points.get(index).copied().unwrap_or_default()
     }
 
     pub fn time_at(&self, at: Moment) -> WallTime {

@@ -13,21 +13,18 @@ use qualm_common::model::settings::{MAX_DETECTORS, Settings};
 use qualm_common::model::view::{NodeDetail, Review};
 use qualm_common::time::{Moment, Span};
 
-use super::log::{Block, Cursor, Joint, Log, Reader};
+use super::log::{Block, Continuity, Cursor, Log, Reader};
 use super::record::{Checkpoint, Record, Stamped};
 use super::scan::Position;
 
 /// The engine waits this long for evidence after a node returns, and a little more is safe.
 const SETTLING_MS: f64 = 2_001.0;
 
-/// Whether to tell the story as it was recorded, or to work it out anew.
-#[derive(Clone, Debug, Default, clap::Args)]
+/// Whether events and incidents are read as they were recorded, or worked out anew.
+#[derive(Clone, Debug, Default)]
 pub struct Rerun {
-    /// Show what these detectors would have done instead (repeatable; the first is the verdict)
-    #[arg(long = "detector", value_name = "SPEC")]
+    /// These replace the recorded detectors, unless there are none.
     pub detectors: Vec<Spec>,
-    /// Work the verdicts out anew from the recorded inputs, with the recorded settings
-    #[arg(long)]
     pub recompute: bool,
 }
 
@@ -45,7 +42,7 @@ impl Rerun {
         Ok(())
     }
 
-    /// What whoever reads the result must know.
+    /// A warning that must go with verdicts that other detectors worked out.
     pub fn caveat(&self) -> Option<String> {
         let verdict = self.detectors.first()?;
         Some(format!(
@@ -67,17 +64,17 @@ impl Rerun {
     }
 }
 
-/// What playing brings to light. Times are on the run's own clock.
-pub enum Told<'a> {
+/// What the monitor concluded from its inputs. Times are on the run's own clock.
+pub enum Conclusion<'a> {
     Event(&'a Event),
     Incident(&'a Incident),
 }
 
 /// All of a player but its open file, so that a copy can be kept to seek to.
 #[derive(Clone)]
-pub struct Place {
+pub struct PlayerState {
     pub engine: Engine,
-    /// Added to the engine's moments to give the timeline's.
+    /// This is added to the engine's moments to give the timeline's.
     pub shift: Span,
     /// The wall clock, carried back to the run's moment zero.
     epoch: WallTime,
@@ -86,12 +83,12 @@ pub struct Place {
     /// How many of its records have been played. None until it has been entered.
     played: Option<usize>,
     /// Whether the next checkpoint is to start an engine, to repair this one, or neither.
-    awaiting: Joint,
+    next_checkpoint: Continuity,
     cursor: Cursor,
 }
 
 pub struct Player {
-    pub place: Place,
+    pub state: PlayerState,
     reader: Reader,
     rerun: Rerun,
     /// The nodes whose curves are kept, as soon as they are on the roster.
@@ -100,28 +97,28 @@ pub struct Player {
 
 impl Player {
     pub fn at(log: &Log, position: Position, rerun: &Rerun) -> Self {
-        let place = Place {
+        let state = PlayerState {
             engine: uncharted(Settings::default()),
             shift: Span::ZERO,
             block: None,
             epoch: WallTime(0),
             played: None,
-            awaiting: Joint::NewRun,
+            next_checkpoint: Continuity::NewRun,
             cursor: position.into(),
         };
-        Self::resume(log, place, rerun)
+        Self::resume(log, state, rerun)
     }
 
     /// Starts at the checkpoint that gives the detectors `warm_up` before `at`, if the run is that old.
     pub fn before(log: &Log, at: Moment, warm_up: Span, rerun: &Rerun) -> Self {
-        let position = log.outline.mark_before(at - warm_up).position;
+        let position = log.outline.seek_point_before(at - warm_up).position;
         Self::at(log, position.max(log.outline.run_at(at).position), rerun)
     }
 
-    pub fn resume(log: &Log, place: Place, rerun: &Rerun) -> Self {
+    pub fn resume(log: &Log, state: PlayerState, rerun: &Rerun) -> Self {
         Self {
-            reader: log.read_from(place.cursor),
-            place,
+            reader: log.read_from(state.cursor),
+            state,
             rerun: rerun.clone(),
             charted: Vec::new(),
         }
@@ -129,7 +126,7 @@ impl Player {
 
     /// `wanted`, or the start of the next block if nothing is recorded until then.
     pub fn next_stop(&self, wanted: Moment) -> Moment {
-        match (&self.place.block, self.place.played) {
+        match (&self.state.block, self.state.played) {
             (Some((block, _)), None) => wanted.max(block.start()),
             _ => wanted,
         }
@@ -140,23 +137,23 @@ impl Player {
         self.start_charts();
     }
 
-    /// Plays all that came up to `to` on the timeline, and passes on the story.
-    pub fn play_to(&mut self, to: Moment, tell: &mut impl FnMut(Told)) -> Result<()> {
+    /// Plays the log up to `to` on the timeline, and passes on each conclusion.
+    pub fn play_to(&mut self, to: Moment, emit: &mut impl FnMut(Conclusion)) -> Result<()> {
         loop {
-            if let Some((block, records)) = self.place.block.clone() {
-                if self.place.played.is_none() {
+            if let Some((block, records)) = self.state.block.clone() {
+                if self.state.played.is_none() {
                     if block.start() > to {
                         return Ok(());
                     }
-                    self.enter(&block, tell);
+                    self.enter(&block, emit);
                 }
-                let (end, mut played) = (to - block.shift, self.place.played.unwrap_or(0));
+                let (end, mut played) = (to - block.shift, self.state.played.unwrap_or(0));
                 for (at, record) in records[played..].iter().take_while(|(at, _)| *at <= end) {
-                    self.play(*at, record, tell);
+                    self.play(*at, record, emit);
                     played += 1;
                 }
-                self.place.played = Some(played);
-                self.idle_to(end.min(block.frame.last), tell);
+                self.state.played = Some(played);
+                self.idle_to(end.min(block.frame.last), emit);
                 if end < block.frame.last {
                     return Ok(());
                 }
@@ -164,16 +161,16 @@ impl Player {
             let Some(block) = self.reader.next_block()? else {
                 return Ok(());
             };
-            self.place.block = Some((block, self.reader.records(&block).into()));
-            self.place.played = None;
-            self.place.cursor = self.reader.cursor();
+            self.state.block = Some((block, self.reader.records(&block).into()));
+            self.state.played = None;
+            self.state.cursor = self.reader.cursor();
         }
     }
 
-    /// The engine's, with its times on the timeline.
+    /// The engine's detail of a node, with its times on the timeline.
     pub fn detail(&self, node: &Name, window: Span) -> Option<NodeDetail> {
-        let shift = self.place.shift.as_millis_f64();
-        let mut detail = self.place.engine.detail(node, window)?;
+        let shift = self.state.shift.as_millis_f64();
+        let mut detail = self.state.engine.detail(node, window)?;
         detail.curves.start_ms += shift;
         for mark in &mut detail.marks {
             mark.began_ms += shift;
@@ -184,8 +181,8 @@ impl Player {
 
     /// The engine's scorecards, with their times on the timeline.
     pub fn review(&self) -> Review {
-        let shift = self.place.shift.as_millis_f64();
-        let mut review = self.place.engine.review();
+        let shift = self.state.shift.as_millis_f64();
+        let mut review = self.state.engine.review();
         review.incidents.clear();
         for card in &mut review.faults {
             card.began_ms += shift;
@@ -196,67 +193,66 @@ impl Player {
 
     /// Suspicions that the engine has not closed yet, or has only just.
     pub fn unsettled(&self) -> Vec<Incident> {
-        let settled_before = self.place.engine.now().as_millis_f64() - SETTLING_MS;
-        let mut incidents = self.place.engine.review().incidents;
+        let settled_before = self.state.engine.now().as_millis_f64() - SETTLING_MS;
+        let mut incidents = self.state.engine.review().incidents;
         incidents
             .retain(|incident| incident.node.is_some() && incident.ended_ms() >= settled_before);
         incidents
     }
 
-    fn enter(&mut self, block: &Block, tell: &mut impl FnMut(Told)) {
+    fn enter(&mut self, block: &Block, emit: &mut impl FnMut(Conclusion)) {
         let first = block.frame.first;
-        match block.joint {
-            Joint::Seamless => {}
-            Joint::AfterGap => {
+        match block.continuity {
+            Continuity::Seamless => {}
+            Continuity::AfterGap => {
                 // Nothing is known of the gap, so it must count against no node.
-                let now = self.place.engine.now();
-                self.place
-                    .engine
-                    .apply(now, &Input::Stalled { until: first });
-                self.place.engine.take_outputs();
-                if self.place.awaiting == Joint::Seamless {
-                    self.place.awaiting = Joint::AfterGap;
+                let now = self.state.engine.now();
+                let stall = Input::Stalled { until: first };
+                self.state.engine.apply(now, &stall);
+                self.state.engine.take_outputs();
+                if self.state.next_checkpoint == Continuity::Seamless {
+                    self.state.next_checkpoint = Continuity::AfterGap;
                 }
             }
-            Joint::NewRun => {
-                self.place.engine = uncharted(self.rerun.applied_to(&Settings::default()));
-                self.place.shift = block.shift;
-                self.place.awaiting = Joint::NewRun;
-                self.apply(first, &Input::Clock(block.frame.time_at(first)), tell);
+            Continuity::NewRun => {
+                self.state.engine = uncharted(self.rerun.applied_to(&Settings::default()));
+                self.state.shift = block.shift;
+                self.state.next_checkpoint = Continuity::NewRun;
+                self.apply(first, &Input::Clock(block.frame.time_at(first)), emit);
             }
         }
     }
 
-    fn play(&mut self, at: Moment, record: &Record, tell: &mut impl FnMut(Told)) {
+    fn play(&mut self, at: Moment, record: &Record, emit: &mut impl FnMut(Conclusion)) {
         match record {
             Record::Input(Input::Reload(settings)) => {
                 let reload = Input::Reload(Box::new(self.rerun.applied_to(settings)));
-                self.apply(at, &reload, tell);
+                self.apply(at, &reload, emit);
             }
-            Record::Input(input) => self.apply(at, input, tell),
-            Record::Checkpoint(checkpoint) => self.take_up(at, checkpoint),
+            Record::Input(input) => self.apply(at, input, emit),
+            Record::Checkpoint(checkpoint) => self.restore(at, checkpoint),
             _ if self.rerun.is_anew() => {}
-            Record::Event(event) => tell(Told::Event(event)),
-            Record::Incident(incident) => tell(Told::Incident(incident)),
+            Record::Event(event) => emit(Conclusion::Event(event)),
+            Record::Incident(incident) => emit(Conclusion::Incident(incident)),
         }
     }
 
-    /// What the engine says as it is brought up to date is no news, so none of it is told.
-    fn take_up(&mut self, at: Moment, checkpoint: &Checkpoint) {
-        let place = &mut self.place;
-        let awaited = std::mem::replace(&mut place.awaiting, Joint::Seamless);
-        if awaited == Joint::Seamless {
+    /// Brings the engine up to a checkpoint. Its outputs meanwhile are old news, and are dropped.
+    fn restore(&mut self, at: Moment, checkpoint: &Checkpoint) {
+        let state = &mut self.state;
+        let awaited = std::mem::replace(&mut state.next_checkpoint, Continuity::Seamless);
+        if awaited == Continuity::Seamless {
             return;
         }
         let settings = self.rerun.applied_to(&checkpoint.settings);
-        place.epoch = checkpoint.clock.carried(at, Moment::ZERO);
+        state.epoch = checkpoint.clock.carried(at, Moment::ZERO);
         let mut inputs = vec![Input::Clock(checkpoint.clock)];
-        if awaited == Joint::NewRun {
-            place.engine = uncharted(settings);
+        if awaited == Continuity::NewRun {
+            state.engine = uncharted(settings);
             let roster = checkpoint.roster.clone();
             inputs.extend(roster.map(|roster| Input::Restore(Box::new(roster))));
         } else {
-            if settings != *place.engine.settings() {
+            if settings != *state.engine.settings() {
                 inputs.push(Input::Reload(Box::new(settings)));
             }
             let sessions = checkpoint.roster.iter().flat_map(|roster| &roster.sessions);
@@ -267,33 +263,33 @@ impl Player {
             }));
         }
         for input in &inputs {
-            place.engine.apply(at, input);
+            state.engine.apply(at, input);
         }
         if checkpoint.roster.is_some() {
-            place.engine.take_outputs();
+            state.engine.take_outputs();
         }
         self.start_charts();
     }
 
     /// Moves the engine's clock on without doing anything that the live engine did not.
-    fn idle_to(&mut self, to: Moment, tell: &mut impl FnMut(Told)) {
-        if to > self.place.engine.now() {
+    fn idle_to(&mut self, to: Moment, emit: &mut impl FnMut(Conclusion)) {
+        if to > self.state.engine.now() {
             // A reading of the clock serves deadlines as any input does, but sends no probes.
-            let clock = self.place.epoch.carried(Moment::ZERO, to);
-            self.apply(to, &Input::Clock(clock), tell);
+            let clock = self.state.epoch.carried(Moment::ZERO, to);
+            self.apply(to, &Input::Clock(clock), emit);
         }
     }
 
-    fn apply(&mut self, at: Moment, input: &Input, tell: &mut impl FnMut(Told)) {
-        self.place.engine.apply(at, input);
+    fn apply(&mut self, at: Moment, input: &Input, emit: &mut impl FnMut(Conclusion)) {
+        self.state.engine.apply(at, input);
         if let Input::Clock(clock) = input {
-            self.place.epoch = clock.carried(at, Moment::ZERO);
+            self.state.epoch = clock.carried(at, Moment::ZERO);
         }
         let is_anew = self.rerun.is_anew();
-        for output in self.place.engine.take_outputs().filter(|_| is_anew) {
+        for output in self.state.engine.take_outputs().filter(|_| is_anew) {
             match output {
-                Output::Event(event) => tell(Told::Event(&event)),
-                Output::Incident(incident) => tell(Told::Incident(&incident)),
+                Output::Event(event) => emit(Conclusion::Event(&event)),
+                Output::Incident(incident) => emit(Conclusion::Incident(&incident)),
                 _ => {}
             }
         }
@@ -304,7 +300,7 @@ impl Player {
 
     fn start_charts(&mut self) {
         for node in &self.charted {
-            self.place.engine.chart(node);
+            self.state.engine.chart(node);
         }
     }
 }

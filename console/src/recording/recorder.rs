@@ -20,31 +20,31 @@ use super::writer::{Batch, Writer};
 use crate::base::files;
 use crate::base::health::Health;
 
-/// Just under the 2 s that a crash may cost.
+/// This is just under the 2 s of recording that a crash may cost.
 const BLOCK_LENGTH: Span = Span::from_millis(1_900);
 const CHECKPOINT_EVERY: Span = Span::from_secs(30);
 const BATCH_RECORDS: usize = 1_024;
-/// Rides out 5 s of a stuck disk at 100,000 beats a second.
+/// The queue rides out 5 s of a stuck disk at 100,000 beats a second.
 const QUEUED_BATCHES: usize = 512;
 /// A simulation waits for the disk instead, so it needs little room.
 const QUEUED_BATCHES_LOSSLESS: usize = 16;
-const DISK_PATIENCE: Duration = Duration::from_secs(10);
+const DISK_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Where to record. With neither path, a rolling recording is kept in a temporary folder.
 #[derive(Clone, Debug, Default)]
 pub struct Target {
-    /// `--record`.
+    /// The file that `--record` names.
     pub file: Option<PathBuf>,
-    /// `--force`.
+    /// Whether `--force` was given.
     pub overwrite: bool,
-    /// `--state-dir`. The rolling recording goes in a folder inside it.
+    /// The rolling recording goes in a folder inside `--state-dir`.
     pub state_dir: Option<PathBuf>,
     /// Waits for the disk rather than drop a record, as a simulation can.
     pub lossless: bool,
 }
 
 impl Target {
-    /// A full disk, or a want of a temporary folder, is a warning: detection matters more.
+    /// A full disk or a missing temporary folder is only a warning, since detection matters more.
     fn stores(&self, budget: u64, health: &Health) -> Result<Vec<Box<dyn Store>>> {
         let mut stores: Vec<Box<dyn Store>> = Vec::new();
         let rolling = match (&self.state_dir, &self.file) {
@@ -52,12 +52,12 @@ impl Target {
             (None, None) => Some(Rolling::temporary(budget)),
             (None, Some(_)) => None,
         };
-        let is_bearable = |error: &anyhow::Error| {
+        let is_harmless = |error: &anyhow::Error| {
             self.state_dir.is_none() || error.downcast_ref::<io::Error>().is_some_and(is_disk_full)
         };
         match rolling {
             Some(Ok(rolling)) => stores.push(Box::new(rolling)),
-            Some(Err(error)) if is_bearable(&error) => {
+            Some(Err(error)) if is_harmless(&error) => {
                 health.warn("recording", format!("not recording: {error:#}"));
             }
             Some(Err(error)) => return Err(error),
@@ -170,7 +170,7 @@ impl Recorder {
         }
     }
 
-    /// Cheap enough to ask after every input.
+    /// This is cheap enough to ask after every input.
     pub fn wants_checkpoint(&self) -> bool {
         self.now >= self.checkpoint_due
     }
@@ -248,7 +248,7 @@ impl Recorder {
         self.seal();
         self.queue = None;
         loop {
-            match self.ended.recv_timeout(DISK_PATIENCE) {
+            match self.ended.recv_timeout(DISK_TIMEOUT) {
                 Ok(result) => return result,
                 Err(RecvTimeoutError::Timeout) if self.lossless => {}
                 Err(_) => bail!("the end of the recording could not be written"),
@@ -272,7 +272,7 @@ pub struct Flush {
 impl Flush {
     /// Gives the log's file or folder once it holds all that was recorded before the flush.
     pub fn wait(self) -> Result<Option<PathBuf>> {
-        if self.stored.recv_timeout(DISK_PATIENCE) == Err(RecvTimeoutError::Timeout) {
+        if self.stored.recv_timeout(DISK_TIMEOUT) == Err(RecvTimeoutError::Timeout) {
             bail!("the disk that holds the recording does not answer");
         }
         Ok(self.path)

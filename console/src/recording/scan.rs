@@ -11,7 +11,7 @@ use super::format::{FILE_HEADER, Frame};
 
 pub struct Segment {
     pub path: PathBuf,
-    /// As it was when the log was opened, so that every pass over a growing log sees the same.
+    /// The length when the log was opened, so that every pass over a growing log sees the same.
     pub length: u64,
 }
 
@@ -21,7 +21,7 @@ pub struct Position {
     pub offset: u64,
 }
 
-pub struct Found {
+pub struct FoundBlock {
     pub frame: Frame,
     pub position: Position,
 }
@@ -57,7 +57,7 @@ impl Scanner {
         self.next
     }
 
-    /// Of the block last found.
+    /// The payload of the block that was found last.
     pub fn payload(&self) -> &[u8] {
         &self.payload
     }
@@ -67,7 +67,7 @@ impl Scanner {
         self.damage.take()
     }
 
-    pub fn next_block(&mut self) -> Result<Option<Found>> {
+    pub fn next_block(&mut self) -> Result<Option<FoundBlock>> {
         while let Some(segment) = self.segments.get(self.next.segment) {
             self.next.offset = self.next.offset.max(FILE_HEADER.len() as u64);
             match self.search(segment.length) {
@@ -92,12 +92,12 @@ impl Scanner {
         Ok(None)
     }
 
-    fn search(&mut self, length: u64) -> io::Result<Option<Found>> {
+    fn search(&mut self, length: u64) -> io::Result<Option<FoundBlock>> {
         while self.next.offset < length {
             let position = self.next;
             if let Some(frame) = self.block_here(length - position.offset)? {
                 self.next.offset += Frame::SIZE as u64 + u64::from(frame.length);
-                return Ok(Some(Found { frame, position }));
+                return Ok(Some(FoundBlock { frame, position }));
             }
             let ahead = self.reader()?.fill_buf()?;
             let marker = ahead.iter().skip(1).position(|&b| b == Frame::MARKER[0]);
@@ -133,7 +133,7 @@ impl Scanner {
         file.read_exact(into)
     }
 
-    /// Standing at `self.next`.
+    /// Returns a reader that stands at `self.next`.
     fn reader(&mut self) -> io::Result<&mut BufReader<File>> {
         let next = self.next;
         let file = match self.file.take() {

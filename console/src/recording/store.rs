@@ -19,7 +19,7 @@ const SEGMENTS_IN_BUDGET: u64 = 8;
 /// A full disk may cost old history, but never these newest segments.
 const SEGMENTS_SPARED: usize = 2;
 const TEMPORARY_PREFIX: &str = "qualm-recording-";
-/// The temporary folder may be in memory.
+/// The budget is small because the temporary folder may be in memory.
 const TEMPORARY_BUDGET: u64 = 64 << 20;
 
 pub trait Store: Send {
@@ -77,7 +77,7 @@ impl Store for LogFile {
 pub struct Rolling {
     folder: PathBuf,
     budget: u64,
-    /// With their lengths, oldest first.
+    /// The full segments and their lengths, oldest first.
     closed: VecDeque<(PathBuf, u64)>,
     open: Option<LogFile>,
     next_number: u64,
@@ -209,7 +209,7 @@ fn number_of(segment: &Path) -> Option<u64> {
     stem.parse().ok().filter(|_| stem.len() == 10)
 }
 
-/// With their lengths, oldest first.
+/// Lists a folder's segments and their lengths, oldest first.
 pub fn segments_in(folder: &Path) -> io::Result<Vec<(PathBuf, u64)>> {
     let mut segments = Vec::new();
     for entry in fs::read_dir(folder)? {

@@ -11,21 +11,17 @@ use qualm_common::time::{Moment, Span, SpanError};
 
 use super::outline::Outline;
 
-#[derive(Clone, Debug, Default, clap::Args)]
+/// The part of a recording to read. An end that is not given is open.
+#[derive(Clone, Debug, Default)]
 pub struct Window {
-    /// Start here: 03:12 or "2026-01-02 03:12" (local time), 2026-01-02T03:12:00Z, 90s (from the
-    /// session's start), -10m (before the recording's end) or "10m ago"
-    #[arg(long, value_name = "WHEN", allow_hyphen_values = true)]
     pub since: Option<When>,
-    /// End here, written as for --since
-    #[arg(long, value_name = "WHEN", allow_hyphen_values = true)]
     pub until: Option<When>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum When {
     At(Timestamp),
-    /// In the local zone, on whichever day suits the recording.
+    /// The time is in the local zone, on whichever day suits the recording.
     TimeOfDay(Time),
     AfterStart(Span),
     BeforeEnd(Span),

@@ -20,17 +20,18 @@ pub struct Batch {
     pub records: Vec<Stamped>,
     /// Records were dropped just before these.
     pub after_loss: bool,
-    /// Ends the block, which covers the time up to then.
+    /// The block ends after this batch, and covers the time up to this moment.
     pub seal: Option<Moment>,
-    /// Dropped once the batch is stored.
+    /// This is dropped once the batch is stored, which wakes whoever waits for it.
     pub waiter: Option<Sender<()>>,
 }
 
+#[derive(Default)]
 pub struct Writer {
     stores: Vec<Destination>,
     health: Arc<Health>,
     wants_checkpoint: Arc<AtomicBool>,
-    /// Of the block under way.
+    /// The frame of the block that is being filled.
     frame: Frame,
     encoder: Encoder,
     records: u64,
@@ -63,11 +64,7 @@ impl Writer {
                 run,
                 ..Frame::default()
             },
-            encoder: Encoder::default(),
-            records: 0,
-            context: Vec::new(),
-            previous_context: Vec::new(),
-            first_failure: None,
+            ..Self::default()
         }
     }
 
@@ -110,7 +107,7 @@ impl Writer {
             Record::Checkpoint(point) => self.frame.epoch = point.clock.carried(at, Moment::ZERO),
             _ => {}
         }
-        // Only a checkpoint that opens a file is the sole source of what it says.
+        // A checkpoint is echoed in the next block only if it opens a file, where nothing else says the same.
         let is_sole = !is_checkpoint
             || self.frame.number == 0
             || self.stores.iter().any(|to| to.store.wants_checkpoint());

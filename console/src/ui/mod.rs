@@ -1,5 +1,12 @@
-//! What people read: the terminal console, reports and text tables.
+//! What people read: the terminal console, reports, plots and text tables.
 
+mod axis;
+pub mod csv;
 pub mod export;
+pub mod format;
+mod html;
+pub mod progress;
+pub mod results;
+mod svg;
 pub mod table;
 pub mod tui;

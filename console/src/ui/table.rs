@@ -3,6 +3,16 @@
 use qualm_common::text::printable;
 use unicode_width::UnicodeWidthStr;
 
+/// Cells with the titles of their columns, so that the two cannot drift apart.
+pub type Row = Vec<(&'static str, String)>;
+
+/// Without rows it is empty.
+pub fn titled_table(rows: impl IntoIterator<Item = Row>) -> String {
+    let split = |row: Row| -> (Vec<_>, Vec<_>) { row.into_iter().unzip() };
+    let (titles, rows): (Vec<_>, Vec<_>) = rows.into_iter().map(split).unzip();
+    table(titles.first().map_or(&[], Vec::as_slice), &rows)
+}
+
 /// Lines up cells by their width on screen. Columns in which every cell starts with a digit go right.
 pub fn table(header: &[&str], rows: &[Vec<String>]) -> String {
     let header: Vec<String> = header.iter().map(|&title| title.to_owned()).collect();

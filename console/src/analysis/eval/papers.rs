@@ -1,6 +1,8 @@
-//! The experiments in the papers that can be rerun without their data.
+//! The experiments in the papers that can be rerun without their data. The types that
+//! derive `Serialize` are the output of `papers --json`.
 
-use indicatif::ProgressBar;
+use std::path::Path;
+
 use qualm_common::detector::{Detector, Spec};
 use qualm_common::time::Span;
 use rand::{Rng, SeedableRng};
@@ -9,19 +11,21 @@ use rand_distr::StandardNormal;
 use rayon::prelude::*;
 use serde::Serialize;
 
-use super::dial::Dial;
-use super::score::{DEFAULT_WARMUP, Stretch};
-use super::search::{self, Goal};
+use super::parameter::Parameter;
+use super::score::{DEFAULT_WARMUP, ScoredRange};
+use super::search;
+use super::search::Goal;
+use crate::analysis::progress::Progress;
 use crate::analysis::trace::{Row, Trace};
 
 const INTERVAL: Span = Span::from_secs(10);
 const DELAY_SD_US: f64 = 500e3;
 pub const PAPER_BEATS: u64 = 1_000_000;
 
-/// One of Satzger's two, with the places at which its curves are read.
+/// One of Satzger's two experiments, with the places at which its curves are read.
 pub struct Setup {
     pub loss: f64,
-    /// Per million beats.
+    /// These counts are per million beats.
     pub mistakes: [u64; 2],
     pub detection_ms: [f64; 2],
 }
@@ -65,18 +69,21 @@ pub struct Reading {
     pub detection_ms: f64,
 }
 
-/// Each turns the setting that the paper turns, on its window of 1,000. The paper gives Bertier one point; here its `phi` turns.
-pub fn dials() -> anyhow::Result<Vec<(String, Dial)>> {
-    let main = |text: &str| anyhow::Ok(Dial::main(&text.parse()?));
-    let threshold = Dial::new(&"satzger".parse()?, "threshold", [0.001, 1.0], 0.001);
-    let dials = [
+/// Each varies the setting that the paper varies, on its window of 1,000. The paper gives Bertier
+/// one point, and here its `phi` varies.
+pub fn parameters() -> anyhow::Result<Vec<(String, Parameter)>> {
+    let main = |text: &str| anyhow::Ok(Parameter::main(&text.parse()?));
+    let threshold = Parameter::new(&"satzger".parse()?, "threshold", [0.001, 1.0], 0.001);
+    let parameters = [
         ("chen", main("chen:window=1000")?),
         ("bertier", main("bertier")?),
         ("phi", main("phi")?),
         ("satzger", threshold),
         ("hazard", main("hazard")?),
     ];
-    Ok(dials.map(|(name, dial)| (name.to_owned(), dial)).into())
+    Ok(parameters
+        .map(|(name, param)| (name.to_owned(), param))
+        .into())
 }
 
 impl Setup {
@@ -95,19 +102,20 @@ impl Setup {
         Trace::from_rows(rows, Some(INTERVAL))
     }
 
-    /// Advances `progress` by one for each dial.
+    /// Advances `progress` by one for each parameter.
     pub fn run(
         &self,
-        dials: &[(String, Dial)],
+        parameters: &[(String, Parameter)],
         beats: u64,
         seed: u64,
-        progress: &ProgressBar,
+        progress: &Progress,
     ) -> anyhow::Result<Experiment> {
         let trace = self.trace(beats, seed);
-        let stretch = [Stretch::after_warmup(&trace, DEFAULT_WARMUP).map_err(anyhow::Error::msg)?];
-        let curve = |(name, dial): &(String, Dial)| {
+        let range =
+            [ScoredRange::after_warmup(&trace, DEFAULT_WARMUP).map_err(anyhow::Error::msg)?];
+        let curve = |(name, param): &(String, Parameter)| {
             let read = |goal: Goal, figure: f64| {
-                let point = search::seek(dial, &stretch, goal);
+                let point = search::seek(param, &range, goal);
                 Reading {
                     goal: figure,
                     met: goal.is_met(&point),
@@ -124,7 +132,10 @@ impl Setup {
                 at_detection: times.map(|&ms| read(Goal::Detection(ms), ms)).collect(),
             }
         };
-        let curves = dials.par_iter().map(curve).inspect(|_| progress.inc(1));
+        let curves = parameters
+            .par_iter()
+            .map(curve)
+            .inspect(|_| progress.step());
         Ok(Experiment {
             beats,
             loss: self.loss,
@@ -136,14 +147,19 @@ impl Setup {
 /// How well LA-FD foresees a trace's delays.
 #[derive(Debug, Serialize)]
 pub struct Coverage {
+    #[serde(skip)]
+    pub title: String,
+    file: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    node: Option<String>,
     /// The share of delays at or under the one before: the paper's P₀.
     pub by_prediction: f64,
     /// The share at or under prediction + margin: its Pₘ.
     pub coverage: f64,
 }
 
-/// None without two delays to compare.
-pub fn coverage(trace: &Trace) -> Option<Coverage> {
+/// Returns None unless the trace has two delays to compare.
+pub fn coverage(path: &Path, trace: &Trace) -> Option<Coverage> {
     let pairs = trace.rows.len().checked_sub(1).filter(|&pairs| pairs > 0)?;
     let mut lafd = Detector::new(&"lafd:threshold=1".parse().ok()?, trace.interval());
     let delay = |row: &Row| Span::from_micros((row.received - row.sent).max(0) as u64);
@@ -154,6 +170,9 @@ pub fn coverage(trace: &Trace) -> Option<Coverage> {
         covered += u64::from(delay(&pair[1]) <= lafd.timeout());
     }
     trace.has_send_times.then(|| Coverage {
+        title: trace.title(path),
+        file: path.display().to_string(),
+        node: trace.node.clone(),
         by_prediction: predicted as f64 / pairs as f64,
         coverage: covered as f64 / pairs as f64,
     })

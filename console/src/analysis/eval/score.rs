@@ -10,17 +10,17 @@ use serde::Serialize;
 use crate::analysis::trace::{Row, Trace};
 
 pub const DEFAULT_WARMUP: usize = 1_000;
-/// Two gaps: the first is met with nothing learnt.
+/// Scoring takes two gaps, since a detector meets the first with nothing learnt.
 const FEWEST_ARRIVALS: usize = 3;
 
 /// A detector as it meets a trace's rows, one by one.
-pub struct Replay {
+pub struct DetectorRun {
     detector: Detector,
     interval_us: f64,
     previous: Option<Row>,
 }
 
-impl Replay {
+impl DetectorRun {
     pub fn new(spec: &Spec, interval_us: f64) -> Self {
         Self {
             detector: Detector::with_mean_interval(spec, interval_us),
@@ -48,7 +48,7 @@ impl Replay {
 
 /// The arrivals of a trace that count. A detector learns from all that come before them too.
 #[derive(Clone, Debug)]
-pub struct Stretch<'a> {
+pub struct ScoredRange<'a> {
     rows: &'a [Row],
     pub interval_us: f64,
     pub scored: Range<usize>,
@@ -67,7 +67,7 @@ pub struct Score {
     pub mistake_ms: f64,
 }
 
-impl<'a> Stretch<'a> {
+impl<'a> ScoredRange<'a> {
     /// All but the warm-up, which is a tenth on a trace too short for it. The error says why nothing can be scored.
     pub fn after_warmup(trace: &'a Trace, warmup: usize) -> Result<Self, String> {
         let arrivals = trace.rows.len();
@@ -89,7 +89,7 @@ impl<'a> Stretch<'a> {
         })
     }
 
-    /// The earlier `share` of it, and the rest.
+    /// Splits it into its earlier `share` and the rest.
     pub fn split(&self, share: f64) -> [Self; 2] {
         let Range { start, end } = self.scored;
         let middle = start + (self.scored.len() as f64 * share) as usize;
@@ -100,13 +100,15 @@ impl<'a> Stretch<'a> {
         let at = |row: usize| self.rows[row].received;
         Span::from_micros((at(self.scored.end) - at(self.scored.start)) as u64)
     }
+}
 
-    /// Gives each scored arrival's timeout, and the gap that followed it.
-    fn each(&self, spec: &Spec, mut take: impl FnMut(Span, Span)) {
-        let mut replay = Replay::new(spec, self.interval_us);
-        for (at, pair) in self.rows[..=self.scored.end].windows(2).enumerate() {
-            let timeout = replay.arrive(&pair[0]);
-            if at >= self.scored.start {
+/// Passes on each scored arrival's timeout, and the gap that followed it.
+fn each_gap(ranges: &[ScoredRange], spec: &Spec, mut take: impl FnMut(Span, Span)) {
+    for range in ranges {
+        let mut run = DetectorRun::new(spec, range.interval_us);
+        for (at, pair) in range.rows[..=range.scored.end].windows(2).enumerate() {
+            let timeout = run.arrive(&pair[0]);
+            if at >= range.scored.start {
                 let gap = pair[1].received - pair[0].received;
                 take(timeout, Span::from_micros(gap as u64));
             }
@@ -114,26 +116,20 @@ impl<'a> Stretch<'a> {
     }
 }
 
-/// Over all the stretches together.
-pub fn tally(stretches: &[Stretch], spec: &Spec) -> Tally {
+pub fn tally(ranges: &[ScoredRange], spec: &Spec) -> Tally {
     let mut tally = Tally::default();
-    for stretch in stretches {
-        stretch.each(spec, |timeout, gap| tally.record(timeout, gap));
-    }
+    each_gap(ranges, spec, |timeout, gap| tally.record(timeout, gap));
     tally
 }
 
-/// Over all the stretches together.
-pub fn score(stretches: &[Stretch], spec: &Spec) -> Score {
-    let gaps: usize = stretches.iter().map(|s| s.scored.len()).sum();
-    let (mut tally, mut longest) = (Tally::default(), Longest::new(gaps / 100 + 1));
-    for stretch in stretches {
-        stretch.each(spec, |timeout, gap| {
-            tally.record(timeout, gap);
-            longest.offer(timeout);
-        });
-    }
-    let (p99, max) = longest.range();
+pub fn score(ranges: &[ScoredRange], spec: &Spec) -> Score {
+    let gaps: usize = ranges.iter().map(|s| s.scored.len()).sum();
+    let (mut tally, mut longest) = (Tally::default(), LongestTimeouts::new(gaps / 100 + 1));
+    each_gap(ranges, spec, |timeout, gap| {
+        tally.record(timeout, gap);
+        longest.offer(timeout);
+    });
+    let (p99, max) = longest.shortest_and_longest();
     Score {
         spec: spec.clone(),
         mistakes: tally.mistakes,
@@ -147,24 +143,24 @@ pub fn score(stretches: &[Stretch], spec: &Spec) -> Score {
 }
 
 /// The `wanted` longest timeouts, which give an exact percentile without keeping them all.
-struct Longest {
+struct LongestTimeouts {
     wanted: usize,
     kept: Vec<Span>,
-    /// Nothing at or under this can still be among them.
-    bar: Option<Span>,
+    /// No timeout at or under this can still be among the longest.
+    cutoff: Option<Span>,
 }
 
-impl Longest {
+impl LongestTimeouts {
     fn new(wanted: usize) -> Self {
         Self {
             wanted,
             kept: Vec::new(),
-            bar: None,
+            cutoff: None,
         }
     }
 
     fn offer(&mut self, timeout: Span) {
-        if Some(timeout) > self.bar {
+        if Some(timeout) > self.cutoff {
             self.kept.push(timeout);
             if self.kept.len() == 2 * self.wanted {
                 self.prune();
@@ -174,14 +170,14 @@ impl Longest {
 
     fn prune(&mut self) {
         if let Some(last) = self.kept.len().min(self.wanted).checked_sub(1) {
-            self.bar = Some(*self.kept.select_nth_unstable_by(last, |a, b| b.cmp(a)).1);
+            self.cutoff = Some(*self.kept.select_nth_unstable_by(last, |a, b| b.cmp(a)).1);
             self.kept.truncate(self.wanted);
         }
     }
 
-    fn range(mut self) -> (Span, Span) {
+    fn shortest_and_longest(mut self) -> (Span, Span) {
         self.prune();
         let max = self.kept.into_iter().max();
-        (self.bar.unwrap_or_default(), max.unwrap_or_default())
+        (self.cutoff.unwrap_or_default(), max.unwrap_or_default())
     }
 }

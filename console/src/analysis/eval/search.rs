@@ -1,9 +1,9 @@
-//! Turns a dial until a detector just meets a goal.
+//! Varies a parameter until a detector just meets a goal.
 
 use rayon::prelude::*;
 
-use super::dial::{Dial, Point};
-use super::score::Stretch;
+use super::parameter::{Parameter, Trial};
+use super::score::ScoredRange;
 
 /// Each step is a pass over the trace. Most searches take under ten.
 const MAX_STEPS: usize = 60;
@@ -19,22 +19,22 @@ pub enum Goal {
 }
 
 impl Goal {
-    /// Rises with the dial, and passes zero at the goal.
-    fn excess(self, point: &Point) -> f64 {
+    /// This rises with the parameter's position, and passes zero at the goal.
+    fn excess(self, point: &Trial) -> f64 {
         match self {
             Self::Detection(millis) => point.detection_ms() / millis - 1.0,
             Self::Mistakes(most) => ((most as f64 + 1.5) / (point.tally.mistakes + 1) as f64).ln(),
         }
     }
 
-    fn is_close(self, under: &Point, over: &Point) -> bool {
+    fn is_close(self, under: &Trial, over: &Trial) -> bool {
         match self {
             Self::Detection(_) => self.excess(under) > -1e-5,
             Self::Mistakes(_) => over.detection_ms() < under.detection_ms() * 1.001,
         }
     }
 
-    pub fn is_met(self, point: &Point) -> bool {
+    pub fn is_met(self, point: &Trial) -> bool {
         match self {
             Self::Detection(millis) => point.detection_ms() <= millis,
             Self::Mistakes(most) => point.tally.mistakes <= most,
@@ -43,37 +43,37 @@ impl Goal {
 }
 
 struct Search<'a> {
-    dial: &'a Dial,
-    stretches: &'a [Stretch<'a>],
+    param: &'a Parameter,
+    ranges: &'a [ScoredRange<'a>],
     goal: Goal,
 }
 
 /// The best setting for the goal, or the nearest miss if none meets it.
-pub fn seek(dial: &Dial, stretches: &[Stretch], goal: Goal) -> Point {
+pub fn seek(param: &Parameter, ranges: &[ScoredRange], goal: Goal) -> Trial {
     let search = Search {
-        dial,
-        stretches,
+        param,
+        ranges,
         goal,
     };
-    let interval_us = stretches.first().map_or(1e6, |s| s.interval_us);
-    let start = search.measure(dial.start(interval_us));
+    let interval_us = ranges.first().map_or(1e6, |s| s.interval_us);
+    let start = search.measure(param.start(interval_us));
     match goal {
-        Goal::Detection(millis) if !dial.is_monotonic() => search.scan(start, millis * 1e3),
+        Goal::Detection(millis) if !param.is_monotonic() => search.scan(start, millis * 1e3),
         _ => search.stride_from(start),
     }
 }
 
 impl Search<'_> {
-    fn measure(&self, position: f64) -> Point {
-        self.dial.measure(position, self.stretches)
+    fn measure(&self, position: f64) -> Trial {
+        self.param.measure(position, self.ranges)
     }
 
-    fn is_over(&self, point: &Point) -> bool {
+    fn is_over(&self, point: &Trial) -> bool {
         self.goal.excess(point) > 0.0
     }
 
     /// Takes ever longer strides until the goal lies between two points.
-    fn stride_from(&self, mut near: Point) -> Point {
+    fn stride_from(&self, mut near: Trial) -> Trial {
         let (falling, mut stride) = (self.is_over(&near), 4.0);
         loop {
             let position = if falling {
@@ -81,7 +81,7 @@ impl Search<'_> {
             } else {
                 near.position.max(1.0) * stride
             };
-            if self.dial.snap(position) == near.position {
+            if self.param.snap(position) == near.position {
                 return near;
             }
             let far = self.measure(position);
@@ -94,16 +94,18 @@ impl Search<'_> {
     }
 
     /// Interpolates, which is exact for most detectors, and halves the bracket whenever that gains too little.
-    fn narrow(&self, mut under: Point, mut over: Point) -> Point {
+    fn narrow(&self, mut under: Trial, mut over: Trial) -> Trial {
         let mut interpolate = true;
         for _ in 0..MAX_STEPS {
             let (low, high) = (under.position, over.position);
             let (below, above) = (self.goal.excess(&under), self.goal.excess(&over));
-            let guess = self.dial.snap(low + (high - low) * below / (below - above));
+            let guess = self
+                .param
+                .snap(low + (high - low) * below / (below - above));
             let guess = (interpolate && high <= 16.0 * low).then_some(guess);
             let halves = [
-                self.dial.middle(low, high),
-                self.dial.snap((low + high) / 2.0),
+                self.param.middle(low, high),
+                self.param.snap((low + high) / 2.0),
             ];
             let mut choices = guess.into_iter().chain(halves);
             let next = choices.find(|&position| low < position && position < high);
@@ -126,17 +128,17 @@ impl Search<'_> {
     }
 
     /// Tries a grid of lengths up to `reach`, and narrows each place where it crosses the goal.
-    fn scan(&self, start: Point, reach: f64) -> Point {
+    fn scan(&self, start: Trial, reach: f64) -> Trial {
         let positions = (0..=GRID + 1).into_par_iter();
-        let grid: Vec<Point> = positions
+        let grid: Vec<Trial> = positions
             .map(|step| self.measure(reach * f64::from(step) / f64::from(GRID)))
             .collect();
-        let crossings: Vec<Point> = grid
+        let crossings: Vec<Trial> = grid
             .par_windows(2)
             .filter(|pair| !self.is_over(&pair[0]) && self.is_over(&pair[1]))
             .map(|pair| self.narrow(pair[0].clone(), pair[1].clone()))
             .collect();
-        let rank = |point: &Point| {
+        let rank = |point: &Trial| {
             let miss = self.goal.excess(point).abs().max(1e-3);
             (self.is_over(point), miss, point.tally.mistakes)
         };

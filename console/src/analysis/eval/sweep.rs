@@ -4,41 +4,41 @@ use qualm_common::detector::Spec;
 use rayon::prelude::*;
 use serde::Serialize;
 
-use super::dial::{Dial, Point};
-use super::score::Stretch;
+use super::parameter::{Parameter, Trial};
+use super::score::ScoredRange;
 
 /// The curve spans detection times from one interval to this many, or to twice the detector's least.
 const REACH: f64 = 10.0;
-/// How many steps it takes over that span.
+/// The curve takes this many steps over that span.
 const STEPS: f64 = 12.0;
 const MAX_ROUNDS: usize = 10;
 const MAX_POINTS: usize = 64;
 
 #[derive(Clone, Debug, Serialize)]
-pub struct Mark {
+pub struct SweepPoint {
     pub spec: Spec,
     pub mistakes: u64,
     pub detection_ms: f64,
     pub accuracy: f64,
 }
 
-/// In order of detection time. It always holds the spec's own setting.
-pub fn sweep(spec: &Spec, stretch: &Stretch) -> Vec<Mark> {
-    let dial = Dial::main(spec);
-    let interval_ms = stretch.interval_us / 1e3;
-    let measure = |positions: Vec<f64>| -> Vec<Point> {
-        let one = |position| dial.measure(position, std::slice::from_ref(stretch));
+/// The points are in order of detection time, and always include the spec's own setting.
+pub fn sweep(spec: &Spec, range: &ScoredRange) -> Vec<SweepPoint> {
+    let param = Parameter::main(spec);
+    let interval_ms = range.interval_us / 1e3;
+    let measure = |positions: Vec<f64>| -> Vec<Trial> {
+        let one = |position| param.measure(position, std::slice::from_ref(range));
         positions.into_par_iter().map(one).collect()
     };
-    let own = dial.start(stretch.interval_us);
-    let around = (-3..=3).map(|power| dial.snap(own * 8f64.powi(power)));
-    let mut first: Vec<_> = around.chain([dial.lowest, dial.highest]).collect();
+    let own = param.start(range.interval_us);
+    let around = (-3..=3).map(|power| param.snap(own * 8f64.powi(power)));
+    let mut first: Vec<_> = around.chain([param.lowest, param.highest]).collect();
     first.sort_by(f64::total_cmp);
     first.dedup();
     let mut points = measure(first);
     let least = points
         .iter()
-        .map(Point::detection_ms)
+        .map(Trial::detection_ms)
         .fold(f64::MAX, f64::min);
     let (low, high) = (
         least.max(interval_ms),
@@ -48,12 +48,12 @@ pub fn sweep(spec: &Spec, stretch: &Stretch) -> Vec<Mark> {
     let place = |millis: f64| (millis.clamp(low, high) - 0.9 * low).ln();
     let step = (place(high) - place(low)) / STEPS;
     for _ in 0..MAX_ROUNDS {
-        let is_wide = |pair: &&[Point]| {
+        let is_wide = |pair: &&[Trial]| {
             (place(pair[1].detection_ms()) - place(pair[0].detection_ms())).abs() > step
         };
         let middles = points.windows(2).filter(is_wide).filter_map(|pair| {
             let (from, to) = (pair[0].position, pair[1].position);
-            Some(dial.middle(from, to)).filter(|&middle| from < middle && middle < to)
+            Some(param.middle(from, to)).filter(|&middle| from < middle && middle < to)
         });
         let room = MAX_POINTS.saturating_sub(points.len());
         let middles = middles.take(room).collect();
@@ -65,7 +65,7 @@ pub fn sweep(spec: &Spec, stretch: &Stretch) -> Vec<Mark> {
     points.dedup_by(|later, kept| {
         later.position != own && later.detection_ms() < kept.detection_ms() * 1.002
     });
-    let mark = |point: Point| Mark {
+    let mark = |point: Trial| SweepPoint {
         mistakes: point.tally.mistakes,
         detection_ms: point.detection_ms(),
         accuracy: point.tally.accuracy(),

@@ -14,7 +14,7 @@ const HEAD_BYTES: usize = 1 << 20;
 #[derive(Clone, Debug, Default)]
 pub struct Line {
     pub number: u32,
-    /// UTF-8, or whatever legacy code page the file has.
+    /// The text is in UTF-8, or in whatever legacy code page the file has.
     pub bytes: Vec<u8>,
     /// False for a last line with no line end, which may have been cut off.
     pub is_ended: bool,
@@ -28,7 +28,7 @@ pub struct Lines<'a> {
     cut_short: bool,
 }
 
-/// The first bytes, and the whole input again.
+/// Returns the first bytes, and a reader that gives the whole input again.
 pub fn peek<R: Read>(mut input: R, bytes: u64) -> io::Result<(Vec<u8>, impl Read + use<R>)> {
     let mut start = Vec::new();
     input.by_ref().take(bytes).read_to_end(&mut start)?;
@@ -60,7 +60,7 @@ fn decoded<'a>(input: impl Read + 'a) -> anyhow::Result<Box<dyn Read + 'a>> {
     Ok(Box::new(decoder.build(mark.chain(input))))
 }
 
-/// Among thousands of random lines, one would look like ping's by chance.
+/// Binary data is refused early, since one of its many lines would pass for ping's by chance.
 fn is_binary(head: &[Line], bytes: usize) -> bool {
     let is_odd = |byte: &&u8| byte.is_ascii_control() && !matches!(byte, b'\t' | 0x1b);
     let odd = head.iter().flat_map(|line| &line.bytes).filter(is_odd);
@@ -97,7 +97,7 @@ impl<'a> Lines<'a> {
         self.cut_short
     }
 
-    /// False at the end.
+    /// Reads the next line into `line`. Returns false at the end.
     pub fn next(&mut self, line: &mut Line) -> anyhow::Result<bool> {
         match self.head.next() {
             Some(ahead) => *line = ahead,

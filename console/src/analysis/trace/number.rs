@@ -1,6 +1,6 @@
 //! Decimal numbers as spreadsheets write them, read without floating point: epoch nanoseconds need 19 digits.
 
-/// Leaves room to subtract any two.
+/// This limit leaves room to subtract any two values.
 const LARGEST: i128 = 1_000_000_000_000_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -24,7 +24,7 @@ pub struct Scaled {
 
 /// What a number's own form says of its file's decimal mark.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mark {
+pub enum DecimalMark {
     Absent,
     Decimal(u8),
     /// As in 1,234: this may be the decimal mark, or separate thousands.
@@ -39,20 +39,20 @@ fn other(mark: u8) -> u8 {
     if mark == b'.' { b',' } else { b'.' }
 }
 
-pub fn mark_in(cell: &[u8]) -> Mark {
+pub fn mark_in(cell: &[u8]) -> DecimalMark {
     let Some(last) = cell.iter().rposition(is_mark) else {
-        return Mark::Absent;
+        return DecimalMark::Absent;
     };
     let (before, mark, after) = (&cell[..last], cell[last], &cell[last + 1..]);
     let before = before.strip_prefix(b"-").unwrap_or(before);
     let digits = |part: &[u8]| part.iter().all(u8::is_ascii_digit);
     let leads_a_group = matches!(before, [b'1'..=b'9', ..]) && before.len() <= 3 && digits(before);
     if before.contains(&mark) {
-        Mark::Decimal(other(mark))
+        DecimalMark::Decimal(other(mark))
     } else if leads_a_group && after.len() == 3 && digits(after) {
-        Mark::Either(mark)
+        DecimalMark::Either(mark)
     } else {
-        Mark::Decimal(mark)
+        DecimalMark::Decimal(mark)
     }
 }
 
@@ -63,9 +63,9 @@ pub fn parse(cell: &[u8], scale: i32, decimal: Option<u8>) -> Result<Scaled, Num
         return shifted(whole.into(), scale);
     }
     let decimal = match mark_in(cell) {
-        Mark::Absent => b'.',
-        Mark::Decimal(mark) => mark,
-        Mark::Either(_) => decimal.ok_or(NumberError::Ambiguous)?,
+        DecimalMark::Absent => b'.',
+        DecimalMark::Decimal(mark) => mark,
+        DecimalMark::Either(_) => decimal.ok_or(NumberError::Ambiguous)?,
     };
     let text = str::from_utf8(cell).map_err(|_| NumberError::Malformed)?;
     let (text, exponent) = match text.split_once(['e', 'E']) {

@@ -1,11 +1,9 @@
 //! From rows as a file lists them to beats as a monitor would have taken them.
 
-use std::collections::HashSet;
-
 use anyhow::bail;
 use qualm_common::time::Span;
 
-use super::{Row, Trace};
+use super::beats::{Row, Trace, keep_in_order};
 
 const WRAP: i64 = 65_536;
 /// With no send times, this many stale numbers in a row mean that the numbering began anew.
@@ -19,33 +17,27 @@ pub struct Entry {
     pub line: u32,
 }
 
-impl Entry {
-    pub fn new(row: Row, line: u32) -> Self {
-        Self { row, line }
-    }
-}
-
 /// Which columns the input had, beside arrival times.
 #[derive(Clone, Copy, Debug)]
-pub struct Known {
+pub struct KnownColumns {
     pub seq: bool,
     pub sent: bool,
 }
 
 pub fn arrange(
     mut entries: Vec<Entry>,
-    known: Known,
+    known: KnownColumns,
     interval: Option<Span>,
 ) -> anyhow::Result<Trace> {
     entries.sort_unstable_by_key(|Entry { row, .. }| (row.received, row.sent, row.seq));
     if !known.seq {
         return Ok(unnumbered(entries, known, interval));
     }
-    unwrap(&mut entries, known)?;
+    undo_wraps(&mut entries, known)?;
     // Beats read in one batch share an arrival time, and none of them overtook another.
     entries.sort_unstable_by_key(|Entry { row, .. }| (row.received, row.seq));
     let rows = entries.into_iter().map(|entry| entry.row).collect();
-    Ok(sift(rows, known.sent, interval))
+    Ok(keep_in_order(rows, known.sent, interval))
 }
 
 fn median_gap(entries: &[Entry], counts: impl Fn(&Row, &Row) -> bool) -> Option<f64> {
@@ -75,7 +67,7 @@ fn wraps_in(step: i64, expected: f64) -> i64 {
 }
 
 /// Numbers the beats on past each wrap, and refuses numbering that starts over.
-fn unwrap(entries: &mut [Entry], known: Known) -> anyhow::Result<()> {
+fn undo_wraps(entries: &mut [Entry], known: KnownColumns) -> anyhow::Result<()> {
     let Some(&first) = entries.first() else {
         return Ok(());
     };
@@ -108,45 +100,14 @@ fn unwrap(entries: &mut [Entry], known: Known) -> anyhow::Result<()> {
         if step > 0 {
             (newest, newest_seq) = (*entry, seq);
         }
-        // Below zero lies only a straggler from before a wrap that came just as the trace began.
+        // Only a late beat from before a wrap at the very start of the trace can fall below zero.
         entry.row.seq = seq.max(0) as u64;
     }
     Ok(())
 }
 
-/// Keeps each beat whose number is above the newest seen, and counts the rest. Takes rows in order of arrival.
-pub fn sift(mut rows: Vec<Row>, has_send_times: bool, interval: Option<Span>) -> Trace {
-    let (mut kept, mut duplicates, mut overtaken) = (0, 0, HashSet::new());
-    for at in 0..rows.len() {
-        let row = rows[at];
-        if kept == 0 || row.seq > rows[kept - 1].seq {
-            rows[kept] = row;
-            kept += 1;
-        } else {
-            let was_kept = rows[..kept].binary_search_by_key(&row.seq, |kept| kept.seq);
-            duplicates += u64::from(was_kept.is_ok() || !overtaken.insert(row.seq));
-        }
-    }
-    rows.truncate(kept);
-    let mut trace = Trace {
-        duplicates,
-        overtaken: overtaken.len() as u64,
-        interval_us: interval.map(|span| span.as_micros() as f64),
-        has_send_times,
-        ..Trace::default()
-    };
-    if let (Some(first), Some(last)) = (rows.first(), rows.last()) {
-        let lowest = overtaken.iter().fold(first.seq, |low, &seq| low.min(seq));
-        trace.lost = last.seq - lowest + 1 - kept as u64 - trace.overtaken;
-        let spacing = (last.sent - first.sent) as f64 / (last.seq - first.seq).max(1) as f64;
-        trace.interval_us = trace.interval_us.or((spacing >= 1.0).then_some(spacing));
-    }
-    trace.rows = rows;
-    trace
-}
-
 /// With no numbers, each beat takes the slot nearest to its time, so that a loss does not shift the schedule.
-fn unnumbered(entries: Vec<Entry>, known: Known, interval: Option<Span>) -> Trace {
+fn unnumbered(entries: Vec<Entry>, known: KnownColumns, interval: Option<Span>) -> Trace {
     let given = interval.map(|span| span.as_micros() as f64);
     let interval_us = given.or_else(|| median_gap(&entries, |_, _| true));
     let mut rows: Vec<Row> = entries.into_iter().map(|entry| entry.row).collect();

@@ -6,7 +6,8 @@ use anyhow::ensure;
 use qualm_common::model::id::Name;
 use qualm_common::time::{Moment, Span};
 
-use super::{MAX_ROWS, Options, Row, Trace, order};
+use super::beats::{MAX_ROWS, Row, Trace, keep_in_order};
+use super::options::Options;
 use crate::recording::{Arrival, Log};
 
 /// Keeps a damaged log's figures small enough to subtract.
@@ -58,7 +59,7 @@ impl Beats {
 
     fn finish(mut self, name: Name, options: &Options) -> Trace {
         self.rows.sort_by_key(|row| row.received);
-        let mut trace = order::sift(self.rows, true, options.interval);
+        let mut trace = keep_in_order(self.rows, true, options.interval);
         trace.node = Some(name.to_string());
         if self.outages > 0 {
             let fate = match options.skip_outages {

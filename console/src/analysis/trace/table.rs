@@ -6,11 +6,12 @@ use std::ops::Range;
 use anyhow::{anyhow, bail};
 use qualm_common::time::Span;
 
+use super::beats::{MAX_ROWS, Row, Trace};
 use super::header::{Column, Header, bare, split};
 use super::lines::{Line, Lines};
-use super::number::{self, Mark, NumberError};
-use super::order::{self, Entry, Known};
-use super::{MAX_ROWS, Row, Trace};
+use super::number::{DecimalMark, NumberError};
+use super::order::{Entry, KnownColumns};
+use super::{number, order};
 
 const MAX_SENDERS: usize = 50_000;
 
@@ -51,8 +52,11 @@ pub fn read(
             (Ok(Parsed::Lost), None) => blanks += 1,
             (Ok(Parsed::Beat(row)), None) => {
                 rows += 1;
-                let entry = Entry::new(row, line.number);
-                file_under(&mut senders, table.sender(&line), entry, rows)?;
+                let entry = Entry {
+                    row,
+                    line: line.number,
+                };
+                add_entry(&mut senders, table.sender(&line), entry, rows)?;
             }
             (Err(error), None) if !line.is_ended || table.cells.len() < header.width => {
                 cut_off = Some((line.number, error));
@@ -64,7 +68,7 @@ pub fn read(
         cut_off.map(|(number, _)| format!("line {number} is cut off, and was skipped")),
         (blanks > 0).then(|| format!("rows with no arrival time were skipped: {blanks}")),
     ];
-    let known = Known {
+    let known = KnownColumns {
         seq: header.seq.is_some(),
         sent: header.sent.is_some(),
     };
@@ -80,7 +84,7 @@ pub fn read(
     senders.into_iter().map(arrange).collect()
 }
 
-fn file_under(
+fn add_entry(
     senders: &mut BTreeMap<Vec<u8>, Vec<Entry>>,
     sender: &[u8],
     entry: Entry,
@@ -99,7 +103,7 @@ fn file_under(
     Ok(())
 }
 
-/// A spreadsheet's errors, such as #N/A, start with the same sign.
+/// A comment starts with `#`, but so do a spreadsheet's errors, such as #N/A.
 fn is_comment(line: &[u8]) -> bool {
     let errors = [
         "#N/A", "#DIV/", "#NUM!", "#REF!", "#VALUE!", "#NAME?", "#NULL!",
@@ -129,7 +133,7 @@ impl<'a> Table<'a> {
             for column in table.numeric() {
                 let cell = table.cell(line, column);
                 let is_number = number::parse(cell, 0, None).is_ok();
-                if let (true, Mark::Decimal(mark)) = (is_number, number::mark_in(cell)) {
+                if let (true, DecimalMark::Decimal(mark)) = (is_number, number::mark_in(cell)) {
                     table.decimal.get_or_insert(mark);
                 }
                 if column.place + 1 == header.width && !cell.is_empty() {
@@ -163,13 +167,13 @@ impl<'a> Table<'a> {
         column.map_or(&[], |column| self.cell(line, column))
     }
 
-    /// For a number such as 1,234 in a file whose first rows do not settle what the mark means.
+    /// Guesses the decimal mark of a number such as 1,234, where the first rows did not settle it.
     fn likely_decimal(&self, cell: &[u8], column: &Column) -> Option<u8> {
         let fractions_are_usual = column.scale > 0;
         match (number::mark_in(cell), self.header.separator) {
-            (Mark::Either(b','), b',') => None,
-            (Mark::Either(b'.'), b',') => Some(b'.'),
-            (Mark::Either(mark), _) if fractions_are_usual => Some(mark),
+            (DecimalMark::Either(b','), b',') => None,
+            (DecimalMark::Either(b'.'), b',') => Some(b'.'),
+            (DecimalMark::Either(mark), _) if fractions_are_usual => Some(mark),
             _ => None,
         }
     }
@@ -215,7 +219,7 @@ impl<'a> Table<'a> {
         Ok(Parsed::Beat(row))
     }
 
-    /// A blank row, a row of units under the header, or the header again.
+    /// Whether the line is blank, a row of units under the header, or the header again.
     fn is_filler(&self, line: &Line) -> bool {
         let has_digits = |column| self.cell(line, column).iter().any(u8::is_ascii_digit);
         let is_blank = |column| self.cell(line, column).is_empty();
@@ -264,7 +268,7 @@ impl<'a> Table<'a> {
             (row.received, previous.received * i64::from(is_later))
         };
         let decimals = decimals_in(self.cell(line, last));
-        // A lost digit leaves a tenth at most.
+        // A number that lost a digit is at most a tenth of what it was.
         (expected > 0 && value < expected / 5) || self.decimals.is_some_and(|all| decimals < all)
     }
 }

@@ -3,7 +3,8 @@
 use qualm_common::text::rounded_ms;
 use qualm_common::time::Span;
 
-use super::{Candidate, EARLIER, FEWEST_CHECKED_GAPS, System, Tuner, Wish};
+use super::system::System;
+use super::tuner::{Candidate, EARLIER_SHARE, FEWEST_CHECKED_GAPS, Requirement, Tuner};
 
 /// A timeout of this many intervals rides out a few lost beats in a row.
 const ROOMY_INTERVALS: u64 = 5;
@@ -18,138 +19,140 @@ fn upper_bound(count: u64) -> f64 {
     n * (1.0 - 1.0 / (9.0 * n) + 1.645 / (3.0 * n.sqrt())).powi(3)
 }
 
-impl Tuner<'_> {
-    /// `passed_over` candidates ranked above `best`, and did not hold.
-    pub(super) fn advice(
-        &self,
-        wish: Wish,
-        best: Option<&Candidate>,
-        passed_over: usize,
-    ) -> anyhow::Result<Vec<String>> {
-        let mut notes = Vec::new();
-        match best {
-            Some(best) if best.holds => {
-                notes.push(self.confidence(best));
-                notes.extend(self.long_tail(best));
-                notes.extend((passed_over > 0).then(|| {
+/// `passed_over` candidates ranked above `best`, and did not hold.
+pub fn notes(
+    tuner: &Tuner,
+    wanted: Requirement,
+    best: Option<&Candidate>,
+    passed_over: usize,
+) -> anyhow::Result<Vec<String>> {
+    let mut notes = Vec::new();
+    match best {
+        Some(best) if best.holds => {
+            notes.push(confidence(tuner, best));
+            notes.extend(long_tail(tuner, best));
+            notes.extend((passed_over > 0).then(|| {
                     format!(
                         "Settings that did better on the earlier part, and failed the check: {passed_over}."
                     )
                 }));
-            }
-            Some(best) => {
-                notes.push(self.shortfall(wish, best));
-                notes.extend(self.looser_goal(wish)?);
-                notes.extend(self.remedies(wish));
-            }
-            None => {}
         }
-        notes.extend(self.is_too_short(wish).then(|| self.data_wanted(wish)));
-        notes.extend(best.and_then(|_| self.system.caveat(self.interval)));
-        Ok(notes)
+        Some(best) => {
+            notes.push(shortfall(tuner, wanted, best));
+            notes.extend(looser_goal(tuner, wanted)?);
+            notes.extend(remedies(tuner, wanted));
+        }
+        None => {}
     }
+    notes.extend(
+        tuner
+            .is_too_short(wanted)
+            .then(|| data_wanted(tuner, wanted)),
+    );
+    notes.extend(best.and_then(|_| tuner.system.caveat(tuner.interval)));
+    Ok(notes)
+}
 
-    fn confidence(&self, best: &Candidate) -> String {
-        let apart = 1.0 / upper_bound(best.checked.mistakes);
-        format!(
-            "With 95% confidence a node's mistakes are at least {} apart on average, \
+fn confidence(tuner: &Tuner, best: &Candidate) -> String {
+    let apart = 1.0 / upper_bound(best.checked.mistakes);
+    format!(
+        "With 95% confidence a node's mistakes are at least {} apart on average, \
              if they are independent and the network stays as it was.",
-            rounded(self.later.duration().scaled(apart))
-        )
-    }
+        rounded(tuner.later.duration().scaled(apart))
+    )
+}
 
-    fn long_tail(&self, best: &Candidate) -> Option<String> {
-        let score = &best.checked;
-        let is_long = score.detection_max_ms > 2.0 * score.detection_ms;
-        (is_long && self.system == System::Qualm).then(|| {
-            format!(
-                "In a rough patch it waited up to {}. Add max= to cap that, at a cost in mistakes.",
-                rounded_ms(score.detection_max_ms)
-            )
-        })
-    }
-
-    fn shortfall(&self, wish: Wish, nearest: &Candidate) -> String {
-        let (part, score, which) = if self.earlier.grants(wish, &nearest.chosen_on) {
-            (&self.later, &nearest.checked, "later")
-        } else {
-            (&self.earlier, &nearest.chosen_on, "earlier")
-        };
-        let is_slow = |within: Span| score.detection_ms > within.as_millis_f64();
-        if wish.detect_within.is_some_and(is_slow) {
-            let time = rounded_ms(score.detection_ms);
-            return format!("On the {which} part, the nearest setting takes {time} to detect.");
-        }
+fn long_tail(tuner: &Tuner, best: &Candidate) -> Option<String> {
+    let score = &best.checked;
+    let is_long = score.detection_max_ms > 2.0 * score.detection_ms;
+    (is_long && tuner.system == System::Qualm).then(|| {
         format!(
-            "On the {which} part, the nearest setting is wrong every {}: after {} of {} beats.",
-            rounded(part.duration() / score.mistakes),
-            score.mistakes,
-            part.gaps()
+            "In a rough patch it waited up to {}. Add max= to cap that, at a cost in mistakes.",
+            rounded_ms(score.detection_max_ms)
         )
-    }
+    })
+}
 
-    /// The detection time at which the wished-for mistake rate does hold.
-    fn looser_goal(&self, wish: Wish) -> anyhow::Result<Option<String>> {
-        let (Some(_), Some(every)) = (wish.detect_within, wish.mistake_every) else {
-            return Ok(None);
-        };
-        let ranked = self.ranked(Wish {
-            detect_within: None,
-            ..wish
-        })?;
-        Ok(ranked.iter().find(|found| found.holds).map(|found| {
-            format!(
-                "Waiting longer would help: {} keeps to a mistake every {}, and detects in {}.",
-                found.checked.spec,
-                rounded(every),
-                rounded_ms(found.checked.detection_ms)
-            )
-        }))
+fn shortfall(tuner: &Tuner, wanted: Requirement, nearest: &Candidate) -> String {
+    let (part, score, which) = if tuner.earlier.meets(wanted, &nearest.chosen_on) {
+        (&tuner.later, &nearest.checked, "later")
+    } else {
+        (&tuner.earlier, &nearest.chosen_on, "earlier")
+    };
+    let is_slow = |within: Span| score.detection_ms > within.as_millis_f64();
+    if wanted.detect_within.is_some_and(is_slow) {
+        let time = rounded_ms(score.detection_ms);
+        return format!("On the {which} part, the nearest setting takes {time} to detect.");
     }
+    format!(
+        "On the {which} part, the nearest setting is wrong every {}: after {} of {} beats.",
+        rounded(part.duration() / score.mistakes),
+        score.mistakes,
+        part.gaps()
+    )
+}
 
-    fn remedies(&self, wish: Wish) -> Vec<String> {
-        if self.system == System::Cassandra {
-            let range = "Cassandra takes a phi_convict_threshold from 5 to 16, \
+/// Suggests a detection time at which the wanted mistake rate does hold.
+fn looser_goal(tuner: &Tuner, wanted: Requirement) -> anyhow::Result<Option<String>> {
+    let (Some(_), Some(every)) = (wanted.detect_within, wanted.mistake_every) else {
+        return Ok(None);
+    };
+    let ranked = tuner.ranked(Requirement {
+        detect_within: None,
+        ..wanted
+    })?;
+    Ok(ranked.iter().find(|found| found.holds).map(|found| {
+        format!(
+            "Waiting longer would help: {} keeps to a mistake every {}, and detects in {}.",
+            found.checked.spec,
+            rounded(every),
+            rounded_ms(found.checked.detection_ms)
+        )
+    }))
+}
+
+fn remedies(tuner: &Tuner, wanted: Requirement) -> Vec<String> {
+    if tuner.system == System::Cassandra {
+        let range = "Cassandra takes a phi_convict_threshold from 5 to 16, \
                          which is a wait of 11.5 to 37 intervals.";
-            return vec![range.to_owned()];
-        }
-        let shorter = wish.detect_within.map(|within| within / ROOMY_INTERVALS);
-        let shorter = shorter.filter(|&shorter| shorter < self.interval);
-        let mut remedies = vec![match shorter {
-            Some(shorter) => format!(
-                "A shorter interval would help: these beats are {} apart, and at {} \
-                 a few in a row could be lost without a mistake.",
-                rounded(self.interval),
-                rounded(shorter)
-            ),
-            None => "The mistakes come from long silences, which a shorter interval would not \
-                     shorten: allow more time or more mistakes, or find their cause."
-                .to_owned(),
-        }];
-        if self.system == System::Qualm {
-            let live = "Live, confirming probes and a second monitor remove \
-                        some mistakes that a trace has to count.";
-            remedies.push(live.to_owned());
-        }
-        remedies
+        return vec![range.to_owned()];
     }
+    let shorter = wanted.detect_within.map(|within| within / ROOMY_INTERVALS);
+    let shorter = shorter.filter(|&shorter| shorter < tuner.interval);
+    let mut remedies = vec![match shorter {
+        Some(shorter) => format!(
+            "A shorter interval would help: these beats are {} apart, and at {} \
+                 a few in a row could be lost without a mistake.",
+            rounded(tuner.interval),
+            rounded(shorter)
+        ),
+        None => "The mistakes come from long silences, which a shorter interval would not \
+                     shorten: allow more time or more mistakes, or find their cause."
+            .to_owned(),
+    }];
+    if tuner.system == System::Qualm {
+        let live = "Live, confirming probes and a second monitor remove \
+                        some mistakes that a trace has to count.";
+        remedies.push(live.to_owned());
+    }
+    remedies
+}
 
-    fn data_wanted(&self, wish: Wish) -> String {
-        let checked = self.later.duration();
-        match wish.mistake_every.filter(|&every| every > checked) {
-            Some(every) => format!(
-                "The data is too short: a check on {} cannot show one mistake every {}. \
+fn data_wanted(tuner: &Tuner, wanted: Requirement) -> String {
+    let checked = tuner.later.duration();
+    match wanted.mistake_every.filter(|&every| every > checked) {
+        Some(every) => format!(
+            "The data is too short: a check on {} cannot show one mistake every {}. \
                  Record at least {}, summed over the nodes.",
-                rounded(checked),
-                rounded(every),
-                rounded(every.scaled(1.0 / (1.0 - EARLIER)))
-            ),
-            None => format!(
-                "The data is too short: the check has {} gaps and needs {FEWEST_CHECKED_GAPS}. \
+            rounded(checked),
+            rounded(every),
+            rounded(every.scaled(1.0 / (1.0 - EARLIER_SHARE)))
+        ),
+        None => format!(
+            "The data is too short: the check has {} gaps and needs {FEWEST_CHECKED_GAPS}. \
                  Record a few hundred beats at least.",
-                self.later.gaps()
-            ),
-        }
+            tuner.later.gaps()
+        ),
     }
 }
 

@@ -4,7 +4,7 @@ use qualm_common::detector::Spec;
 use qualm_common::text::rounded_ms;
 use qualm_common::time::Span;
 
-use crate::analysis::eval::dial::Dial;
+use crate::analysis::eval::parameter::Parameter;
 
 /// Simplest first, since that one wins a tie. `nfd` never settles and `lafd` hangs on probes, so neither is offered.
 const OWN: [&str; 9] = [
@@ -22,7 +22,7 @@ const OWN: [&str; 9] = [
 /// Cassandra refuses to start with a threshold outside these.
 const CONVICT_THRESHOLDS: [f64; 2] = [5.0, 16.0];
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum System {
     #[default]
@@ -37,18 +37,26 @@ fn whole_millis(micros: f64) -> u64 {
 }
 
 impl System {
-    pub fn dials(self, interval: Span) -> anyhow::Result<Vec<Dial>> {
+    pub fn parameters(self, interval: Span) -> anyhow::Result<Vec<Parameter>> {
         match self {
-            Self::Qualm => OWN.iter().map(|t| Ok(Dial::main(&t.parse()?))).collect(),
-            Self::Akka | Self::Pekko => akka_dials(interval),
+            Self::Qualm => OWN
+                .iter()
+                .map(|t| Ok(Parameter::main(&t.parse()?)))
+                .collect(),
+            Self::Akka | Self::Pekko => akka_parameters(interval),
             Self::Cassandra => {
                 let spec = "cassandra:max_gap=2x".parse()?;
-                Ok(vec![Dial::new(&spec, "threshold", CONVICT_THRESHOLDS, 0.1)])
+                Ok(vec![Parameter::new(
+                    &spec,
+                    "threshold",
+                    CONVICT_THRESHOLDS,
+                    0.1,
+                )])
             }
         }
     }
 
-    /// Text to paste.
+    /// The lines to paste into this system's config.
     pub fn config(self, spec: &Spec, interval: Span) -> String {
         let value = |key| spec.value(key, interval).unwrap_or_default();
         let root = match self {
@@ -98,17 +106,17 @@ impl System {
     }
 }
 
-/// The pause is what turns. Akka's own φ overflows near 300, so its threshold must stay low.
-fn akka_dials(interval: Span) -> anyhow::Result<Vec<Dial>> {
+/// The pause is the parameter. Akka's own φ overflows near 300, so its threshold must stay low.
+fn akka_parameters(interval: Span) -> anyhow::Result<Vec<Parameter>> {
     let micros = interval.as_micros() as f64;
     let mut deviations = [10.0, 30.0, 100.0].map(|part| whole_millis(micros / part).max(1));
     deviations.sort_unstable_by(|a, b| b.cmp(a));
-    let mut dials = Vec::new();
+    let mut parameters = Vec::new();
     for threshold in [8, 12, 16, 3] {
         for same in deviations.chunk_by(u64::eq) {
             let spec = format!("akka:threshold={threshold},min_sd={}ms", same[0]).parse()?;
-            dials.push(Dial::new(&spec, "pause", [0.0, 1e12], 1e3));
+            parameters.push(Parameter::new(&spec, "pause", [0.0, 1e12], 1e3));
         }
     }
-    Ok(dials)
+    Ok(parameters)
 }

@@ -1,6 +1,7 @@
 //! `qualm eval`.
 
-use std::io::{self, Write};
+use std::io;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
@@ -8,12 +9,15 @@ use qualm_common::detector::Spec;
 use qualm_common::time::Span;
 use rayon::prelude::*;
 
-use crate::analysis::eval::report::{Plan, Report};
-use crate::analysis::eval::score::{DEFAULT_WARMUP, Replay};
-use crate::analysis::eval::{self, chart, plot, progress};
-use crate::analysis::trace;
+use crate::analysis::eval::report::{Evaluation, Report};
+use crate::analysis::eval::score::{DEFAULT_WARMUP, DetectorRun};
+use crate::analysis::{eval, trace};
 use crate::base::{files, output};
+use crate::cli::flags::recording::{TraceFlags, inputs_or_stdin, positive_span};
 use crate::cli::outcome::Outcome;
+use crate::ui::progress::with_bar;
+use crate::ui::results::sweep;
+use crate::ui::{csv, results};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -24,7 +28,7 @@ pub struct Args {
     #[arg(long = "detector", value_name = "SPEC")]
     detectors: Vec<Spec>,
     #[command(flatten)]
-    reading: trace::Options,
+    reading: TraceFlags,
     /// Leave out a recording's restarts, injected outages and monitor stalls
     #[arg(long)]
     skip_outages: bool,
@@ -32,7 +36,7 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = DEFAULT_WARMUP)]
     warmup: usize,
     /// Turn each detector's main setting until its mean detection time is at or just under this
-    #[arg(long = "match", value_name = "D", value_parser = eval::positive_span)]
+    #[arg(long = "match", value_name = "D", value_parser = positive_span)]
     matched_to: Option<Span>,
     /// Draw each detector's curve of mistakes against detection time
     #[arg(long)]
@@ -56,10 +60,10 @@ struct Printed<'a> {
     inputs: &'a [Report],
 }
 
-pub fn run(mut args: Args) -> anyhow::Result<Outcome> {
-    args.reading.skip_outages = args.skip_outages;
-    let inputs = trace::inputs_or_stdin(&args.inputs)?;
-    let plan = Plan {
+pub fn run(args: Args) -> anyhow::Result<Outcome> {
+    let reading = args.reading.options(args.skip_outages);
+    let inputs = inputs_or_stdin(&args.inputs)?;
+    let plan = Evaluation {
         detectors: match &args.detectors[..] {
             [] => eval::all_detectors(),
             given => given.to_vec(),
@@ -72,7 +76,7 @@ pub fn run(mut args: Args) -> anyhow::Result<Outcome> {
         let [path] = &inputs[..] else {
             bail!("--timeouts takes one input");
         };
-        print_timeouts(path, &args.reading, plan)?;
+        print_timeouts(path, &reading, plan)?;
         return Ok(Outcome::Fine);
     }
     if let Some(path) = args.plot.as_ref().filter(|p| p.is_file() && !args.force) {
@@ -81,7 +85,7 @@ pub fn run(mut args: Args) -> anyhow::Result<Outcome> {
     }
     let mut reports = Vec::new();
     for path in &inputs {
-        reports.extend(evaluate(path, &args.reading, &plan)?);
+        reports.extend(evaluate(path, &reading, &plan)?);
     }
     if let Some(path) = &args.plot {
         write_plot(path, args.force, &reports)?;
@@ -91,45 +95,55 @@ pub fn run(mut args: Args) -> anyhow::Result<Outcome> {
     } else {
         let parts = reports.iter().flat_map(|report| {
             let drawn = args.sweep && !report.results.is_empty();
-            std::iter::once(report.text()).chain(drawn.then(|| chart::draw(&report.results)))
+            std::iter::once(results::eval::text(report))
+                .chain(drawn.then(|| sweep::text(&report.results)))
         });
         output::print(parts.collect::<Vec<_>>().join("\n\n"))?;
     }
     Ok(Outcome::Fine)
 }
 
-fn evaluate(path: &Path, reading: &trace::Options, plan: &Plan) -> anyhow::Result<Vec<Report>> {
-    let bar = progress::bar(&trace::name_of(path), 1);
-    let traces = trace::read_all(path, reading)?;
-    bar.inc_length((traces.len() * plan.detectors.len()) as u64);
-    bar.inc(1);
-    let report = |trace| plan.run(path, trace, &bar);
-    Ok(traces.par_iter().map(report).collect())
+fn evaluate(
+    path: &Path,
+    reading: &trace::Options,
+    plan: &Evaluation,
+) -> anyhow::Result<Vec<Report>> {
+    with_bar(&trace::name_of(path), 1, |progress| {
+        let traces = trace::read_all(path, reading)?;
+        progress.expect(traces.len() * plan.detectors.len());
+        progress.step();
+        let report = |trace| plan.run(path, trace, progress);
+        Ok(traces.par_iter().map(report).collect())
+    })
 }
 
 fn write_plot(path: &Path, force: bool, reports: &[Report]) -> anyhow::Result<()> {
     let scored: Vec<_> = reports.iter().filter(|r| !r.results.is_empty()).collect();
     match scored.len() {
         0 => output::remark("no plot was written, since nothing could be scored"),
-        1..=plot::MAX_PANELS => files::create(path, force)?
-            .write_all(plot::svg(&scored)?.as_bytes())
+        1..=sweep::MAX_PANELS => files::create(path, force)?
+            .write_all(sweep::svg(&scored).as_bytes())
             .with_context(|| format!("cannot write {}", path.display()))?,
         _ => bail!(
             "a plot holds at most {} traces: choose one with --node",
-            plot::MAX_PANELS
+            sweep::MAX_PANELS
         ),
     }
     Ok(())
 }
 
-fn print_timeouts(path: &Path, reading: &trace::Options, mut plan: Plan) -> anyhow::Result<()> {
+fn print_timeouts(
+    path: &Path,
+    reading: &trace::Options,
+    mut plan: Evaluation,
+) -> anyhow::Result<()> {
     let trace = trace::read(path, reading)?;
     let mut notes = trace.notes.clone();
     if plan.matched_to.is_some() {
-        let bar = progress::bar(&trace::name_of(path), plan.detectors.len());
-        let report = plan.run(path, &trace, &bar);
-        for (spec, finding) in plan.detectors.iter_mut().zip(report.results) {
-            *spec = finding.score.spec;
+        let (name, steps) = (trace::name_of(path), plan.detectors.len());
+        let report = with_bar(&name, steps, |progress| plan.run(path, &trace, progress));
+        for (spec, result) in plan.detectors.iter_mut().zip(report.results) {
+            *spec = result.score.spec;
         }
         notes = report.notes;
     }
@@ -138,17 +152,19 @@ fn print_timeouts(path: &Path, reading: &trace::Options, mut plan: Plan) -> anyh
         let name = trace::name_of(path);
         format!("{name}: the interval cannot be measured, so give --interval")
     })?;
-    let mut header = csv::Writer::from_writer(io::stdout());
-    let names = plan.detectors.iter().map(Spec::to_string);
-    header.write_record(std::iter::once("seq".to_owned()).chain(names))?;
-    header.flush()?;
-    let replays = plan.detectors.iter();
-    let mut replays: Vec<_> = replays.map(|spec| Replay::new(spec, interval_us)).collect();
     let mut out = io::BufWriter::new(io::stdout().lock());
+    let mut header = vec!["seq".to_owned()];
+    header.extend(plan.detectors.iter().map(Spec::to_string));
+    csv::write_row(&mut out, &header)?;
+    let runs = plan.detectors.iter();
+    let mut runs: Vec<_> = runs
+        .map(|spec| DetectorRun::new(spec, interval_us))
+        .collect();
+
     for row in &trace.rows {
         write!(out, "{}", row.seq)?;
-        for replay in &mut replays {
-            let micros = replay.arrive(row).as_micros();
+        for run in &mut runs {
+            let micros = run.arrive(row).as_micros();
             write!(out, ",{}.{:03}", micros / 1_000, micros % 1_000)?;
         }
         writeln!(out)?;

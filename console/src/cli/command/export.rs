@@ -1,17 +1,21 @@
 //! `qualm export`.
 
-use std::io::{self, IsTerminal};
+use std::io;
+use std::io::IsTerminal;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use clap::ValueEnum;
+use clap::builder::PossibleValue;
 use qualm_common::model::id::Name;
 
 use crate::base::{files, output};
+use crate::cli::flags::recording::{RerunFlags, WindowFlags};
 use crate::cli::outcome::Outcome;
-use crate::recording::{Log, Rerun, Window};
-use crate::ui::export::{self, Format, Selection};
+use crate::recording::Log;
+use crate::ui::export;
+use crate::ui::export::{Format, Selection};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -30,9 +34,33 @@ pub struct Args {
     #[arg(long)]
     force: bool,
     #[command(flatten)]
-    window: Window,
+    window: WindowFlags,
     #[command(flatten)]
-    rerun: Rerun,
+    rerun: RerunFlags,
+}
+
+impl ValueEnum for Format {
+    fn value_variants<'a>() -> &'a [Self] {
+        use Format::*;
+        &[Jsonl, Csv, Trace, Hlog, Html, Qlog]
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        let value = |name, help| PossibleValue::new(name).help(help);
+        Some(match self {
+            Self::Jsonl => value(
+                "jsonl",
+                "Events, a JSON object a line, as `qualm monitor` prints them",
+            ),
+            Self::Csv => value("csv", "Events as a table"),
+            Self::Trace => value("trace", "One node's beats, for `qualm eval`"),
+            Self::Hlog => value("hlog", "Scheduling latency as an HdrHistogram interval log"),
+            Self::Html => value("html", "A report in one self-contained page"),
+            Self::Qlog => {
+                value("qlog", "The recording itself as one file, less any damage").alias("log")
+            }
+        })
+    }
 }
 
 pub fn run(args: Args) -> Result<Outcome> {
@@ -44,9 +72,9 @@ pub fn run(args: Args) -> Result<Outcome> {
     let format = args.format.or_else(by_extension).unwrap_or(Format::Jsonl);
     let selection = Selection {
         node: args.node,
-        rerun: args.rerun,
+        rerun: args.rerun.rerun(),
     };
-    let log = Log::open(&args.log, &args.window)?;
+    let log = Log::open(&args.log, &args.window.window())?;
     check(&log, format, &selection)?;
     if let Some(path) = path {
         if is_same_file(path, &args.log) {

@@ -3,15 +3,15 @@
 use std::path::PathBuf;
 
 use anyhow::Context;
-use qualm_common::text::rounded_ms;
 use serde::Serialize;
 
-use crate::analysis::eval::papers::{self, Coverage, Experiment, PAPER_BEATS, Reading, SETUPS};
-use crate::analysis::eval::progress;
+use crate::analysis::eval::papers;
+use crate::analysis::eval::papers::{Coverage, Experiment, PAPER_BEATS, SETUPS, Setup};
 use crate::analysis::trace;
 use crate::base::output;
 use crate::cli::outcome::Outcome;
-use crate::ui::table::table;
+use crate::ui::progress::with_bar;
+use crate::ui::results;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -30,52 +30,33 @@ pub struct Args {
 }
 
 #[derive(Serialize)]
-struct Findings {
+struct Results {
     satzger: Vec<Experiment>,
-    lafd: Vec<Covered>,
-}
-
-#[derive(Serialize)]
-struct Covered {
-    #[serde(skip)]
-    title: String,
-    file: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    node: Option<String>,
-    #[serde(flatten)]
-    coverage: Coverage,
+    lafd: Vec<Coverage>,
 }
 
 pub fn run(args: Args) -> anyhow::Result<Outcome> {
     let lafd = coverages(&args.inputs)?;
-    let dials = papers::dials()?;
-    let bar = progress::bar("Satzger's experiments", SETUPS.len() * dials.len());
-    let experiments = SETUPS.iter();
-    let satzger = experiments
-        .map(|setup| setup.run(&dials, args.beats, args.seed, &bar))
-        .collect::<Result<Vec<_>, _>>()?;
-    bar.finish_and_clear();
+    let parameters = papers::parameters()?;
+    let steps = SETUPS.len() * parameters.len();
+    let satzger = with_bar("Satzger's experiments", steps, |progress| {
+        let run = |setup: &Setup| setup.run(&parameters, args.beats, args.seed, progress);
+        SETUPS.iter().map(run).collect::<Result<Vec<_>, _>>()
+    })?;
     if args.json {
-        output::print_json(&Findings { satzger, lafd })?;
+        output::print_json(&Results { satzger, lafd })?;
     } else {
-        let mut parts: Vec<_> = satzger.iter().map(experiment_text).collect();
-        parts.push(coverage_text(&lafd));
-        output::print(parts.join("\n\n"))?;
+        output::print(results::papers::text(&satzger, &lafd))?;
     }
     Ok(Outcome::Fine)
 }
 
-fn coverages(inputs: &[PathBuf]) -> anyhow::Result<Vec<Covered>> {
+fn coverages(inputs: &[PathBuf]) -> anyhow::Result<Vec<Coverage>> {
     let mut all = Vec::new();
     for path in inputs {
         let before = all.len();
         for trace in trace::read_all(path, &trace::Options::default())? {
-            all.extend(papers::coverage(&trace).map(|coverage| Covered {
-                title: trace.title(path),
-                file: path.display().to_string(),
-                node: trace.node,
-                coverage,
-            }));
+            all.extend(papers::coverage(path, &trace));
         }
         all.get(before).with_context(|| {
             let name = trace::name_of(path);
@@ -83,53 +64,4 @@ fn coverages(inputs: &[PathBuf]) -> anyhow::Result<Vec<Covered>> {
         })?;
     }
     Ok(all)
-}
-
-fn experiment_text(experiment: &Experiment) -> String {
-    let mut header = vec!["detector".to_owned()];
-    if let Some(curve) = experiment.detectors.first() {
-        let counts = curve.for_mistakes.iter();
-        header.extend(counts.map(|r| format!("time for {} mistakes", r.goal)));
-        let times = curve.at_detection.iter();
-        header.extend(times.map(|r| format!("mistakes at {}", rounded_ms(r.goal))));
-    }
-    let cell = |reading: &Reading, text: String| if reading.met { text } else { "-".to_owned() };
-    let time = |r: &Reading| cell(r, format!("{:.2}s", r.detection_ms / 1e3));
-    let count = |r: &Reading| cell(r, r.mistakes.to_string());
-    let rows = experiment.detectors.iter().map(|curve| {
-        std::iter::once(curve.detector.clone())
-            .chain(curve.for_mistakes.iter().map(time))
-            .chain(curve.at_detection.iter().map(count))
-            .collect()
-    });
-    let header: Vec<_> = header.iter().map(String::as_str).collect();
-    format!(
-        "Satzger et al., section 4: {} beats 10s apart, delays N(0, 0.5s), {}% lost\n\n{}",
-        experiment.beats,
-        experiment.loss * 100.0,
-        table(&header, &rows.collect::<Vec<_>>())
-    )
-}
-
-fn coverage_text(found: &[Covered]) -> String {
-    let row = |name: String, shares: [f64; 2]| {
-        let percents = shares.map(|share| format!("{:.1}%", share * 100.0));
-        std::iter::once(name).chain(percents).collect()
-    };
-    let mut rows = vec![
-        row("the paper, to Beijing".to_owned(), [0.731, 0.989]),
-        row("the paper, to Pittsburgh".to_owned(), [0.563, 0.984]),
-    ];
-    rows.extend(found.iter().map(|found| {
-        let shares = [found.coverage.by_prediction, found.coverage.coverage];
-        row(found.title.clone(), shares)
-    }));
-    let hint = match found {
-        [] => "\n\nName traces or ping logs to measure it on them: qualm papers FILE...",
-        _ => "",
-    };
-    format!(
-        "Ren et al., section 2.3: the share of delays that LA-FD foresees\n\n{}{hint}",
-        table(&["delays", "by prediction", "with margin"], &rows)
-    )
 }

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use crate::base::observed::Steer;
 use crate::cli::flags::console::ConsoleFlags;
+use crate::cli::flags::recording::{RerunFlags, WindowFlags};
 use crate::cli::outcome::Outcome;
-use crate::recording::{Rerun, Window};
 use crate::run::replay::{SPEEDS, replay};
 use crate::ui::tui;
 
@@ -20,9 +20,9 @@ pub struct Args {
     #[arg(long)]
     paused: bool,
     #[command(flatten)]
-    window: Window,
+    window: WindowFlags,
     #[command(flatten)]
-    rerun: Rerun,
+    rerun: RerunFlags,
     #[command(flatten)]
     console: ConsoleFlags,
 }
@@ -34,7 +34,7 @@ fn speed(text: &str) -> Result<f64, &'static str> {
 }
 
 pub fn run(args: Args) -> anyhow::Result<Outcome> {
-    let source = replay(&args.log, &args.window, &args.rerun)?;
+    let source = replay(&args.log, &args.window.window(), &args.rerun.rerun())?;
     tui::require_terminal().map_err(|error| {
         anyhow::anyhow!(
             "{error}\nTo read a recording without a terminal, use `qualm why` or `qualm export`."

@@ -4,7 +4,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use indicatif::ProgressBar;
 use qualm_common::detector::Spec;
 use qualm_common::time::Moment;
 
@@ -13,11 +12,14 @@ use crate::base::observed::{Mode, Observed};
 use crate::base::output::{print, print_json, remark};
 use crate::cli::flags::console::ConsoleFlags;
 use crate::cli::outcome::Outcome;
-use crate::config::{self, BUILTINS, Config};
+use crate::config;
+use crate::config::{BUILTINS, Config};
 use crate::recording::{Recorder, Target};
-use crate::run::sim::{self, Report, Simulation, Watched};
+use crate::run::sim;
+use crate::run::sim::{Report, Simulation, Watched};
+use crate::ui::progress::with_bar;
 use crate::ui::table::table;
-use crate::ui::tui;
+use crate::ui::{results, tui};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -83,7 +85,7 @@ pub fn run(args: Args) -> Result<Outcome> {
             .for_each(|f| remark(format_args!("FAILED {}", f.message)));
         print_json(&report)
     } else {
-        print(sim::summary(name, &report)).map_err(Into::into)
+        print(results::simulation::text(name, &report)).map_err(Into::into)
     };
     if report.failed.is_empty() {
         printed.map(|()| Outcome::Fine)
@@ -112,7 +114,7 @@ fn play(name: &str, config: &Config, args: &Args) -> Result<Report> {
         simulation.record(recorder?);
     }
     if !args.watch {
-        return with_progress(simulation);
+        return with_progress(name, simulation);
     }
     let watched = Watched::start(simulation, args.speed, health)?;
     let source = Observed {
@@ -126,18 +128,15 @@ fn play(name: &str, config: &Config, args: &Args) -> Result<Report> {
     shown.and(report)
 }
 
-/// The bar is drawn only on a terminal.
-fn with_progress(mut simulation: Simulation) -> Result<Report> {
+fn with_progress(name: &str, mut simulation: Simulation) -> Result<Report> {
     const STEPS: u64 = 1_000;
-    let (bar, whole) = (
-        ProgressBar::new(STEPS),
-        simulation.end().since(Moment::ZERO),
-    );
-    for step in 1..STEPS {
-        simulation.run_until(Moment::ZERO + whole * step / STEPS);
-        bar.set_position(step);
-    }
-    bar.finish_and_clear();
+    let whole = simulation.end().since(Moment::ZERO);
+    with_bar(name, STEPS as usize, |progress| {
+        for step in 1..STEPS {
+            simulation.run_until(Moment::ZERO + whole * step / STEPS);
+            progress.step();
+        }
+    });
     simulation.run()
 }
 

@@ -2,14 +2,18 @@
 
 use std::path::PathBuf;
 
+use clap::builder::PossibleValue;
 use qualm_common::time::Span;
 
-use crate::analysis::eval::score::{DEFAULT_WARMUP, Stretch};
-use crate::analysis::eval::{positive_span, progress};
-use crate::analysis::trace;
-use crate::analysis::tune::{System, Tuner, Wish};
+use crate::analysis::eval::score::{DEFAULT_WARMUP, ScoredRange};
+use crate::analysis::progress::Progress;
+use crate::analysis::tune::{Recommendation, Requirement, System, Tuner};
+use crate::analysis::{trace, tune};
 use crate::base::output;
+use crate::cli::flags::recording::{TraceFlags, inputs_or_stdin, positive_span};
 use crate::cli::outcome::Outcome;
+use crate::ui::progress::with_bar;
+use crate::ui::results;
 
 #[derive(Debug, clap::Args)]
 #[command(group(clap::ArgGroup::new("goal").required(true).multiple(true)))]
@@ -33,7 +37,7 @@ pub struct Args {
     )]
     system: System,
     #[command(flatten)]
-    reading: trace::Options,
+    reading: TraceFlags,
     /// Arrivals to learn from before scoring starts
     #[arg(long, value_name = "N", default_value_t = DEFAULT_WARMUP)]
     warmup: usize,
@@ -42,34 +46,49 @@ pub struct Args {
     json: bool,
 }
 
-pub fn run(mut args: Args) -> anyhow::Result<Outcome> {
-    // Suspecting a node that really was away is no mistake.
-    args.reading.skip_outages = true;
-    let inputs = trace::inputs_or_stdin(&args.inputs)?;
-    let bar = progress::bar("tuning", inputs.len());
-    let mut traces = Vec::new();
-    for path in &inputs {
-        let read = trace::read_all(path, &args.reading)?;
-        traces.extend(read.into_iter().map(|trace| (trace.title(path), trace)));
-        bar.inc(1);
+impl clap::ValueEnum for System {
+    fn value_variants<'a>() -> &'a [Self] {
+        &[Self::Qualm, Self::Akka, Self::Pekko, Self::Cassandra]
     }
-    let (mut stretches, mut notes) = (Vec::new(), Vec::new());
-    for (title, trace) in &traces {
-        let stretch = Stretch::after_warmup(trace, args.warmup);
-        let remarks = trace.notes.iter().chain(stretch.as_ref().err());
-        notes.extend(remarks.map(|note| format!("{title}: {note}")));
-        stretches.extend(stretch);
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        Some(["qualm", "akka", "pekko", "cassandra"][*self as usize].into())
     }
-    let mut recommendation = Tuner::new(&stretches, args.system, &bar).recommend(Wish {
-        detect_within: args.detect_within,
-        mistake_every: args.mistake_every,
-    })?;
-    bar.finish_and_clear();
-    recommendation.notes.extend(notes);
+}
+
+pub fn run(args: Args) -> anyhow::Result<Outcome> {
+    let inputs = inputs_or_stdin(&args.inputs)?;
+    let recommendation = with_bar("tuning", inputs.len(), |bar| recommend(&args, &inputs, bar))?;
     if args.json {
         output::print_json(&recommendation)?;
     } else {
-        output::print(recommendation.text())?;
+        output::print(results::tune::text(&recommendation))?;
     }
     Ok(Outcome::trouble_if(!recommendation.met))
+}
+
+fn recommend(args: &Args, inputs: &[PathBuf], bar: &Progress) -> anyhow::Result<Recommendation> {
+    // Suspecting a node that really was away is no mistake.
+    let reading = args.reading.options(true);
+    let mut traces = Vec::new();
+    for path in inputs {
+        let read = trace::read_all(path, &reading)?;
+        traces.extend(read.into_iter().map(|trace| (trace.title(path), trace)));
+        bar.step();
+    }
+    let (mut ranges, mut notes) = (Vec::new(), Vec::new());
+    for (title, trace) in &traces {
+        let range = ScoredRange::after_warmup(trace, args.warmup);
+        let remarks = trace.notes.iter().chain(range.as_ref().err());
+        notes.extend(remarks.map(|note| format!("{title}: {note}")));
+        ranges.extend(range);
+    }
+    let wanted = Requirement {
+        detect_within: args.detect_within,
+        mistake_every: args.mistake_every,
+    };
+    let mut recommendation = tune::recommend(&Tuner::new(&ranges, args.system, bar), wanted)?;
+
+    recommendation.notes.extend(notes);
+    Ok(recommendation)
 }

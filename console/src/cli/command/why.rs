@@ -1,6 +1,7 @@
-//! `qualm why`.
+//! `qualm why`. The types that derive `Serialize` are the output of `--json`.
 
-use std::io::{self, BufWriter, Write};
+use std::io;
+use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -12,8 +13,10 @@ use qualm_common::text::rounded_ms;
 use serde::Serialize;
 
 use crate::base::output;
+use crate::cli::flags::recording::{RerunFlags, WindowFlags};
 use crate::cli::outcome::Outcome;
-use crate::recording::{Case, Log, Rerun, Window, cases};
+use crate::recording::{Log, RecordedEpisode, recorded_episodes};
+use crate::ui::format::{counts_of, injected_suffix};
 
 /// Of nodes that fell silent together. `--json` and `--node` give the rest.
 const MEMBERS_SHOWN: usize = 10;
@@ -32,9 +35,9 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    window: Window,
+    window: WindowFlags,
     #[command(flatten)]
-    rerun: Rerun,
+    rerun: RerunFlags,
 }
 
 impl Args {
@@ -42,32 +45,30 @@ impl Args {
         (self.node.is_none() || self.node == incident.node) && (incident.down || !self.down)
     }
 
-    fn members<'a>(&self, case: &Case<'a>) -> impl Iterator<Item = &'a Incident> {
-        case.episode
-            .incidents
-            .iter()
-            .copied()
-            .filter(|i| self.admits(i))
+    fn members<'a>(&self, recorded: &RecordedEpisode<'a>) -> impl Iterator<Item = &'a Incident> {
+        let incidents = recorded.episode.incidents.iter().copied();
+        incidents.filter(|incident| self.admits(incident))
     }
 }
 
 pub fn run(args: Args) -> Result<Outcome> {
-    args.rerun.check()?;
-    let log = Log::open(&args.log, &args.window)?;
+    let rerun = args.rerun.rerun();
+    rerun.check()?;
+    let log = Log::open(&args.log, &args.window.window())?;
     if let Some(node) = &args.node {
         log.require_node(node)?;
     }
-    let mut findings = Vec::new();
-    log.incidents(&args.rerun, |finding| findings.push(finding))?;
-    let mut cases = cases(&findings);
-    cases.retain(|case| args.members(case).next().is_some());
+    let mut incidents = Vec::new();
+    log.incidents(&rerun, |found| incidents.push(found))?;
+    let mut episodes = recorded_episodes(&incidents);
+    episodes.retain(|recorded| args.members(recorded).next().is_some());
     log.log_warnings();
-    args.rerun.caveat().iter().for_each(output::remark);
+    rerun.caveat().iter().for_each(output::remark);
     if args.json {
-        output::print_json(&Answer::of(&cases, &args, log.warnings()))?;
+        output::print_json(&Answer::of(&episodes, &args, log.warnings()))?;
     } else {
         let mut out = BufWriter::new(io::stdout().lock());
-        write_text(&cases, &args, &mut out)?;
+        write_text(&episodes, &args, &mut out)?;
         out.flush()?;
     }
     Ok(Outcome::Fine)
@@ -102,11 +103,11 @@ struct Together<'a> {
 }
 
 impl<'a> Answer<'a> {
-    fn of(cases: &[Case<'a>], args: &Args, warnings: Vec<String>) -> Self {
+    fn of(episodes: &[RecordedEpisode<'a>], args: &Args, warnings: Vec<String>) -> Self {
         let (mut incidents, mut together) = (Vec::new(), Vec::new());
-        for case @ Case { episode, beating } in cases {
+        for recorded @ RecordedEpisode { episode, beating } in episodes {
             let is_shared = episode.incidents.len() > 1;
-            incidents.extend(args.members(case).map(|incident| Explained {
+            incidents.extend(args.members(recorded).map(|incident| Explained {
                 incident,
                 explanation: incident.explanation(),
                 together: is_shared.then_some(together.len()),
@@ -131,20 +132,16 @@ impl<'a> Answer<'a> {
     }
 }
 
-fn write_text(cases: &[Case], args: &Args, out: &mut impl Write) -> io::Result<()> {
-    if cases.is_empty() {
-        let subject = args
-            .node
-            .as_ref()
-            .map_or("No node was".into(), |node| format!("{node} was never"));
-        return writeln!(
-            out,
-            "{subject} {}.",
-            if args.down { "down" } else { "suspected" }
-        );
+fn write_text(episodes: &[RecordedEpisode], args: &Args, out: &mut impl Write) -> io::Result<()> {
+    if episodes.is_empty() {
+        let state = if args.down { "down" } else { "suspected" };
+        return match &args.node {
+            Some(node) => writeln!(out, "{node} was never {state}."),
+            None => writeln!(out, "No node was {state}."),
+        };
     }
     let zone = TimeZone::system();
-    for case @ Case { episode, beating } in cases {
+    for recorded @ RecordedEpisode { episode, beating } in episodes {
         let time = episode.first().time.timestamp().to_zoned(zone.clone());
         writeln!(
             out,
@@ -153,30 +150,22 @@ fn write_text(cases: &[Case], args: &Args, out: &mut impl Write) -> io::Result<(
             episode.subject(),
             episode.outcome(),
             episode.cause(),
-            if episode.is_injected() {
-                " (injected)"
-            } else {
-                ""
-            },
+            injected_suffix(episode),
             episode.explanation(*beating)
         )?;
         if episode.incidents.len() > 1 {
-            write_members(args.members(case), out)?;
+            write_members(args.members(recorded), out)?;
         }
     }
     let count = |cause| {
-        cases
+        episodes
             .iter()
-            .filter(|case| case.episode.cause() == cause)
+            .filter(|c| c.episode.cause() == cause)
             .count()
     };
-    let counts = Cause::ALL.map(|cause| (count(cause), cause));
-    let seen = counts.iter().filter(|(count, _)| *count > 0);
-    let seen: Vec<_> = seen
-        .map(|(count, cause)| format!("{count} {cause}"))
-        .collect();
-    let total = counted(cases.len() as u64, "incident");
-    writeln!(out, "\n{total}: {}", seen.join(", "))
+    let counts = counts_of(Cause::ALL.map(|cause| (cause, count(cause))));
+    let total = counted(episodes.len() as u64, "incident");
+    writeln!(out, "\n{total}: {counts}")
 }
 
 fn write_members<'a>(
@@ -184,10 +173,8 @@ fn write_members<'a>(
     out: &mut impl Write,
 ) -> io::Result<()> {
     for member in members.by_ref().take(MEMBERS_SHOWN) {
-        let (node, silence) = (
-            member.node.as_deref().unwrap_or(""),
-            rounded_ms(member.silence_ms),
-        );
+        let node = member.node.as_deref().unwrap_or("");
+        let silence = rounded_ms(member.silence_ms);
         writeln!(out, "      {node}, {silence}: {}", member.explanation())?;
     }
     match members.count() {

@@ -1,9 +1,10 @@
 //! The console's flags, and what the environment says of the terminal.
 
-use clap::builder::FalseyValueParser;
+use clap::builder::{FalseyValueParser, PossibleValue};
 
 use crate::base::observed::Observed;
-use crate::ui::tui::{self, Look, Theme};
+use crate::ui::tui;
+use crate::ui::tui::{Look, Theme};
 
 #[derive(Clone, Debug, Default, clap::Args)]
 #[group(id = "console")]
@@ -20,6 +21,27 @@ pub struct ConsoleFlags {
     /// Leave the mouse to the terminal, for selecting text
     #[arg(long, env = "QUALM_NO_MOUSE", value_parser = FalseyValueParser::new())]
     no_mouse: bool,
+}
+
+impl clap::ValueEnum for Theme {
+    fn value_variants<'a>() -> &'a [Self] {
+        &Self::ALL
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        let value = |name, help| PossibleValue::new(name).help(help);
+        Some(match self {
+            Self::Auto => value("auto", "Mid-tones that read on any background"),
+            Self::Dark => value("dark", "For a dark background"),
+            Self::Light => value("light", "For a light background"),
+            Self::Colorblind => value(
+                "colorblind",
+                "Blue, yellow and orange instead of green and red",
+            )
+            .alias("colourblind"),
+            Self::Mono => value("mono", "No colour"),
+        })
+    }
 }
 
 impl ConsoleFlags {

@@ -2,7 +2,7 @@
 
 pub mod config;
 pub mod link;
-pub mod session;
+pub mod recording;
 pub mod trace;
 pub mod tui;
 pub mod wire;

@@ -21,7 +21,7 @@ pub struct Timings {
     pub frames: Vec<Duration>,
 }
 
-/// On a made-up fleet, in the view that `keys` lead to.
+/// Times the console on a made-up fleet, in the view that `keys` lead to.
 pub fn time_frames(
     nodes: usize,
     keys: &str,
@@ -45,7 +45,7 @@ pub fn time_frames(
         // Forgets the last frame, so that none of this one is skipped as unchanged.
         terminal.swap_buffers();
         let started = Instant::now();
-        terminal.draw(|frame| app.surface = draw::draw(&app, frame.buffer_mut()))?;
+        terminal.draw(|frame| app.screen_map = draw::draw(&app, frame.buffer_mut()))?;
         timings.frames.push(started.elapsed());
     }
     Ok(timings)

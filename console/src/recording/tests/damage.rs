@@ -30,7 +30,7 @@ fn a_log_cut_at_any_byte_gives_its_whole_blocks() {
     let recorded = recorded("7s");
     let bytes = std::fs::read(&recorded.path).unwrap();
     let starts: Vec<_> = frames(&bytes).iter().map(|&(start, _)| start).collect();
-    let mut told = 0;
+    let mut concluded = 0;
     for cut in 0..=bytes.len() {
         let log = match from_bytes(&bytes[..cut]) {
             Ok(log) => log,
@@ -43,12 +43,12 @@ fn a_log_cut_at_any_byte_gives_its_whole_blocks() {
         assert_eq!(log.warnings().is_empty(), is_whole, "cut at {cut}");
         if is_whole || cut % 97 == 0 {
             let events = events(&log, &Rerun::default());
-            assert!(events.len() >= told && recorded.report.events.starts_with(&events));
-            told = events.len();
-            crate::cli::harness::session::read_log(&bytes[..cut]).unwrap();
+            assert!(events.len() >= concluded && recorded.report.events.starts_with(&events));
+            concluded = events.len();
+            crate::cli::harness::recording::read_log(&bytes[..cut]).unwrap();
         }
     }
-    assert_eq!(told, recorded.report.events.len());
+    assert_eq!(concluded, recorded.report.events.len());
 }
 
 #[test]

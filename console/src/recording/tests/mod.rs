@@ -75,7 +75,7 @@ fn events(log: &Log, rerun: &Rerun) -> Vec<Event> {
     events
 }
 
-fn beats(log: &Log) -> Vec<(String, signs::Arrival)> {
+fn beats(log: &Log) -> Vec<(String, observations::Arrival)> {
     let mut beats = Vec::new();
     log.beats(|node, beat| {
         beats.push((node.to_string(), beat));
@@ -88,7 +88,7 @@ fn beats(log: &Log) -> Vec<(String, signs::Arrival)> {
 /// Such as "a host-stall", in the order of the names.
 fn causes(log: &Log) -> Vec<String> {
     let mut causes = Vec::new();
-    let note = |Finding { incident, .. }| {
+    let note = |RecordedIncident { incident, .. }| {
         causes.push(format!("{} {}", incident.node.unwrap(), incident.cause))
     };
     log.incidents(&Rerun::default(), note).unwrap();

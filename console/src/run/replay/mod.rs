@@ -1,8 +1,8 @@
 //! A recording as the console sees it: an observer whose time can be steered.
 
-mod dial;
-mod reel;
-mod survey;
+mod lookahead;
+mod playhead;
+mod state;
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
@@ -15,10 +15,10 @@ use qualm_common::model::settings::Settings;
 use qualm_common::model::view::{Depth, FleetDetail, NodeDetail, Review, Status};
 use qualm_common::time::{Moment, Span};
 
-use self::dial::Dial;
-pub use self::dial::SPEEDS;
-use self::reel::{Kept, Reel};
-use self::survey::Survey;
+use self::lookahead::Lookahead;
+use self::playhead::Playhead;
+pub use self::playhead::SPEEDS;
+use self::state::{ReplayState, Snapshot};
 use crate::base::health::Health;
 use crate::base::journal::Journal;
 use crate::base::observed::{Mode, Observed, Playback, Steer, Timeline};
@@ -28,14 +28,14 @@ use crate::recording::{Log, Player, Position, Rerun, Window};
 
 /// How much of the log a seek may play beyond its last checkpoint, for the sake of being exact.
 const EXACT_WITHIN_BYTES: u64 = 128 << 10;
-/// How much of it may be played to draw the past of a node's curves.
+/// How much of the log may be played to draw the past of a node's curves.
 const CURVES_WITHIN_BYTES: u64 = 32 << 20;
 /// What detectors get to learn from when they start at a checkpoint.
 const WARM_UP: Span = Span::from_secs(10);
-/// Nodes that stay charted after the viewer has moved on.
+/// This many nodes stay charted after the viewer has moved on.
 const REMEMBERED: usize = 10;
 
-/// Opens playing, at the start of the window.
+/// The replay starts playing from the start of the window.
 pub fn replay(path: &Path, window: &Window, rerun: &Rerun) -> Result<Observed> {
     rerun.check()?;
     let replay = Arc::new(Replay::new(Log::open(path, window)?, path, rerun)?);
@@ -51,10 +51,10 @@ struct Replay {
     log: Log,
     path: PathBuf,
     rerun: Rerun,
-    dial: Mutex<Dial>,
-    gaze: Mutex<Gaze>,
-    reel: Mutex<Option<Reel>>,
-    survey: Survey,
+    playhead: Mutex<Playhead>,
+    charted: Mutex<ChartedNodes>,
+    state: Mutex<Option<ReplayState>>,
+    lookahead: Lookahead,
     journal: Journal,
     health: Health,
 }
@@ -66,10 +66,10 @@ impl Replay {
             health.warn(&format!("log {number:02}"), warning);
         }
         Ok(Self {
-            dial: Mutex::new(Dial::over(&log)),
-            gaze: Mutex::default(),
-            reel: Mutex::new(None),
-            survey: Survey::start(log.clone(), rerun.clone())?,
+            playhead: Mutex::new(Playhead::over(&log)),
+            charted: Mutex::default(),
+            state: Mutex::new(None),
+            lookahead: Lookahead::start(log.clone(), rerun.clone())?,
             log,
             path: path.to_owned(),
             rerun: rerun.clone(),
@@ -83,75 +83,75 @@ impl Replay {
     fn start_for(&self, from: Moment, to: Moment) -> (Moment, Start) {
         let outline = &self.log.outline;
         let run = outline.run_at(to);
-        self.survey.attend_to(run);
+        self.lookahead.follow_run(run);
         let warm = from.min(to - WARM_UP).max(run.start);
         let affordable = outline
-            .mark_within(EXACT_WITHIN_BYTES, warm)
+            .seek_point_within(EXACT_WITHIN_BYTES, warm)
             .at
             .max(run.start);
-        match self.survey.latest_before(from) {
-            Some(kept) if kept.at >= affordable => (kept.at, Start::Kept(kept)),
+        match self.lookahead.latest_before(from) {
+            Some(kept) if kept.at >= affordable => (kept.at, Start::Snapshot(kept)),
             _ if run.start == affordable => (run.start, Start::Run(run.position)),
             _ => {
-                let mark = outline.mark_before(warm);
-                (mark.at, Start::Checkpoint(mark.position))
+                let point = outline.seek_point_before(warm);
+                (point.at, Start::Checkpoint(point.position))
             }
         }
     }
 
-    fn reel_from(&self, start: Start) -> Reel {
+    fn state_from(&self, start: Start) -> ReplayState {
         let player = |position| Player::at(&self.log, position, &self.rerun);
         match start {
-            Start::Kept(kept) => Reel::resume(&self.log, &kept, &self.rerun),
-            Start::Run(position) => Reel::new(player(position), false),
-            Start::Checkpoint(position) => Reel::new(player(position), true),
+            Start::Snapshot(kept) => ReplayState::resume(&self.log, &kept, &self.rerun),
+            Start::Run(position) => ReplayState::new(player(position), false),
+            Start::Checkpoint(position) => ReplayState::new(player(position), true),
         }
     }
 
-    /// Brings the reel to the moment on show. Curves are drawn on the way for the node last
+    /// Brings the state to the moment on show. Curves are drawn on the way for the node last
     /// looked at, since the same frame will ask for them.
-    fn look<T>(&self, see: impl FnOnce(&Reel) -> T) -> Result<T> {
-        let mut slot = lock(&self.reel);
-        let (to, gaze) = (lock(&self.dial).shown(), lock(&self.gaze).clone());
+    fn with_state<T>(&self, read: impl FnOnce(&ReplayState) -> T) -> Result<T> {
+        let mut slot = lock(&self.state);
+        let (to, charted) = (lock(&self.playhead).shown(), lock(&self.charted).clone());
         let outline = &self.log.outline;
-        let earliest = outline.mark_within(CURVES_WITHIN_BYTES, to).at;
-        let from = (to - gaze.window)
+        let earliest = outline.seek_point_within(CURVES_WITHIN_BYTES, to).at;
+        let from = (to - charted.window)
             .max(earliest)
             .max(outline.run_at(to).start)
             .min(to);
         let (start_at, start) = self.start_for(from, to);
-        let will_do = |reel: &Reel| {
-            (start_at..=to).contains(&reel.reached)
-                && (!reel.is_provisional || matches!(start, Start::Checkpoint(_)))
-                && gaze
+        let is_reusable = |state: &ReplayState| {
+            (start_at..=to).contains(&state.reached)
+                && (!state.is_provisional || matches!(start, Start::Checkpoint(_)))
+                && charted
                     .nodes
                     .first()
-                    .is_none_or(|node| reel.has_charted(node, from))
+                    .is_none_or(|node| state.has_charted(node, from))
         };
-        let mut reel = match slot.take().filter(will_do) {
-            Some(reel) => reel,
+        let mut state = match slot.take().filter(is_reusable) {
+            Some(state) => state,
             None => {
-                let mut reel = self.reel_from(start);
-                reel.play_to(from)?;
-                reel.chart(&gaze.nodes);
-                reel
+                let mut state = self.state_from(start);
+                state.play_to(from)?;
+                state.chart(&charted.nodes);
+                state
             }
         };
-        reel.play_to(to)?;
-        lock(&self.dial).is_provisional = reel.is_provisional;
-        Ok(see(slot.insert(reel)))
+        state.play_to(to)?;
+        lock(&self.playhead).is_provisional = state.is_provisional;
+        Ok(read(slot.insert(state)))
     }
 }
 
 enum Start {
-    Kept(Arc<Kept>),
+    Snapshot(Arc<Snapshot>),
     Run(Position),
     Checkpoint(Position),
 }
 
 /// Whose curves the viewer has asked for, latest first, and over how long.
 #[derive(Clone, Default)]
-struct Gaze {
+struct ChartedNodes {
     nodes: Vec<Name>,
     window: Span,
 }
@@ -159,29 +159,29 @@ struct Gaze {
 impl Observer for Replay {
     /// Time moves on only here, so that the other parts of a frame are of the same moment.
     fn status(&self, depth: Depth) -> Result<Arc<Status>> {
-        lock(&self.dial).show_now();
-        let mut status = self.look(|reel| reel.status(depth))?;
+        lock(&self.playhead).show_now();
+        let mut status = self.with_state(|state| state.status(depth))?;
         self.health.add_to(&mut status.monitor);
         Ok(Arc::new(status))
     }
 
     fn detail(&self, node: &Name, window: Span) -> Result<Option<NodeDetail>> {
         if !window.is_zero() {
-            let mut gaze = lock(&self.gaze);
-            gaze.nodes.retain(|other| other != node);
-            gaze.nodes.insert(0, node.clone());
-            gaze.nodes.truncate(REMEMBERED);
-            gaze.window = window;
+            let mut charted = lock(&self.charted);
+            charted.nodes.retain(|other| other != node);
+            charted.nodes.insert(0, node.clone());
+            charted.nodes.truncate(REMEMBERED);
+            charted.window = window;
         }
-        self.look(|reel| reel.detail(node, window))
+        self.with_state(|state| state.detail(node, window))
     }
 
     fn fleet(&self) -> Result<FleetDetail> {
-        self.look(|reel| reel.engine().fleet())
+        self.with_state(|state| state.engine().fleet())
     }
 
     fn review(&self) -> Result<Review> {
-        self.look(Reel::review)
+        self.with_state(ReplayState::review)
     }
 
     fn command(&self, _: Command, _: &str) -> Result<String> {
@@ -198,11 +198,12 @@ impl Observer for Replay {
 
     fn recent_events(&self, limit: usize) -> Vec<Event> {
         // `status` reports the same error.
-        self.look(|reel| reel.events(limit)).unwrap_or_default()
+        self.with_state(|state| state.events(limit))
+            .unwrap_or_default()
     }
 
     fn settings(&self) -> Result<Arc<Settings>> {
-        self.look(|reel| Arc::new(reel.engine().settings().clone()))
+        self.with_state(|state| Arc::new(state.engine().settings().clone()))
     }
 
     fn recording(&self) -> Result<Option<PathBuf>> {
@@ -212,19 +213,19 @@ impl Observer for Replay {
 
 impl Playback for Replay {
     fn timeline(&self) -> Timeline {
-        let mut dial = lock(&self.dial);
-        let provisional = dial.is_provisional.then(|| {
+        let mut playhead = lock(&self.playhead);
+        let provisional = playhead.is_provisional.then(|| {
             "levels and counts start from a recent checkpoint, not from the start of the run"
                 .to_owned()
         });
         Timeline {
-            incidents: self.survey.incidents(),
+            incidents: self.lookahead.incidents(),
             note: self.rerun.caveat().or(provisional),
-            ..dial.timeline()
+            ..playhead.timeline()
         }
     }
 
     fn steer(&self, steer: Steer) {
-        lock(&self.dial).steer(steer);
+        lock(&self.playhead).steer(steer);
     }
 }

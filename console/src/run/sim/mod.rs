@@ -11,7 +11,6 @@ mod network;
 mod outages;
 pub mod path;
 mod simulation;
-mod summary;
 #[cfg(test)]
 mod tests;
 pub mod track;
@@ -22,7 +21,6 @@ pub use monitor::EPOCH;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 pub use simulation::{Report, Simulation};
-pub use summary::summary;
 pub use watch::Watched;
 
 /// Its output is fixed for good, unlike that of `rand`'s standard generators.

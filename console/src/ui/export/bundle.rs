@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 
 use super::events::EventWriter;
-use super::{Format, Selection};
+use super::selection::{Format, Selection};
+use super::write::write;
 use crate::base::files;
 use crate::base::observer::Observer;
 use crate::recording::{Log, Window};
@@ -30,7 +31,7 @@ pub fn bundle(observer: &dyn Observer) -> Result<Vec<PathBuf>> {
         let latest = log.latest(LATEST_BYTES);
         for (log, formats) in [(&log, EVENTS), (&latest, FROM_INPUTS)] {
             for (format, extension) in formats {
-                super::write(log, format, &Selection::default(), create(extension)?)?;
+                write(log, format, &Selection::default(), create(extension)?)?;
             }
         }
     } else {

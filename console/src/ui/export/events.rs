@@ -5,8 +5,10 @@ use std::io::Write;
 use anyhow::Result;
 use qualm_common::model::event::Event;
 use qualm_common::text::printable;
+use serde_json::Value;
 
-use super::Format;
+use super::selection::Format;
+use crate::ui::csv;
 
 const COLUMNS: [&str; 13] = [
     "time",
@@ -24,62 +26,42 @@ const COLUMNS: [&str; 13] = [
     "detail",
 ];
 
-enum Sink<W: Write> {
-    Lines(W),
-    Table(Box<csv::Writer<W>>),
-}
-
-pub struct EventWriter<W: Write> {
-    sink: Sink<W>,
+pub struct EventWriter<W> {
+    out: W,
+    is_csv: bool,
     count: u64,
 }
 
 impl<W: Write> EventWriter<W> {
-    pub fn new(format: Format, out: W) -> Result<Self> {
-        let sink = if format == Format::Csv {
-            let mut table = csv::WriterBuilder::new()
-                .has_headers(false)
-                .from_writer(out);
-            table.write_record(COLUMNS)?;
-            Sink::Table(Box::new(table))
-        } else {
-            Sink::Lines(out)
-        };
-        Ok(Self { sink, count: 0 })
+    pub fn new(format: Format, mut out: W) -> Result<Self> {
+        let (is_csv, count) = (format == Format::Csv, 0);
+        if is_csv {
+            csv::write_row(&mut out, &COLUMNS)?;
+        }
+        Ok(Self { out, is_csv, count })
     }
 
     pub fn write(&mut self, event: &Event) -> Result<()> {
         self.count += 1;
-        match &mut self.sink {
-            Sink::Lines(out) => {
-                serde_json::to_writer(&mut *out, event)?;
-                writeln!(out)?;
-            }
-            Sink::Table(table) => table.serialize((
-                event.time,
-                event.t_ms,
-                event.event,
-                event.node.as_deref().map(as_text),
-                event.group.as_deref().map(as_text),
-                event.from,
-                event.silence_ms,
-                event.cause,
-                event.injected,
-                event.fault.map(|fault| fault.to_string()),
-                event.phase,
-                event.origin.as_deref().map(as_text),
-                event.detail.as_deref().map(as_text),
-            ))?,
+        if !self.is_csv {
+            serde_json::to_writer(&mut self.out, event)?;
+            return Ok(writeln!(self.out)?);
         }
-        Ok(())
+        let fields = serde_json::to_value(event)?;
+        let cell = |column| match (column, &fields[column]) {
+            ("injected", _) => event.injected.to_string(),
+            (_, Value::Null) => String::new(),
+            ("fault", _) => event.fault.map_or(String::new(), |fault| fault.to_string()),
+            ("node" | "group" | "origin" | "detail", Value::String(text)) => as_text(text),
+            (_, Value::String(word)) => word.clone(),
+            (_, figure) => figure.to_string(),
+        };
+        Ok(csv::write_row(&mut self.out, &COLUMNS.map(cell))?)
     }
 
-    /// Gives the number written.
-    pub fn finish(self) -> Result<u64> {
-        match self.sink {
-            Sink::Lines(mut out) => out.flush()?,
-            Sink::Table(mut table) => table.flush()?,
-        }
+    /// Returns the number of events written.
+    pub fn finish(mut self) -> Result<u64> {
+        self.out.flush()?;
         Ok(self.count)
     }
 }

@@ -10,8 +10,8 @@ use hdrhistogram::serialization::interval_log::{
     IntervalLogWriterBuilder, IntervalLogWriterError, Tag,
 };
 
-use super::Selection;
-use crate::recording::{Log, Sign};
+use super::selection::Selection;
+use crate::recording::{Log, Observation};
 
 /// HdrHistogram's tools take values for nanoseconds, and show them as milliseconds.
 const NANOS_IN_MICRO: u64 = 1_000;
@@ -37,8 +37,8 @@ pub fn write(log: &Log, selection: &Selection, out: &mut impl Write) -> Result<u
     let highest = u64::from(u32::MAX) * NANOS_IN_MICRO;
     let mut histogram = Histogram::<u64>::new_with_max(highest, SIGNIFICANT_DIGITS)?;
     let mut count = 0;
-    log.signs(|node, at, sign| {
-        let Sign::Report(report) = sign else {
+    log.observations(|node, at, observed| {
+        let Observation::Report(report) = observed else {
             return Ok(());
         };
         if !selection.admits(Some(node)) {

@@ -1,8 +1,8 @@
 //! The loop that joins the state to the terminal, the source and the clock.
 
 use std::io;
-use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::mpsc::{Receiver, Sender};
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -10,9 +10,10 @@ use jiff::tz::TimeZone;
 use qualm_common::model::view::Depth;
 use qualm_common::time::{Moment, Span};
 
-use super::feed::{Feed, News};
 use super::look::Look;
-use super::state::{App, Effect, Input, Notice};
+use super::message::Message;
+use super::poller::{Poller, Update};
+use super::state::{App, Effect, Notice};
 use super::terminal::Screen;
 use super::worker::Worker;
 use super::{draw, game_day, listen, orders};
@@ -23,51 +24,38 @@ use crate::ui::export;
 /// The longest that the loop sleeps.
 const TICK: Duration = Duration::from_millis(500);
 /// On quitting, orders that were given and files that were asked for get this long to finish.
-const ORDERS_PATIENCE: Duration = Duration::from_secs(3);
-const FILES_PATIENCE: Duration = Duration::from_secs(30);
-
-pub enum Message {
-    Input(Vec<Input>),
-    /// With the number of the feed that it is from.
-    News(u32, News),
-    Answer(Notice),
-    /// The live session's recording, and how far before its end to show it.
-    Past(Result<(Observed, Span)>),
-    HangUp,
-    Suspend,
-    Repaint,
-    Quit,
-}
+const ORDERS_TIMEOUT: Duration = Duration::from_secs(3);
+const FILES_TIMEOUT: Duration = Duration::from_secs(30);
 
 type Job = Box<dyn FnOnce(&dyn Observer) -> Message + Send>;
 
 /// The source on screen: the one that the console was opened on, or its recording.
 struct Showing {
     source: Observed,
-    feed: Feed,
+    poller: Poller,
     number: u32,
 }
 
 impl Showing {
     fn start(source: Observed, number: u32, console: &Sender<Message>) -> io::Result<Self> {
         let console = console.clone();
-        let deliver = move |news| drop(console.send(Message::News(number, news)));
-        let feed = Feed::start(&source.observer, deliver)?;
+        let deliver = move |update| drop(console.send(Message::Update(number, update)));
+        let poller = Poller::start(&source.observer, deliver)?;
         Ok(Self {
             source,
-            feed,
+            poller,
             number,
         })
     }
 }
 
 struct Console {
-    /// First, so that it is restored before any thread is waited for.
+    /// This field is first, so that the screen is restored before any thread is waited for.
     screen: Screen,
     app: App,
     home: Observed,
     showing: Showing,
-    /// Two threads, so that a long export cannot hold up a recovery.
+    /// Orders and files have a thread each, so that a long export cannot hold up a recovery.
     orders: Worker<Job>,
     files: Worker<Job>,
     sender: Sender<Message>,
@@ -87,8 +75,8 @@ pub fn run(source: Observed, look: Look, uses_mouse: bool) -> Result<()> {
         screen: Screen::open(uses_mouse).context("cannot take over the terminal")?,
         app: App::new(source.mode, source.title.clone(), look, TimeZone::system()),
         showing: Showing::start(source.clone(), 0, &sender)?,
-        orders: worker("orders")?.awaited_for(ORDERS_PATIENCE),
-        files: worker("files")?.awaited_for(FILES_PATIENCE),
+        orders: worker("orders")?.awaited_for(ORDERS_TIMEOUT),
+        files: worker("files")?.awaited_for(FILES_TIMEOUT),
         home: source,
         sender: sender.clone(),
         is_stale: true,
@@ -104,7 +92,7 @@ pub fn run(source: Observed, look: Look, uses_mouse: bool) -> Result<()> {
 impl Console {
     fn serve(&mut self, messages: &Receiver<Message>) -> io::Result<()> {
         while !self.is_over {
-            self.showing.feed.want(self.app.wants());
+            self.showing.poller.want(self.app.wants());
             if std::mem::take(&mut self.is_stale) {
                 self.draw()?;
             }
@@ -123,17 +111,17 @@ impl Console {
         let playback = self.showing.source.playback.as_ref();
         app.timeline = playback.map(|playback| playback.timeline());
         self.screen
-            .draw(|buffer| app.surface = draw::draw(app, buffer))
+            .draw(|buffer| app.screen_map = draw::draw(app, buffer))
     }
 
     fn take(&mut self, message: Message) -> io::Result<()> {
         match message {
-            // The mouse moved, or it is from a source that is no longer shown.
+            // An empty burst is a move of the mouse, and an old number is a source that is no longer shown.
             Message::Input(burst) if burst.is_empty() => return Ok(()),
-            Message::News(number, _) if number != self.showing.number => return Ok(()),
+            Message::Update(number, _) if number != self.showing.number => return Ok(()),
             Message::Input(burst) => self.app.take_burst(&burst),
-            Message::News(_, News::Summary(summary)) => self.app.take_summary(summary),
-            Message::News(_, News::Details(details, is_awaited)) => {
+            Message::Update(_, Update::Summary(summary)) => self.app.take_summary(summary),
+            Message::Update(_, Update::Details(details, is_awaited)) => {
                 let is_first = self.app.details.len() != details.nodes.len();
                 self.is_stale |= is_awaited || is_first;
                 self.app.take_details(*details);
@@ -141,7 +129,7 @@ impl Console {
             }
             Message::Answer(notice) => {
                 self.app.notice = Some(notice);
-                self.showing.feed.refresh();
+                self.showing.poller.refresh();
             }
             Message::Past(opened) => self.enter_past(opened)?,
             Message::HangUp if listen::has_hung_up() => self.is_over = true,
@@ -152,10 +140,10 @@ impl Console {
         }
         self.is_stale = true;
         let mut effects = self.app.take_effects().into_iter();
-        effects.try_for_each(|effect| self.bring_about(effect))
+        effects.try_for_each(|effect| self.perform(effect))
     }
 
-    fn bring_about(&mut self, effect: Effect) -> io::Result<()> {
+    fn perform(&mut self, effect: Effect) -> io::Result<()> {
         match effect {
             Effect::Quit => self.is_over = true,
             Effect::Suspend => self.screen.suspend()?,
@@ -229,7 +217,7 @@ impl Console {
     fn steer(&self, steer: Steer) {
         if let Some(playback) = &self.showing.source.playback {
             playback.steer(steer);
-            self.showing.feed.refresh();
+            self.showing.poller.refresh();
         }
     }
 

@@ -1,4 +1,5 @@
-//! Saves the faults of a session as a scenario that `qualm run` and `qualm demo` can play again.
+//! Saves the injected faults as a scenario that `qualm run` and `qualm demo` can play again.
+//! The field names of the types here are the keys of that file.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
@@ -17,7 +18,7 @@ use crate::base::files;
 use crate::base::observer::Observer;
 use crate::config;
 
-/// Before the first fault, for the detectors to learn in, and after the last, to recover in.
+/// Detectors get this long to learn before the first fault, and to recover after the last.
 const QUIET: Span = Span::from_secs(10);
 /// Of a larger fleet, only the nodes that were faulted or are in a group are kept.
 const WHOLE_FLEET: usize = 100;
@@ -67,7 +68,7 @@ struct Fault<'a> {
     length: Span,
 }
 
-/// Into a new file in the current folder.
+/// Writes a new file in the current folder, and returns its path.
 pub fn save(observer: &dyn Observer) -> Result<PathBuf> {
     let status = observer.status(Depth::Brief)?;
     let confirm = observer.settings().ok().map(|settings| settings.confirm);
@@ -144,7 +145,7 @@ fn node(node: &NodeStatus) -> Node<'_> {
     }
 }
 
-/// None if one of its patterns has matched nobody.
+/// Returns None if one of the group's patterns has matched nobody.
 fn group(group: &GroupStatus) -> Option<Group<'_>> {
     let subsets = group.subsets.iter().map(|subset| {
         (!subset.members.is_empty()).then(|| Subset {

@@ -5,13 +5,14 @@ use std::os::fd::AsFd;
 use std::sync::mpsc::Sender;
 use std::time::Duration;
 
-use crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers, MouseButton, MouseEventKind};
+use crossterm::event;
+use crossterm::event::{Event, KeyCode, KeyEvent, KeyModifiers, MouseButton, MouseEventKind};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::termios::{FlushArg, tcflush};
 use signal_hook::consts::{SIGCONT, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGTSTP, SIGWINCH};
 use signal_hook::iterator::{Handle, Signals};
 
-use super::console::Message;
+use super::message::Message;
 use super::state::{Input, Key};
 use super::worker::Worker;
 
@@ -19,7 +20,7 @@ use super::worker::Worker;
 const BURST_GAP: Duration = Duration::from_millis(2);
 const MAX_BURST: usize = 1 << 16;
 /// How soon the keyboard's thread notices that it is no longer wanted.
-const PATIENCE_MS: u8 = 100;
+const POLL_MS: u8 = 100;
 
 enum Keyboard {
     Quiet,
@@ -46,7 +47,7 @@ pub fn has_hung_up() -> bool {
 pub fn to_keyboard(console: Sender<Message>) -> io::Result<Worker<()>> {
     Worker::spawn("keyboard", move |wanted| {
         while wanted.try_recv() == Err(std::sync::mpsc::TryRecvError::Empty) {
-            let burst = match keyboard(PATIENCE_MS) {
+            let burst = match keyboard(POLL_MS) {
                 Keyboard::Quiet => continue,
                 Keyboard::Ready => read_burst().ok(),
                 Keyboard::HungUp => None,

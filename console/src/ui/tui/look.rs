@@ -1,27 +1,26 @@
 //! How the screen is drawn.
 
-use clap::ValueEnum;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Theme {
-    /// Mid-tones that read on any background
     #[default]
     Auto,
-    /// For a dark background
     Dark,
-    /// For a light background
     Light,
-    /// Blue, yellow and orange instead of green and red
-    #[value(alias = "colourblind")]
     Colorblind,
-    /// No colour
     Mono,
 }
 
 impl Theme {
+    pub const ALL: [Self; 5] = [
+        Self::Auto,
+        Self::Dark,
+        Self::Light,
+        Self::Colorblind,
+        Self::Mono,
+    ];
+
     pub fn next(self) -> Self {
-        let all = Self::value_variants();
-        all[(self as usize + 1) % all.len()]
+        Self::ALL[(self as usize + 1) % Self::ALL.len()]
     }
 }
 

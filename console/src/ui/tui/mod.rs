@@ -1,14 +1,15 @@
-//! The terminal console. It reads a [`Observed`], and does not know what is behind it.
+//! The terminal console. It reads an [`Observed`], and does not know what is behind it.
 //!
-//! `state` turns keys and news into effects, `draw` turns state into cells, and `console` runs both.
+//! `state` turns keys and updates into effects, `draw` turns state into cells, and `console` runs both.
 
 mod console;
 pub mod draw;
-mod feed;
 mod game_day;
 mod listen;
 mod look;
+mod message;
 mod orders;
+mod poller;
 pub mod sample;
 pub mod state;
 pub mod terminal;

@@ -45,7 +45,7 @@ fn wall_time(t_ms: f64) -> WallTime {
     WallTime(1_767_323_045_000 + t_ms as i64)
 }
 
-/// From 0 to 1, the same on every run.
+/// Returns a number from 0 to 1, the same on every run.
 fn noise(seed: usize) -> f64 {
     ((seed as u64 + 1).pow(2).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 54) as f64 / 1024.0
 }
@@ -79,7 +79,7 @@ pub fn summary(status: Status) -> Summary {
     Summary { status, events }
 }
 
-/// Answers what the console wants, as a feed would.
+/// Answers what the console wants, as a poller would.
 pub fn serve_details(app: &mut App) {
     let wants = app.wants();
     let nodes = wants.nodes.iter().filter_map(|name| app.status.node(name));
@@ -190,7 +190,7 @@ fn group((own, threshold, nodes): (&str, &str, &[NodeStatus])) -> GroupStatus {
     what_if(&unassessed, |_| false)
 }
 
-/// With a tail that grows heavier with `spread`.
+/// The tail grows heavier with `spread`.
 fn histogram(least_us: f64, spread: f64, samples: u32) -> Histogram {
     let mut histogram = Histogram::default();
     for rank in 1..=samples {

@@ -25,7 +25,7 @@ pub struct Screen {
     /// Its own drop prints, and so panics, once the terminal has hung up.
     terminal: ManuallyDrop<Terminal<CrosstermBackend<BufWriter<Stdout>>>>,
     mouse: bool,
-    /// Dropped after the screen is restored.
+    /// This is dropped after the screen is restored.
     _log: Option<HeldLog>,
 }
 
@@ -60,7 +60,7 @@ impl Screen {
     }
 
     fn give_back(&mut self) {
-        // Either fails only when the terminal is gone.
+        // Both calls fail only when the terminal is gone.
         let _ = execute!(
             self.terminal.backend_mut(),
             DisableMouseCapture,

@@ -5,13 +5,13 @@ use std::time::Duration;
 use std::{io, thread};
 
 /// A thread that is waiting for the network is left behind after this long.
-const PATIENCE: Duration = Duration::from_millis(300);
+const JOIN_TIMEOUT: Duration = Duration::from_millis(300);
 
 pub struct Worker<T> {
     requests: Option<Sender<T>>,
-    /// Nothing is sent: it closes when the thread ends.
+    /// Nothing is sent on this channel. It closes when the thread ends.
     ended: Receiver<()>,
-    patience: Duration,
+    timeout: Duration,
 }
 
 impl<T: Send + 'static> Worker<T> {
@@ -28,13 +28,13 @@ impl<T: Send + 'static> Worker<T> {
         Ok(Self {
             requests: Some(requests),
             ended,
-            patience: PATIENCE,
+            timeout: JOIN_TIMEOUT,
         })
     }
 
-    /// For work that should not be cut short by quitting.
-    pub fn awaited_for(mut self, patience: Duration) -> Self {
-        self.patience = patience;
+    /// Waits longer on drop, for work that quitting should not cut short.
+    pub fn awaited_for(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
         self
     }
 
@@ -47,6 +47,6 @@ impl<T: Send + 'static> Worker<T> {
 impl<T> Drop for Worker<T> {
     fn drop(&mut self) {
         self.requests = None;
-        let _ = self.ended.recv_timeout(self.patience);
+        let _ = self.ended.recv_timeout(self.timeout);
     }
 }

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use crate::analysis::trace::number;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Said {
+pub enum LineKind {
     /// The line that opens a run.
     Opening,
     /// An echo reply. Windows gives no number.
@@ -24,12 +24,12 @@ pub enum Said {
     },
     /// The heading of the statistics.
     Closing,
-    /// Inside a Windows run, this is all that tells of a lost probe.
+    /// Any other text. Inside a Windows run, it is the only sign of a lost probe.
     Sentence,
     Nothing,
 }
 
-/// Lower case, with plain spaces and without colour codes.
+/// Returns the text in lower case, with plain spaces and without colour codes.
 pub fn tidy(bytes: &[u8]) -> String {
     let (mut text, mut in_escape) = (String::with_capacity(bytes.len()), false);
     for c in String::from_utf8_lossy(bytes).chars() {
@@ -98,29 +98,31 @@ fn address_and_number(text: &str) -> (bool, bool) {
     (words().any(is_address), words().any(is_number))
 }
 
-/// As in "20 packets transmitted, 15 received, 25% packet loss".
-fn totals(text: &str) -> Option<Said> {
+/// Reads a line such as "20 packets transmitted, 15 received, 25% packet loss".
+fn totals(text: &str) -> Option<LineKind> {
     let mut parts = text.split([',', '，']).map(|part| {
         let number = part.split(' ').find_map(|word| word.parse().ok());
         number.filter(|_| !part.contains('='))
     });
     let (sent, received) = (parts.next()??, parts.next()??);
     text.contains('%')
-        .then_some(Said::Totals { sent, received })
+        .then_some(LineKind::Totals { sent, received })
 }
 
-pub fn classify(text: &str) -> Said {
+pub fn classify(text: &str) -> LineKind {
     if let Some((seq, rest)) = sequence(text) {
         // A payload too small to carry the time leaves only the TTL.
         let round_trip = round_trip(rest).or_else(|| rest.starts_with(" ttl=").then_some(0));
-        return round_trip.map_or(Said::Unanswered { seq }, |round_trip_us| Said::Reply {
-            seq: Some(seq),
-            round_trip_us,
+        return round_trip.map_or(LineKind::Unanswered { seq }, |round_trip_us| {
+            LineKind::Reply {
+                seq: Some(seq),
+                round_trip_us,
+            }
         });
     }
     let (has_address, has_number) = address_and_number(text);
     if let (true, Some(round_trip_us)) = (has_address, round_trip(text)) {
-        return Said::Reply {
+        return LineKind::Reply {
             seq: None,
             round_trip_us,
         };
@@ -129,11 +131,11 @@ pub fn classify(text: &str) -> Said {
     // "ping:" starts an error, which may name the address and a size too.
     let says_ping = text.trim_start().starts_with("ping") && !text.starts_with("ping:");
     match (has_address, has_number) {
-        (true, true) if is_heading || says_ping => Said::Opening,
-        (true, false) if is_heading => Said::Closing,
-        _ if text.starts_with("--- ") => Said::Closing,
-        _ if is_heading || text.is_empty() || text.starts_with(' ') => Said::Nothing,
-        _ if text.starts_with("^c") || text.starts_with("control-") => Said::Nothing,
-        _ => totals(text).unwrap_or(Said::Sentence),
+        (true, true) if is_heading || says_ping => LineKind::Opening,
+        (true, false) if is_heading => LineKind::Closing,
+        _ if text.starts_with("--- ") => LineKind::Closing,
+        _ if is_heading || text.is_empty() || text.starts_with(' ') => LineKind::Nothing,
+        _ if text.starts_with("^c") || text.starts_with("control-") => LineKind::Nothing,
+        _ => totals(text).unwrap_or(LineKind::Sentence),
     }
 }

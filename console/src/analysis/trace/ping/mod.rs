@@ -3,11 +3,11 @@
 mod line;
 
 use anyhow::bail;
-use line::Said;
+use line::LineKind;
 use qualm_common::time::Span;
 
+use super::beats::{MAX_ROWS, Row, Trace};
 use super::lines::{Line, Lines};
-use super::{MAX_ROWS, Row, Trace};
 
 const DEFAULT_INTERVAL: Span = Span::from_secs(1);
 /// A number further back than this is a wrap after a long outage, and not a late reply.
@@ -18,13 +18,13 @@ pub fn is_in(head: &[Line]) -> bool {
         let text = line::tidy(&line.bytes);
         matches!(
             line::classify(line::stamp(&text).1),
-            Said::Opening | Said::Reply { .. } | Said::Unanswered { .. }
+            LineKind::Opening | LineKind::Reply { .. } | LineKind::Unanswered { .. }
         )
     })
 }
 
 #[derive(Default)]
-struct Log {
+struct PingRun {
     interval: Span,
     rows: Vec<Row>,
     /// Whether replies carry `-D` stamps, once one has been seen.
@@ -39,29 +39,29 @@ struct Log {
 }
 
 pub fn read(lines: &mut Lines, interval: Option<Span>) -> anyhow::Result<Trace> {
-    let mut log = Log {
+    let mut run = PingRun {
         interval: interval.unwrap_or(DEFAULT_INTERVAL),
-        ..Log::default()
+        ..PingRun::default()
     };
     let mut line = Line::default();
     while lines.next(&mut line)? {
         let text = line::tidy(&line.bytes);
         let (stamp, rest) = line::stamp(&text);
-        let said = line::classify(rest);
-        if line.is_ended || is_whole(said, rest) {
-            log.take(said, stamp)
+        let kind = line::classify(rest);
+        if line.is_ended || is_whole(kind, rest) {
+            run.take(kind, stamp)
                 .map_err(|error| error.context(format!("line {}", line.number)))?;
         }
     }
-    Ok(log.finish(interval))
+    Ok(run.finish(interval))
 }
 
 /// Whether a last line with no line end can be trusted not to be cut off.
-fn is_whole(said: Said, text: &str) -> bool {
-    match said {
-        Said::Reply { round_trip_us, .. } => round_trip_us > 0,
-        Said::Unanswered { .. } => !text.contains(" from "),
-        Said::Sentence => {
+fn is_whole(kind: LineKind, text: &str) -> bool {
+    match kind {
+        LineKind::Reply { round_trip_us, .. } => round_trip_us > 0,
+        LineKind::Unanswered { .. } => !text.contains(" from "),
+        LineKind::Sentence => {
             let words = text.strip_suffix(['.', '。']);
             words.is_some_and(|words| !words.ends_with(|c: char| c.is_ascii_digit()))
         }
@@ -69,31 +69,31 @@ fn is_whole(said: Said, text: &str) -> bool {
     }
 }
 
-impl Log {
-    fn take(&mut self, said: Said, stamp: Option<i64>) -> anyhow::Result<()> {
-        match said {
-            Said::Opening if self.named.is_some() => {
+impl PingRun {
+    fn take(&mut self, kind: LineKind, stamp: Option<i64>) -> anyhow::Result<()> {
+        match kind {
+            LineKind::Opening if self.named.is_some() => {
                 bail!("a second run of ping starts here: give each run a file of its own")
             }
-            Said::Opening => (self.has_opened, self.is_running) = (true, true),
-            Said::Reply { seq, round_trip_us } => {
+            LineKind::Opening => (self.has_opened, self.is_running) = (true, true),
+            LineKind::Reply { seq, round_trip_us } => {
                 let seq = match seq {
-                    Some(seq) => self.name(seq),
+                    Some(seq) => self.number(seq),
                     None => self.count(),
                 };
                 self.reply(seq, round_trip_us, stamp)?;
             }
-            Said::Unanswered { seq } => _ = self.name(seq),
-            Said::Sentence if self.is_running => _ = self.count(),
-            Said::Totals { sent, received } => self.totals = Some((sent, received)),
-            Said::Closing => self.is_running = false,
-            Said::Sentence | Said::Nothing => {}
+            LineKind::Unanswered { seq } => _ = self.number(seq),
+            LineKind::Sentence if self.is_running => _ = self.count(),
+            LineKind::Totals { sent, received } => self.totals = Some((sent, received)),
+            LineKind::Closing => self.is_running = false,
+            LineKind::Sentence | LineKind::Nothing => {}
         }
         Ok(())
     }
 
-    /// Numbers a probe on past each wrap.
-    fn name(&mut self, seq: u16) -> u64 {
+    /// Extends a 16-bit sequence number past each wrap.
+    fn number(&mut self, seq: u16) -> u64 {
         let (lowest, highest) = self.named.unwrap_or((seq.into(), seq.into()));
         let behind = (highest as u16).wrapping_sub(seq);
         let seq = match highest.checked_sub(behind.into()) {

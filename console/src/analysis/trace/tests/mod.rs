@@ -2,6 +2,7 @@ mod ping;
 mod table;
 
 use proptest::prelude::*;
+use qualm_common::time::Span;
 
 use super::*;
 

@@ -6,67 +6,50 @@ use qualm_common::model::id::Name;
 use qualm_common::model::view::FleetDetail;
 use qualm_common::text::rounded_ms;
 
-use super::chart::{Axis, Chart, NARROW, WIDE};
-use super::gather::{Facts, Featured, NodeFacts, Peaks};
-use super::html::{cut_note, details, legend, note, table};
+use super::gather::{Featured, NodeData, Peaks, ReportData};
+use crate::ui::axis::{Axis, SHORTEST_MS, staircase};
+use crate::ui::html::{cut_note, details, legend, note, table};
+use crate::ui::svg::{Chart, NARROW, WIDE};
 
 /// Suspicion is drawn up to this multiple of the threshold.
 const SUSPICION_TOP: f64 = 2.0;
 const UNFOLDED: usize = 3;
 /// The tail is drawn to 99.999%.
 const NINES: f64 = 5.0;
-/// Where zero goes on a logarithmic axis.
-const FINEST_MS: f64 = 0.001;
 /// The stylesheet's colours for series.
 const SERIES: [&str; 10] = ["s0", "s1", "s2", "s3", "s4", "s5", "s6", "s7", "s8", "s9"];
 
-pub fn featured_nodes(facts: &Facts) -> String {
-    if facts.featured.is_empty() {
+pub fn featured_nodes(data: &ReportData) -> String {
+    if data.featured.is_empty() {
         return note("No node was heard.");
     }
     let mut html = note(
         "Each point is the highest of its column. The bold line is the verdict, and shading marks injected faults.",
     );
-    for (rank, (name, featured)) in facts.featured.iter().enumerate() {
-        let node = &facts.nodes[name];
+    for (rank, (name, featured)) in data.featured.iter().enumerate() {
+        let node = &data.nodes[name];
         let specs = featured.detectors.iter().map(|(spec, ..)| &**spec);
-        let key = SERIES
-            .into_iter()
-            .cycle()
-            .zip(specs)
-            .chain([("gap", "longest gap")]);
-        let charts = legend(key) + &curves(facts, featured) + &cdfs(&node.histograms);
-        let record = format!(
-            "{}, {} down",
-            counted(node.suspicions, "suspicion"),
-            node.downs
-        );
+        let key = SERIES.into_iter().cycle().zip(specs);
+        let key = key.chain([("gap", "longest gap")]);
+        let charts = legend(key) + &curves(data, featured) + &cdfs(&node.histograms);
+        let suspicions = counted(node.suspicions, "suspicion");
+        let record = format!("{suspicions}, {} down", node.downs);
         html += &details(name, &record, rank < UNFOLDED, &charts);
     }
     html + &cut_note(
-        facts.featured.len(),
-        facts.nodes.len(),
+        data.featured.len(),
+        data.nodes.len(),
         "nodes, the most troubled",
     )
 }
 
-fn curves(facts: &Facts, featured: &Featured) -> String {
-    let (columns, time) = (facts.columns, Axis::time(facts));
-    let points = |peaks: &Peaks| {
-        let point = |(column, &value): (usize, &f32)| (columns.middle_ms(column), f64::from(value));
-        peaks
-            .0
-            .iter()
-            .enumerate()
-            .map(point)
-            .collect::<Vec<_>>()
-            .into_iter()
-    };
+fn curves(data: &ReportData, featured: &Featured) -> String {
+    let (columns, time) = (data.columns, data.columns.axis(data.log));
+    let points = |peaks| Peaks::points(peaks, columns);
     // Zero stands for a node that is not awaited.
     let lengths = |peaks| points(peaks).map(|(x, ms)| (x, if ms > 0.0 { ms } else { f64::NAN }));
-    let ticks = [(0.0, "0"), (1.0, "threshold"), (SUSPICION_TOP, "≥ 2×")]
-        .map(|(at, label)| (at, label.into()));
-    let levels = Axis::linear(0.0, SUSPICION_TOP, ticks.into());
+    let ticks = [(0.0, "0"), (1.0, "threshold"), (SUSPICION_TOP, "≥ 2×")];
+    let levels = Axis::linear(0.0, SUSPICION_TOP, ticks);
     let timeouts = featured
         .detectors
         .iter()
@@ -74,7 +57,7 @@ fn curves(facts: &Facts, featured: &Featured) -> String {
     let longest_gap = points(&featured.gaps_ms)
         .map(|(_, ms)| ms)
         .fold(0.0, f64::max);
-    let lengths_axis = Axis::log_millis(timeouts.map(|(_, ms)| ms).chain([longest_gap]));
+    let lengths_axis = Axis::decades_of_millis(timeouts.map(|(_, ms)| ms).chain([longest_gap]));
     let mut suspicion = Chart::new((WIDE, 190.0), time.clone(), levels);
     let mut thresholds = Chart::new((WIDE, 190.0), time, lengths_axis);
     for chart in [&mut suspicion, &mut thresholds] {
@@ -97,8 +80,8 @@ fn curves(facts: &Facts, featured: &Featured) -> String {
         + &thresholds.figure("Thresholds: each detector's timeout, against the real gaps")
 }
 
-pub fn fleet_cdfs(facts: &Facts) -> String {
-    note("All nodes together. The vertical scale stretches the tail.") + &cdfs(&facts.fleet())
+pub fn fleet_cdfs(data: &ReportData) -> String {
+    note("All nodes together. The vertical scale stretches the tail.") + &cdfs(&data.fleet())
 }
 
 fn cdfs(histograms: &FleetDetail) -> String {
@@ -115,16 +98,13 @@ fn cdf(what: &str, histogram: &Histogram) -> String {
         return note(&format!("{what}: no samples."));
     }
     let labels = ["0", "90%", "99%", "99.9%", "99.99%", "99.999%"];
-    let ticks = (0..).map(f64::from).zip(labels.map(String::from)).collect();
-    let millis = Axis::log_millis(histogram.cdf().map(|(ms, _)| ms.max(FINEST_MS)));
+    let ticks = (0..).map(f64::from).zip(labels);
+    let millis = Axis::decades_of_millis(histogram.cdf().map(|(ms, _)| ms.max(SHORTEST_MS)));
     let mut chart = Chart::new((NARROW, 190.0), millis, Axis::linear(0.0, NINES, ticks));
     // The longest of n samples says nothing of what is rarer than one in n.
     let rarest = 1.0 / histogram.count() as f64;
-    let steps = histogram.cdf().scan(0.0, |below, (ms, share)| {
-        let nines = -(1.0 - share).max(rarest).log10();
-        Some([(ms, std::mem::replace(below, nines)), (ms, nines)])
-    });
-    chart.line("s0 bold", what, steps.flatten());
+    let in_nines = |(ms, share): (f64, f64)| (ms, -(1.0 - share).max(rarest).log10());
+    chart.line("s0 bold", what, staircase(histogram).map(in_nines));
     let [p50, p99, max] = percentiles(histogram);
     chart.figure(&format!("{what}: p50 {p50}, p99 {p99}, max {max}"))
 }
@@ -139,20 +119,16 @@ pub fn percentiles(histogram: &Histogram) -> [String; 3] {
 }
 
 /// Figure 2 of Gillen et al.: how often a node's timer fires at least this late.
-pub fn violations(facts: &Facts) -> String {
-    let reporting = |(_, node): &(&Name, &NodeFacts)| {
+pub fn violations(data: &ReportData) -> String {
+    let reporting = |(_, node): &(&Name, &NodeData)| {
         node.histograms.sched.count() > 0 && !node.reported.is_zero()
     };
-    let mut ranked: Vec<_> = facts.nodes.iter().filter(reporting).collect();
+    let mut ranked: Vec<_> = data.nodes.iter().filter(reporting).collect();
     if ranked.is_empty() {
         return note("No agent reported its scheduling latency.");
     }
-    ranked.sort_by(|(_, a), (_, b)| {
-        a.histograms
-            .sched
-            .max_ms()
-            .total_cmp(&b.histograms.sched.max_ms())
-    });
+    let longest = |node: &NodeData| node.histograms.sched.max_ms();
+    ranked.sort_by(|(_, a), (_, b)| longest(a).total_cmp(&longest(b)));
     let places = [
         ("best", 0),
         ("median", ranked.len() / 2),
@@ -162,35 +138,37 @@ pub fn violations(facts: &Facts) -> String {
         places.map(|(rank, place)| (format!("{rank}: {}", ranked[place].0), ranked[place].1));
     let rates = chosen.each_ref().map(|(_, node)| late_per_hour(node));
     let all = || rates.iter().flatten();
-    let per_hour = Axis::log(all().map(|&(_, rate)| rate), |rate| rate.to_string());
+    let per_hour = Axis::decades(all().map(|&(_, rate)| rate), |rate| rate.to_string());
     let mut chart = Chart::new(
         (WIDE, 280.0),
-        Axis::log_millis(all().map(|&(ms, _)| ms.max(FINEST_MS))),
+        Axis::decades_of_millis(all().map(|&(ms, _)| ms.max(SHORTEST_MS))),
         per_hour,
     );
     let classes = ["s3", "s0", "s1"];
     for (((label, _), rates), class) in chosen.iter().zip(&rates).zip(classes) {
         chart.line(&format!("{class} bold"), label, rates.iter().copied());
     }
+    let labels = chosen.iter().map(|(label, _)| label.as_str());
     let rows = chosen.iter().map(|(label, node)| {
-        let counts = [label.clone(), node.histograms.sched.count().to_string()];
-        counts
-            .into_iter()
-            .chain(percentiles(&node.histograms.sched))
-            .collect()
+        let [p50, p99, max] = percentiles(&node.histograms.sched);
+        let wake_ups = node.histograms.sched.count().to_string();
+        vec![
+            ("Node", label.clone()),
+            ("Wake-ups#", wake_ups),
+            ("p50#", p50),
+            ("p99#", p99),
+            ("Longest#", max),
+        ]
     });
     note(
         "After Gillen et al. Nodes are ranked by their longest delay. A threshold to the right of where a line ends would not have been crossed by that node's scheduling alone.",
-    ) + &legend(
-        classes
-            .into_iter()
-            .zip(chosen.iter().map(|(label, _)| label.as_str())),
-    ) + &chart.figure("Wake-ups an hour that were at least this late")
-        + &table(&["Node", "Wake-ups#", "p50#", "p99#", "Longest#"], rows)
+    ) + &legend(classes.into_iter().zip(labels))
+        + &chart.figure("Wake-ups an hour that were at least this late")
+        + &table(rows)
 }
 
-/// As a staircase.
-fn late_per_hour(node: &NodeFacts) -> Vec<(f64, f64)> {
+/// The corners of a staircase of lateness in milliseconds against wake-ups an hour.
+fn late_per_hour(node: &NodeData) -> Vec<(f64, f64)> {
     let sched = &node.histograms.sched;
     let all = sched.count() as f64 / node.reported.as_secs_f64() * 3_600.0;
     let steps = sched.cdf().scan(None, |before, (ms, share)| {

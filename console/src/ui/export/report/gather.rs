@@ -1,55 +1,31 @@
-//! Reads what the report shows, into a fixed number of columns however long the recording is.
+//! Reads what the report shows from a recording.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use anyhow::Result;
 use qualm_common::model::cause::Cause;
-use qualm_common::model::histogram::Histogram;
 use qualm_common::model::id::Name;
 use qualm_common::model::view::{Depth, FaultMark, FleetDetail, NodeDetail, Review, Status};
 use qualm_common::time::{Moment, Span};
 
+use super::columns::{COLUMNS, Columns};
 use super::lanes::Lanes;
-use crate::recording::{Finding, Log, Player, Sign, Told};
-use crate::ui::export::Selection;
+use crate::recording::{Conclusion, Log, Observation, Player, RecordedIncident};
+use crate::ui::export::selection::Selection;
 
-pub const COLUMNS: usize = 480;
 const FEATURED: usize = 12;
-/// Of each kind: those that reached `down`, and the rest.
-const FINDINGS_KEPT: usize = 20_000;
+/// This many are kept of those that reached `down`, and as many of the rest.
+const INCIDENTS_KEPT: usize = 20_000;
 const SCORECARDS_KEPT: usize = 5;
 const MARKS_KEPT: usize = 200;
 const WARM_UP: Span = Span::from_secs(300);
 /// The engine's finest curves reach back a minute.
 const SLICE: Span = Span::from_secs(50);
 
-/// Maps the report's stretch of time to columns.
-#[derive(Clone, Copy)]
-pub struct Columns {
-    pub start_ms: f64,
-    pub end_ms: f64,
-}
-
-impl Columns {
-    pub fn of(self, t_ms: f64) -> usize {
-        let share = (t_ms - self.start_ms) / (self.end_ms - self.start_ms);
-        ((share * COLUMNS as f64) as usize).min(COLUMNS - 1)
-    }
-
-    pub fn covering(self, from_ms: f64, to_ms: f64) -> RangeInclusive<usize> {
-        self.of(from_ms)..=self.of(to_ms.max(from_ms))
-    }
-
-    pub fn middle_ms(self, column: usize) -> f64 {
-        self.start_ms + (self.end_ms - self.start_ms) * (column as f64 + 0.5) / COLUMNS as f64
-    }
-}
-
 #[derive(Default)]
-pub struct NodeFacts {
+pub struct NodeData {
     pub beats: u64,
     pub suspicions: u64,
     pub downs: u64,
@@ -60,7 +36,15 @@ pub struct NodeFacts {
 }
 
 /// The highest value in each column, or NaN where there is none.
-pub struct Peaks(pub Vec<f32>);
+pub struct Peaks(Vec<f32>);
+
+impl Peaks {
+    /// Each column's time and value.
+    pub fn points(&self, columns: Columns) -> impl Iterator<Item = (f64, f64)> {
+        let values = self.0.iter().enumerate();
+        values.map(move |(column, &value)| (columns.middle_ms(column), f64::from(value)))
+    }
+}
 
 impl Default for Peaks {
     fn default() -> Self {
@@ -82,50 +66,50 @@ pub struct Scorecard {
     pub review: Review,
 }
 
-pub struct Facts<'a> {
+pub struct ReportData<'a> {
     pub log: &'a Log,
     pub selection: &'a Selection,
     pub columns: Columns,
-    pub nodes: BTreeMap<Name, NodeFacts>,
-    pub findings: Vec<Finding>,
-    pub causes: BTreeMap<Cause, u64>,
+    pub nodes: BTreeMap<Name, NodeData>,
+    pub incidents: Vec<RecordedIncident>,
+    pub causes: BTreeMap<Cause, usize>,
     pub featured: Vec<(Name, Featured)>,
     pub lanes: Lanes,
-    /// One for each of the latest runs of the monitor.
+    /// There is one for each of the latest runs of the monitor.
     pub scorecards: Vec<Scorecard>,
-    /// As it stood at the end.
+    /// The status at the end of the window.
     pub status: Status,
 }
 
-impl<'a> Facts<'a> {
+impl<'a> ReportData<'a> {
     pub fn gather(log: &'a Log, selection: &'a Selection) -> Result<Self> {
         let (start, end) = log.extent();
         let columns = Columns {
             start_ms: start.as_millis_f64(),
             end_ms: end.as_millis_f64().max(start.as_millis_f64() + 1.0),
         };
-        let mut facts = Self {
+        let mut data = Self {
             log,
             selection,
             columns,
             nodes: BTreeMap::new(),
-            findings: Vec::new(),
+            incidents: Vec::new(),
             causes: BTreeMap::new(),
             featured: Vec::new(),
             lanes: Lanes::new(columns),
             scorecards: Vec::new(),
             status: Status::default(),
         };
-        facts.read_signs()?;
-        facts.read_incidents()?;
-        let featured = facts.most_troubled().into_iter().take(FEATURED);
-        facts.featured = featured
+        data.read_observations()?;
+        data.read_incidents()?;
+        let featured = data.most_troubled().into_iter().take(FEATURED);
+        data.featured = featured
             .map(|name| (name.clone(), Featured::default()))
             .collect();
         for (from, to) in log.parts() {
-            facts.play(from, to)?;
+            data.play(from, to)?;
         }
-        Ok(facts)
+        Ok(data)
     }
 
     pub fn most_troubled(&self) -> Vec<&Name> {
@@ -135,37 +119,29 @@ impl<'a> Facts<'a> {
     }
 
     pub fn fleet(&self) -> FleetDetail {
-        let merged = |of: fn(&FleetDetail) -> &Histogram| {
-            let mut all = Histogram::default();
-            self.nodes
-                .values()
-                .for_each(|node| all.merge(of(&node.histograms)));
-            all
-        };
-        FleetDetail {
-            sched: merged(|node| &node.sched),
-            gaps: merged(|node| &node.gaps),
-            round_trips: merged(|node| &node.round_trips),
+        let mut all = FleetDetail::default();
+        for node in self.nodes.values() {
+            all.sched.merge(&node.histograms.sched);
+            all.gaps.merge(&node.histograms.gaps);
+            all.round_trips.merge(&node.histograms.round_trips);
         }
+        all
     }
 
-    /// In UTC.
+    /// The time is written in UTC.
     pub fn date_and_time(&self, at: Moment) -> String {
-        self.log
-            .time_at(at)
-            .timestamp()
-            .strftime("%Y-%m-%d %H:%M:%S")
-            .to_string()
+        let time = self.log.time_at(at).timestamp();
+        time.strftime("%Y-%m-%d %H:%M:%S").to_string()
     }
 
-    fn read_signs(&mut self) -> Result<()> {
-        self.log.signs(|name, at, sign| {
+    fn read_observations(&mut self) -> Result<()> {
+        self.log.observations(|name, at, observed| {
             if !self.selection.admits(Some(name)) {
                 return Ok(());
             }
             let node = self.nodes.entry(name.clone()).or_default();
-            match sign {
-                Sign::Beat(beat) => {
+            match observed {
+                Observation::Beat(beat) => {
                     node.beats += 1;
                     if node.last_beat.is_none_or(|(seq, _)| seq < beat.seq)
                         && let Some((_, before)) = node.last_beat.replace((beat.seq, at))
@@ -174,8 +150,8 @@ impl<'a> Facts<'a> {
                         node.histograms.gaps.record(at.since(before));
                     }
                 }
-                Sign::RoundTrip(time) => node.histograms.round_trips.record(time),
-                Sign::Report(report) => {
+                Observation::RoundTrip(time) => node.histograms.round_trips.record(time),
+                Observation::Report(report) => {
                     node.reported += report.period;
                     for &(micros, count) in &report.latency {
                         node.histograms.sched.add(micros, count);
@@ -188,8 +164,8 @@ impl<'a> Facts<'a> {
 
     fn read_incidents(&mut self) -> Result<()> {
         let mut kept = [0; 2];
-        self.log.incidents(&self.selection.rerun, |finding| {
-            let incident = &finding.incident;
+        self.log.incidents(&self.selection.rerun, |found| {
+            let incident = &found.incident;
             if !self.selection.admits(incident.node.as_ref()) {
                 return;
             }
@@ -200,9 +176,9 @@ impl<'a> Facts<'a> {
                 node.downs += u64::from(incident.down);
             }
             let kept = &mut kept[usize::from(incident.down)];
-            if *kept < FINDINGS_KEPT {
+            if *kept < INCIDENTS_KEPT {
                 *kept += 1;
-                self.findings.push(finding);
+                self.incidents.push(found);
             }
         })
     }
@@ -215,12 +191,12 @@ impl<'a> Facts<'a> {
         let scored_from = player.next_stop(Moment::ZERO);
         player.play_to(from, &mut |_| {})?;
         self.lanes
-            .begin(from, &player.place.engine.status(Depth::Brief));
-        let (shift, mut at) = (player.place.shift, from);
+            .begin(from, &player.state.engine.status(Depth::Brief));
+        let (shift, mut at) = (player.state.shift, from);
         while at < to {
             at = player.next_stop(at + SLICE).min(to);
-            player.play_to(at, &mut |told| {
-                if let Told::Event(event) = told {
+            player.play_to(at, &mut |concluded| {
+                if let Conclusion::Event(event) = concluded {
                     self.lanes.note(event.at() + shift, event);
                 }
             })?;
@@ -231,7 +207,7 @@ impl<'a> Facts<'a> {
             }
         }
         self.lanes.end(to);
-        self.status = player.place.engine.status(Depth::Brief);
+        self.status = player.state.engine.status(Depth::Brief);
         self.status
             .nodes
             .retain(|node| self.selection.admits(Some(&node.name)));

@@ -9,9 +9,10 @@ use qualm_common::model::view::Status;
 use qualm_common::time::Moment;
 use unicode_width::UnicodeWidthChar;
 
-use super::chart::{Axis, WIDE, column_rule, svg};
-use super::gather::{COLUMNS, Columns, Facts};
-use super::html::{cut_note, escaped, legend};
+use super::columns::{COLUMNS, Columns};
+use crate::ui::axis::Axis;
+use crate::ui::html::{cut_note, escaped, legend};
+use crate::ui::svg::{WIDE, column_rule, svg};
 
 const NODES_SHOWN: usize = 60;
 const GROUPS_SHOWN: usize = 30;
@@ -20,7 +21,7 @@ const LABEL_CELLS: usize = 22;
 const PLOT: f64 = WIDE - LABELS - 28.0;
 const ROW: f64 = 18.0;
 
-/// Worse ones come later.
+/// A lane's colour. The variants are in order from best to worst.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 enum Shade {
     #[default]
@@ -51,7 +52,7 @@ impl Shade {
         })
     }
 
-    /// Its class, and its height, which tells the same without colour.
+    /// The shade's CSS class, and a height that says the same without colour.
     fn look(self) -> (&'static str, f64) {
         match self {
             Self::Blank => ("", 0.0),
@@ -153,12 +154,8 @@ impl Lanes {
             self.change(at, Some(&node.name), None, node.state.into());
         }
         for group in &status.groups {
-            self.change(
-                at,
-                None,
-                Some(&group.name),
-                EventKind::of_trust(group.trusted),
-            );
+            let kind = EventKind::of_trust(group.trusted);
+            self.change(at, None, Some(&group.name), kind);
         }
     }
 
@@ -187,32 +184,29 @@ impl Lanes {
         };
         lane.change(self.columns, at, shade);
     }
-}
 
-pub fn draw(facts: &Facts) -> String {
-    let lanes = &facts.lanes;
-    let mut shown = facts.most_troubled();
-    shown.truncate(NODES_SHOWN);
-    shown.sort();
-    let groups = lanes.groups.iter().take(GROUPS_SHOWN);
-    let mut rows = vec![("the monitor".to_owned(), &lanes.monitor)];
-    rows.extend(groups.map(|(name, lane)| (format!("group {name}"), lane)));
-    rows.extend(
-        shown
-            .iter()
-            .filter_map(|&name| Some((name.to_string(), lanes.nodes.get(name)?))),
-    );
+    /// `nodes` are in order of trouble, and the first of them get a lane.
+    pub fn draw(&self, mut nodes: Vec<&Name>, axis: &Axis) -> String {
+        let all = nodes.len();
+        nodes.truncate(NODES_SHOWN);
+        nodes.sort();
+        let groups = self.groups.iter().take(GROUPS_SHOWN);
+        let mut rows = vec![("the monitor".to_owned(), &self.monitor)];
+        rows.extend(groups.map(|(name, lane)| (format!("group {name}"), lane)));
+        let lane_of = |name: &&Name| Some((name.to_string(), self.nodes.get(*name)?));
+        rows.extend(nodes.iter().filter_map(lane_of));
 
-    let (axis, bottom) = (Axis::time(facts), ROW * (rows.len() + 1) as f64);
-    let rule = |(t_ms, label): &(f64, String)| {
-        column_rule(LABELS + PLOT * axis.share(*t_ms), bottom, label)
-    };
-    let mut content: String = axis.ticks.iter().map(rule).collect();
-    for (number, (label, lane)) in (1..).zip(&rows) {
-        content += &lane.draw(label, ROW * f64::from(number) + 2.0);
+        let bottom = ROW * (rows.len() + 1) as f64;
+        let rule = |(t_ms, label): &(f64, String)| {
+            column_rule(LABELS + PLOT * axis.share(*t_ms), bottom, label)
+        };
+        let mut content: String = axis.ticks.iter().map(rule).collect();
+        for (number, (label, lane)) in (1..).zip(&rows) {
+            content += &lane.draw(label, ROW * f64::from(number) + 2.0);
+        }
+        svg((WIDE, bottom + 24.0), "Timeline of states", &content)
+            + &legend(Shade::KEY.map(|(shade, label)| (shade.look().0, label)))
+            + &cut_note(nodes.len(), all, "nodes, the most troubled")
+            + &cut_note(GROUPS_SHOWN, self.groups.len(), "groups")
     }
-    svg((WIDE, bottom + 24.0), "Timeline of states", &content)
-        + &legend(Shade::KEY.map(|(shade, label)| (shade.look().0, label)))
-        + &cut_note(shown.len(), facts.nodes.len(), "nodes, the most troubled")
-        + &cut_note(GROUPS_SHOWN, lanes.groups.len(), "groups")
 }

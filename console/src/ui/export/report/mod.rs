@@ -1,9 +1,8 @@
 //! One self-contained HTML page: no script, and nothing fetched.
 
-mod chart;
+mod columns;
 mod figures;
 mod gather;
-mod html;
 mod lanes;
 mod tables;
 
@@ -13,28 +12,30 @@ use anyhow::Result;
 use qualm_common::model::cause::counted;
 use qualm_common::text::rounded_ms;
 
-use self::gather::Facts;
-use self::html::{escaped, note, section};
-use super::Selection;
+use self::gather::{NodeData, ReportData};
+use super::selection::Selection;
 use crate::recording::Log;
+use crate::ui::html::{escaped, note, section};
 
 const STYLE: &str = include_str!("style.css");
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'";
 
 pub fn write(log: &Log, selection: &Selection, out: &mut impl Write) -> Result<()> {
-    let facts = Facts::gather(log, selection)?;
+    let data = ReportData::gather(log, selection)?;
+    let axis = data.columns.axis(log);
+    let timeline = data.lanes.draw(data.most_troubled(), &axis);
     let sections = [
-        ("Timeline", lanes::draw(&facts)),
-        ("Incidents and causes", tables::incidents(&facts)),
+        ("Timeline", timeline),
+        ("Incidents and causes", tables::incidents(&data)),
         (
             "Suspicion curves and thresholds",
-            figures::featured_nodes(&facts),
+            figures::featured_nodes(&data),
         ),
-        ("Latency CDFs", figures::fleet_cdfs(&facts)),
-        ("Scheduling violations", figures::violations(&facts)),
-        ("Groups", tables::groups(&facts)),
-        ("Scorecard", tables::scorecards(&facts)),
-        ("Nodes", tables::nodes(&facts)),
+        ("Latency CDFs", figures::fleet_cdfs(&data)),
+        ("Scheduling violations", figures::violations(&data)),
+        ("Groups", tables::groups(&data)),
+        ("Scorecard", tables::scorecards(&data)),
+        ("Nodes", tables::nodes(&data)),
     ];
     let title = format!("qualm report: {}", escaped(&log.name));
     writeln!(
@@ -43,7 +44,7 @@ pub fn write(log: &Log, selection: &Selection, out: &mut impl Write) -> Result<(
          <meta http-equiv=\"Content-Security-Policy\" content=\"{POLICY}\">\n\
          <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
          <title>{title}</title>\n<style>\n{STYLE}</style>\n</head>\n<body>\n<h1>{title}</h1>\n{}",
-        summary(&facts)
+        summary(&data)
     )?;
     for warning in log.warnings().iter().chain(&selection.rerun.caveat()) {
         writeln!(out, "<p class=\"warning\">{}</p>", escaped(warning))?;
@@ -58,20 +59,17 @@ pub fn write(log: &Log, selection: &Selection, out: &mut impl Write) -> Result<(
     Ok(writeln!(out, "</body>\n</html>")?)
 }
 
-fn summary(facts: &Facts) -> String {
-    let (start, end) = facts.log.extent();
-    let beats = facts.nodes.values().map(|node| node.beats).sum();
+fn summary(data: &ReportData) -> String {
+    let (start, end) = data.log.extent();
+    let total = |of: fn(&NodeData) -> u64| data.nodes.values().map(of).sum::<u64>();
     note(&format!(
         "{} to {} UTC ({}). {}, {}, {} of which {} reached down.",
-        facts.date_and_time(start),
-        facts.date_and_time(end),
+        data.date_and_time(start),
+        data.date_and_time(end),
         rounded_ms(end.since(start).as_millis_f64()),
-        counted(facts.nodes.len() as u64, "node"),
-        counted(beats, "beat"),
-        counted(
-            facts.nodes.values().map(|node| node.suspicions).sum(),
-            "suspicion"
-        ),
-        facts.nodes.values().map(|node| node.downs).sum::<u64>(),
+        counted(data.nodes.len() as u64, "node"),
+        counted(total(|node| node.beats), "beat"),
+        counted(total(|node| node.suspicions), "suspicion"),
+        total(|node| node.downs),
     ))
 }

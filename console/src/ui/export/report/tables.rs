@@ -1,100 +1,74 @@
 //! The report's tables.
 
 use qualm_common::model::cause::counted;
-use qualm_common::model::event::EventKind;
 use qualm_common::model::id::Name;
 use qualm_common::model::view::{DetectorScore, FaultScore, GroupStatus, Reaction};
 use qualm_common::text::rounded_ms;
 use qualm_common::time::{Moment, Span};
 
 use super::figures::percentiles;
-use super::gather::{Facts, Scorecard};
-use super::html::{cut_note, details, note, table};
-use crate::recording::{Case, cases};
+use super::gather::{ReportData, Scorecard};
+use crate::recording::{RecordedEpisode, recorded_episodes};
+use crate::ui::format::{
+    counts_of, exact_percent, injected_suffix, mistake_ms, subset_levels, trust_word,
+    typeset_millis,
+};
+use crate::ui::html::{cut_note, details, note, table};
+use crate::ui::table::Row;
 
 const ROWS_SHOWN: usize = 200;
 const NAMES_SHOWN: usize = 12;
 
-fn time_or_dash(millis: Option<f64>) -> String {
-    millis.map_or("–".into(), rounded_ms)
-}
-
-fn percent(share: f64) -> String {
-    format!("{:.3}%", share * 100.0)
-}
-
-pub fn incidents(facts: &Facts) -> String {
-    let cases = cases(&facts.findings);
-    if cases.is_empty() {
+pub fn incidents(data: &ReportData) -> String {
+    let episodes = recorded_episodes(&data.incidents);
+    if episodes.is_empty() {
         return note("No node was suspected.");
     }
-    let (grave, slight): (Vec<_>, Vec<_>) = cases.into_iter().partition(|case| {
-        let first = case.episode.first();
+    let (grave, slight): (Vec<_>, Vec<_>) = episodes.into_iter().partition(|recorded| {
+        let first = recorded.episode.first();
         first.down || first.node.is_none()
     });
-    let counts = facts
-        .causes
-        .iter()
-        .map(|(cause, count)| format!("{count} {cause}"));
-    let counts = counts.collect::<Vec<_>>().join(", ");
+    let counts = counts_of(data.causes.clone());
     let mut html = note(&format!("By cause, counting each node: {counts}."));
-    for (cases, title, open) in [
+    for (episodes, title, open) in [
         (&grave, "Down, or the monitor itself", true),
         (&slight, "Only suspect", grave.is_empty()),
     ] {
-        if !cases.is_empty() {
-            let count = counted(cases.len() as u64, "incident");
-            html += &details(title, &count, open, &incident_table(cases));
+        if !episodes.is_empty() {
+            let count = counted(episodes.len() as u64, "incident");
+            html += &details(title, &count, open, &incident_table(episodes));
         }
     }
     html
 }
 
-fn incident_table(cases: &[Case]) -> String {
-    let row = |Case { episode, beating }: &Case| {
+fn incident_table(episodes: &[RecordedEpisode]) -> String {
+    let row = |RecordedEpisode { episode, beating }: &RecordedEpisode| {
         let time = episode.first().time.timestamp();
+        let time = time.strftime("%Y-%m-%d\u{a0}%H:%M:%S%.3f");
+        let cause = episode.cause().name().to_owned() + injected_suffix(episode);
         vec![
-            time.strftime("%Y-%m-%d\u{a0}%H:%M:%S%.3f").to_string(),
-            episode.subject(),
-            episode.outcome(),
-            episode.cause().name().to_owned()
-                + if episode.is_injected() {
-                    " (injected)"
-                } else {
-                    ""
-                },
-            episode.explanation(*beating),
+            ("Time (UTC)", time.to_string()),
+            ("Who", episode.subject()),
+            ("What", episode.outcome()),
+            ("Cause", cause),
+            ("Evidence", episode.explanation(*beating)),
         ]
     };
-    let titles = ["Time (UTC)", "Who", "What", "Cause", "Evidence"];
-    let rows = table(&titles, cases.iter().take(ROWS_SHOWN).map(row));
+    let rows = table(episodes.iter().take(ROWS_SHOWN).map(row));
     format!("<div class=\"incidents\">{rows}</div>")
-        + &cut_note(ROWS_SHOWN, cases.len(), "incidents, the earliest")
+        + &cut_note(ROWS_SHOWN, episodes.len(), "incidents, the earliest")
 }
 
-pub fn groups(facts: &Facts) -> String {
-    let groups = &facts.status.groups;
+pub fn groups(data: &ReportData) -> String {
+    let groups = &data.status.groups;
     if groups.is_empty() {
         return note("No groups were configured.");
     }
-    let titles = [
-        "Group",
-        "At the end",
-        "Levels / thresholds",
-        "Margin#",
-        "Missing",
-        "Mistakes#",
-        "Accuracy#",
-    ];
-    table(&titles, groups.iter().take(ROWS_SHOWN).map(group))
-        + &cut_note(ROWS_SHOWN, groups.len(), "groups")
+    table(groups.iter().take(ROWS_SHOWN).map(group)) + &cut_note(ROWS_SHOWN, groups.len(), "groups")
 }
 
-fn group(group: &GroupStatus) -> Vec<String> {
-    let levels = group.levels.iter().zip(&group.thresholds);
-    let levels: Vec<_> = levels
-        .map(|(level, threshold)| format!("{level} / {threshold}"))
-        .collect();
+fn group(group: &GroupStatus) -> Row {
     let members = group.subsets.iter().flat_map(|subset| &subset.members);
     let mut missing: Vec<_> = members
         .filter(|m| !m.counted)
@@ -105,67 +79,50 @@ fn group(group: &GroupStatus) -> Vec<String> {
         missing.push(format!("and {more} more"));
     }
     vec![
-        group.name.to_string(),
-        EventKind::of_trust(group.trusted).name().to_owned(),
-        levels.join(", "),
-        group.margin.to_string(),
-        missing.join(", "),
-        group.qos.mistakes.to_string(),
-        percent(group.qos.accuracy),
+        ("Group", group.name.to_string()),
+        ("At the end", trust_word(group)),
+        (
+            "Levels / thresholds",
+            subset_levels(group, " / ").join(", "),
+        ),
+        ("Margin#", group.margin.to_string()),
+        ("Missing", missing.join(", ")),
+        ("Mistakes#", group.qos.mistakes.to_string()),
+        ("Accuracy#", exact_percent(group.qos.accuracy)),
     ]
 }
 
-pub fn scorecards(facts: &Facts) -> String {
-    facts
-        .scorecards
-        .iter()
-        .map(|card| scorecard(facts, card))
-        .collect()
+pub fn scorecards(data: &ReportData) -> String {
+    let cards = data.scorecards.iter();
+    cards.map(|card| scorecard(data, card)).collect()
 }
 
-fn scorecard(facts: &Facts, Scorecard { from, to, review }: &Scorecard) -> String {
-    let row = |name: String, score: &DetectorScore| {
+fn scorecard(data: &ReportData, Scorecard { from, to, review }: &Scorecard) -> String {
+    let row = |name: &str, score: &DetectorScore| {
         vec![
-            name,
-            score.mistakes.to_string(),
-            score.injected_mistakes.to_string(),
-            time_or_dash((score.mistakes > 0).then_some(score.mistake_ms)),
-            rounded_ms(score.detection_ms),
-            percent(score.accuracy),
-            score.detected.to_string(),
-            score.missed.to_string(),
-            time_or_dash(score.noticed_ms),
+            ("Detector", name.to_owned()),
+            ("Mistakes#", score.mistakes.to_string()),
+            ("Under faults#", score.injected_mistakes.to_string()),
+            ("Mean mistake#", typeset_millis(mistake_ms(score))),
+            ("Mean timeout#", rounded_ms(score.detection_ms)),
+            ("Accuracy#", exact_percent(score.accuracy)),
+            ("Outages seen#", score.detected.to_string()),
+            ("Missed#", score.missed.to_string()),
+            ("Seen after#", typeset_millis(score.noticed_ms)),
         ]
     };
-    let verdict = row(
-        "the verdict, with confirming probes".into(),
-        &review.verdict,
-    );
-    let each = review
-        .scores
-        .iter()
-        .map(|score| row(score.spec.to_string(), score));
-    let titles = [
-        "Detector",
-        "Mistakes#",
-        "Under faults#",
-        "Mean mistake#",
-        "Mean timeout#",
-        "Accuracy#",
-        "Outages seen#",
-        "Missed#",
-        "Seen after#",
-    ];
-    let [from, to] = [from, to].map(|&at| facts.date_and_time(at));
+    let verdict = row("the verdict, with confirming probes", &review.verdict);
+    let each = review.scores.iter().map(|score| row(&score.spec, score));
+    let [from, to] = [from, to].map(|&at| data.date_and_time(at));
     note(&format!("All nodes, from {from} to {to} UTC."))
-        + &table(&titles, [verdict].into_iter().chain(each))
-        + &faults(facts, &review.faults)
+        + &table([verdict].into_iter().chain(each))
+        + &faults(data, &review.faults)
 }
 
-fn faults(facts: &Facts, cards: &[FaultScore]) -> String {
+fn faults(data: &ReportData, cards: &[FaultScore]) -> String {
     let cards: Vec<_> = cards
         .iter()
-        .filter(|card| facts.selection.admits(Some(&card.node)))
+        .filter(|card| data.selection.admits(Some(&card.node)))
         .collect();
     if cards.is_empty() {
         return String::new();
@@ -174,60 +131,45 @@ fn faults(facts: &Facts, cards: &[FaultScore]) -> String {
         let noticed = |reaction: &Reaction| Some((reaction.noticed_ms?, reaction.by.clone()));
         let noticing = || card.detectors.iter().filter_map(noticed);
         let first = noticing().min_by(|a, b| a.0.total_cmp(&b.0));
+        let first = first.map_or("–".into(), |(ms, by)| format!("{by}, {}", rounded_ms(ms)));
+        let noticed = format!("{} of {}", noticing().count(), card.detectors.len());
+        let began = Moment::ZERO + Span::from_millis_f64(card.began_ms);
         vec![
-            facts.date_and_time(Moment::ZERO + Span::from_millis_f64(card.began_ms)),
-            card.node.to_string(),
-            card.fault.to_string(),
-            time_or_dash(card.verdict.noticed_ms),
-            time_or_dash(card.verdict.recovered_ms),
-            format!("{} of {}", noticing().count(), card.detectors.len()),
-            first.map_or("–".into(), |(ms, by)| format!("{by}, {}", rounded_ms(ms))),
+            ("Injected (UTC)", data.date_and_time(began)),
+            ("Node", card.node.to_string()),
+            ("Fault", card.fault.to_string()),
+            ("Down after#", typeset_millis(card.verdict.noticed_ms)),
+            ("Up after#", typeset_millis(card.verdict.recovered_ms)),
+            ("Noticed by#", noticed),
+            ("First", first),
         ]
     };
-    let titles = [
-        "Injected (UTC)",
-        "Node",
-        "Fault",
-        "Down after#",
-        "Up after#",
-        "Noticed by#",
-        "First",
-    ];
-    table(&titles, cards.iter().take(ROWS_SHOWN).map(row))
-        + &cut_note(ROWS_SHOWN, cards.len(), "faults")
+    table(cards.iter().take(ROWS_SHOWN).map(row)) + &cut_note(ROWS_SHOWN, cards.len(), "faults")
 }
 
-pub fn nodes(facts: &Facts) -> String {
-    let mut shown = facts.most_troubled();
+pub fn nodes(data: &ReportData) -> String {
+    let mut shown = data.most_troubled();
+    if shown.is_empty() {
+        return note("No node was heard.");
+    }
     shown.truncate(ROWS_SHOWN);
     let row = |name: &&Name| {
-        let (node, status) = (&facts.nodes[*name], facts.status.node(name));
+        let (node, status) = (&data.nodes[*name], data.status.node(name));
+        let state = status.map_or("off the roster", |status| status.state.name());
+        let threshold = status.and_then(|status| status.threshold_ms);
         let [_, p99, max] = percentiles(&node.histograms.sched);
         vec![
-            name.to_string(),
-            status
-                .map_or("off the roster", |status| status.state.name())
-                .to_owned(),
-            node.beats.to_string(),
-            node.suspicions.to_string(),
-            node.downs.to_string(),
-            time_or_dash(status.map(|status| status.timeout_ms)),
-            time_or_dash(status.and_then(|status| status.threshold_ms)),
-            p99,
-            max,
+            ("Node", name.to_string()),
+            ("At the end", state.to_owned()),
+            ("Beats#", node.beats.to_string()),
+            ("Suspicions#", node.suspicions.to_string()),
+            ("Down#", node.downs.to_string()),
+            ("Timeout#", typeset_millis(status.map(|s| s.timeout_ms))),
+            ("Adaptive threshold#", typeset_millis(threshold)),
+            ("Scheduling p99#", p99),
+            ("Scheduling max#", max),
         ]
     };
-    let titles = [
-        "Node",
-        "At the end",
-        "Beats#",
-        "Suspicions#",
-        "Down#",
-        "Timeout#",
-        "Adaptive threshold#",
-        "Scheduling p99#",
-        "Scheduling max#",
-    ];
-    table(&titles, shown.iter().map(row))
-        + &cut_note(shown.len(), facts.nodes.len(), "nodes, the most troubled")
+    table(shown.iter().map(row))
+        + &cut_note(shown.len(), data.nodes.len(), "nodes, the most troubled")
 }

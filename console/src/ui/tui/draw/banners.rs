@@ -4,15 +4,16 @@
 
 use ratatui::layout::Rect;
 
-use super::pen::{Cut, Pen};
-use super::text::{Text, countdown, dim, plain, text, wrap};
+use super::painter::{Cut, Painter};
+use super::text::{Text, dim, plain, text, wrap};
 use super::theme::Tone;
+use crate::ui::format::countdown;
 use crate::ui::tui::state::App;
 
 const WARNING_LINES: usize = 4;
 
 /// Takes what it needs off the bottom of `area`.
-pub fn draw(pen: &mut Pen, app: &App, area: &mut Rect) {
+pub fn draw(out: &mut Painter, app: &App, area: &mut Rect) {
     let mut lines = warnings(app, area.width);
     lines.extend(faults(app, area.width));
     if let Some(notice) = &app.notice {
@@ -24,12 +25,12 @@ pub fn draw(pen: &mut Pen, app: &App, area: &mut Rect) {
         lines.extend(wrap(tone, &notice.text, area.width));
     }
     let place = area.cut_bottom(lines.len());
-    pen.lines(place, &lines);
+    out.lines(place, &lines);
 }
 
 fn warnings(app: &App, width: u16) -> Vec<Text> {
     let silent = app.status.sources.iter().filter(|source| !source.voting);
-    let links = silent.clone().map(|source| {
+    let sources = silent.clone().map(|source| {
         let what = if source.connected {
             "no votes from"
         } else {
@@ -43,9 +44,10 @@ fn warnings(app: &App, width: u16) -> Vec<Text> {
         )
     });
     // A hub warns of its silent links too.
-    let is_news = |warning: &&String| !silent.clone().any(|source| warning.contains(&source.name));
-    let own = app.status.monitor.warnings.iter().filter(is_news);
-    let all = links.chain(own.map(|warning| (Tone::Warn, warning.clone())));
+    let is_untold =
+        |warning: &&String| !silent.clone().any(|source| warning.contains(&source.name));
+    let own = app.status.monitor.warnings.iter().filter(is_untold);
+    let all = sources.chain(own.map(|warning| (Tone::Warn, warning.clone())));
     let mut lines: Vec<Text> = all
         .flat_map(|(tone, words)| wrap(tone, &words, width))
         .collect();

@@ -5,15 +5,15 @@ use qualm_common::model::id::Name;
 use ratatui::layout::Rect;
 
 use super::grid::{Column, Grid};
-use super::pen::{Cut, Pen};
-use super::plot::{Axis, Plot, Series};
-use super::text::{Text, count, dim, flow, millis, plain, text};
-use super::theme::{Tone, series_tag};
-use crate::ui::tui::state::{App, Overlay, View};
+use super::painter::{Cut, Painter};
+use super::plot::{Plot, Series};
+use super::text::{Text, accent, dim, flow, plain, series_label, strong, text};
+use super::theme::Tone;
+use crate::ui::axis::{Axis, SHORTEST_MS, staircase};
+use crate::ui::format::{count, millis, series_tag};
+use crate::ui::tui::state::{App, View};
 
 const TITLES: [&str; 3] = ["Scheduling latency", "Beat gaps", "Round trips"];
-/// A log scale has no zero.
-const SHORTEST_MS: f64 = 0.001;
 
 /// A node or the fleet, with a histogram for each of [`TITLES`].
 struct Subject<'a> {
@@ -30,53 +30,48 @@ fn subjects(app: &App) -> Vec<Subject<'_>> {
         name: &detail.status.name,
         histograms: [&detail.sched, &detail.gaps, &detail.round_trips],
     });
-    let fleet = (is_full && app.charts.overlay == Overlay::Fleet).then_some(Subject {
+    let fleet = (is_full && app.charts.with_fleet).then_some(Subject {
         name: "whole fleet",
         histograms: [&app.fleet.sched, &app.fleet.gaps, &app.fleet.round_trips],
     });
     nodes.chain(fleet).collect()
 }
 
-pub fn view(pen: &mut Pen, app: &App, mut area: Rect) {
+pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
     let subjects = subjects(app);
-    let entry = |(i, subject): (usize, &Subject)| {
-        text(
-            Tone::Series(i),
-            format_args!("{} {}", series_tag(i), subject.name),
-        )
-    };
+    let entry = |(i, subject): (usize, &Subject)| series_label(i, subject.name);
     let legend = flow(subjects.iter().enumerate().map(entry), area.width);
     let top = area.cut_top(legend.len());
-    pen.lines(top, &legend);
+    out.lines(top, &legend);
     for metric in 0..TITLES.len() {
         let mut column = area.cut_left(area.width / (TITLES.len() - metric) as u16);
-        column.cut_right(u16::from(!pen.roomy && metric + 1 < TITLES.len()));
-        panel(pen, app, column, metric);
+        column.cut_right(u16::from(!out.roomy && metric + 1 < TITLES.len()));
+        panel(out, app, column, metric);
     }
 }
 
-/// `metric` counts in [`TITLES`].
-pub fn panel(pen: &mut Pen, app: &App, area: Rect, metric: usize) {
-    let title = text(Tone::Strong, TITLES[metric]).and(Tone::Dim, " CDF");
-    let mut inner = pen.panel(area, title);
+/// `metric` is an index into [`TITLES`].
+pub fn panel(out: &mut Painter, app: &App, area: Rect, metric: usize) {
+    let title = strong(TITLES[metric]).and(Tone::Dim, " CDF");
+    let mut inner = out.panel(area, title);
     let subjects = subjects(app);
     let histograms: Vec<&Histogram> = subjects.iter().map(|s| s.histograms[metric]).collect();
     let Some(x) = time_axis(&histograms) else {
         let why = app.detail().map(|_| "No samples yet.");
-        return pen.remark(inner, why.unwrap_or(super::node::why_no_detail(app)));
+        return out.placeholder(inner, why.unwrap_or(super::node::why_no_detail(app)));
     };
     let cursor = app.charts.cursor.filter(|_| app.view == View::Latency);
     let figures = inner.cut_bottom(histograms.len() + 1);
     match cursor {
-        Some(share) => readings(pen, figures, &histograms, 10f64.powf(x.at(share))),
-        None => percentiles(pen, figures, &histograms),
+        Some(share) => readings(out, figures, &histograms, x.at(share)),
+        None => percentiles(out, figures, &histograms),
     }
     let plot = |x, y, height: &dyn Fn(f64) -> f64| Plot {
         x,
         y,
         label_width: 5,
         series: (histograms.iter().enumerate())
-            .map(|(i, histogram)| staircase(histogram, i, height))
+            .map(|(i, histogram)| series(histogram, i, height))
             .collect(),
         threshold: None,
         marks: Vec::new(),
@@ -84,33 +79,24 @@ pub fn panel(pen: &mut Pen, app: &App, area: Rect, metric: usize) {
     };
     if inner.height >= 9 {
         let mut tail = inner.cut_bottom(inner.height.div_ceil(2));
-        pen.write(tail.cut_top(1), &dim("tail: share slower, log"));
+        out.write(tail.cut_top(1), &dim("tail: share slower, log"));
         let slower = |share: f64| (1.0 - share).max(1e-12).log10();
-        plot(x.clone(), tail_axis(&histograms), &slower).draw(pen, tail);
+        plot(x.clone(), tail_axis(&histograms), &slower).draw(out, tail);
     }
     let ticks = [(1.0, "100%"), (0.0, "0%"), (0.5, "50%")];
-    let y = Axis {
-        low: 0.0,
-        high: 1.0,
-        ticks: ticks.map(|(at, label)| (at, label.to_owned())).into(),
-    };
-    plot(x, y, &|share| share).draw(pen, inner);
+    plot(x, Axis::linear(0.0, 1.0, ticks), &|share| share).draw(out, inner);
 }
 
-fn staircase(histogram: &Histogram, index: usize, height: &dyn Fn(f64) -> f64) -> Series {
-    let mut below = 0.0;
-    let steps = histogram.cdf().flat_map(|(ms, share)| {
-        let x = ms.max(SHORTEST_MS).log10();
-        [std::mem::replace(&mut below, share), share].map(|share| (x, height(share)))
-    });
+fn series(histogram: &Histogram, index: usize, height: &dyn Fn(f64) -> f64) -> Series {
+    let point = |(ms, share): (f64, f64)| (ms.max(SHORTEST_MS), height(share));
     Series {
-        points: steps.collect(),
+        points: staircase(histogram).map(point).collect(),
         tone: Tone::Series(index),
         tag: None,
     }
 }
 
-/// In powers of ten of a millisecond, from one round number to another. None without samples.
+/// A logarithmic axis from one round time to another, or None without samples.
 fn time_axis(histograms: &[&Histogram]) -> Option<Axis> {
     let filled = histograms.iter().filter(|h| h.count() > 0);
     let shortest = filled
@@ -134,33 +120,25 @@ fn time_axis(histograms: &[&Histogram]) -> Option<Axis> {
     between.retain(|&(step, _)| step == 1.0 || last - first < 7);
     between.sort_by(|a, b| a.0.total_cmp(&b.0));
     let ticks = [steps[first], steps[last]].into_iter().chain(between);
-    Some(Axis {
-        low: steps[first].1.log10(),
-        high: steps[last].1.log10(),
-        ticks: ticks.map(|(_, ms)| (ms.log10(), millis(ms))).collect(),
-    })
+    let ticks = ticks.map(|(_, ms)| ms);
+    Some(Axis::log(steps[first].1, steps[last].1, ticks, millis))
 }
 
-/// Deep enough to show a single sample.
+/// The axis is deep enough to show a single sample.
 fn tail_axis(histograms: &[&Histogram]) -> Axis {
     const LABELS: [&str; 8] = ["100%", "10%", "1%", "0.1%", "1e-4", "1e-5", "1e-6", "1e-7"];
     let samples = histograms.iter().map(|h| h.count()).max().unwrap_or(0);
     let depth = (samples.max(10).ilog10() as usize + 1).min(LABELS.len() - 1);
     let powers = [0, depth].into_iter().chain(1..depth);
-    Axis {
-        low: -(depth as f64),
-        high: 0.0,
-        ticks: powers
-            .map(|p| (-(p as f64), LABELS[p].to_owned()))
-            .collect(),
-    }
+    let ticks = powers.map(|power| (-(power as f64), LABELS[power]));
+    Axis::linear(-(depth as f64), 0.0, ticks)
 }
 
 fn tag(index: usize) -> Text {
     text(Tone::Series(index), series_tag(index))
 }
 
-fn percentiles(pen: &mut Pen, mut area: Rect, histograms: &[&Histogram]) {
+fn percentiles(out: &mut Painter, mut area: Rect, histograms: &[&Histogram]) {
     let figures = [
         ("p50", 0),
         ("p90", 2),
@@ -174,7 +152,7 @@ fn percentiles(pen: &mut Pen, mut area: Rect, histograms: &[&Histogram]) {
         area.width,
         &[&[Column::words("", 1, 0)], &figures[..]].concat(),
     );
-    grid.head(pen, &mut area);
+    grid.head(out, &mut area);
     for (i, histogram) in histograms.iter().enumerate() {
         let mut cells = vec![tag(i)];
         cells.extend([0.5, 0.9, 0.99, 0.999].map(|q| plain(millis(histogram.quantile_ms(q)))));
@@ -184,17 +162,17 @@ fn percentiles(pen: &mut Pen, mut area: Rect, histograms: &[&Histogram]) {
         } else {
             1
         };
-        grid.row(pen, area.cut_top(1), &cells[..known]);
+        grid.row(out, area.cut_top(1), &cells[..known]);
     }
 }
 
-fn readings(pen: &mut Pen, mut area: Rect, histograms: &[&Histogram], at_ms: f64) {
-    let title = text(Tone::Accent, format_args!("at or under {}", millis(at_ms)));
-    pen.write(area.cut_top(1), &title);
+fn readings(out: &mut Painter, mut area: Rect, histograms: &[&Histogram], at_ms: f64) {
+    let title = accent(format_args!("at or under {}", millis(at_ms)));
+    out.write(area.cut_top(1), &title);
     for (i, histogram) in histograms.iter().enumerate() {
         let within = histogram.cdf().take_while(|&(ms, _)| ms <= at_ms).last();
         let share = within.map_or(0.0, |(_, share)| share * 100.0);
         let line = tag(i).and(Tone::Plain, format_args!(" {share:7.3}%"));
-        pen.write(area.cut_top(1), &line);
+        out.write(area.cut_top(1), &line);
     }
 }

@@ -6,24 +6,26 @@ use qualm_common::model::view::{Curve, Curves, NodeDetail};
 use ratatui::layout::Rect;
 
 use super::grid::{Column, Grid};
-use super::pen::{Cut, Pen};
-use super::plot::{Axis, Plot, Series};
-use super::text::{Text, clock, dim, flow, millis, plain, ratio, short, text};
-use super::theme::{Tone, heat_tone, series_tag};
-use crate::ui::tui::state::{App, Hit};
+use super::painter::{Cut, Painter};
+use super::plot::{Plot, Series};
+use super::text::{Text, clock, dim, flow, plain, series_label, strong, text};
+use super::theme::{Tone, heat_tone};
+use crate::ui::axis::Axis;
+use crate::ui::format::{detector_name, millis, ratio, series_tag};
+use crate::ui::tui::state::{App, Clickable};
 
-/// Twice the threshold. A dead node's suspicion grows without end.
+/// The chart stops at twice the threshold, since a dead node's suspicion grows without end.
 const SUSPICION_SHOWN: f64 = 2.0;
 
 /// The stretch of a node's curves that is on screen.
-struct Stretch<'a> {
+struct VisibleCurves<'a> {
     app: &'a App,
     detail: &'a NodeDetail,
     start_ms: f64,
     end_ms: f64,
 }
 
-impl<'a> Stretch<'a> {
+impl<'a> VisibleCurves<'a> {
     fn of(app: &'a App) -> Option<Self> {
         let detail = app.detail()?;
         let curves = &detail.curves;
@@ -61,11 +63,15 @@ impl<'a> Stretch<'a> {
         }
     }
 
-    fn detectors(&self, values: fn(&Curve) -> &[f32]) -> Vec<Series> {
+    /// The curves of the detectors that are switched on, each with its number.
+    fn shown(&self) -> impl Iterator<Item = (usize, &Curve)> {
         let curves = self.curves().detectors.iter().enumerate();
-        let shown = curves.filter(|(i, _)| !self.app.charts.hidden.contains(i));
+        curves.filter(|(i, _)| !self.app.charts.hidden.contains(i))
+    }
+
+    fn detectors(&self, values: fn(&Curve) -> &[f32]) -> Vec<Series> {
         let series = |(i, curve)| self.series(values(curve), Tone::Series(i), series_tag(i));
-        shown.map(series).collect()
+        self.shown().map(series).collect()
     }
 
     /// The highest value in the cursor's column, or with no cursor the latest.
@@ -73,7 +79,7 @@ impl<'a> Stretch<'a> {
         let window = self.end_ms - self.start_ms;
         let points = match self.app.charts.cursor {
             Some(share) => {
-                let half = window / f64::from(self.app.surface.plot_columns.max(2) - 1) / 2.0;
+                let half = window / f64::from(self.app.screen_map.plot_columns.max(2) - 1) / 2.0;
                 let at = self.start_ms + share * window;
                 self.between(at - half, (at + half).min(self.end_ms))
             }
@@ -92,6 +98,7 @@ impl<'a> Stretch<'a> {
             true => "now".to_owned(),
             false => clock(self.app, self.app.status.time),
         };
+        let ticks = [(self.end_ms, end)].into_iter().chain(earlier);
         let marks = self.detail.marks.iter().flat_map(|mark| {
             let ended = mark.ended_ms.map(|at| (at, "end".to_owned()));
             [(mark.began_ms, mark.kind.name().to_owned())]
@@ -100,11 +107,7 @@ impl<'a> Stretch<'a> {
         });
         let shown = marks.filter(|(at, _)| (self.start_ms..=self.end_ms).contains(at));
         Plot {
-            x: Axis {
-                low: self.start_ms,
-                high: self.end_ms,
-                ticks: [(self.end_ms, end)].into_iter().chain(earlier).collect(),
-            },
+            x: Axis::linear(self.start_ms, self.end_ms, ticks),
             y,
             label_width: 5,
             series,
@@ -115,30 +118,35 @@ impl<'a> Stretch<'a> {
     }
 }
 
-fn open<'a>(pen: &mut Pen, app: &'a App, area: Rect, title: Text) -> Option<(Stretch<'a>, Rect)> {
-    let inner = pen.panel(area, title);
-    let stretch = Stretch::of(app);
-    if stretch.is_none() {
-        pen.remark(inner, super::node::why_no_detail(app));
+fn open<'a>(
+    out: &mut Painter,
+    app: &'a App,
+    area: Rect,
+    title: Text,
+) -> Option<(VisibleCurves<'a>, Rect)> {
+    let inner = out.panel(area, title);
+    let visible = VisibleCurves::of(app);
+    if visible.is_none() {
+        out.placeholder(inner, super::node::why_no_detail(app));
     }
-    Some((stretch?, inner))
+    Some((visible?, inner))
 }
 
-/// With `keyed`, it brings a legend of its own.
-pub fn suspicion(pen: &mut Pen, app: &App, area: Rect, keyed: bool) {
+/// With `keyed`, the chart has a legend of its own.
+pub fn suspicion(out: &mut Painter, app: &App, area: Rect, keyed: bool) {
     let name = app.selected().map_or("", |node| &node.name);
-    let title = text(Tone::Strong, "Suspicion ").and(Tone::Plain, name);
+    let title = strong("Suspicion ").and(Tone::Plain, name);
     let title = title.and(Tone::Dim, " (1 = threshold)");
-    let Some((stretch, mut inner)) = open(pen, app, area, title) else {
+    let Some((visible, mut inner)) = open(out, app, area, title) else {
         return;
     };
     if keyed {
-        let mut key = flow(key(&stretch), inner.width);
+        let mut key = flow(key(&visible), inner.width);
         if key.len() > usize::from(inner.height / 4) {
             key = vec![dim("one curve a detector; 2 names them")];
         }
         let below = inner.cut_bottom(key.len());
-        pen.lines(below, &key);
+        out.lines(below, &key);
     }
     let ticks = [
         (1.0, "1"),
@@ -147,42 +155,32 @@ pub fn suspicion(pen: &mut Pen, app: &App, area: Rect, keyed: bool) {
         (0.5, "0.5"),
         (1.5, "1.5"),
     ];
-    let y = Axis {
-        low: 0.0,
-        high: SUSPICION_SHOWN,
-        ticks: ticks.map(|(at, label)| (at, label.to_owned())).into(),
-    };
-    let series = stretch.detectors(|curve| &curve.suspicion);
-    stretch.plot(y, series, Some(1.0)).draw(pen, inner);
+    let y = Axis::linear(0.0, SUSPICION_SHOWN, ticks);
+    let series = visible.detectors(|curve| &curve.suspicion);
+    visible.plot(y, series, Some(1.0)).draw(out, inner);
 }
 
-fn key(stretch: &Stretch) -> Vec<Text> {
-    let curves = stretch.curves().detectors.iter().enumerate();
-    let shown = curves.filter(|(i, _)| !stretch.app.charts.hidden.contains(i));
+fn key(visible: &VisibleCurves) -> Vec<Text> {
     let entry = |(i, curve): (usize, &Curve)| {
-        let name = format!("{} {}", series_tag(i), short(&curve.spec));
-        let reading = stretch
-            .app
-            .charts
-            .cursor
-            .and(stretch.reading(&curve.suspicion));
+        let cursor = visible.app.charts.cursor;
+        let reading = cursor.and(visible.reading(&curve.suspicion));
         let value = reading.map_or(String::new(), |value| format!(" {}", ratio(value)));
-        text(Tone::Series(i), name).and(Tone::Plain, value)
+        series_label(i, detector_name(&curve.spec)).and(Tone::Plain, value)
     };
-    shown.map(entry).collect()
+    visible.shown().map(entry).collect()
 }
 
-pub fn timeouts(pen: &mut Pen, app: &App, area: Rect) {
-    let title = text(Tone::Strong, "Timeouts").and(Tone::Dim, " against real gaps (~), seconds");
-    let Some((stretch, inner)) = open(pen, app, area, title) else {
+pub fn timeouts(out: &mut Painter, app: &App, area: Rect) {
+    let title = strong("Timeouts").and(Tone::Dim, " against real gaps (~), seconds");
+    let Some((visible, inner)) = open(out, app, area, title) else {
         return;
     };
-    let mut series = stretch.detectors(|curve| &curve.timeout_ms);
+    let mut series = visible.detectors(|curve| &curve.timeout_ms);
     for timeouts in &mut series {
         // A node has no timeout until it is heard.
         timeouts.points.retain(|&(_, ms)| ms > 0.0);
     }
-    let gaps = stretch.series(&stretch.curves().gaps_ms, Tone::Dim, '~');
+    let gaps = visible.series(&visible.curves().gaps_ms, Tone::Dim, '~');
     let peak = |series: &Series| series.points.iter().fold(0.0, |peak, p| p.1.max(peak));
     let (longest_timeout, longest_gap) = (series.iter().map(peak).reduce(f64::max), peak(&gaps));
     // One outage must not flatten the timeouts.
@@ -191,16 +189,12 @@ pub fn timeouts(pen: &mut Pen, app: &App, area: Rect) {
     let label = |ms: f64| format!("{}s", (ms * 10.0).round() / 1e4).replace("0.00", ".00");
     let top = if longest_gap > high { "≥" } else { "" }.to_owned() + &label(high);
     let lower = [0.0, high / 2.0].map(|ms| (ms, label(ms)));
-    let y = Axis {
-        low: 0.0,
-        high,
-        ticks: [(high, top)].into_iter().chain(lower).collect(),
-    };
+    let y = Axis::linear(0.0, high, [(high, top)].into_iter().chain(lower));
     series.push(gaps);
-    stretch.plot(y, series, None).draw(pen, inner);
+    visible.plot(y, series, None).draw(out, inner);
 }
 
-/// To a number that halves neatly.
+/// Rounds up to a number that halves neatly.
 fn round_up(ms: f64) -> f64 {
     let decade = 10f64.powf(ms.max(10.0).log10().floor());
     let steps = [1.0, 1.2, 1.6, 2.0, 3.0, 4.0, 6.0, 8.0].map(|step| step * decade);
@@ -208,13 +202,13 @@ fn round_up(ms: f64) -> f64 {
     enough.unwrap_or(decade * 10.0)
 }
 
-pub fn detectors(pen: &mut Pen, app: &App, area: Rect) {
+pub fn detectors(out: &mut Painter, app: &App, area: Rect) {
     let when = app.charts.cursor.map_or(String::new(), |share| {
         let ago = (1.0 - share) * app.charts.window().as_millis_f64();
         format!(" at -{}", millis(ago))
     });
-    let title = text(Tone::Strong, "Detectors").and(Tone::Accent, when);
-    let Some((stretch, mut inner)) = open(pen, app, area, title) else {
+    let title = strong("Detectors").and(Tone::Accent, when);
+    let Some((visible, mut inner)) = open(out, app, area, title) else {
         return;
     };
     let columns = [
@@ -225,29 +219,29 @@ pub fn detectors(pen: &mut Pen, app: &App, area: Rect) {
         Column::figure("MISTAKES", 8, 1),
     ];
     let grid = Grid::fit(inner.width, &columns);
-    grid.head(pen, &mut inner);
-    for (i, curve) in stretch.curves().detectors.iter().enumerate() {
+    grid.head(out, &mut inner);
+    for (i, curve) in visible.curves().detectors.iter().enumerate() {
         let is_on = !app.charts.hidden.contains(&i);
         let tone = if is_on { Tone::Series(i) } else { Tone::Dim };
-        let suspicion = stretch.reading(&curve.suspicion);
-        let mistakes = stretch.detail.status.detectors.get(i).map(|d| d.mistakes);
+        let suspicion = visible.reading(&curve.suspicion);
+        let mistakes = visible.detail.status.detectors.get(i).map(|d| d.mistakes);
         let row = inner.cut_top(1);
-        grid.row_with(pen, row, |column, width| match column {
+        grid.row_with(out, row, |column, width| match column {
             0 => text(tone, if is_on { series_tag(i) } else { '-' }),
-            1 if curve.spec.len() > width => text(tone, short(&curve.spec)),
+            1 if curve.spec.len() > width => text(tone, detector_name(&curve.spec)),
             1 => text(tone, &curve.spec),
             2 => suspicion.map_or(dim('-'), |value| text(heat_tone(value), ratio(value))),
-            3 => plain(millis(stretch.reading(&curve.timeout_ms))),
+            3 => plain(millis(visible.reading(&curve.timeout_ms))),
             _ => plain(mistakes.unwrap_or(0)),
         });
-        pen.clickable(row, &Hit::Detector(i));
+        out.clickable(row, &Clickable::Detector(i));
     }
-    let gap = plain(millis(stretch.reading(&stretch.curves().gaps_ms)));
+    let gap = plain(millis(visible.reading(&visible.curves().gaps_ms)));
     grid.row(
-        pen,
+        out,
         inner.cut_top(1),
         &[dim('~'), dim("real gap"), dim(""), gap],
     );
     inner.cut_top(1);
-    pen.remark(inner, "a gives the verdict");
+    out.placeholder(inner, "a gives the verdict");
 }

@@ -3,42 +3,43 @@
 use qualm_common::model::event::{Event, EventKind, State};
 use ratatui::layout::Rect;
 
-use super::pen::Pen;
-use super::text::{Text, clock, dim, millis, plain, text};
+use super::painter::Painter;
+use super::text::{Text, clock, dim, plain, strong, text};
 use super::theme::{Tone, event_tone};
+use crate::ui::format::millis;
 use crate::ui::tui::state::App;
 
-/// A moment of `suspect` and its end, of which a lossy link gives many.
+/// Whether the event is a suspicion or its end, of which a lossy path gives many.
 fn is_blip(event: &Event) -> bool {
     event.event == EventKind::Suspect
         || (event.event == EventKind::Up && event.from == Some(State::Suspect))
 }
 
 /// Leaves out blips, so that they cannot push away what matters.
-pub fn summary(pen: &mut Pen, app: &App, area: Rect) {
-    let inner = pen.panel(area, text(Tone::Strong, "Events"));
-    list(pen, app, inner, app.shown_events().filter(|e| !is_blip(e)));
+pub fn summary(out: &mut Painter, app: &App, area: Rect) {
+    let inner = out.panel(area, strong("Events"));
+    list(out, app, inner, app.shown_events().filter(|e| !is_blip(e)));
 }
 
-pub fn all(pen: &mut Pen, app: &App, area: Rect, skipped: usize) {
-    let mut title = text(Tone::Strong, "All events");
+pub fn all(out: &mut Painter, app: &App, area: Rect, skipped: usize) {
+    let mut title = strong("All events");
     if skipped > 0 {
         title = title.and(Tone::Accent, format_args!(" {skipped} newer above"));
     }
-    let inner = pen.panel(area, title);
-    pen.surface.page = inner.height.into();
-    list(pen, app, inner, app.shown_events().skip(skipped));
+    let inner = out.panel(area, title);
+    out.screen_map.page = inner.height.into();
+    list(out, app, inner, app.shown_events().skip(skipped));
 }
 
-fn list<'a>(pen: &mut Pen, app: &App, area: Rect, events: impl Iterator<Item = &'a Event>) {
+fn list<'a>(out: &mut Painter, app: &App, area: Rect, events: impl Iterator<Item = &'a Event>) {
     let lines: Vec<Text> = events
         .take(area.height.into())
         .map(|e| line(app, e))
         .collect();
     if lines.is_empty() {
-        pen.remark(area, "Nothing has happened yet.");
+        out.placeholder(area, "Nothing has happened yet.");
     }
-    pen.lines(area, &lines);
+    out.lines(area, &lines);
 }
 
 fn line(app: &App, event: &Event) -> Text {

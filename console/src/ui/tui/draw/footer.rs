@@ -2,10 +2,11 @@
 
 use ratatui::layout::Rect;
 
-use super::pen::{Cut, Pen};
-use super::text::{Text, dim, plain, some_of, text, weight};
+use super::painter::{Cut, Painter};
+use super::text::{Text, accent, dim, key_hint, plain, strong, text};
 use super::theme::Tone;
-use crate::ui::tui::state::{App, Dialog, Hit, Key, Question, View};
+use crate::ui::format::{some_of, weight};
+use crate::ui::tui::state::{App, Clickable, Dialog, Key, Question, View};
 
 type Hint = (&'static str, &'static str);
 
@@ -78,19 +79,19 @@ fn view_hints(app: &App) -> &'static [Hint] {
     }
 }
 
-pub fn draw(pen: &mut Pen, app: &App, mut area: Rect) {
+pub fn draw(out: &mut Painter, app: &App, mut area: Rect) {
     let mut upper = area.cut_top(1);
     if let Some(Dialog::Prompt { question, text }) = &app.dialog {
         let (label, example) = wording(app, question);
-        pen.write(upper, &dim(example));
-        return prompt(pen, area, &label, text);
+        out.write(upper, &dim(example));
+        return prompt(out, area, &label, text);
     }
     if app.takes_orders() {
-        pen.lead(&mut upper, &target(app));
-        hints(pen, upper, FAULTS);
+        out.write_left(&mut upper, &target(app));
+        hints(out, upper, FAULTS);
     } else {
         let back = app.in_past.then_some(("L", "live"));
-        hints(pen, upper, &[back.as_slice(), PLAYBACK].concat());
+        hints(out, upper, &[back.as_slice(), PLAYBACK].concat());
     }
     let time: &[Hint] = match &app.timeline {
         None if app.frozen => &[("Space", "resume"), ("[", "scroll back")],
@@ -99,12 +100,12 @@ pub fn draw(pen: &mut Pen, app: &App, mut area: Rect) {
         Some(_) => &[],
     };
     let always = [("?", "help"), ("q", "quit"), ("e", "export")];
-    hints(pen, area, &[&always, time, view_hints(app)].concat());
+    hints(out, area, &[&always, time, view_hints(app)].concat());
 }
 
 /// Whom the fault keys would hit.
 fn target(app: &App) -> Text {
-    let named = |name: &str| text(Tone::Strong, name.chars().take(18).collect::<String>());
+    let named = |name: &str| strong(name.chars().take(18).collect::<String>());
     let target = match (app.nodes.marked.len(), app.selected()) {
         (0, Some(node)) if node.name.chars().count() > 18 => named(&node.name).and(Tone::Dim, '…'),
         (0, Some(node)) => named(&node.name),
@@ -114,16 +115,16 @@ fn target(app: &App) -> Text {
     target.and(Tone::Dim, ": ")
 }
 
-/// As many as fit whole.
-fn hints(pen: &mut Pen, mut row: Rect, hints: &[Hint]) {
+/// Writes as many hints as fit whole.
+fn hints(out: &mut Painter, mut row: Rect, hints: &[Hint]) {
     for &(keys, action) in hints {
-        let hint = text(Tone::Accent, keys).and(Tone::Plain, format_args!(" {action}"));
+        let hint = key_hint(keys, action);
         if hint.width() > row.width.into() {
             break;
         }
-        let place = pen.lead(&mut row, &hint);
+        let place = out.write_left(&mut row, &hint);
         if let Ok(key) = keys.replace("Space", " ").parse() {
-            pen.clickable(place, &Hit::Key(Key::Char(key)));
+            out.clickable(place, &Clickable::Key(Key::Char(key)));
         }
         row.cut_left(2);
     }
@@ -161,12 +162,12 @@ fn wording(app: &App, question: &Question) -> (String, String) {
     }
 }
 
-fn prompt(pen: &mut Pen, mut row: Rect, label: &str, mut typed: &str) {
-    pen.lead(&mut row, &text(Tone::Accent, label));
-    // The end stays in sight.
+fn prompt(out: &mut Painter, mut row: Rect, label: &str, mut typed: &str) {
+    out.write_left(&mut row, &accent(label));
+    // The start of a long line is dropped, so that its end stays in sight.
     while plain(typed).width() >= row.width.into() && !typed.is_empty() {
         typed = &typed[typed.ceil_char_boundary(1)..];
     }
-    pen.lead(&mut row, &plain(typed));
-    pen.invert(row.cut_left(1));
+    out.write_left(&mut row, &plain(typed));
+    out.invert(row.cut_left(1));
 }

@@ -2,7 +2,7 @@
 
 use ratatui::layout::Rect;
 
-use super::pen::{Cut, Pen};
+use super::painter::{Cut, Painter};
 use super::text::{Text, dim};
 
 #[derive(Clone, Copy)]
@@ -12,7 +12,7 @@ pub struct Column<'a> {
     /// How many more columns it can use.
     growth: usize,
     right: bool,
-    /// The highest is dropped first.
+    /// The column with the highest rank is dropped first.
     rank: u8,
 }
 
@@ -40,7 +40,7 @@ impl<'a> Column<'a> {
 }
 
 pub struct Grid<'a> {
-    /// Those that fit, each with its number among all that were offered.
+    /// The columns that fit, each with its number among all that were offered.
     shown: Vec<(usize, Column<'a>)>,
 }
 
@@ -77,24 +77,24 @@ impl<'a> Grid<'a> {
     }
 
     /// `content` is given a column's number and width.
-    pub fn row_with(&self, pen: &mut Pen, row: Rect, content: impl Fn(usize, usize) -> Text) {
+    pub fn row_with(&self, out: &mut Painter, row: Rect, content: impl Fn(usize, usize) -> Text) {
         for ((number, mut cell), (_, column)) in self.cells(row).zip(&self.shown) {
             let text = content(number, column.width);
             if column.right {
-                pen.trail(&mut cell, &text);
+                out.write_right(&mut cell, &text);
             } else {
-                pen.write(cell, &text);
+                out.write(cell, &text);
             }
         }
     }
 
-    pub fn row(&self, pen: &mut Pen, row: Rect, cells: &[Text]) {
-        self.row_with(pen, row, |i, _| cells.get(i).cloned().unwrap_or_default());
+    pub fn row(&self, out: &mut Painter, row: Rect, cells: &[Text]) {
+        self.row_with(out, row, |i, _| cells.get(i).cloned().unwrap_or_default());
     }
 
     /// Takes the top line of `area` for the titles.
-    pub fn head(&self, pen: &mut Pen, area: &mut Rect) {
-        self.row_with(pen, area.cut_top(1), |number, _| {
+    pub fn head(&self, out: &mut Painter, area: &mut Rect) {
+        self.row_with(out, area.cut_top(1), |number, _| {
             let column = self.shown.iter().find(|&&(shown, _)| shown == number);
             dim(column.map_or("", |(_, column)| column.title))
         });

@@ -5,18 +5,18 @@ use qualm_common::model::view::{GroupStatus, MemberStatus, SubsetStatus};
 use ratatui::layout::Rect;
 use unicode_width::UnicodeWidthStr;
 
-use super::pen::{Cut, Pen};
-use super::text::{
-    self, Text, accuracy, bar, dim, fact, millis, plain, some_of, text, trust, weight,
-};
+use super::painter::{Cut, Painter};
+use super::text;
+use super::text::{Text, bar, dim, fact, plain, strong, text, trust, warn};
 use super::theme::Tone;
-use crate::ui::tui::state::{App, Hit, Place};
+use crate::ui::format::{exact_percent, millis, some_of, weight};
+use crate::ui::tui::state::{App, Clickable, SubsetId};
 
 const NO_GROUPS: &str = "No groups. Add [[groups]] to the config to judge a service as a whole.";
 const GAUGE_WIDTH: usize = 10;
 
 fn title(app: &App) -> Text {
-    let title = text(Tone::Strong, "Groups");
+    let title = strong("Groups");
     if app.groups.supposed.is_empty() {
         return title;
     }
@@ -31,7 +31,7 @@ fn missing(members: &[MemberStatus]) -> impl Iterator<Item = &str> {
 
 fn missing_note<'a>(names: impl Iterator<Item = &'a str>) -> Option<Text> {
     let names = some_of(names, 3);
-    (!names.is_empty()).then(|| text(Tone::Warn, format_args!("missing {names}")))
+    (!names.is_empty()).then(|| warn(format_args!("missing {names}")))
 }
 
 /// Each subset's level and threshold.
@@ -40,7 +40,7 @@ fn standings(group: &GroupStatus) -> impl Iterator<Item = (f64, f64)> {
     pairs.map(|(&level, &threshold)| (weight(level), weight(threshold)))
 }
 
-/// Such as `3≥2 0<1`.
+/// Writes each subset's level against its threshold, such as `3≥2 0<1`.
 pub fn levels(group: &GroupStatus) -> Text {
     let standing = |(level, threshold): (f64, f64)| match level >= threshold {
         true => plain(format_args!("{level}≥{threshold}")),
@@ -60,15 +60,15 @@ pub fn margin(group: &GroupStatus) -> Option<Text> {
 }
 
 fn verdict(group: &GroupStatus) -> Text {
-    text(Tone::Strong, format_args!("{} ", group.name)).then(trust(group.trusted))
+    strong(format_args!("{} ", group.name)).then(trust(group.trusted))
 }
 
-/// A line a group, the worst first.
-pub fn summary(pen: &mut Pen, app: &App, area: Rect) {
-    let inner = pen.panel(area, title(app));
+/// Draws the groups in brief, the worst first.
+pub fn summary(out: &mut Painter, app: &App, area: Rect) {
+    let inner = out.panel(area, title(app));
     let mut groups: Vec<&GroupStatus> = app.shown_groups().iter().collect();
     if groups.is_empty() {
-        return pen.remark(inner, NO_GROUPS);
+        return out.placeholder(inner, NO_GROUPS);
     }
     groups.sort_by_key(|group| (group.trusted == Some(true), group.margin > 0));
     let has_room = summary_lines(app) <= inner.height.into();
@@ -86,7 +86,7 @@ pub fn summary(pen: &mut Pen, app: &App, area: Rect) {
             lines.push(Text::joined(parts.chain(absent.or(margin(group))), " "));
         }
     }
-    pen.lines(inner, &lines);
+    out.lines(inner, &lines);
 }
 
 /// What [`summary`] needs in order to give each subset a line.
@@ -155,18 +155,19 @@ fn outline(group: &GroupStatus) -> impl Iterator<Item = Line<'_>> {
     head.chain(warnings).chain(subsets).chain([Line::Blank])
 }
 
-pub fn view(pen: &mut Pen, app: &App, area: Rect) {
-    let inner = pen.panel(area, title(app));
+pub fn view(out: &mut Painter, app: &App, area: Rect) {
+    let inner = out.panel(area, title(app));
     let groups = app.shown_groups().iter();
     let lines = groups.flat_map(|group| outline(group).map(move |line| (group, line)));
     let lines: Vec<(&GroupStatus, Line)> = lines.collect();
     if lines.is_empty() {
-        return pen.remark(inner, NO_GROUPS);
+        return out.placeholder(inner, NO_GROUPS);
     }
-    let seat = app.seat();
-    let is_seat = |member| seat.is_some_and(|seat| std::ptr::eq(seat.member, member));
-    let has_cursor = |(_, line): &(_, Line)| matches!(line, Line::Member(_, m) if is_seat(*m));
-    let window = pen.window(lines.len(), lines.iter().position(has_cursor), inner.height);
+    let membership = app.membership();
+    let is_chosen =
+        |member| membership.is_some_and(|membership| std::ptr::eq(membership.member, member));
+    let has_cursor = |(_, line): &(_, Line)| matches!(line, Line::Member(_, m) if is_chosen(*m));
+    let window = out.window(lines.len(), lines.iter().position(has_cursor), inner.height);
     let name_width = |(_, line): &(_, Line)| match line {
         Line::Member(_, member) => member.name.width(),
         _ => 0,
@@ -180,30 +181,30 @@ pub fn view(pen: &mut Pen, app: &App, area: Rect) {
         let rest = match *line {
             Line::Verdict => heading(group),
             Line::Quality => quality(group),
-            Line::Warning(warning) => text(Tone::Warn, format_args!("  {warning}")),
+            Line::Warning(warning) => warn(format_args!("  {warning}")),
             Line::Subset(index) => subset_line(group, index, true),
             Line::Blank => continue,
             Line::Member(subset, member) => {
                 let group_name = group.name.clone();
-                let place = Place {
+                let place = SubsetId {
                     group: group_name,
                     subset,
                 };
-                pen.clickable(row, &Hit::Member(place, member.name.clone()));
+                out.clickable(row, &Clickable::Member(place, member.name.clone()));
                 row.cut_left(2);
-                pen.lead(
+                out.write_left(
                     &mut row,
-                    &super::table::gutter(app, &member.name, is_seat(member)),
+                    &super::table::gutter(app, &member.name, is_chosen(member)),
                 );
                 let name = row.cut_left(widest.clamp(7, 48));
-                pen.write(name, &plain(&member.name));
-                if is_seat(member) {
-                    pen.invert(name);
+                out.write(name, &plain(&member.name));
+                if is_chosen(member) {
+                    out.invert(name);
                 }
                 member_line(app, group, member)
             }
         };
-        pen.write(row, &rest);
+        out.write(row, &rest);
     }
 }
 
@@ -231,7 +232,7 @@ fn quality(group: &GroupStatus) -> Text {
         ),
     };
     let mut parts = vec![
-        fact("  accuracy", accuracy(qos.accuracy)),
+        fact("  accuracy", exact_percent(qos.accuracy)),
         fact("mistakes", mistakes),
     ];
     parts.extend(qos.detection_ms.map(|ms| fact("detects in", millis(ms))));
@@ -250,9 +251,9 @@ fn member_line(app: &App, group: &GroupStatus, member: &MemberStatus) -> Text {
     line.then(if app.groups.supposed.contains(&member.name) {
         text(Tone::Injected, " supposed failed")
     } else if !member.counted {
-        text(Tone::Warn, " missing")
+        warn(" missing")
     } else if group.critical.contains(&member.name) {
-        text(Tone::Warn, " critical")
+        warn(" critical")
     } else {
         dim("")
     })

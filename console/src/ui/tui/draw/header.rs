@@ -4,30 +4,28 @@ use qualm_common::model::event::State;
 use qualm_common::model::view::{GroupStatus, MonitorStatus, NodeStatus};
 use ratatui::layout::Rect;
 
-use super::pen::{Cut, Pen};
-use super::text::{Text, clock, count, dim, plain, text, trust};
+use super::painter::{Cut, Painter};
+use super::text::{Text, accent, clock, dim, plain, strong, text, trust, warn};
 use super::theme::{Tone, event_tone, state_glyph};
 use crate::base::observed::Mode;
-use crate::ui::tui::state::{App, Hit, View};
+use crate::ui::format::count;
+use crate::ui::tui::state::{App, Clickable, View};
 
-pub fn tabs(pen: &mut Pen, app: &App, mut row: Rect) {
-    pen.lead(&mut row, &text(Tone::Strong, "qualm "));
+pub fn tabs(out: &mut Painter, app: &App, mut row: Rect) {
+    out.write_left(&mut row, &strong("qualm "));
     for (number, view) in (1..).zip(View::ALL) {
-        let tab = text(Tone::Accent, format_args!(" {number} "));
-        let tab = match view == app.view {
-            true => tab.and(Tone::Accent, format_args!("{} ", view.title())),
-            false => tab.and(Tone::Plain, format_args!("{} ", view.title())),
-        };
-        let place = pen.lead(&mut row, &tab);
-        pen.clickable(place, &Hit::Tab(view));
+        let style = if view == app.view { accent } else { plain };
+        let tab = accent(format_args!(" {number} ")).then(style(format!("{} ", view.title())));
+        let place = out.write_left(&mut row, &tab);
+        out.clickable(place, &Clickable::Tab(view));
         if view == app.view {
-            pen.invert(place);
+            out.invert(place);
         }
     }
     let zone = if app.look.utc { " UTC" } else { "" };
     let time = plain(format_args!(" {}{zone}", clock(app, app.status.time)));
     if time.width() <= row.width.into() && app.status.time.0 != 0 {
-        pen.trail(&mut row, &time);
+        out.write_right(&mut row, &time);
     }
     let mode = match app.mode {
         Mode::Demo => "demo",
@@ -41,13 +39,13 @@ pub fn tabs(pen: &mut Pen, app: &App, mut row: Rect) {
     if row.width >= 16 {
         row.cut_left(1);
         row.cut_right(1);
-        pen.trail(&mut row, &source);
+        out.write_right(&mut row, &source);
     } else if mode.len() <= row.width.into() {
-        pen.trail(&mut row, &dim(mode));
+        out.write_right(&mut row, &dim(mode));
     }
 }
 
-pub fn glance(pen: &mut Pen, app: &App, mut row: Rect) {
+pub fn status_line(out: &mut Painter, app: &App, mut row: Rect) {
     let is_past = app.in_past.then_some("PAST");
     let badges = [app.frozen.then_some("FROZEN"), is_past]
         .into_iter()
@@ -56,20 +54,20 @@ pub fn glance(pen: &mut Pen, app: &App, mut row: Rect) {
         .map(|word| (Tone::Accent, word))
         .chain([verdict(app)]);
     for (tone, word) in badges {
-        let badge = pen.lead(&mut row, &text(tone, format_args!(" {word} ")));
-        pen.invert(badge);
+        let badge = out.write_left(&mut row, &text(tone, format_args!(" {word} ")));
+        out.invert(badge);
         row.cut_left(1);
     }
     if let Some(reason) = &app.lost {
-        return pen.write(row, &text(Tone::Bad, format_args!("link lost: {reason}")));
+        return out.write(row, &text(Tone::Bad, format_args!("link lost: {reason}")));
     }
-    pen.trail(&mut row, &plain(' ').then(own_health(app, pen.roomy)));
+    out.write_right(&mut row, &plain(' ').then(own_health(app, out.roomy)));
     let parts = [counts(app), groups(&app.status.groups)];
     let parts = parts.into_iter().filter(|part| part.width() > 0);
-    pen.write(row, &Text::joined(parts, " │ "));
+    out.write(row, &Text::joined(parts, " │ "));
 }
 
-/// One more failure would break it, and that is because a member is missing.
+/// Whether a member is missing, so that one more failure would break the group.
 fn is_at_risk(group: &GroupStatus) -> bool {
     let mut members = group.subsets.iter().flat_map(|subset| &subset.members);
     group.trusted == Some(true) && group.margin == 0 && members.any(|member| !member.counted)
@@ -117,19 +115,19 @@ fn counts(app: &App) -> Text {
 
 /// Names the groups that need a look, and counts the rest.
 fn groups(groups: &[GroupStatus]) -> Text {
-    let mut ailing: Vec<_> = groups
+    let mut troubled: Vec<_> = groups
         .iter()
         .filter(|g| g.trusted != Some(true) || is_at_risk(g))
         .collect();
-    ailing.sort_by_key(|group| group.trusted != Some(false));
-    let named = ailing.iter().take(8).map(|group| {
+    troubled.sort_by_key(|group| group.trusted != Some(false));
+    let named = troubled.iter().take(8).map(|group| {
         let verdict = match group.trusted {
-            Some(true) => text(Tone::Warn, "at risk"),
+            Some(true) => warn("at risk"),
             other => trust(other),
         };
         plain(format_args!("{} ", group.name)).then(verdict)
     });
-    let rest = match groups.len() - ailing.len() {
+    let rest = match groups.len() - troubled.len() {
         0 => None,
         1 => Some(plain("1 group ")),
         n => Some(plain(format_args!("{n} groups "))),
@@ -153,7 +151,7 @@ fn own_health(app: &App, in_full: bool) -> Text {
     let health = if monitor.blind {
         text(Tone::Bad, "blind")
     } else if monitor.holding {
-        text(Tone::Warn, "holding verdicts")
+        warn("holding verdicts")
     } else if troubles.is_empty() {
         text(Tone::Good, "ok")
     } else {
@@ -164,7 +162,7 @@ fn own_health(app: &App, in_full: bool) -> Text {
         .then(if in_full { received } else { dim("") })
 }
 
-/// Short of room, it gives only the worst, in a word.
+/// Without `in_full`, only the worst is given, in one word.
 fn troubles(monitor: &MonitorStatus, in_full: bool) -> Vec<Text> {
     let own = [
         ("dropped", monitor.dropped),
@@ -177,7 +175,7 @@ fn troubles(monitor: &MonitorStatus, in_full: bool) -> Vec<Text> {
         false => ("shed".to_owned(), n),
     });
     let all = shed.chain(own.map(|(what, n)| (what.to_owned(), n)));
-    let trouble = |(what, n): (String, u64)| text(Tone::Warn, format_args!("{what} {}", count(n)));
+    let trouble = |(what, n): (String, u64)| warn(format_args!("{what} {}", count(n)));
     let shown = if in_full { 4 } else { 1 };
     all.filter(|&(_, n)| n > 0)
         .take(shown)

@@ -2,8 +2,8 @@
 
 use ratatui::layout::Rect;
 
-use super::pen::{Cut, Pen};
-use super::text::{Text, dim, flow, text, wrap};
+use super::painter::{Cut, Painter};
+use super::text::{Text, accent, dim, flow, key_hint, strong, wrap};
 use super::theme::Tone;
 use crate::ui::tui::state::{App, View};
 
@@ -11,173 +11,60 @@ type Entries = &'static [(&'static str, &'static str)];
 
 const TERM_WIDTH: u16 = 12;
 
-const NODES: Entries = &[
-    (
-        "STATE",
-        "suspect: silent for 2.5 intervals. down: the verdict detector has given up. left: said goodbye. unseen: never heard. conflict: two agents, one name. unknown: no monitor can tell.",
-    ),
-    (
-        "SUSP",
-        "How near the verdict is to giving up, which it does at 1.",
-    ),
-    (
-        "TIMEOUT",
-        "How long a silence would make the node down now.",
-    ),
-    ("LOSS", "The share of recent beats that never arrived."),
-    (
-        "SCHED p99",
-        "99 in 100 of the agent's wake-ups were less late than this.",
-    ),
-    (
-        "HISTORY",
-        "The last minute's longest silences. A full bar is the timeout.",
-    ),
-    ("RTT", "The last probe's round trip."),
-    ("MISTAKES", "How often it was called down while alive."),
-    ("BOUND", "The longest that news of its crash can take."),
-    (
-        "SAVED",
-        "Beats not sent because application traffic stood in for them.",
-    ),
-    (
-        "NOTES",
-        "Faults with their time left. flapping: keeps changing state. unfit: its threshold has hit the cap; R resets it.",
-    ),
-];
-const CURVES: Entries = &[
-    (
-        "Suspicion",
-        "Each detector's level divided by its own threshold, so that all suspect at the dashed line. Each point is the highest in its step.",
-    ),
-    (
-        "Timeouts",
-        "How long a silence each detector would put up with. A real gap above a detector's line is a suspicion.",
-    ),
-    (
-        "upright",
-        "A dotted line is where an injected fault began or ended.",
-    ),
-    (
-        "a, b, c",
-        "The letter at a curve's end names its detector. a gives the verdict.",
-    ),
-    (
-        "bound",
-        "The longest that news of a crash can take, by Gillen's formula.",
-    ),
-    (
-        "nfd",
-        "Its threshold doubles after each mistake, up to a cap.",
-    ),
-    (
-        "lazy",
-        "Beats saved by application traffic, all bytes that qualm added, and samples beyond one an interval.",
-    ),
-];
-const LATENCY: Entries = &[
-    (
-        "Scheduling",
-        "How late the agent's timer woke it. A long tail means that the host stalls.",
-    ),
-    (
-        "Beat gaps",
-        "The time between arrivals. Wide with quiet scheduling means the network.",
-    ),
-    ("Round trips", "From a probe to its answer."),
-    (
-        "CDF",
-        "The share of samples at or under each time. Time is on a log scale.",
-    ),
-    (
-        "tail",
-        "The share over each time, on a log scale, so that rare delays show.",
-    ),
-    (
-        "p50, p99",
-        "Half of the samples, or 99 in 100, were at or under this.",
-    ),
-    (
-        "overlays",
-        "Up to four marked nodes, and the whole fleet, are drawn beside the selected one.",
-    ),
-];
-const GROUPS: Entries = &[
-    ("factor", "How much a node matters to its subset."),
-    (
-        "level",
-        "The sum of the factors of a subset's live members.",
-    ),
-    (
-        "threshold",
-        "The level that a subset needs. A group is trusted while every subset has it.",
-    ),
-    (
-        "margin",
-        "How many more nodes may fail, whichever they are.",
-    ),
-    (
-        "critical",
-        "This node's failure alone would make the group untrusted.",
-    ),
-    (
-        "flexibility",
-        "How many different sets of live nodes the group would trust.",
-    ),
-    (
-        "accuracy",
-        "The share of time that its verdict was right, taking injected faults as the truth.",
-    ),
-    (
-        "what if",
-        "w supposes that the node has failed, and touches nothing. Esc ends it.",
-    ),
-];
-const SCORES: Entries = &[
-    (
-        "verdict",
-        "The first detector with confirming probes: what states and alerts follow.",
-    ),
-    (
-        "MISTAKES",
-        "Suspicions of a live node. INJECTED: those under injected delay, jitter or loss. LASTING: their mean length.",
-    ),
-    (
-        "ACCURACY",
-        "The share of time that it was right about live nodes.",
-    ),
-    (
-        "TIMEOUT",
-        "Its mean timeout: how soon it would notice a crash.",
-    ),
-    (
-        "FOUND",
-        "Injected crashes, pauses and partitions that it noticed. MISSED: those that ended first.",
-    ),
-    (
-        "NOTICED",
-        "The mean time from a fault's start to its suspicion. RECOVERED: from the fault's end to trust.",
-    ),
-];
-const WHY: Entries = &[
-    (
-        "incident",
-        "A suspicion, or several that began together. Its cause comes from the evidence alone.",
-    ),
-    (
-        "host-stall",
-        "The agent woke late: its host was busy or paused.",
-    ),
-    ("path-delay", "The beat left on time and arrived late."),
-    ("path-loss", "Beats were sent and never arrived."),
-    (
-        "observer",
-        "The monitor itself stalled, or its socket overflowed.",
-    ),
-    ("restart", "The agent came back as a new process."),
-    ("silent", "It has not come back."),
-    ("unknown", "The evidence does not decide."),
-];
+// Each view's terms stand one on a line, as `term | meaning`.
+const NODES: &str = "\
+STATE | suspect: silent for 2.5 intervals. down: the verdict detector has given up. left: said goodbye. unseen: never heard. conflict: two agents, one name. unknown: no monitor can tell.
+SUSP | How near the verdict is to giving up, which it does at 1.
+TIMEOUT | How long a silence would make the node down now.
+LOSS | The share of recent beats that never arrived.
+SCHED p99 | 99 in 100 of the agent's wake-ups were less late than this.
+HISTORY | The last minute's longest silences. A full bar is the timeout.
+RTT | The last probe's round trip.
+MISTAKES | How often it was called down while alive.
+BOUND | The longest that news of its crash can take.
+SAVED | Beats not sent because application traffic stood in for them.
+NOTES | Faults with their time left. flapping: keeps changing state. unfit: its threshold has hit the cap; R resets it.";
+const CURVES: &str = "\
+Suspicion | Each detector's level divided by its own threshold, so that all suspect at the dashed line. Each point is the highest in its step.
+Timeouts | How long a silence each detector would put up with. A real gap above a detector's line is a suspicion.
+upright | A dotted line is where an injected fault began or ended.
+a, b, c | The letter at a curve's end names its detector. a gives the verdict.
+bound | The longest that news of a crash can take, by Gillen's formula.
+nfd | Its threshold doubles after each mistake, up to a cap.
+lazy | Beats saved by application traffic, all bytes that qualm added, and samples beyond one an interval.";
+const LATENCY: &str = "\
+Scheduling | How late the agent's timer woke it. A long tail means that the host stalls.
+Beat gaps | The time between arrivals. Wide with quiet scheduling means the network.
+Round trips | From a probe to its answer.
+CDF | The share of samples at or under each time. Time is on a log scale.
+tail | The share over each time, on a log scale, so that rare delays show.
+p50, p99 | Half of the samples, or 99 in 100, were at or under this.
+overlays | Up to four marked nodes, and the whole fleet, are drawn beside the selected one.";
+const GROUPS: &str = "\
+factor | How much a node matters to its subset.
+level | The sum of the factors of a subset's live members.
+threshold | The level that a subset needs. A group is trusted while every subset has it.
+margin | How many more nodes may fail, whichever they are.
+critical | This node's failure alone would make the group untrusted.
+flexibility | How many different sets of live nodes the group would trust.
+accuracy | The share of time that its verdict was right, taking injected faults as the truth.
+what if | w supposes that the node has failed, and touches nothing. Esc ends it.";
+const SCORES: &str = "\
+verdict | The first detector with confirming probes: what states and alerts follow.
+MISTAKES | Suspicions of a live node. INJECTED: those under injected delay, jitter or loss. LASTING: their mean length.
+ACCURACY | The share of time that it was right about live nodes.
+TIMEOUT | Its mean timeout: how soon it would notice a crash.
+FOUND | Injected crashes, pauses and partitions that it noticed. MISSED: those that ended first.
+NOTICED | The mean time from a fault's start to its suspicion. RECOVERED: from the fault's end to trust.";
+const WHY: &str = "\
+incident | A suspicion, or several that began together. Its cause comes from the evidence alone.
+host-stall | The agent woke late: its host was busy or paused.
+path-delay | The beat left on time and arrived late.
+path-loss | Beats were sent and never arrived.
+observer | The monitor itself stalled, or its socket overflowed.
+restart | The agent came back as a new process.
+silent | It has not come back.
+unknown | The evidence does not decide.";
 
 const KEYS: [(&str, Entries); 6] = [
     (
@@ -260,18 +147,13 @@ const KEYS: [(&str, Entries); 6] = [
 /// Puts `term` in the margin of the first line.
 fn entry(term: &str, lines: Vec<Text>) -> impl Iterator<Item = Text> {
     let terms = [term].into_iter().chain(std::iter::repeat(""));
-    let margin = |term| {
-        text(
-            Tone::Strong,
-            format_args!("{term:0$}", usize::from(TERM_WIDTH)),
-        )
-    };
+    let margin = |term| strong(format_args!("{term:0$}", usize::from(TERM_WIDTH)));
     terms
         .zip(lines)
         .map(move |(term, line)| margin(term).then(line))
 }
 
-pub fn draw(pen: &mut Pen, app: &App, scroll: usize, area: Rect) {
+pub fn draw(out: &mut Painter, app: &App, scroll: usize, area: Rect) {
     let width = area.width.saturating_sub(4).min(116);
     let prose_width = width.saturating_sub(TERM_WIDTH);
     let figures = match app.view {
@@ -283,28 +165,24 @@ pub fn draw(pen: &mut Pen, app: &App, scroll: usize, area: Rect) {
         View::Why => WHY,
     };
     let mut lines = Vec::new();
-    for (term, meaning) in figures {
+    for (term, meaning) in figures.lines().filter_map(|line| line.split_once(" | ")) {
         lines.extend(entry(term, wrap(Tone::Plain, meaning, prose_width)));
     }
     lines.push(dim(""));
     for (topic, keys) in KEYS {
-        let hint =
-            |&(keys, action)| text(Tone::Accent, keys).and(Tone::Plain, format_args!(" {action}"));
+        let hint = |&(keys, action)| key_hint(keys, action);
         lines.extend(entry(topic, flow(keys.iter().map(hint), prose_width)));
     }
-    let title = text(Tone::Strong, format_args!("Help: {}", app.view.title()));
-    let mut inner = pen.popup(area, title, width, lines.len() + 1);
+    let title = strong(format_args!("Help: {}", app.view.title()));
+    let mut inner = out.popup(area, title, width, lines.len() + 1);
     let last = inner.cut_bottom(1);
     let overflow = lines.len().saturating_sub(inner.height.into());
-    (pen.surface.help_overflow, pen.surface.page) = (overflow, inner.height.into());
-    pen.lines(inner, &lines[scroll.min(overflow)..]);
+    (out.screen_map.help_overflow, out.screen_map.page) = (overflow, inner.height.into());
+    out.lines(inner, &lines[scroll.min(overflow)..]);
     let more = if scroll < overflow {
         "↓ j scrolls on to all the keys. "
     } else {
         ""
     };
-    pen.write(
-        last,
-        &text(Tone::Accent, more).and(Tone::Dim, "Esc closes."),
-    );
+    out.write(last, &accent(more).and(Tone::Dim, "Esc closes."));
 }

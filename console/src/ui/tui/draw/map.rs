@@ -5,16 +5,17 @@ use qualm_common::model::view::NodeStatus;
 use ratatui::layout::Rect;
 use unicode_width::UnicodeWidthStr;
 
-use super::pen::{Cut, Pen};
-use super::text::{self, Text, dim, text};
+use super::painter::{Cut, Painter};
+use super::text;
+use super::text::{Text, accent, dim, strong, warn};
 use super::theme::{Tone, event_tone, heat_tone, state_glyph};
-use crate::ui::tui::state::{App, Hit};
+use crate::ui::tui::state::{App, Clickable};
 
 /// Of the history strip, the last ten seconds count as recent.
 const RECENT_CELLS: usize = 5;
 const WARM: char = '▲';
 
-/// How near it lately came to its timeout, in per cent.
+/// How near the node lately came to its timeout, in per cent.
 fn warmth(node: &NodeStatus) -> u8 {
     let recent = node.strip.iter().rev().take(RECENT_CELLS);
     recent.copied().max().unwrap_or(0)
@@ -33,14 +34,14 @@ fn look(app: &App, node: &NodeStatus) -> (char, Tone) {
 }
 
 /// How the bands are laid out.
-struct Fit {
+struct MapLayout {
     per_cell: usize,
     columns: usize,
-    /// Two where there is room for a space between cells.
+    /// A cell's width, which is two where there is room for a space between cells.
     pitch: u16,
 }
 
-impl Fit {
+impl MapLayout {
     /// There must be a line for each band.
     fn of(bands: &[&[usize]], field: Rect) -> Self {
         let fit = |per_cell: usize, pitch: u16| Self {
@@ -64,8 +65,8 @@ impl Fit {
     }
 }
 
-pub fn panel(pen: &mut Pen, app: &App, area: Rect) {
-    let mut field = pen.panel(area, super::table::title(app, "Heat map"));
+pub fn panel(out: &mut Painter, app: &App, area: Rect) {
+    let mut field = out.panel(area, super::table::title(app, "Heat map"));
     let below = field.cut_bottom(1);
     let nodes = &app.status.nodes;
     let band_of = |index: usize| app.nodes.band(&nodes[index]);
@@ -85,21 +86,21 @@ pub fn panel(pen: &mut Pen, app: &App, area: Rect) {
     if field.is_empty() {
         return;
     }
-    let fit = Fit::of(&bands, field);
+    let fit = MapLayout::of(&bands, field);
     let mut rows = field.rows().zip(field.y..);
     for band in bands {
         let lines = band.chunks(fit.per_cell * fit.columns).enumerate();
         for ((number, line), (row, y)) in lines.zip(&mut rows) {
             if number == 0 && is_captioned {
-                pen.write(Rect { y, ..margin }, &text(Tone::Accent, caption(band)));
+                out.write(Rect { y, ..margin }, &accent(caption(band)));
             }
-            draw_line(pen, app, row, line, &fit);
+            draw_line(out, app, row, line, &fit);
         }
     }
-    pen.write(below, &key(app, &fit));
+    out.write(below, &key(app, &fit));
 }
 
-fn draw_line(pen: &mut Pen, app: &App, mut row: Rect, line: &[usize], fit: &Fit) {
+fn draw_line(out: &mut Painter, app: &App, mut row: Rect, line: &[usize], fit: &MapLayout) {
     let selected = app.selected();
     for together in line.chunks(fit.per_cell) {
         let together = together.iter().map(|&index| &app.status.nodes[index]);
@@ -111,20 +112,21 @@ fn draw_line(pen: &mut Pen, app: &App, mut row: Rect, line: &[usize], fit: &Fit)
         };
         let cell = row.cut_left(fit.pitch);
         let (glyph, tone) = look(app, worst);
-        pen.glyph(cell.x, cell.y, glyph, tone);
-        pen.clickable(cell, &Hit::Cell(worst.name.clone()));
+        out.glyph(cell.x, cell.y, glyph, tone);
+        out.clickable(cell, &Clickable::Cell(worst.name.clone()));
         if holds_cursor {
-            pen.invert(Rect { width: 1, ..cell });
-            pen.surface.map_cursor = Some((cell.x, cell.y));
+            out.invert(Rect { width: 1, ..cell });
+            out.screen_map.map_cursor = Some((cell.x, cell.y));
         }
     }
 }
 
-fn key(app: &App, fit: &Fit) -> Text {
-    let selected = app.selected().filter(|_| app.nodes.as_map).map(|node| {
-        text(Tone::Strong, format_args!("▶ {} ", node.name)).then(text::state(node.state))
-    });
+fn key(app: &App, fit: &MapLayout) -> Text {
+    let selected = app
+        .selected()
+        .filter(|_| app.nodes.as_map)
+        .map(|node| strong(format_args!("▶ {} ", node.name)).then(text::state(node.state)));
     let scale = (fit.per_cell > 1).then(|| dim(format_args!("a cell: worst of {}", fit.per_cell)));
-    let warm = text(Tone::Warn, WARM).and(Tone::Dim, " was near its timeout");
+    let warm = warn(WARM).and(Tone::Dim, " was near its timeout");
     Text::joined(selected.into_iter().chain(scale).chain([warm]), "  ")
 }

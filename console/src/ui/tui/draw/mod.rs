@@ -11,7 +11,7 @@ mod header;
 mod help;
 mod map;
 mod node;
-mod pen;
+mod painter;
 mod plot;
 mod popups;
 mod scores;
@@ -25,74 +25,74 @@ mod why;
 use ratatui::buffer::Buffer;
 use ratatui::layout::Rect;
 
-use self::pen::{Cut, Pen};
-use super::state::{App, Dialog, Surface, View};
+use self::painter::{Cut, Painter};
+use super::state::{App, Dialog, ScreenMap, View};
 
-/// Returns where it put what can be clicked.
-pub fn draw(app: &App, buffer: &mut Buffer) -> Surface {
+/// Returns the map of what can be clicked.
+pub fn draw(app: &App, buffer: &mut Buffer) -> ScreenMap {
     let mut area = buffer.area;
-    let mut pen = Pen::new(buffer, app.look, &app.surface);
-    let pen = &mut pen;
+    let mut out = Painter::new(buffer, app.look, &app.screen_map);
+    let out = &mut out;
     if area.height >= 8 {
-        header::tabs(pen, app, area.cut_top(1));
-        footer::draw(pen, app, area.cut_bottom(2));
+        header::tabs(out, app, area.cut_top(1));
+        footer::draw(out, app, area.cut_bottom(2));
     }
-    header::glance(pen, app, area.cut_top(1));
+    header::status_line(out, app, area.cut_top(1));
     if let Some(timeline) = &app.timeline {
-        timeline::draw(pen, timeline, &mut area);
+        timeline::draw(out, timeline, &mut area);
     }
-    banners::draw(pen, app, &mut area);
+    banners::draw(out, app, &mut area);
     match app.view {
-        View::Nodes => overview(pen, app, area),
-        View::Curves => one_node(pen, app, area),
-        View::Latency => cdf::view(pen, app, area),
-        View::Groups => groups_view(pen, app, area),
-        View::Scores => scores::view(pen, app, area),
-        View::Why => why::view(pen, app, area),
+        View::Nodes => overview(out, app, area),
+        View::Curves => one_node(out, app, area),
+        View::Latency => cdf::view(out, app, area),
+        View::Groups => groups_view(out, app, area),
+        View::Scores => scores::view(out, app, area),
+        View::Why => why::view(out, app, area),
     }
     match &app.dialog {
-        Some(Dialog::Help { scroll }) => help::draw(pen, app, *scroll, area),
-        Some(Dialog::Confirm(plan)) => popups::confirm(pen, app, plan, area),
+        Some(Dialog::Help { scroll }) => help::draw(out, app, *scroll, area),
+        Some(Dialog::Confirm(plan)) => popups::confirm(out, app, plan, area),
         Some(Dialog::Detectors { cursor }) => {
-            pen.surface.zones.clear();
-            popups::detectors(pen, app, *cursor, area);
+            out.screen_map.zones.clear();
+            popups::detectors(out, app, *cursor, area);
         }
         Some(Dialog::Prompt { .. }) | None => {}
     }
     if app.look.ascii {
-        theme::to_ascii(pen.buffer);
+        theme::to_ascii(out.buffer);
     }
-    std::mem::take(&mut pen.surface)
+    std::mem::take(&mut out.screen_map)
 }
 
 /// Cuts off the left part, with a gap where no frames part the two.
-fn left_part(pen: &Pen, area: &mut Rect, columns: u16) -> Rect {
+fn left_part(out: &Painter, area: &mut Rect, columns: u16) -> Rect {
     let left = area.cut_left(columns);
-    area.cut_left(u16::from(!pen.roomy));
+    area.cut_left(u16::from(!out.roomy));
     left
 }
 
-fn overview(pen: &mut Pen, app: &App, mut area: Rect) {
+fn overview(out: &mut Painter, app: &App, mut area: Rect) {
     if welcome::is_due(app) {
         let has_roster = !app.status.nodes.is_empty();
-        welcome::draw(pen, app, area.cut_top(7 + pen.frame_lines()));
+        welcome::draw(out, app, area.cut_top(7 + out.frame_lines()));
         if has_roster {
-            table::panel(pen, app, area.cut_top(area.height * 2 / 3));
+            table::panel(out, app, area.cut_top(area.height * 2 / 3));
         }
-        return events::summary(pen, app, area);
+        return events::summary(out, app, area);
     }
     if app.nodes.as_map {
         let mut below = area.cut_bottom(area.height / 5);
-        map::panel(pen, app, area);
-        if pen.roomy {
-            events::summary(pen, app, below.cut_right(below.width / 2));
+        map::panel(out, app, area);
+        if out.roomy {
+            events::summary(out, app, below.cut_right(below.width / 2));
         }
-        return node::panel(pen, app, &mut below, u16::MAX);
+        return node::panel(out, app, &mut below, u16::MAX);
     }
-    // By the whole fleet and not by the filter, so that typing one moves no panel.
-    let wanted = app.status.nodes.len().max(3) + 1 + pen.frame_lines();
-    if pen.roomy {
-        wide_overview(pen, app, area, wanted);
+    // The height follows the whole fleet, so that typing a filter moves no panel.
+    let wanted = app.status.nodes.len().max(3) + 1 + out.frame_lines();
+    if out.roomy {
+        wide_overview(out, app, area, wanted);
     } else {
         let most = area.height
             - if area.height >= 14 {
@@ -100,72 +100,72 @@ fn overview(pen: &mut Pen, app: &App, mut area: Rect) {
             } else {
                 0
             };
-        table::panel(pen, app, area.cut_top(wanted.min(most.into())));
+        table::panel(out, app, area.cut_top(wanted.min(most.into())));
         let half = area.width / 2;
-        let chart = left_part(pen, &mut area, half);
-        curves::suspicion(pen, app, chart, area.height >= 12);
+        let chart = left_part(out, &mut area, half);
+        curves::suspicion(out, app, chart, area.height >= 12);
         if !app.status.groups.is_empty() {
             let lines = (app.status.groups.len() + 1).min(usize::from(area.height * 2 / 3));
-            groups::summary(pen, app, area.cut_top(lines));
+            groups::summary(out, app, area.cut_top(lines));
         }
-        events::summary(pen, app, area);
+        events::summary(out, app, area);
     }
 }
 
-fn wide_overview(pen: &mut Pen, app: &App, mut area: Rect, table_lines: usize) {
+fn wide_overview(out: &mut Painter, app: &App, mut area: Rect, table_lines: usize) {
     let mut side = area.cut_right((area.width * 3 / 10).max(42));
     let most = usize::from(area.height) * 11 / 20;
-    table::panel(pen, app, area.cut_top(table_lines.min(most)));
-    node::panel(pen, app, &mut area, 5);
+    table::panel(out, app, area.cut_top(table_lines.min(most)));
+    node::panel(out, app, &mut area, 5);
     if area.height >= 24 {
         let mut lower = area.cut_bottom(area.height * 9 / 20);
-        cdf::panel(pen, app, lower.cut_right(lower.width * 2 / 5), 0);
-        curves::timeouts(pen, app, lower);
+        cdf::panel(out, app, lower.cut_right(lower.width * 2 / 5), 0);
+        curves::timeouts(out, app, lower);
     }
-    curves::suspicion(pen, app, area, true);
+    curves::suspicion(out, app, area, true);
 
     if table_lines > most {
-        let cells_a_line = usize::from(pen.inner_width(side) / 2);
-        let lines = app.status.nodes.len().div_ceil(cells_a_line) + 1 + pen.frame_lines();
+        let cells_a_line = usize::from(out.inner_width(side) / 2);
+        let lines = app.status.nodes.len().div_ceil(cells_a_line) + 1 + out.frame_lines();
         let lines = if app.nodes.band_by.is_some() {
             most
         } else {
             lines
         };
-        map::panel(pen, app, side.cut_top(lines.min(most)));
+        map::panel(out, app, side.cut_top(lines.min(most)));
     }
     if !app.status.groups.is_empty() {
-        let lines = groups::summary_lines(app) + pen.frame_lines();
+        let lines = groups::summary_lines(app) + out.frame_lines();
         groups::summary(
-            pen,
+            out,
             app,
             side.cut_top(lines.min(usize::from(side.height / 2))),
         );
     }
-    events::summary(pen, app, side);
+    events::summary(out, app, side);
 }
 
-fn one_node(pen: &mut Pen, app: &App, mut area: Rect) {
+fn one_node(out: &mut Painter, app: &App, mut area: Rect) {
     let most = area.height / 4;
-    node::panel(pen, app, &mut area, most);
-    let chart_width = area.width.saturating_sub(if pen.roomy { 54 } else { 26 });
-    let mut charts = left_part(pen, &mut area, chart_width);
-    curves::suspicion(pen, app, charts.cut_top(charts.height / 2), false);
-    curves::timeouts(pen, app, charts);
-    if pen.roomy {
-        let legend = app.status.monitor.detectors.len() + 4 + pen.frame_lines();
-        curves::detectors(pen, app, area.cut_top(legend));
-        table::panel(pen, app, area);
+    node::panel(out, app, &mut area, most);
+    let chart_width = area.width.saturating_sub(if out.roomy { 54 } else { 26 });
+    let mut charts = left_part(out, &mut area, chart_width);
+    curves::suspicion(out, app, charts.cut_top(charts.height / 2), false);
+    curves::timeouts(out, app, charts);
+    if out.roomy {
+        let legend = app.status.monitor.detectors.len() + 4 + out.frame_lines();
+        curves::detectors(out, app, area.cut_top(legend));
+        table::panel(out, app, area);
     } else {
-        curves::detectors(pen, app, area);
+        curves::detectors(out, app, area);
     }
 }
 
-fn groups_view(pen: &mut Pen, app: &App, mut area: Rect) {
-    if pen.roomy {
+fn groups_view(out: &mut Painter, app: &App, mut area: Rect) {
+    if out.roomy {
         let mut side = area.cut_right(area.width * 2 / 5);
-        node::panel(pen, app, &mut side, 8);
-        events::summary(pen, app, side);
+        node::panel(out, app, &mut side, 8);
+        events::summary(out, app, side);
     }
-    groups::view(pen, app, area);
+    groups::view(out, app, area);
 }

@@ -4,9 +4,11 @@ use qualm_common::model::event::State;
 use qualm_common::model::view::NodeStatus;
 use ratatui::layout::Rect;
 
-use super::pen::{Cut, Pen};
-use super::text::{self, Text, count, countdown, dim, fact, flow, millis, percent, text, wrap};
+use super::painter::{Cut, Painter};
+use super::text;
+use super::text::{Text, accent, dim, fact, flow, strong, text, warn, wrap};
 use super::theme::{Tone, event_tone};
+use crate::ui::format::{count, countdown, millis, rough_percent};
 use crate::ui::tui::state::App;
 
 pub fn why_no_detail(app: &App) -> &'static str {
@@ -18,16 +20,16 @@ pub fn why_no_detail(app: &App) -> &'static str {
 }
 
 /// Takes what it needs off the top of `area`, up to `most` lines.
-pub fn panel(pen: &mut Pen, app: &App, area: &mut Rect, most: u16) {
+pub fn panel(out: &mut Painter, app: &App, area: &mut Rect, most: u16) {
     let Some(node) = app.selected() else { return };
-    let width = pen.inner_width(*area);
+    let width = out.inner_width(*area);
     let mut lines = wrap(Tone::Warn, node.hint.as_deref().unwrap_or(""), width);
     lines.extend(flow(flags(node).into_iter().chain(facts(node)), width));
-    let title = text(Tone::Strong, format_args!("{} ", node.name)).then(text::state(node.state));
+    let title = strong(format_args!("{} ", node.name)).then(text::state(node.state));
     let title = title.and(Tone::Dim, format_args!(" for {}", countdown(node.state_ms)));
-    let height = (lines.len() + pen.frame_lines()).min(most.into());
-    let inner = pen.panel(area.cut_top(height), title);
-    pen.lines(inner, &lines);
+    let height = (lines.len() + out.frame_lines()).min(most.into());
+    let inner = out.panel(area.cut_top(height), title);
+    out.lines(inner, &lines);
 }
 
 /// What is out of the ordinary, the most pressing first.
@@ -38,14 +40,11 @@ fn flags(node: &NodeStatus) -> Vec<Text> {
     });
     let mut flags: Vec<Text> = faults.collect();
     if let Some(left) = node.maintenance_ms {
-        flags.push(text(
-            Tone::Accent,
-            format_args!("maintenance {}", countdown(left)),
-        ));
+        flags.push(accent(format_args!("maintenance {}", countdown(left))));
     }
     let warnings = [(node.flapping, "flapping"), (node.unfit, "unfit")];
     let raised = warnings.into_iter().filter(|&(raised, _)| raised);
-    flags.extend(raised.map(|(_, word)| text(Tone::Warn, word)));
+    flags.extend(raised.map(|(_, word)| warn(word)));
     flags
 }
 
@@ -68,7 +67,7 @@ pub fn notes(node: &NodeStatus, width: usize) -> Text {
     if node.paths.iter().any(|path| path.state == Some(State::Up)) {
         notes.extend(paths(node, |state| state != Some(State::Up)));
     }
-    notes.extend(node.hint.iter().map(|hint| text(Tone::Warn, hint)));
+    notes.extend(node.hint.iter().map(|hint| warn(hint)));
     notes.extend(node.lazy.map(|lazy| fact("saved", count(lazy.beats_saved))));
     let pairs = node
         .labels
@@ -103,7 +102,7 @@ fn facts(node: &NodeStatus) -> Vec<Text> {
         fact("beats", count(node.beats)),
         fact(
             "lost",
-            format_args!("{} ({})", count(node.lost), percent(node.loss)),
+            format_args!("{} ({})", count(node.lost), rough_percent(node.loss)),
         ),
         fact("mistakes", count(node.mistakes)),
     ]);

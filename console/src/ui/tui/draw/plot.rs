@@ -6,39 +6,16 @@ use ratatui::symbols::Marker;
 use ratatui::widgets::Widget;
 use ratatui::widgets::canvas::{Canvas, Line};
 
-use super::pen::{Cut, Pen};
+use super::painter::{Cut, Painter};
 use super::text::dim;
 use super::theme::Tone;
-use crate::ui::tui::state::Hit;
-
-#[derive(Clone)]
-pub struct Axis {
-    pub low: f64,
-    pub high: f64,
-    /// Where two labels would collide, the earlier one stays.
-    pub ticks: Vec<(f64, String)>,
-}
-
-impl Axis {
-    /// From 0 to 1, whatever the value.
-    fn share(&self, value: f64) -> f64 {
-        let share = (value - self.low) / (self.high - self.low);
-        if share.is_nan() {
-            0.0
-        } else {
-            share.clamp(0.0, 1.0)
-        }
-    }
-
-    pub fn at(&self, share: f64) -> f64 {
-        self.low + share * (self.high - self.low)
-    }
-}
+use crate::ui::axis::Axis;
+use crate::ui::tui::state::Clickable;
 
 pub struct Series {
     pub points: Vec<(f64, f64)>,
     pub tone: Tone,
-    /// Written beside its end.
+    /// This letter is written beside the line's end.
     pub tag: Option<char>,
 }
 
@@ -62,7 +39,7 @@ fn cell(share: f64, cells: u16, dots_per_cell: f64) -> u16 {
 }
 
 impl Plot {
-    pub fn draw(&self, pen: &mut Pen, mut area: Rect) {
+    pub fn draw(&self, out: &mut Painter, mut area: Rect) {
         let has_tags = self.series.iter().any(|series| series.tag.is_some());
         let below = area.cut_bottom(1);
         let labels = area.cut_left(self.label_width + 1);
@@ -70,18 +47,18 @@ impl Plot {
         if area.width < 2 || area.is_empty() {
             return;
         }
-        self.label_y(pen, labels);
-        self.label_x(pen, area, below);
-        self.draw_guides(pen, area);
-        self.draw_series(pen, area);
-        self.draw_captions(pen, area);
-        self.draw_tags(pen, tags);
+        self.label_y(out, labels);
+        self.label_x(out, area, below);
+        self.draw_guides(out, area);
+        self.draw_series(out, area);
+        self.draw_captions(out, area);
+        self.draw_tags(out, tags);
         if let Some(share) = self.cursor {
             let x = area.x + cell(share, area.width, 2.0);
-            pen.invert(Rect::new(x, area.y, 1, area.height));
+            out.invert(Rect::new(x, area.y, 1, area.height));
         }
-        pen.clickable(area, &Hit::Plot);
-        pen.surface.plot_columns = area.width;
+        out.clickable(area, &Clickable::Plot);
+        out.screen_map.plot_columns = area.width;
     }
 
     fn column(&self, field: Rect, x: f64) -> u16 {
@@ -92,18 +69,18 @@ impl Plot {
         field.y + cell(1.0 - self.y.share(y), field.height, 4.0)
     }
 
-    fn label_y(&self, pen: &mut Pen, labels: Rect) {
+    fn label_y(&self, out: &mut Painter, labels: Rect) {
         for mut row in labels.rows() {
             let mut ticks = self.y.ticks.iter();
             let label = match ticks.find(|(y, _)| self.line(labels, *y) == row.y) {
                 Some((_, label)) => dim(format_args!("{label}┤")),
                 None => dim('│'),
             };
-            pen.trail(&mut row, &label);
+            out.write_right(&mut row, &label);
         }
     }
 
-    fn label_x(&self, pen: &mut Pen, field: Rect, below: Rect) {
+    fn label_x(&self, out: &mut Painter, field: Rect, below: Rect) {
         let mut taken: Vec<Rect> = Vec::new();
         for (x, label) in &self.x.ticks {
             let width = (label.len() as u16).min(below.width);
@@ -112,25 +89,25 @@ impl Plot {
             let place = Rect::new(left, below.y, width, 1);
             let touches = |other: &Rect| place.x <= other.right() && other.x <= place.right();
             if !taken.iter().any(touches) {
-                pen.write(place, &dim(label));
+                out.write(place, &dim(label));
                 taken.push(place);
             }
         }
     }
 
-    fn draw_guides(&self, pen: &mut Pen, field: Rect) {
+    fn draw_guides(&self, out: &mut Painter, field: Rect) {
         if let Some(threshold) = self.threshold {
             let y = self.line(field, threshold);
-            (field.left()..field.right()).for_each(|x| pen.glyph(x, y, '╌', Tone::Plain));
+            (field.left()..field.right()).for_each(|x| out.glyph(x, y, '╌', Tone::Plain));
         }
         for (x, _) in &self.marks {
             let x = self.column(field, *x);
-            (field.top()..field.bottom()).for_each(|y| pen.glyph(x, y, '┊', Tone::Injected));
+            (field.top()..field.bottom()).for_each(|y| out.glyph(x, y, '┊', Tone::Injected));
         }
     }
 
-    fn draw_series(&self, pen: &mut Pen, field: Rect) {
-        let colour = |series: &Series| pen.style(series.tone).fg.unwrap_or(Color::Reset);
+    fn draw_series(&self, out: &mut Painter, field: Rect) {
+        let colour = |series: &Series| out.style(series.tone).fg.unwrap_or(Color::Reset);
         let colours: Vec<Color> = self.series.iter().map(colour).collect();
         let canvas = Canvas::default().marker(Marker::Braille);
         let canvas = canvas.x_bounds([0.0, 1.0]).y_bounds([0.0, 1.0]);
@@ -144,34 +121,34 @@ impl Plot {
                 }
             }
         });
-        canvas.render(field, pen.buffer);
+        canvas.render(field, out.buffer);
     }
 
-    /// Each goes to the left of its mark, where it covers none of what the fault did.
-    fn draw_captions(&self, pen: &mut Pen, field: Rect) {
+    /// Each caption goes to the left of its mark, where it hides none of the fault's effect.
+    fn draw_captions(&self, out: &mut Painter, field: Rect) {
         for (x, caption) in &self.marks {
             let mark = self.column(field, *x);
             let Some(left) = mark.checked_sub(caption.len() as u16) else {
                 continue;
             };
-            let is_free = |x| x >= field.x && pen.buffer[(x, field.y)].symbol() == " ";
+            let is_free = |x| x >= field.x && out.buffer[(x, field.y)].symbol() == " ";
             if (left..mark).all(is_free) {
                 for (x, letter) in (left..).zip(caption.chars()) {
-                    pen.glyph(x, field.y, letter, Tone::Injected);
+                    out.glyph(x, field.y, letter, Tone::Injected);
                 }
             }
         }
     }
 
-    fn draw_tags(&self, pen: &mut Pen, tags: Rect) {
+    fn draw_tags(&self, out: &mut Painter, tags: Rect) {
         for series in &self.series {
             let (Some(tag), Some(&(_, y))) = (series.tag, series.points.last()) else {
                 continue;
             };
             let y = self.line(tags, y);
             let mut places = tags.left()..tags.right();
-            if let Some(x) = places.find(|&x| pen.buffer[(x, y)].symbol() == " ") {
-                pen.glyph(x, y, tag, series.tone);
+            if let Some(x) = places.find(|&x| out.buffer[(x, y)].symbol() == " ") {
+                out.glyph(x, y, tag, series.tone);
             }
         }
     }

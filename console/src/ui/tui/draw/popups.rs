@@ -4,14 +4,15 @@ use qualm_common::model::view::GroupStatus;
 use ratatui::layout::Rect;
 
 use super::groups::{levels, margin};
-use super::pen::{Cut, Pen};
-use super::text::{Text, dim, plain, some_of, text, trust, wrap};
-use super::theme::{Tone, series_tag};
-use crate::ui::tui::state::{App, Hit, Plan};
+use super::painter::{Cut, Painter};
+use super::text::{Text, dim, key_hint, plain, pointer, series_label, strong, trust, wrap};
+use super::theme::Tone;
+use crate::ui::format::some_of;
+use crate::ui::tui::state::{App, Clickable, PendingOrder};
 
 const WIDTH: u16 = 66;
 
-pub fn confirm(pen: &mut Pen, app: &App, plan: &Plan, area: Rect) {
+pub fn confirm(out: &mut Painter, app: &App, plan: &PendingOrder, area: Rect) {
     let width = WIDTH.min(area.width.saturating_sub(4));
     let question = format!("{}: {}?", some_of(&plan.nodes, 8), plan.action);
     let mut lines = wrap(Tone::Strong, &question, width);
@@ -33,11 +34,10 @@ pub fn confirm(pen: &mut Pen, app: &App, plan: &Plan, area: Rect) {
             .sort_by_key(|(now, after)| (now.trusted == after.trusted, now.levels == after.levels));
         lines.extend(groups.into_iter().map(|(now, after)| effect(now, after)));
     }
-    let mut inner = pen.popup(area, text(Tone::Strong, "Confirm"), width, lines.len() + 2);
-    let answers = text(Tone::Accent, "y").and(Tone::Plain, " yes   ");
-    let answers = answers.and(Tone::Accent, "n").and(Tone::Plain, " no");
-    pen.write(inner.cut_bottom(1), &answers);
-    pen.lines(inner, &lines);
+    let mut inner = out.popup(area, strong("Confirm"), width, lines.len() + 2);
+    let answers = key_hint("y", "yes   ").then(key_hint("n", "no"));
+    out.write(inner.cut_bottom(1), &answers);
+    out.lines(inner, &lines);
 }
 
 fn effect(now: &GroupStatus, after: &GroupStatus) -> Text {
@@ -55,16 +55,11 @@ fn effect(now: &GroupStatus, after: &GroupStatus) -> Text {
     Text::joined([line, change].into_iter().chain(margin(after)), "  ")
 }
 
-pub fn detectors(pen: &mut Pen, app: &App, cursor: usize, area: Rect) {
+pub fn detectors(out: &mut Painter, app: &App, cursor: usize, area: Rect) {
     let specs = &app.status.monitor.detectors;
-    let mut inner = pen.popup(
-        area,
-        text(Tone::Strong, "Detectors shown"),
-        52,
-        specs.len() + 1,
-    );
+    let mut inner = out.popup(area, strong("Detectors shown"), 52, specs.len() + 1);
     let keys = dim("Space switches, o only this, a all, Esc closes");
-    pen.write(inner.cut_bottom(1), &keys);
+    out.write(inner.cut_bottom(1), &keys);
     let first = (cursor + 1).saturating_sub(inner.height.into());
     for ((i, spec), row) in specs.iter().enumerate().skip(first).zip(inner.rows()) {
         let tick = if app.charts.hidden.contains(&i) {
@@ -72,12 +67,9 @@ pub fn detectors(pen: &mut Pen, app: &App, cursor: usize, area: Rect) {
         } else {
             'x'
         };
-        let line = text(Tone::Accent, if i == cursor { '▶' } else { ' ' });
+        let line = pointer(i == cursor);
         let line = line.and(Tone::Plain, format_args!(" [{tick}] "));
-        pen.write(
-            row,
-            &line.and(Tone::Series(i), format_args!("{} {spec}", series_tag(i))),
-        );
-        pen.clickable(row, &Hit::Detector(i));
+        out.write(row, &line.then(series_label(i, spec)));
+        out.clickable(row, &Clickable::Detector(i));
     }
 }

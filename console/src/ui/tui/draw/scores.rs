@@ -5,46 +5,49 @@ use ratatui::layout::Rect;
 use unicode_width::UnicodeWidthStr;
 
 use super::grid::{Column, Grid};
-use super::pen::{Cut, Pen};
-use super::text::{Text, accuracy, clock_at, count, dim, flow, millis, plain, short, text};
+use super::painter::{Cut, Painter};
+use super::text::{Text, clock_at, dim, flow, plain, pointer, strong, text};
 use super::theme::Tone;
-use crate::ui::tui::state::{App, Hit, Pick};
+use crate::ui::format::{count, detector_name, exact_percent, millis, mistake_ms};
+use crate::ui::tui::state::{App, Clickable, EntryId};
 
-pub fn view(pen: &mut Pen, app: &App, mut area: Rect) {
-    let wanted = app.review.scores.len() + 2 + pen.frame_lines();
+pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
+    let wanted = app.review.scores.len() + 2 + out.frame_lines();
     let board = area.cut_top(wanted.min(usize::from(area.height.saturating_sub(5))));
-    scoreboard(pen, app, board);
+    scoreboard(out, app, board);
     let faults = app.shown_faults();
-    let picks: Vec<Pick> = faults.iter().map(|fault| Pick::of_fault(fault)).collect();
+    let picks: Vec<EntryId> = faults
+        .iter()
+        .map(|fault| EntryId::of_fault(fault))
+        .collect();
     let cursor = app.position_among(&picks);
     if let Some(fault) = faults.get(cursor) {
-        let side = if pen.roomy {
+        let side = if out.roomy {
             area.cut_right(area.width / 2)
         } else {
             area.cut_bottom(area.height.saturating_sub(2).min(4))
         };
-        reactions(pen, fault, side);
+        reactions(out, fault, side);
     }
-    let title =
-        text(Tone::Strong, "Injected faults").and(Tone::Dim, format_args!(" {}", faults.len()));
-    let inner = pen.panel(area, title);
+    let title = strong("Injected faults").and(Tone::Dim, format_args!(" {}", faults.len()));
+    let inner = out.panel(area, title);
     if faults.is_empty() {
-        pen.remark(
+        out.placeholder(
             inner,
             "None yet. Crash a node with c, and see which detector notices first.",
         );
     }
-    let window = pen.window(faults.len(), Some(cursor), inner.height);
+    let window = out.window(faults.len(), Some(cursor), inner.height);
     for (index, row) in window.zip(inner.rows()) {
-        let pointer = text(Tone::Accent, if index == cursor { "▶ " } else { "  " });
-        pen.write(row, &pointer.then(fault_line(app, faults[index])));
-        pen.clickable(row, &Hit::Pick(picks[index].clone()));
+        let margin = pointer(index == cursor).and(Tone::Accent, ' ');
+        out.write(row, &margin.then(fault_line(app, faults[index])));
+        out.clickable(row, &Clickable::EntryId(picks[index].clone()));
     }
 }
 
-fn scoreboard(pen: &mut Pen, app: &App, area: Rect) {
-    let title = text(Tone::Strong, "Scoreboard").and(Tone::Dim, " over all nodes");
-    let mut inner = pen.panel(area, title);
+fn scoreboard(out: &mut Painter, app: &App, area: Rect) {
+    let title = strong("Scoreboard").and(Tone::Dim, " over all nodes");
+    let mut inner = out.panel(area, title);
     let scores = &app.review.scores;
     let longest = scores.iter().map(|score| score.spec.width()).max();
     let figures = [
@@ -61,14 +64,14 @@ fn scoreboard(pen: &mut Pen, app: &App, area: Rect) {
     let mut columns = vec![Column::words("DETECTOR", 10, 0).growing(longest.unwrap_or(0))];
     columns.extend(figures.map(|(title, rank)| Column::figure(title, 5, rank).growing(4)));
     let grid = Grid::fit(inner.width, &columns);
-    grid.head(pen, &mut inner);
+    grid.head(out, &mut inner);
     let verdict = (Tone::Strong, "verdict", &app.review.verdict);
     let detectors = scores.iter().enumerate();
     let detectors = detectors.map(|(i, score)| (Tone::Series(i), &*score.spec, score));
     for ((tone, spec, score), row) in [verdict].into_iter().chain(detectors).zip(inner.rows()) {
         let figures = score_cells(score);
-        grid.row_with(pen, row, |column, width| match column {
-            0 if spec.width() > width => text(tone, short(spec)),
+        grid.row_with(out, row, |column, width| match column {
+            0 if spec.width() > width => text(tone, detector_name(spec)),
             0 => text(tone, spec),
             _ => figures[column - 1].clone(),
         });
@@ -80,8 +83,8 @@ fn score_cells(score: &DetectorScore) -> [Text; 9] {
     [
         flagged(score.mistakes),
         plain(count(score.injected_mistakes)),
-        plain(millis((score.mistakes > 0).then_some(score.mistake_ms))),
-        plain(accuracy(score.accuracy)),
+        plain(millis(mistake_ms(score))),
+        plain(exact_percent(score.accuracy)),
         plain(millis(score.detection_ms)),
         plain(count(score.detected)),
         flagged(score.missed),
@@ -112,18 +115,15 @@ fn noticed(fault: &FaultScore, reaction: &Reaction) -> Text {
     }
 }
 
-fn reactions(pen: &mut Pen, fault: &FaultScore, area: Rect) {
-    let title = text(
-        Tone::Strong,
-        format_args!("{} of {}", fault.fault.kind, fault.node),
-    );
-    let mut inner = pen.panel(area, title.and(Tone::Dim, " noticed / recovered after"));
+fn reactions(out: &mut Painter, fault: &FaultScore, area: Rect) {
+    let title = strong(format_args!("{} of {}", fault.fault.kind, fault.node));
+    let mut inner = out.panel(area, title.and(Tone::Dim, " noticed / recovered after"));
     let groups = fault
         .groups
         .iter()
         .map(|r| (Tone::Strong, format!("group {}", r.by), r));
     let detectors = fault.detectors.iter().enumerate();
-    let detectors = detectors.map(|(i, r)| (Tone::Series(i), short(&r.by).to_owned(), r));
+    let detectors = detectors.map(|(i, r)| (Tone::Series(i), detector_name(&r.by).to_owned(), r));
     let all = groups.chain(detectors);
     if all.clone().count() > inner.height.into() {
         let entry = |(tone, name, reaction): (Tone, String, &Reaction)| {
@@ -131,7 +131,7 @@ fn reactions(pen: &mut Pen, fault: &FaultScore, area: Rect) {
             let name = text(tone, name + " ").then(noticed(fault, reaction));
             name.and(Tone::Dim, recovered.unwrap_or_default())
         };
-        return pen.lines(inner, &flow(all.map(entry), inner.width));
+        return out.lines(inner, &flow(all.map(entry), inner.width));
     }
     let time = Column::figure("", 8, 0);
     let grid = Grid::fit(
@@ -141,7 +141,7 @@ fn reactions(pen: &mut Pen, fault: &FaultScore, area: Rect) {
     for (tone, name, reaction) in all {
         let recovered = plain(millis(reaction.recovered_ms));
         grid.row(
-            pen,
+            out,
             inner.cut_top(1),
             &[text(tone, name), noticed(fault, reaction), recovered],
         );

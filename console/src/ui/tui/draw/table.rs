@@ -7,10 +7,12 @@ use ratatui::layout::Rect;
 use unicode_width::UnicodeWidthStr;
 
 use super::grid::{Column, Grid};
-use super::pen::{Cut, Pen};
-use super::text::{self, Text, bar, count, dim, millis, percent, plain, ratio, text};
+use super::painter::{Cut, Painter};
+use super::text;
+use super::text::{Text, accent, bar, dim, plain, pointer, strong, text};
 use super::theme::{Tone, heat_tone};
-use crate::ui::tui::state::{App, Hit, SortBy};
+use crate::ui::format::{count, millis, ratio, rough_percent};
+use crate::ui::tui::state::{App, Clickable, SortBy};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Field {
@@ -23,7 +25,7 @@ enum Field {
 const WIDE: u16 = 100;
 const LAST_ESSENTIAL: u8 = 6;
 
-/// Each with its title, width, room to grow, and how soon it is dropped.
+/// Each field has its title, width, room to grow, and how soon it is dropped.
 const FIELDS: [(Field, &str, usize, usize, u8); 13] = [
     (Field::Band, "", 0, 0, 1),
     (Field::Sortable(SortBy::Name), "NODE", 0, 0, 0),
@@ -43,7 +45,7 @@ const FIELDS: [(Field, &str, usize, usize, u8); 13] = [
 /// Says which nodes are shown, for the table and the heat map alike.
 pub fn title(app: &App, name: &str) -> Text {
     let (shown, all) = (app.nodes.rows.len(), app.status.nodes.len());
-    let mut title = text(Tone::Strong, name);
+    let mut title = strong(name);
     if app.nodes.filter.is_empty() {
         title = title.and(Tone::Dim, format_args!(" {all}"));
     } else {
@@ -56,39 +58,39 @@ pub fn title(app: &App, name: &str) -> Text {
     }
 }
 
-pub fn panel(pen: &mut Pen, app: &App, area: Rect) {
+pub fn panel(out: &mut Painter, app: &App, area: Rect) {
     let cursor = app.nodes.position(&app.status);
     let mut title = title(app, "Nodes");
     if let Some(cursor) = cursor.filter(|_| app.nodes.rows.len() + 2 > area.height.into()) {
         title = title.and(Tone::Dim, format_args!(" · row {}", cursor + 1));
     }
-    let mut inner = pen.panel(area, title);
+    let mut inner = out.panel(area, title);
     if app.nodes.rows.is_empty() {
-        return pen.remark(inner, "No node matches the filter. Esc clears it.");
+        return out.placeholder(inner, "No node matches the filter. Esc clears it.");
     }
     let mut head = inner.cut_top(1);
     head.cut_left(2);
-    let window = pen.window(app.nodes.rows.len(), cursor, inner.height);
+    let window = out.window(app.nodes.rows.len(), cursor, inner.height);
     let rows = app.nodes.rows[window].iter();
     let nodes: Vec<&NodeStatus> = rows.map(|&row| &app.status.nodes[row]).collect();
     let titles = FIELDS.map(|(field, title, ..)| heading(app, field, title));
     let grid = Grid::fit(head.width, &columns(app, &nodes, &titles, head.width));
     for (number, cell) in grid.cells(head) {
         if let Field::Sortable(column) = FIELDS[number].0 {
-            pen.clickable(cell, &Hit::Column(column));
+            out.clickable(cell, &Clickable::Column(column));
         }
     }
-    grid.head(pen, &mut head);
+    grid.head(out, &mut head);
     for (node, mut row) in nodes.into_iter().zip(inner.rows()) {
-        pen.clickable(row, &Hit::Row(node.name.clone()));
+        out.clickable(row, &Clickable::Row(node.name.clone()));
         let is_selected = app.nodes.selected.as_ref() == Some(&node.name);
-        pen.lead(&mut row, &gutter(app, &node.name, is_selected));
-        grid.row_with(pen, row, |i, width| content(app, node, FIELDS[i].0, width));
+        out.write_left(&mut row, &gutter(app, &node.name, is_selected));
+        grid.row_with(out, row, |i, width| content(app, node, FIELDS[i].0, width));
         let name = grid
             .cells(row)
             .find(|&(i, _)| FIELDS[i].0 == Field::Sortable(SortBy::Name));
         if let Some((_, cell)) = name.filter(|_| is_selected) {
-            pen.invert(cell);
+            out.invert(cell);
         }
     }
 }
@@ -96,8 +98,7 @@ pub fn panel(pen: &mut Pen, app: &App, area: Rect) {
 /// The cursor and the mark, in two columns.
 pub fn gutter(app: &App, name: &Name, is_selected: bool) -> Text {
     let is_marked = app.nodes.marked.contains(name);
-    let cursor = text(Tone::Accent, if is_selected { '▶' } else { ' ' });
-    cursor.and(Tone::Injected, if is_marked { '◆' } else { ' ' })
+    pointer(is_selected).and(Tone::Injected, if is_marked { '◆' } else { ' ' })
 }
 
 fn heading(app: &App, field: Field, title: &str) -> String {
@@ -149,15 +150,12 @@ fn columns<'a>(
 fn content(app: &App, node: &NodeStatus, field: Field, width: usize) -> Text {
     let column = match field {
         Field::Band => {
-            return app
-                .nodes
-                .band(node)
-                .map_or(dim('-'), |b| text(Tone::Accent, b));
+            return app.nodes.band(node).map_or(dim('-'), |b| accent(b));
         }
         Field::Notes => return super::node::notes(node, width),
         Field::Sortable(column) => column,
     };
-    let warn_if = |warn: bool| if warn { Tone::Warn } else { Tone::Plain };
+    let warn_if = |is_bad: bool| if is_bad { Tone::Warn } else { Tone::Plain };
     match column {
         SortBy::Name => plain(&node.name),
         SortBy::State => text::state(node.state),
@@ -170,7 +168,7 @@ fn content(app: &App, node: &NodeStatus, field: Field, width: usize) -> Text {
             gauge.and(tone, format_args!("{:>5}", ratio(node.suspicion)))
         }
         SortBy::Timeout => plain(millis(node.timeout_ms)),
-        SortBy::Loss => text(warn_if(node.loss >= 0.01), percent(node.loss)),
+        SortBy::Loss => text(warn_if(node.loss >= 0.01), rough_percent(node.loss)),
         SortBy::Sched => {
             let is_late = node.sched_ms.p99 > node.interval_ms / 2.0;
             text(warn_if(is_late), millis(node.sched_ms.p99))

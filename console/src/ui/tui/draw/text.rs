@@ -4,10 +4,11 @@ use std::fmt::Display;
 
 use jiff::tz::TimeZone;
 use qualm_common::model::event::{EventKind, State, WallTime};
-use qualm_common::text::{printable, rounded_ms};
+use qualm_common::text::printable;
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
 use super::theme::{Tone, event_tone, state_glyph};
+use crate::ui::format::series_tag;
 use crate::ui::tui::state::App;
 
 /// One line. All that reaches the screen goes through it, and so is safe to print.
@@ -24,6 +25,33 @@ pub fn plain(words: impl Display) -> Text {
 
 pub fn dim(words: impl Display) -> Text {
     text(Tone::Dim, words)
+}
+
+pub fn strong(words: impl Display) -> Text {
+    text(Tone::Strong, words)
+}
+
+pub fn accent(words: impl Display) -> Text {
+    text(Tone::Accent, words)
+}
+
+pub fn warn(words: impl Display) -> Text {
+    text(Tone::Warn, words)
+}
+
+/// The arrow beside the line that has the cursor.
+pub fn pointer(has_cursor: bool) -> Text {
+    accent(if has_cursor { '▶' } else { ' ' })
+}
+
+pub fn key_hint(keys: &str, action: &str) -> Text {
+    accent(keys).and(Tone::Plain, format_args!(" {action}"))
+}
+
+/// A series' letter and name, in its colour.
+pub fn series_label(index: usize, name: &str) -> Text {
+    let tag = series_tag(index);
+    text(Tone::Series(index), format_args!("{tag} {name}"))
 }
 
 /// A figure after its name.
@@ -101,69 +129,9 @@ pub fn trust(trusted: Option<bool>) -> Text {
     text(event_tone(kind), kind.name())
 }
 
-pub fn millis(value: impl Into<Option<f64>>) -> String {
-    value.into().map_or("-".to_owned(), rounded_ms)
-}
-
-/// In whole seconds, so that a countdown does not flicker.
-pub fn countdown(left_ms: f64) -> String {
-    rounded_ms((left_ms / 1e3).ceil() * 1e3)
-}
-
-pub fn percent(share: f64) -> String {
-    match share * 100.0 {
-        0.0 => "0%".to_owned(),
-        value @ ..9.95 => format!("{value:.1}%"),
-        value => format!("{value:.0}%"),
-    }
-}
-
-pub fn accuracy(share: f64) -> String {
-    format!("{:.3}%", share * 100.0)
-}
-
-/// A level ÷ its threshold, in five columns at most.
-pub fn ratio(value: f64) -> String {
-    match value {
-        ..9.995 => format!("{value:.2}"),
-        ..999.5 => format!("{value:.0}"),
-        _ => ">999".to_owned(),
-    }
-}
-
-pub fn count(value: impl Into<u128>) -> String {
-    match value.into() as f64 {
-        n @ ..1e5 => format!("{n}"),
-        n @ ..1e6 => format!("{:.0}k", n / 1e3),
-        n @ ..1e9 => format!("{:.1}M", n / 1e6),
-        n => format!("{:.1}G", n / 1e9),
-    }
-}
-
-/// A level, threshold or factor without the noise of binary fractions.
-pub fn weight(value: f64) -> f64 {
-    (value * 1e6).round() / 1e6 + 0.0
-}
-
 pub fn bar(tone: Tone, share: f64, width: usize) -> Text {
     let filled = (share.clamp(0.0, 1.0) * width as f64).round() as usize;
     text(tone, "━".repeat(filled)).and(Tone::Dim, "─".repeat(width - filled))
-}
-
-/// The first few, and how many more there are.
-pub fn some_of<T: Display>(names: impl IntoIterator<Item = T>, shown: usize) -> String {
-    let mut names = names.into_iter();
-    let first = names.by_ref().take(shown).map(|name| name.to_string());
-    let listed = first.collect::<Vec<_>>().join(", ");
-    match names.count() {
-        0 => listed,
-        more => format!("{listed} and {more} more"),
-    }
-}
-
-/// A detector's name without its settings.
-pub fn short(spec: &str) -> &str {
-    spec.split_once(':').map_or(spec, |(name, _)| name)
 }
 
 pub fn clock(app: &App, time: WallTime) -> String {
@@ -176,7 +144,7 @@ pub fn clock(app: &App, time: WallTime) -> String {
     time.strftime("%H:%M:%S").to_string()
 }
 
-/// The wall clock at a `t_ms` of the session.
+/// The wall clock at a `t_ms` of the source.
 pub fn clock_at(app: &App, t_ms: f64) -> String {
     let ahead = (t_ms - app.status.t_ms) as i64;
     clock(app, WallTime(app.status.time.0.saturating_add(ahead)))

@@ -22,7 +22,7 @@ pub enum Tone {
 
 /// Numbers in the 256-colour table. Text keeps the terminal's own foreground and background.
 struct Palette {
-    /// Good, warn, bad, accent, injected.
+    /// The colours of good, warn, bad, accent and injected, in that order.
     meanings: [u8; 5],
     dim: u8,
     /// The first six follow Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -111,18 +111,13 @@ pub fn event_tone(kind: impl Into<EventKind>) -> Tone {
     }
 }
 
-/// For a suspicion, where 1 is the threshold.
+/// The tone of a suspicion, where 1 is the threshold.
 pub fn heat_tone(share: f64) -> Tone {
     match share {
         1.0.. => Tone::Bad,
         0.7.. => Tone::Warn,
         _ => Tone::Good,
     }
-}
-
-/// The letter that names a series where colour cannot.
-pub fn series_tag(index: usize) -> char {
-    char::from(b'a' + (index % 26) as u8)
 }
 
 /// Swaps the console's own glyphs for ASCII. Letters in names are left as they are.

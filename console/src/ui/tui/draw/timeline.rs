@@ -3,14 +3,14 @@
 use qualm_common::time::{Moment, Span};
 use ratatui::layout::Rect;
 
-use super::pen::{Cut, Pen};
-use super::text::{dim, text, wrap};
+use super::painter::{Cut, Painter};
+use super::text::{accent, dim, wrap};
 use super::theme::Tone;
 use crate::base::observed::Timeline;
-use crate::ui::tui::state::Hit;
+use crate::ui::tui::state::Clickable;
 
 /// Takes what it needs off the bottom of `area`.
-pub fn draw(pen: &mut Pen, timeline: &Timeline, area: &mut Rect) {
+pub fn draw(out: &mut Painter, timeline: &Timeline, area: &mut Rect) {
     let mut row = area.cut_bottom(1);
     let note = wrap(
         Tone::Warn,
@@ -18,7 +18,7 @@ pub fn draw(pen: &mut Pen, timeline: &Timeline, area: &mut Rect) {
         area.width,
     );
     let above = area.cut_bottom(note.len().min(2));
-    pen.lines(above, &note);
+    out.lines(above, &note);
 
     let motion = match timeline {
         _ if timeline.now >= timeline.end => "ended",
@@ -26,13 +26,10 @@ pub fn draw(pen: &mut Pen, timeline: &Timeline, area: &mut Rect) {
         _ => "playing",
     };
     let speed = format!("{}x", timeline.speed);
-    pen.lead(
-        &mut row,
-        &text(Tone::Accent, format_args!("{motion:<7} {speed:>5} ")),
-    );
+    out.write_left(&mut row, &accent(format_args!("{motion:<7} {speed:>5} ")));
     let length = timeline.end.since(timeline.start);
     let done = elapsed(timeline.now.since(timeline.start));
-    pen.trail(
+    out.write_right(
         &mut row,
         &dim(format_args!(" {done} / {}", elapsed(length))),
     );
@@ -44,13 +41,13 @@ pub fn draw(pen: &mut Pen, timeline: &Timeline, area: &mut Rect) {
         row.x + (share.min(1.0) * f64::from(row.width - 1)).round() as u16
     };
     let now = column(timeline.now);
-    (row.x..now).for_each(|x| pen.glyph(x, row.y, '━', Tone::Accent));
-    (now..row.right()).for_each(|x| pen.glyph(x, row.y, '─', Tone::Dim));
+    (row.x..now).for_each(|x| out.glyph(x, row.y, '━', Tone::Accent));
+    (now..row.right()).for_each(|x| out.glyph(x, row.y, '─', Tone::Dim));
     for &incident in timeline.incidents.iter() {
-        pen.glyph(column(incident), row.y, '!', Tone::Warn);
+        out.glyph(column(incident), row.y, '!', Tone::Warn);
     }
-    pen.glyph(now, row.y, '●', Tone::Strong);
-    pen.clickable(row, &Hit::Timeline);
+    out.glyph(now, row.y, '●', Tone::Strong);
+    out.clickable(row, &Clickable::Timeline);
 }
 
 fn elapsed(span: Span) -> String {

@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 
 use ratatui::layout::Rect;
 
-use super::pen::Pen;
-use super::text::{dim, plain, text, wrap};
+use super::painter::Painter;
+use super::text::{dim, plain, strong, wrap};
 use super::theme::Tone;
 use crate::base::observed::Mode;
 use crate::ui::tui::state::App;
@@ -17,8 +17,8 @@ pub fn is_due(app: &App) -> bool {
     is_real && nodes.all(|node| node.state == qualm_common::model::event::State::Unseen)
 }
 
-pub fn draw(pen: &mut Pen, app: &App, area: Rect) {
-    let inner = pen.panel(area, text(Tone::Strong, "No agent has been heard yet"));
+pub fn draw(out: &mut Painter, app: &App, area: Rect) {
+    let inner = out.panel(area, strong("No agent has been heard yet"));
     let mut lines = vec![plain("Start one with:"), dim("")];
     lines.extend(wrap(
         Tone::Accent,
@@ -28,7 +28,7 @@ pub fn draw(pen: &mut Pen, app: &App, area: Rect) {
     let advice = "\n`qualm agent` is the same program. Add --name to run several on one host, \
                   and --allow-faults to let the fault keys work.";
     lines.extend(wrap(Tone::Dim, advice, inner.width));
-    pen.lines(inner, &lines);
+    out.lines(inner, &lines);
 }
 
 fn command(listen: Option<SocketAddr>) -> String {

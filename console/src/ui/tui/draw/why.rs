@@ -5,49 +5,47 @@ use qualm_common::model::event::State;
 use ratatui::layout::Rect;
 use unicode_width::UnicodeWidthStr;
 
-use super::events;
 use super::grid::{Column, Grid};
-use super::pen::{Cut, Pen};
-use super::text::{self, Text, clock, dim, millis, plain, some_of, text, wrap};
+use super::painter::{Cut, Painter};
+use super::text::{Text, clock, dim, plain, pointer, strong, warn, wrap};
 use super::theme::Tone;
-use crate::ui::tui::state::{App, Hit, Pick};
+use super::{events, text};
+use crate::ui::format::{injected_suffix, millis, some_of};
+use crate::ui::tui::state::{App, Clickable, EntryId};
 
-/// Fixed, so that the list does not jump as the cursor moves.
+/// The height is fixed, so that the list does not jump as the cursor moves.
 const EXPLANATION_LINES: usize = 4;
 
-pub fn view(pen: &mut Pen, app: &App, mut area: Rect) {
-    if let Some(skipped) = app.feed {
-        return events::all(pen, app, area, skipped);
+pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
+    if let Some(skipped) = app.event_log {
+        return events::all(out, app, area, skipped);
     }
-    let mut feed = match pen.roomy {
+    let mut event_log = match out.roomy {
         true => area.cut_right(area.width * 2 / 5),
         false => area.cut_bottom(area.height / 4),
     };
     let episodes = app.shown_episodes();
-    let picks: Vec<Pick> = episodes.iter().map(Pick::of_episode).collect();
+    let picks: Vec<EntryId> = episodes.iter().map(EntryId::of_episode).collect();
     let cursor = app.position_among(&picks);
     if let Some(episode) = episodes.get(cursor) {
-        let lines = explanation(
-            app,
-            episode,
-            pen.inner_width(if pen.roomy { feed } else { area }),
-        );
-        let height = lines.len().max(EXPLANATION_LINES) + pen.frame_lines();
-        let title = text(Tone::Strong, "Why ").and(Tone::Plain, episode.subject());
+        let width = out.inner_width(if out.roomy { event_log } else { area });
+        let lines = explanation(app, episode, width);
+        let height = lines.len().max(EXPLANATION_LINES) + out.frame_lines();
+        let title = strong("Why ").and(Tone::Plain, episode.subject());
         let height = height.min(usize::from(area.height * 2 / 3));
-        let place = match pen.roomy {
-            true => feed.cut_top(height),
+        let place = match out.roomy {
+            true => event_log.cut_top(height),
             false => area.cut_bottom(height),
         };
-        let inner = pen.panel(place, title);
-        pen.lines(inner, &lines);
+        let inner = out.panel(place, title);
+        out.lines(inner, &lines);
     }
-    events::all(pen, app, feed, 0);
+    events::all(out, app, event_log, 0);
 
-    let title = text(Tone::Strong, "Incidents").and(Tone::Dim, format_args!(" {}", episodes.len()));
-    let mut inner = pen.panel(area, title);
+    let title = strong("Incidents").and(Tone::Dim, format_args!(" {}", episodes.len()));
+    let mut inner = out.panel(area, title);
     if episodes.is_empty() {
-        return pen.remark(inner, "No node has been suspected.");
+        return out.placeholder(inner, "No node has been suspected.");
     }
     let widest = episodes
         .iter()
@@ -62,34 +60,30 @@ pub fn view(pen: &mut Pen, app: &App, mut area: Rect) {
         Column::words("CAUSE", 10, 0).growing(12),
     ];
     let grid = Grid::fit(inner.width, &columns);
-    grid.head(pen, &mut inner);
-    for (index, row) in pen
+    grid.head(out, &mut inner);
+    for (index, row) in out
         .window(episodes.len(), Some(cursor), inner.height)
         .zip(inner.rows())
     {
-        grid.row(pen, row, &cells(app, &episodes[index], index == cursor));
-        pen.clickable(row, &Hit::Pick(picks[index].clone()));
+        grid.row(out, row, &cells(app, &episodes[index], index == cursor));
+        out.clickable(row, &Clickable::EntryId(picks[index].clone()));
     }
 }
 
 fn cells(app: &App, episode: &Episode, has_cursor: bool) -> [Text; 6] {
     let reached = match &episode.first().node {
-        None => text(Tone::Warn, "stall"),
+        None => warn("stall"),
         _ if episode.incidents.iter().any(|incident| incident.down) => text::state(State::Down),
         _ => text::state(State::Suspect),
     };
-    let injected = if episode.is_injected() {
-        " (injected)"
-    } else {
-        ""
-    };
+
     [
-        text(Tone::Accent, if has_cursor { '▶' } else { ' ' }),
+        pointer(has_cursor),
         dim(clock(app, episode.first().time)),
         plain(episode.subject()),
         reached,
         plain(millis(episode.silence_ms())),
-        plain(episode.cause()).and(Tone::Injected, injected),
+        plain(episode.cause()).and(Tone::Injected, injected_suffix(episode)),
     ]
 }
 

@@ -2,29 +2,20 @@
 
 use std::collections::BTreeSet;
 
-use qualm_common::model::id::Name;
 use qualm_common::time::Span;
 
-use super::{App, stepped};
+use super::lists::stepped;
 
 const WINDOWS_S: [u64; 8] = [5, 15, 30, 60, 120, 300, 900, 3_600];
-/// More lines than this in one CDF cannot be told apart.
-const MAX_OVERLAID: usize = 4;
-
-/// What the CDFs show besides the selected node and the marked ones.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Overlay {
-    Fleet,
-    Nothing,
-}
 
 pub struct Charts {
     zoom: usize,
-    /// From 0 at the left edge to 1 at the right.
+    /// The cursor runs from 0 at the left edge to 1 at the right.
     pub cursor: Option<f64>,
     /// Detectors that are switched off, by their place in the config.
     pub hidden: BTreeSet<usize>,
-    pub overlay: Overlay,
+    /// Whether the CDFs draw the whole fleet beside the chosen nodes.
+    pub with_fleet: bool,
 }
 
 impl Default for Charts {
@@ -33,7 +24,7 @@ impl Default for Charts {
             zoom: 2,
             cursor: None,
             hidden: BTreeSet::new(),
-            overlay: Overlay::Fleet,
+            with_fleet: true,
         }
     }
 }
@@ -58,21 +49,5 @@ impl Charts {
         if !self.hidden.remove(&index) {
             self.hidden.insert(index);
         }
-    }
-
-    pub fn toggle_fleet(&mut self) {
-        self.overlay = match self.overlay {
-            Overlay::Fleet => Overlay::Nothing,
-            Overlay::Nothing => Overlay::Fleet,
-        };
-    }
-}
-
-impl App {
-    /// The marked nodes that the CDFs draw beside the selected one.
-    pub fn overlaid(&self) -> impl Iterator<Item = &Name> {
-        let marked = self.nodes.marked.iter();
-        let others = marked.filter(|&name| Some(name) != self.nodes.selected.as_ref());
-        others.take(MAX_OVERLAID)
     }
 }

@@ -3,7 +3,7 @@
 use qualm_common::model::event::State;
 use qualm_common::model::view::NodeStatus;
 
-/// Words that must all match: part of a name, a state, or `key=value`. `!` turns one round.
+/// Words that must all match: part of a name, a state, or `key=value`. `!` negates one.
 #[derive(Default)]
 pub struct Filter {
     text: String,

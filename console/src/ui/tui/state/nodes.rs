@@ -8,7 +8,7 @@ use qualm_common::model::id::Name;
 use qualm_common::model::view::{NodeStatus, Status};
 
 use super::filter::Filter;
-use super::stepped;
+use super::lists::stepped;
 
 /// A lost beat makes a node `suspect` for a moment. Rows must not jump for that.
 const BLIP_MS: f64 = 1_000.0;
@@ -48,7 +48,7 @@ impl SortBy {
         Self::ALL[(self as usize + 1) % Self::ALL.len()]
     }
 
-    /// The greatest comes first.
+    /// The node with the greatest weight comes first.
     fn weight(self, node: &NodeStatus) -> f64 {
         match self {
             Self::Name => 0.0,
@@ -86,12 +86,12 @@ pub struct Nodes {
     pub band_by: Option<Name>,
     /// The heat map stands in for the table.
     pub as_map: bool,
-    /// By name, so that it stays on its node however the rows move.
+    /// The selection is a name, so that it stays on its node however the rows move.
     pub selected: Option<Name>,
     pub marked: BTreeSet<Name>,
     /// Indices into the status of the nodes that pass the filter, in the table's order.
     pub rows: Vec<usize>,
-    /// The same by band and name alone, so that each keeps its place in the heat map.
+    /// The same indices sorted by band and name alone, so that each keeps its place in the heat map.
     pub cells: Vec<usize>,
 }
 
@@ -171,17 +171,6 @@ impl Nodes {
         let shown = self.rows.iter().map(|&row| &status.nodes[row]);
         let alike = shown.filter(|node| self.band(node) == band);
         alike.map(|node| node.name.clone()).collect()
-    }
-}
-
-/// Adds them all, unless all are in already: then it takes them out.
-pub fn toggle_all(set: &mut BTreeSet<Name>, names: Vec<Name>) {
-    if names.iter().all(|name| set.contains(name)) {
-        for name in &names {
-            set.remove(name);
-        }
-    } else {
-        set.extend(names);
     }
 }
 

@@ -23,7 +23,7 @@ fn frame(app: &mut App, width: u16, height: u16) -> Buffer {
 /// With the details that it already has.
 fn redraw(app: &mut App, width: u16, height: u16) -> Buffer {
     let mut buffer = Buffer::empty(Rect::new(0, 0, width, height));
-    app.surface = draw::draw(app, &mut buffer);
+    app.screen_map = draw::draw(app, &mut buffer);
     buffer
 }
 

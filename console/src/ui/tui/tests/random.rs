@@ -80,7 +80,7 @@ proptest! {
                 sample::serve_details(&mut app);
             }
             let area = redraw(&mut app, size.0, size.1).area;
-            for zone in &app.surface.zones {
+            for zone in &app.screen_map.zones {
                 prop_assert!(zone.x + zone.width <= area.width && zone.y < area.height);
             }
         }

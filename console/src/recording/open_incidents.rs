@@ -16,18 +16,18 @@ use super::record::Checkpoint;
 const SAME_MS: f64 = 0.01;
 
 #[derive(Default)]
-pub struct Docket {
-    /// Oldest first, each with the number of nodes beating just before.
+pub struct OpenIncidents {
+    /// Each node's incidents, oldest first, with the number of nodes beating just before each.
     pending: BTreeMap<Name, Vec<(Incident, usize)>>,
     beating: usize,
 }
 
-/// To the microsecond, without the dust that subtracting floats leaves.
+/// Rounds the difference to a microsecond, which removes the error of subtracting floats.
 fn between(from_ms: f64, to_ms: f64) -> f64 {
     Span::from_millis_f64(to_ms - from_ms).as_millis_f64()
 }
 
-fn outline_of(event: &Event, silence_ms: f64) -> Incident {
+fn incident_from(event: &Event, silence_ms: f64) -> Incident {
     Incident {
         node: event.node.clone(),
         time: event.time,
@@ -41,7 +41,7 @@ fn outline_of(event: &Event, silence_ms: f64) -> Incident {
     }
 }
 
-impl Docket {
+impl OpenIncidents {
     pub fn is_empty(&self) -> bool {
         self.pending.is_empty()
     }
@@ -54,7 +54,7 @@ impl Docket {
                     node: Some(node.name.clone()),
                     ..Event::new(at, checkpoint.clock, node.state.into())
                 };
-                let incident = outline_of(&event, node.silence.as_millis_f64());
+                let incident = incident_from(&event, node.silence.as_millis_f64());
                 self.pending
                     .insert(node.name.clone(), vec![(incident, usize::MAX)]);
             }
@@ -71,9 +71,11 @@ impl Docket {
         let last = self.pending.get_mut(node).and_then(|all| all.last_mut());
         let open = last.filter(|(incident, _)| incident.cause == Cause::Silent);
         match (event.event, open, event.silence_ms) {
-            (EventKind::Down, Some((open, _)), Some(silence)) => *open = outline_of(event, silence),
+            (EventKind::Down, Some((open, _)), Some(silence)) => {
+                *open = incident_from(event, silence)
+            }
             (EventKind::Suspect | EventKind::Down, None, Some(silence)) => {
-                let incident = (outline_of(event, silence), beating);
+                let incident = (incident_from(event, silence), beating);
                 self.pending.entry(node.clone()).or_default().push(incident);
             }
             (
@@ -89,7 +91,7 @@ impl Docket {
         }
     }
 
-    /// Gives it back, after any earlier ones of its node whose own records were lost.
+    /// Returns the incident, after any earlier ones of its node whose own records were lost.
     pub fn file(&mut self, filed: &Incident) -> impl Iterator<Item = (Incident, usize)> + use<> {
         let mut done = Vec::new();
         if let Some(node) = &filed.node
@@ -122,24 +124,24 @@ impl Docket {
             open.silence_ms = between(open.heard_ms, end.as_millis_f64());
             open.evidence.gap_ms = open.silence_ms;
         }
-        for weighed in unsettled {
-            let pending = weighed
+        for judged in unsettled {
+            let pending = judged
                 .node
                 .as_ref()
                 .and_then(|node| self.pending.get_mut(node));
             let mut pending = pending.into_iter().flatten();
-            if let Some((told, _)) =
-                pending.find(|(told, _)| (told.heard_ms - weighed.heard_ms).abs() < SAME_MS)
+            if let Some((known, _)) =
+                pending.find(|(known, _)| (known.heard_ms - judged.heard_ms).abs() < SAME_MS)
             {
-                told.injected |= weighed.injected;
+                known.injected |= judged.injected;
                 // An engine that started at a checkpoint cannot tell a restart from its own start.
-                let restarted = told.evidence.restarted || told.cause == Cause::Restart;
-                told.evidence = Evidence {
+                let restarted = known.evidence.restarted || known.cause == Cause::Restart;
+                known.evidence = Evidence {
                     restarted,
-                    ..weighed.evidence
+                    ..judged.evidence
                 };
-                if weighed.cause != Cause::Restart || restarted {
-                    told.cause = weighed.cause;
+                if judged.cause != Cause::Restart || restarted {
+                    known.cause = judged.cause;
                 }
             }
         }

@@ -12,7 +12,7 @@ use super::scan::Position;
 #[derive(Debug, Default)]
 pub struct Sizes {
     pub beats: u64,
-    /// Frames, probes and events included.
+    /// This size in bytes includes frames, probes and events.
     pub without_reports_or_checkpoints: u64,
     /// The beats alone, one JSON object a line.
     pub beats_as_json: u64,

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use qualm_common::model::view::Depth;
 
-use super::state::{Details, Summary, Wants};
+use super::state::{DetailRequest, Details, Summary};
 use super::worker::Worker;
 use crate::base::observer::Observer;
 
@@ -18,30 +18,30 @@ const LONGEST_REST: Duration = Duration::from_secs(1);
 const SLOW_PERIOD: Duration = Duration::from_secs(1);
 const EVENTS_KEPT: usize = 2_000;
 
-pub enum News {
+pub enum Update {
     Summary(Result<Summary, String>),
-    /// With whether the user is waiting for them. If not, they can wait for the next frame.
+    /// The flag says whether the user is waiting. If not, the details can wait for the next frame.
     Details(Box<Details>, bool),
 }
 
-pub struct Feed {
+pub struct Poller {
     summaries: Worker<()>,
-    details: Worker<Wants>,
-    wants: Wants,
+    details: Worker<DetailRequest>,
+    wants: DetailRequest,
 }
 
-impl Feed {
+impl Poller {
     pub fn start(
         observer: &Arc<dyn Observer>,
-        deliver: impl Fn(News) + Clone + Send + 'static,
+        deliver: impl Fn(Update) + Clone + Send + 'static,
     ) -> io::Result<Self> {
         let (source, send) = (Arc::clone(observer), deliver.clone());
         let summaries = Worker::spawn("summaries", move |pokes| {
-            repeat(&pokes, |_| send(News::Summary(summary(&*source))));
+            repeat(&pokes, |_| send(Update::Summary(summary(&*source))));
         })?;
         let source = Arc::clone(observer);
         let details = Worker::spawn("details", move |changes| {
-            let (mut wants, mut last_slow) = (Wants::default(), Instant::now());
+            let (mut wants, mut last_slow) = (DetailRequest::default(), Instant::now());
             repeat(&changes, |change| {
                 let is_asked = change.is_some();
                 wants = change.unwrap_or_else(|| wants.clone());
@@ -51,18 +51,18 @@ impl Feed {
                 }
                 if is_asked || !wants.frozen {
                     let details = details(&*source, &wants, is_slow_due);
-                    deliver(News::Details(Box::new(details), is_asked));
+                    deliver(Update::Details(Box::new(details), is_asked));
                 }
             });
         })?;
         Ok(Self {
             summaries,
             details,
-            wants: Wants::default(),
+            wants: DetailRequest::default(),
         })
     }
 
-    pub fn want(&mut self, wants: Wants) {
+    pub fn want(&mut self, wants: DetailRequest) {
         if wants.frozen != self.wants.frozen {
             self.summaries.send(());
         }
@@ -103,8 +103,8 @@ fn summary(observer: &dyn Observer) -> Result<Summary, String> {
     Ok(Summary { status, events })
 }
 
-/// What cannot be had is left out: the summary reports a lost link.
-fn details(observer: &dyn Observer, wants: &Wants, with_slow: bool) -> Details {
+/// Whatever cannot be fetched is left out, since the summary reports a lost source.
+fn details(observer: &dyn Observer, wants: &DetailRequest, with_slow: bool) -> Details {
     let detail = |node| observer.detail(node, wants.window).ok().flatten();
     Details {
         nodes: wants.nodes.iter().filter_map(detail).collect(),

@@ -6,9 +6,10 @@ use ratatui::style::{Modifier, Style};
 use ratatui::widgets::{Block, BorderType, Borders, Clear, Widget};
 
 use super::text::{Text, plain, wrap};
-use super::theme::{self, Tone};
+use super::theme;
+use super::theme::Tone;
 use crate::ui::tui::look::Look;
-use crate::ui::tui::state::{Hit, Surface, Zone};
+use crate::ui::tui::state::{ClickZone, Clickable, ScreenMap};
 
 /// Layout by cutting strips off a rectangle. A cut never takes more than there is.
 pub trait Cut {
@@ -50,21 +51,21 @@ impl Cut for Rect {
     }
 }
 
-pub struct Pen<'a> {
+pub struct Painter<'a> {
     pub buffer: &'a mut Buffer,
-    pub surface: Surface,
+    pub screen_map: ScreenMap,
     /// There is room for whole frames around panels, and for more panels.
     pub roomy: bool,
     look: Look,
     last_top: usize,
 }
 
-impl<'a> Pen<'a> {
-    pub fn new(buffer: &'a mut Buffer, look: Look, last: &Surface) -> Self {
+impl<'a> Painter<'a> {
+    pub fn new(buffer: &'a mut Buffer, look: Look, last: &ScreenMap) -> Self {
         Self {
             roomy: buffer.area.width >= 120 && buffer.area.height >= 34,
             buffer,
-            surface: Surface::default(),
+            screen_map: ScreenMap::default(),
             look,
             last_top: last.top,
         }
@@ -74,7 +75,7 @@ impl<'a> Pen<'a> {
         theme::style(self.look, tone)
     }
 
-    /// On the first line of `area`. What does not fit ends in an ellipsis.
+    /// Writes on the first line of `area`. Text that does not fit ends in an ellipsis.
     pub fn write(&mut self, area: Rect, text: &Text) {
         if area.is_empty() {
             return;
@@ -91,14 +92,14 @@ impl<'a> Pen<'a> {
     }
 
     /// Writes at the left of `area`, cuts that part off and returns it.
-    pub fn lead(&mut self, area: &mut Rect, text: &Text) -> Rect {
+    pub fn write_left(&mut self, area: &mut Rect, text: &Text) -> Rect {
         let used = area.cut_left(text.width());
         self.write(used, text);
         used
     }
 
-    /// The same at its right.
-    pub fn trail(&mut self, area: &mut Rect, text: &Text) -> Rect {
+    /// Writes at the right of `area`, cuts that part off and returns it.
+    pub fn write_right(&mut self, area: &mut Rect, text: &Text) -> Rect {
         let used = area.cut_right(text.width());
         self.write(used, text);
         used
@@ -111,7 +112,7 @@ impl<'a> Pen<'a> {
     }
 
     /// Says why a panel is empty.
-    pub fn remark(&mut self, area: Rect, prose: &str) {
+    pub fn placeholder(&mut self, area: Rect, prose: &str) {
         self.lines(area, &wrap(Tone::Dim, prose, area.width));
     }
 
@@ -128,13 +129,15 @@ impl<'a> Pen<'a> {
         self.buffer.set_style(area, inverted);
     }
 
-    pub fn clickable(&mut self, area: Rect, hit: &Hit) {
-        self.surface.zones.extend(area.rows().map(|row| Zone {
-            x: row.x,
-            y: row.y,
-            width: row.width,
-            hit: hit.clone(),
-        }));
+    pub fn clickable(&mut self, area: Rect, hit: &Clickable) {
+        self.screen_map
+            .zones
+            .extend(area.rows().map(|row| ClickZone {
+                x: row.x,
+                y: row.y,
+                width: row.width,
+                hit: hit.clone(),
+            }));
     }
 
     /// The lines that a panel's frame takes.
@@ -152,7 +155,7 @@ impl<'a> Pen<'a> {
         self.frame(area, title, self.roomy, Tone::Dim)
     }
 
-    /// A panel over the middle of `area`, with this much room inside if there is.
+    /// Draws a panel over the middle of `area`, with this much room inside if the screen allows.
     pub fn popup(&mut self, mut area: Rect, title: Text, width: u16, lines: usize) -> Rect {
         area.cut_left(area.width.saturating_sub(width + 4) / 2);
         area.cut_top(usize::from(area.height).saturating_sub(lines + 2) / 2);
@@ -195,7 +198,7 @@ impl<'a> Pen<'a> {
             self.last_top.max(lowest).min(cursor.saturating_sub(margin))
         });
         let top = top.min(len.saturating_sub(page));
-        (self.surface.top, self.surface.page) = (top, page);
+        (self.screen_map.top, self.screen_map.page) = (top, page);
         top..len.min(top + page)
     }
 }

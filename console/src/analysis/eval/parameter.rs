@@ -1,19 +1,19 @@
-//! One setting of a detector, as something to turn: the higher its position, the longer the detector waits.
+//! One setting of a detector, to search or sweep. The higher its position, the longer the detector waits.
 
 use qualm_common::detector::{Knob, Spec};
 use qualm_common::model::qos::Tally;
 use qualm_common::time::Span;
 
-use super::score::{self, Stretch};
+use super::score::{self, ScoredRange};
 
 #[derive(Clone, Debug)]
-pub struct Dial {
+pub struct Parameter {
     spec: Spec,
     key: &'static str,
     /// Its position is the setting's reciprocal.
     is_inverse: bool,
     /// Settings are whole multiples of this, unless it is zero.
-    grain: f64,
+    unit: f64,
     /// How many significant digits a setting has.
     digits: usize,
     pub lowest: f64,
@@ -22,47 +22,47 @@ pub struct Dial {
 
 /// What a detector scored at one position.
 #[derive(Clone, Debug)]
-pub struct Point {
+pub struct Trial {
     pub position: f64,
     pub spec: Spec,
     pub tally: Tally,
 }
 
-impl Point {
+impl Trial {
     pub fn detection_ms(&self) -> f64 {
         self.tally.detection_ms()
     }
 }
 
-impl Dial {
+impl Parameter {
     /// The spec's main setting, over all its useful range.
     pub fn main(spec: &Spec) -> Self {
         let (key, knob) = spec.knob();
-        let (grain, lowest, highest) = match knob {
+        let (unit, lowest, highest) = match knob {
             // From zero, nfd could never grow.
             Knob::Micros => (1.0, f64::from(spec.name() == "nfd"), 1e15),
             Knob::Number => (0.0, 1e-6, 1e15),
         };
         Self {
             is_inverse: spec.name() == "satzger",
-            ..Self::new(spec, key, [lowest, highest], grain)
+            ..Self::new(spec, key, [lowest, highest], unit)
         }
     }
 
     /// Lengths are in microseconds.
-    pub fn new(spec: &Spec, key: &'static str, [lowest, highest]: [f64; 2], grain: f64) -> Self {
+    pub fn new(spec: &Spec, key: &'static str, [lowest, highest]: [f64; 2], unit: f64) -> Self {
         Self {
             spec: spec.clone(),
             key,
             is_inverse: false,
-            grain,
+            unit,
             digits: 6,
             lowest,
             highest,
         }
     }
 
-    /// For settings that someone will type.
+    /// Rounds settings to three digits, since someone will type them.
     pub fn coarse(self) -> Self {
         Self { digits: 3, ..self }
     }
@@ -78,12 +78,12 @@ impl Dial {
         self.spec.name() == "timeout"
     }
 
-    /// Between a setting and a position, either way.
+    /// Converts a setting to a position, or a position to a setting.
     fn convert(&self, value: f64) -> f64 {
         if self.is_inverse { 1.0 / value } else { value }
     }
 
-    /// Where the spec has it.
+    /// The position of the spec's own setting.
     pub fn start(&self, interval_us: f64) -> f64 {
         let interval = Span::from_micros(interval_us as u64);
         let setting = self.spec.value(self.key, interval);
@@ -92,8 +92,8 @@ impl Dial {
 
     fn setting(&self, position: f64) -> f64 {
         let mut exact = self.convert(position.clamp(self.lowest, self.highest));
-        if self.grain > 0.0 {
-            exact = (exact / self.grain).round() * self.grain;
+        if self.unit > 0.0 {
+            exact = (exact / self.unit).round() * self.unit;
         }
         let rounded = format!("{exact:.*e}", self.digits - 1);
         rounded.parse().unwrap_or(exact)
@@ -104,18 +104,18 @@ impl Dial {
         self.convert(self.setting(position))
     }
 
-    /// Halfway on a logarithmic scale, on which zero stands at one grain.
+    /// The middle on a logarithmic scale, on which zero counts as one `unit`.
     pub fn middle(&self, low: f64, high: f64) -> f64 {
-        self.snap((low.max(self.grain) * high).sqrt())
+        self.snap((low.max(self.unit) * high).sqrt())
     }
 
-    pub fn measure(&self, position: f64, stretches: &[Stretch]) -> Point {
+    pub fn measure(&self, position: f64, ranges: &[ScoredRange]) -> Trial {
         let turned = self.spec.with(self.key, self.setting(position));
         // Only a spec already at the limit of its length can fail to take the setting.
         let spec = turned.unwrap_or_else(|_| self.spec.clone());
-        Point {
+        Trial {
             position: self.snap(position),
-            tally: score::tally(stretches, &spec),
+            tally: score::tally(ranges, &spec),
             spec,
         }
     }

@@ -2,8 +2,8 @@
 
 use qualm_common::time::{Moment, Span};
 
-use super::{App, Effect};
 use crate::base::observed::Steer;
+use crate::ui::tui::state::{App, Effect};
 
 const SPEEDS: [f64; 10] = [0.1, 0.25, 0.5, 1.0, 2.0, 5.0, 10.0, 30.0, 100.0, 1_000.0];
 /// A jump lands this long after an incident began, when its curves have something to show.
@@ -78,7 +78,7 @@ impl App {
     }
 
     /// Goes to where the charts have `t_ms` in their middle.
-    pub(super) fn seek_aftermath(&mut self, t_ms: f64) {
+    pub(super) fn centre_on(&mut self, t_ms: f64) {
         self.stop_at(moment(t_ms) + self.charts.window() / 2);
     }
 

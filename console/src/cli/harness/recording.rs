@@ -1,4 +1,4 @@
-//! The session log, for benchmarks and fuzzing.
+//! Recordings, for benchmarks and fuzzing.
 
 use std::io;
 use std::path::Path;
@@ -9,8 +9,8 @@ use qualm_common::model::view::Depth;
 use qualm_common::time::{Moment, Span};
 
 use crate::base::observed::{Observed, Steer};
-pub use crate::recording::lab::Sizes;
-use crate::recording::{Log, Rerun, Window, lab};
+pub use crate::recording::internals::Sizes;
+use crate::recording::{Log, Rerun, Window, internals};
 use crate::ui::export::{self, Format, Selection};
 
 /// Reads the bytes as a log in every way that the commands do. An error is fine, and a panic is not.
@@ -23,16 +23,16 @@ pub fn read_log(bytes: &[u8]) -> Result<()> {
         recompute: true,
         ..Rerun::default()
     };
-    log.incidents(&anew, |finding| drop(finding.incident.explanation()))
+    log.incidents(&anew, |found| drop(found.incident.explanation()))
 }
 
 /// Takes the bytes for a block's contents, which checksums would keep a fuzzer from ever reaching.
 pub fn read_block(unpacked: &[u8]) -> Result<()> {
-    read_log(&lab::log_around(unpacked)?)
+    read_log(&internals::log_around(unpacked)?)
 }
 
 pub fn sizes(path: &Path) -> Result<Sizes> {
-    lab::sizes(&Log::open(path, &Window::default())?)
+    internals::sizes(&Log::open(path, &Window::default())?)
 }
 
 /// A paused replay.

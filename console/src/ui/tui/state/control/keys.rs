@@ -2,8 +2,8 @@
 
 use qualm_common::model::fault::FaultKind;
 
-use super::nodes::toggle_all;
-use super::{App, Dialog, Effect, Key, Question, SortBy, View, stepped};
+use crate::ui::tui::state::lists::{stepped, toggle_all};
+use crate::ui::tui::state::{App, Dialog, Effect, Key, Question, SortBy, View};
 
 impl App {
     pub(super) fn press(&mut self, key: Key) {
@@ -11,7 +11,7 @@ impl App {
             Key::Ctrl('c') => self.effects.push(Effect::Quit),
             Key::Ctrl('z') => self.effects.push(Effect::Suspend),
             Key::Ctrl('l') => self.effects.push(Effect::Repaint),
-            _ => match (self.dialog.take(), key.motion(self.surface.page)) {
+            _ => match (self.dialog.take(), key.motion(self.screen_map.page)) {
                 (Some(dialog), _) => self.press_in(dialog, key),
                 (None, Some(lines)) => self.move_down(lines),
                 (None, None) => self.command(key),
@@ -66,13 +66,13 @@ impl App {
             'z' => self.ask_maintenance(),
 
             'w' => self.toggle_what_if(),
-            't' => self.ask_about_seat(true),
-            'i' => self.ask_about_seat(false),
+            't' => self.ask_about_membership(true),
+            'i' => self.ask_about_membership(false),
 
             '+' | '=' => self.charts.zoom_out(-1),
             '-' => self.charts.zoom_out(1),
             'D' => self.dialog = Some(Dialog::Detectors { cursor: 0 }),
-            'o' => self.charts.toggle_fleet(),
+            'o' => self.charts.with_fleet = !self.charts.with_fleet,
 
             ' ' => self.toggle_pause(),
             '<' | ',' => self.change_speed(false),
@@ -96,7 +96,7 @@ impl App {
     }
 
     fn move_down(&mut self, lines: isize) {
-        match (self.view, self.feed) {
+        match (self.view, self.event_log) {
             (View::Nodes, _) if self.nodes.as_map => self.move_on_map(0, lines),
             (View::Nodes | View::Curves | View::Latency, _) => self.nodes.step(&self.status, lines),
             (View::Groups, _) => self.step_among_members(lines),
@@ -104,9 +104,9 @@ impl App {
                 let places = self
                     .shown_events()
                     .count()
-                    .saturating_sub(self.surface.page)
+                    .saturating_sub(self.screen_map.page)
                     + 1;
-                self.feed = Some(stepped(Some(skipped), lines, places));
+                self.event_log = Some(stepped(Some(skipped), lines, places));
             }
             (View::Scores | View::Why, _) => self.step_pick(lines),
         }
@@ -115,15 +115,17 @@ impl App {
     fn move_right(&mut self, by: isize) {
         match self.view {
             View::Nodes if self.nodes.as_map => self.move_on_map(by, 0),
-            View::Curves | View::Latency => self.charts.move_cursor(by, self.surface.plot_columns),
+            View::Curves | View::Latency => {
+                self.charts.move_cursor(by, self.screen_map.plot_columns)
+            }
             _ if self.frozen || self.timeline.is_some() => self.skip(by as i64),
-            View::Nodes => self.charts.move_cursor(by, self.surface.plot_columns),
+            View::Nodes => self.charts.move_cursor(by, self.screen_map.plot_columns),
             _ => {}
         }
     }
 
     fn move_on_map(&mut self, right: isize, down: isize) {
-        if let Some(name) = self.surface.step_on_map(right, down) {
+        if let Some(name) = self.screen_map.step_on_map(right, down) {
             self.nodes.selected = Some(name);
         }
     }
@@ -135,7 +137,7 @@ impl App {
         }
     }
 
-    /// Undoes one thing at a time, the most passing first.
+    /// Undoes one thing at a time, starting with the most short-lived.
     fn back_out(&mut self) {
         if self.charts.cursor.is_some() {
             self.charts.cursor = None;
@@ -169,7 +171,7 @@ impl App {
 
     fn toggle_form(&mut self) {
         if self.view == View::Why {
-            self.feed = self.feed.xor(Some(0));
+            self.event_log = self.event_log.xor(Some(0));
         } else {
             self.nodes.as_map = self.view != View::Nodes || !self.nodes.as_map;
             self.open(View::Nodes);

@@ -9,10 +9,10 @@ use qualm_common::model::id::Name;
 use qualm_common::text::nearest;
 use qualm_common::time::{Moment, Span};
 
-use super::docket::Docket;
-use super::log::{Joint, Log};
+use super::log::{Continuity, Log};
+use super::open_incidents::OpenIncidents;
 use super::outline::Run;
-use super::player::{Player, Rerun, Told};
+use super::player::{Conclusion, Player, Rerun};
 use super::record::{Checkpoint, Record};
 
 /// How much of a run's end is played to gather the evidence on what was still open.
@@ -22,51 +22,51 @@ const STRIDE: Span = Span::from_secs(60);
 
 /// An incident with what `why` needs to know of its surroundings.
 #[derive(Clone, Debug)]
-pub struct Finding {
-    /// On its run's own clock.
+pub struct RecordedIncident {
+    /// Its times are on its run's own clock.
     pub incident: Incident,
-    /// Added to that clock to give the timeline.
+    /// This is added to the run's clock to give the timeline's.
     pub shift: Span,
     /// The nodes that were being heard just before.
     pub beating: usize,
 }
 
-impl Finding {
+impl RecordedIncident {
     /// When it began, on the timeline.
     pub fn at(&self) -> Moment {
         Moment::ZERO + Span::from_millis_f64(self.incident.t_ms) + self.shift
     }
 }
 
-/// Findings that began together.
-pub struct Case<'a> {
+/// Incidents that began together.
+pub struct RecordedEpisode<'a> {
     pub episode: Episode<'a>,
-    /// As [`Finding::beating`], before the first of them.
+    /// How many nodes were being heard before the first of its incidents.
     pub beating: usize,
 }
 
-/// Oldest first. The findings must be in the order in which [`Log::incidents`] gives them.
-pub fn cases(findings: &[Finding]) -> Vec<Case<'_>> {
-    let mut cases = Vec::new();
-    for run in findings.chunk_by(|a, b| a.shift == b.shift) {
+/// Gathers incidents into episodes, oldest first. They must be in the order of [`Log::incidents`].
+pub fn recorded_episodes(incidents: &[RecordedIncident]) -> Vec<RecordedEpisode<'_>> {
+    let mut all = Vec::new();
+    for run in incidents.chunk_by(|a, b| a.shift == b.shift) {
         let key = |incident: &Incident| (incident.node.clone(), incident.t_ms.to_bits());
         let beating: HashMap<_, _> = run.iter().map(|f| (key(&f.incident), f.beating)).collect();
-        for episode in episodes(run.iter().map(|finding| &finding.incident)) {
+        for episode in episodes(run.iter().map(|found| &found.incident)) {
             let counts = episode
                 .incidents
                 .iter()
                 .map(|incident| beating[&key(incident)]);
             let beating = counts.max().unwrap_or(0);
-            cases.push(Case { episode, beating });
+            all.push(RecordedEpisode { episode, beating });
         }
     }
-    cases
+    all
 }
 
 enum Step<'a> {
     /// The first checkpoint that is left of a run.
     Opening(Moment, &'a Checkpoint),
-    Told(Told<'a>),
+    Conclusion(Conclusion<'a>),
 }
 
 impl Log {
@@ -82,7 +82,7 @@ impl Log {
         runs.filter(|run| run.end >= *self.window.start() && run.start <= *self.window.end())
     }
 
-    /// Gives the player, if it took one.
+    /// Passes on a run's conclusions. Returns the player that worked them out, if they are new.
     fn walk(
         &self,
         run: &Run,
@@ -92,7 +92,7 @@ impl Log {
         let mut reader = self.read_from(run.position);
         let index = self.outline.run_of(run.position);
         while let Some(block) = reader.next_block()?.filter(|block| block.run == index) {
-            let opens = block.joint == Joint::NewRun;
+            let opens = block.continuity == Continuity::NewRun;
             if !opens && rerun.is_anew() {
                 break;
             }
@@ -105,8 +105,10 @@ impl Log {
                         each(Step::Opening(*at, checkpoint))?
                     }
                     _ if rerun.is_anew() => {}
-                    Record::Event(event) => each(Step::Told(Told::Event(event)))?,
-                    Record::Incident(incident) => each(Step::Told(Told::Incident(incident)))?,
+                    Record::Event(event) => each(Step::Conclusion(Conclusion::Event(event)))?,
+                    Record::Incident(incident) => {
+                        each(Step::Conclusion(Conclusion::Incident(incident)))?
+                    }
                     _ => {}
                 }
             }
@@ -117,9 +119,9 @@ impl Log {
         let (mut player, mut to) = (Player::at(self, run.position, rerun), run.start);
         loop {
             let mut outcome = Ok(());
-            player.play_to(to, &mut |told| {
+            player.play_to(to, &mut |concluded| {
                 if outcome.is_ok() {
-                    outcome = each(Step::Told(told));
+                    outcome = each(Step::Conclusion(concluded));
                 }
             })?;
             outcome?;
@@ -141,8 +143,8 @@ impl Log {
                         names.extend(known.map(|node| node.name.clone()));
                         names.extend(checkpoint.settings.expected.iter().cloned());
                     }
-                    Step::Told(Told::Event(event)) => names.extend(event.node.clone()),
-                    Step::Told(Told::Incident(_)) => {}
+                    Step::Conclusion(Conclusion::Event(event)) => names.extend(event.node.clone()),
+                    Step::Conclusion(Conclusion::Incident(_)) => {}
                 }
                 Ok(())
             })?;
@@ -150,7 +152,7 @@ impl Log {
         Ok(names)
     }
 
-    /// Tells a slip in a name from a node to which nothing happened.
+    /// Refuses a misspelt name, which would otherwise look like a node to which nothing happened.
     pub fn require_node(&self, node: &Name) -> Result<()> {
         let known = self.nodes()?;
         // Damage may have taken a node's only event and left its beats.
@@ -170,7 +172,7 @@ impl Log {
     ) -> Result<()> {
         for run in self.runs_in_window() {
             self.walk(run, rerun, |step| match step {
-                Step::Told(Told::Event(event))
+                Step::Conclusion(Conclusion::Event(event))
                     if self.window.contains(&(event.at() + run.shift)) =>
                 {
                     each(event, event.at() + run.shift)
@@ -182,15 +184,15 @@ impl Log {
     }
 
     /// Passes on each incident that touches the window, those that never ended too, in the order of their ends.
-    pub fn incidents(&self, rerun: &Rerun, mut each: impl FnMut(Finding)) -> Result<()> {
+    pub fn incidents(&self, rerun: &Rerun, mut each: impl FnMut(RecordedIncident)) -> Result<()> {
         let [since, until] = [self.window.start(), self.window.end()].map(|at| at.as_millis_f64());
         for run in self.runs_in_window() {
-            let (shift, mut docket) = (run.shift, Docket::default());
-            let mut tell = |(incident, beating): (Incident, usize)| {
+            let (shift, mut open) = (run.shift, OpenIncidents::default());
+            let mut emit = |(incident, beating): (Incident, usize)| {
                 let (began, ended) = (incident.t_ms, incident.ended_ms());
                 if ended + shift.as_millis_f64() >= since && began + shift.as_millis_f64() <= until
                 {
-                    each(Finding {
+                    each(RecordedIncident {
                         incident,
                         shift,
                         beating,
@@ -199,20 +201,21 @@ impl Log {
             };
             let player = self.walk(run, rerun, |step| {
                 match step {
-                    Step::Opening(at, checkpoint) => docket.open(at, checkpoint),
-                    Step::Told(Told::Event(event)) => docket.note(event),
-                    Step::Told(Told::Incident(filed)) => docket.file(filed).for_each(&mut tell),
+                    Step::Opening(at, checkpoint) => open.open(at, checkpoint),
+                    Step::Conclusion(Conclusion::Event(event)) => open.note(event),
+                    Step::Conclusion(Conclusion::Incident(filed)) => {
+                        open.file(filed).for_each(&mut emit)
+                    }
                 }
                 Ok(())
             })?;
-            if docket.is_empty() {
+            if open.is_empty() {
                 continue;
             }
             let mut player = player.unwrap_or_else(|| Player::before(self, run.end, TAIL, rerun));
             player.play_to(run.end, &mut |_| {})?;
-            docket
-                .close(run.end - shift, player.unsettled())
-                .for_each(tell);
+            open.close(run.end - shift, player.unsettled())
+                .for_each(emit);
         }
         Ok(())
     }

@@ -2,17 +2,22 @@
 
 use qualm_common::model::id::Name;
 
-use super::{Key, Pick, Place, SortBy, View};
+use super::groups::SubsetId;
+use super::input::Key;
+use super::lists::stepped;
+use super::nodes::SortBy;
+use super::review::EntryId;
+use super::view::View;
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Hit {
+pub enum Clickable {
     Tab(View),
     Row(Name),
-    /// Of the heat map.
+    /// A cell of the heat map.
     Cell(Name),
     Column(SortBy),
-    Member(Place, Name),
-    Pick(Pick),
+    Member(SubsetId, Name),
+    EntryId(EntryId),
     Detector(usize),
     Plot,
     Timeline,
@@ -22,14 +27,14 @@ pub enum Hit {
 
 /// Part of one line of the screen.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Zone {
+pub struct ClickZone {
     pub x: u16,
     pub y: u16,
     pub width: u16,
-    pub hit: Hit,
+    pub hit: Clickable,
 }
 
-impl Zone {
+impl ClickZone {
     /// How far along it a column is, from 0 to 1.
     pub fn share(&self, x: u16) -> f64 {
         f64::from(x - self.x) / f64::from(self.width.max(2) - 1)
@@ -37,8 +42,8 @@ impl Zone {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Surface {
-    pub zones: Vec<Zone>,
+pub struct ScreenMap {
+    pub zones: Vec<ClickZone>,
     /// The first line shown of the list that has the cursor, and how many fit.
     pub top: usize,
     pub page: usize,
@@ -48,8 +53,8 @@ pub struct Surface {
     pub help_overflow: usize,
 }
 
-impl Surface {
-    pub fn at(&self, x: u16, y: u16) -> Option<&Zone> {
+impl ScreenMap {
+    pub fn at(&self, x: u16, y: u16) -> Option<&ClickZone> {
         let mut zones = self.zones.iter().rev();
         zones.find(|zone| zone.y == y && x >= zone.x && x - zone.x < zone.width)
     }
@@ -57,15 +62,16 @@ impl Surface {
     /// The heat map's cell so many columns and lines from its cursor, or the nearest to that.
     pub fn step_on_map(&mut self, right: isize, down: isize) -> Option<Name> {
         let cells = self.zones.iter().filter_map(|zone| match &zone.hit {
-            Hit::Cell(name) => Some((zone, name)),
+            Clickable::Cell(name) => Some((zone, name)),
             _ => None,
         });
-        let cells: Vec<(&Zone, &Name)> = cells.collect();
-        let is_here = |(zone, _): &(&Zone, _)| Some((zone.x, zone.y)) == self.map_cursor;
-        let along = super::stepped(cells.iter().position(is_here), right, cells.len());
+        let cells: Vec<(&ClickZone, &Name)> = cells.collect();
+        let is_here = |(zone, _): &(&ClickZone, _)| Some((zone.x, zone.y)) == self.map_cursor;
+        let along = stepped(cells.iter().position(is_here), right, cells.len());
         let (from, _) = cells.get(along)?;
         let y = usize::from(from.y).saturating_add_signed(down);
-        let distance = |zone: &Zone| (usize::from(zone.y).abs_diff(y), zone.x.abs_diff(from.x));
+        let distance =
+            |zone: &ClickZone| (usize::from(zone.y).abs_diff(y), zone.x.abs_diff(from.x));
         let (zone, name) = cells.iter().min_by_key(|(zone, _)| distance(zone))?;
         self.map_cursor = Some((zone.x, zone.y));
         Some(Name::clone(name))

@@ -1,4 +1,4 @@
-//! A player with the story so far, and its views moved from the run's clock to the timeline.
+//! A player with its history so far, and its views moved from the run's clock to the timeline.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -11,16 +11,16 @@ use qualm_common::model::id::Name;
 use qualm_common::model::view::{Depth, NodeDetail, Review, Status};
 use qualm_common::time::{Moment, Span};
 
-use crate::recording::{Log, Place, Player, Rerun, Told};
+use crate::recording::{Conclusion, Log, Player, PlayerState, Rerun};
 
 const EVENTS_KEPT: usize = 2_000;
-/// As many as the engine pins.
+/// The engine keeps the curves of this many nodes.
 const CHARTED: usize = 16;
 const INCIDENTS_KEPT: usize = 1_000;
 
-/// On the run's own clock.
+/// The latest events and incidents, on the run's own clock.
 #[derive(Clone, Default)]
-struct Story {
+struct History {
     events: VecDeque<Arc<Event>>,
     incidents: VecDeque<Arc<Incident>>,
 }
@@ -32,17 +32,17 @@ fn keep<T: Clone>(latest: &mut VecDeque<Arc<T>>, limit: usize, item: &T) {
     latest.push_back(Arc::new(item.clone()));
 }
 
-/// A reel put by, to seek to.
-pub struct Kept {
+/// A copy of a [`ReplayState`], from which a seek can resume.
+pub struct Snapshot {
     pub at: Moment,
-    place: Place,
-    story: Story,
+    player: PlayerState,
+    history: History,
 }
 
-/// Stays within one run of the monitor.
-pub struct Reel {
+/// It stays within one run of the monitor.
+pub struct ReplayState {
     player: Player,
-    story: Story,
+    history: History,
     pub reached: Moment,
     /// It started from a checkpoint although the log holds more of the run.
     pub is_provisional: bool,
@@ -50,39 +50,41 @@ pub struct Reel {
     charted: (Vec<Name>, Moment),
 }
 
-impl Reel {
+impl ReplayState {
     pub fn new(player: Player, is_provisional: bool) -> Self {
         Self {
             player,
-            story: Story::default(),
+            history: History::default(),
             reached: Moment::ZERO,
             is_provisional,
             charted: (Vec::new(), Moment::NEVER),
         }
     }
 
-    pub fn resume(log: &Log, kept: &Kept, rerun: &Rerun) -> Self {
+    pub fn resume(log: &Log, kept: &Snapshot, rerun: &Rerun) -> Self {
         Self {
-            story: kept.story.clone(),
+            history: kept.history.clone(),
             reached: kept.at,
-            ..Self::new(Player::resume(log, kept.place.clone(), rerun), false)
+            ..Self::new(Player::resume(log, kept.player.clone(), rerun), false)
         }
     }
 
-    pub fn keep(&self) -> Kept {
-        Kept {
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot {
             at: self.reached,
-            place: self.player.place.clone(),
-            story: self.story.clone(),
+            player: self.player.state.clone(),
+            history: self.history.clone(),
         }
     }
 
     pub fn play_to(&mut self, to: Moment) -> Result<()> {
         self.reached = self.reached.max(to);
-        let story = &mut self.story;
-        self.player.play_to(to, &mut |told| match told {
-            Told::Event(event) => keep(&mut story.events, EVENTS_KEPT, event),
-            Told::Incident(incident) => keep(&mut story.incidents, INCIDENTS_KEPT, incident),
+        let history = &mut self.history;
+        self.player.play_to(to, &mut |concluded| match concluded {
+            Conclusion::Event(event) => keep(&mut history.events, EVENTS_KEPT, event),
+            Conclusion::Incident(incident) => {
+                keep(&mut history.incidents, INCIDENTS_KEPT, incident)
+            }
         })
     }
 
@@ -112,11 +114,11 @@ impl Reel {
     }
 
     pub fn engine(&self) -> &Engine {
-        &self.player.place.engine
+        &self.player.state.engine
     }
 
     fn shift_ms(&self) -> f64 {
-        self.player.place.shift.as_millis_f64()
+        self.player.state.shift.as_millis_f64()
     }
 
     pub fn status(&self, depth: Depth) -> Status {
@@ -130,7 +132,7 @@ impl Reel {
     }
 
     pub fn events(&self, limit: usize) -> Vec<Event> {
-        let events = &self.story.events;
+        let events = &self.history.events;
         let latest = events.range(events.len().saturating_sub(limit)..);
         let shifted = |event: &Arc<Event>| Event {
             t_ms: event.t_ms + self.shift_ms(),
@@ -139,11 +141,11 @@ impl Reel {
         latest.map(shifted).collect()
     }
 
-    /// With the incidents as they were recorded, and the engine's for those still open.
+    /// The incidents are the recorded ones, and the engine's for those that are still open.
     pub fn review(&self) -> Review {
         let key = |incident: &Incident| (incident.node.clone(), incident.heard_ms.to_bits());
         let filed = self
-            .story
+            .history
             .incidents
             .iter()
             .map(|filed| Incident::clone(filed));

@@ -10,16 +10,16 @@ use crate::recording::Log;
 
 pub const SPEEDS: RangeInclusive<f64> = 0.01..=10_000.0;
 
-pub struct Dial {
-    /// Where the monitor ran. Playing skips the breaks between.
+pub struct Playhead {
+    /// The stretches in which the monitor ran. Playing skips the breaks between them.
     parts: Vec<(Moment, Moment)>,
     timeline: Timeline,
-    turned: Instant,
+    advanced: Instant,
     shown: Moment,
     pub is_provisional: bool,
 }
 
-impl Dial {
+impl Playhead {
     pub fn over(log: &Log) -> Self {
         let (start, end) = log.extent();
         Self {
@@ -32,41 +32,41 @@ impl Dial {
                 seekable: true,
                 ..Timeline::default()
             },
-            turned: Instant::now(),
+            advanced: Instant::now(),
             shown: start,
             is_provisional: false,
         }
     }
 
-    fn turn(&mut self) {
-        let since = std::mem::replace(&mut self.turned, Instant::now());
+    fn advance(&mut self) {
+        let since = std::mem::replace(&mut self.advanced, Instant::now());
         let timeline = &mut self.timeline;
         if timeline.paused {
             return;
         }
-        let now = timeline.now + Span::from(self.turned - since).scaled(timeline.speed);
+        let now = timeline.now + Span::from(self.advanced - since).scaled(timeline.speed);
         let part = self.parts.iter().find(|&&(_, end)| now < end);
         timeline.now = part.map_or(timeline.end, |&(start, _)| now.max(start));
         timeline.paused = part.is_none();
     }
 
     pub fn timeline(&mut self) -> Timeline {
-        self.turn();
+        self.advance();
         self.timeline.clone()
     }
 
-    /// The moment that views are of.
+    /// The moment that the views show.
     pub fn shown(&self) -> Moment {
         self.shown
     }
 
     pub fn show_now(&mut self) {
-        self.turn();
+        self.advance();
         self.shown = self.timeline.now;
     }
 
     pub fn steer(&mut self, steer: Steer) {
-        self.turn();
+        self.advance();
         let timeline = &mut self.timeline;
         match steer {
             Steer::Pause(paused) => timeline.paused = paused,

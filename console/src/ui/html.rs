@@ -2,6 +2,8 @@
 
 use qualm_common::text::printable;
 
+use super::table::Row;
+
 pub fn escaped(text: &str) -> String {
     let mut html = String::with_capacity(text.len());
     for c in printable(text).chars() {
@@ -39,29 +41,21 @@ pub fn section(number: usize, title: &str, html: &str) -> String {
 }
 
 /// A title that ends in `#` heads a column of figures, which go right.
-pub fn table(titles: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
+pub fn table(rows: impl IntoIterator<Item = Row>) -> String {
     let cell = |tag: &str, title: &str, text: &str| {
-        let class = if title.ends_with('#') {
-            " class=\"figure\""
-        } else {
-            ""
-        };
-        format!("<{tag}{class}>{}</{tag}>", escaped(text))
+        let class = title.ends_with('#').then_some(" class=\"figure\"");
+        format!("<{tag}{}>{}</{tag}>", class.unwrap_or(""), escaped(text))
     };
-    let head: String = titles
-        .iter()
-        .map(|title| cell("th", title, title.trim_end_matches('#')))
-        .collect();
-    let row = |row: Vec<String>| {
-        let cells: String = titles
-            .iter()
-            .zip(&row)
-            .map(|(title, text)| cell("td", title, text))
-            .collect();
-        format!("<tr>{cells}</tr>\n")
-    };
-    let body: String = rows.into_iter().map(row).collect();
-    format!("<div class=\"scroll\"><table>\n<tr>{head}</tr>\n{body}</table></div>\n")
+    let heading = |(title, _): &(&str, _)| cell("th", title, title.trim_end_matches('#'));
+    let mut html = String::new();
+    for row in rows {
+        if html.is_empty() {
+            html = format!("<tr>{}</tr>\n", String::from_iter(row.iter().map(heading)));
+        }
+        let cells = row.iter().map(|(title, text)| cell("td", title, text));
+        html += &format!("<tr>{}</tr>\n", String::from_iter(cells));
+    }
+    format!("<div class=\"scroll\"><table>\n{html}</table></div>\n")
 }
 
 /// Each entry is a CSS class and its label.
@@ -76,10 +70,7 @@ pub fn legend<'a>(entries: impl IntoIterator<Item = (&'a str, &'a str)>) -> Stri
 
 /// A part that folds away, with a remark beside its title.
 pub fn details(title: &str, remark: &str, open: bool, html: &str) -> String {
-    let (title, remark, open) = (
-        escaped(title),
-        escaped(remark),
-        if open { " open" } else { "" },
-    );
+    let (title, remark) = (escaped(title), escaped(remark));
+    let open = if open { " open" } else { "" };
     format!("<details{open}><summary>{title}<small>{remark}</small></summary>\n{html}</details>\n")
 }

@@ -9,10 +9,10 @@ use qualm_common::model::input::{Command, Input};
 use qualm_common::model::message::{Beat, Carrier, Profile, Report};
 use qualm_common::time::{Moment, Span};
 
-use super::log::{Joint, Log};
+use super::log::{Continuity, Log};
 use super::record::Record;
 
-pub enum Sign<'a> {
+pub enum Observation<'a> {
     Beat(Arrival),
     RoundTrip(Span),
     Report(&'a Report),
@@ -24,7 +24,7 @@ pub struct Arrival {
     /// Intervals since the first beat's agent started, so both a loss and a stall skip it.
     pub seq: u64,
     pub sent: Moment,
-    /// On the timeline.
+    /// The arrival time on the timeline.
     pub received: Moment,
     pub interval: Span,
     /// The gap before it spans a restart, an injected outage, a change of interval, a stall of
@@ -88,7 +88,7 @@ struct Streams {
 }
 
 impl Streams {
-    fn greet(&mut self, peer: PeerId, profile: &Profile) {
+    fn open_session(&mut self, peer: PeerId, profile: &Profile) {
         let index = *self.by_name.entry(profile.name.clone()).or_insert_with(|| {
             self.nodes.push((profile.name.clone(), Stream::default()));
             self.nodes.len() - 1
@@ -99,7 +99,7 @@ impl Streams {
         stream.current = session;
     }
 
-    /// None also for an agent that a newer one of the same name has replaced.
+    /// Returns None for an unknown peer, and for an agent that a newer one of its name has replaced.
     fn of(&mut self, peer: PeerId) -> Option<&mut (Name, Stream)> {
         let node = &mut self.nodes[*self.by_peer.get(&peer)?];
         (node.1.current?.0 == peer).then_some(node)
@@ -128,7 +128,7 @@ impl Streams {
         at: Moment,
         shift: Span,
         record: &'a Record,
-    ) -> Option<(&Name, Sign<'a>)> {
+    ) -> Option<(&Name, Observation<'a>)> {
         let input = match record {
             Record::Input(input) => input,
             Record::Checkpoint(checkpoint) => {
@@ -139,7 +139,7 @@ impl Streams {
                 };
                 for open in &roster.sessions {
                     if incarnation(&open.profile.name) == Some(open.profile.incarnation) {
-                        self.greet(open.peer, &open.profile);
+                        self.open_session(open.peer, &open.profile);
                     }
                 }
                 return None;
@@ -150,15 +150,21 @@ impl Streams {
         match input {
             Input::Beat { peer, beat } => {
                 let (name, stream) = self.of(*peer)?;
-                return Some((name, Sign::Beat(stream.place(beat, at + shift, held_until))));
+                return Some((
+                    name,
+                    Observation::Beat(stream.place(beat, at + shift, held_until)),
+                ));
             }
             Input::Answer { peer, probe } => {
-                return Some((&self.of(*peer)?.0, Sign::RoundTrip(at.since(probe.sent))));
+                return Some((
+                    &self.of(*peer)?.0,
+                    Observation::RoundTrip(at.since(probe.sent)),
+                ));
             }
             Input::Report { peer, report } => {
-                return Some((&self.of(*peer)?.0, Sign::Report(report)));
+                return Some((&self.of(*peer)?.0, Observation::Report(report)));
             }
-            Input::Hello { peer, profile, .. } => self.greet(*peer, profile),
+            Input::Hello { peer, profile, .. } => self.open_session(*peer, profile),
             Input::Closed { peer } => drop(self.by_peer.remove(peer)),
             Input::Stalled { until } | Input::Dropped { until, .. } => {
                 self.held_until = *until + shift;
@@ -180,34 +186,33 @@ impl Streams {
 
 impl Log {
     /// Passes on what each node sent within the window, with when it came on the timeline.
-    pub fn signs(&self, mut each: impl FnMut(&Name, Moment, Sign) -> Result<()>) -> Result<()> {
-        let mut reader = self.read_from(self.outline.mark_before(*self.window.start()).position);
+    pub fn observations(
+        &self,
+        mut each: impl FnMut(&Name, Moment, Observation) -> Result<()>,
+    ) -> Result<()> {
         let mut streams = Streams::default();
-        while let Some(block) = reader.next_block()? {
-            if block.start() > *self.window.end() {
-                break;
-            }
-            match block.joint {
-                Joint::Seamless => {}
-                Joint::AfterGap => streams.held_until = block.start(),
-                Joint::NewRun => streams.start_run(),
+        self.blocks_for_window(|reader, block| {
+            match block.continuity {
+                Continuity::Seamless => {}
+                Continuity::AfterGap => streams.held_until = block.start(),
+                Continuity::NewRun => streams.start_run(),
             }
             for (at, record) in &reader.records(&block) {
                 let on_timeline = *at + block.shift;
-                if let Some((node, sign)) = streams.follow(*at, block.shift, record)
+                if let Some((node, observed)) = streams.follow(*at, block.shift, record)
                     && self.window.contains(&on_timeline)
                 {
-                    each(node, on_timeline, sign)?;
+                    each(node, on_timeline, observed)?;
                 }
             }
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
     /// Every node's beats within the window, in order of arrival.
     pub fn beats(&self, mut each: impl FnMut(&Name, Arrival) -> Result<()>) -> Result<()> {
-        self.signs(|node, _, sign| match sign {
-            Sign::Beat(arrival) => each(node, arrival),
+        self.observations(|node, _, observed| match observed {
+            Observation::Beat(arrival) => each(node, arrival),
             _ => Ok(()),
         })
     }

@@ -10,34 +10,34 @@ use std::thread;
 use anyhow::{Context, Result};
 use qualm_common::time::{Moment, Span};
 
-use super::reel::{Kept, Reel};
+use super::state::{ReplayState, Snapshot};
 use crate::base::sync::lock;
 use crate::recording::{Log, Player, Rerun, Run};
 
 const STEP: Span = Span::from_secs(10);
 const MEMORY: usize = 192 << 20;
-/// About the size of one node in one copy.
+/// One node takes about this much memory in one snapshot.
 const NODE_BYTES: usize = 16 << 10;
-const MAX_KEPT: usize = 256;
+const MAX_SNAPSHOTS: usize = 256;
 /// Incidents closer than this are one stop on the timeline.
 const SAME_STOP: Span = Span::from_millis(200);
 
 #[derive(Default)]
 struct Results {
     incidents: Mutex<Arc<[Moment]>>,
-    /// Of the run that the viewer is in, ascending.
-    kept: Mutex<Vec<Arc<Kept>>>,
+    /// The snapshots of the run that the viewer is in, oldest first.
+    kept: Mutex<Vec<Arc<Snapshot>>>,
     /// The viewer has gone to another run, or away.
     moved_on: AtomicBool,
 }
 
-pub struct Survey {
+pub struct Lookahead {
     results: Arc<Results>,
-    attended: Mutex<Option<Run>>,
+    followed: Mutex<Option<Run>>,
     runs: Sender<Run>,
 }
 
-impl Survey {
+impl Lookahead {
     pub fn start(log: Log, rerun: Rerun) -> Result<Self> {
         let (results, (runs, wanted)) = (Arc::new(Results::default()), mpsc::channel());
         let shared = results.clone();
@@ -47,13 +47,13 @@ impl Survey {
         thread.spawn(work).context("cannot start a thread")?;
         Ok(Self {
             results,
-            attended: Mutex::new(None),
+            followed: Mutex::new(None),
             runs,
         })
     }
 
-    pub fn attend_to(&self, run: Run) {
-        if lock(&self.attended).replace(run) != Some(run) {
+    pub fn follow_run(&self, run: Run) {
+        if lock(&self.followed).replace(run) != Some(run) {
             self.results.moved_on.store(true, Relaxed);
             // Without the thread, seeks start from checkpoints.
             let _ = self.runs.send(run);
@@ -64,7 +64,7 @@ impl Survey {
         lock(&self.results.incidents).clone()
     }
 
-    pub fn latest_before(&self, at: Moment) -> Option<Arc<Kept>> {
+    pub fn latest_before(&self, at: Moment) -> Option<Arc<Snapshot>> {
         let kept = lock(&self.results.kept);
         kept[..kept.partition_point(|kept| kept.at <= at)]
             .last()
@@ -72,7 +72,7 @@ impl Survey {
     }
 }
 
-impl Drop for Survey {
+impl Drop for Lookahead {
     fn drop(&mut self) {
         self.results.moved_on.store(true, Relaxed);
     }
@@ -101,19 +101,19 @@ impl Results {
 
     fn play_through(&self, log: &Log, rerun: &Rerun, run: Run) -> Result<()> {
         lock(&self.kept).clear();
-        let mut reel = Reel::new(Player::at(log, run.position, rerun), false);
+        let mut state = ReplayState::new(Player::at(log, run.position, rerun), false);
         let (mut at, end) = (run.start, run.end.min(log.extent().1));
         let mut last_kept = at;
         while at + STEP <= end && !self.moved_on.load(Relaxed) {
-            at = reel.next_stop(at + STEP).min(end);
-            reel.play_to(at)?;
-            let nodes = reel.engine().votes().len().max(1);
-            let room = (MEMORY / (nodes * NODE_BYTES)).min(MAX_KEPT);
+            at = state.next_stop(at + STEP).min(end);
+            state.play_to(at)?;
+            let nodes = state.engine().votes().len().max(1);
+            let room = (MEMORY / (nodes * NODE_BYTES)).min(MAX_SNAPSHOTS);
             if room < 2 {
                 break;
             }
             if at.since(last_kept) >= end.since(run.start) / room as u64 {
-                let copy = Arc::new(reel.keep());
+                let copy = Arc::new(state.snapshot());
                 let mut kept = lock(&self.kept);
                 kept.push(copy);
                 // The fleet has grown since the earlier copies were spaced.

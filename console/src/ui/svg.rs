@@ -1,9 +1,6 @@
-//! Line charts as inline SVG. They are coloured by CSS class, so that they follow the page's theme.
+//! Line charts as SVG. They are coloured by CSS class, so that they follow a page's theme.
 
-use qualm_common::text::rounded_ms;
-use qualm_common::time::{Moment, Span};
-
-use super::gather::Facts;
+use super::axis::Axis;
 use super::html::escaped;
 
 pub const WIDE: f64 = 1_080.0;
@@ -12,87 +9,6 @@ const LEFT: f64 = 62.0;
 const RIGHT: f64 = 28.0;
 const TOP: f64 = 10.0;
 const BOTTOM: f64 = 24.0;
-
-#[derive(Clone)]
-pub struct Axis {
-    low: f64,
-    high: f64,
-    is_log: bool,
-    pub ticks: Vec<(f64, String)>,
-}
-
-impl Axis {
-    pub fn linear(low: f64, high: f64, ticks: Vec<(f64, String)>) -> Self {
-        let is_log = false;
-        Self {
-            low,
-            high,
-            is_log,
-            ticks,
-        }
-    }
-
-    /// Spans whole decades around the positive values.
-    pub fn log(values: impl Iterator<Item = f64>, label: impl Fn(f64) -> String) -> Self {
-        let powers = values
-            .filter(|value| value.is_normal() && *value > 0.0)
-            .map(f64::log10);
-        let (least, most) = powers.fold((f64::NAN, f64::NAN), |(a, b), p| (a.min(p), b.max(p)));
-        let low = least.floor() as i32;
-        let high = (most.ceil() as i32).max(low + 1);
-        let decades = (low..=high).step_by((high - low) as usize / 7 + 1);
-        Self {
-            low: low.into(),
-            high: high.into(),
-            is_log: true,
-            ticks: decades
-                .map(|p| (10_f64.powi(p), label(10_f64.powi(p))))
-                .collect(),
-        }
-    }
-
-    pub fn log_millis(values: impl Iterator<Item = f64>) -> Self {
-        Self::log(values, rounded_ms)
-    }
-
-    /// The report's stretch of the timeline, with ticks at round times of day.
-    pub fn time(facts: &Facts) -> Self {
-        const STEPS_S: [f64; 16] = [
-            1., 2., 5., 10., 15., 30., 60., 120., 300., 600., 1_800., 3_600., 7_200., 10_800.,
-            21_600., 43_200.,
-        ];
-        let (low, high) = (facts.columns.start_ms, facts.columns.end_ms);
-        let least = (high - low) / 9e3;
-        let step = STEPS_S.into_iter().find(|&step| step >= least);
-        let step = 1e3 * step.unwrap_or((least / 86_400.0).ceil() * 86_400.0);
-        let pattern = if high - low > 86_400e3 {
-            "%b %d %H:%M"
-        } else {
-            "%H:%M:%S"
-        };
-        let time = |t_ms| {
-            facts
-                .log
-                .time_at(Moment::ZERO + Span::from_millis_f64(t_ms))
-        };
-        let first = low + (-time(low).0 as f64).rem_euclid(step);
-        let places = (0..10)
-            .map(|n| first + f64::from(n) * step)
-            .filter(|&t_ms| t_ms <= high);
-        let tick = |t_ms| (t_ms, time(t_ms).timestamp().strftime(pattern).to_string());
-        Self::linear(low, high, places.map(tick).collect())
-    }
-
-    /// From 0 to 1. What lies beyond the axis stays on its edge.
-    pub fn share(&self, value: f64) -> f64 {
-        let value = if self.is_log {
-            value.max(f64::MIN_POSITIVE).log10()
-        } else {
-            value
-        };
-        ((value - self.low) / (self.high - self.low)).clamp(0.0, 1.0)
-    }
-}
 
 pub struct Chart {
     size: (f64, f64),
@@ -149,7 +65,18 @@ impl Chart {
         );
     }
 
-    pub fn figure(self, caption: &str) -> String {
+    /// A line with a dot at each point. `attributes` are written as they are.
+    pub fn dotted_line(&mut self, attributes: &str, points: impl Iterator<Item = (f64, f64)>) {
+        let (mut corners, mut dots) = (String::new(), String::new());
+        for (x, y) in points.map(|(x, y)| (self.across(x), self.down(y))) {
+            corners += &format!("{x:.1},{y:.1} ");
+            dots += &format!("<circle cx=\"{x:.1}\" cy=\"{y:.1}\" r=\"3\"/>");
+        }
+        self.marks += &format!("<g {attributes}><polyline points=\"{corners}\"/>{dots}</g>\n");
+    }
+
+    /// The grid, its labels and all that was drawn, as SVG elements.
+    pub fn elements(&self) -> String {
         let (width, height) = self.size;
         let (right, bottom) = (width - RIGHT, height - BOTTOM);
         let mut grid = String::new();
@@ -162,8 +89,13 @@ impl Chart {
                 "<path class=\"grid\" d=\"M{LEFT} {y:.0}H{right}\"/><text class=\"side\" x=\"{x}\" y=\"{y:.0}\">{label}</text>"
             );
         }
+        grid + "\n" + &self.marks
+    }
+
+    /// The chart as an HTML figure.
+    pub fn figure(self, caption: &str) -> String {
         let caption = escaped(caption);
-        let drawing = svg(self.size, &caption, &(grid + "\n" + &self.marks));
+        let drawing = svg(self.size, &caption, &self.elements());
         format!("<figure><figcaption>{caption}</figcaption>{drawing}</figure>\n")
     }
 }

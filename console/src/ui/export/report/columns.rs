@@ -1,0 +1,56 @@
+//! The report's time axis, which has a fixed number of columns however long the recording is.
+
+use std::ops::RangeInclusive;
+
+use qualm_common::time::{Moment, Span};
+
+use crate::recording::Log;
+use crate::ui::axis::Axis;
+
+pub const COLUMNS: usize = 480;
+
+/// Maps the report's stretch of time to columns.
+#[derive(Clone, Copy)]
+pub struct Columns {
+    pub start_ms: f64,
+    pub end_ms: f64,
+}
+
+impl Columns {
+    pub fn of(self, t_ms: f64) -> usize {
+        let share = (t_ms - self.start_ms) / (self.end_ms - self.start_ms);
+        ((share * COLUMNS as f64) as usize).min(COLUMNS - 1)
+    }
+
+    pub fn covering(self, from_ms: f64, to_ms: f64) -> RangeInclusive<usize> {
+        self.of(from_ms)..=self.of(to_ms.max(from_ms))
+    }
+
+    pub fn middle_ms(self, column: usize) -> f64 {
+        self.start_ms + (self.end_ms - self.start_ms) * (column as f64 + 0.5) / COLUMNS as f64
+    }
+
+    /// The report's stretch of the timeline, with ticks at round times of day.
+    pub fn axis(self, log: &Log) -> Axis {
+        const STEPS_S: [f64; 16] = [
+            1., 2., 5., 10., 15., 30., 60., 120., 300., 600., 1_800., 3_600., 7_200., 10_800.,
+            21_600., 43_200.,
+        ];
+        let (low, high) = (self.start_ms, self.end_ms);
+        let least = (high - low) / 9e3;
+        let step = STEPS_S.into_iter().find(|&step| step >= least);
+        let step = 1e3 * step.unwrap_or((least / 86_400.0).ceil() * 86_400.0);
+        let pattern = if high - low > 86_400e3 {
+            "%b %d %H:%M"
+        } else {
+            "%H:%M:%S"
+        };
+        let time = |t_ms| log.time_at(Moment::ZERO + Span::from_millis_f64(t_ms));
+        let first = low + (-time(low).0 as f64).rem_euclid(step);
+        let places = (0..10)
+            .map(|n| first + f64::from(n) * step)
+            .filter(|&t_ms| t_ms <= high);
+        let tick = |t_ms| (t_ms, time(t_ms).timestamp().strftime(pattern).to_string());
+        Axis::linear(low, high, places.map(tick))
+    }
+}

@@ -1,0 +1,112 @@
+//! How figures and lists are written, in the console, in reports and in tables alike.
+
+use std::fmt::Display;
+
+use qualm_common::model::cause::Episode;
+use qualm_common::model::event::EventKind;
+use qualm_common::model::view::{DetectorScore, GroupStatus};
+use qualm_common::text::rounded_ms;
+
+/// A missing time is a hyphen.
+pub fn millis(value: impl Into<Option<f64>>) -> String {
+    value.into().map_or("-".to_owned(), rounded_ms)
+}
+
+/// A missing time is an en dash, for a typeset page.
+pub fn typeset_millis(value: Option<f64>) -> String {
+    value.map_or("–".to_owned(), rounded_ms)
+}
+
+/// The mean length of a detector's mistakes, if it made any.
+pub fn mistake_ms(score: &DetectorScore) -> Option<f64> {
+    (score.mistakes > 0).then_some(score.mistake_ms)
+}
+
+/// Rounds up to whole seconds, so that a countdown does not flicker.
+pub fn countdown(left_ms: f64) -> String {
+    rounded_ms((left_ms / 1e3).ceil() * 1e3)
+}
+
+pub fn rough_percent(share: f64) -> String {
+    match share * 100.0 {
+        0.0 => "0%".to_owned(),
+        value @ ..9.95 => format!("{value:.1}%"),
+        value => format!("{value:.0}%"),
+    }
+}
+
+pub fn exact_percent(share: f64) -> String {
+    format!("{:.3}%", share * 100.0)
+}
+
+/// A level ÷ its threshold, in five columns at most.
+pub fn ratio(value: f64) -> String {
+    match value {
+        ..9.995 => format!("{value:.2}"),
+        ..999.5 => format!("{value:.0}"),
+        _ => ">999".to_owned(),
+    }
+}
+
+pub fn count(value: impl Into<u128>) -> String {
+    match value.into() as f64 {
+        n @ ..1e5 => format!("{n}"),
+        n @ ..1e6 => format!("{:.0}k", n / 1e3),
+        n @ ..1e9 => format!("{:.1}M", n / 1e6),
+        n => format!("{:.1}G", n / 1e9),
+    }
+}
+
+/// A level, threshold or factor without the noise of binary fractions.
+pub fn weight(value: f64) -> f64 {
+    (value * 1e6).round() / 1e6 + 0.0
+}
+
+/// Lists the first `shown` names, and says how many more there are.
+pub fn some_of<T: Display>(names: impl IntoIterator<Item = T>, shown: usize) -> String {
+    let mut names = names.into_iter();
+    let first = names.by_ref().take(shown).map(|name| name.to_string());
+    let listed = first.collect::<Vec<_>>().join(", ");
+    match names.count() {
+        0 => listed,
+        more => format!("{listed} and {more} more"),
+    }
+}
+
+/// A detector's name without its settings.
+pub fn detector_name(spec: &str) -> &str {
+    spec.split_once(':').map_or(spec, |(name, _)| name)
+}
+
+/// The letter that names a series where colour cannot.
+pub fn series_tag(index: usize) -> char {
+    char::from(b'a' + (index % 26) as u8)
+}
+
+/// Writes "3 up, 1 down", and leaves out whatever has a count of zero.
+pub fn counts_of<T: Display>(counts: impl IntoIterator<Item = (T, usize)>) -> String {
+    let seen = counts.into_iter().filter(|&(_, count)| count > 0);
+    some_of(
+        seen.map(|(what, count)| format!("{count} {what}")),
+        usize::MAX,
+    )
+}
+
+/// Follows the cause of an episode that the operator brought about.
+pub fn injected_suffix(episode: &Episode) -> &'static str {
+    if episode.is_injected() {
+        " (injected)"
+    } else {
+        ""
+    }
+}
+
+/// Each subset's level and threshold, with `between` in the middle.
+pub fn subset_levels(group: &GroupStatus, between: &str) -> Vec<String> {
+    let pairs = group.levels.iter().zip(&group.thresholds);
+    pairs.map(|(l, t)| format!("{l}{between}{t}")).collect()
+}
+
+pub fn trust_word(group: &GroupStatus) -> String {
+    EventKind::of_trust(group.trusted).name().to_owned()
+}

@@ -1,0 +1,157 @@
+//! Curves of mistakes against detection time, in plain text and as SVG.
+
+use qualm_common::text::rounded_ms;
+
+use crate::analysis::eval::report::{DetectorResult, Report};
+use crate::analysis::eval::sweep::SweepPoint;
+use crate::ui::axis::Axis;
+use crate::ui::format::series_tag;
+use crate::ui::html::escaped;
+use crate::ui::svg::Chart;
+
+const COLUMNS: usize = 68;
+const ROWS: usize = 20;
+const TICK_EVERY: usize = 11;
+
+pub const MAX_PANELS: usize = 64;
+/// The size of one panel's chart in pixels, without its titles and its legend.
+const CHART: (f64, f64) = (820.0, 450.0);
+const LEGEND_ROW: usize = 20;
+/// Paul Tol's muted scheme, which colour-blind readers can tell apart, and black.
+const COLOURS: [&str; 10] = [
+    "#c67", "#328", "#dc7", "#173", "#8ce", "#825", "#4a9", "#993", "#a49", "#000",
+];
+const STYLE: &str = "text{font:12px sans-serif}.title{font-size:18px}.name{font-size:14px}\
+.side{text-anchor:end;dominant-baseline:central}.foot{text-anchor:middle}.grid{stroke:#ddd}\
+polyline{fill:none;stroke-width:2}circle{stroke:none}";
+
+/// Where no mistakes stand on a logarithmic axis.
+const NO_MISTAKES: f64 = 0.3;
+
+/// A point's milliseconds and mistakes, both above zero.
+fn place(mark: &SweepPoint) -> (f64, f64) {
+    let mistakes = mark.mistakes as f64;
+    (mark.detection_ms.max(1e-3), mistakes.max(NO_MISTAKES))
+}
+
+/// The least and the greatest detection time, and the most mistakes, spread enough to draw.
+fn bounds(results: &[DetectorResult]) -> (f64, f64, f64) {
+    let places = results.iter().flat_map(|f| &f.sweep).map(place);
+    let (least, greatest, most) = places.fold((1e18, 0.0, 10.0), |(low, high, top), (x, y)| {
+        (x.min(low), x.max(high), y.max(top))
+    });
+    (least, greatest.max(least * 1.1), most)
+}
+
+/// Labels zero, and each power of ten up to `most`.
+fn mistakes_axis(low: f64, high: f64, most: f64) -> Axis {
+    let powers = (0..=most.log10() as i32).map(|power| 10f64.powi(power));
+    let ticks = std::iter::once(NO_MISTAKES).chain(powers);
+    Axis::log(low, high, ticks, |count| format!("{count:.0}"))
+}
+
+/// Each detector has a letter, so that the chart survives a pipe or a paste.
+pub fn text(results: &[DetectorResult]) -> String {
+    let (least, greatest, most) = bounds(results);
+    let times = Axis::log(least, greatest, [], rounded_ms);
+    let counts = mistakes_axis(NO_MISTAKES, most, most);
+    let cell_of = |share: f64, cells: usize| (share * (cells - 1) as f64).round() as usize;
+    let mut grid = [[' '; COLUMNS]; ROWS];
+    for (index, result) in results.iter().enumerate() {
+        for (millis, mistakes) in result.sweep.iter().map(place) {
+            let row = &mut grid[cell_of(counts.share(mistakes), ROWS)];
+            let cell = &mut row[cell_of(times.share(millis), COLUMNS)];
+            let is_free = *cell == ' ' || *cell == series_tag(index);
+            *cell = if is_free { series_tag(index) } else { '*' };
+        }
+    }
+    let mut labels = [""; ROWS];
+    for (mistakes, label) in &counts.ticks {
+        labels[cell_of(counts.share(*mistakes), ROWS)] = label;
+    }
+    let mut lines = vec!["mistakes".to_owned()];
+    for (label, row) in labels.iter().zip(&grid).rev() {
+        let line = format!("{label:>8} |{}", String::from_iter(row));
+        lines.push(line.trim_end().to_owned());
+    }
+    lines.extend(time_labels(&times));
+    let key =
+        |(index, f): (usize, &DetectorResult)| format!("{:>8}  {}", series_tag(index), f.asked);
+    lines.extend(results.iter().enumerate().map(key));
+    lines.push(format!("{:>8}  several", '*'));
+    lines.join("\n")
+}
+
+fn time_labels(axis: &Axis) -> [String; 3] {
+    let is_tick = |column: usize| column.is_multiple_of(TICK_EVERY);
+    let rule = (0..COLUMNS).map(|column| if is_tick(column) { '+' } else { '-' });
+    let times = (0..COLUMNS).step_by(TICK_EVERY).map(|column| {
+        let millis = axis.at(column as f64 / (COLUMNS - 1) as f64);
+        format!("{:<TICK_EVERY$}", rounded_ms(millis))
+    });
+    [
+        format!("{:>10}{}", "", String::from_iter(rule)),
+        format!("{:>8}{}", "", String::from_iter(times).trim_end()),
+        format!("{:>54}", "mean detection time"),
+    ]
+}
+
+/// A standalone picture with a panel for each report, one above the other.
+pub fn svg(reports: &[&Report]) -> String {
+    let (mut panels, mut height) = (String::new(), 0);
+    for report in reports {
+        panels += &format!(
+            "<g transform=\"translate(20 {})\">\n{}</g>\n",
+            height + 40,
+            panel(report)
+        );
+        height += 70 + (CHART.1 as usize).max(LEGEND_ROW * report.results.len());
+    }
+    let results = reports.iter().flat_map(|report| &report.results);
+    let longest = results.map(|f| f.asked.to_string().len()).max();
+    let width = CHART.0 as usize + 70 + 9 * longest.unwrap_or(0);
+    format!(
+        "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" \
+         viewBox=\"0 0 {width} {height}\">\n<style>{STYLE}</style>\n\
+         <rect width=\"100%\" height=\"100%\" fill=\"#fff\"/>\n{panels}</svg>\n"
+    )
+}
+
+fn panel(report: &Report) -> String {
+    let (least, greatest, most) = bounds(&report.results);
+    let times = round_times(least * 0.95, greatest * 1.05);
+    let counts = mistakes_axis(NO_MISTAKES * 0.8, most * 1.5, most);
+    let (mut chart, mut legend) = (Chart::new(CHART, times, counts), String::new());
+    let (right, bottom) = CHART;
+    for (index, result) in report.results.iter().enumerate() {
+        // Each further round of the colours has longer dashes.
+        let (colour, dash) = (COLOURS[index % COLOURS.len()], index / COLOURS.len() * 4);
+        let stroke = format!("fill=\"{colour}\" stroke=\"{colour}\" stroke-dasharray=\"{dash}\"");
+        chart.dotted_line(&stroke, result.sweep.iter().map(place));
+        let (y, name) = (LEGEND_ROW * (index + 1), escaped(&result.asked.to_string()));
+        legend += &format!(
+            "<g transform=\"translate({right} {y})\"><path {stroke} stroke-width=\"3\" d=\"M-10 -5h32\"/>\
+             <text class=\"name\" x=\"30\">{name}</text></g>\n"
+        );
+    }
+    let (title, elements) = (escaped(&report.title), chart.elements());
+    let (x, y) = (right / 2.0, bottom / 2.0);
+    format!(
+        "<text class=\"title foot\" x=\"{x}\" y=\"-10\">{title}</text>\n\
+         <text class=\"name foot\" x=\"{x}\" y=\"{bottom}\" dy=\"14\">mean detection time</text>\n\
+         <text class=\"name foot\" transform=\"translate(0 {y}) rotate(-90)\">mistakes</text>\n\
+         {elements}{legend}"
+    )
+}
+
+/// A logarithmic axis whose ticks are round times that spread evenly.
+fn round_times(least: f64, greatest: f64) -> Axis {
+    let within: &[f64] = match greatest / least {
+        ..30.0 => &[1.0, 1.5, 2.0, 3.0, 5.0, 7.0],
+        ..1e4 => &[1.0, 2.0, 5.0],
+        _ => &[1.0],
+    };
+    let all = (-3..18).flat_map(|power| within.iter().map(move |n| n * 10f64.powi(power)));
+    let ticks = all.filter(|ms| (least..=greatest).contains(ms));
+    Axis::log(least, greatest, ticks, rounded_ms)
+}

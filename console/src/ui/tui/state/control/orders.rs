@@ -1,0 +1,105 @@
+//! Gives orders to nodes: whom they hit, and whether to ask first.
+
+use qualm_common::model::fault::{Fault, FaultKind};
+use qualm_common::model::id::Name;
+use qualm_common::model::input::Command;
+
+use crate::base::observed::Mode;
+use crate::ui::tui::state::{App, Dialog, Effect, PendingOrder, View};
+
+impl App {
+    /// The marked nodes, or else the selected one if it is still to be seen.
+    pub fn targets(&self) -> Vec<Name> {
+        if !self.nodes.marked.is_empty() {
+            return self.nodes.marked.iter().cloned().collect();
+        }
+        let selected = self.selected();
+        let shown = selected.filter(|n| self.view == View::Groups || self.nodes.filter.admits(n));
+        Vec::from_iter(shown.map(|node| node.name.clone()))
+    }
+
+    pub fn takes_orders(&self) -> bool {
+        self.mode != Mode::Replay && !self.in_past
+    }
+
+    /// Whether orders can be given. If not, the reason is shown.
+    pub(super) fn may_order(&mut self) -> bool {
+        if self.in_past {
+            self.refuse("this is the past: L returns to the present");
+        } else if !self.takes_orders() {
+            self.refuse("a recording cannot be changed");
+        }
+        self.takes_orders()
+    }
+
+    /// Returns None, and shows the reason, if there is nobody to give an order to.
+    pub(super) fn order_targets(&mut self) -> Option<Vec<Name>> {
+        let targets = self.may_order().then(|| self.targets())?;
+        if targets.is_empty() {
+            self.refuse("no node is selected");
+        }
+        Some(targets).filter(|targets| !targets.is_empty())
+    }
+
+    fn plan(&mut self, action: &str, command: impl Fn(Name) -> Command) -> Option<PendingOrder> {
+        let nodes = self.order_targets()?;
+        Some(PendingOrder {
+            action: action.to_owned(),
+            commands: nodes.iter().cloned().map(command).collect(),
+            nodes,
+            fault: None,
+            groups_after: Vec::new(),
+        })
+    }
+
+    fn propose(&mut self, mut plan: PendingOrder, ask: bool) {
+        if ask {
+            plan.predict_groups(&self.status);
+            self.dialog = Some(Dialog::Confirm(plan));
+        } else {
+            self.order(plan.commands);
+        }
+    }
+
+    pub(super) fn order(&mut self, commands: Vec<Command>) {
+        // Whoever gives an order wants to see what it does.
+        self.frozen = false;
+        self.effects.push(Effect::Order(commands));
+    }
+
+    pub(super) fn inject(&mut self, kind: FaultKind) {
+        let length = self.sizes.length;
+        let fault = Fault { kind, length };
+        if let Some(plan) = self.plan(&fault.to_string(), |node| Command::Inject { node, fault }) {
+            let is_real = matches!(self.mode, Mode::Watch | Mode::Attach);
+            let fault = Some(kind);
+            self.propose(PendingOrder { fault, ..plan }, is_real);
+        }
+    }
+
+    /// This never asks first, since ending a fault can only help and may be urgent.
+    pub(super) fn recover(&mut self) {
+        if let Some(plan) = self.plan("recover", |node| Command::Recover { node: Some(node) }) {
+            self.propose(plan, false);
+        }
+    }
+
+    pub(super) fn recover_all(&mut self) {
+        if self.may_order() {
+            self.order(vec![Command::Recover { node: None }]);
+        }
+    }
+
+    pub(super) fn reset(&mut self) {
+        if let Some(plan) = self.plan("reset what was learnt", |node| Command::Reset { node }) {
+            let is_many = plan.nodes.len() > 1;
+            self.propose(plan, is_many);
+        }
+    }
+
+    pub(super) fn forget(&mut self) {
+        if let Some(plan) = self.plan("forget", |node| Command::Forget { node }) {
+            self.propose(plan, true);
+        }
+    }
+}
