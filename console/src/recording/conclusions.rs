@@ -52,10 +52,7 @@ pub fn recorded_episodes(incidents: &[RecordedIncident]) -> Vec<RecordedEpisode<
         let key = |incident: &Incident| (incident.node.clone(), incident.t_ms.to_bits());
         let beating: HashMap<_, _> = run.iter().map(|f| (key(&f.incident), f.beating)).collect();
         for episode in episodes(run.iter().map(|found| &found.incident)) {
-            let counts = episode
-                .incidents
-                .iter()
-                .map(|incident| beating[&key(incident)]);
+            let counts = episode.incidents.iter().map(|i| beating[&key(i)]);
             let beating = counts.max().unwrap_or(0);
             all.push(RecordedEpisode { episode, beating });
         }

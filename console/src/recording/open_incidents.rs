@@ -125,10 +125,8 @@ impl OpenIncidents {
             open.evidence.gap_ms = open.silence_ms;
         }
         for judged in unsettled {
-            let pending = judged
-                .node
-                .as_ref()
-                .and_then(|node| self.pending.get_mut(node));
+            let node = judged.node.as_ref();
+            let pending = node.and_then(|node| self.pending.get_mut(node));
             let mut pending = pending.into_iter().flatten();
             if let Some((known, _)) =
                 pending.find(|(known, _)| (known.heard_ms - judged.heard_ms).abs() < SAME_MS)

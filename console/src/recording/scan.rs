@@ -1,7 +1,8 @@
 //! Finds the sound blocks of a file or a folder, stepping over whatever else is there.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
+use std::io;
+use std::io::{BufRead, BufReader, ErrorKind, Read, Seek, SeekFrom};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -74,11 +75,7 @@ impl Scanner {
                 Ok(Some(found)) => return Ok(Some(found)),
                 Ok(None) => {}
                 // A running monitor has rotated it away, or cut off a write that failed.
-                Err(e)
-                    if matches!(
-                        e.kind(),
-                        io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof
-                    ) => {}
+                Err(e) if matches!(e.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof) => {}
                 Err(error) => {
                     let path = self.segments[self.next.segment].path.display();
                     return Err(error).with_context(|| format!("cannot read {path}"));
@@ -128,7 +125,7 @@ impl Scanner {
     }
 
     fn read(&mut self, into: &mut [u8]) -> io::Result<()> {
-        let (file, at) = self.file.as_mut().ok_or(io::ErrorKind::NotFound)?;
+        let (file, at) = self.file.as_mut().ok_or(ErrorKind::NotFound)?;
         at.offset += into.len() as u64;
         file.read_exact(into)
     }

@@ -20,11 +20,7 @@ pub fn table(header: &[&str], rows: &[Vec<String>]) -> String {
         printable(row.get(column).map_or("", String::as_str)).into_owned()
     };
     let all = || std::iter::once(&header).chain(rows);
-    let is_figure = |text: &str| {
-        text.chars()
-            .next()
-            .is_none_or(|c| c.is_ascii_digit() || c == '-')
-    };
+    let is_figure = |text: &str| matches!(text.as_bytes(), [] | [b'0'..=b'9' | b'-', ..]);
     let columns: Vec<(usize, bool)> = (0..header.len())
         .map(|column| {
             let width = all().map(|row| cell(row, column).width()).max();

@@ -36,14 +36,10 @@ pub fn sweep(spec: &Spec, range: &ScoredRange) -> Vec<SweepPoint> {
     first.sort_by(f64::total_cmp);
     first.dedup();
     let mut points = measure(first);
-    let least = points
-        .iter()
-        .map(Trial::detection_ms)
-        .fold(f64::MAX, f64::min);
-    let (low, high) = (
-        least.max(interval_ms),
-        (REACH * interval_ms).max(2.0 * least),
-    );
+    let times = points.iter().map(Trial::detection_ms);
+    let least = times.fold(f64::MAX, f64::min);
+    let low = least.max(interval_ms);
+    let high = (REACH * interval_ms).max(2.0 * least);
     // Mistakes fall fastest just past the interval, so the steps are finest there.
     let place = |millis: f64| (millis.clamp(low, high) - 0.9 * low).ln();
     let step = (place(high) - place(low)) / STEPS;

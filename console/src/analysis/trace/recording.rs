@@ -81,14 +81,11 @@ impl Beats {
 
 pub fn read(log: &Log, options: &Options) -> anyhow::Result<Vec<Trace>> {
     let (mut nodes, mut rows) = (BTreeMap::<Name, Beats>::new(), 0);
+    let wanted = options.node.as_deref();
     log.beats(|name, arrival| {
         // The others stay listed, so that a misspelt --node can be answered with their names.
         let beats = nodes.entry(name.clone()).or_default();
-        if options
-            .node
-            .as_ref()
-            .is_none_or(|node| node == name.as_str())
-        {
+        if wanted.is_none_or(|node| node == name.as_str()) {
             rows += 1;
             ensure!(
                 rows <= MAX_ROWS,

@@ -120,13 +120,11 @@ impl Replay {
             .max(outline.run_at(to).start)
             .min(to);
         let (start_at, start) = self.start_for(from, to);
+        let latest = charted.nodes.first();
         let is_reusable = |state: &ReplayState| {
             (start_at..=to).contains(&state.reached)
                 && (!state.is_provisional || matches!(start, Start::Checkpoint(_)))
-                && charted
-                    .nodes
-                    .first()
-                    .is_none_or(|node| state.has_charted(node, from))
+                && latest.is_none_or(|node| state.has_charted(node, from))
         };
         let mut state = match slot.take().filter(is_reusable) {
             Some(state) => state,

@@ -144,12 +144,8 @@ impl ReplayState {
     /// The incidents are the recorded ones, and the engine's for those that are still open.
     pub fn review(&self) -> Review {
         let key = |incident: &Incident| (incident.node.clone(), incident.heard_ms.to_bits());
-        let filed = self
-            .history
-            .incidents
-            .iter()
-            .map(|filed| Incident::clone(filed));
-        let mut incidents: Vec<_> = filed.collect();
+        let filed = self.history.incidents.iter();
+        let mut incidents: Vec<_> = filed.map(|filed| Incident::clone(filed)).collect();
         let known: BTreeSet<_> = incidents.iter().map(key).collect();
         let unsettled = self.player.unsettled().into_iter();
         incidents.extend(unsettled.filter(|open| !known.contains(&key(open))));

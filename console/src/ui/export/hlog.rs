@@ -1,6 +1,5 @@
 //! Scheduling latency as an HdrHistogram interval log.
 
-use std::fmt::Write as _;
 use std::io::Write;
 
 use anyhow::{Result, anyhow};
@@ -21,11 +20,8 @@ const SIGNIFICANT_DIGITS: u8 = 2;
 /// Gives the number of histograms. Each is tagged with its node, unless one node was chosen.
 pub fn write(log: &Log, selection: &Selection, out: &mut impl Write) -> Result<u64> {
     let (start, _) = log.extent();
-    let started = log
-        .time_at(start)
-        .timestamp()
-        .max(jiff::Timestamp::UNIX_EPOCH)
-        .into();
+    let started = log.time_at(start).timestamp();
+    let started = started.max(jiff::Timestamp::UNIX_EPOCH).into();
     let mut serializer = V2DeflateSerializer::new();
     let mut writer = IntervalLogWriterBuilder::new()
         .add_comment("[Histogram log format version 1.3]")
@@ -63,13 +59,9 @@ pub fn write(log: &Log, selection: &Selection, out: &mut impl Write) -> Result<u
 
 /// A tag may hold no comma or space, and readers differ on what else, so all but plain ASCII is percent-encoded.
 fn tag_of(name: &str) -> String {
-    let mut tag = String::new();
-    for byte in name.bytes() {
-        if byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte) {
-            tag.push(byte.into());
-        } else {
-            let _ = write!(tag, "%{byte:02X}");
-        }
-    }
-    tag
+    let encoded = |byte: u8| match byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte) {
+        true => char::from(byte).to_string(),
+        false => format!("%{byte:02X}"),
+    };
+    name.bytes().map(encoded).collect()
 }

@@ -240,16 +240,13 @@ impl Featured {
         };
         fold(&mut self.gaps_ms, &curves.gaps_ms);
         for curve in &curves.detectors {
-            let known = self
-                .detectors
-                .iter()
-                .position(|(spec, ..)| *spec == curve.spec);
+            let all = &mut self.detectors;
+            let known = all.iter().position(|(spec, ..)| *spec == curve.spec);
             let index = known.unwrap_or_else(|| {
-                self.detectors
-                    .push((curve.spec.clone(), Peaks::default(), Peaks::default()));
-                self.detectors.len() - 1
+                all.push((curve.spec.clone(), Peaks::default(), Peaks::default()));
+                all.len() - 1
             });
-            let (_, suspicion, timeout) = &mut self.detectors[index];
+            let (_, suspicion, timeout) = &mut all[index];
             fold(suspicion, &curve.suspicion);
             fold(timeout, &curve.timeout_ms);
         }

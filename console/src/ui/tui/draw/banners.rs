@@ -24,13 +24,12 @@ pub fn draw(out: &mut Painter, app: &App, area: &mut Rect) {
         };
         lines.extend(wrap(tone, &notice.text, area.width));
     }
-    let place = area.cut_bottom(lines.len());
-    out.lines(place, &lines);
+    out.lines(area.cut_bottom(lines.len()), &lines);
 }
 
 fn warnings(app: &App, width: u16) -> Vec<Text> {
     let silent = app.status.sources.iter().filter(|source| !source.voting);
-    let sources = silent.clone().map(|source| {
+    let sources = silent.clone().flat_map(|source| {
         let what = if source.connected {
             "no votes from"
         } else {
@@ -38,19 +37,15 @@ fn warnings(app: &App, width: u16) -> Vec<Text> {
         };
         let why = source.error.as_ref().map(|error| format!(": {error}"));
         let (name, quiet) = (&source.name, countdown(source.quiet_ms));
-        (
-            Tone::Bad,
-            format!("{what} {name} for {quiet}{}", why.unwrap_or_default()),
-        )
+        let words = format!("{what} {name} for {quiet}{}", why.unwrap_or_default());
+        wrap(Tone::Bad, &words, width)
     });
     // A hub warns of its silent links too.
     let is_untold =
         |warning: &&String| !silent.clone().any(|source| warning.contains(&source.name));
     let own = app.status.monitor.warnings.iter().filter(is_untold);
-    let all = sources.chain(own.map(|warning| (Tone::Warn, warning.clone())));
-    let mut lines: Vec<Text> = all
-        .flat_map(|(tone, words)| wrap(tone, &words, width))
-        .collect();
+    let own = own.flat_map(|warning| wrap(Tone::Warn, warning, width));
+    let mut lines: Vec<Text> = sources.chain(own).collect();
     if lines.len() > WARNING_LINES {
         lines.truncate(WARNING_LINES - 1);
         lines.push(dim("… `qualm status` lists every warning"));

@@ -41,8 +41,7 @@ pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
     let subjects = subjects(app);
     let entry = |(i, subject): (usize, &Subject)| series_label(i, subject.name);
     let legend = flow(subjects.iter().enumerate().map(entry), area.width);
-    let top = area.cut_top(legend.len());
-    out.lines(top, &legend);
+    out.lines(area.cut_top(legend.len()), &legend);
     for metric in 0..TITLES.len() {
         let mut column = area.cut_left(area.width / (TITLES.len() - metric) as u16);
         column.cut_right(u16::from(!out.roomy && metric + 1 < TITLES.len()));
@@ -69,7 +68,6 @@ pub fn panel(out: &mut Painter, app: &App, area: Rect, metric: usize) {
     let plot = |x, y, height: &dyn Fn(f64) -> f64| Plot {
         x,
         y,
-        label_width: 5,
         series: (histograms.iter().enumerate())
             .map(|(i, histogram)| series(histogram, i, height))
             .collect(),

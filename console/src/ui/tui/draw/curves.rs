@@ -109,7 +109,6 @@ impl<'a> VisibleCurves<'a> {
         Plot {
             x: Axis::linear(self.start_ms, self.end_ms, ticks),
             y,
-            label_width: 5,
             series,
             threshold,
             marks: shown.collect(),
@@ -145,8 +144,7 @@ pub fn suspicion(out: &mut Painter, app: &App, area: Rect, keyed: bool) {
         if key.len() > usize::from(inner.height / 4) {
             key = vec![dim("one curve a detector; 2 names them")];
         }
-        let below = inner.cut_bottom(key.len());
-        out.lines(below, &key);
+        out.lines(inner.cut_bottom(key.len()), &key);
     }
     let ticks = [
         (1.0, "1"),

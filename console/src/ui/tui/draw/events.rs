@@ -32,10 +32,8 @@ pub fn all(out: &mut Painter, app: &App, area: Rect, skipped: usize) {
 }
 
 fn list<'a>(out: &mut Painter, app: &App, area: Rect, events: impl Iterator<Item = &'a Event>) {
-    let lines: Vec<Text> = events
-        .take(area.height.into())
-        .map(|e| line(app, e))
-        .collect();
+    let shown = events.take(area.height.into());
+    let lines: Vec<Text> = shown.map(|event| line(app, event)).collect();
     if lines.is_empty() {
         out.placeholder(area, "Nothing has happened yet.");
     }

@@ -84,7 +84,7 @@ pub fn draw(out: &mut Painter, app: &App, mut area: Rect) {
     if let Some(Dialog::Prompt { question, text }) = &app.dialog {
         let (label, example) = wording(app, question);
         out.write(upper, &dim(example));
-        return prompt(out, area, &label, text);
+        return prompt(out, area, label, text);
     }
     if app.takes_orders() {
         out.write_left(&mut upper, &target(app));
@@ -130,25 +130,25 @@ fn hints(out: &mut Painter, mut row: Rect, hints: &[Hint]) {
     }
 }
 
-fn wording(app: &App, question: &Question) -> (String, String) {
+fn wording(app: &App, question: &Question) -> (&'static str, String) {
     match question {
         Question::Filter => (
-            "/".to_owned(),
+            "/",
             "part of a name, a state or key=value; ! excludes. Enter keeps, Esc clears".to_owned(),
         ),
         Question::FaultSizes => (
-            "change: ".to_owned(),
+            "change: ",
             format!("now {}; type any of them anew", app.sizes),
         ),
         Question::Maintenance(nodes) => (
-            "maintenance for: ".to_owned(),
+            "maintenance for: ",
             format!(
                 "mutes the alerts of {}: such as 30m, or 0s to end it",
                 some_of(nodes, 2)
             ),
         ),
         Question::Threshold { place, now } => (
-            "threshold: ".to_owned(),
+            "threshold: ",
             format!(
                 "{}, subset {}: now {now}. A number, or a share such as 60%",
                 place.group,
@@ -156,7 +156,7 @@ fn wording(app: &App, question: &Question) -> (String, String) {
             ),
         ),
         Question::Factor { group, node, now } => (
-            "impact factor: ".to_owned(),
+            "impact factor: ",
             format!("{node} in {group}: now {}. A positive number", weight(*now)),
         ),
     }

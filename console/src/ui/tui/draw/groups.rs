@@ -6,6 +6,7 @@ use ratatui::layout::Rect;
 use unicode_width::UnicodeWidthStr;
 
 use super::painter::{Cut, Painter};
+use super::table::gutter;
 use super::text;
 use super::text::{Text, bar, dim, fact, plain, strong, text, trust, warn};
 use super::theme::Tone;
@@ -50,17 +51,17 @@ pub fn levels(group: &GroupStatus) -> Text {
 }
 
 pub fn margin(group: &GroupStatus) -> Option<Text> {
-    let tone = if group.margin == 0 {
-        Tone::Warn
-    } else {
-        Tone::Dim
-    };
-    let margin = text(tone, format_args!("margin {}", group.margin));
+    let style = if group.margin == 0 { warn } else { dim };
+    let margin = style(format!("margin {}", group.margin));
     (group.trusted == Some(true)).then_some(margin)
 }
 
 fn verdict(group: &GroupStatus) -> Text {
     strong(format_args!("{} ", group.name)).then(trust(group.trusted))
+}
+
+fn verdict_and_margin(group: &GroupStatus) -> Text {
+    verdict(group).followed_by(margin(group), "  ")
 }
 
 /// Draws the groups in brief, the worst first.
@@ -75,10 +76,7 @@ pub fn summary(out: &mut Painter, app: &App, area: Rect) {
     let mut lines = Vec::new();
     for group in groups.into_iter().take(inner.height.into()) {
         if has_room {
-            lines.push(Text::joined(
-                [verdict(group)].into_iter().chain(margin(group)),
-                "  ",
-            ));
+            lines.push(verdict_and_margin(group));
             lines.extend((0..group.subsets.len()).map(|subset| subset_line(group, subset, false)));
         } else {
             let absent = missing_note(group.subsets.iter().flat_map(|s| missing(&s.members)));
@@ -103,33 +101,22 @@ fn subset_line(group: &GroupStatus, index: usize, in_full: bool) -> Text {
     };
     let name = subset.name.as_ref().map(|name| name.to_string());
     let name = name.unwrap_or_else(|| format!("subset {}", index + 1));
-    let padding = " ".repeat(9usize.saturating_sub(name.width()));
-    let line = plain(format_args!("  {name}{padding} "));
-    let line = line.then(bar(
+    let gauge = bar(
         tone,
         level / subset.total.max(f64::MIN_POSITIVE),
         GAUGE_WIDTH,
-    ));
+    );
+    let line = plain(format_args!("  {name} ")).padded(12).then(gauge);
     let line = if in_full {
         let share = Some(&subset.threshold).filter(|written| written.ends_with('%'));
         let share = share.map_or(String::new(), |share| format!(" ({share})"));
-        let line = line.and(
-            tone,
-            format_args!(" level {level} {sign} threshold {threshold}"),
-        );
-        line.and(
-            Tone::Dim,
-            format_args!("{share} of {}", weight(subset.total)),
-        )
+        let standing = format!(" level {level} {sign} threshold {threshold}");
+        let total = format!("{share} of {}", weight(subset.total));
+        line.and(tone, standing).and(Tone::Dim, total)
     } else {
         line.and(tone, format_args!(" {level}{sign}{threshold}"))
     };
-    Text::joined(
-        [line]
-            .into_iter()
-            .chain(missing_note(missing(&subset.members))),
-        "  ",
-    )
+    line.followed_by(missing_note(missing(&subset.members)), "  ")
 }
 
 /// A line of the full view. Text is made only for those on screen.
@@ -146,9 +133,7 @@ fn outline(group: &GroupStatus) -> impl Iterator<Item = Line<'_>> {
     let warnings = group.warnings.iter().map(|warning| Line::Warning(warning));
     let subsets = group.subsets.iter().enumerate();
     let subsets = subsets.flat_map(|(index, SubsetStatus { members, .. })| {
-        let members = members
-            .iter()
-            .map(move |member| Line::Member(index, member));
+        let members = members.iter().map(move |m| Line::Member(index, m));
         [Line::Subset(index)].into_iter().chain(members)
     });
     let head = [Line::Verdict, Line::Quality].into_iter();
@@ -163,20 +148,15 @@ pub fn view(out: &mut Painter, app: &App, area: Rect) {
     if lines.is_empty() {
         return out.placeholder(inner, NO_GROUPS);
     }
-    let membership = app.membership();
-    let is_chosen =
-        |member| membership.is_some_and(|membership| std::ptr::eq(membership.member, member));
+    let chosen = app.membership();
+    let is_chosen = |member| chosen.is_some_and(|chosen| std::ptr::eq(chosen.member, member));
     let has_cursor = |(_, line): &(_, Line)| matches!(line, Line::Member(_, m) if is_chosen(*m));
     let window = out.window(lines.len(), lines.iter().position(has_cursor), inner.height);
     let name_width = |(_, line): &(_, Line)| match line {
         Line::Member(_, member) => member.name.width(),
         _ => 0,
     };
-    let widest = lines[window.clone()]
-        .iter()
-        .map(name_width)
-        .max()
-        .unwrap_or(0);
+    let widest = lines[window.clone()].iter().map(name_width).max();
     for ((group, line), mut row) in lines[window].iter().zip(inner.rows()) {
         let rest = match *line {
             Line::Verdict => heading(group),
@@ -185,18 +165,11 @@ pub fn view(out: &mut Painter, app: &App, area: Rect) {
             Line::Subset(index) => subset_line(group, index, true),
             Line::Blank => continue,
             Line::Member(subset, member) => {
-                let group_name = group.name.clone();
-                let place = SubsetId {
-                    group: group_name,
-                    subset,
-                };
+                let place = SubsetId::of(group, subset);
                 out.clickable(row, &Clickable::Member(place, member.name.clone()));
                 row.cut_left(2);
-                out.write_left(
-                    &mut row,
-                    &super::table::gutter(app, &member.name, is_chosen(member)),
-                );
-                let name = row.cut_left(widest.clamp(7, 48));
+                out.write_left(&mut row, &gutter(app, &member.name, is_chosen(member)));
+                let name = row.cut_left(widest.unwrap_or(0).clamp(7, 48));
                 out.write(name, &plain(&member.name));
                 if is_chosen(member) {
                     out.invert(name);
@@ -209,7 +182,7 @@ pub fn view(out: &mut Painter, app: &App, area: Rect) {
 }
 
 fn heading(group: &GroupStatus) -> Text {
-    let mut parts = Vec::from_iter([verdict(group)].into_iter().chain(margin(group)));
+    let mut parts = vec![verdict_and_margin(group)];
     parts.extend(group.trusted_sets.map(|sets| match sets {
         ..1e9 => fact("flexibility", sets),
         _ => fact("flexibility", format_args!("{sets:.2e}")),
@@ -240,13 +213,9 @@ fn quality(group: &GroupStatus) -> Text {
 }
 
 fn member_line(app: &App, group: &GroupStatus, member: &MemberStatus) -> Text {
-    let state = app
-        .status
-        .node(&member.name)
-        .map_or(State::Unseen, |n| n.state);
-    let state = text::state(state);
-    let padding = " ".repeat(11usize.saturating_sub(state.width()));
-    let line = plain(' ').then(state).and(Tone::Plain, padding);
+    let node = app.status.node(&member.name);
+    let state = text::state(node.map_or(State::Unseen, |node| node.state));
+    let line = plain(' ').then(state.padded(11));
     let line = line.then(fact("factor", format_args!("{:<5}", weight(member.factor))));
     line.then(if app.groups.supposed.contains(&member.name) {
         text(Tone::Injected, " supposed failed")

@@ -1,5 +1,6 @@
 //! The top two lines: the views, and whether all is well.
 
+use qualm_common::model::cause::counted;
 use qualm_common::model::event::State;
 use qualm_common::model::view::{GroupStatus, MonitorStatus, NodeStatus};
 use ratatui::layout::Rect;
@@ -46,14 +47,9 @@ pub fn tabs(out: &mut Painter, app: &App, mut row: Rect) {
 }
 
 pub fn status_line(out: &mut Painter, app: &App, mut row: Rect) {
-    let is_past = app.in_past.then_some("PAST");
-    let badges = [app.frozen.then_some("FROZEN"), is_past]
-        .into_iter()
-        .flatten();
-    let badges = badges
-        .map(|word| (Tone::Accent, word))
-        .chain([verdict(app)]);
-    for (tone, word) in badges {
+    let frozen = app.frozen.then_some((Tone::Accent, "FROZEN"));
+    let past = app.in_past.then_some((Tone::Accent, "PAST"));
+    for (tone, word) in frozen.into_iter().chain(past).chain([verdict(app)]) {
         let badge = out.write_left(&mut row, &text(tone, format_args!(" {word} ")));
         out.invert(badge);
         row.cut_left(1);
@@ -99,17 +95,13 @@ fn verdict(app: &App) -> (Tone, &'static str) {
 
 fn counts(app: &App) -> Text {
     use State::*;
-    let mut counts = [0usize; State::ALL.len()];
-    for node in &app.status.nodes {
-        counts[node.state as usize] += 1;
-    }
+
     let states = [Down, Conflict, Unknown, Up, Left, Unseen, Suspect].into_iter();
-    let present = states
-        .filter(|&state| counts[state as usize] > 0)
-        .map(|state| {
-            let (glyph, count) = (state_glyph(state), counts[state as usize]);
-            text(event_tone(state), format_args!("{glyph} {count} {state}"))
-        });
+    let present = states.filter_map(|state| {
+        let count = app.status.nodes.iter().filter(|n| n.state == state).count();
+        let glyph = state_glyph(state);
+        (count > 0).then(|| text(event_tone(state), format_args!("{glyph} {count} {state}")))
+    });
     Text::joined(present, " ")
 }
 
@@ -127,15 +119,9 @@ fn groups(groups: &[GroupStatus]) -> Text {
         };
         plain(format_args!("{} ", group.name)).then(verdict)
     });
-    let rest = match groups.len() - troubled.len() {
-        0 => None,
-        1 => Some(plain("1 group ")),
-        n => Some(plain(format_args!("{n} groups "))),
-    };
-    Text::joined(
-        named.chain(rest.map(|rest| rest.then(trust(Some(true))))),
-        ", ",
-    )
+    let well = (groups.len() - troubled.len()) as u64;
+    let rest = plain(counted(well, "group") + " ").then(trust(Some(true)));
+    Text::joined(named.chain((well > 0).then_some(rest)), ", ")
 }
 
 fn own_health(app: &App, in_full: bool) -> Text {

@@ -147,10 +147,8 @@ const KEYS: [(&str, Entries); 6] = [
 /// Puts `term` in the margin of the first line.
 fn entry(term: &str, lines: Vec<Text>) -> impl Iterator<Item = Text> {
     let terms = [term].into_iter().chain(std::iter::repeat(""));
-    let margin = |term| strong(format_args!("{term:0$}", usize::from(TERM_WIDTH)));
-    terms
-        .zip(lines)
-        .map(move |(term, line)| margin(term).then(line))
+    let margins = terms.map(|term| strong(term).padded(TERM_WIDTH.into()));
+    margins.zip(lines).map(|(margin, line)| margin.then(line))
 }
 
 pub fn draw(out: &mut Painter, app: &App, scroll: usize, area: Rect) {

@@ -6,8 +6,7 @@ use ratatui::layout::Rect;
 use unicode_width::UnicodeWidthStr;
 
 use super::painter::{Cut, Painter};
-use super::text;
-use super::text::{Text, accent, dim, strong, warn};
+use super::text::{self, Text, accent, dim, strong, warn};
 use super::theme::{Tone, event_tone, heat_tone, state_glyph};
 use crate::ui::tui::state::{App, Clickable};
 

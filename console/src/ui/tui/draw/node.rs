@@ -5,8 +5,7 @@ use qualm_common::model::view::NodeStatus;
 use ratatui::layout::Rect;
 
 use super::painter::{Cut, Painter};
-use super::text;
-use super::text::{Text, accent, dim, fact, flow, strong, text, warn, wrap};
+use super::text::{self, Text, accent, dim, fact, flow, strong, text, warn, wrap};
 use super::theme::{Tone, event_tone};
 use crate::ui::format::{count, countdown, millis, rough_percent};
 use crate::ui::tui::state::App;

@@ -12,6 +12,9 @@ use super::theme::Tone;
 use crate::ui::axis::Axis;
 use crate::ui::tui::state::Clickable;
 
+/// All charts have this much room for labels, so that those above one another line up.
+const LABEL_WIDTH: u16 = 5;
+
 pub struct Series {
     pub points: Vec<(f64, f64)>,
     pub tone: Tone,
@@ -22,8 +25,7 @@ pub struct Series {
 pub struct Plot {
     pub x: Axis,
     pub y: Axis,
-    /// Charts that stand one above the other share this, so that they line up.
-    pub label_width: u16,
+
     /// The first is drawn on top.
     pub series: Vec<Series>,
     pub threshold: Option<f64>,
@@ -42,7 +44,7 @@ impl Plot {
     pub fn draw(&self, out: &mut Painter, mut area: Rect) {
         let has_tags = self.series.iter().any(|series| series.tag.is_some());
         let below = area.cut_bottom(1);
-        let labels = area.cut_left(self.label_width + 1);
+        let labels = area.cut_left(LABEL_WIDTH + 1);
         let tags = area.cut_right(if has_tags { 2 } else { 0 });
         if area.width < 2 || area.is_empty() {
             return;

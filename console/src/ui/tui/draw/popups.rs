@@ -45,11 +45,8 @@ fn effect(now: &GroupStatus, after: &GroupStatus) -> Text {
     if now.levels == after.levels {
         return line.and(Tone::Dim, "is not touched");
     }
-    let verb = if now.trusted == after.trusted {
-        "stays "
-    } else {
-        "becomes "
-    };
+    let stays = now.trusted == after.trusted;
+    let verb = if stays { "stays " } else { "becomes " };
     let line = line.and(Tone::Plain, verb).then(trust(after.trusted));
     let change = levels(now).and(Tone::Dim, " → ").then(levels(after));
     Text::joined([line, change].into_iter().chain(margin(after)), "  ")
@@ -62,13 +59,9 @@ pub fn detectors(out: &mut Painter, app: &App, cursor: usize, area: Rect) {
     out.write(inner.cut_bottom(1), &keys);
     let first = (cursor + 1).saturating_sub(inner.height.into());
     for ((i, spec), row) in specs.iter().enumerate().skip(first).zip(inner.rows()) {
-        let tick = if app.charts.hidden.contains(&i) {
-            ' '
-        } else {
-            'x'
-        };
-        let line = pointer(i == cursor);
-        let line = line.and(Tone::Plain, format_args!(" [{tick}] "));
+        let is_hidden = app.charts.hidden.contains(&i);
+        let tick = plain(if is_hidden { " [ ] " } else { " [x] " });
+        let line = pointer(i == cursor).then(tick);
         out.write(row, &line.then(series_label(i, spec)));
         out.clickable(row, &Clickable::Detector(i));
     }

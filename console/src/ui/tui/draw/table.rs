@@ -8,8 +8,7 @@ use unicode_width::UnicodeWidthStr;
 
 use super::grid::{Column, Grid};
 use super::painter::{Cut, Painter};
-use super::text;
-use super::text::{Text, accent, bar, dim, plain, pointer, strong, text};
+use super::text::{self, Text, accent, bar, dim, plain, pointer, strong, text};
 use super::theme::{Tone, heat_tone};
 use crate::ui::format::{count, millis, ratio, rough_percent};
 use crate::ui::tui::state::{App, Clickable, SortBy};

@@ -75,6 +75,17 @@ impl Text {
         items.into_iter().reduce(join).unwrap_or_default()
     }
 
+    /// Appends each of `more` after a separator.
+    pub fn followed_by(self, more: impl IntoIterator<Item = Self>, separator: &str) -> Self {
+        Self::joined([self].into_iter().chain(more), separator)
+    }
+
+    /// Adds spaces up to a width on screen.
+    pub fn padded(self, width: usize) -> Self {
+        let spaces = " ".repeat(width.saturating_sub(self.width()));
+        self.and(Tone::Plain, spaces)
+    }
+
     pub fn width(&self) -> usize {
         self.0.iter().map(|(_, words)| words.width()).sum()
     }

@@ -12,13 +12,9 @@ use crate::ui::tui::state::Clickable;
 /// Takes what it needs off the bottom of `area`.
 pub fn draw(out: &mut Painter, timeline: &Timeline, area: &mut Rect) {
     let mut row = area.cut_bottom(1);
-    let note = wrap(
-        Tone::Warn,
-        timeline.note.as_deref().unwrap_or(""),
-        area.width,
-    );
-    let above = area.cut_bottom(note.len().min(2));
-    out.lines(above, &note);
+    let note = timeline.note.as_deref().unwrap_or("");
+    let note = wrap(Tone::Warn, note, area.width);
+    out.lines(area.cut_bottom(note.len().min(2)), &note);
 
     let motion = match timeline {
         _ if timeline.now >= timeline.end => "ended",

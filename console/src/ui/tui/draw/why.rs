@@ -47,10 +47,7 @@ pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
     if episodes.is_empty() {
         return out.placeholder(inner, "No node has been suspected.");
     }
-    let widest = episodes
-        .iter()
-        .map(|episode| episode.subject().width())
-        .max();
+    let widest = episodes.iter().map(|e| e.subject().width()).max();
     let columns = [
         Column::words("", 1, 0),
         Column::words("TIME", 8, 1),
@@ -61,10 +58,8 @@ pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
     ];
     let grid = Grid::fit(inner.width, &columns);
     grid.head(out, &mut inner);
-    for (index, row) in out
-        .window(episodes.len(), Some(cursor), inner.height)
-        .zip(inner.rows())
-    {
+    let window = out.window(episodes.len(), Some(cursor), inner.height);
+    for (index, row) in window.zip(inner.rows()) {
         grid.row(out, row, &cells(app, &episodes[index], index == cursor));
         out.clickable(row, &Clickable::EntryId(picks[index].clone()));
     }
@@ -96,10 +91,7 @@ fn explanation(app: &App, episode: &Episode, width: u16) -> Vec<Text> {
     }
     let mut lines = wrap(Tone::Plain, &sentence, width);
     if episode.incidents.len() > 1 {
-        let names = episode
-            .incidents
-            .iter()
-            .filter_map(|incident| incident.node.as_ref());
+        let names = episode.incidents.iter().flat_map(|i| &i.node);
         lines.extend(wrap(Tone::Dim, &some_of(names, 12), width));
     }
     lines

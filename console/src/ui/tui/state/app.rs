@@ -327,12 +327,9 @@ impl App {
     }
 
     fn is_shown(&self, node: Option<&Name>) -> bool {
-        let admits = |name: &Name| {
-            self.status
-                .node(name)
-                .is_some_and(|n| self.nodes.filter.admits(n))
-        };
-        self.nodes.filter.is_empty() || node.is_some_and(admits)
+        let filter = &self.nodes.filter;
+        let status = || self.status.node(node?);
+        filter.is_empty() || status().is_some_and(|node| filter.admits(node))
     }
 
     pub fn shown_events(&self) -> impl Iterator<Item = &Event> {
@@ -356,10 +353,8 @@ impl App {
     }
 
     pub fn position_among(&self, picks: &[EntryId]) -> usize {
-        let picked = picks
-            .iter()
-            .position(|pick| Some(pick) == self.pick.as_ref());
-        picked.unwrap_or(0)
+        let is_picked = |pick| Some(pick) == self.pick.as_ref();
+        picks.iter().position(is_picked).unwrap_or(0)
     }
 
     pub fn take_effects(&mut self) -> Vec<Effect> {

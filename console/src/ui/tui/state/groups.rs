@@ -13,6 +13,13 @@ pub struct SubsetId {
     pub subset: usize,
 }
 
+impl SubsetId {
+    pub fn of(group: &GroupStatus, subset: usize) -> Self {
+        let group = group.name.clone();
+        Self { group, subset }
+    }
+}
+
 #[derive(Default)]
 pub struct Groups {
     /// Which of its subsets the cursor is in, for a node that is in several groups.
@@ -44,10 +51,7 @@ pub struct Membership<'a> {
 
 impl<'a> Membership<'a> {
     pub fn place(self) -> SubsetId {
-        SubsetId {
-            group: self.group.name.clone(),
-            subset: self.subset,
-        }
+        SubsetId::of(self.group, self.subset)
     }
 
     pub fn subset(self) -> &'a SubsetStatus {

@@ -83,11 +83,7 @@ impl App {
     }
 
     fn stop_at(&mut self, at: Moment) {
-        if self
-            .timeline
-            .as_ref()
-            .is_some_and(|t| t.seekable && !t.paused)
-        {
+        if matches!(&self.timeline, Some(t) if t.seekable && !t.paused) {
             self.toggle_pause();
         }
         self.seek(at);

@@ -64,11 +64,7 @@ impl App {
 
     fn picks(&self) -> Vec<EntryId> {
         match self.view {
-            View::Scores => self
-                .shown_faults()
-                .into_iter()
-                .map(EntryId::of_fault)
-                .collect(),
+            View::Scores => Vec::from_iter(self.shown_faults().into_iter().map(EntryId::of_fault)),
             _ => self
                 .shown_episodes()
                 .iter()
