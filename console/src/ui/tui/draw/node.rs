@@ -66,7 +66,7 @@ pub fn notes(node: &NodeStatus, width: usize) -> Text {
     if node.paths.iter().any(|path| path.state == Some(State::Up)) {
         notes.extend(paths(node, |state| state != Some(State::Up)));
     }
-    notes.extend(node.hint.iter().map(|hint| warn(hint)));
+    notes.extend(node.hint.iter().map(warn));
     notes.extend(node.lazy.map(|lazy| fact("saved", count(lazy.beats_saved))));
     let pairs = node
         .labels

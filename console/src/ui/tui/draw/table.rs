@@ -149,7 +149,7 @@ fn columns<'a>(
 fn content(app: &App, node: &NodeStatus, field: Field, width: usize) -> Text {
     let column = match field {
         Field::Band => {
-            return app.nodes.band(node).map_or(dim('-'), |b| accent(b));
+            return app.nodes.band(node).map_or(dim('-'), accent);
         }
         Field::Notes => return super::node::notes(node, width),
         Field::Sortable(column) => column,
