@@ -34,6 +34,13 @@ pub fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Opt
         .map(|(_, word)| word)
 }
 
+pub fn no_such_node<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    match nearest(name, known) {
+        Some(near) => format!("there is no node {name}; the nearest is {near}"),
+        None => format!("there is no node {name}: no agent has been heard yet"),
+    }
+}
+
 /// A length of time to about three digits, in the unit that suits it.
 pub fn rounded_ms(millis: f64) -> String {
     let (value, unit) = match millis.abs() {

@@ -1,9 +1,5 @@
 //! Gillen's guard: a monitor that stalled or overflowed accuses nobody until they have had a fair chance.
 
-use super::context::Context;
-use crate::model::cause::{Evidence, Incident};
-use crate::model::event::{Event, EventKind};
-use crate::text::rounded_ms;
 use crate::time::{Moment, Span};
 
 /// Holds that go on for longer make the monitor blind.
@@ -20,14 +16,59 @@ pub struct Guard {
     pub dropped: u64,
     /// The parts of long stalls that do not count toward blindness.
     asleep: Span,
-    /// On the waking clock: the end of the first hold in the current run of them.
+    /// The end of the first hold in the current run of them, on the clock that skips long stalls.
     troubled_since: Moment,
     /// Another hold before this belongs to the same run.
     calm_at: Moment,
     blind: bool,
 }
 
+/// What one stall or overflow came to.
+pub struct Hold {
+    pub length: Span,
+    /// False for one that only prolongs a run of them.
+    pub is_news: bool,
+    pub blinds: bool,
+}
+
 impl Guard {
+    /// Excuses all silence up to `until`. `dropped` is given for an overflow, and not for a stall.
+    pub fn hold(
+        &mut self,
+        now: Moment,
+        until: Moment,
+        dropped: Option<u64>,
+        stall_after: Span,
+    ) -> Hold {
+        let length = until.since(now.max(self.fair_from));
+        let continues = self.is_holding(now);
+        self.fair_from = self.fair_from.max(until).max(now);
+        self.asleep += length - LONG_STALL;
+        self.calm_at = self.fair_from + (stall_after * 10).min(LONG_STALL);
+        match dropped {
+            Some(count) => self.dropped = self.dropped.saturating_add(count),
+            None => {
+                self.stalls += 1;
+                self.stalled += length;
+            }
+        }
+        if !continues {
+            self.troubled_since = self.waking_fair_from();
+        }
+        let blinds =
+            !self.blind && self.waking_fair_from().since(self.troubled_since) > BLIND_AFTER;
+        self.blind |= blinds;
+        Hold {
+            length,
+            is_news: !continues || length > LONG_STALL,
+            blinds,
+        }
+    }
+
+    pub fn regain_sight(&mut self) {
+        self.blind = false;
+    }
+
     /// `fair_from` on a clock that skips long stalls.
     pub fn waking_fair_from(&self) -> Moment {
         self.fair_from - self.asleep
@@ -47,73 +88,5 @@ impl Guard {
         } else {
             Moment::NEVER
         }
-    }
-}
-
-impl Context {
-    /// `dropped` is given for an overflow, and not for a stall.
-    pub fn hold(&mut self, until: Moment, dropped: Option<u64>) {
-        let guard = &mut self.guard;
-        let length = until.since(self.now.max(guard.fair_from));
-        let continues = guard.is_holding(self.now);
-        guard.fair_from = guard.fair_from.max(until).max(self.now);
-        guard.asleep += length - LONG_STALL;
-        guard.calm_at = guard.fair_from + (self.settings.stall_after * 10).min(LONG_STALL);
-        match dropped {
-            Some(count) => guard.dropped = guard.dropped.saturating_add(count),
-            None => {
-                guard.stalls += 1;
-                guard.stalled += length;
-            }
-        }
-        if !continues {
-            guard.troubled_since = guard.waking_fair_from();
-        }
-        let goes_blind =
-            !guard.blind && guard.waking_fair_from().since(guard.troubled_since) > BLIND_AFTER;
-        if !continues || length > LONG_STALL {
-            self.tell_hold(length, dropped);
-        }
-        if goes_blind {
-            self.guard.blind = true;
-            let detail = format!("the monitor has kept stalling or overflowing for {BLIND_AFTER}");
-            self.explain(EventKind::Blind, detail);
-        }
-    }
-
-    pub fn regain_sight(&mut self) {
-        self.guard.blind = false;
-        self.tell(self.event(EventKind::Sighted));
-    }
-
-    fn tell_hold(&mut self, length: Span, dropped: Option<u64>) {
-        let length_ms = length.as_millis_f64();
-        let evidence = Evidence {
-            gap_ms: length_ms,
-            returned: true,
-            observer_stall_ms: if dropped.is_none() { length_ms } else { 0.0 },
-            observer_drops: dropped.unwrap_or(0),
-            ..Evidence::default()
-        };
-        let detail = match dropped {
-            Some(count) => format!("the monitor's socket dropped {count} datagrams"),
-            None => format!("the monitor stalled for {}", rounded_ms(length_ms)),
-        };
-        self.tell(Event {
-            silence_ms: Some(length_ms),
-            detail: Some(detail),
-            ..self.event(EventKind::Stall)
-        });
-        self.file_incident(Incident {
-            node: None,
-            time: self.wall_time(),
-            t_ms: self.now.as_millis_f64(),
-            heard_ms: self.now.as_millis_f64(),
-            silence_ms: length_ms,
-            cause: crate::model::cause::Cause::Observer,
-            down: false,
-            injected: false,
-            evidence,
-        });
     }
 }

@@ -3,281 +3,332 @@
 //! Before an input is applied, every deadline that precedes it is served in order. So events
 //! carry the deadline that caused them, and do not depend on when the driver happened to look.
 
-mod agenda;
-mod arrival;
-mod chart;
-mod command;
+mod analytics;
+mod charted;
+mod commands;
 mod context;
+mod deadlines;
+mod detectors;
 mod faults;
+mod fleet;
 mod guard;
-mod identity;
-mod incident;
+mod liveness;
 mod node;
-mod probing;
 mod refusals;
-mod roster;
-mod show;
-mod strip;
-mod tally;
+mod results;
+mod sessions;
 #[cfg(test)]
 mod tests;
-mod verdict;
+mod views;
 
-use std::collections::BTreeMap;
+pub use deadlines::SWEEP;
 
-pub use agenda::SWEEP;
-
-use self::chart::Charted;
-use self::context::Context;
+use self::fleet::Fleet;
+use self::guard::BLIND_AFTER;
 use self::node::Node;
 use self::refusals::Refusals;
-use crate::model::event::EventKind;
-use crate::model::id::{Name, NodeId, PeerId};
-use crate::model::input::{Input, Output};
+use crate::model::cause::{Cause, Evidence, Incident};
+use crate::model::event::{Event, EventKind};
+use crate::model::fault::Fault;
+use crate::model::id::Name;
+use crate::model::input::{Command, Input, Output, Rejection, Request, Roster, Vote};
 use crate::model::settings::Settings;
+use crate::model::view::{Depth, FleetDetail, NodeDetail, Review, Status};
 use crate::prefetch::prefetch;
+use crate::text::rounded_ms;
 use crate::time::{Moment, Span};
 
-/// Until then, a node that has not been heard leaves its groups undetermined.
+/// For this long after the start, a node that has not been heard leaves its groups undetermined.
 const FIRST_SECONDS: Span = Span::from_secs(3);
 
 #[derive(Clone)]
 pub struct Engine {
-    nodes: Vec<Option<Box<Node>>>,
-    by_name: BTreeMap<Name, NodeId>,
-    vacant: Vec<NodeId>,
-    cx: Context,
+    fleet: Fleet,
     refusals: Refusals,
-    charted: Charted,
-    /// Each group's trust as last told.
-    told_trust: BTreeMap<Name, Option<bool>>,
+    received: u64,
     groups_settle: Moment,
 }
 
 impl Engine {
     pub fn new(settings: Settings) -> Self {
-        let mut engine = Self {
-            nodes: Vec::new(),
-            by_name: BTreeMap::new(),
-            vacant: Vec::new(),
-            cx: Context::new(settings),
+        let mut fleet = Fleet::default();
+        commands::configure(&mut fleet, settings);
+        Self {
+            fleet,
             refusals: Refusals::default(),
-            charted: Charted::default(),
-            told_trust: BTreeMap::new(),
+            received: 0,
             groups_settle: Moment::ZERO + FIRST_SECONDS,
-        };
-        engine.expect_nodes();
-        engine
+        }
     }
 
     pub fn now(&self) -> Moment {
-        self.cx.now
+        self.fleet.cx.now
     }
 
     pub fn settings(&self) -> &Settings {
-        &self.cx.settings
+        &self.fleet.cx.settings
     }
 
     pub fn node_count(&self) -> usize {
-        self.by_name.len()
+        self.fleet.len()
     }
 
     pub fn is_blind(&self) -> bool {
-        self.cx.guard.is_blind()
+        self.fleet.cx.guard.is_blind()
+    }
+
+    pub fn status(&self, depth: Depth) -> Status {
+        let mut status = views::status(&self.fleet, depth);
+        status.monitor.received = self.received;
+        status.monitor.rejected = self.refusals.total();
+        status.monitor.warnings = self.refusals.warnings(&self.fleet.cx);
+        status
+    }
+
+    pub fn detail(&self, name: &Name, window: Span) -> Option<NodeDetail> {
+        views::detail(&self.fleet, name, window)
+    }
+
+    pub fn fleet(&self) -> FleetDetail {
+        views::fleet_detail(&self.fleet)
+    }
+
+    pub fn review(&self) -> Review {
+        views::review(&self.fleet)
+    }
+
+    pub fn votes(&self) -> Vec<Vote> {
+        self.fleet
+            .by_name()
+            .map(|node| node.vote(&self.fleet.cx))
+            .collect()
+    }
+
+    pub fn roster(&self) -> Roster {
+        self.fleet.roster()
+    }
+
+    /// Says what applying the command would do, or why it cannot be done, in words for the operator.
+    pub fn check(&self, command: &Command) -> Result<String, String> {
+        commands::check(&self.fleet, command)
+    }
+
+    pub fn check_fault(&self, fault: &Fault) -> Result<(), String> {
+        commands::check_fault(self.settings(), fault)
+    }
+
+    /// Limits the charts that the engine starts by itself. Those asked for by name come on top.
+    pub fn set_chart_limit(&mut self, limit: usize) {
+        self.fleet.set_chart_limit(limit);
+    }
+
+    /// Keeps this node's curves from here on, if they were not being kept.
+    pub fn chart(&mut self, name: &Name) {
+        self.fleet.pin_chart(name);
     }
 
     pub fn take_outputs(&mut self) -> std::vec::Drain<'_, Output> {
-        self.cx.outputs.drain(..)
+        self.fleet.out.outputs.drain(..)
     }
 
     /// Nothing will happen before this without another input.
     pub fn next_due(&self) -> Moment {
-        if self.cx.probes_due.is_empty() {
-            self.cx.agenda.earliest().min(self.own_deadline()) + Span::from_micros(1)
-        } else {
-            self.cx.now
+        match self.fleet.out.probes.due.is_empty() {
+            true => self.fleet.deadlines.earliest().min(self.own_deadline()) + Span::from_micros(1),
+            false => self.now(),
         }
     }
 
     /// False for a `Drained` that did nothing, which a recording can leave out.
     pub fn apply(&mut self, at: Moment, input: &Input) -> bool {
-        let outputs_before = self.cx.outputs.len();
+        let outputs_before = self.fleet.out.outputs.len();
         self.advance(at);
-        match input {
-            Input::Drained => return self.send_probes() || self.cx.outputs.len() > outputs_before,
-            Input::Beat { peer, beat } => {
-                self.cx.received += 1;
-                self.with_sender(*peer, |node, cx| node.hear(cx, *peer, beat));
+        let fleet = &mut self.fleet;
+        let mut heard =
+            |peer, change: &dyn Fn(&mut Node, &context::Context, &mut results::Results)| {
+                self.received += 1;
+                fleet.with_sender(peer, change);
+            };
+        match *input {
+            Input::Drained => {
+                return self.send_probes() || self.fleet.out.outputs.len() > outputs_before;
             }
-            Input::Answer { peer, probe } => {
-                self.cx.received += 1;
-                self.with_sender(*peer, |node, cx| node.hear_answer(cx, *peer, *probe));
+            Input::Beat { peer, ref beat } => {
+                heard(peer, &|node, cx, out| node.hear_beat(cx, out, peer, beat))
             }
-            Input::Report { peer, report } => {
-                self.with_sender(*peer, |node, _| node.read_report(*peer, report));
-            }
-            Input::Notice { peer, notice } => {
-                self.cx.received += 1;
-                self.with_sender(*peer, |node, cx| node.note_fault(cx, notice, None));
-            }
-            Input::Goodbye { peer } => {
-                self.cx.received += 1;
-                self.with_sender(*peer, |node, cx| node.hear_goodbye(cx, *peer));
-            }
+            Input::Answer { peer, probe } => heard(peer, &|node, cx, out| {
+                node.hear_answer(cx, out, peer, probe)
+            }),
+            Input::Notice { peer, ref notice } => heard(peer, &|node, cx, out| {
+                node.hear_notice(cx, out, notice, None)
+            }),
+            Input::Goodbye { peer } => heard(peer, &|node, cx, _| node.hear_goodbye(cx, peer)),
             Input::Duplicate { peer } => {
-                self.cx.received += 1;
-                self.with_sender(*peer, |node, _| node.counts.duplicates += 1);
+                heard(peer, &|node, _, _| node.analytics.counts.duplicates += 1)
+            }
+            Input::Report { peer, ref report } => {
+                fleet.with_sender(peer, |node, _, _| node.hear_report(peer, report))
             }
             Input::Hello {
                 peer,
-                profile,
+                ref profile,
                 address,
-            } => self.greet(*peer, profile, *address),
-            Input::Released { peer } => self.release(*peer),
-            Input::Closed { peer } => self.close(*peer),
-            Input::Unproven { name, address } => self.hear_unproven(name, *address),
+            } => {
+                if fleet.greet(peer, profile, address) {
+                    self.refusals.forget_unproven(&profile.name);
+                } else {
+                    fleet.out.request(peer, Request::Close);
+                    self.refusals.count(
+                        &fleet.cx,
+                        &mut fleet.out,
+                        Rejection::NodeLimit,
+                        1,
+                        address,
+                    );
+                }
+            }
+            Input::Released { peer } => fleet.release(peer),
+            Input::Closed { peer } => fleet.close(peer),
+            Input::Unproven { ref name, address } => {
+                if self.refusals.stays_unproven(fleet.cx.now, name)
+                    && let Some(id) = fleet.admit(name)
+                {
+                    fleet.with_node(id, |node, cx, _| node.hear_unproven(cx, address));
+                }
+            }
             Input::Rejected {
                 reason,
                 count,
                 last_source,
-            } => {
-                self.refusals
-                    .count(&mut self.cx, *reason, *count, *last_source);
-            }
-            Input::Stalled { until } => self.cx.hold(*until, None),
-            Input::Dropped { count, until } => self.cx.hold(*until, Some(*count)),
-            Input::Clock(wall) => self.cx.set_clock(*wall),
-            Input::Command { command, origin } => self.obey(command, origin),
-            Input::Reload(settings) => self.reload(settings),
-            Input::Restore(roster) => self.restore(roster),
+            } => self
+                .refusals
+                .count(&fleet.cx, &mut fleet.out, reason, count, last_source),
+            Input::Stalled { until } => self.hold(until, None),
+            Input::Dropped { count, until } => self.hold(until, Some(count)),
+            Input::Clock(wall) => fleet.cx.set_clock(wall),
+            Input::Command {
+                ref command,
+                ref origin,
+            } => commands::obey(fleet, command, origin),
+            Input::Reload(ref settings) => self.reload(settings),
+            Input::Restore(ref roster) => fleet.restore(roster),
         }
-        self.tell_group_changes();
+        self.fleet.report_group_changes();
         true
     }
 
     /// Speeds up applying these inputs next, and changes nothing.
     pub fn prefetch<'a>(&self, inputs: impl Iterator<Item = &'a Input> + Clone) {
-        let node_of = |peer| self.node(self.cx.node_of(peer)?);
         let beating = inputs.clone().filter_map(|input| match input {
-            Input::Beat { peer, .. } => node_of(*peer),
+            Input::Beat { peer, .. } => self.fleet.sender(*peer),
             _ => None,
         });
-        // In three passes, since each fetches the pointers that the next follows.
+        // Each of the three passes fetches the pointers that the next one follows.
         beating.clone().for_each(prefetch);
         for node in beating.clone() {
-            node.bank.prefetch_detectors();
-            node.gaps.prefetch();
+            node.liveness().detector().bank().prefetch_detectors();
+            node.analytics.compared.bank().prefetch_detectors();
+            node.analytics.recent.gaps.prefetch();
         }
-        beating.for_each(|node| node.bank.prefetch_models());
+        for node in beating {
+            node.liveness().detector().bank().prefetch_models();
+            node.analytics.compared.bank().prefetch_models();
+        }
         for input in inputs {
             if let Input::Report { peer, .. } = input
-                && let Some(node) = node_of(*peer)
+                && let Some(node) = self.fleet.sender(*peer)
             {
-                node.sched.prefetch();
+                node.analytics.recent.sched.prefetch();
             }
         }
     }
 
     fn own_deadline(&self) -> Moment {
-        self.groups_settle.min(self.cx.guard.sight_returns())
+        self.groups_settle.min(self.fleet.cx.guard.sight_returns())
     }
 
     /// A beat that arrives exactly at a deadline is on time, so only earlier ones are served.
     fn advance(&mut self, to: Moment) {
         loop {
-            let own = self.own_deadline();
-            if let Some((due, id)) = self.cx.agenda.pop_before(to.min(own)) {
-                self.cx.now = self.cx.now.max(due);
-                self.wake(id);
+            let (own, fleet) = (self.own_deadline(), &mut self.fleet);
+            if let Some((due, id)) = fleet.deadlines.pop_before(to.min(own)) {
+                fleet.cx.now = fleet.cx.now.max(due);
+                fleet.serve_deadlines(id);
             } else if own < to {
-                self.cx.now = self.cx.now.max(own);
+                fleet.cx.now = fleet.cx.now.max(own);
                 if self.groups_settle == own {
                     self.groups_settle = Moment::NEVER;
-                    self.cx.groups.settle(self.cx.now);
+                    fleet.out.groups.settle(fleet.cx.now);
                 } else {
-                    self.cx.regain_sight();
+                    fleet.cx.guard.regain_sight();
+                    fleet.out.emit(fleet.cx.event(EventKind::Sighted));
                 }
             } else {
-                break;
+                return fleet.cx.now = fleet.cx.now.max(to);
             }
-            self.tell_group_changes();
-        }
-        self.cx.now = self.cx.now.max(to);
-    }
-
-    fn wake(&mut self, id: NodeId) {
-        let (mut abandoned, mut in_trouble) = (false, false);
-        self.with_node(id, |node, cx| {
-            let was = node.state;
-            node.wake(cx);
-            abandoned = node.forgotten_at(cx) <= cx.now;
-            in_trouble = node.state != was && node.chart.is_none();
-        });
-        if abandoned {
-            let silence = self.cx.settings.forget_after;
-            self.forget(id, format!("silent for {silence}"), None);
-        } else if in_trouble {
-            self.start_chart(id);
+            fleet.report_group_changes();
         }
     }
 
     fn send_probes(&mut self) -> bool {
-        let mut due = std::mem::take(&mut self.cx.probes_due);
+        let mut due = std::mem::take(&mut self.fleet.out.probes.due);
         let any = !due.is_empty();
         for (id, confirming) in due.drain(..) {
-            self.with_node(id, |node, cx| node.send_probe(cx, confirming));
+            self.fleet
+                .with_node(id, |node, cx, out| node.send_probe(cx, out, confirming));
         }
-        self.cx.probes_due = due;
+        self.fleet.out.probes.due = due;
         any
     }
 
-    fn node(&self, id: NodeId) -> Option<&Node> {
-        self.nodes.get(id.0 as usize)?.as_deref()
+    fn reload(&mut self, settings: &Settings) {
+        let changed = match commands::configure(&mut self.fleet, settings.clone()) {
+            parts if parts.is_empty() => "settings".into(),
+            parts => parts.join(", "),
+        };
+        let detail = format!("the config's {changed} are now in force");
+        self.fleet
+            .out
+            .emit(self.fleet.cx.explained(EventKind::Reloaded, detail));
     }
 
-    fn named(&self, name: &str) -> Option<&Node> {
-        self.node(*self.by_name.get(name)?)
-    }
-
-    fn nodes_by_name(&self) -> impl Iterator<Item = &Node> {
-        self.by_name.values().filter_map(|&id| self.node(id))
-    }
-
-    /// Every change to a node goes through here, so that its next deadline is never stale.
-    fn with_node(&mut self, id: NodeId, change: impl FnOnce(&mut Node, &mut Context)) {
-        if let Some(Some(node)) = self.nodes.get_mut(id.0 as usize) {
-            change(node, &mut self.cx);
-            node.publish(&mut self.cx);
-            let next = node.next_wake(&self.cx).max(self.cx.now);
-            self.cx.agenda.set(id, next);
+    /// `dropped` is given for an overflow, and not for a stall.
+    fn hold(&mut self, until: Moment, dropped: Option<u64>) {
+        let Fleet { cx, out, .. } = &mut self.fleet;
+        let hold = cx
+            .guard
+            .hold(cx.now, until, dropped, cx.settings.stall_after);
+        let length_ms = hold.length.as_millis_f64();
+        if hold.is_news {
+            let detail = match dropped {
+                Some(count) => format!("the monitor's socket dropped {count} datagrams"),
+                None => format!("the monitor stalled for {}", rounded_ms(length_ms)),
+            };
+            out.emit(Event {
+                silence_ms: Some(length_ms),
+                ..cx.explained(EventKind::Stall, detail)
+            });
+            out.file_incident(Incident {
+                node: None,
+                time: cx.wall_time(),
+                t_ms: cx.now.as_millis_f64(),
+                heard_ms: cx.now.as_millis_f64(),
+                silence_ms: length_ms,
+                cause: Cause::Observer,
+                down: false,
+                injected: false,
+                evidence: Evidence {
+                    gap_ms: length_ms,
+                    returned: true,
+                    observer_stall_ms: if dropped.is_none() { length_ms } else { 0.0 },
+                    observer_drops: dropped.unwrap_or(0),
+                    ..Evidence::default()
+                },
+            });
         }
-    }
-
-    fn with_sender(&mut self, peer: PeerId, change: impl FnOnce(&mut Node, &mut Context)) {
-        if let Some(id) = self.cx.node_of(peer) {
-            self.with_node(id, change);
-        }
-    }
-
-    fn with_every_node(&mut self, mut change: impl FnMut(&mut Node, &mut Context)) {
-        for index in 0..self.nodes.len() {
-            self.with_node(NodeId(index as u32), &mut change);
-        }
-    }
-
-    fn tell_group_changes(&mut self) {
-        for (group, _) in self.cx.groups.take_changes() {
-            let trusted = self.cx.groups.trusted(group);
-            let name = self.cx.groups.specs()[group].name.clone();
-            if self.told_trust.insert(name.clone(), trusted).flatten() == trusted {
-                continue;
-            }
-            let mut event = self.cx.event(EventKind::of_trust(trusted));
-            event.group = Some(name);
-            self.cx.tell(event);
-            for node in self.nodes.iter_mut().flatten() {
-                node.score_faults(&mut self.cx);
-            }
+        if hold.blinds {
+            let detail = format!("the monitor has kept stalling or overflowing for {BLIND_AFTER}");
+            out.emit(cx.explained(EventKind::Blind, detail));
         }
     }
 }

@@ -1,141 +1,82 @@
-//! What the engine keeps of one node, and how a change of it is made known.
+//! One node: it passes evidence to liveness and analytics, and makes their changes known.
 
-use super::chart::Chart;
+use std::net::SocketAddr;
+
+use super::analytics::{Analytics, opinions};
 use super::context::Context;
-use super::faults::Faults;
-use super::identity::{Rival, Unproven};
-use super::incident::Incidents;
-use super::probing::Probing;
-use super::strip::Strip;
-use crate::detector::Bank;
-use crate::model::event::{Event, EventKind, State};
-use crate::model::histogram::Histogram;
+use super::detectors::{Growth, Learnt, Opinion};
+use super::faults::{Faults, fault_event};
+use super::liveness::{Arrival, Gap, Liveness, Transition};
+use super::results::Results;
+use crate::model::cause::{Cause, Incident};
+use crate::model::event::{Event, EventKind, Phase, State};
+use crate::model::fault::{FaultKind, MAX_FAULT_LENGTH, Notice, Order, OrderId};
 use crate::model::id::{Incarnation, Labels, Name, NodeId, PeerId};
-use crate::model::input::{Output, Vote};
-use crate::model::message::{Beat, Laziness};
-use crate::model::settings::MAX_DETECTORS;
-use crate::model::view::Percentiles;
+use crate::model::input::{Output, Remembered, Request, Vote};
+use crate::model::message::{Beat, Probe, Profile, Report};
+use crate::text::rounded_ms;
 use crate::time::{Moment, Span};
 
-/// Stands in until a node's first beat tells its own.
-const ASSUMED_INTERVAL: Span = Span::from_millis(100);
-
-#[derive(Clone, Default)]
-pub struct Counts {
-    pub beats: u64,
-    pub lost: u64,
-    pub duplicates: u64,
-    pub reordered: u64,
-    pub restarts: u64,
-    pub false_downs: u64,
-    /// Lost and heard beats, both fading, for the recent share of loss.
-    pub recent: (f32, f32),
-}
+/// The slowest that a node is asked to beat, as a multiple of its own interval.
+const MAX_PACE: f64 = 8.0;
 
 #[derive(Clone)]
 pub struct Node {
     pub id: NodeId,
     pub name: Name,
-    pub labels: Labels,
     pub expected: bool,
     pub maintained_until: Moment,
-
-    pub state: State,
-    pub since: Moment,
-    /// Bit i is set while detector i suspects it.
-    pub suspected_by: u32,
-    /// Whether beats are awaited. Not before the first one, nor after a goodbye.
-    pub awaited: bool,
-    /// When it last went down, newest first.
-    pub downs: [Option<Moment>; 3],
-    /// On the guard's waking clock: when its silence was first excused.
-    pub held_since: Option<Moment>,
-    /// Something changed that hubs and groups have not been told.
-    pub changed: bool,
-
-    pub peer: Option<PeerId>,
-    pub incarnation: Option<Incarnation>,
-    /// The one that the state is about: a new one counts only from its first beat.
-    pub judged_incarnation: Option<Incarnation>,
-    pub rival: Option<Rival>,
-    pub unproven: Option<Unproven>,
-
-    pub interval: Span,
+    pub analytics: Analytics,
+    liveness: Liveness,
+    faults: Faults,
+    labels: Labels,
     /// The interval that the agent was started with, before any change of pace.
-    pub configured_interval: Span,
-    /// The newest of this session.
-    pub last_beat: Option<Beat>,
-    pub heard: Moment,
-    /// How long it had been silent when an earlier monitor remembered it.
-    pub earlier_silence: Span,
-    /// A gap or a round trip that starts before this is not learnt, and is no mistake.
-    pub excused_until: Moment,
-    pub bank: Bank,
-    pub probing: Probing,
-
-    pub counts: Counts,
-    pub mistakes: [u32; MAX_DETECTORS],
-    pub faults: Faults,
-    pub incidents: Incidents,
-    pub sched: Histogram,
-    pub sched_ms: Percentiles,
-    pub gaps: Histogram,
-    pub round_trips: Histogram,
-    pub lazy: Option<Laziness>,
-    pub strip: Strip,
-    pub chart: Option<Box<Chart>>,
+    configured_interval: Span,
+    /// The detectors that suspected it in the last vote. None if a vote is due in any case.
+    voted: Option<u32>,
 }
 
 impl Node {
     pub fn new(cx: &Context, id: NodeId, name: Name) -> Self {
+        let liveness = Liveness::new(cx, id);
         Self {
             id,
             name,
-            labels: Labels::default(),
             expected: false,
             maintained_until: Moment::ZERO,
-            state: State::Unseen,
-            since: cx.now,
-            suspected_by: 0,
-            awaited: false,
-            downs: [None; 3],
-            held_since: None,
-            changed: true,
-            peer: None,
-            incarnation: None,
-            judged_incarnation: None,
-            rival: None,
-            unproven: None,
-            interval: ASSUMED_INTERVAL,
-            configured_interval: ASSUMED_INTERVAL,
-            last_beat: None,
-            heard: cx.now,
-            earlier_silence: Span::ZERO,
-            excused_until: Moment::ZERO,
-            bank: Bank::new(&cx.settings.detectors, ASSUMED_INTERVAL),
-            probing: Probing::default(),
-            counts: Counts::default(),
-            mistakes: [0; MAX_DETECTORS],
+            analytics: Analytics::new(cx, &liveness),
             faults: Faults::default(),
-            incidents: Incidents::default(),
-            sched: Histogram::default(),
-            sched_ms: Percentiles::default(),
-            gaps: Histogram::default(),
-            round_trips: Histogram::default(),
-            lazy: None,
-            strip: Strip::default(),
-            chart: None,
+            labels: Labels::default(),
+            configured_interval: liveness.interval(),
+            voted: None,
+            liveness,
         }
     }
 
-    pub fn suspects(&self, detector: usize) -> bool {
-        self.suspected_by & (1 << detector) != 0
+    pub fn liveness(&self) -> &Liveness {
+        &self.liveness
     }
 
-    /// Clears the opinions of the detectors in `mask`.
-    pub fn acquit(&mut self, mask: u32) {
-        self.changed |= self.suspected_by & mask != 0;
-        self.suspected_by &= !mask;
+    pub fn faults(&self) -> &Faults {
+        &self.faults
+    }
+
+    pub fn labels(&self) -> &Labels {
+        &self.labels
+    }
+
+    pub fn profile<'a>(&self, cx: &'a Context) -> Option<&'a Profile> {
+        Some(&cx.sessions.get(self.liveness.peer()?)?.profile)
+    }
+
+    pub fn opinions(&self) -> impl Iterator<Item = Opinion<'_>> {
+        opinions(&self.liveness, &self.analytics.compared)
+    }
+
+    pub fn unsettled_incidents(&self, cx: &Context) -> Vec<Incident> {
+        self.analytics
+            .incidents
+            .unsettled(cx, &self.liveness, self.is_injected())
     }
 
     pub fn event(&self, cx: &Context, kind: EventKind) -> Event {
@@ -145,92 +86,415 @@ impl Node {
         }
     }
 
-    pub fn enter(&mut self, cx: &mut Context, state: State) {
-        self.enter_with(cx, state, |_| {});
-    }
-
-    pub fn enter_with(&mut self, cx: &mut Context, state: State, add: impl FnOnce(&mut Event)) {
-        if state == self.state {
-            return;
-        }
-        let mut event = self.event(cx, state.into());
-        event.from = Some(self.state);
-        event.injected = self.faults.touch(self.heard);
-        if matches!(state, State::Suspect | State::Down) {
-            event.silence_ms = Some(cx.now.since(self.heard).as_millis_f64());
-        }
-        add(&mut event);
-        (self.state, self.since, self.changed) = (state, cx.now, true);
-        cx.tell(event.clone());
-        self.publish_with(cx, Some(event));
-    }
-
-    /// Tells hubs, groups and scorecards of any change.
-    pub fn publish(&mut self, cx: &mut Context) {
-        self.publish_with(cx, None);
-    }
-
-    fn publish_with(&mut self, cx: &mut Context, event: Option<Event>) {
-        if std::mem::take(&mut self.changed) {
-            cx.outputs.push(Output::Vote(Box::new(Vote {
-                event,
-                ..self.vote(cx)
-            })));
-            self.tell_groups(cx);
-        }
-        self.score_faults(cx);
-    }
-
-    pub fn tell_groups(&self, cx: &mut Context) {
-        let of_group = &cx.panel.of_group;
-        cx.groups
-            .set(cx.now, self.id, |group| self.state_by(of_group[group]));
-    }
-
-    /// The state that it would be in if this detector gave the verdict.
-    fn state_by(&self, detector: Option<usize>) -> State {
-        match detector {
-            Some(detector) if self.state.counts() || self.state == State::Down => {
-                if self.suspects(detector) {
-                    State::Down
-                } else {
-                    State::Up
-                }
-            }
-            _ => self.state,
-        }
-    }
-
     pub fn vote(&self, cx: &Context) -> Vote {
-        let session = self.peer.and_then(|peer| cx.session(peer));
-        let age_when_heard = self.last_beat.map(|beat| beat.sent.since(Moment::ZERO));
         Vote {
             node: self.name.clone(),
-            state: Some(self.state),
+            state: Some(self.liveness.state()),
             labels: self.labels.clone(),
-            incarnation: self.judged_incarnation.or(self.incarnation),
-            age: age_when_heard.unwrap_or(self.earlier_silence) + cx.now.since(self.heard),
-            monitors: session
-                .map(|s| s.profile.monitors.clone())
+            incarnation: self.liveness.judged_incarnation(),
+            age: self.liveness.age(cx.now),
+            monitors: self
+                .profile(cx)
+                .map(|it| it.monitors.clone())
                 .unwrap_or_default(),
-            suspected_by: self.suspected_by,
+            suspected_by: self.suspected_by(),
+            excused: false,
             event: None,
         }
     }
 
-    /// What each detector has learnt for good, by its spec.
     pub fn learnt(&self, cx: &Context) -> Vec<(String, f64)> {
-        let grown = |i: usize| Some((cx.panel.specs[i].to_string(), self.bank.grown(i)?));
-        cx.panel.indices().filter_map(grown).collect()
+        let verdict = self.liveness.detector().learnt(cx);
+        verdict.chain(self.analytics.compared.learnt(cx)).collect()
     }
 
-    /// Starts its detectors afresh, but for `learnt`.
-    pub fn rebuild_bank(&mut self, cx: &Context, learnt: &[(String, f64)]) {
-        self.bank = Bank::new(&cx.settings.detectors, self.interval);
-        for (spec, grown) in learnt {
-            if let Some(index) = cx.panel.specs.iter().position(|known| **known == **spec) {
-                self.bank.set_grown(index, *grown);
+    pub fn remembered(&self, cx: &Context) -> Remembered {
+        let liveness = &self.liveness;
+        Remembered {
+            name: self.name.clone(),
+            labels: self.labels.clone(),
+            state: match liveness.state() {
+                // It was heard in an earlier run, and has yet to open a session in this one.
+                State::Unseen if liveness.awaits_beats() => State::Unknown,
+                state => state,
+            },
+            interval: liveness.interval(),
+            incarnation: liveness.incarnation(),
+            silence: liveness.silence(cx.now),
+            maintenance_left: self.maintained_until.since(cx.now),
+            learnt: self.learnt(cx),
+        }
+    }
+
+    pub fn restore(&mut self, cx: &Context, out: &mut Results, was: &Remembered, goes_on: bool) {
+        self.relabel(cx, out, &was.labels);
+        self.maintained_until = cx.now + was.maintenance_left;
+        self.liveness.restore(cx, was, goes_on);
+        self.analytics
+            .compared
+            .restart(cx, self.liveness.interval(), &was.learnt);
+    }
+
+    pub fn open_session(&mut self, cx: &Context, peer: PeerId, incarnation: Incarnation) {
+        self.liveness.open_session(cx, peer, incarnation);
+    }
+
+    pub fn close_session(&mut self, cx: &Context, peer: PeerId) {
+        self.liveness.close_session(cx, peer);
+    }
+
+    pub fn take_profile(&mut self, cx: &Context, out: &mut Results) {
+        if let Some(profile) = self.profile(cx) {
+            self.relabel(cx, out, &profile.labels);
+        }
+    }
+
+    pub fn hear_unproven(&mut self, cx: &Context, address: SocketAddr) {
+        self.liveness.hear_unproven(cx, address);
+    }
+
+    pub fn hear_goodbye(&mut self, cx: &Context, peer: PeerId) {
+        self.analytics.draw(cx, &self.liveness);
+        self.liveness.hear_goodbye(cx, peer);
+    }
+
+    pub fn hear_report(&mut self, peer: PeerId, report: &Report) {
+        if self.liveness.peer() == Some(peer) {
+            self.analytics.note_report(report);
+        }
+    }
+
+    pub fn hear_beat(&mut self, cx: &Context, out: &mut Results, peer: PeerId, beat: &Beat) {
+        match self.liveness.measure_beat(cx, peer, beat) {
+            Arrival::Ignored => {}
+            Arrival::Duplicate => self.analytics.counts.duplicates += 1,
+            Arrival::Overtaken => self.analytics.note_overtaken(beat.counter),
+            Arrival::Newest(gap) => self.end_gap(cx, out, &gap),
+        }
+    }
+
+    fn end_gap(&mut self, cx: &Context, out: &mut Results, gap: &Gap) {
+        self.follow_transitions(cx, out, Ending::default());
+        let injected = self.is_injected();
+        let (cause, growth) =
+            self.analytics
+                .end_gap(cx, &self.liveness, gap, injected, &mut out.tallies);
+        if let Some(growth) = self.liveness.end_gap(cx, gap).or(growth) {
+            self.report_growth(cx, out, &growth, injected);
+        }
+        if gap.sent_apart.is_none() {
+            (self.configured_interval, self.voted) = (self.liveness.interval(), None);
+        }
+        let excused = gap.sample.is_none();
+        if excused {
+            out.groups.excuse(self.id);
+        }
+        let ending = Ending { cause, excused };
+        self.follow_transitions(cx, out, ending);
+        self.publish(cx, out, None, excused);
+    }
+
+    fn report_growth(&self, cx: &Context, out: &mut Results, growth: &Growth, injected: bool) {
+        let [from, to] = [growth.from, growth.to].map(|it| rounded_ms(it.as_millis_f64()));
+        let unfit = if growth.is_capped {
+            ", its cap: the node is unfit"
+        } else {
+            ""
+        };
+        out.emit(Event {
+            detail: Some(format!("nfd grew from {from} to {to}{unfit}")),
+            injected,
+            ..self.event(cx, EventKind::Threshold)
+        });
+        if let Some(peer) = self
+            .liveness
+            .peer()
+            .filter(|_| cx.settings.follow_threshold)
+        {
+            let pace =
+                self.liveness.interval().as_secs_f64() / self.configured_interval.as_secs_f64();
+            out.request(
+                peer,
+                Request::Pace((pace * growth.factor).clamp(1.0, MAX_PACE) as u32),
+            );
+        }
+    }
+
+    pub fn hear_answer(&mut self, cx: &Context, out: &mut Results, peer: PeerId, probe: Probe) {
+        if let Some(trip) = self.liveness.measure_answer(cx, peer, probe) {
+            let injected = self.faults.at_work_since(trip.waiting_since);
+            self.analytics
+                .end_round_trip(cx, &self.liveness, &trip, injected, &mut out.tallies);
+            self.liveness.end_round_trip(cx, &trip);
+        }
+    }
+
+    pub fn send_probe(&mut self, cx: &Context, out: &mut Results, confirming: bool) {
+        if let Some(peer) = self.liveness.send_probe(cx, confirming) {
+            out.probes.sent += 1;
+            out.request(peer, Request::Probe { confirming });
+        }
+    }
+
+    /// `origin` is given when the driver itself did this to the node.
+    pub fn hear_notice(
+        &mut self,
+        cx: &Context,
+        out: &mut Results,
+        notice: &Notice,
+        origin: Option<&str>,
+    ) {
+        let Notice {
+            id,
+            order,
+            obeyed,
+            age,
+        } = *notice;
+        if !self.faults.is_news(id) {
+            return;
+        }
+        out.outputs.push(Output::Acknowledged { id, obeyed });
+        let Order::Begin(fault) = order else {
+            return self.end_faults(cx, out, origin, |_, _| true);
+        };
+        if !obeyed {
+            out.emit(fault_event(
+                cx,
+                &self.name,
+                Some(fault),
+                Phase::Refused,
+                origin,
+            ));
+        } else if fault.kind.check().is_ok() {
+            self.end_faults(cx, out, origin, |kind, _| kind.name() == fault.kind.name());
+            out.emit(fault_event(
+                cx,
+                &self.name,
+                Some(fault),
+                Phase::Began,
+                origin,
+            ));
+            // An agent caps what it does to itself, but a driver may keep a host dead for days.
+            let length = origin.map_or(fault.length.min(MAX_FAULT_LENGTH), |_| fault.length);
+            let began = cx.now - age;
+            self.faults
+                .begin(cx, out, (self.id, &self.name), fault, began, began + length);
+            if self.faults.silence_the_node() {
+                self.liveness.excuse_until(Moment::NEVER);
             }
         }
     }
+
+    fn end_faults(
+        &mut self,
+        cx: &Context,
+        out: &mut Results,
+        origin: Option<&str>,
+        chosen: impl Fn(FaultKind, Moment) -> bool,
+    ) {
+        let was_silenced = self.faults.silence_the_node();
+        self.faults.end(cx, out, origin, chosen);
+        if was_silenced && !self.faults.silence_the_node() {
+            self.liveness.excuse_until(cx.now);
+            out.groups.set_failed(cx.now, self.id, false);
+        }
+    }
+
+    pub fn order(&self, cx: &Context, out: &mut Results, order: Order, origin: &str) {
+        let fault = match order {
+            Order::Begin(fault) => Some(fault),
+            Order::Recover => None,
+        };
+        out.emit(fault_event(
+            cx,
+            &self.name,
+            fault,
+            Phase::Ordered,
+            Some(origin),
+        ));
+        // The agent hears several monitors, and this one again after a restart, and all ids must differ.
+        out.orders_given = out.orders_given.wrapping_add(1);
+        let mixed = (cx.settings.monitor.0 ^ cx.now.as_micros() as u32).wrapping_mul(0x9e37_79b9);
+        let id = OrderId(mixed.wrapping_add(out.orders_given));
+        if let Some(peer) = self.liveness.peer() {
+            out.request(peer, Request::Order(id, order));
+        }
+    }
+
+    pub fn unlearn(&mut self, cx: &Context, out: &mut Results) {
+        self.analytics.unlearn(cx, &self.liveness);
+        self.liveness.unlearn(cx);
+        let is_slowed = self.liveness.interval() != self.configured_interval;
+        if let Some(peer) = self.liveness.peer().filter(|_| is_slowed) {
+            out.request(peer, Request::Pace(1));
+        }
+    }
+
+    pub fn change_detectors(&mut self, cx: &Context, learnt: &Learnt) {
+        self.liveness.change_detector(cx, learnt);
+        self.analytics.change_detectors(cx, &self.liveness, learnt);
+    }
+
+    pub fn forgotten_at(&self, cx: &Context) -> Moment {
+        match self.expected || self.liveness.state().counts() {
+            true => Moment::NEVER,
+            false => self.liveness.silent_for(cx.settings.forget_after),
+        }
+    }
+
+    /// Files its incidents and scorecards, since it is about to be forgotten.
+    pub fn file_everything(&mut self, cx: &Context, out: &mut Results) {
+        for incident in self.unsettled_incidents(cx) {
+            out.file_incident(incident);
+        }
+        self.end_faults(cx, out, None, |_, _| true);
+        self.faults.close_cards(cx, out, Moment::NEVER);
+    }
+
+    pub fn next_deadline(&self, cx: &Context) -> Moment {
+        let compared = self
+            .analytics
+            .compared
+            .next_deadline(cx, self.liveness.waiting());
+        let filing = self
+            .faults
+            .next_change()
+            .min(self.analytics.incidents.next_settled());
+        let verdict = self.liveness.next_deadline(cx).min(self.forgotten_at(cx));
+        verdict.min(compared).min(filing)
+    }
+
+    pub fn serve_deadlines(&mut self, cx: &Context, out: &mut Results) {
+        self.analytics
+            .compared
+            .serve_deadlines(cx, self.liveness.waiting());
+        self.liveness.serve_deadlines(cx, &mut out.probes);
+        self.follow_transitions(cx, out, Ending::default());
+        self.end_faults(cx, out, None, |_, ends| ends <= cx.now);
+        self.faults.close_cards(cx, out, cx.now);
+        while let Some(incident) = self.analytics.incidents.take_settled(cx.now) {
+            out.file_incident(incident);
+        }
+    }
+
+    /// Makes every change known. Call this after any of the methods above.
+    pub fn report_changes(&mut self, cx: &Context, out: &mut Results) {
+        self.follow_transitions(cx, out, Ending::default());
+        self.publish(cx, out, None, false);
+    }
+
+    fn suspected_by(&self) -> u32 {
+        self.liveness.detector().suspected_by() | self.analytics.compared.suspected_by()
+    }
+
+    fn is_injected(&self) -> bool {
+        self.faults.at_work_since(self.liveness.heard())
+    }
+
+    fn relabel(&mut self, cx: &Context, out: &mut Results, labels: &Labels) {
+        self.voted = None;
+        if self.labels != *labels {
+            self.labels = labels.clone();
+            out.groups.admit(cx.now, self.id, &self.name, labels);
+        }
+    }
+
+    fn follow_transitions(&mut self, cx: &Context, out: &mut Results, ending: Ending) {
+        for transition in self.liveness.take_transitions() {
+            match transition {
+                Transition::Adopted { is_new_incarnation } => {
+                    self.analytics.compared.clear_suspicion(cx.detectors.pull);
+                    self.take_profile(cx, out);
+                    if is_new_incarnation {
+                        self.analytics.incidents.note_restart();
+                        self.end_faults(cx, out, None, |kind, _| {
+                            matches!(kind, FaultKind::Crash | FaultKind::Pause)
+                        });
+                    }
+                }
+                Transition::Restarted => {
+                    self.analytics.counts.restarts += 1;
+                    out.emit(Event {
+                        injected: self.is_injected(),
+                        ..self.event(cx, EventKind::Restarted)
+                    });
+                }
+                Transition::State {
+                    from,
+                    to,
+                    heard,
+                    detail,
+                } => {
+                    let injected = self.faults.at_work_since(heard);
+                    self.note_state(cx, out, (from, to), heard, injected);
+                    let tells_silence =
+                        ending.cause.is_some() || matches!(to, State::Suspect | State::Down);
+                    let event = Event {
+                        from: Some(from),
+                        silence_ms: tells_silence.then(|| cx.now.since(heard).as_millis_f64()),
+                        cause: ending.cause,
+                        injected,
+                        detail,
+                        ..self.event(cx, to.into())
+                    };
+                    out.emit(event.clone());
+                    self.publish(cx, out, Some(event), ending.excused);
+                }
+            }
+        }
+    }
+
+    fn note_state(
+        &mut self,
+        cx: &Context,
+        out: &mut Results,
+        change: (State, State),
+        heard: Moment,
+        injected: bool,
+    ) {
+        let Analytics {
+            incidents,
+            recent,
+            compared,
+            ..
+        } = &mut self.analytics;
+        match change {
+            (State::Up, State::Suspect) => incidents.open(cx, &self.name, heard, false, injected),
+            (_, State::Down) => {
+                incidents.open(cx, &self.name, heard, true, injected);
+                recent.note_down(cx.now);
+            }
+            (_, State::Left) => {
+                compared.clear_suspicion(u32::MAX);
+                if let Some(incident) = incidents.abandon(cx, &self.liveness, injected) {
+                    out.file_incident(incident);
+                }
+                self.end_faults(cx, out, None, |_, _| true);
+            }
+            _ => {}
+        }
+    }
+
+    /// Tells hubs, groups and scorecards of any change.
+    fn publish(&mut self, cx: &Context, out: &mut Results, event: Option<Event>, excused: bool) {
+        let suspected_by = self.suspected_by();
+        if self.voted.replace(suspected_by) != Some(suspected_by) || event.is_some() {
+            let vote = Vote {
+                event,
+                excused,
+                ..self.vote(cx)
+            };
+            out.outputs.push(Output::Vote(Box::new(vote)));
+            out.groups
+                .set(cx.now, self.id, self.liveness.state(), suspected_by);
+        }
+        self.faults.score(cx, out, &self.liveness, suspected_by);
+    }
+}
+
+/// What is known of the silence that a beat has just ended.
+#[derive(Clone, Copy, Default)]
+struct Ending {
+    cause: Option<Cause>,
+    excused: bool,
 }

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use super::context::Context;
-use super::identity::{UNPROVEN_LAPSE, Unproven};
+use super::liveness::UNPROVEN_TIMEOUT;
+use super::results::Results;
 use crate::model::event::EventKind;
 use crate::model::id::Name;
 use crate::model::input::Rejection;
@@ -21,30 +22,38 @@ struct Refused {
     count: u64,
     source: SocketAddr,
     last: Moment,
-    next_told: Moment,
+    next_warning: Moment,
 }
 
 #[derive(Clone, Default)]
 pub struct Refusals {
     by_reason: BTreeMap<Rejection, Refused>,
-    unproven: BTreeMap<Name, Unproven>,
+    /// When each name's unproven beats began, and when the last came.
+    unproven: BTreeMap<Name, (Moment, Moment)>,
     next_pruning: Moment,
 }
 
 impl Refusals {
-    pub fn count(&mut self, cx: &mut Context, reason: Rejection, count: u64, source: SocketAddr) {
+    pub fn count(
+        &mut self,
+        cx: &Context,
+        out: &mut Results,
+        reason: Rejection,
+        count: u64,
+        source: SocketAddr,
+    ) {
         let first = Refused {
             count: 0,
             source,
             last: cx.now,
-            next_told: cx.now,
+            next_warning: cx.now,
         };
         let refused = self.by_reason.entry(reason).or_insert(first);
         refused.count = refused.count.saturating_add(count);
         (refused.source, refused.last) = (source, cx.now);
-        if refused.next_told <= cx.now {
-            refused.next_told = cx.now + QUIET;
-            cx.explain(EventKind::Warning, describe(cx, reason, refused));
+        if refused.next_warning <= cx.now {
+            refused.next_warning = cx.now + QUIET;
+            out.emit(cx.explained(EventKind::Warning, describe(cx, reason, refused)));
         }
     }
 
@@ -64,32 +73,20 @@ impl Refusals {
             .collect()
     }
 
-    /// Some once the name has stayed unproven for a while.
-    pub fn note_unproven(
-        &mut self,
-        now: Moment,
-        name: &Name,
-        address: SocketAddr,
-    ) -> Option<Unproven> {
-        let has_lapsed = |unproven: &Unproven| now.since(unproven.heard) > UNPROVEN_LAPSE;
+    /// Notes a beat from an agent that has not completed the challenge. True once that has lasted.
+    pub fn stays_unproven(&mut self, now: Moment, name: &Name) -> bool {
+        let goes_on = |&(_, heard): &(Moment, Moment)| now.since(heard) <= UNPROVEN_TIMEOUT;
         if self.next_pruning <= now {
-            self.next_pruning = now + UNPROVEN_LAPSE;
-            self.unproven.retain(|_, unproven| !has_lapsed(unproven));
+            self.next_pruning = now + UNPROVEN_TIMEOUT;
+            self.unproven.retain(|_, run| goes_on(run));
         }
-        let known = self.unproven.get(name);
+        let known = self.unproven.get(name).copied();
         if known.is_none() && self.unproven.len() >= MAX_UNPROVEN {
-            return None;
+            return false;
         }
-        let since = known
-            .filter(|known| !has_lapsed(known))
-            .map_or(now, |known| known.since);
-        let unproven = Unproven {
-            address,
-            since,
-            heard: now,
-        };
-        self.unproven.insert(name.clone(), unproven);
-        (now.since(since) >= STAYS_UNPROVEN).then_some(unproven)
+        let since = known.filter(goes_on).map_or(now, |(since, _)| since);
+        self.unproven.insert(name.clone(), (since, now));
+        now.since(since) >= STAYS_UNPROVEN
     }
 
     pub fn forget_unproven(&mut self, name: &Name) {

@@ -7,7 +7,7 @@ use crate::model::id::Name;
 use crate::model::view::GroupStatus;
 
 /// One subset's threshold, and its members that are counted.
-pub(super) struct Standing<'a> {
+pub(super) struct LiveMembers<'a> {
     pub needed: Weight,
     pub live: Vec<(&'a Name, Weight)>,
 }
@@ -19,7 +19,7 @@ pub(super) struct Assessment {
     pub critical: Vec<Name>,
 }
 
-impl Standing<'_> {
+impl LiveMembers<'_> {
     fn level(&self) -> Weight {
         self.live.iter().map(|&(_, factor)| factor).sum()
     }
@@ -42,7 +42,7 @@ impl Standing<'_> {
     }
 }
 
-pub(super) fn assess(subsets: &[Standing<'_>]) -> Assessment {
+pub(super) fn assess(subsets: &[LiveMembers<'_>]) -> Assessment {
     let mut assessment = Assessment {
         trusted: subsets.iter().all(|subset| subset.level() >= subset.needed),
         levels: subsets.iter().map(|s| s.level().as_f64()).collect(),
@@ -51,9 +51,9 @@ pub(super) fn assess(subsets: &[Standing<'_>]) -> Assessment {
     };
     if assessment.trusted {
         let everyone = || subsets.iter().map(|subset| subset.live.len()).sum();
-        let weakest = subsets.iter().filter_map(Standing::margin).min();
+        let weakest = subsets.iter().filter_map(LiveMembers::margin).min();
         assessment.margin = weakest.unwrap_or_else(everyone) as u32;
-        assessment.critical = subsets.iter().flat_map(Standing::critical).collect();
+        assessment.critical = subsets.iter().flat_map(LiveMembers::critical).collect();
         assessment.critical.sort_unstable();
     }
     assessment
@@ -70,16 +70,16 @@ pub fn what_if(group: &GroupStatus, failed: impl Fn(&Name) -> bool) -> GroupStat
         let entry = exact.entry(factor.to_bits());
         *entry.or_insert_with(|| Weight::from_f64(factor))
     };
-    let standings = supposed.subsets.iter().map(|subset| {
+    let live = supposed.subsets.iter().map(|subset| {
         let total = subset.members.iter().map(|m| weight(m.factor)).sum();
         let threshold = subset.threshold.parse::<Threshold>();
         let live = subset.members.iter().filter(|member| member.counted);
-        Standing {
+        LiveMembers {
             needed: threshold.map_or(total, |threshold| threshold.needed(total)),
             live: live.map(|m| (&m.name, weight(m.factor))).collect(),
         }
     });
-    let assessment = assess(&standings.collect::<Vec<_>>());
+    let assessment = assess(&live.collect::<Vec<_>>());
     // A group that hangs on unknown nodes may still do so.
     supposed.trusted = group.trusted.map(|_| assessment.trusted);
     supposed.levels = assessment.levels;

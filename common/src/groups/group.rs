@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
-use super::assess::{Standing, assess};
+use super::assess::{LiveMembers, assess};
 use super::flexibility::trusted_sets;
-use super::ledger::Ledger;
+use super::mistakes::Mistakes;
 use crate::model::event::State;
 use crate::model::group::{GroupSpec, Seating, Threshold, Weight, overlap};
 use crate::model::id::{Name, NodeId};
@@ -16,36 +16,38 @@ use crate::time::{Moment, Span};
 pub(super) struct Group {
     pub seating: Seating,
     pub subsets: Vec<Subset>,
-    pub ledger: Ledger,
-    /// What the last change said.
+    pub mistakes: Mistakes,
+    /// The detector that it follows in place of the verdict, by its place in the configured list.
+    pub detector: Option<usize>,
+    /// The result that was last reported.
     pub reported: Option<bool>,
 }
 
 /// A node's place in a subset.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Seat {
+pub(super) struct Membership {
     pub node: NodeId,
     pub factor: Weight,
     /// The factor as a float, which is slow to work out.
     pub shown: f64,
-    /// By this group's detector.
+    /// The node's state by this group's detector.
     pub state: State,
-    /// Known to be gone, so that doubting it is no mistake.
+    /// The node is known to be gone, so that doubting it is no mistake.
     pub absent: bool,
     /// A later subset that claims it too.
-    pub rival: Option<usize>,
+    pub also_in: Option<usize>,
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct Subset {
     threshold: Threshold,
     open: bool,
-    seats: BTreeMap<Name, Seat>,
+    members: BTreeMap<Name, Membership>,
     sums: Sums,
     trusted_sets: OnceLock<Option<f64>>,
 }
 
-/// Of the members' factors.
+/// Sums of the members' factors.
 #[derive(Clone, Copy, Debug, Default)]
 struct Sums {
     total: Weight,
@@ -56,16 +58,16 @@ struct Sums {
 }
 
 impl Sums {
-    fn apply(&mut self, seat: &Seat, change: fn(Weight, Weight) -> Weight) {
+    fn apply(&mut self, member: &Membership, change: fn(Weight, Weight) -> Weight) {
         for (sum, applies) in [
             (&mut self.total, true),
-            (&mut self.counted, seat.state.counts()),
-            (&mut self.unknown, seat.state == State::Unknown),
-            (&mut self.unseen, seat.state == State::Unseen),
-            (&mut self.present, !seat.absent),
+            (&mut self.counted, member.state.counts()),
+            (&mut self.unknown, member.state == State::Unknown),
+            (&mut self.unseen, member.state == State::Unseen),
+            (&mut self.present, !member.absent),
         ] {
             if applies {
-                *sum = change(*sum, seat.factor);
+                *sum = change(*sum, member.factor);
             }
         }
     }
@@ -76,29 +78,29 @@ impl Subset {
         self.sums.total
     }
 
-    pub fn seat(&self, name: &str) -> Option<&Seat> {
-        self.seats.get(name)
+    pub fn member(&self, name: &str) -> Option<&Membership> {
+        self.members.get(name)
     }
 
-    pub fn insert(&mut self, name: Name, seat: Seat) {
+    pub fn insert(&mut self, name: Name, member: Membership) {
         self.remove(&name);
-        self.sums.apply(&seat, |sum, factor| sum + factor);
-        self.seats.insert(name, seat);
+        self.sums.apply(&member, |sum, factor| sum + factor);
+        self.members.insert(name, member);
     }
 
-    pub fn remove(&mut self, name: &str) -> Option<Seat> {
+    pub fn remove(&mut self, name: &str) -> Option<Membership> {
         self.trusted_sets.take();
-        let seat = self.seats.remove(name)?;
-        self.sums.apply(&seat, |sum, factor| sum - factor);
-        Some(seat)
+        let member = self.members.remove(name)?;
+        self.sums.apply(&member, |sum, factor| sum - factor);
+        Some(member)
     }
 
     /// For changes that leave the factor as it is.
-    pub fn update(&mut self, name: &str, change: impl FnOnce(&mut Seat)) {
-        if let Some(seat) = self.seats.get_mut(name) {
-            self.sums.apply(seat, |sum, factor| sum - factor);
-            change(seat);
-            self.sums.apply(seat, |sum, factor| sum + factor);
+    pub fn update(&mut self, name: &str, change: impl FnOnce(&mut Membership)) {
+        if let Some(member) = self.members.get_mut(name) {
+            self.sums.apply(member, |sum, factor| sum - factor);
+            change(member);
+            self.sums.apply(member, |sum, factor| sum + factor);
         }
     }
 
@@ -112,7 +114,7 @@ impl Subset {
     }
 
     /// Whether it might meet its threshold, if the nodes that nobody can judge are alive.
-    fn has_hope(&self, settled: bool) -> bool {
+    fn may_be_trusted(&self, settled: bool) -> bool {
         let at_best = self.sums.counted + self.sums.unknown;
         if settled {
             at_best >= self.needed()
@@ -121,26 +123,29 @@ impl Subset {
         }
     }
 
-    fn standing(&self) -> Standing<'_> {
-        let live = self.seats.iter().filter(|(_, seat)| seat.state.counts());
-        Standing {
+    fn live_members(&self) -> LiveMembers<'_> {
+        let live = self
+            .members
+            .iter()
+            .filter(|(_, member)| member.state.counts());
+        LiveMembers {
             needed: self.needed(),
-            live: live.map(|(name, seat)| (name, seat.factor)).collect(),
+            live: live.map(|(name, member)| (name, member.factor)).collect(),
         }
     }
 
     fn trusted_sets(&self) -> Option<f64> {
         *self.trusted_sets.get_or_init(|| {
-            let factors = self.seats.values().map(|seat| seat.factor);
+            let factors = self.members.values().map(|member| member.factor);
             trusted_sets(factors.collect(), self.needed())
         })
     }
 
     fn status(&self, name: Option<Name>) -> SubsetStatus {
-        let members = self.seats.iter().map(|(name, seat)| MemberStatus {
+        let members = self.members.iter().map(|(name, member)| MemberStatus {
             name: name.clone(),
-            factor: seat.shown,
-            counted: seat.state.counts(),
+            factor: member.shown,
+            counted: member.state.counts(),
         });
         SubsetStatus {
             name,
@@ -156,22 +161,23 @@ impl Group {
         let subsets = spec.subsets.iter().map(|subset| Subset {
             threshold: subset.threshold,
             open: subset.is_open(),
-            seats: BTreeMap::new(),
+            members: BTreeMap::new(),
             sums: Sums::default(),
             trusted_sets: OnceLock::new(),
         });
         Self {
             seating: Seating::new(spec),
             subsets: subsets.collect(),
-            ledger: Ledger::new(now),
+            mistakes: Mistakes::new(now),
             reported: None,
+            detector: None,
         }
     }
 
     pub fn trusted(&self, settled: bool) -> Option<bool> {
         if self.subsets.iter().all(|s| s.sums.counted >= s.needed()) {
             Some(true)
-        } else if self.subsets.iter().all(|s| s.has_hope(settled)) {
+        } else if self.subsets.iter().all(|s| s.may_be_trusted(settled)) {
             None
         } else {
             Some(false)
@@ -182,10 +188,10 @@ impl Group {
         self.subsets.iter().all(|s| s.sums.present >= s.needed())
     }
 
-    /// Brings the ledger up to date after a change.
+    /// Brings the count of mistakes up to date after a change.
     pub fn review(&mut self, now: Moment, settled: bool) {
         let wrong = self.trusted(settled) == Some(false) && self.truly_trusted();
-        self.ledger.note(now, wrong);
+        self.mistakes.note(now, wrong);
     }
 
     pub fn status(
@@ -196,10 +202,10 @@ impl Group {
         timeout_of: impl Fn(NodeId) -> Span,
     ) -> GroupStatus {
         let subsets = || self.subsets.iter();
-        let assessment = assess(&subsets().map(Subset::standing).collect::<Vec<_>>());
-        let seat_of = |name: &Name| subsets().find_map(|subset| subset.seat(name));
-        let critical = assessment.critical.iter().filter_map(seat_of);
-        let detection = critical.map(|seat| timeout_of(seat.node)).max();
+        let assessment = assess(&subsets().map(Subset::live_members).collect::<Vec<_>>());
+        let member_named = |name: &Name| subsets().find_map(|subset| subset.member(name));
+        let critical = assessment.critical.iter().filter_map(member_named);
+        let detection = critical.map(|member| timeout_of(member.node)).max();
         let trusted_sets: Option<f64> = subsets().map(Subset::trusted_sets).product();
         let named = subsets().zip(&spec.subsets);
         GroupStatus {
@@ -212,7 +218,7 @@ impl Group {
             trusted_sets: trusted_sets.filter(|count| count.is_finite()),
             detector: spec.detector.as_ref().map(ToString::to_string),
             subsets: named.map(|(s, spec)| s.status(spec.name.clone())).collect(),
-            qos: self.ledger.qos(now, detection),
+            qos: self.mistakes.qos(now, detection),
             warnings: self.warnings(spec, settled),
         }
     }
@@ -221,9 +227,11 @@ impl Group {
     fn warnings(&self, spec: &GroupSpec, settled: bool) -> Vec<String> {
         let mut warnings = Vec::new();
         for (index, (subset, spec)) in self.subsets.iter().zip(&spec.subsets).enumerate() {
-            let mut seats = subset.seats.iter();
-            if let Some((name, rival)) = seats.find_map(|(name, seat)| Some((name, seat.rival?))) {
-                let reason = overlap(name, index, rival).reason;
+            let mut members = subset.members.iter();
+            if let Some((name, also_in)) =
+                members.find_map(|(name, member)| Some((name, member.also_in?)))
+            {
+                let reason = overlap(name, index, also_in).reason;
                 warnings.push(format!("{reason}; it counts in the first only"));
             }
             if settled && let Some(reason) = spec.shortfall(subset.total()) {

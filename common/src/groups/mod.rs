@@ -3,13 +3,13 @@
 //! The paper's asynchronous and eventually timely variants differ only in how each node is timed,
 //! so they are a group's choice of detector: `chen`, without or with a `step`.
 
+mod all;
 mod assess;
 mod flexibility;
 mod group;
-mod groups;
-mod ledger;
+mod mistakes;
 #[cfg(test)]
 mod tests;
 
+pub use all::Groups;
 pub use assess::what_if;
-pub use groups::Groups;

@@ -60,7 +60,7 @@ fn running(subsets: &[&str], nodes: u32) -> Groups {
 
 fn set(groups: &mut Groups, secs: u64, ids: impl IntoIterator<Item = u32>, state: State) {
     for id in ids {
-        groups.set(at(secs), NodeId(id), |_| state);
+        groups.set(at(secs), NodeId(id), state, 0);
     }
 }
 

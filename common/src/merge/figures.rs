@@ -72,8 +72,8 @@ fn add_totals(sum: &mut MonitorStatus, link: &SourceStatus, theirs: &MonitorStat
 
 /// Figures are those of the first monitor that hears the node, and limits are the worst of all.
 fn complete(node: &mut NodeStatus, views: &[(&SourceStatus, &NodeStatus)]) {
-    let deafness = |view: &NodeStatus| (!view.state.counts(), view.beats == 0);
-    let Some(&(link, best)) = views.iter().min_by_key(|(_, view)| deafness(view)) else {
+    let hears_badly = |view: &NodeStatus| (!view.state.counts(), view.beats == 0);
+    let Some(&(link, best)) = views.iter().min_by_key(|(_, view)| hears_badly(view)) else {
         return;
     };
     let all = || views.iter().map(|&(_, view)| view);
@@ -125,10 +125,11 @@ fn complete(node: &mut NodeStatus, views: &[(&SourceStatus, &NodeStatus)]) {
 /// Each review comes with its [`Figures::shift_ms`].
 pub fn merge_reviews(reviews: Vec<(Review, f64)>) -> Review {
     let mut merged = Review::default();
-    let mut tellers: [BTreeMap<Name, usize>; 2] = Default::default();
+    let mut first_source: [BTreeMap<Name, usize>; 2] = Default::default();
     for (index, (review, shift_ms)) in reviews.into_iter().enumerate() {
-        let mut tells =
-            |list: usize, node: &Name| *tellers[list].entry(node.clone()).or_insert(index) == index;
+        let mut tells = |list: usize, node: &Name| {
+            *first_source[list].entry(node.clone()).or_insert(index) == index
+        };
         add_score(&mut merged.verdict, review.verdict, index);
         for score in review.scores {
             match merged.scores.iter_mut().find(|sum| sum.spec == score.spec) {

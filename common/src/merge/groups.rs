@@ -1,7 +1,6 @@
 //! Groups at a hub: its own if it has any, and otherwise those of its sources.
 
-use super::{Merge, rule};
-use crate::groups::Groups;
+use super::Merge;
 use crate::model::event::EventKind;
 use crate::model::group::GroupSpec;
 use crate::model::id::{Name, NodeId};
@@ -22,40 +21,20 @@ impl Merge {
         command: &Command,
         origin: &str,
     ) -> Option<Result<String, String>> {
-        let (group, done, outcome) = match command {
-            _ if self.mirrors => return None,
-            Command::SetThreshold {
-                group,
-                subset,
-                threshold,
-            } => (
-                group,
-                format!(
-                    "the threshold of subset {} is now {threshold}",
-                    subset.saturating_add(1)
-                ),
-                self.groups.set_threshold(now, group, *subset, threshold),
-            ),
-            Command::SetFactor {
-                group,
-                node,
-                factor,
-            } => (
-                group,
-                format!("the factor of {node} is now {factor}"),
-                self.groups.set_factor(now, group, node, factor),
-            ),
-            _ => return None,
+        let (Command::SetThreshold { group, .. } | Command::SetFactor { group, .. }) = command
+        else {
+            return None;
         };
-        if outcome.is_ok() {
-            self.tell(now, EventKind::Threshold, |event| {
+        let outcome = (!self.mirrors).then(|| self.groups.adjust(now, command))?;
+        if let Ok(done) = &outcome {
+            self.emit(now, EventKind::Threshold, |event| {
                 event.group = Some(group.clone());
                 event.origin = Some(origin.to_owned());
                 event.detail = Some(done.clone());
             });
             self.report_groups(now);
         }
-        Some(outcome.map(|()| format!("{group}: {done}")))
+        Some(outcome)
     }
 
     fn groups_in_force(&self) -> Vec<GroupSpec> {
@@ -72,7 +51,7 @@ impl Merge {
         specs
     }
 
-    /// A source has said what it runs.
+    /// Takes up the groups and detectors that a source has said it runs.
     pub(super) fn adopt(&mut self, now: Moment) {
         if self.groups_in_force() == self.settings.groups {
             return self.map_detectors();
@@ -80,7 +59,7 @@ impl Merge {
         let started = self.settle_at.is_none();
         self.regroup(now);
         if started {
-            self.say(
+            self.emit_detail(
                 now,
                 EventKind::Reloaded,
                 "the monitors' groups changed".to_owned(),
@@ -103,26 +82,25 @@ impl Merge {
             }
         }
         self.map_detectors();
-        self.reseat_everyone(now);
+        self.groups
+            .configure(now, &self.settings.groups, &self.settings.detectors);
+        self.admit_expected(now);
         if !self.is_gathering() {
             self.judge_all(now);
         }
     }
 
-    fn reseat_everyone(&mut self, now: Moment) {
-        let old = std::mem::replace(&mut self.groups, Groups::new(&self.settings.groups, now));
+    fn admit_expected(&mut self, now: Moment) {
         for id in self.roster.ids() {
             self.roster.get_mut(id).expected = false;
-            self.seat(now, id);
         }
         let members = self.settings.groups.iter().flat_map(GroupSpec::named_nodes);
         let expected: Vec<Name> = members.chain(&self.settings.expected).cloned().collect();
         expected.iter().for_each(|name| self.expect(now, name));
-        self.groups.inherit(&old);
         let unwanted = self.roster.iter();
         let unwanted = unwanted.filter(|(_, n)| !n.expected && !n.heard && n.ballots.is_empty());
         for id in unwanted.map(|(id, _)| id).collect::<Vec<_>>() {
-            self.dismiss(now, id, None);
+            self.remove_node(now, id, None);
         }
     }
 
@@ -140,37 +118,21 @@ impl Merge {
         }
     }
 
-    /// Its place among the hub's detectors. None means the verdict.
-    pub(super) fn detector_of(&self, group: usize) -> Option<usize> {
-        let spec = self.settings.groups[group].detector.as_ref()?;
-        self.settings.detectors.iter().position(|own| own == spec)
-    }
-
-    pub(super) fn seat(&mut self, at: Moment, id: NodeId) {
+    pub(super) fn join_groups(&mut self, at: Moment, id: NodeId) {
         let node = self.roster.get(id);
         self.groups.admit(at, id, &node.name, &node.labels);
-        self.weigh(at, id);
+        self.update_groups(at, id);
     }
 
-    pub(super) fn weigh(&mut self, at: Moment, id: NodeId) {
+    pub(super) fn update_groups(&mut self, at: Moment, id: NodeId) {
         let node = self.roster.get(id);
-        let state_in = |group| match self.detector_of(group) {
-            Some(bit) => rule::under_detector(node.state, node.suspected_by >> bit & 1 == 1),
-            None => node.state,
-        };
-        let groups = self.groups.groups_of(id);
-        let states: Vec<_> = groups.map(|group| (group, state_in(group))).collect();
-        let state = node.state;
-        self.groups.set(at, id, |group| {
-            let found = states.iter().find(|&&(index, _)| index == group);
-            found.map_or(state, |&(_, state)| state)
-        });
+        self.groups.set(at, id, node.state, node.suspected_by);
     }
 
     pub(super) fn report_groups(&mut self, at: Moment) {
         for (group, trusted) in self.groups.take_changes() {
             let name = self.settings.groups[group].name.clone();
-            self.tell(at, EventKind::of_trust(trusted), |e| e.group = Some(name));
+            self.emit(at, EventKind::of_trust(trusted), |e| e.group = Some(name));
         }
     }
 }

@@ -17,9 +17,9 @@ const TIMER_SLACK: Span = Span::from_millis(2);
 /// A shorter stall is made up for, but not told.
 const TOLD_STALL: Span = Span::from_millis(100);
 /// Longer than a woken monitor holds its verdicts at the default interval.
-const PROBATION: Span = Span::from_secs(2);
-const DEFERENCE: Span = Span::from_millis(500);
-const CHORES_EVERY: Span = Span::from_secs(1);
+const CANNOT_CLEAR_DOWN_FOR: Span = Span::from_secs(2);
+const NO_VOTE_FOR: Span = Span::from_millis(500);
+const EXPIRE_EVERY: Span = Span::from_secs(1);
 
 impl Merge {
     pub fn add_source(&mut self, name: &str) -> Result<SourceId, String> {
@@ -81,7 +81,7 @@ impl Merge {
                 self.replace_votes(now, id, &votes);
                 if missed > 0 {
                     let loss = format!("fell behind {name}, and missed {missed} of its changes");
-                    self.say(now, EventKind::Warning, loss);
+                    self.emit_detail(now, EventKind::Warning, loss);
                 }
             }
         }
@@ -92,16 +92,23 @@ impl Merge {
         self.notice_stall(now);
         if !self.must_wait(now) {
             let gathered = self.gather_until.take().is_some();
-            let shifted = self.update_standings(now);
+            let changed = self.update_standings(now);
             self.apply_pending();
-            if self.seat_the_returned(now) | shifted | gathered {
+            if self.finish_replays(now) | changed | gathered {
+                self.trace(|merge| {
+                    let each = merge
+                        .sources
+                        .values()
+                        .map(|it| format!("{} is {}", it.name, it.describe()));
+                    each.collect::<Vec<_>>().join("; ")
+                });
                 self.judge_all(now);
                 if std::mem::take(&mut self.starts_silently) {
                     self.outputs.retain(|told| matches!(told, Change::Vote(_)));
                 }
-                self.report_links(now);
+                self.report_sources(now);
             }
-            self.do_chores(now);
+            self.expire(now);
         }
         self.due = self.next_tick(now);
     }
@@ -123,7 +130,7 @@ impl Merge {
         if stall >= self.settings.stall_after.max(TOLD_STALL) {
             self.stalls += 1;
             let length = stall.as_millis_f64();
-            self.tell(since, EventKind::Stall, |event| {
+            self.emit(since, EventKind::Stall, |event| {
                 event.silence_ms = Some(length);
                 event.detail = Some(format!("the hub did not run for {}", rounded_ms(length)));
             });
@@ -140,19 +147,25 @@ impl Merge {
 
     /// True if the weight of any source's votes changed.
     fn update_standings(&mut self, now: Moment) -> bool {
-        let mut shifted = false;
+        let mut changed = false;
         let stayed = |source: &Source| source.is_watching() && !source.has_been_long_away(now);
         let any_stayed = self.sources.values().any(stayed);
         for source in self.sources.values_mut() {
             let standing = source.standing_at(now);
             if standing == Standing::Replaying && any_stayed && source.has_been_long_away(now) {
-                source.deference = Some(now + DEFERENCE);
+                source.no_vote_until = Some(now + NO_VOTE_FOR);
             }
-            shifted |= source.deference.take_if(|until| now >= *until).is_some();
-            shifted |= std::mem::replace(&mut source.standing, standing) != standing;
-            shifted |= source.probation.take_if(|until| now >= *until).is_some();
+            changed |= source
+                .no_vote_until
+                .take_if(|until| now >= *until)
+                .is_some();
+            changed |= std::mem::replace(&mut source.standing, standing) != standing;
+            changed |= source
+                .cannot_clear_down_until
+                .take_if(|until| now >= *until)
+                .is_some();
         }
-        shifted
+        changed
     }
 
     fn apply_pending(&mut self) {
@@ -174,44 +187,48 @@ impl Merge {
         }
     }
 
-    fn seat_the_returned(&mut self, now: Moment) -> bool {
+    fn finish_replays(&mut self, now: Moment) -> bool {
         let mut any = false;
         for source in self.sources.values_mut() {
             if source.standing == Standing::Replaying {
                 source.standing = Standing::Voting;
-                source.probation = Some(now + PROBATION);
+                source.cannot_clear_down_until = Some(now + CANNOT_CLEAR_DOWN_FOR);
                 any = true;
             }
         }
         any
     }
 
-    fn report_links(&mut self, now: Moment) {
-        let mut tidings = Vec::new();
+    fn report_sources(&mut self, now: Moment) {
+        let mut warnings = Vec::new();
         for source in self.sources.values_mut() {
-            let complaint = source.complaint();
-            if std::mem::replace(&mut source.reported, complaint.is_some()) != complaint.is_some() {
-                tidings.push(complaint.unwrap_or(format!("{} is voting again", source.name)));
+            let why_not_voting = source.why_not_voting();
+            if std::mem::replace(&mut source.reported, why_not_voting.is_some())
+                != why_not_voting.is_some()
+            {
+                warnings.push(why_not_voting.unwrap_or(format!("{} is voting again", source.name)));
             }
         }
-        for detail in tidings {
-            self.say(now, EventKind::Warning, detail);
+        for detail in warnings {
+            self.emit_detail(now, EventKind::Warning, detail);
         }
         let blind = !self.any_source(|s| matches!(s, Standing::Voting | Standing::Lapsed { .. }));
         match (std::mem::replace(&mut self.blind, blind), blind) {
-            (false, true) => self.say(now, EventKind::Blind, "no monitor is voting".to_owned()),
-            (true, false) => self.tell(now, EventKind::Sighted, |_| {}),
+            (false, true) => {
+                self.emit_detail(now, EventKind::Blind, "no monitor is voting".to_owned())
+            }
+            (true, false) => self.emit(now, EventKind::Sighted, |_| {}),
             _ => {}
         }
     }
 
-    fn do_chores(&mut self, now: Moment) {
-        if now < self.next_chores {
+    fn expire(&mut self, now: Moment) {
+        if now < self.next_expiry {
             return;
         }
-        self.next_chores = now + CHORES_EVERY;
-        self.echoes.expire(now);
-        self.forget_the_long_lost(now);
+        self.next_expiry = now + EXPIRE_EVERY;
+        self.repeats.expire(now);
+        self.forget_unwatched(now);
         if self.settle_at.take_if(|at| now >= *at).is_some() {
             self.groups.settle(now);
             self.report_groups(now);

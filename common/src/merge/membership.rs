@@ -5,6 +5,7 @@ use super::{Change, Known, Merge, SourceId};
 use crate::model::event::{Event, EventKind, Phase, State};
 use crate::model::id::{Name, NodeId};
 use crate::model::input::Vote;
+use crate::text::no_such_node;
 use crate::time::{Moment, Span};
 
 impl Merge {
@@ -18,7 +19,7 @@ impl Merge {
             node.labels = known.labels;
             node.heard = known.heard;
             node.maintenance_until = now + known.maintenance_left;
-            self.seat(now, id);
+            self.join_groups(now, id);
         }
     }
 
@@ -40,7 +41,10 @@ impl Merge {
 
     /// The connected sources that have the node on their roster, those that hear it first.
     pub fn holders(&self, name: &Name) -> Result<Vec<SourceId>, String> {
-        let mut ballots: Vec<_> = self.ballots(self.roster.get(self.find(name)?)).collect();
+        let mut ballots: Vec<_> = self
+            .poll(self.roster.get(self.find(name)?))
+            .ballots()
+            .collect();
         ballots.retain(|(source, _)| source.is_within_reach());
         ballots.sort_by_key(|(source, ballot)| {
             let doubt = (!ballot.state.counts(), ballot.state == State::Unseen);
@@ -57,7 +61,7 @@ impl Merge {
     /// Takes the node off the hub's own roster, even if a source that is out of reach still lists it.
     pub fn forget(&mut self, now: Moment, name: &Name, origin: &str) {
         if let Some(id) = self.roster.find(name) {
-            self.dismiss(now, id, Some(origin.to_owned()));
+            self.remove_node(now, id, Some(origin.to_owned()));
         }
     }
 
@@ -68,7 +72,7 @@ impl Merge {
         };
         self.roster.get_mut(id).maintenance_until = now + length;
         let Some(origin) = origin else { return };
-        self.tell(now, EventKind::Maintenance, |event| {
+        self.emit(now, EventKind::Maintenance, |event| {
             event.node = Some(name.clone());
             event.origin = Some(origin.to_owned());
             event.detail = Some(match length {
@@ -81,10 +85,7 @@ impl Merge {
     fn find(&self, name: &Name) -> Result<NodeId, String> {
         self.roster.find(name).ok_or_else(|| {
             let names = self.roster.iter().map(|(_, node)| node.name.as_str());
-            match crate::text::nearest(name, names) {
-                Some(near) => format!("there is no node {name}: the nearest is {near}"),
-                None => format!("there is no node {name}: the roster is empty"),
-            }
+            no_such_node(name, names)
         })
     }
 
@@ -95,14 +96,14 @@ impl Merge {
         }
         let at = self.stamp(at);
         let id = self.roster.add(at, name);
-        self.seat(at, id);
+        self.join_groups(at, id);
         let vote = self.roster.get(id).vote(at);
         self.outputs.push(Change::Vote(vote.into()));
         Some(id)
     }
 
     /// An expected node starts over as `unseen`.
-    pub(super) fn dismiss(&mut self, at: Moment, id: NodeId, origin: Option<String>) {
+    pub(super) fn remove_node(&mut self, at: Moment, id: NodeId, origin: Option<String>) {
         let Some(node) = self.roster.remove(id) else {
             return;
         };
@@ -112,7 +113,7 @@ impl Merge {
             state: None,
             ..node.vote(at)
         };
-        self.tell(at, EventKind::Forgotten, |event| {
+        self.emit(at, EventKind::Forgotten, |event| {
             event.node = Some(node.name.clone());
             event.origin = origin;
         });
@@ -129,14 +130,15 @@ impl Merge {
         }
     }
 
-    pub(super) fn forget_the_long_lost(&mut self, now: Moment) {
+    pub(super) fn forget_unwatched(&mut self, now: Moment) {
         let lost = self.roster.iter().filter(|(_, node)| {
             !node.expected
                 && now.since(node.since) > self.settings.forget_after
-                && (self.ballots(node)).all(|(source, _)| source.standing == Standing::Absent)
+                && (self.poll(node).ballots())
+                    .all(|(source, _)| source.standing == Standing::Absent)
         });
         for id in lost.map(|(id, _)| id).collect::<Vec<_>>() {
-            self.dismiss(now, id, None);
+            self.remove_node(now, id, None);
         }
     }
 
@@ -145,6 +147,13 @@ impl Merge {
             Change::Event(event) => return self.relay(at, source, event),
             Change::Vote(vote) => vote,
         };
+        self.trace(|merge| {
+            let state = vote.state.map_or("forgotten", State::name);
+            format!(
+                "{} votes {state} on {}",
+                merge.sources[&source].name, vote.node
+            )
+        });
         let Some(id) = self.record(at, source, vote.clone()) else {
             return;
         };
@@ -152,7 +161,7 @@ impl Merge {
         let was_listed = node.heard || !node.expected;
         if vote.state.is_none() && node.ballots.is_empty() && was_listed {
             let origin = vote.event.as_ref().and_then(|event| event.origin.clone());
-            return self.dismiss(at, id, origin);
+            return self.remove_node(at, id, origin);
         }
         self.judge(at, id);
         self.report_groups(at);
@@ -168,8 +177,8 @@ impl Merge {
         if let Some(name) = event.node.clone() {
             let id = self.roster.find(&name);
             // Only the monitor that gave an order tells of it.
-            let may_echo = id.is_some() && event.phase != Some(Phase::Ordered);
-            if may_echo && !self.echoes.is_news(at, source, &name, &event) {
+            let may_repeat = id.is_some() && event.phase != Some(Phase::Ordered);
+            if may_repeat && !self.repeats.is_news(at, source, &name, &event) {
                 return;
             }
             id.inspect(|&id| self.note_fault(at, id, &event));

@@ -1,12 +1,11 @@
 //! The Node Status Receiver of Gillen et al.: one verdict out of the votes of several monitors.
 
-mod echo;
 mod figures;
 mod groups;
-mod judge;
 mod links;
 mod membership;
 mod news;
+mod repeats;
 mod roster;
 mod rule;
 mod source;
@@ -14,12 +13,13 @@ mod status;
 #[cfg(test)]
 mod tests;
 mod transit;
+mod verdicts;
 
 use std::collections::BTreeMap;
 
-use echo::Echoes;
 pub use figures::{Figures, add_figures, merge_reviews};
 pub use news::{About, Change, News, Stamp};
+use repeats::Repeats;
 pub use roster::Known;
 use roster::Roster;
 use source::Source;
@@ -51,16 +51,18 @@ pub struct Merge {
     sources_added: u32,
     roster: Roster,
     groups: Groups,
-    echoes: Echoes,
+    repeats: Repeats,
     gather_until: Option<Moment>,
     settle_at: Option<Moment>,
-    next_chores: Moment,
+    next_expiry: Moment,
     due: Moment,
     blind: bool,
     stalls: u64,
     wall: (Moment, WallTime),
     last_stamp: Moment,
     outputs: Vec<Change>,
+    /// None unless the driver logs the reasons for its decisions.
+    traces: Option<Vec<String>>,
 }
 
 impl Merge {
@@ -74,17 +76,18 @@ impl Merge {
             sources: BTreeMap::new(),
             sources_added: 0,
             roster: Roster::default(),
-            groups: Groups::new(&[], now),
-            echoes: Echoes::default(),
+            groups: Groups::default(),
+            repeats: Repeats::default(),
             gather_until: Some(now + GATHER),
             settle_at: Some(now + FIRST_SECONDS),
-            next_chores: now,
+            next_expiry: now,
             due: Moment::NEVER,
             blind: false,
             stalls: 0,
             wall: (now, time),
             last_stamp: now,
             outputs: Vec::new(),
+            traces: None,
         };
         merge.regroup(now);
         merge
@@ -110,7 +113,7 @@ impl Merge {
             ..settings
         };
         self.regroup(now);
-        self.tell(now, EventKind::Reloaded, |_| {});
+        self.emit(now, EventKind::Reloaded, |_| {});
     }
 
     pub fn set_wall_clock(&mut self, now: Moment, time: WallTime) {
@@ -146,11 +149,27 @@ impl Merge {
         std::mem::take(&mut self.outputs)
     }
 
+    pub fn start_tracing(&mut self) {
+        self.traces.get_or_insert_default();
+    }
+
+    /// Gives the reasons for the decisions since the last call, a sentence each.
+    pub fn take_traces(&mut self) -> Vec<String> {
+        self.traces.as_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    fn trace(&mut self, describe: impl FnOnce(&Self) -> String) {
+        if self.traces.is_some() {
+            let sentence = describe(self);
+            self.traces.get_or_insert_default().push(sentence);
+        }
+    }
+
     fn time_at(&self, at: Moment) -> WallTime {
         self.wall.1.carried(self.wall.0, at)
     }
 
-    /// Sources' clocks are known only roughly, so this keeps the hub's own story in order.
+    /// Sources' clocks are known only roughly, so this keeps the hub's own events in order.
     fn stamp(&mut self, at: Moment) -> Moment {
         self.last_stamp = self.last_stamp.max(at);
         self.last_stamp
@@ -161,13 +180,13 @@ impl Merge {
         Event::new(at, self.time_at(at), kind)
     }
 
-    fn tell(&mut self, at: Moment, kind: EventKind, fill: impl FnOnce(&mut Event)) {
+    fn emit(&mut self, at: Moment, kind: EventKind, fill: impl FnOnce(&mut Event)) {
         let mut event = self.event(at, kind);
         fill(&mut event);
         self.outputs.push(Change::Event(event.into()));
     }
 
-    fn say(&mut self, at: Moment, kind: EventKind, detail: String) {
-        self.tell(at, kind, |event| event.detail = Some(detail));
+    fn emit_detail(&mut self, at: Moment, kind: EventKind, detail: String) {
+        self.emit(at, kind, |event| event.detail = Some(detail));
     }
 }

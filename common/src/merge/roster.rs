@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::SourceId;
+use super::source::SourceId;
 use crate::model::event::State;
 use crate::model::id::{Incarnation, Labels, MonitorId, Name, NodeId};
 use crate::model::input::Vote;
@@ -25,19 +25,22 @@ pub struct Node {
     /// Some monitor has heard it, so it can never again be `unseen`.
     pub heard: bool,
     pub expected: bool,
-    /// With when it started.
+    /// The incarnation, and when it started.
     pub incarnation: Option<(Incarnation, i128)>,
-    /// In the order of the hub's own detectors.
+    /// The bits are in the order of the hub's own detectors.
     pub suspected_by: u32,
     /// The monitors that its agent last named.
     pub monitors: Vec<MonitorId>,
     pub maintenance_until: Moment,
+    /// A source has excused its last silence, which the next merged vote passes on.
+    pub excused: bool,
     pub ballots: Vec<Ballot>,
 }
 
 impl Node {
     /// Replaces what that source said before.
     pub fn cast(&mut self, at: Moment, source: SourceId, vote: Arc<Vote>) {
+        self.excused |= vote.excused;
         let index = self.ballots.partition_point(|b| b.source < source);
         let has_voted = self.ballots.get(index).is_some_and(|b| b.source == source);
         let before = has_voted.then(|| self.ballots.remove(index));
@@ -64,6 +67,7 @@ impl Node {
             age: Span::from_micros(self.incarnation.map_or(0, |(_, born)| age(born))),
             monitors: Vec::new(),
             suspected_by: self.suspected_by,
+            excused: false,
             event: None,
         }
     }
@@ -104,7 +108,7 @@ impl Roster {
         self.nodes.get_mut(&id).expect("an id from this roster")
     }
 
-    /// By name.
+    /// Gives the nodes in the order of their names.
     pub fn iter(&self) -> impl Iterator<Item = (NodeId, &Node)> {
         self.ids.values().map(|&id| (id, self.get(id)))
     }
@@ -126,6 +130,7 @@ impl Roster {
             suspected_by: 0,
             monitors: Vec::new(),
             maintenance_until: Moment::ZERO,
+            excused: false,
             ballots: Vec::new(),
         };
         self.ids.insert(name.clone(), id);

@@ -1,6 +1,175 @@
-//! The rule by which votes become one state.
+//! The rule by which the votes on one node become one state.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::roster::{Ballot, Node};
+use super::source::{Source, SourceId, Standing};
 use crate::model::event::State;
+use crate::model::id::{Incarnation, Labels, MonitorId};
+use crate::model::input::Vote;
+
+pub type Voter<'a> = (&'a Source, &'a Ballot);
+
+pub struct Verdict {
+    pub state: State,
+    pub labels: Labels,
+    pub incarnation: Option<(Incarnation, i128)>,
+    pub suspected_by: u32,
+    /// Empty when no monitor hears the agent now.
+    pub monitors: Vec<MonitorId>,
+    /// A vote for that state, whose event has the particulars.
+    pub witness: Option<Arc<Vote>>,
+}
+
+/// Keeps the voters that pass, unless none does.
+fn prefer(voters: &mut Vec<Voter<'_>>, passes: impl Fn(&Voter<'_>) -> bool) {
+    if voters.iter().any(&passes) {
+        voters.retain(passes);
+    }
+}
+
+/// A source that does not run a detector answers for it with its verdict.
+fn suspects((source, ballot): &Voter<'_>, detector: usize) -> bool {
+    match source.bits.get(detector) {
+        Some(&Some(bit)) => ballot.vote.suspected_by >> bit & 1 == 1,
+        _ => ballot.state == State::Down,
+    }
+}
+
+/// One node's ballots, with the sources that cast them.
+#[derive(Clone, Copy)]
+pub struct Poll<'a> {
+    pub node: &'a Node,
+    pub sources: &'a BTreeMap<SourceId, Source>,
+}
+
+impl<'a> Poll<'a> {
+    pub fn ballots(self) -> impl Iterator<Item = Voter<'a>> {
+        let ballots = self.node.ballots.iter();
+        ballots.map(|ballot| (&self.sources[&ballot.source], ballot))
+    }
+
+    /// The ballots that count, and the monitors that the agent is heard to name.
+    fn voters(self) -> (Vec<Voter<'a>>, Vec<MonitorId>) {
+        let mut voters: Vec<_> = self.ballots().collect();
+        voters.retain(|(source, ballot)| {
+            matches!(source.standing, Standing::Voting | Standing::Replaying)
+                && is_opinion(ballot.state)
+        });
+        let mut opinions = self.ballots().filter(|(_, b)| is_opinion(b.state));
+        if opinions.any(|(source, _)| source.is_watching()) {
+            voters.retain(|(source, _)| source.no_vote_until.is_none());
+        }
+        prefer(&mut voters, |(s, _)| s.standing == Standing::Voting);
+
+        // A monitor that has just woken still shows the dead as up, until its own timeout runs.
+        let steady_and_down =
+            |(s, b): &Voter<'_>| s.cannot_clear_down_until.is_none() && b.state == State::Down;
+        if self.node.state == State::Down && voters.iter().any(steady_and_down) {
+            voters.retain(|(source, _)| source.cannot_clear_down_until.is_none());
+        }
+
+        let ages = voters
+            .iter()
+            .map(|(_, b)| b.vote.incarnation.map(|it| (b.born, it)));
+        let newest = ages.flatten().max_by_key(|&(born, _)| born);
+        voters.retain(|(_, ballot)| ballot.vote.incarnation == newest.map(|(_, it)| it));
+
+        let hearing = voters.iter().filter(|(_, ballot)| ballot.state.counts());
+        let named: Vec<_> = hearing.flat_map(|(_, b)| b.vote.monitors.clone()).collect();
+        let current = if named.is_empty() {
+            &self.node.monitors
+        } else {
+            &named
+        };
+        let is_current = |(source, ballot): &Voter<'_>| {
+            current.is_empty() || current.contains(&source.id) || ballot.state.counts()
+        };
+        // One that remembers the node from before its own restart has a new id, and names nobody.
+        voters.retain(|voter| is_current(voter) || voter.1.vote.monitors.is_empty());
+        prefer(&mut voters, is_current);
+        (voters, named)
+    }
+
+    /// None while it is too soon to give up on the node's last voter.
+    pub fn verdict(self, detectors: usize) -> Option<Verdict> {
+        let (voters, monitors) = self.voters();
+        let Some(state) = tally(voters.iter().map(|(_, ballot)| ballot.state)) else {
+            return self.verdict_without_voters();
+        };
+        let ballots = || voters.iter().map(|&(_, ballot)| ballot);
+        let freshest = ballots().find(|b| b.state.counts()).or(ballots().next())?;
+        let suspected = (0..detectors.min(u32::BITS as usize))
+            .filter(|&detector| voters.iter().all(|voter| suspects(voter, detector)));
+        let witnesses = ballots().filter(|b| b.state == state && b.vote.event.is_some());
+        Some(Verdict {
+            state,
+            labels: freshest.vote.labels.clone(),
+            incarnation: freshest.vote.incarnation.map(|it| (it, freshest.born)),
+            suspected_by: suspected.map(|detector| 1 << detector).sum(),
+            monitors,
+            witness: witnesses.map(|ballot| Arc::clone(&ballot.vote)).next(),
+        })
+    }
+
+    fn verdict_without_voters(self) -> Option<Verdict> {
+        let mut ballots = self.ballots();
+        if ballots.any(|(source, _)| matches!(source.standing, Standing::Lapsed { .. })) {
+            return None;
+        }
+        let doubt = self.node.ballots.iter().find(|b| b.state == State::Unknown);
+        let known = self.node.heard || doubt.is_some();
+        Some(Verdict {
+            state: if known { State::Unknown } else { State::Unseen },
+            labels: self.node.labels.clone(),
+            incarnation: self.node.incarnation,
+            suspected_by: 0,
+            monitors: Vec::new(),
+            witness: doubt.map(|ballot| Arc::clone(&ballot.vote)),
+        })
+    }
+
+    /// The monitors that do not hear the node and those that do, when there are both.
+    pub fn dissent(self) -> Option<(String, String)> {
+        let names = |fits: fn(State) -> bool| {
+            let voters = self.paths().filter(|(source, ballot)| {
+                source.standing == Standing::Voting && fits(ballot.state)
+            });
+            let names: Vec<_> = voters.map(|(source, _)| &*source.name).collect();
+            (!names.is_empty()).then(|| names.join(" and "))
+        };
+        let not_hearing = names(|state| matches!(state, State::Down | State::Unknown))?;
+        let hearing = names(|state| state == State::Up)?;
+        Some((not_hearing, hearing))
+    }
+
+    /// The ballots of the monitors that the node beats to, or tries to.
+    pub fn paths(self) -> impl Iterator<Item = Voter<'a>> {
+        self.ballots().filter(|(source, ballot)| {
+            let named = self.node.monitors.is_empty() || self.node.monitors.contains(&source.id);
+            named || ballot.state.counts() || ballot.state == State::Unknown
+        })
+    }
+
+    /// Lists every ballot and whether it counts, for the log.
+    pub fn describe(self) -> String {
+        let (voters, _) = self.voters();
+        let describe = |(source, ballot): Voter<'_>| {
+            let counts = voters
+                .iter()
+                .any(|(_, voter)| voter.source == ballot.source);
+            let weight = if counts { "counted" } else { "not counted" };
+            format!(
+                "{} says {} ({}, {weight})",
+                source.name,
+                ballot.state,
+                source.describe()
+            )
+        };
+        self.ballots().map(describe).collect::<Vec<_>>().join("; ")
+    }
+}
 
 /// Whether a monitor in this state can see the node. One that cannot abstains.
 pub fn is_opinion(state: State) -> bool {
@@ -8,20 +177,11 @@ pub fn is_opinion(state: State) -> bool {
 }
 
 /// None when nobody votes.
-pub fn tally(votes: impl Iterator<Item = State>) -> Option<State> {
+fn tally(votes: impl Iterator<Item = State>) -> Option<State> {
     votes.reduce(|merged, vote| match (merged, vote) {
         (State::Conflict, _) | (_, State::Conflict) => State::Conflict,
         (State::Left, _) | (_, State::Left) => State::Left,
         _ if merged == vote => vote,
         _ => State::Suspect,
     })
-}
-
-/// The state that a node would be in if another detector gave the verdict.
-pub fn under_detector(verdict: State, suspects: bool) -> State {
-    match (verdict, suspects) {
-        (State::Up | State::Suspect, true) => State::Down,
-        (State::Down, false) => State::Suspect,
-        _ => verdict,
-    }
 }

@@ -1,9 +1,27 @@
 //! One monitor or hub that is being merged, and whether its votes count just now.
+//!
+//! A source is *current* while it is connected and has shown its engine to be running within the
+//! last three keep-alives. The hub's own stall adds its length to that time and to a lapse.
+//!
+//! ```text
+//!            current            backlog applied
+//!   Absent ----------> Replaying ---------------> Voting
+//!    ^  ^                ^   ^                     |  |
+//!    |  |        current |   | current, and        |  | not current,
+//!    |  |                |   | sees again          |  | or sent a snapshot
+//!    |  +-- not current -|- Blind <-- says so -----+  |
+//!    |                   |                            |
+//!    +--- 400 ms ----- Lapsed <-----------------------+
+//! ```
+//!
+//! Two timers start when it comes back, and run beside `Voting`:
+//! - `no_vote_until`, 500 ms: after over 100 ms away, it leaves the vote to the sources that stayed.
+//! - `cannot_clear_down_until`, 2 s: its `up` does not outweigh the `down` of a source that stayed.
 
 use std::collections::VecDeque;
 
+use super::news::{About, Change, Stamp};
 use super::transit::Transit;
-use super::{About, Change, Stamp};
 use crate::model::id::MonitorId;
 use crate::time::{Moment, Span};
 
@@ -50,16 +68,16 @@ pub struct Source {
     pub error: Option<String>,
     /// Its absence has been told as an event.
     pub reported: bool,
-    /// It came back lately, and may still be holding verdicts that it missed.
-    pub probation: Option<Moment>,
-    /// It is back from a long absence, and leaves the vote to those that stayed until then.
-    pub deference: Option<Moment>,
+    /// A monitor that has just woken still shows the dead as up, so until this moment it clears no `down`.
+    pub cannot_clear_down_until: Option<Moment>,
+    /// After a long absence this monitor's votes are ignored until this moment.
+    pub no_vote_until: Option<Moment>,
     pub inbox: VecDeque<Pending>,
     pub transit: Transit,
     /// The latest moment at which its engine is known to have run.
     heard: Option<Moment>,
     blind: bool,
-    /// Silence until then may be the hub's own fault.
+    /// Silence up to this moment may be the hub's own fault.
     excused_until: Moment,
     behind_since: Option<Moment>,
 }
@@ -76,8 +94,8 @@ impl Source {
             connected: false,
             error: None,
             reported: false,
-            probation: None,
-            deference: None,
+            cannot_clear_down_until: None,
+            no_vote_until: None,
             inbox: VecDeque::new(),
             transit: Transit::default(),
             heard: None,
@@ -108,7 +126,7 @@ impl Source {
         }
     }
 
-    /// Any news came. Gives the moment at which it left.
+    /// Notes that news came, and gives the moment at which it left.
     pub fn arrive(&mut self, now: Moment, stamp: Stamp) -> Moment {
         if !std::mem::replace(&mut self.connected, true) {
             (self.error, self.heard) = (None, None);
@@ -123,7 +141,7 @@ impl Source {
         } else if now.since(*self.behind_since.get_or_insert(now)) > CATCH_UP {
             self.transit.restart();
         } else if excused {
-            self.excused_until = now + self.patience();
+            self.excused_until = now + self.timeout();
         }
         now - lag
     }
@@ -153,12 +171,12 @@ impl Source {
         }
     }
 
-    fn patience(&self) -> Span {
+    fn timeout(&self) -> Span {
         self.keep_alive * 3
     }
 
     fn quiet_at(&self) -> Moment {
-        self.heard.map_or(Moment::ZERO, |at| at + self.patience())
+        self.heard.map_or(Moment::ZERO, |at| at + self.timeout())
     }
 
     /// When it stops voting unless more is heard.
@@ -206,11 +224,25 @@ impl Source {
     /// It votes in its own right, or did until a moment ago.
     pub fn is_watching(&self) -> bool {
         matches!(self.standing, Standing::Voting | Standing::Lapsed { .. })
-            && self.deference.is_none()
+            && self.no_vote_until.is_none()
     }
 
-    /// Why it does not vote.
-    pub fn complaint(&self) -> Option<String> {
+    /// Its standing and the timers that are running, for the log.
+    pub fn describe(&self) -> &'static str {
+        match self.standing {
+            Standing::Absent => "absent",
+            Standing::Blind => "blind",
+            Standing::Lapsed { .. } => "lapsed",
+            Standing::Replaying => "replaying its backlog",
+            Standing::Voting if self.no_vote_until.is_some() => "back, and deferring to the others",
+            Standing::Voting if self.cannot_clear_down_until.is_some() => {
+                "voting, but clearing no down"
+            }
+            Standing::Voting => "voting",
+        }
+    }
+
+    pub fn why_not_voting(&self) -> Option<String> {
         let name = &self.name;
         Some(match (self.standing, &self.error) {
             (Standing::Blind, _) => format!("{name} is blind, and abstains"),

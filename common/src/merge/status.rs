@@ -20,14 +20,14 @@ impl Merge {
         self.settings.groups.iter().any(|g| g.detector.is_some())
     }
 
-    /// Quick, since links wait meanwhile: [`super::add_figures`] does the rest.
+    /// This is kept quick, since links wait meanwhile. [`super::add_figures`] does the rest.
     pub fn outline(&self, now: Moment, figures: &[Figures]) -> Status {
         let nodes = self.roster.iter().map(|(_, node)| self.row(now, node));
         let mut status = Status {
             time: self.time_at(now),
             t_ms: now.as_millis_f64(),
             nodes: nodes.collect(),
-            groups: (self.groups).status(now, |group, id| self.timeout(group, id, figures)),
+            groups: (self.groups).status(now, |detector, id| self.timeout(detector, id, figures)),
             monitor: self.own_status(),
             sources: self.links(now),
         };
@@ -52,36 +52,35 @@ impl Merge {
 
     fn row(&self, now: Moment, node: &Node) -> NodeStatus {
         let lasted = now.since(node.since);
-        let away = matches!(node.state, State::Unseen | State::Left);
-        let paths = self.paths(node).map(|(source, ballot)| PathStatus {
+        let paths = self.poll(node).paths().map(|(source, ballot)| PathStatus {
             monitor: source.name.clone(),
             state: (source.standing == Standing::Voting).then_some(ballot.state),
         });
         let paths: Vec<_> = paths.collect();
         let unwatched = node.state == State::Unknown && paths.iter().all(|p| p.state.is_none());
         let hint = unwatched.then(|| "none of its monitors is voting".to_owned());
-        let broken = |(deaf, hearing)| {
-            format!("the path to {deaf} is broken, but its beats reach {hearing}")
+        let broken = |(not_hearing, hearing)| {
+            format!("the path to {not_hearing} is broken, but its beats reach {hearing}")
         };
         let maintenance = Some(node.maintenance_until.since(now)).filter(|left| !left.is_zero());
         NodeStatus {
             state: node.state,
             state_ms: lasted.as_millis_f64(),
             trouble: node.state.is_trouble()
-                || (node.expected && away && lasted > self.settings.grace),
+                || (node.expected && node.state.is_away() && lasted > self.settings.grace),
             labels: node.labels.clone(),
             expected: node.expected,
             maintenance_ms: maintenance.map(Span::as_millis_f64),
-            hint: hint.or_else(|| self.dissent(node).map(broken)),
+            hint: hint.or_else(|| self.poll(node).dissent().map(broken)),
             paths,
             ..NodeStatus::unseen(node.name.clone())
         }
     }
 
-    /// The longest among the node's monitors, since all of them must give up.
-    fn timeout(&self, group: usize, id: NodeId, figures: &[Figures]) -> Span {
-        let (node, detector) = (self.roster.get(id), self.detector_of(group));
-        let timeouts = self.paths(node).filter_map(|(source, _)| {
+    /// Gives the longest among the node's monitors, since all of them must give up.
+    fn timeout(&self, detector: Option<usize>, id: NodeId, figures: &[Figures]) -> Span {
+        let node = self.roster.get(id);
+        let timeouts = self.poll(node).paths().filter_map(|(source, _)| {
             let figures = figures
                 .iter()
                 .find(|figures| figures.source == source.name)?;
@@ -95,7 +94,7 @@ impl Merge {
 
     fn own_status(&self) -> MonitorStatus {
         let sources = || self.sources.values();
-        let mut warnings: Vec<_> = sources().filter_map(Source::complaint).collect();
+        let mut warnings: Vec<_> = sources().filter_map(Source::why_not_voting).collect();
         warnings.extend(sources().flat_map(|source| self.missing_detectors(source)));
         if self.roster.refused > 0 {
             let limit = self.settings.max_nodes;
@@ -113,10 +112,10 @@ impl Merge {
     }
 
     fn missing_detectors(&self, source: &Source) -> impl Iterator<Item = String> {
-        let groups = self.settings.groups.iter().enumerate();
-        groups.filter_map(|(index, group)| {
+        self.settings.groups.iter().filter_map(|group| {
             let spec = source.about.as_ref().and(group.detector.as_ref())?;
-            let bit = self.detector_of(index).and_then(|d| *source.bits.get(d)?);
+            let own = self.settings.detectors.iter().position(|own| own == spec);
+            let bit = own.and_then(|d| *source.bits.get(d)?);
             bit.is_none().then(|| {
                 let (source, group) = (&source.name, &group.name);
                 format!("{source} does not run {spec}, so group {group} takes its verdict instead")

@@ -30,6 +30,11 @@ impl State {
         matches!(self, Self::Up | Self::Suspect | Self::Conflict)
     }
 
+    /// Whether no agent is running, as far as is known, and none is overdue.
+    pub fn is_away(self) -> bool {
+        matches!(self, Self::Unseen | Self::Left)
+    }
+
     /// Whether it is trouble at once. `unseen` and `left` are so only for an expected node, after a grace period.
     pub fn is_trouble(self) -> bool {
         matches!(self, Self::Down | Self::Unknown | Self::Conflict)

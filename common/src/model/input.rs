@@ -146,6 +146,21 @@ pub enum Command {
     },
 }
 
+impl Command {
+    /// The one node that it is about.
+    pub fn node(&self) -> Option<&Name> {
+        match self {
+            Self::Inject { node, .. }
+            | Self::Witness { node, .. }
+            | Self::Reset { node }
+            | Self::Forget { node }
+            | Self::Maintain { node, .. } => Some(node),
+            Self::Recover { node } => node.as_ref(),
+            Self::SetThreshold { .. } | Self::SetFactor { .. } => None,
+        }
+    }
+}
+
 /// What outlives a restart of the monitor, and lets a segment of the log open by itself.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -220,6 +235,9 @@ pub struct Vote {
     pub monitors: Vec<MonitorId>,
     /// Bit i is set while detector i suspects the node.
     pub suspected_by: u32,
+    /// The silence that has just ended was an outage, a restart or a fault, and so no group's mistake.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub excused: bool,
     /// The event that goes with a change of state.
     #[serde(default, deserialize_with = "tolerant::optional")]
     pub event: Option<Event>,

@@ -2,7 +2,7 @@
 
 use super::super::{About, News};
 use super::rig::{A, B, Rig, name, vote};
-use crate::model::event::State::{Down, Unseen, Up};
+use crate::model::event::State::{Conflict, Down, Unseen, Up};
 use crate::model::group::GroupSpec;
 use crate::model::input::{Command, Vote};
 use crate::model::settings::Settings;
@@ -93,4 +93,49 @@ fn an_expected_node_is_trouble_only_after_the_grace() {
     assert!(!rig.status().has_trouble());
     rig.run(60_000);
     assert!(rig.status().has_trouble());
+}
+
+#[test]
+fn a_node_in_conflict_counts_only_while_the_groups_detector_trusts_it() {
+    let mut rig = Rig::with(settings(Some("phi")), &["m", "n"]);
+    let detectors = vec![pair(Some("phi")).detector.unwrap().resolved()];
+    for (suspected_by, story) in [(0, &[][..]), (1, &["untrusted"])] {
+        for monitor in [A, B] {
+            let detectors = detectors.clone();
+            rig.send(
+                monitor,
+                News::About(About {
+                    detectors,
+                    ..Rig::about(monitor)
+                }),
+            );
+            rig.cast(
+                monitor,
+                Vote {
+                    suspected_by,
+                    ..vote("n", Conflict)
+                },
+            );
+        }
+        assert_eq!(rig.story("g"), story);
+    }
+}
+
+#[test]
+fn an_outage_that_the_monitors_excuse_is_no_mistake_of_the_group() {
+    for (excused, mistakes) in [(true, 0), (false, 1)] {
+        let mut rig = Rig::with(settings(None), &["m", "n"]);
+        rig.say(&[A, B], "n", Down);
+        rig.run(30_000);
+        for monitor in [A, B] {
+            rig.cast(
+                monitor,
+                Vote {
+                    excused,
+                    ..vote("n", Up)
+                },
+            );
+        }
+        assert_eq!(rig.status().groups[0].qos.mistakes, mistakes);
+    }
 }

@@ -27,6 +27,7 @@ pub fn vote(node: &str, state: State) -> Vote {
         age: Span::from_secs(3_600),
         monitors: vec![MonitorId(0), MonitorId(1)],
         suspected_by: u32::from(state == State::Down),
+        excused: false,
         event: None,
     }
 }

@@ -114,12 +114,12 @@ fn only_the_newest_incarnation_is_voted_on_and_restarts_once() {
     rig.say(&[A, B], "n", Down);
     rig.told();
     for monitor in [A, B] {
-        let reborn = Vote {
+        let is_new_incarnation = Vote {
             incarnation: Some(Incarnation(0)),
             age: Span::from_millis(1),
             ..vote("n", Up)
         };
-        rig.cast(monitor, reborn);
+        rig.cast(monitor, is_new_incarnation);
         assert_eq!(rig.state("n"), Up);
     }
     assert_eq!(rig.story("n"), ["restarted", "up"]);

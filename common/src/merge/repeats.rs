@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::SourceId;
+use super::source::SourceId;
 use crate::model::event::{Event, EventKind, Phase};
 use crate::model::id::Name;
 use crate::time::{Moment, Span};
@@ -20,9 +20,9 @@ struct Told {
 }
 
 #[derive(Default)]
-pub struct Echoes(BTreeMap<Name, Vec<Told>>);
+pub struct Repeats(BTreeMap<Name, Vec<Told>>);
 
-impl Echoes {
+impl Repeats {
     /// False if another source has already told of it.
     pub fn is_news(&mut self, at: Moment, source: SourceId, node: &Name, event: &Event) -> bool {
         let what = (event.event, event.phase, event.fault.map(|f| f.kind.name()));

@@ -13,7 +13,7 @@ use crate::time::{Moment, Span};
 pub const SWEEP: Span = Span::from_millis(5);
 
 #[derive(Clone)]
-pub struct Agenda {
+pub struct Deadlines {
     deadlines: Vec<Moment>,
     /// Every deadline up to the horizon, and some that have since moved.
     near: BinaryHeap<Reverse<(Moment, NodeId)>>,
@@ -22,8 +22,8 @@ pub struct Agenda {
     beyond: Moment,
 }
 
-impl Agenda {
-    pub fn new() -> Self {
+impl Default for Deadlines {
+    fn default() -> Self {
         Self {
             deadlines: Vec::new(),
             near: BinaryHeap::new(),
@@ -31,7 +31,9 @@ impl Agenda {
             beyond: Moment::NEVER,
         }
     }
+}
 
+impl Deadlines {
     pub fn set(&mut self, node: NodeId, deadline: Moment) {
         let index = node.0 as usize;
         if index >= self.deadlines.len() {
@@ -47,7 +49,7 @@ impl Agenda {
         }
     }
 
-    /// A lower bound.
+    /// No deadline is earlier than this.
     pub fn earliest(&self) -> Moment {
         self.near
             .peek()
@@ -95,16 +97,16 @@ mod tests {
         fn serves_the_same_as_a_sorted_list(
             steps in prop::collection::vec((0..6u32, 0..30_000u64, 0..8_000u64), 1..200),
         ) {
-            let (mut agenda, mut plain) = (Agenda::new(), [Moment::NEVER; 6]);
+            let (mut queue, mut plain) = (Deadlines::default(), [Moment::NEVER; 6]);
             let mut now = Moment::ZERO;
             for (node, ahead, elapsed) in steps {
                 plain[node as usize] = now + Span::from_micros(ahead);
-                agenda.set(NodeId(node), plain[node as usize]);
+                queue.set(NodeId(node), plain[node as usize]);
                 now += Span::from_micros(elapsed);
                 let mut due: Vec<_> = plain.into_iter().zip((0..).map(NodeId)).filter(|d| d.0 < now).collect();
                 due.sort();
                 due.iter().for_each(|(_, node)| plain[node.0 as usize] = Moment::NEVER);
-                let served: Vec<_> = std::iter::from_fn(|| agenda.pop_before(now)).collect();
+                let served: Vec<_> = std::iter::from_fn(|| queue.pop_before(now)).collect();
                 prop_assert_eq!(served, due);
             }
         }

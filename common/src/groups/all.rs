@@ -2,20 +2,22 @@
 
 use std::collections::BTreeSet;
 
-use super::group::{Group, Seat};
+use super::group::{Group, Membership};
+use crate::detector::Spec;
 use crate::model::event::State;
 use crate::model::group::{GroupSpec, Member, Seating, SubsetSpec, Weight};
 use crate::model::id::{Labels, Name, NodeId};
+use crate::model::input::Command;
 use crate::model::view::GroupStatus;
 use crate::text::nearest;
 use crate::time::{Moment, Span};
 
 /// Groups are known by their index in the specs.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Groups {
     specs: Vec<GroupSpec>,
     groups: Vec<Group>,
-    /// By [`NodeId`].
+    /// These are indexed by [`NodeId`].
     nodes: Vec<Option<Node>>,
     settled: bool,
     touched: BTreeSet<usize>,
@@ -24,13 +26,51 @@ pub struct Groups {
 #[derive(Clone, Debug)]
 struct Node {
     name: Name,
+    labels: Labels,
+    state: State,
+    suspected_by: u32,
+    /// An injected fault has put it out of reach.
     failed: bool,
-    /// As (group, subset).
+    /// Each is a group and a subset.
     places: Vec<(usize, usize)>,
 }
 
+impl Node {
+    /// The state that it would be in if this detector gave the verdict.
+    fn state_by(&self, detector: Option<usize>) -> State {
+        let is_judged = self.state.counts() || self.state == State::Down;
+        match detector
+            .filter(|_| is_judged)
+            .map(|bit| self.suspected_by >> bit & 1)
+        {
+            Some(1) => State::Down,
+            Some(_) => State::Up,
+            None => self.state,
+        }
+    }
+}
+
 impl Groups {
-    pub fn new(specs: &[GroupSpec], now: Moment) -> Self {
+    /// Puts these groups in force, and keeps the nodes. Bits of `suspected_by` follow `detectors`.
+    pub fn configure(&mut self, now: Moment, specs: &[GroupSpec], detectors: &[Spec]) {
+        let old = (specs != self.specs).then(|| std::mem::replace(self, Self::new(specs, now)));
+        for (group, spec) in self.groups.iter_mut().zip(specs) {
+            group.detector = detectors
+                .iter()
+                .position(|it| Some(it) == spec.detector.as_ref());
+        }
+        let Some(old) = old else { return };
+        for (id, node) in (0..).map(NodeId).zip(&old.nodes) {
+            if let Some(node) = node {
+                self.admit(now, id, &node.name, &node.labels);
+                self.set_failed(now, id, node.failed);
+                self.set(now, id, node.state, node.suspected_by);
+            }
+        }
+        self.inherit(&old);
+    }
+
+    pub(super) fn new(specs: &[GroupSpec], now: Moment) -> Self {
         Self {
             specs: specs.to_vec(),
             groups: specs.iter().map(|spec| Group::new(spec, now)).collect(),
@@ -40,20 +80,20 @@ impl Groups {
         }
     }
 
-    /// After a reload, carries over the scores and last reported result of the groups that kept their name.
-    pub fn inherit(&mut self, old: &Self) {
+    /// Carries over the scores and last reported result of the groups that kept their name.
+    pub(super) fn inherit(&mut self, old: &Self) {
         self.settled = old.settled;
         for (index, group) in self.groups.iter_mut().enumerate() {
             if let Ok(before) = old.find(&self.specs[index].name) {
                 group.reported = old.groups[before].reported;
-                group.ledger = old.groups[before].ledger.clone();
-                group.ledger.excuse();
+                group.mistakes = old.groups[before].mistakes.clone();
+                group.mistakes.excuse();
             }
             self.touched.insert(index);
         }
     }
 
-    /// With any changes made since they were given.
+    /// These include any changes made since they were given.
     pub fn specs(&self) -> &[GroupSpec] {
         &self.specs
     }
@@ -64,8 +104,11 @@ impl Groups {
         if self.nodes.len() <= slot {
             self.nodes.resize(slot + 1, None);
         }
-        let failed = self.nodes[slot].as_ref().is_some_and(|node| node.failed);
-        let former = self.unseat(id);
+        let known = self.nodes[slot].as_ref();
+        let (state, suspected_by, failed) = known
+            .map(|it| (it.state, it.suspected_by, it.failed))
+            .unwrap_or_default();
+        let former = self.remove_memberships(id);
         let mut places = Vec::new();
         for (index, group) in self.groups.iter_mut().enumerate() {
             let claims: Vec<_> = group.seating.seats(name, labels).take(2).collect();
@@ -73,50 +116,54 @@ impl Groups {
                 continue;
             };
             let before = former.iter().find(|&&(group, _)| group == index);
-            let seat = Seat {
+            let member = Membership {
                 node: id,
                 factor,
                 shown: factor.as_f64(),
-                state: before.map_or(State::Unseen, |(_, seat)| seat.state),
-                absent: before.is_none_or(|(_, seat)| seat.absent),
-                rival: claims.get(1).map(|&(rival, _)| rival),
+                state: before.map_or(State::Unseen, |(_, member)| member.state),
+                absent: before.is_none_or(|(_, member)| member.absent),
+                also_in: claims.get(1).map(|&(also_in, _)| also_in),
             };
-            group.subsets[subset].insert(name.clone(), seat);
+            group.subsets[subset].insert(name.clone(), member);
             places.push((index, subset));
         }
         let left = former.iter().map(|&(group, _)| group);
         for group in left.chain(places.iter().map(|&(group, _)| group)) {
-            self.reshaped(now, group);
+            self.restart_scoring(now, group);
         }
         self.nodes[slot] = Some(Node {
             name: name.clone(),
+            labels: labels.clone(),
+            state,
+            suspected_by,
             failed,
             places,
         });
     }
 
     pub fn forget(&mut self, now: Moment, id: NodeId) {
-        for (group, _) in self.unseat(id) {
-            self.reshaped(now, group);
+        for (group, _) in self.remove_memberships(id) {
+            self.restart_scoring(now, group);
         }
     }
 
-    /// `state_for` gives the node's state in the eyes of a group's detector.
-    pub fn set(&mut self, now: Moment, id: NodeId, state_for: impl Fn(usize) -> State) {
-        self.update(now, id, |group, failed, seat| {
-            seat.state = state_for(group);
-            seat.absent = is_absent(failed, seat);
+    /// Bit i of `suspected_by` is set while detector i suspects the node.
+    pub fn set(&mut self, now: Moment, id: NodeId, state: State, suspected_by: u32) {
+        self.update(now, id, |node| {
+            (node.state, node.suspected_by) = (state, suspected_by)
         });
     }
 
-    /// The truth: whether an injected fault has put the node out of reach.
-    pub fn set_failed(&mut self, now: Moment, id: NodeId, failed: bool) {
-        if let Some(Some(node)) = self.nodes.get_mut(id.0 as usize) {
-            node.failed = failed;
-        }
-        self.update(now, id, |_, failed, seat| {
-            seat.absent = is_absent(failed, seat);
-        });
+    /// Notes whether an injected fault has put the node out of reach, which is the truth that groups
+    /// are scored against. Gives the groups that a perfect detector would stop trusting for it.
+    pub fn set_failed(&mut self, now: Moment, id: NodeId, failed: bool) -> Vec<Name> {
+        let before: Vec<_> = self
+            .groups_of(id)
+            .filter(|&it| self.truly_trusted(it))
+            .collect();
+        self.update(now, id, |node| node.failed = failed);
+        let lost = before.into_iter().filter(|&it| !self.truly_trusted(it));
+        lost.map(|index| self.specs[index].name.clone()).collect()
     }
 
     /// The node's silence was an outage or a restart, so that groups which it left untrusted were right.
@@ -124,7 +171,7 @@ impl Groups {
     /// Call before setting it up again.
     pub fn excuse(&mut self, id: NodeId) {
         for group in self.groups_of(id).collect::<Vec<_>>() {
-            self.groups[group].ledger.excuse();
+            self.groups[group].mistakes.excuse();
         }
     }
 
@@ -132,7 +179,7 @@ impl Groups {
     pub fn settle(&mut self, now: Moment) {
         self.settled = true;
         for group in 0..self.groups.len() {
-            self.reshaped(now, group);
+            self.restart_scoring(now, group);
         }
     }
 
@@ -153,18 +200,54 @@ impl Groups {
         self.groups[group].trusted(self.settled)
     }
 
+    pub fn is_untrusted(&self, group: &str) -> bool {
+        let index = self
+            .specs
+            .iter()
+            .position(|spec| spec.name.as_str() == group);
+        index.is_some_and(|index| self.trusted(index) == Some(false))
+    }
+
     /// What a perfect detector would say.
-    pub fn truly_trusted(&self, group: usize) -> bool {
+    pub(super) fn truly_trusted(&self, group: usize) -> bool {
         self.groups[group].truly_trusted()
     }
 
-    pub fn groups_of(&self, id: NodeId) -> impl Iterator<Item = usize> {
+    fn groups_of(&self, id: NodeId) -> impl Iterator<Item = usize> {
         let node = self.nodes.get(id.0 as usize).into_iter().flatten();
         node.flat_map(|node| &node.places).map(|&(group, _)| group)
     }
 
-    /// `subset` counts from 0. A refused change leaves everything as it was.
-    pub fn set_threshold(
+    /// Changes a threshold or a factor, and says so. A refused change leaves everything as it was.
+    pub fn adjust(&mut self, now: Moment, command: &Command) -> Result<String, String> {
+        match command {
+            Command::SetThreshold {
+                group,
+                subset,
+                threshold,
+            } => {
+                self.set_threshold(now, group, *subset, threshold)?;
+                Ok(format!(
+                    "{group}: the threshold of subset {} is now {threshold}",
+                    subset + 1
+                ))
+            }
+            Command::SetFactor {
+                group,
+                node,
+                factor,
+            } => {
+                self.set_factor(now, group, node, factor)?;
+                Ok(format!(
+                    "{group}: the impact factor of {node} is now {factor}"
+                ))
+            }
+            _ => Err("that command changes no group".into()),
+        }
+    }
+
+    /// `subset` counts from 0.
+    pub(super) fn set_threshold(
         &mut self,
         now: Moment,
         group: &Name,
@@ -184,12 +267,11 @@ impl Groups {
         check_reach(&changed, live.total())?;
         live.set_threshold(changed.threshold);
         *spec = changed;
-        self.reshaped(now, index);
+        self.restart_scoring(now, index);
         Ok(())
     }
 
-    /// A refused change leaves everything as it was.
-    pub fn set_factor(
+    pub(super) fn set_factor(
         &mut self,
         now: Moment,
         group: &Name,
@@ -198,37 +280,39 @@ impl Groups {
     ) -> Result<(), String> {
         let (index, factor) = (self.find(group)?, Weight::factor(factor)?);
         let subsets = self.groups[index].subsets.iter_mut();
-        let (seat, live, spec) = subsets
+        let (member, live, spec) = subsets
             .zip(&mut self.specs[index].subsets)
-            .find_map(|(live, spec)| Some((*live.seat(node)?, live, spec)))
+            .find_map(|(live, spec)| Some((*live.member(node)?, live, spec)))
             .ok_or_else(|| format!("{node} is not a member of group {group}"))?;
-        check_reach(spec, live.total() - seat.factor + factor)?;
+        check_reach(spec, live.total() - member.factor + factor)?;
         spec.members.retain(|m| m.nodes.as_str() != node.as_str());
         spec.members.push(Member {
             nodes: node.clone().into(),
             factor,
         });
-        let changed = Seat {
+        let changed = Membership {
             factor,
             shown: factor.as_f64(),
-            ..seat
+            ..member
         };
         live.insert(node.clone(), changed);
         self.groups[index].seating = Seating::new(&self.specs[index]);
-        self.reshaped(now, index);
+        self.restart_scoring(now, index);
         Ok(())
     }
 
-    /// `timeout_of` gives a node's timeout under a group's detector.
+    /// `timeout_of` gives a node's timeout under a group's detector, or under the verdict.
     pub fn status(
         &self,
         now: Moment,
-        timeout_of: impl Fn(usize, NodeId) -> Span,
+        timeout_of: impl Fn(Option<usize>, NodeId) -> Span,
     ) -> Vec<GroupStatus> {
-        let groups = self.groups.iter().zip(&self.specs).enumerate();
+        let groups = self.groups.iter().zip(&self.specs);
         groups
-            .map(|(index, (group, spec))| {
-                group.status(spec, now, self.settled, |node| timeout_of(index, node))
+            .map(|(group, spec)| {
+                group.status(spec, now, self.settled, |node| {
+                    timeout_of(group.detector, node)
+                })
             })
             .collect()
     }
@@ -242,43 +326,46 @@ impl Groups {
         })
     }
 
-    fn unseat(&mut self, id: NodeId) -> Vec<(usize, Seat)> {
+    fn remove_memberships(&mut self, id: NodeId) -> Vec<(usize, Membership)> {
         let Some(node) = self.nodes.get_mut(id.0 as usize).and_then(Option::take) else {
             return Vec::new();
         };
-        let seats = node.places.into_iter().filter_map(|(group, subset)| {
-            let seat = self.groups[group].subsets[subset].remove(&node.name)?;
-            Some((group, seat))
+        let members = node.places.into_iter().filter_map(|(group, subset)| {
+            let member = self.groups[group].subsets[subset].remove(&node.name)?;
+            Some((group, member))
         });
-        seats.collect()
+        members.collect()
     }
 
-    fn update(&mut self, now: Moment, id: NodeId, change: impl Fn(usize, bool, &mut Seat)) {
-        let Some(Some(node)) = self.nodes.get(id.0 as usize) else {
+    fn update(&mut self, now: Moment, id: NodeId, change: impl FnOnce(&mut Node)) {
+        let Some(Some(node)) = self.nodes.get_mut(id.0 as usize) else {
             return;
         };
+        change(node);
         for &(index, subset) in &node.places {
             let group = &mut self.groups[index];
-            group.subsets[subset].update(&node.name, |seat| change(index, node.failed, seat));
+            let state = node.state_by(group.detector);
+            group.subsets[subset].update(&node.name, |member| {
+                member.state = state;
+                member.absent = is_absent(node.failed, member);
+            });
             group.review(now, self.settled);
             self.touched.insert(index);
         }
     }
 
     /// Members or thresholds changed, so a doubt that began before says nothing about the detector.
-    fn reshaped(&mut self, now: Moment, index: usize) {
+    fn restart_scoring(&mut self, now: Moment, index: usize) {
         let group = &mut self.groups[index];
-        group.ledger.excuse();
+        group.mistakes.excuse();
         group.review(now, self.settled);
         self.touched.insert(index);
     }
 }
 
 /// A failed node stays absent until it is heard again, since recovering takes time too.
-fn is_absent(failed: bool, seat: &Seat) -> bool {
-    failed
-        || matches!(seat.state, State::Unseen | State::Left)
-        || (seat.absent && !seat.state.counts())
+fn is_absent(failed: bool, member: &Membership) -> bool {
+    failed || member.state.is_away() || (member.absent && !member.state.counts())
 }
 
 /// Where more nodes may yet match a pattern, a shortfall is only a warning.

@@ -1,7 +1,9 @@
 //! The last minute of a node in 30 bytes, which even the largest fleet can afford.
 
+use crate::engine::context::Context;
+use crate::engine::liveness::Liveness;
 use crate::model::view::STRIP_CELL;
-use crate::time::{Moment, Span};
+use crate::time::Moment;
 
 const CELLS: u64 = 30;
 
@@ -24,8 +26,13 @@ impl Strip {
         self.newest = self.newest.max(to);
     }
 
-    /// Enters a silence from `heard` to `now` in every cell that it touches.
-    pub fn record(&mut self, heard: Moment, now: Moment, timeout: Span) {
+    /// Enters the present silence in every cell that it touches.
+    pub fn extend_to_now(&mut self, cx: &Context, liveness: &Liveness) {
+        if !liveness.awaits_beats() {
+            return;
+        }
+        let (heard, now) = (liveness.heard(), cx.now);
+        let timeout = liveness.verdict().detection_time(cx);
         let last = cell_of(now);
         self.advance(last);
         for cell in cell_of(heard).max(last.saturating_sub(CELLS - 1))..=last {

@@ -3,12 +3,12 @@
 use crate::model::view::GroupQos;
 use crate::time::{Moment, Span};
 
-/// A spell of doubt counts once it is over, since until then the nodes may really be gone.
+/// A time of doubt counts as a mistake once it is over, since until then the nodes may really be gone.
 #[derive(Clone, Debug)]
-pub(super) struct Ledger {
+pub(super) struct Mistakes {
     opened: Moment,
     doubt: Doubt,
-    mistakes: u64,
+    count: u64,
     mistaken: Span,
 }
 
@@ -19,12 +19,12 @@ enum Doubt {
     Excused,
 }
 
-impl Ledger {
+impl Mistakes {
     pub fn new(now: Moment) -> Self {
         Self {
             opened: now,
             doubt: Doubt::None,
-            mistakes: 0,
+            count: 0,
             mistaken: Span::ZERO,
         }
     }
@@ -35,7 +35,7 @@ impl Ledger {
             (Doubt::None, true) => self.doubt = Doubt::Since(now),
             (_, true) => {}
             (Doubt::Since(began), false) if now > began => {
-                self.mistakes += 1;
+                self.count += 1;
                 self.mistaken += now.since(began);
                 self.doubt = Doubt::None;
             }
@@ -53,9 +53,9 @@ impl Ledger {
         let watched = now.since(self.opened).as_secs_f64().max(1e-6);
         GroupQos {
             detection_ms: detection.map(Span::as_millis_f64),
-            mistakes: self.mistakes,
-            mistakes_per_hour: self.mistakes as f64 * 3_600.0 / watched,
-            mistake_ms: (self.mistaken / self.mistakes).as_millis_f64(),
+            mistakes: self.count,
+            mistakes_per_hour: self.count as f64 * 3_600.0 / watched,
+            mistake_ms: (self.mistaken / self.count).as_millis_f64(),
             accuracy: (1.0 - self.mistaken.as_secs_f64() / watched).max(0.0),
         }
     }

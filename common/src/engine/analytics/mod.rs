@@ -1,0 +1,269 @@
+//! All that is kept of one node beside its verdict: the detectors run for comparison, counts,
+//! histograms, curves and incidents. It only ever reads [`Liveness`], so it cannot change a verdict.
+
+mod chart;
+mod incidents;
+mod scorecard;
+mod strip;
+mod tally;
+
+pub use scorecard::Scorecard;
+pub use tally::Tallies;
+
+use self::chart::{Chart, Point};
+use self::incidents::Incidents;
+use self::strip::Strip;
+use super::context::Context;
+use super::detectors::{Detectors, Growth, Learnt, Opinion};
+use super::liveness::{Gap, Liveness, RoundTrip};
+use crate::model::cause::Cause;
+use crate::model::event::State;
+use crate::model::histogram::Histogram;
+use crate::model::message::{Laziness, Report};
+use crate::model::settings::MAX_DETECTORS;
+use crate::model::view::{Curves, Percentiles};
+use crate::time::{Moment, Span};
+
+/// The share of loss is taken over about a thousand beats.
+const LOSS_MEMORY: f32 = 0.999;
+const MAX_SUSPICION: f64 = 1e6;
+
+#[derive(Clone, Default)]
+pub struct Counts {
+    pub beats: u64,
+    pub lost: u64,
+    pub duplicates: u64,
+    pub reordered: u64,
+    pub restarts: u64,
+    pub false_downs: u64,
+    /// Each detector's mistakes.
+    pub mistakes: [u32; MAX_DETECTORS],
+}
+
+/// What an operator's `reset` clears.
+#[derive(Clone, Default)]
+pub struct Recent {
+    pub sched: Histogram,
+    pub sched_ms: Percentiles,
+    pub gaps: Histogram,
+    pub round_trips: Histogram,
+    /// Lost and heard beats, both fading.
+    loss: (f32, f32),
+    /// When the node last went down, newest first.
+    downs: [Option<Moment>; 3],
+}
+
+impl Recent {
+    pub fn loss(&self) -> f64 {
+        f64::from(self.loss.0 / (self.loss.0 + self.loss.1).max(1.0))
+    }
+
+    pub fn note_down(&mut self, now: Moment) {
+        self.downs = [Some(now), self.downs[0], self.downs[1]];
+    }
+
+    pub fn is_flapping(&self, now: Moment) -> bool {
+        self.downs[2].is_some_and(|third_last| now.since(third_last) < Span::from_secs(60))
+    }
+}
+
+#[derive(Clone)]
+pub struct Analytics {
+    pub compared: Detectors,
+    pub counts: Counts,
+    pub recent: Recent,
+    pub incidents: Incidents,
+    pub round_trip: Option<Span>,
+    pub lazy: Option<Laziness>,
+    strip: Strip,
+    chart: Option<Box<Chart>>,
+}
+
+impl Analytics {
+    pub fn new(cx: &Context, liveness: &Liveness) -> Self {
+        Self {
+            compared: Detectors::compared(cx, liveness.interval()),
+            counts: Counts::default(),
+            recent: Recent::default(),
+            incidents: Incidents::default(),
+            round_trip: None,
+            lazy: None,
+            strip: Strip::default(),
+            chart: None,
+        }
+    }
+
+    /// Gives the cause if the gap was suspect, and any growth of the adaptive threshold.
+    pub fn end_gap(
+        &mut self,
+        cx: &Context,
+        liveness: &Liveness,
+        gap: &Gap,
+        injected: bool,
+        tallies: &mut Tallies,
+    ) -> (Option<Cause>, Option<Growth>) {
+        self.counts.beats += 1;
+        self.counts.lost = self.counts.lost.saturating_add(gap.missing);
+        let (lost, heard) = &mut self.recent.loss;
+        *lost = *lost * LOSS_MEMORY + gap.missing.min(1_000) as f32;
+        *heard = *heard * LOSS_MEMORY + 1.0;
+        self.draw(cx, liveness);
+        self.strip.extend_to_now(cx, liveness);
+        let cause = self.incidents.end_gap(cx, liveness, gap, injected);
+        if let Some(sample) = &gap.sample {
+            tallies.watched += gap.length;
+            tallies
+                .verdict
+                .add_timeout(liveness.verdict().detection_time(cx));
+            self.score(cx, liveness, (false, gap.length), injected, tallies);
+            self.recent.gaps.record(sample.gap);
+            self.recent.gaps.fade_if_old();
+        } else if let Some(interval) = gap.new_interval {
+            self.compared.change_interval(
+                cx,
+                gap.sent_apart.and(Some(liveness.interval())),
+                interval,
+            );
+            self.recent.gaps = Histogram::default();
+        }
+        (cause, self.compared.end_gap(cx, gap.sample.as_ref()))
+    }
+
+    pub fn end_round_trip(
+        &mut self,
+        cx: &Context,
+        liveness: &Liveness,
+        trip: &RoundTrip,
+        injected: bool,
+        tallies: &mut Tallies,
+    ) {
+        self.draw(cx, liveness);
+        if let Some(length) = trip.length {
+            let waited = cx.now.since(trip.waiting_since);
+            self.score(cx, liveness, (true, waited), injected, tallies);
+            self.recent.round_trips.record(length);
+            self.recent.round_trips.fade_if_old();
+            self.round_trip = Some(length);
+        }
+        self.compared.end_round_trip(cx, trip.length);
+    }
+
+    /// Scores the pull detectors, or else the others, on a wait that has ended.
+    fn score(
+        &mut self,
+        cx: &Context,
+        liveness: &Liveness,
+        (pull, waited): (bool, Span),
+        injected: bool,
+        tallies: &mut Tallies,
+    ) {
+        if liveness.state() == State::Down && cx.detectors.is_pull(0) == pull {
+            tallies
+                .verdict
+                .add_mistake(cx.now.since(liveness.since()), injected);
+            self.counts.false_downs += 1;
+        }
+        opinions(liveness, &self.compared)
+            .filter(|it| cx.detectors.is_pull(it.index) == pull)
+            .for_each(|opinion| {
+                let tally = &mut tallies.each[opinion.index];
+                tally.add_timeout(opinion.detection_time(cx));
+                if opinion.suspects() {
+                    tally.add_mistake(waited - opinion.timeout(), injected);
+                    let mistakes = &mut self.counts.mistakes[opinion.index];
+                    *mistakes = mistakes.saturating_add(1);
+                }
+            });
+    }
+
+    pub fn note_overtaken(&mut self, counter: u64) {
+        self.counts.reordered += 1;
+        self.counts.lost = self.counts.lost.saturating_sub(1);
+        let (lost, heard) = self.recent.loss;
+        self.recent.loss = ((lost - 1.0).max(0.0), heard + 1.0);
+        self.incidents.note_overtaken(counter);
+    }
+
+    pub fn note_report(&mut self, report: &Report) {
+        let sched = &mut self.recent.sched;
+        for &(micros, count) in &report.latency {
+            sched.add(micros, count);
+        }
+        sched.fade_if_old();
+        self.recent.sched_ms = Percentiles {
+            p50: sched.quantile_ms(0.5),
+            p99: sched.quantile_ms(0.99),
+            max: sched.max_ms(),
+        };
+        self.lazy = report.lazy.or(self.lazy);
+        self.incidents.note_report(report);
+    }
+
+    pub fn unlearn(&mut self, cx: &Context, liveness: &Liveness) {
+        self.draw(cx, liveness);
+        self.compared.restart(cx, liveness.interval(), &[]);
+        self.recent = Recent::default();
+    }
+
+    pub fn change_detectors(&mut self, cx: &Context, liveness: &Liveness, learnt: &Learnt) {
+        self.compared = Detectors::compared(cx, liveness.interval());
+        self.compared.restart(cx, liveness.interval(), learnt);
+        self.counts.mistakes = Default::default();
+        if let Some(chart) = &mut self.chart {
+            **chart = Chart::starting(cx.now);
+        }
+    }
+
+    pub fn strip(&self, cx: &Context, liveness: &Liveness) -> [u8; 30] {
+        let mut strip = self.strip;
+        strip.extend_to_now(cx, liveness);
+        strip.cells(cx.now)
+    }
+
+    pub fn has_chart(&self) -> bool {
+        self.chart.is_some()
+    }
+
+    pub fn start_chart(&mut self, from: Moment) {
+        self.chart
+            .get_or_insert_with(|| Box::new(Chart::starting(from)));
+    }
+
+    pub fn stop_chart(&mut self) {
+        self.chart = None;
+    }
+
+    /// Call this before anything changes what the detectors would say.
+    pub fn draw(&mut self, cx: &Context, liveness: &Liveness) {
+        if let Some(chart) = &mut self.chart {
+            chart.draw(cx, |at| point_at(cx, liveness, &self.compared, at));
+        }
+    }
+
+    pub fn curves(&self, cx: &Context, liveness: &Liveness, window: Span) -> Curves {
+        let blank = Chart::starting(liveness.heard());
+        let chart = self.chart.as_deref().unwrap_or(&blank);
+        chart.curves(cx, window, |at| point_at(cx, liveness, &self.compared, at))
+    }
+}
+
+/// Every detector's opinion, in the configured order.
+pub fn opinions<'a>(
+    liveness: &'a Liveness,
+    compared: &'a Detectors,
+) -> impl Iterator<Item = Opinion<'a>> {
+    std::iter::once(liveness.verdict()).chain(compared.iter())
+}
+
+fn point_at(cx: &Context, liveness: &Liveness, compared: &Detectors, at: Moment) -> Point {
+    let mut point: Point = [0.0; _];
+    if liveness.awaits_beats() {
+        point[0] = at.since(liveness.heard()).as_millis_f64() as f32;
+        for opinion in opinions(liveness, compared) {
+            let suspicion = opinion.suspicion(cx, liveness.waiting(), at);
+            point[1 + 2 * opinion.index] = suspicion.min(MAX_SUSPICION) as f32;
+            point[2 + 2 * opinion.index] = opinion.detection_time(cx).as_millis_f64() as f32;
+        }
+    }
+    point
+}

@@ -1,0 +1,148 @@
+//! An operator's commands, and a change of settings while running.
+
+use super::analytics::Tallies;
+use super::fleet::Fleet;
+use super::node::Node;
+use crate::model::event::{Event, EventKind, State};
+use crate::model::fault::{Fault, Order};
+use crate::model::id::Name;
+use crate::model::input::Command;
+use crate::model::settings::Settings;
+use crate::text::no_such_node;
+
+pub fn check(fleet: &Fleet, command: &Command) -> Result<String, String> {
+    let find = |name: &Name| {
+        let names = || fleet.by_name().map(|node| node.name.as_str());
+        fleet.named(name).ok_or_else(|| no_such_node(name, names()))
+    };
+    match command {
+        Command::Inject { node, fault } => {
+            check_fault(&fleet.cx.settings, fault)?;
+            check_reachable(fleet, find(node)?)?;
+            Ok(format!("{node}: {fault}"))
+        }
+        Command::Recover { node: Some(node) } => find(node).map(|_| format!("{node}: recovered")),
+        Command::Recover { node: None } => Ok("every fault is cleared".into()),
+        Command::Witness { node, notice } => find(node).map(|_| match notice.order {
+            Order::Begin(fault) => format!("{node}: {fault}"),
+            Order::Recover => format!("{node}: recovered"),
+        }),
+        Command::Reset { node } => find(node).map(|_| format!("{node}: what was learnt is reset")),
+        Command::Forget { node } if find(node)?.expected => Err(format!(
+            "{node} is expected: take it out of the config first"
+        )),
+        Command::Forget { node } => Ok(format!("{node}: forgotten")),
+        Command::Maintain { node, length } => find(node).map(|_| match length.is_zero() {
+            true => format!("{node}: out of maintenance"),
+            false => format!("{node}: in maintenance for {length}"),
+        }),
+        Command::SetThreshold { .. } | Command::SetFactor { .. } => {
+            fleet.out.groups.clone().adjust(fleet.cx.now, command)
+        }
+    }
+}
+
+pub fn check_fault(settings: &Settings, fault: &Fault) -> Result<(), String> {
+    let limit = settings.max_fault;
+    if fault.length.is_zero() {
+        Err("a fault must last longer than 0ms".into())
+    } else if fault.length > limit {
+        Err(format!(
+            "a fault of {} is over the limit of {limit} (max_fault)",
+            fault.length
+        ))
+    } else {
+        fault.kind.check()
+    }
+}
+
+fn check_reachable(fleet: &Fleet, node: &Node) -> Result<(), String> {
+    let (name, state) = (&node.name, node.liveness().state());
+    match node.profile(&fleet.cx).filter(|_| state != State::Left) {
+        Some(profile) if profile.allows_faults => Ok(()),
+        Some(_) => Err(format!("the agent of {name} runs without --allow-faults")),
+        None => Err(format!("{name} is {state}: there is no agent to obey")),
+    }
+}
+
+pub fn obey(fleet: &mut Fleet, command: &Command, origin: &str) {
+    let Ok(done) = check(fleet, command) else {
+        return;
+    };
+    let logged = |event| Event {
+        origin: Some(origin.into()),
+        detail: Some(done.clone()),
+        ..event
+    };
+    let id = command.node().and_then(|name| Some(fleet.named(name)?.id));
+    match (command, id) {
+        (Command::SetThreshold { group, .. } | Command::SetFactor { group, .. }, _) => {
+            let Fleet { cx, out, .. } = fleet;
+            if out.groups.adjust(cx.now, command).is_ok() {
+                cx.settings.groups = out.groups.specs().to_vec();
+                let group = Some(group.clone());
+                out.emit(logged(Event {
+                    group,
+                    ..cx.event(EventKind::Threshold)
+                }));
+            }
+        }
+        (_, None) => fleet.with_every_node(|node, cx, out| {
+            if !node.faults().active(cx.now).is_empty() {
+                node.order(cx, out, Order::Recover, origin);
+            }
+        }),
+        (Command::Forget { .. }, Some(id)) => fleet.forget(id, done.clone(), Some(origin)),
+        (_, Some(id)) => fleet.with_node(id, |node, cx, out| match command {
+            Command::Inject { fault, .. } => node.order(cx, out, Order::Begin(*fault), origin),
+            Command::Recover { .. } => node.order(cx, out, Order::Recover, origin),
+            Command::Witness { notice, .. } => node.hear_notice(cx, out, notice, Some(origin)),
+            Command::Reset { .. } => {
+                node.unlearn(cx, out);
+                out.emit(logged(node.event(cx, EventKind::Threshold)));
+            }
+            Command::Maintain { length, .. } => {
+                node.maintained_until = cx.now + *length;
+                out.emit(logged(node.event(cx, EventKind::Maintenance)));
+            }
+            Command::Forget { .. } | Command::SetThreshold { .. } | Command::SetFactor { .. } => {}
+        }),
+    }
+}
+
+/// Puts the settings in force, and names the main parts that differ from those before.
+pub fn configure(fleet: &mut Fleet, settings: Settings) -> Vec<&'static str> {
+    let learn = |node: &Node| (node.id, node.learnt(&fleet.cx));
+    let learnt: Vec<_> = match settings.detectors == fleet.cx.settings.detectors {
+        true => Vec::new(),
+        false => fleet.by_name().map(learn).collect(),
+    };
+    let old = fleet.cx.configure(settings);
+    let new = &fleet.cx.settings;
+    let changes = [
+        ("detectors", old.detectors != new.detectors),
+        (
+            "groups",
+            (&old.groups, old.judge_groups) != (&new.groups, new.judge_groups),
+        ),
+        ("expected nodes", old.expected != new.expected),
+    ];
+    let judged = if new.judge_groups {
+        &new.groups[..]
+    } else {
+        &[]
+    };
+    fleet
+        .out
+        .groups
+        .configure(fleet.cx.now, judged, &new.detectors);
+    if old.detectors != new.detectors {
+        fleet.out.tallies = Tallies::default();
+        for (id, learnt) in learnt {
+            fleet.with_node(id, |node, cx, _| node.change_detectors(cx, &learnt));
+        }
+    }
+    fleet.admit_expected();
+    let changed = changes.into_iter().filter(|&(_, differs)| differs);
+    changed.map(|(what, _)| what).collect()
+}

@@ -1,0 +1,589 @@
+//! The verdict on one node. It takes evidence and gives transitions, and nothing else can change it.
+//!
+//! A beat or an answer is taken in two steps. The first measures the wait that it ends, so that
+//! analytics can score the detectors as they stood. The second lets the verdict learn from it.
+
+mod evidence;
+mod probing;
+mod rival;
+
+use std::net::SocketAddr;
+
+pub use evidence::{Arrival, Gap, RoundTrip, Transition};
+pub use probing::ProbeQueue;
+
+use self::probing::Probing;
+use self::rival::Rival;
+use super::context::Context;
+use super::detectors::{Detectors, Growth, Learnt, Opinion, Waiting};
+use super::guard::BLIND_AFTER;
+use crate::model::event::State;
+use crate::model::id::{Incarnation, NodeId, PeerId};
+use crate::model::input::Remembered;
+use crate::model::message::{Beat, MAX_INTERVAL, MIN_INTERVAL, Probe};
+use crate::time::{Moment, Span};
+
+/// This stands in until a node's first beat gives its own interval.
+const ASSUMED_INTERVAL: Span = Span::from_millis(100);
+/// Time for agents to notice that the monitor has restarted and to open new sessions.
+const TIME_TO_REJOIN: Span = Span::from_secs(2);
+/// Unproven beats come about once a second, so this much silence means that they have stopped.
+pub const UNPROVEN_TIMEOUT: Span = Span::from_secs(4);
+
+#[derive(Clone)]
+pub struct Liveness {
+    id: NodeId,
+    state: State,
+    since: Moment,
+    transitions: Vec<Transition>,
+    detector: Detectors,
+    probing: Probing,
+
+    peer: Option<PeerId>,
+    incarnation: Option<Incarnation>,
+    /// The incarnation that the state is about. A new one counts only from its first beat.
+    judged_incarnation: Option<Incarnation>,
+    rival: Option<Rival>,
+    /// Where and when a beat last came from an agent that does not complete the challenge.
+    unproven: Option<(SocketAddr, Moment)>,
+
+    interval: Span,
+    /// The newest beat of this session.
+    last_beat: Option<Beat>,
+    heard: Moment,
+    has_beaten: bool,
+    /// No beat is awaited before the first one, or after a goodbye.
+    awaits_beats: bool,
+    /// How long it had been silent when an earlier run of the monitor saved it.
+    earlier_silence: Span,
+    /// The verdict's timeout starts no sooner than this, as after the answer to a confirming probe.
+    timeout_from: Moment,
+    /// A gap or a round trip that starts before this is not learnt, and is no mistake.
+    excused_until: Moment,
+    /// When the monitor's own trouble first excused its silence, on the clock that skips long stalls.
+    held_since: Option<Moment>,
+}
+
+/// What others may read.
+impl Liveness {
+    pub fn state(&self) -> State {
+        self.state
+    }
+
+    pub fn since(&self) -> Moment {
+        self.since
+    }
+
+    pub fn heard(&self) -> Moment {
+        self.heard
+    }
+
+    pub fn interval(&self) -> Span {
+        self.interval
+    }
+
+    pub fn peer(&self) -> Option<PeerId> {
+        self.peer
+    }
+
+    pub fn incarnation(&self) -> Option<Incarnation> {
+        self.incarnation
+    }
+
+    pub fn judged_incarnation(&self) -> Option<Incarnation> {
+        self.judged_incarnation.or(self.incarnation)
+    }
+
+    pub fn awaits_beats(&self) -> bool {
+        self.awaits_beats
+    }
+
+    pub fn detector(&self) -> &Detectors {
+        &self.detector
+    }
+
+    pub fn verdict(&self) -> Opinion<'_> {
+        self.detector.get(0)
+    }
+
+    /// Confirming probes sent, and answers heard, since the last beat.
+    pub fn probes_in_silence(&self) -> (u32, u32) {
+        self.probing.in_silence
+    }
+
+    /// This includes the silence that earlier runs of the monitor saw.
+    pub fn silence(&self, now: Moment) -> Span {
+        now.since(self.heard) + self.earlier_silence
+    }
+
+    /// When its silence will have lasted this long.
+    pub fn silent_for(&self, length: Span) -> Moment {
+        self.heard + (length - self.earlier_silence)
+    }
+
+    /// How long ago the agent started, or a lower bound if this run has not heard it.
+    pub fn age(&self, now: Moment) -> Span {
+        let when_heard = self.last_beat.map(|beat| beat.sent.since(Moment::ZERO));
+        when_heard.unwrap_or(self.earlier_silence) + now.since(self.heard)
+    }
+
+    pub fn waiting(&self) -> Waiting {
+        match self.awaits_beats {
+            true => Waiting {
+                beat: self.heard,
+                answer: self.probing.unanswered,
+            },
+            false => Waiting {
+                beat: Moment::NEVER,
+                answer: Moment::NEVER,
+            },
+        }
+    }
+
+    pub fn addresses(&self, cx: &Context) -> Vec<SocketAddr> {
+        let peers = self
+            .peer
+            .into_iter()
+            .chain(self.live_rival().map(|rival| rival.peer));
+        peers
+            .filter_map(|peer| Some(cx.sessions.get(peer)?.address))
+            .collect()
+    }
+
+    pub fn hint(&self, cx: &Context) -> Option<String> {
+        let one_way_after = (cx.settings.probe_interval * 5).max(Span::from_secs(3));
+        if let Some((address, _)) = self.unproven {
+            Some(format!(
+                "beats arrive from {address} but the challenge goes unanswered: the path may be one-way"
+            ))
+        } else if self.state == State::Conflict {
+            Some("two live agents use this name: give one of them another --name".into())
+        } else if self.state.counts() && self.heard.since(self.probing.unanswered) > one_way_after {
+            Some("beats arrive but probes go unanswered: the path may be one-way".into())
+        } else {
+            None
+        }
+    }
+}
+
+/// The start of its life, and an operator's changes.
+impl Liveness {
+    pub fn new(cx: &Context, id: NodeId) -> Self {
+        Self {
+            id,
+            state: State::Unseen,
+            since: cx.now,
+            transitions: Vec::new(),
+            detector: Detectors::verdict(cx, ASSUMED_INTERVAL),
+            probing: Probing::default(),
+            peer: None,
+            incarnation: None,
+            judged_incarnation: None,
+            rival: None,
+            unproven: None,
+            interval: ASSUMED_INTERVAL,
+            last_beat: None,
+            heard: cx.now,
+            has_beaten: false,
+            awaits_beats: false,
+            earlier_silence: Span::ZERO,
+            timeout_from: Moment::ZERO,
+            excused_until: Moment::ZERO,
+            held_since: None,
+        }
+    }
+
+    /// `goes_on` is true for a checkpoint of the same run, and false after a restart of the monitor.
+    pub fn restore(&mut self, cx: &Context, was: &Remembered, goes_on: bool) {
+        (self.incarnation, self.judged_incarnation) = (was.incarnation, was.incarnation);
+        self.interval = was.interval.clamp(MIN_INTERVAL, MAX_INTERVAL);
+        self.detector.restart(cx, self.interval, &was.learnt);
+        self.awaits_beats =
+            was.incarnation.is_some() && !matches!(was.state, State::Unseen | State::Left);
+        if goes_on {
+            (self.state, self.heard) = (was.state, cx.now - was.silence);
+        } else {
+            self.state = if was.state == State::Left {
+                State::Left
+            } else {
+                State::Unseen
+            };
+            (self.heard, self.earlier_silence) = (cx.now, was.silence);
+            self.timeout_from = cx.now + TIME_TO_REJOIN;
+        }
+    }
+
+    pub fn unlearn(&mut self, cx: &Context) {
+        self.detector.restart(cx, self.interval, &[]);
+    }
+
+    pub fn change_detector(&mut self, cx: &Context, learnt: &Learnt) {
+        self.detector.restart(cx, self.interval, learnt);
+        self.detector.clear_suspicion(u32::MAX);
+    }
+
+    /// An injected fault silences the node up to this moment, which the detectors must not learn.
+    pub fn excuse_until(&mut self, end: Moment) {
+        self.excused_until = end;
+    }
+
+    /// Gives what has come about since the last call, in order.
+    pub fn take_transitions(&mut self) -> Vec<Transition> {
+        std::mem::take(&mut self.transitions)
+    }
+
+    fn enter(&mut self, cx: &Context, to: State, detail: Option<String>) {
+        if to != self.state {
+            let (from, heard) = (self.state, self.heard);
+            self.transitions.push(Transition::State {
+                from,
+                to,
+                heard,
+                detail,
+            });
+            (self.state, self.since) = (to, cx.now);
+        }
+    }
+}
+
+/// Beats and answers.
+impl Liveness {
+    pub fn measure_beat(&mut self, cx: &Context, peer: PeerId, beat: &Beat) -> Arrival {
+        if self.peer != Some(peer) && !self.hear_rival(cx, peer) {
+            return Arrival::Ignored;
+        }
+        let last = self.last_beat.as_ref();
+        match last {
+            // Its own goodbye overtook it.
+            Some(_) if self.state == State::Left => return Arrival::Ignored,
+            Some(last) if beat.counter == last.counter => return Arrival::Duplicate,
+            Some(last) if beat.counter < last.counter => return Arrival::Overtaken,
+            _ => {}
+        }
+        let length = cx.now.since(self.heard);
+        let interval = beat.interval.clamp(MIN_INTERVAL, MAX_INTERVAL);
+        let missing = last.map_or(0, |last| beat.counter - last.counter - 1);
+        let is_fair = interval == self.interval && !self.is_excused(cx, self.heard);
+        Arrival::Newest(Gap {
+            beat: *beat,
+            length,
+            missing,
+            sent_apart: last.map(|last| beat.sent.since(last.sent)),
+            new_interval: (interval != self.interval).then_some(interval),
+            sample: last
+                .filter(|_| is_fair)
+                .map(|last| evidence::sample(last, beat, length, missing)),
+        })
+    }
+
+    pub fn end_gap(&mut self, cx: &Context, gap: &Gap) -> Option<Growth> {
+        if let Some(interval) = gap.new_interval {
+            self.detector
+                .change_interval(cx, gap.sent_apart.and(Some(self.interval)), interval);
+            self.interval = interval;
+        }
+        // A beat that woke late is off the schedule, so the short gap after it says nothing either.
+        if gap.sample.is_none() && gap.beat.lateness > self.interval / 4 {
+            self.excused_until = self.excused_until.max(cx.now + Span::from_micros(1));
+        }
+        let growth = self.detector.end_gap(cx, gap.sample.as_ref());
+        self.enter(cx, self.state_when_heard(cx), None);
+        (self.last_beat, self.judged_incarnation) = (Some(gap.beat), self.incarnation);
+        (self.heard, self.has_beaten, self.awaits_beats) = (cx.now, true, true);
+        (self.earlier_silence, self.timeout_from, self.held_since) = Default::default();
+        self.probing.hear_beat(cx, self.id);
+        growth
+    }
+
+    /// Gives the round trip if this answers a routine probe that was awaited.
+    pub fn measure_answer(
+        &mut self,
+        cx: &Context,
+        peer: PeerId,
+        probe: Probe,
+    ) -> Option<RoundTrip> {
+        if self.peer != Some(peer) {
+            return None;
+        }
+        self.probing.in_silence.1 = self.probing.in_silence.1.saturating_add(1);
+        if probe.confirming {
+            // The published detectors never hear of it, so that their scores stay comparable.
+            self.timeout_from = cx.now;
+        }
+        let sent = probe.sent.min(cx.now);
+        let waiting_since = self.probing.unanswered.min(sent);
+        (!probe.confirming && self.probing.awaits(probe.sent)).then(|| RoundTrip {
+            sent,
+            waiting_since,
+            length: (!self.is_excused(cx, waiting_since)).then(|| cx.now.since(sent)),
+        })
+    }
+
+    pub fn end_round_trip(&mut self, cx: &Context, trip: &RoundTrip) {
+        self.detector.end_round_trip(cx, trip.length);
+        self.probing.end_round_trip(cx, trip.sent);
+        if cx.detectors.is_pull(0) && self.state == State::Down {
+            self.resume(cx);
+        }
+    }
+
+    /// Whether a wait from `start` until now was an outage, an injected fault or the monitor's own.
+    fn is_excused(&self, cx: &Context, start: Moment) -> bool {
+        let outage_after = Span::from_secs(10).max(self.interval * 20);
+        start < self.excused_until.max(cx.guard.fair_from) || cx.now.since(start) > outage_after
+    }
+
+    fn state_when_heard(&self, cx: &Context) -> State {
+        if cx.detectors.is_pull(0) && self.verdict().suspects() && self.state == State::Down {
+            State::Down
+        } else if self.live_rival().is_some() {
+            State::Conflict
+        } else {
+            State::Up
+        }
+    }
+
+    /// What kept the node out of `up` has gone, but no beat has just come.
+    fn resume(&mut self, cx: &Context) {
+        let state = match self.overdue_at(cx) <= cx.now {
+            true => State::Suspect,
+            false => self.state_when_heard(cx),
+        };
+        self.enter(cx, state, None);
+    }
+}
+
+/// Silence: deadlines pass, probes leave, and the state follows.
+impl Liveness {
+    pub fn next_deadline(&self, cx: &Context) -> Moment {
+        let verdict = self.detector.next_deadline(cx, self.waiting());
+        let states = self.down_at(cx).min(self.suspect_at(cx));
+        let probes = self.routine_probe_at(cx).min(self.confirming_probe_at(cx));
+        let agents = self
+            .rival
+            .map_or(Moment::NEVER, Rival::gone_at)
+            .min(self.unproven_ends());
+        verdict.min(states).min(probes).min(agents)
+    }
+
+    pub fn serve_deadlines(&mut self, cx: &Context, probes: &mut ProbeQueue) {
+        self.detector.serve_deadlines(cx, self.waiting());
+        if self.down_at(cx) <= cx.now {
+            self.enter(cx, State::Down, None);
+        } else if self.suspect_at(cx) <= cx.now {
+            self.enter(cx, State::Suspect, None);
+        } else if self.state.counts() && self.is_held_too_long(cx) {
+            let detail = "silent while the monitor cannot judge".into();
+            self.enter(cx, State::Unknown, Some(detail));
+        }
+        if self.routine_probe_at(cx) <= cx.now {
+            self.probing.queue_routine(self.id, probes);
+        }
+        if self.confirming_probe_at(cx) <= cx.now {
+            self.probing.queue_confirming(cx, self.id, probes);
+        }
+        self.expire_other_agents(cx);
+    }
+
+    /// Gives the session to send a queued probe to, unless it is no longer needed.
+    pub fn send_probe(&mut self, cx: &Context, confirming: bool) -> Option<PeerId> {
+        let peer = self.peer?;
+        if confirming {
+            return self.probing.send_confirming(self.heard).then_some(peer);
+        }
+        self.probing.send_routine(cx, self.id);
+        Some(peer)
+    }
+
+    fn timeout_starts(&self, cx: &Context) -> Moment {
+        // Only a session that has beaten is probed, so without one even a pull detector goes by silence.
+        let since = match self.peer.is_some() && self.last_beat.is_some() {
+            true => self.verdict().waiting_since(cx, self.waiting()),
+            false => self.waiting().beat,
+        };
+        since.max(cx.guard.fair_from).max(self.timeout_from)
+    }
+
+    fn down_at(&self, cx: &Context) -> Moment {
+        match self.state {
+            State::Down => Moment::NEVER,
+            _ => self.timeout_starts(cx) + self.verdict().timeout(),
+        }
+    }
+
+    fn overdue_at(&self, cx: &Context) -> Moment {
+        self.heard.max(cx.guard.fair_from) + self.interval * 5 / 2
+    }
+
+    fn suspect_at(&self, cx: &Context) -> Moment {
+        match self.state {
+            State::Up => self.overdue_at(cx),
+            _ => Moment::NEVER,
+        }
+    }
+
+    fn routine_probe_at(&self, cx: &Context) -> Moment {
+        match cx.detectors.pull != 0 && self.awaits_beats && self.peer.is_some() {
+            true => self.probing.next_routine(),
+            false => Moment::NEVER,
+        }
+    }
+
+    fn confirming_probe_at(&self, cx: &Context) -> Moment {
+        let timeout = self.verdict().timeout();
+        let confirms = cx.settings.confirm && !cx.detectors.is_pull(0) && timeout > self.interval;
+        match confirms && self.peer.is_some() && self.state.counts() {
+            true => self
+                .probing
+                .next_confirming(self.timeout_starts(cx), self.interval, timeout),
+            false => Moment::NEVER,
+        }
+    }
+
+    /// One hold after another has kept the verdict from falling, and green would be a lie.
+    fn is_held_too_long(&mut self, cx: &Context) -> bool {
+        let held_to = cx.guard.waking_fair_from();
+        let last_sign = self.heard.max(self.timeout_from);
+        let silent = cx.guard.fair_from.since(last_sign) > self.verdict().timeout();
+        silent && held_to.since(*self.held_since.get_or_insert(held_to)) > BLIND_AFTER
+    }
+}
+
+/// Which agent speaks for the node: restarts, goodbyes, and two agents that share a name.
+impl Liveness {
+    pub fn open_session(&mut self, cx: &Context, peer: PeerId, incarnation: Incarnation) {
+        if self.incarnation.is_none_or(|known| known == incarnation) {
+            return self.adopt(cx, peer, false);
+        }
+        let in_conflict = self.state == State::Conflict;
+        if !in_conflict {
+            self.confirm_restart();
+        }
+        self.rival = self.peer.filter(|_| self.awaits_beats).map(|replaced| {
+            let mut rival = Rival::new(replaced, self.interval, self.heard, cx.now);
+            rival.is_live = in_conflict;
+            rival.restart_is_pending = self.state.counts() && !in_conflict;
+            rival
+        });
+        self.adopt(cx, peer, true);
+        if self
+            .rival
+            .is_none_or(|rival| !rival.restart_is_pending && !rival.is_live)
+        {
+            self.transitions.push(Transition::Restarted);
+        }
+        self.expire_other_agents(cx);
+    }
+
+    pub fn close_session(&mut self, cx: &Context, peer: PeerId) {
+        self.peer.take_if(|current| *current == peer);
+        self.lose_rival(cx, peer);
+    }
+
+    pub fn hear_goodbye(&mut self, cx: &Context, peer: PeerId) {
+        if let Some(rival) = self.live_rival().filter(|_| self.peer == Some(peer)) {
+            self.yield_to(cx, rival);
+        }
+        if self.peer != Some(peer) {
+            self.lose_rival(cx, peer);
+        } else if self.state != State::Left {
+            self.confirm_restart();
+            self.detector.clear_suspicion(u32::MAX);
+            self.enter(cx, State::Left, None);
+            (self.heard, self.awaits_beats) = (cx.now, false);
+        }
+    }
+
+    pub fn hear_unproven(&mut self, cx: &Context, address: SocketAddr) {
+        self.unproven = Some((address, cx.now));
+        // Such beats may be replays, so they never change what is known of a node.
+        if !self.has_beaten && matches!(self.state, State::Unseen | State::Unknown) {
+            self.timeout_from = cx.now + UNPROVEN_TIMEOUT;
+            self.enter(cx, State::Unknown, self.hint(cx));
+        }
+    }
+
+    fn adopt(&mut self, cx: &Context, peer: PeerId, is_new_incarnation: bool) {
+        let session = cx.sessions.get(peer);
+        self.incarnation = session
+            .map(|it| it.profile.incarnation)
+            .or(self.incarnation);
+        (self.peer, self.last_beat, self.unproven) = (Some(peer), None, None);
+        self.probing.restart();
+        self.detector.clear_suspicion(cx.detectors.pull);
+        self.transitions
+            .push(Transition::Adopted { is_new_incarnation });
+    }
+
+    fn live_rival(&self) -> Option<Rival> {
+        self.rival.filter(|rival| rival.is_live)
+    }
+
+    fn confirm_restart(&mut self) {
+        if let Some(rival) = &mut self.rival
+            && std::mem::take(&mut rival.restart_is_pending)
+        {
+            self.transitions.push(Transition::Restarted);
+        }
+    }
+
+    /// Takes a beat from any agent but the current one. True if that agent has taken over.
+    fn hear_rival(&mut self, cx: &Context, peer: PeerId) -> bool {
+        if cx.sessions.get(peer).map(|it| it.profile.incarnation) == self.incarnation {
+            return false;
+        }
+        let rival = self
+            .rival
+            .get_or_insert(Rival::new(peer, self.interval, cx.now, cx.now));
+        let Some(run) = rival.hear(cx.now, peer) else {
+            return false;
+        };
+        let has_lasted = run >= Span::from_secs(1);
+        let current_is_silent = cx.now.since(self.heard) > self.interval * 2 || !self.awaits_beats;
+        let takes_over = current_is_silent && (has_lasted || self.state.counts());
+        if takes_over {
+            let rival = *rival;
+            self.yield_to(cx, rival);
+        } else if has_lasted && !rival.is_live {
+            (rival.is_live, rival.restart_is_pending) = (true, false);
+            let addresses: Vec<_> = self.addresses(cx).iter().map(ToString::to_string).collect();
+            let detail = format!("two agents use this name: {}", addresses.join(" and "));
+            self.enter(cx, State::Conflict, Some(detail));
+        }
+        takes_over
+    }
+
+    fn yield_to(&mut self, cx: &Context, rival: Rival) {
+        self.rival = self
+            .peer
+            .map(|peer| rival.swapped(peer, self.heard, cx.now));
+        self.adopt(cx, rival.peer, false);
+    }
+
+    fn lose_rival(&mut self, cx: &Context, peer: PeerId) {
+        if self.rival.is_some_and(|rival| rival.peer == peer) {
+            self.confirm_restart();
+            self.rival = None;
+            if self.state == State::Conflict {
+                self.resume(cx);
+            }
+        }
+    }
+
+    fn unproven_ends(&self) -> Moment {
+        self.unproven
+            .map_or(Moment::NEVER, |(_, heard)| heard + UNPROVEN_TIMEOUT)
+    }
+
+    fn expire_other_agents(&mut self, cx: &Context) {
+        if let Some(rival) = self.rival.filter(|rival| rival.gone_at() <= cx.now) {
+            self.lose_rival(cx, rival.peer);
+        }
+        if self.unproven_ends() <= cx.now {
+            self.unproven = None;
+            if self.state == State::Unknown && !self.awaits_beats {
+                self.enter(cx, State::Unseen, None);
+            }
+        }
+    }
+}

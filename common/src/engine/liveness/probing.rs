@@ -1,0 +1,128 @@
+//! When to probe: LA-FD's routine probes, and those that confirm a silence before the verdict falls.
+
+use crate::engine::context::Context;
+use crate::model::id::NodeId;
+use crate::time::{Moment, Span};
+
+/// Confirming probes within one timeout.
+const CONFIRMATIONS: u64 = 4;
+/// How much of the budget may be spent at once.
+const BURST: Span = Span::from_millis(250);
+
+/// Probes wait here for the next `Drained`, when the driver can really send them.
+#[derive(Clone, Default)]
+pub struct ProbeQueue {
+    /// Each is true if it is a confirming probe.
+    pub due: Vec<(NodeId, bool)>,
+    pub sent: u64,
+    /// When the budget will have made up for the confirming probes sent so far.
+    paid_at: Moment,
+}
+
+#[derive(Clone)]
+pub struct Probing {
+    /// When the first routine probe after the last answered one left.
+    pub unanswered: Moment,
+    /// Confirming probes sent, and answers heard, since the last beat.
+    pub in_silence: (u32, u32),
+    /// None until the first beat of a session. `NEVER` while a probe is queued.
+    next_routine: Option<Moment>,
+    last_routine: Moment,
+    /// When the newest answered routine probe left.
+    last_answered: Moment,
+    last_confirming: Moment,
+}
+
+impl Default for Probing {
+    fn default() -> Self {
+        Self {
+            unanswered: Moment::NEVER,
+            in_silence: (0, 0),
+            next_routine: None,
+            last_routine: Moment::ZERO,
+            last_answered: Moment::ZERO,
+            last_confirming: Moment::ZERO,
+        }
+    }
+}
+
+impl Probing {
+    pub fn hear_beat(&mut self, cx: &Context, node: NodeId) {
+        self.in_silence = (0, 0);
+        self.next_routine.get_or_insert_with(|| next_turn(cx, node));
+    }
+
+    /// Probes to an earlier session will never be answered.
+    pub fn restart(&mut self) {
+        self.unanswered = Moment::NEVER;
+        self.next_routine = None;
+    }
+
+    pub fn next_routine(&self) -> Moment {
+        self.next_routine.unwrap_or(Moment::NEVER)
+    }
+
+    /// They start once a beat is overdue, and are spread over what is left of the timeout.
+    pub fn next_confirming(&self, start: Moment, interval: Span, timeout: Span) -> Moment {
+        let overdue = (interval * 3 / 2)
+            .max(timeout / 3)
+            .min((interval + timeout) / 2);
+        let mut turns =
+            (0..CONFIRMATIONS).map(|k| start + overdue + (timeout - overdue) * k / CONFIRMATIONS);
+        turns
+            .find(|&turn| turn > self.last_confirming)
+            .unwrap_or(Moment::NEVER)
+    }
+
+    pub fn queue_routine(&mut self, node: NodeId, queue: &mut ProbeQueue) {
+        self.next_routine = Some(Moment::NEVER);
+        queue.due.push((node, false));
+    }
+
+    pub fn queue_confirming(&mut self, cx: &Context, node: NodeId, queue: &mut ProbeQueue) {
+        self.last_confirming = cx.now;
+        // Past the budget the timeout simply runs, so a mass failure starts no storm.
+        if cx.settings.probe_budget > 0 && queue.paid_at <= cx.now + BURST {
+            let price = Span::from_secs(1) / cx.settings.probe_budget.into();
+            queue.paid_at = queue.paid_at.max(cx.now) + price;
+            queue.due.push((node, true));
+        }
+    }
+
+    pub fn send_routine(&mut self, cx: &Context, node: NodeId) {
+        self.next_routine = Some(next_turn(cx, node));
+        self.last_routine = cx.now;
+        self.unanswered = self.unanswered.min(cx.now);
+    }
+
+    /// False if the beat came while the probe waited to leave.
+    pub fn send_confirming(&mut self, heard: Moment) -> bool {
+        let is_needed = heard < self.last_confirming;
+        self.in_silence.0 = self.in_silence.0.saturating_add(is_needed.into());
+        is_needed
+    }
+
+    /// False if a later routine probe has already been answered.
+    pub fn awaits(&self, sent: Moment) -> bool {
+        sent > self.last_answered
+    }
+
+    pub fn end_round_trip(&mut self, cx: &Context, sent: Moment) {
+        self.last_answered = sent;
+        self.unanswered = match self.last_routine > sent {
+            true => self.last_routine.min(sent + cx.settings.probe_interval),
+            false => Moment::NEVER,
+        };
+    }
+}
+
+/// Spreads the fleet over the probe interval by the golden ratio, so that probes never bunch.
+fn next_turn(cx: &Context, node: NodeId) -> Moment {
+    let period = cx.settings.probe_interval.as_micros();
+    let phase = cx
+        .settings
+        .probe_interval
+        .scaled((f64::from(node.0) * 0.618_034).fract());
+    let into_period = (cx.now + phase).as_micros() % period;
+    cx.now + Span::from_micros(period - into_period)
+}

@@ -1,0 +1,57 @@
+//! The open wire sessions, and the node that each speaks for.
+
+use std::net::SocketAddr;
+
+use crate::model::id::{NodeId, PeerId};
+use crate::model::message::Profile;
+
+/// The gateway numbers sessions densely, so a larger number can only come from a damaged log.
+const MAX_PEERS: usize = 1 << 22;
+
+#[derive(Clone)]
+pub struct Session {
+    pub profile: Profile,
+    pub address: SocketAddr,
+}
+
+#[derive(Clone, Default)]
+pub struct Sessions {
+    /// This is kept apart from `sessions`, so that a beat touches only four bytes to find its node.
+    owners: Vec<Option<NodeId>>,
+    sessions: Vec<Option<Session>>,
+}
+
+impl Sessions {
+    pub fn node_of(&self, peer: PeerId) -> Option<NodeId> {
+        *self.owners.get(peer.0 as usize)?
+    }
+
+    pub fn peers_of(&self, node: NodeId) -> Vec<PeerId> {
+        let numbered = (0..).map(PeerId).zip(&self.owners);
+        numbered
+            .filter(|(_, owner)| **owner == Some(node))
+            .map(|(peer, _)| peer)
+            .collect()
+    }
+
+    pub fn get(&self, peer: PeerId) -> Option<&Session> {
+        self.sessions.get(peer.0 as usize)?.as_ref()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (PeerId, &Session)> {
+        let numbered = (0..).map(PeerId).zip(&self.sessions);
+        numbered.filter_map(|(peer, session)| Some((peer, session.as_ref()?)))
+    }
+
+    pub fn bind(&mut self, peer: PeerId, binding: Option<(NodeId, Session)>) {
+        let index = peer.0 as usize;
+        if index >= MAX_PEERS {
+            return;
+        }
+        if index >= self.owners.len() {
+            self.owners.resize(index + 1, None);
+            self.sessions.resize(index + 1, None);
+        }
+        (self.owners[index], self.sessions[index]) = binding.unzip();
+    }
+}

@@ -1,0 +1,146 @@
+//! Acts on the verdict of each node's votes, with the events that tell of it.
+
+use std::sync::Arc;
+
+use super::roster::Node;
+use super::rule::{self, Poll, Verdict};
+use super::{Change, Merge, SourceId};
+use crate::model::event::{Event, EventKind, State};
+use crate::model::id::{Incarnation, NodeId};
+use crate::model::input::Vote;
+use crate::time::Moment;
+
+impl Merge {
+    pub(super) fn poll<'a>(&'a self, node: &'a Node) -> Poll<'a> {
+        let sources = &self.sources;
+        Poll { node, sources }
+    }
+
+    pub(super) fn judge_all(&mut self, now: Moment) {
+        for id in self.roster.ids() {
+            self.judge(now, id);
+        }
+        self.report_groups(now);
+    }
+
+    pub(super) fn judge(&mut self, at: Moment, id: NodeId) {
+        let Some(verdict) = self
+            .poll(self.roster.get(id))
+            .verdict(self.settings.detectors.len())
+        else {
+            return;
+        };
+        let node = self.roster.get_mut(id);
+        if !verdict.monitors.is_empty() {
+            node.monitors.clone_from(&verdict.monitors);
+        }
+        let identity = |incarnation: Option<(Incarnation, _)>| incarnation.map(|(it, _)| it);
+        let is_new_incarnation = identity(node.incarnation) != identity(verdict.incarnation);
+        let relabelled = node.labels != verdict.labels;
+        let unmoved = (node.state, node.suspected_by) == (verdict.state, verdict.suspected_by);
+        if unmoved && !is_new_incarnation && !relabelled {
+            return;
+        }
+        let at = self.stamp(at);
+        if is_new_incarnation {
+            self.report_restart(at, id, &verdict);
+        }
+        let event = self.transition(at, id, &verdict);
+        if let Some(event) = &event {
+            self.trace(|merge| {
+                let node = merge.roster.get(id);
+                let (name, from, to) = (&node.name, node.state, event.event.name());
+                format!(
+                    "{name} goes from {from} to {to}: {}",
+                    merge.poll(node).describe()
+                )
+            });
+        }
+        self.apply_verdict(at, id, verdict, event);
+        if relabelled {
+            self.join_groups(at, id);
+        } else {
+            self.update_groups(at, id);
+        }
+    }
+
+    fn report_restart(&mut self, at: Moment, id: NodeId, verdict: &Verdict) {
+        let node = self.roster.get(id);
+        let lives = node.incarnation.zip(verdict.incarnation);
+        let contested = node.state == State::Conflict || verdict.state == State::Conflict;
+        if lives.is_some_and(|((_, before), (_, after))| after > before) && !contested {
+            let name = node.name.clone();
+            self.groups.excuse(id);
+            self.emit(at, EventKind::Restarted, |event| event.node = Some(name));
+        }
+    }
+
+    fn transition(&mut self, at: Moment, id: NodeId, verdict: &Verdict) -> Option<Event> {
+        let node = self.roster.get(id);
+        if node.state == verdict.state {
+            return None;
+        }
+        let told = verdict.witness.as_ref().and_then(|vote| vote.event.clone());
+        // No path is blamed yet: one monitor is always the first to see a node come back.
+        let dissent = self
+            .poll(node)
+            .dissent()
+            .filter(|_| verdict.state == State::Suspect);
+        let dissent = dissent
+            .map(|(not_hearing, hearing)| format!("heard by {hearing}, not by {not_hearing}"));
+        let (name, from) = (node.name.clone(), node.state);
+        let own = self.event(at, verdict.state.into());
+        let told = told.unwrap_or_else(|| own.clone());
+        Some(Event {
+            time: own.time,
+            t_ms: own.t_ms,
+            event: own.event,
+            node: Some(name),
+            from: Some(from),
+            detail: dissent.or(told.detail),
+            ..told
+        })
+    }
+
+    fn apply_verdict(&mut self, at: Moment, id: NodeId, verdict: Verdict, event: Option<Event>) {
+        let node = self.roster.get_mut(id);
+        if let Some(event) = &event {
+            node.since = at;
+            self.outputs.push(Change::Event(event.clone().into()));
+        }
+        node.state = verdict.state;
+        node.heard |= rule::is_opinion(verdict.state);
+        node.labels = verdict.labels;
+        node.incarnation = verdict.incarnation;
+        node.suspected_by = verdict.suspected_by;
+        let vote = Vote {
+            event,
+            excused: std::mem::take(&mut node.excused),
+            ..node.vote(at)
+        };
+        self.outputs.push(Change::Vote(vote.into()));
+    }
+
+    pub(super) fn replace_votes(&mut self, now: Moment, source: SourceId, votes: &[Vote]) {
+        self.roster.withdraw(source);
+        for vote in votes {
+            self.record(now, source, vote.clone().into());
+        }
+    }
+
+    /// None if the node is not on the roster, and is not to be.
+    pub(super) fn record(
+        &mut self,
+        at: Moment,
+        source: SourceId,
+        vote: Arc<Vote>,
+    ) -> Option<NodeId> {
+        let known = self.roster.find(&vote.node);
+        let id = known.or_else(|| vote.state.and_then(|_| self.admit(at, &vote.node)))?;
+        if vote.excused {
+            self.groups.excuse(id);
+        }
+        self.roster.get_mut(id).cast(at, source, vote);
+        Some(id)
+    }
+}
