@@ -70,7 +70,7 @@ impl Groups {
         self.inherit(&old);
     }
 
-    pub(super) fn new(specs: &[GroupSpec], now: Moment) -> Self {
+    pub fn new(specs: &[GroupSpec], now: Moment) -> Self {
         Self {
             specs: specs.to_vec(),
             groups: specs.iter().map(|spec| Group::new(spec, now)).collect(),

@@ -10,6 +10,9 @@ use qualm_common::model::view::MonitorStatus;
 
 use crate::base::sync::lock;
 
+/// An engine that has not caught up for this long says nothing about now.
+const STUCK_AFTER: Duration = Duration::from_secs(5);
+
 #[derive(Default)]
 struct Notes {
     shed: BTreeMap<&'static str, u64>,
@@ -72,6 +75,10 @@ impl Health {
     pub fn since_pulse(&self) -> Duration {
         let last = Duration::from_micros(self.last_pulse_us.load(Relaxed));
         self.started.elapsed().saturating_sub(last)
+    }
+
+    pub fn is_stuck(&self) -> bool {
+        self.since_pulse() > STUCK_AFTER
     }
 
     pub fn is_blind(&self) -> bool {

@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+/// A journal holds what a link carries.
+pub use qualm_common::merge::Change as Entry;
 use qualm_common::model::event::Event;
-use qualm_common::model::input::Vote;
 use tokio::sync::watch;
 
 use crate::base::sync::lock;
@@ -16,12 +17,6 @@ const CAPACITY: usize = 1 << 17;
 const RECENT_EVENTS: usize = 10_000;
 /// Keeps a reader's hold on the lock short.
 const READ_AT_ONCE: usize = 2_048;
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Entry {
-    Event(Arc<Event>),
-    Vote(Arc<Vote>),
-}
 
 #[derive(Debug, Default)]
 pub struct Batch {

@@ -18,8 +18,8 @@ use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use super::clock::wall_clock;
 
-/// The modules that log, by the names that a filter and a line give them.
-const PARTS: [&str; 7] = ["alert", "cli", "http", "hub", "link", "monitor", "nats"];
+/// The modules that a filter and a line can name. The last stands for all the others.
+const PARTS: [&str; 7] = ["alert", "http", "hub", "link", "monitor", "nats", "qualm"];
 const QUEUED_LINES: usize = 16_384;
 /// An exit waits this long for a standard error that is blocked.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
@@ -47,8 +47,8 @@ impl FromStr for LogFilter {
 
 /// Libraries belong to no part and are never logged, since their messages may hold credentials.
 fn part_of(metadata: &Metadata<'_>) -> Option<&'static str> {
-    let path = metadata.target().strip_prefix("qualm::")?;
-    path.split("::")
+    let path = Some(metadata.target()).filter(|path| path.starts_with("qualm::"))?;
+    path.rsplit("::")
         .find_map(|module| PARTS.into_iter().find(|&part| part == module))
 }
 
@@ -87,7 +87,7 @@ fn write_lines(messages: Receiver<Message>, dropped: &AtomicU64) {
                 if let count @ 1.. = dropped.swap(0, Relaxed) {
                     let loss =
                         format!("{count} lines of the log were dropped, since it was blocked");
-                    text += &line(Level::WARN, "cli", &loss);
+                    text += &line(Level::WARN, "qualm", &loss);
                 }
                 // With standard error gone there is nobody left to tell.
                 let _ = io::stderr().write_all(text.as_bytes());

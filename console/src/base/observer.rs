@@ -1,11 +1,11 @@
-//! The one face that a monitor, a hub, a simulation and a replay all show.
+//! What a monitor, a hub, a simulation and a replay all offer to their readers.
 //!
 //! The TUI, HTTP, links and alerts read an [`Observer`] and do not know which it is.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use qualm_common::model::event::Event;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::{Command, Vote};
@@ -55,8 +55,20 @@ pub trait Observer: Send + Sync + 'static {
         Ok(None)
     }
 
-    /// Reads the config again. A bad one leaves the old in force.
-    fn reload(&self) -> Result<String> {
+    /// Puts the config file in force again. It must change nothing if it fails.
+    fn read_config_again(&self) -> Result<()> {
         bail!("there is no config to reload")
+    }
+
+    /// Reads the config again, and keeps a warning in the status while the file is bad.
+    fn reload(&self) -> Result<&'static str> {
+        let result = self
+            .read_config_again()
+            .context("the old config stays in force");
+        match &result {
+            Ok(()) => self.health().clear("config"),
+            Err(error) => self.health().warn("config", format!("{error:#}")),
+        }
+        result.map(|()| "the config is reloaded")
     }
 }

@@ -61,12 +61,11 @@ pub fn run(observer: Arc<dyn Observer>, signals: &Signals) -> Result<()> {
     notify(NotifyState::Ready);
     while !signals.ask_to_stop() && !printer.is_finished() && !reader_has_left() {
         if signals.reload.swap(false, Relaxed) {
-            let result = observer.reload();
-            warnings.skip_current(&*observer);
-            match result {
+            match observer.reload() {
                 Ok(done) => info!("{done}"),
                 Err(error) => error!("{error:#}"),
             }
+            warnings.skip_current(&*observer);
         }
         if observer.health().since_pulse() > STUCK_AFTER * 5 {
             observer

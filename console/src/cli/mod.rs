@@ -23,15 +23,10 @@ use crate::base::logging::{LogFilter, Logging};
 struct Cli {
     #[command(subcommand)]
     command: Command,
-    /// What to log: off, error, warn, info, debug or trace, for all parts or as in warn,hub=debug
+    /// What to log: off, error, warn, info, debug or trace, for all parts or as in warn,hub=debug [default: info]
     #[arg(id = "log-filter", long = "log", value_name = "FILTER")]
-    #[arg(
-        env = "QUALM_LOG",
-        default_value = "info",
-        global = true,
-        display_order = 900
-    )]
-    log: LogFilter,
+    #[arg(env = "QUALM_LOG", global = true, display_order = 900)]
+    log: Option<LogFilter>,
 }
 
 #[derive(Debug, Subcommand)]
@@ -86,14 +81,16 @@ pub fn main() -> std::process::ExitCode {
 
 fn run() -> anyhow::Result<Outcome> {
     let Cli { command, log } = Cli::parse();
-    let logs = match command {
+    let filter = match command {
         // The agent keeps its own log, and should cost no more here than as `qualm-agent`.
-        Command::Agent(_) => false,
-        // A line on the terminal would be drawn over the console.
-        Command::Demo(_) | Command::Watch(_) | Command::Attach(_) => !io::stderr().is_terminal(),
-        _ => true,
+        Command::Agent(_) => None,
+        // The console shows the rest itself, and lines on its terminal appear only once it closes.
+        Command::Demo(_) | Command::Watch(_) | Command::Attach(_) if io::stderr().is_terminal() => {
+            Some(log.unwrap_or("error".parse()?))
+        }
+        _ => Some(log.unwrap_or("info".parse()?)),
     };
-    let _logging = logs.then(|| Logging::start(log)).transpose()?;
+    let _logging = filter.map(Logging::start).transpose()?;
     match command {
         Command::Demo(args) => command::demo::run(args),
         Command::Watch(args) => command::watch::run(args),

@@ -25,6 +25,6 @@ pub use log::{Log, is_log};
 pub use observations::{Arrival, Observation};
 pub use outline::Run;
 pub use player::{Conclusion, Player, PlayerState, Rerun};
-pub use recorder::{Recorder, Target};
+pub use recorder::{Flush, Recorder, Target};
 pub use scan::Position;
 pub use window::{When, Window};

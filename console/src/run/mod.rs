@@ -3,7 +3,10 @@
 pub mod demo;
 pub mod hub;
 pub mod monitor;
+mod pipeline;
+pub mod priority;
 pub mod replay;
 pub mod services;
 pub mod sim;
+mod state_file;
 pub mod swarm;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use qualm_common::model::event::Event;
 use qualm_common::model::settings::Settings;
+use qualm_common::model::tolerant::OnlyKnown;
 use qualm_common::model::view::Status;
 use qualm_common::time::{Moment, Span};
 
@@ -47,7 +48,7 @@ impl History {
         let status: Status = ask(client, &Query::Status { brief: true })?;
         Ok(Self {
             now: Moment::ZERO + Span::from_millis_f64(status.t_ms),
-            events: ask(client, &Query::Recent)?,
+            events: ask::<OnlyKnown<Event>>(client, &Query::Recent)?.0,
         })
     }
 

@@ -13,7 +13,7 @@ use crate::cli::flags::server::HttpFlags;
 use crate::cli::outcome::Outcome;
 use crate::config;
 use crate::run::demo;
-use crate::run::monitor::Live;
+use crate::run::monitor::RunningMonitor;
 use crate::ui::tui;
 
 #[derive(Debug, clap::Args)]
@@ -59,7 +59,7 @@ pub fn run(args: Args) -> Result<Outcome> {
     }
     args.http.apply(&mut config.http);
 
-    let live = Live::start(&config, args.record.target(&config), None)?;
+    let live = RunningMonitor::start(&config, args.record.target(&config), None)?;
     let demo = demo::Demo::start(&config, live.monitor.clone())?;
     let source = Observed {
         observer: demo.observer.clone(),

@@ -12,7 +12,7 @@ use crate::cli::flags::server::{BusFlags, HttpFlags, load_config, overlay};
 use crate::cli::headless::{self, Signals};
 use crate::cli::outcome::Outcome;
 use crate::config::Config;
-use crate::run::hub::{Hub, StateDir};
+use crate::run::hub::Hub;
 use crate::run::services::Services;
 use crate::serve::nats;
 
@@ -61,7 +61,7 @@ pub fn run(args: Args) -> Result<Outcome> {
     let config = args.load()?;
     let hub = Arc::new(Hub::new(config.settings.clone(), Moment::ZERO)?);
     let state_dir = config.state_dir.as_ref();
-    let _state = state_dir.map(|dir| StateDir::open(dir, &hub)).transpose()?;
+    let _state = state_dir.map(|dir| hub.keep_state(dir)).transpose()?;
     if config.realtime {
         hub.raise_priority();
     }

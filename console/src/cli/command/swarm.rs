@@ -19,6 +19,7 @@ use crate::base::output::remark;
 use crate::cli::headless::Signals;
 use crate::cli::outcome::Outcome;
 use crate::config::{Lookup, parse_address};
+use crate::run::priority;
 use crate::run::swarm::{Crashes, Swarm};
 
 const PRIORITY: i32 = 30;
@@ -164,11 +165,9 @@ pub fn run(args: Args) -> Result<Outcome> {
     let crashes = args.crashes.schedule(&senders)?;
     let swarm = Swarm::new(senders, args.monitors()?, crashes)?;
     if args.realtime
-        && let Err(error) = qualm_agent::sys::use_realtime_priority(PRIORITY)
+        && let Err(warning) = priority::raise(PRIORITY)
     {
-        remark(format_args!(
-            "real-time priority is not permitted ({error}): running without"
-        ));
+        remark(warning);
     }
     let end = args.length.map_or(Moment::NEVER, |d| Moment::ZERO + d);
     remark(swarm.run(|now| now >= end || signals.ask_to_stop())?);

@@ -12,7 +12,7 @@ use qualm_common::protocol::wire::DEFAULT_PORT;
 use super::server::{BusFlags, HttpFlags, load_config, overlay};
 use crate::config::{Config, Lookup, parse_address};
 use crate::recording::Target;
-use crate::run::monitor::Live;
+use crate::run::monitor::RunningMonitor;
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct MonitorFlags {
@@ -79,10 +79,10 @@ fn listen_address(text: &str) -> Result<SocketAddr, String> {
 }
 
 impl MonitorFlags {
-    pub fn start(self) -> Result<Live> {
+    pub fn start(self) -> Result<RunningMonitor> {
         let config = self.load()?;
         let target = self.record.target(&config);
-        Live::start(&config, target, Some(Box::new(move || self.load())))
+        RunningMonitor::start(&config, target, Some(Box::new(move || self.load())))
     }
 
     fn load(&self) -> Result<Config> {

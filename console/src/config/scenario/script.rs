@@ -157,25 +157,22 @@ fn changes(config: &Config, file: &File, duration: Span) -> Checked<Vec<Step>> {
 
 fn change(table: &ChangeTable, groups: &mut Groups) -> Result<Command, String> {
     let group = table.group.clone();
-    match (&table.threshold, table.subset, &table.node, &table.factor) {
-        (Some(threshold), subset, None, None) => {
-            let (subset, threshold) = (subset.map_or(0, |n| n.0 as usize - 1), threshold.0.clone());
-            groups.set_threshold(Moment::ZERO, &group, subset, &threshold)?;
-            Ok(Command::SetThreshold {
-                group,
-                subset,
-                threshold,
-            })
+    let command = match (&table.threshold, table.subset, &table.node, &table.factor) {
+        (Some(threshold), subset, None, None) => Command::SetThreshold {
+            group,
+            subset: subset.map_or(0, |n| n.0 as usize - 1),
+            threshold: threshold.0.clone(),
+        },
+        (None, None, Some(node), Some(factor)) => Command::SetFactor {
+            group,
+            node: node.clone(),
+            factor: factor.0.clone(),
+        },
+        _ => {
+            return Err(
+                "a change takes `threshold` and perhaps `subset`, or `node` and `factor`".into(),
+            );
         }
-        (None, None, Some(node), Some(factor)) => {
-            let (node, factor) = (node.clone(), factor.0.clone());
-            groups.set_factor(Moment::ZERO, &group, &node, &factor)?;
-            Ok(Command::SetFactor {
-                group,
-                node,
-                factor,
-            })
-        }
-        _ => Err("a change takes `threshold` and perhaps `subset`, or `node` and `factor`".into()),
-    }
+    };
+    groups.adjust(Moment::ZERO, &command).map(|_| command)
 }

@@ -1,30 +1,32 @@
 //! Drives the merge with links and a clock, and shows the result as any monitor would.
 
-mod asking;
 mod commands;
-mod desk;
+mod input;
 mod observer;
-mod port;
+mod shared;
 mod state;
 mod upstream;
+mod upstreams;
 
+use std::path::Path;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
-use desk::Desk;
-use port::Port;
-use qualm_agent::sys;
+use input::Input;
 use qualm_common::merge::Merge;
 use qualm_common::model::id::MonitorId;
 use qualm_common::model::settings::Settings;
 use qualm_common::time::Moment;
+use shared::SharedMerge;
 pub use state::StateDir;
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::task::JoinHandle;
+use upstreams::Upstreams;
 
 use crate::base::sync::lock;
 use crate::config::Credentials;
+use crate::run::priority;
 use crate::serve::http::{self, Client};
 use crate::serve::link::{Remote, Sink, SourceInput};
 
@@ -35,7 +37,8 @@ type Reloader = Box<dyn Fn(&Hub) -> Result<()> + Send + Sync>;
 
 /// Runs until it is dropped.
 pub struct Hub {
-    desk: Arc<Desk>,
+    shared: Arc<SharedMerge>,
+    upstreams: Arc<Upstreams>,
     links: Mutex<Vec<(Arc<Client>, JoinHandle<()>)>>,
     reloader: OnceLock<Reloader>,
     /// One thread for the links and the timer, so that whatever delays the one shows in the other.
@@ -51,8 +54,13 @@ impl Hub {
             monitor: MonitorId(rand::random()),
             ..settings
         };
+        let shared = Arc::new(SharedMerge::new(settings, start));
         Ok(Self {
-            desk: Arc::new(Desk::new(settings, start)),
+            upstreams: Arc::new(Upstreams {
+                shared: shared.clone(),
+                by_id: Mutex::default(),
+            }),
+            shared,
             links: Mutex::default(),
             reloader: OnceLock::new(),
             runtime: Some(runtime.build()?),
@@ -60,26 +68,27 @@ impl Hub {
     }
 
     pub fn with_merge<T>(&self, act: impl FnOnce(&mut Merge, Moment) -> T) -> T {
-        self.desk.with(act)
+        self.shared.with(act)
     }
 
     /// Starts the timer, and returns once the sources have had their chance to be heard.
     pub fn run(&self) {
-        self.runtime().spawn(Arc::clone(&self.desk).keep_time());
+        self.runtime().spawn(Arc::clone(&self.shared).keep_time());
         while self.with_merge(|merge, _| merge.is_gathering()) {
             std::thread::sleep(Duration::from_millis(5));
         }
     }
 
+    /// Gives the hub what the folder holds, and keeps it saved until the result is dropped.
+    pub fn keep_state(&self, folder: &Path) -> Result<StateDir> {
+        StateDir::open(folder, &self.shared)
+    }
+
     pub fn raise_priority(&self) {
-        let desk = Arc::clone(&self.desk);
+        let shared = Arc::clone(&self.shared);
         self.runtime().spawn(async move {
-            if let Err(error) = sys::use_realtime_priority(PRIORITY) {
-                let warning = format!(
-                    "real-time priority is not permitted ({error}): it needs CAP_SYS_NICE or an \
-                     RLIMIT_RTPRIO of {PRIORITY}, so the hub merges at normal priority"
-                );
-                desk.health.warn("priority", warning);
+            if let Err(warning) = priority::raise(PRIORITY) {
+                shared.health.warn("priority", warning);
             }
         });
     }
@@ -107,13 +116,13 @@ impl Hub {
         let outdated = links.extract_if(.., |(old, _)| !wanted.iter().any(|new| new.is_like(old)));
         for (_, task) in outdated {
             task.abort();
-            // Its port must be closed before another can take the name.
+            // Its input must be closed before another can take the name.
             let _ = self.runtime().block_on(task);
         }
         for client in wanted {
             if !links.iter().any(|(old, _)| old.is_like(&client)) {
-                let port = self.add_source(client.name(), client.clone())?;
-                let task = self.runtime().spawn(http::follow(client.clone(), port));
+                let input = self.add_source(client.name(), client.clone())?;
+                let task = self.runtime().spawn(http::follow(client.clone(), input));
                 links.push((client, task));
             }
         }
@@ -124,7 +133,7 @@ impl Hub {
 impl Sink for Hub {
     fn add_source(&self, name: &str, remote: Arc<dyn Remote>) -> Result<Box<dyn SourceInput>> {
         Ok(Box::new(
-            Port::open(&self.desk, name, remote).map_err(|why| anyhow!(why))?,
+            Input::open(&self.upstreams, name, remote).map_err(|why| anyhow!(why))?,
         ))
     }
 

@@ -1,10 +1,10 @@
-//! A hub's face: its own verdicts, with its sources' figures.
+//! What a hub shows: its own verdicts, with its sources' figures.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use qualm_common::merge::{Figures, add_figures, merge_reviews};
+use qualm_common::merge::{add_figures, merge_reviews};
 use qualm_common::model::id::Name;
 use qualm_common::model::input::{Command, Vote};
 use qualm_common::model::settings::Settings;
@@ -13,7 +13,7 @@ use qualm_common::time::Span;
 use serde::de::DeserializeOwned;
 
 use super::upstream::{Upstream, freshen};
-use super::{Hub, lock};
+use super::{Hub, commands};
 use crate::base::health::Health;
 use crate::base::journal::Journal;
 use crate::base::observer::Observer;
@@ -23,27 +23,21 @@ use crate::serve::link::Query;
 const WAIT_FOR_FIGURES: Duration = Duration::from_secs(1);
 
 impl Hub {
-    pub(super) fn responsive(&self) -> Vec<Arc<Upstream>> {
-        let ids = self.with_merge(|merge, _| merge.responsive());
-        self.desk.upstreams(&ids)
-    }
-
-    fn figures(&self) -> Vec<Figures> {
-        let upstreams = lock(&self.desk.upstreams);
-        upstreams.values().filter_map(|up| up.figures()).collect()
-    }
-
     /// The answers of those that gave one, each with its [`Figures::shift_ms`].
     fn survey<T: DeserializeOwned>(&self, query: &Query) -> Vec<(T, f64)> {
-        let upstreams = self.responsive();
-        let answers = self.ask_all(&upstreams, query).into_iter().zip(&upstreams);
+        let upstreams = self.upstreams.responsive();
+        let answers = self
+            .upstreams
+            .ask_all(&upstreams, query)
+            .into_iter()
+            .zip(&upstreams);
         let answers = answers.filter_map(|(answer, up)| Some((answer.ok()?, self.shift_ms(up))));
         answers.collect()
     }
 
     fn shift_ms(&self, upstream: &Arc<Upstream>) -> f64 {
         let only = std::slice::from_ref(upstream);
-        freshen(&self.desk, only, Depth::Brief, WAIT_FOR_FIGURES);
+        freshen(&self.shared, only, Depth::Brief, WAIT_FOR_FIGURES);
         upstream.figures().map_or(0.0, |figures| figures.shift_ms)
     }
 
@@ -57,7 +51,7 @@ impl Hub {
         }
         let name = &detail.status.name;
         let mut merged = self.with_merge(|merge, now| merge.outline_of(now, name));
-        add_figures(&mut merged, &self.figures(), Depth::Brief);
+        add_figures(&mut merged, &self.upstreams.figures(), Depth::Brief);
         if let Some(mut status) = merged.nodes.pop() {
             status.detectors = detail.status.detectors;
             detail.status = status;
@@ -69,14 +63,17 @@ impl Hub {
 impl Observer for Hub {
     fn status(&self, depth: Depth) -> Result<Arc<Status>> {
         let deep = self.with_merge(|merge, _| merge.needs_detectors());
-        let (upstreams, fetched) = (self.responsive(), if deep { Depth::Full } else { depth });
-        freshen(&self.desk, &upstreams, fetched, WAIT_FOR_FIGURES);
-        let figures = self.figures();
+        let (upstreams, fetched) = (
+            self.upstreams.responsive(),
+            if deep { Depth::Full } else { depth },
+        );
+        freshen(&self.shared, &upstreams, fetched, WAIT_FOR_FIGURES);
+        let figures = self.upstreams.figures();
         let mut status = self.with_merge(|merge, now| merge.outline(now, &figures));
         add_figures(&mut status, &figures, depth);
         let warnings = upstreams.iter().filter_map(|upstream| upstream.warning());
         status.monitor.warnings.extend(warnings);
-        self.desk.health.add_to(&mut status.monitor);
+        self.shared.health.add_to(&mut status.monitor);
         Ok(Arc::new(status))
     }
 
@@ -84,8 +81,8 @@ impl Observer for Hub {
         let holders = self.with_merge(|merge, _| merge.holders(node));
         let name = node.clone();
         let query = Query::Node { name, window };
-        for upstream in self.desk.upstreams(&holders.unwrap_or_default()) {
-            if let Ok(Some(detail)) = self.ask(&upstream, &query) {
+        for upstream in self.upstreams.get(&holders.unwrap_or_default()) {
+            if let Ok(Some(detail)) = self.upstreams.ask(&upstream, &query) {
                 return Ok(Some(self.adapt(detail, &upstream)));
             }
         }
@@ -115,32 +112,25 @@ impl Observer for Hub {
     }
 
     fn command(&self, command: Command, origin: &str) -> Result<String> {
-        self.carry_out(command, origin)
+        commands::carry_out(&self.upstreams, command, origin)
     }
 
     fn journal(&self) -> &Journal {
-        &self.desk.journal
+        &self.shared.journal
     }
 
     fn health(&self) -> &Health {
-        &self.desk.health
+        &self.shared.health
     }
 
     fn votes(&self) -> Result<(u64, Vec<Vote>)> {
-        Ok(self.with_merge(|merge, now| (self.desk.journal.end(), merge.votes(now))))
+        Ok(self.with_merge(|merge, now| (self.shared.journal.end(), merge.votes(now))))
     }
 
-    fn reload(&self) -> Result<String> {
-        let reload = self
-            .reloader
+    fn read_config_again(&self) -> Result<()> {
+        self.reloader
             .get()
-            .context("there is no config to reload")?;
-        let result = reload(self).context("the old config stays in force");
-        match &result {
-            Ok(()) => self.desk.health.clear("config"),
-            Err(error) => self.desk.health.warn("config", format!("{error:#}")),
-        }
-        result.map(|()| "the config is reloaded".to_owned())
+            .context("there is no config to reload")?(self)
     }
 
     fn settings(&self) -> Result<Arc<Settings>> {

@@ -1,30 +1,26 @@
 //! The hub's roster on disk, so that a node is not lost when its monitors and the hub all restart.
 
-use std::fs::File;
-use std::io::{self, Read};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread::JoinHandle;
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::Result;
 use qualm_common::merge::Known;
 use qualm_common::model::event::WallTime;
 use qualm_common::model::id::{Labels, Name};
 use qualm_common::time::Span;
 use serde::{Deserialize, Serialize};
 
-use super::Hub;
+use super::shared::SharedMerge;
 use crate::base::clock::wall_clock;
-use crate::base::files;
+use crate::run::state_file::{StateFolder, Stored};
 
-const VERSION: u32 = 1;
-const MAX_BYTES: u64 = 128 << 20;
 const SAVE_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Serialize, Deserialize)]
-struct Stored {
+struct RosterFile {
     version: u32,
     #[serde(default)]
     nodes: Vec<StoredNode>,
@@ -39,54 +35,42 @@ struct StoredNode {
     maintained_until: Option<WallTime>,
 }
 
-fn encode(known: Vec<Known>, now: WallTime) -> Result<String> {
-    let nodes = known.into_iter().map(|known| {
-        let left_ms = (known.maintenance_left.as_micros() / 1_000) as i64;
-        // To the second, so that the text does not change each time.
-        let until = WallTime((now.0 + left_ms + 999) / 1_000 * 1_000);
-        StoredNode {
-            name: known.name,
-            labels: known.labels,
-            heard: known.heard,
-            maintained_until: (left_ms > 0).then_some(until),
-        }
-    });
-    let stored = Stored {
-        version: VERSION,
-        nodes: nodes.collect(),
-    };
-    Ok(serde_json::to_string(&stored)? + "\n")
+impl Stored for RosterFile {
+    const FILE: &str = "hub-roster.json";
+    const VERSION: u32 = 1;
 }
 
-fn decode(text: &str, now: WallTime) -> Result<Vec<Known>> {
-    let Stored { version, nodes } = serde_json::from_str(text)?;
-    ensure!(
-        version == VERSION,
-        "it is of version {version}, and this qualm reads version {VERSION}"
-    );
-    let known = nodes.into_iter().map(|node| {
-        let left_ms = node.maintained_until.map_or(0, |until| until.0 - now.0);
-        Known {
-            name: node.name,
-            labels: node.labels,
-            heard: node.heard,
-            maintenance_left: Span::from_millis(left_ms.max(0) as u64),
+impl RosterFile {
+    fn new(known: Vec<Known>, now: WallTime) -> Self {
+        let nodes = known.into_iter().map(|known| {
+            let left_ms = (known.maintenance_left.as_micros() / 1_000) as i64;
+            // To the second, so that the text does not change each time.
+            let until = WallTime((now.0 + left_ms + 999) / 1_000 * 1_000);
+            StoredNode {
+                name: known.name,
+                labels: known.labels,
+                heard: known.heard,
+                maintained_until: (left_ms > 0).then_some(until),
+            }
+        });
+        Self {
+            version: Self::VERSION,
+            nodes: nodes.collect(),
         }
-    });
-    Ok(known.collect())
-}
+    }
 
-fn load(path: &Path) -> Result<Vec<Known>> {
-    let file = match File::open(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
-        opened => opened?,
-    };
-    let text = io::read_to_string(file.take(MAX_BYTES + 1))?;
-    ensure!(
-        text.len() as u64 <= MAX_BYTES,
-        "it is over the limit of 128 MiB"
-    );
-    decode(&text, wall_clock())
+    fn into_known(self, now: WallTime) -> Vec<Known> {
+        let known = self.nodes.into_iter().map(|node| {
+            let left_ms = node.maintained_until.map_or(0, |until| until.0 - now.0);
+            Known {
+                name: node.name,
+                labels: node.labels,
+                heard: node.heard,
+                maintenance_left: Span::from_millis(left_ms.max(0) as u64),
+            }
+        });
+        known.collect()
+    }
 }
 
 /// Saves the roster within a second of each change, and once more when it is dropped.
@@ -95,49 +79,30 @@ pub struct StateDir {
 }
 
 impl StateDir {
-    /// Gives the hub what the folder holds.
-    pub fn open(folder: &Path, hub: &Arc<Hub>) -> Result<Self> {
-        files::create_folder(folder)?;
-        let claim = File::create(folder.join("hub.lock"));
-        let claim = claim.with_context(|| format!("cannot write in {}", folder.display()))?;
-        if let Err(std::fs::TryLockError::WouldBlock) = claim.try_lock() {
-            bail!("another hub is using {}", folder.display());
+    pub(super) fn open(path: &Path, shared: &Arc<SharedMerge>) -> Result<Self> {
+        let folder = Arc::new(StateFolder::open(
+            path,
+            Some("hub.lock"),
+            shared.health.clone(),
+        )?);
+        if let Some(file) = folder.read::<RosterFile>()? {
+            shared.with(|merge, now| merge.restore(now, file.into_known(wall_clock())));
         }
-        let path = folder.join("hub-roster.json");
-        let known = load(&path).with_context(|| {
-            format!("cannot read {} (remove it to start afresh)", path.display())
-        })?;
-        hub.with_merge(|merge, now| merge.restore(now, known));
-        let (hub, (running, stopped)) = (Arc::clone(hub), mpsc::channel());
-        let saver = std::thread::Builder::new().name("roster".to_owned());
-        let saver = saver.spawn(move || {
-            keep_saving(&hub, path, &stopped);
-            drop(claim);
-        })?;
+        let (saver, shared) = (folder.start_saving()?, shared.clone());
+        let current =
+            move || RosterFile::new(shared.with(|merge, now| merge.known(now)), wall_clock());
+        let (running, stopped) = mpsc::channel();
+        let thread = thread::Builder::new()
+            .name("roster".into())
+            .spawn(move || {
+                while stopped.recv_timeout(SAVE_EVERY) == Err(RecvTimeoutError::Timeout) {
+                    saver.offer(current());
+                }
+                saver.finish(current());
+            })?;
         Ok(Self {
-            saver: Some((running, saver)),
+            saver: Some((running, thread)),
         })
-    }
-}
-
-fn keep_saving(hub: &Hub, path: PathBuf, stopped: &mpsc::Receiver<()>) {
-    let (mut saved, mut running) = (String::new(), true);
-    while running {
-        running = stopped.recv_timeout(SAVE_EVERY) == Err(RecvTimeoutError::Timeout);
-        let known = hub.with_merge(|merge, now| merge.known(now));
-        let written = encode(known, wall_clock()).and_then(|text| {
-            if text != saved {
-                files::write_private(&path, &text, true)?;
-                saved = text;
-            }
-            Ok(())
-        });
-        match written {
-            Ok(()) => hub.desk.health.clear("roster"),
-            Err(error) => {
-                (hub.desk.health).warn("roster", format!("the roster is not saved: {error:#}"))
-            }
-        }
     }
 }
 
@@ -155,6 +120,30 @@ mod tests {
     use super::*;
 
     const GOLDEN: &str = include_str!("roster-v1.json");
+
+    fn decode(text: &str, now: WallTime) -> Result<Vec<Known>> {
+        crate::run::state_file::check_version::<RosterFile>(text.as_bytes(), "it")?;
+        Ok(serde_json::from_str::<RosterFile>(text)?.into_known(now))
+    }
+
+    fn encode(known: Vec<Known>, now: WallTime) -> Result<String> {
+        Ok(serde_json::to_string(&RosterFile::new(known, now))? + "\n")
+    }
+
+    #[test]
+    fn a_damaged_file_is_set_aside_and_the_hub_starts() {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::write(folder.path().join(RosterFile::FILE), &GOLDEN[..40]).unwrap();
+        let shared = Arc::new(SharedMerge::new(Default::default(), Default::default()));
+        drop(StateDir::open(folder.path(), &shared).unwrap());
+        let mut files = std::fs::read_dir(&folder)
+            .unwrap()
+            .map(|file| file.unwrap().path());
+        assert!(files.any(|file| std::fs::read_to_string(file).unwrap() == GOLDEN[..40]));
+        let mut status = Default::default();
+        shared.health.add_to(&mut status);
+        assert!(status.warnings[0].contains("hub-roster.json is damaged"));
+    }
 
     #[test]
     fn version_1_reads_and_is_written_as_it_always_was() {

@@ -7,8 +7,8 @@ use anyhow::Result;
 use qualm_common::merge::Figures;
 use qualm_common::model::view::{Depth, Status};
 
-use super::desk::Desk;
-use super::lock;
+use super::shared::SharedMerge;
+use crate::base::sync::lock;
 use crate::serve::link::{Query, Remote, ask};
 
 const FRESH_FOR: Duration = Duration::from_millis(150);
@@ -49,7 +49,7 @@ impl Upstream {
         }
     }
 
-    /// However old they are.
+    /// Gives the latest, however old they are.
     pub fn figures(&self) -> Option<Figures> {
         lock(&self.cache).figures.clone()
     }
@@ -62,7 +62,7 @@ impl Upstream {
     /// True while there is a fetch to wait for.
     fn fetch_unless_fresh(
         self: &Arc<Self>,
-        desk: &Arc<Desk>,
+        shared: &Arc<SharedMerge>,
         depth: Depth,
         asked: Instant,
     ) -> bool {
@@ -71,18 +71,18 @@ impl Upstream {
             return false;
         }
         if !cache.fetching {
-            let (upstream, desk) = (Arc::clone(self), Arc::clone(desk));
+            let (upstream, shared) = (Arc::clone(self), Arc::clone(shared));
             let fetcher = std::thread::Builder::new().name("figures".to_owned());
             cache.fetching = fetcher
-                .spawn(move || upstream.refresh(&desk, depth))
+                .spawn(move || upstream.refresh(&shared, depth))
                 .is_ok();
         }
         cache.fetching
     }
 
-    fn refresh(&self, desk: &Desk, depth: Depth) {
+    fn refresh(&self, shared: &SharedMerge, depth: Depth) {
         let began = Instant::now();
-        let figures = self.fetch(desk, depth);
+        let figures = self.fetch(shared, depth);
         let fresh_for = (began.elapsed() * REST).clamp(FRESH_FOR, LONGEST_FRESH);
         let mut cache = lock(&self.cache);
         cache.failure = figures.as_ref().err().map(|error| format!("{error:#}"));
@@ -92,8 +92,8 @@ impl Upstream {
         self.fetched.notify_all();
     }
 
-    fn fetch(&self, desk: &Desk, depth: Depth) -> Result<Figures> {
-        let (brief, asked_ms) = (depth == Depth::Brief, desk.now().as_millis_f64());
+    fn fetch(&self, shared: &SharedMerge, depth: Depth) -> Result<Figures> {
+        let (brief, asked_ms) = (depth == Depth::Brief, shared.now().as_millis_f64());
         let mut status: Status = ask(&*self.remote, &Query::Status { brief })?;
         status.nodes.sort_by(|a, b| a.name.cmp(&b.name));
         let pinged = Instant::now();
@@ -109,16 +109,21 @@ impl Upstream {
     }
 }
 
-/// Fetches from all of them at once, and gives up waiting after `patience`.
-pub fn freshen(desk: &Arc<Desk>, upstreams: &[Arc<Upstream>], depth: Depth, patience: Duration) {
+/// Fetches from all of them at once, and gives up waiting after `timeout`.
+pub fn freshen(
+    shared: &Arc<SharedMerge>,
+    upstreams: &[Arc<Upstream>],
+    depth: Depth,
+    timeout: Duration,
+) {
     let asked = Instant::now();
     for upstream in upstreams {
-        upstream.fetch_unless_fresh(desk, depth, asked);
+        upstream.fetch_unless_fresh(shared, depth, asked);
     }
     for upstream in upstreams {
         // A fetch that was already under way may have been for less depth, and need another.
-        while let Some(left) = patience.checked_sub(asked.elapsed())
-            && upstream.fetch_unless_fresh(desk, depth, asked)
+        while let Some(left) = timeout.checked_sub(asked.elapsed())
+            && upstream.fetch_unless_fresh(shared, depth, asked)
         {
             let cache = lock(&upstream.cache);
             let waited = upstream

@@ -1,35 +1,29 @@
 //! Drives the engine with real sockets and a real clock, on a thread of its own.
 
 mod driver;
-mod keys;
-mod monitor;
-mod pipeline;
+mod handle;
+mod setup;
 mod state;
 
 use std::sync::Arc;
 
 use anyhow::Result;
-pub use monitor::{Loader, Monitor};
+pub use handle::{Loader, Monitor};
 
 use crate::config::Config;
 use crate::recording::Target;
 use crate::run::services::Services;
 
 /// A monitor and its services, from the opening of its ports to the closing of its log.
-pub struct Live {
+pub struct RunningMonitor {
     services: Arc<Services>,
     pub monitor: Arc<Monitor>,
 }
 
-impl Live {
+impl RunningMonitor {
     /// `loader` reads the config again on a reload.
     pub fn start(config: &Config, target: Target, loader: Option<Loader>) -> Result<Self> {
-        config.http.check()?;
-        let (monitor, ready) = Monitor::prepare(config, loader)?;
-        let services = Services::start(monitor.clone(), config)?;
-        let services = Arc::new(services.publishing(monitor.clone())?);
-        // Last, so that a start that fails on a port leaves no log behind to trip the next.
-        monitor.launch(ready, config, target, Arc::downgrade(&services))?;
+        let (monitor, services) = Monitor::start(config, target, loader)?;
         Ok(Self { services, monitor })
     }
 
@@ -48,7 +42,7 @@ impl Live {
     }
 }
 
-impl Drop for Live {
+impl Drop for RunningMonitor {
     fn drop(&mut self) {
         // After a panic or an error the log is still closed whole; `stop` is for hearing how that went.
         let _ = self.monitor.stop();

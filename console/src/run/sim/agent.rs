@@ -8,9 +8,9 @@ use qualm_common::protocol::sender::{self, Sender};
 use qualm_common::time::{Moment, Span};
 use rand::Rng;
 
-use super::SeededRng;
 use super::host::Host;
 use super::network::{MONITOR, Network, Scheduled};
+use super::random::SeededRng;
 use super::traffic::Application;
 
 /// About what a default socket buffer holds.
@@ -28,7 +28,7 @@ impl sender::Sink for Uplink<'_> {
 }
 
 /// A fault that the sender applies to its own traffic.
-struct Standing {
+struct TrafficFault {
     id: OrderId,
     kind: FaultKind,
     ends: Moment,
@@ -46,7 +46,7 @@ pub struct Agent {
     stopped_until: Moment,
     crashed_until: Moment,
     paused_until: Moment,
-    standing: Vec<Standing>,
+    faults: Vec<TrafficFault>,
     /// When the sender must be told of them again: it is new, or has cut them to its limit.
     reminder: Moment,
     /// What arrived while the host was not running.
@@ -76,7 +76,7 @@ impl Agent {
             stopped_until: Moment::ZERO,
             crashed_until: Moment::ZERO,
             paused_until: Moment::ZERO,
-            standing: Vec::new(),
+            faults: Vec::new(),
             reminder: Moment::NEVER,
             inbox: Vec::new(),
             timer: (Moment::NEVER, Moment::NEVER),
@@ -155,15 +155,15 @@ impl Agent {
                     }
                     FaultKind::Pause => self.paused_until = ends,
                     _ => {
-                        self.standing.retain(|s| s.kind.name() != kind.name());
-                        self.standing.push(Standing { id, kind, ends });
+                        self.faults.retain(|s| s.kind.name() != kind.name());
+                        self.faults.push(TrafficFault { id, kind, ends });
                         self.remind(network);
                     }
                 }
             }
             Order::Recover => {
                 (self.crashed_until, self.paused_until) = (now, now);
-                self.standing.clear();
+                self.faults.clear();
                 self.with_sender(network, |s, clock, sink| s.obey(clock, id, order, sink));
             }
         }
@@ -193,9 +193,9 @@ impl Agent {
     fn remind(&mut self, network: &mut Network) {
         let now = network.now;
         self.reminder = Moment::NEVER;
-        self.standing.retain(|standing| standing.ends > now);
-        for index in 0..self.standing.len() {
-            let Standing { id, kind, ends } = self.standing[index];
+        self.faults.retain(|faults| faults.ends > now);
+        for index in 0..self.faults.len() {
+            let TrafficFault { id, kind, ends } = self.faults[index];
             let length = self.host.clock(ends).since(self.host.clock(now));
             if length > MAX_FAULT_LENGTH {
                 self.reminder = now + MAX_FAULT_LENGTH / 2;

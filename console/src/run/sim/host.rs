@@ -3,8 +3,8 @@
 use qualm_common::time::{Moment, Span};
 
 use super::outages::{OutageSchedule, random_wait};
+use super::random::{SeededRng, seeded_rng};
 use super::track::Follower;
-use super::{SeededRng, seeded_rng};
 use crate::config::NodePlan;
 
 pub struct Host {

@@ -1,7 +1,4 @@
 //! Scenarios on virtual time: the real agent and monitor state machines, on a seeded network.
-//!
-//! Every source of chance has a generator of its own, drawn from the seed and the node's name. So
-//! adding a node or a fault to a scenario leaves the other nodes' luck as it was.
 
 mod agent;
 pub mod host;
@@ -10,6 +7,7 @@ mod monitor;
 mod network;
 mod outages;
 pub mod path;
+mod random;
 mod simulation;
 #[cfg(test)]
 mod tests;
@@ -18,15 +16,5 @@ pub mod traffic;
 mod watch;
 
 pub use monitor::EPOCH;
-use rand::SeedableRng;
-use rand_chacha::ChaCha8Rng;
 pub use simulation::{Report, Simulation};
 pub use watch::Watched;
-
-/// Its output is fixed for good, unlike that of `rand`'s standard generators.
-pub type SeededRng = ChaCha8Rng;
-
-pub fn seeded_rng(seed: u64, node: &str, purpose: &str) -> SeededRng {
-    let key = blake3::hash(format!("{seed}\n{node}\n{purpose}").as_bytes());
-    SeededRng::from_seed(key.into())
-}

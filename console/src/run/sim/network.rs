@@ -9,6 +9,7 @@ use qualm_common::time::Moment;
 use serde::Serialize;
 
 use super::path::{Direction, NetworkPath};
+use crate::run::pipeline::Transport;
 
 /// No socket is ever opened: addresses only tell the nodes apart.
 const FIRST_AGENT: u32 = Ipv4Addr::new(10, 0, 0, 2).to_bits();
@@ -22,7 +23,7 @@ pub fn address_of(node: usize) -> SocketAddr {
     address(FIRST_AGENT + node as u32, 40_000)
 }
 
-pub fn node_at(address: SocketAddr) -> Option<usize> {
+fn node_at(address: SocketAddr) -> Option<usize> {
     match address {
         SocketAddr::V4(address) => Some(address.ip().to_bits().checked_sub(FIRST_AGENT)? as usize),
         SocketAddr::V6(_) => None,
@@ -58,7 +59,7 @@ pub struct Datagrams {
     /// By the kind that the wire gives them.
     pub from_agents: BTreeMap<String, Volume>,
     pub from_monitor: Volume,
-    /// By the links, in either direction.
+    /// By the paths, in either direction.
     pub lost: u64,
     pub application_sent: Volume,
     pub application_delivered: Volume,
@@ -67,7 +68,7 @@ pub struct Datagrams {
 #[derive(Default)]
 pub struct Network {
     pub now: Moment,
-    links: Vec<NetworkPath>,
+    paths: Vec<NetworkPath>,
     /// The count keeps what is due at one moment in the order in which it was scheduled.
     queue: BinaryHeap<Reverse<(Moment, u64, usize, Scheduled)>>,
     scheduled: u64,
@@ -77,14 +78,14 @@ pub struct Network {
 }
 
 impl Network {
-    pub fn connect(&mut self, link: NetworkPath) {
-        self.links.push(link);
+    pub fn connect(&mut self, path: NetworkPath) {
+        self.paths.push(path);
         self.pure_beats.push(0);
     }
 
-    pub fn schedule(&mut self, at: Moment, node: usize, happening: Scheduled) {
+    pub fn schedule(&mut self, at: Moment, node: usize, what: Scheduled) {
         self.scheduled += 1;
-        let entry = (at.max(self.now), self.scheduled, node, happening);
+        let entry = (at.max(self.now), self.scheduled, node, what);
         self.queue.push(Reverse(entry));
     }
 
@@ -93,8 +94,8 @@ impl Network {
     }
 
     pub fn pop(&mut self) -> Option<(usize, Scheduled)> {
-        let Reverse((_, _, node, happening)) = self.queue.pop()?;
-        Some((node, happening))
+        let Reverse((_, _, node, what)) = self.queue.pop()?;
+        Some((node, what))
     }
 
     pub fn send_to_monitor(&mut self, node: usize, datagram: &[u8]) {
@@ -107,24 +108,18 @@ impl Network {
             self.by_kind[index].1.add(datagram.len());
             self.pure_beats[node] += u64::from(kind == Kind::Beat);
         }
-        self.carry(node, Direction::ToMonitor, self.now, datagram);
+        self.carry(node, Direction::ToMonitor, datagram);
     }
 
-    /// A stalled monitor's replies leave when it wakes, so `leaves` may lie ahead.
-    pub fn send_to_agent(&mut self, node: usize, leaves: Moment, datagram: &[u8]) {
-        self.datagrams.from_monitor.add(datagram.len());
-        self.carry(node, Direction::ToAgent, leaves, datagram);
-    }
-
-    fn carry(&mut self, node: usize, direction: Direction, leaves: Moment, datagram: &[u8]) {
-        let mut delays = self.links[node].carry(direction, self.now).peekable();
+    fn carry(&mut self, node: usize, direction: Direction, datagram: &[u8]) {
+        let mut delays = self.paths[node].carry(direction, self.now).peekable();
         self.datagrams.lost += u64::from(delays.peek().is_none());
         for delay in delays {
             let arrival = match direction {
                 Direction::ToMonitor => Scheduled::AtMonitor(datagram.into()),
                 Direction::ToAgent => Scheduled::AtAgent(datagram.into()),
             };
-            self.schedule(leaves + delay, node, arrival);
+            self.schedule(self.now + delay, node, arrival);
         }
     }
 
@@ -134,5 +129,22 @@ impl Network {
             from_agents: self.by_kind.iter().map(named).collect(),
             ..self.datagrams.clone()
         }
+    }
+}
+
+impl Transport for Network {
+    fn now(&self) -> Moment {
+        self.now
+    }
+
+    fn send(&mut self, to: SocketAddr, datagram: &[u8]) {
+        if let Some(node) = node_at(to) {
+            self.datagrams.from_monitor.add(datagram.len());
+            self.carry(node, Direction::ToAgent, datagram);
+        }
+    }
+
+    fn forward(&mut self, payload: &[u8]) {
+        self.datagrams.application_delivered.add(payload.len());
     }
 }

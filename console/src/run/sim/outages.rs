@@ -4,7 +4,7 @@ use qualm_common::time::{Moment, Span};
 use rand::{Rng, SeedableRng};
 use rand_distr::Exp1;
 
-use super::SeededRng;
+use super::random::SeededRng;
 use crate::config::RandomOutages;
 
 /// An exponentially distributed wait.
@@ -12,7 +12,7 @@ pub fn random_wait(mean: Span, rng: &mut SeededRng) -> Span {
     mean.scaled(rng.sample(Exp1))
 }
 
-/// When the spells fall does not depend on how often it is asked.
+/// When the outages fall does not depend on how often it is asked.
 pub struct OutageSchedule(Vec<Series>);
 
 struct Series {

@@ -6,8 +6,8 @@ use rand::{Rng, SeedableRng};
 use rand_distr::{Exp1, StandardNormal};
 
 use super::outages::OutageSchedule;
+use super::random::{SeededRng, seeded_rng};
 use super::track::Follower;
-use super::{SeededRng, seeded_rng};
 use crate::config::{NodePlan, PathPlan};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

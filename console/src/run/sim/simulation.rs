@@ -17,10 +17,10 @@ use serde::Serialize;
 use super::agent::Agent;
 use super::host::Host;
 use super::judge::{Failure, Findings};
-use super::monitor::{EPOCH, Monitor};
+use super::monitor::{Arrival, EPOCH, Monitor};
 use super::network::{Datagrams, Network, Scheduled};
 use super::path::NetworkPath;
-use super::seeded_rng;
+use super::random::seeded_rng;
 use super::track::Tracks;
 use super::traffic::Application;
 use crate::config::{Action, Config, Expectation, NodePlan, Step};
@@ -81,8 +81,8 @@ impl Simulation {
         for node in &scenario.nodes {
             simulation.add(node, config.interval, &mut tracks)?;
         }
-        let clock = Input::Clock(EPOCH);
-        simulation.monitor.apply(clock, &mut simulation.network);
+        let clock = Arrival::Input(Input::Clock(EPOCH));
+        simulation.monitor.receive(clock, &mut simulation.network);
         Ok(simulation)
     }
 
@@ -107,7 +107,7 @@ impl Simulation {
     /// Call before any time has passed. The recorder must have been started at [`EPOCH`].
     pub fn record(&mut self, mut recorder: Recorder) {
         recorder.input(Moment::ZERO, &Input::Clock(EPOCH));
-        self.monitor.recorder = Some(recorder);
+        self.monitor.pipeline.recorder = Some(recorder);
     }
 
     pub fn now(&self) -> Moment {
@@ -142,7 +142,7 @@ impl Simulation {
             } else if next == step {
                 self.take_step();
             } else if next == network {
-                self.take_happening();
+                self.take_scheduled();
             } else {
                 self.monitor.catch_up(&mut self.network);
             }
@@ -161,15 +161,15 @@ impl Simulation {
         }
     }
 
-    fn take_happening(&mut self) {
+    fn take_scheduled(&mut self) {
         let network = &mut self.network;
         match network.pop() {
             Some((node, Scheduled::Wake)) => self.agents[node].wake(network),
             Some((node, Scheduled::Traffic)) => self.agents[node].send_traffic(network),
             Some((node, Scheduled::AtAgent(bytes))) => self.agents[node].receive(bytes, network),
-            Some((node, Scheduled::AtMonitor(bytes))) => {
-                self.monitor.receive(node, &bytes, network)
-            }
+            Some((node, Scheduled::AtMonitor(bytes))) => self
+                .monitor
+                .receive(Arrival::Datagram(node, bytes), network),
             None => {}
         }
     }
@@ -193,12 +193,13 @@ impl Simulation {
             command: Box::new(command),
             origin: origin.to_owned(),
         };
-        self.monitor.apply(input, &mut self.network);
+        self.monitor
+            .receive(Arrival::Input(input), &mut self.network);
     }
 
     /// An operator's command. Faults take the same way as the scenario's own.
     pub fn command(&mut self, command: Command, origin: &str) -> Result<String> {
-        let engine = &self.monitor.engine;
+        let engine = &self.monitor.pipeline.engine;
         if let Command::Inject { node, fault } = &command {
             engine.check_fault(fault).map_err(anyhow::Error::msg)?;
             self.order(self.place_of(node)?, Order::Begin(*fault), origin);
@@ -228,9 +229,9 @@ impl Simulation {
     fn check_expectations(&mut self) {
         let names = self.agents.iter().map(Agent::name);
         let findings = Findings {
-            status: self.monitor.engine.status(Depth::Full),
-            review: self.monitor.engine.review(),
-            detectors: &self.monitor.engine.settings().detectors,
+            status: self.monitor.pipeline.engine.status(Depth::Full),
+            review: self.monitor.pipeline.engine.review(),
+            detectors: &self.monitor.pipeline.engine.settings().detectors,
             pure_beats: names.zip(self.network.pure_beats.iter().copied()).collect(),
         };
         let now = self.network.now;
@@ -253,14 +254,10 @@ impl Simulation {
     /// Closes the recording, and tells how things stand now.
     pub fn finish(&mut self) -> Result<Report> {
         let monitor = &mut self.monitor;
-        if let Some(mut recorder) = monitor.recorder.take() {
-            // So that a replay ends where the run did, however quiet its last stretch.
-            recorder.input(monitor.engine.now(), &Input::Drained);
-            recorder.finish()?;
-        }
-        let review = monitor.engine.review();
+        monitor.pipeline.finish_recording()?;
+        let review = monitor.pipeline.engine.review();
         Ok(Report {
-            status: monitor.engine.status(Depth::Full),
+            status: monitor.pipeline.engine.status(Depth::Full),
             events: std::mem::take(&mut monitor.events),
             scores: review.scores,
             failed: std::mem::take(&mut self.failed),

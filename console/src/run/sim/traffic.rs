@@ -3,7 +3,7 @@
 use qualm_common::time::Moment;
 
 use super::outages::random_wait;
-use super::{SeededRng, seeded_rng};
+use super::random::{SeededRng, seeded_rng};
 use crate::config::{NodePlan, Pattern, Traffic};
 
 /// Yields the moments at which it sends [`Traffic::count`] messages.

@@ -12,7 +12,7 @@ use qualm_common::model::settings::Settings;
 use qualm_common::model::view::{Depth, FleetDetail, NodeDetail, Review, Status};
 use qualm_common::time::Span;
 
-use super::{Report, Simulation};
+use super::simulation::{Report, Simulation};
 use crate::base::health::Health;
 use crate::base::journal::{Entry, Journal};
 use crate::base::observed::{Playback, Steer, Timeline};
@@ -27,14 +27,14 @@ const REST: Duration = Duration::from_millis(10);
 const SLICE: Span = Span::from_millis(50);
 
 pub struct Watched {
-    stage: Mutex<Stage>,
-    /// Apart from the stage, since the drawing thread reads it and must not wait.
+    progress: Mutex<Progress>,
+    /// Apart from the progress, since the drawing thread reads it and must not wait.
     timeline: Mutex<Timeline>,
     journal: Journal,
     health: Arc<Health>,
 }
 
-struct Stage {
+struct Progress {
     simulation: Simulation,
     journalled: usize,
 }
@@ -42,14 +42,18 @@ struct Stage {
 impl Watched {
     /// Plays on a thread of its own until it is dropped.
     pub fn start(mut simulation: Simulation, speed: f64, health: Arc<Health>) -> Result<Arc<Self>> {
-        simulation.monitor.engine.set_chart_limit(CHARTED_NODES);
+        simulation
+            .monitor
+            .pipeline
+            .engine
+            .set_chart_limit(CHARTED_NODES);
         let watched = Arc::new(Self {
             timeline: Mutex::new(Timeline {
                 end: simulation.end(),
                 speed: 1.0,
                 ..Timeline::default()
             }),
-            stage: Mutex::new(Stage {
+            progress: Mutex::new(Progress {
                 simulation,
                 journalled: 0,
             }),
@@ -66,14 +70,14 @@ impl Watched {
 
     pub fn finish(&self) -> Result<Report> {
         self.steer(Steer::Pause(true));
-        lock(&self.stage).simulation.finish()
+        lock(&self.progress).simulation.finish()
     }
 
     /// What cannot be played within one turn is not owed: the simulation just runs slower.
     fn advance(&self, elapsed: Duration) {
-        let mut stage = lock(&self.stage);
+        let mut progress = lock(&self.progress);
         let Timeline { speed, paused, .. } = self.timeline();
-        let simulation = &mut stage.simulation;
+        let simulation = &mut progress.simulation;
         let owed = Span::from(elapsed).scaled(if paused { 0.0 } else { speed });
         let goal = simulation.end().min(simulation.now() + owed);
         let began = Instant::now();
@@ -81,18 +85,19 @@ impl Watched {
             simulation.run_until(goal.min(simulation.now() + SLICE));
         }
         let (now, note) = (simulation.now(), note(simulation));
-        self.health.pulse(simulation.monitor.engine.is_blind());
-        self.publish(&mut stage);
+        self.health
+            .pulse(simulation.monitor.pipeline.engine.is_blind());
+        self.publish(&mut progress);
         let mut timeline = lock(&self.timeline);
         (timeline.now, timeline.note) = (now, note);
         timeline.paused |= now == timeline.end;
     }
 
-    fn publish(&self, stage: &mut Stage) {
-        let events = &stage.simulation.monitor.events;
-        let new = events.iter().skip(stage.journalled).cloned();
+    fn publish(&self, progress: &mut Progress) {
+        let events = &progress.simulation.monitor.events;
+        let new = events.iter().skip(progress.journalled).cloned();
         self.journal.extend(new.map(Arc::new).map(Entry::Event));
-        stage.journalled = events.len();
+        progress.journalled = events.len();
     }
 }
 
@@ -118,29 +123,44 @@ fn note(simulation: &Simulation) -> Option<String> {
 
 impl Observer for Watched {
     fn status(&self, depth: Depth) -> Result<Arc<Status>> {
-        let mut status = lock(&self.stage).simulation.monitor.engine.status(depth);
+        let mut status = lock(&self.progress)
+            .simulation
+            .monitor
+            .pipeline
+            .engine
+            .status(depth);
         self.health.add_to(&mut status.monitor);
         Ok(Arc::new(status))
     }
 
     fn detail(&self, node: &Name, window: Span) -> Result<Option<NodeDetail>> {
-        let engine = &mut lock(&self.stage).simulation.monitor.engine;
+        let engine = &mut lock(&self.progress).simulation.monitor.pipeline.engine;
         engine.chart(node);
         Ok(engine.detail(node, window))
     }
 
     fn fleet(&self) -> Result<FleetDetail> {
-        Ok(lock(&self.stage).simulation.monitor.engine.fleet())
+        Ok(lock(&self.progress)
+            .simulation
+            .monitor
+            .pipeline
+            .engine
+            .fleet())
     }
 
     fn review(&self) -> Result<Review> {
-        Ok(lock(&self.stage).simulation.monitor.engine.review())
+        Ok(lock(&self.progress)
+            .simulation
+            .monitor
+            .pipeline
+            .engine
+            .review())
     }
 
     fn command(&self, command: Command, origin: &str) -> Result<String> {
-        let mut stage = lock(&self.stage);
-        let done = stage.simulation.command(command, origin);
-        self.publish(&mut stage);
+        let mut progress = lock(&self.progress);
+        let done = progress.simulation.command(command, origin);
+        self.publish(&mut progress);
         done
     }
 
@@ -153,19 +173,16 @@ impl Observer for Watched {
     }
 
     fn settings(&self) -> Result<Arc<Settings>> {
-        let engine = &lock(&self.stage).simulation.monitor.engine;
+        let engine = &lock(&self.progress).simulation.monitor.pipeline.engine;
         Ok(Arc::new(engine.settings().clone()))
     }
 
     fn recording(&self) -> Result<Option<PathBuf>> {
-        let mut stage = lock(&self.stage);
-        let flush = stage
+        let flush = lock(&self.progress)
             .simulation
             .monitor
-            .recorder
-            .as_mut()
-            .map(|r| r.flush());
-        drop(stage);
+            .pipeline
+            .flush_recording();
         flush.map_or(Ok(None), |flush| flush.wait())
     }
 }

@@ -18,8 +18,6 @@ use crate::base::observer::Observer;
 use crate::config::AlertConfig;
 
 const BETWEEN_LOOKS: Duration = Duration::from_millis(500);
-/// A status that is older than this says nothing about now.
-const STUCK_AFTER: Duration = Duration::from_secs(5);
 /// One look logs this many alerts by name, so that a large outage does not fill the log.
 const MAX_LOGGED: usize = 100;
 const PRIMARY_TIMEOUT: Duration = Duration::from_secs(1);
@@ -142,8 +140,10 @@ impl Dispatcher {
 
     async fn status(&self) -> Result<Arc<Status>> {
         let observer = Arc::clone(&self.context.observer);
-        let quiet = observer.health().since_pulse();
-        anyhow::ensure!(quiet < STUCK_AFTER, "its engine has stopped running");
+        anyhow::ensure!(
+            !observer.health().is_stuck(),
+            "its engine has stopped running"
+        );
         tokio::task::spawn_blocking(move || observer.status(Depth::Brief)).await?
     }
 

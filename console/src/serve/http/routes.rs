@@ -30,8 +30,6 @@ use crate::serve::metrics;
 
 /// The time that a client has for a handshake, a request's head or its body, and between requests.
 pub const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
-/// An engine that has not caught up for this long is stuck.
-const STUCK_AFTER: Duration = Duration::from_secs(5);
 
 type App = State<Arc<ServerState>>;
 type Answer = Result<Response, Refusal>;
@@ -228,7 +226,7 @@ async fn scrape(State(state): App) -> Answer {
 
 async fn healthz(State(state): App) -> (StatusCode, &'static str) {
     let health = state.observer.health();
-    if health.since_pulse() > STUCK_AFTER {
+    if health.is_stuck() {
         (StatusCode::SERVICE_UNAVAILABLE, "stuck\n")
     } else if health.is_blind() {
         (StatusCode::SERVICE_UNAVAILABLE, "blind\n")

@@ -6,13 +6,13 @@ use std::time::Duration;
 use anyhow::Result;
 use bytes::Bytes;
 use qualm_agent::sys::Clock;
-use qualm_common::merge::{About, Change, Stamp};
+use qualm_common::merge::{About, Stamp};
 use qualm_common::model::event::EventKind;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout_at};
 
-use super::Resend;
 use super::frame::{Alive, Changes, Frame, Snapshot};
+use super::intake::Resend;
 use crate::base::clock::wall_clock;
 use crate::base::journal::{Batch, Entry};
 use crate::base::observer::Observer;
@@ -47,6 +47,7 @@ impl Publisher {
 
     /// Goes back for a reader that missed something. Other readers skip what they already have.
     pub fn resend(&mut self, Resend { from }: Resend) {
+tracing::debug!("a reader asks for changes from {from:?}");
         let journal = self.observer.journal();
         match from.filter(|from| from.run == journal.id && from.number <= journal.end()) {
             Some(from) => self.cursor = Some(from.number.min(self.cursor.unwrap_or(u64::MAX))),
@@ -103,6 +104,7 @@ impl Publisher {
         }
         (self.cursor, self.owes_snapshot) = (Some(next), false);
 
+tracing::debug!("sending a snapshot of {} votes", votes.len());
         let chunks = self.split(votes, Some(&about));
         let parts = chunks.len();
         frames.extend(chunks.into_iter().enumerate().map(|(part, votes)| {
@@ -162,8 +164,7 @@ impl Publisher {
         let entries = numbered.filter_map(|(number, entry)| match entry {
             // It travels inside its vote.
             Entry::Event(event) if event.event.state().is_some() => None,
-            Entry::Event(event) => Some((number, Change::Event(Arc::clone(event)))),
-            Entry::Vote(vote) => Some((number, Change::Vote(Arc::clone(vote)))),
+            _ => Some((number, entry.clone())),
         });
         let mut chunks = self.split(entries.collect(), about).into_iter().peekable();
         let (mut frames, mut first) = (Vec::new(), batch.first);

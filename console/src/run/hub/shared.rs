@@ -1,37 +1,37 @@
 //! The merge under its lock, with the journal that it writes to.
 
-use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use qualm_agent::sys::Clock;
-use qualm_common::merge::{Change, Merge, SourceId};
+use qualm_common::merge::Merge;
 use qualm_common::model::settings::Settings;
 use qualm_common::time::Moment;
 
-use super::lock;
-use super::upstream::Upstream;
 use crate::base::clock::wall_clock;
 use crate::base::health::Health;
-use crate::base::journal::{Entry, Journal};
+use crate::base::journal::Journal;
+use crate::base::sync::lock;
 
-pub struct Desk {
+pub struct SharedMerge {
     merge: Mutex<Merge>,
     clock: Clock,
     start: Moment,
     pub journal: Journal,
-    pub health: Health,
-    pub upstreams: Mutex<BTreeMap<SourceId, Arc<Upstream>>>,
+    pub health: Arc<Health>,
 }
 
-impl Desk {
+impl SharedMerge {
     pub fn new(settings: Settings, start: Moment) -> Self {
+        let mut merge = Merge::new(settings, start, wall_clock());
+        if tracing::enabled!(tracing::Level::DEBUG) {
+            merge.start_tracing();
+        }
         Self {
-            merge: Mutex::new(Merge::new(settings, start, wall_clock())),
+            merge: Mutex::new(merge),
             clock: Clock::start(),
             start,
             journal: Journal::default(),
-            health: Health::default(),
-            upstreams: Mutex::default(),
+            health: Arc::default(),
         }
     }
 
@@ -43,21 +43,14 @@ impl Desk {
     pub fn with<T>(&self, act: impl FnOnce(&mut Merge, Moment) -> T) -> T {
         let mut merge = lock(&self.merge);
         let result = act(&mut merge, self.now());
+        for reason in merge.take_traces() {
+            tracing::debug!("{reason}");
+        }
         let outputs = merge.take_outputs();
         if !outputs.is_empty() {
-            self.journal
-                .extend(outputs.into_iter().map(|change| match change {
-                    Change::Event(event) => Entry::Event(event),
-                    Change::Vote(vote) => Entry::Vote(vote),
-                }));
+            self.journal.extend(outputs);
         }
         result
-    }
-
-    pub fn upstreams(&self, ids: &[SourceId]) -> Vec<Arc<Upstream>> {
-        let upstreams = lock(&self.upstreams);
-        let found = ids.iter().filter_map(|id| upstreams.get(id));
-        found.cloned().collect()
     }
 
     pub async fn keep_time(self: Arc<Self>) {

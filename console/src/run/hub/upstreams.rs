@@ -1,19 +1,27 @@
-//! Questions to sources. The wait ends when a source's link does, so a frozen one holds nobody up.
+//! A hub's sources, and questions to them. A wait ends when the link does, so a frozen source holds nobody up.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
+use qualm_common::merge::{Figures, SourceId};
 use serde::de::DeserializeOwned;
 
-use super::Hub;
+use super::shared::SharedMerge;
 use super::upstream::Upstream;
+use crate::base::sync::lock;
 use crate::serve::link::{Query, decode};
 
 const CHECK_LINK_EVERY: Duration = Duration::from_millis(50);
 
 type Awaited = Receiver<Result<Vec<u8>>>;
+
+pub struct Upstreams {
+    pub shared: Arc<SharedMerge>,
+    pub by_id: Mutex<BTreeMap<SourceId, Arc<Upstream>>>,
+}
 
 fn send(upstream: &Upstream, query: &Query) -> Result<Awaited> {
     let (remote, query) = (Arc::clone(&upstream.remote), query.clone());
@@ -23,13 +31,29 @@ fn send(upstream: &Upstream, query: &Query) -> Result<Awaited> {
     Ok(awaited)
 }
 
-impl Hub {
-    pub(super) fn ask<T: DeserializeOwned>(&self, upstream: &Upstream, query: &Query) -> Result<T> {
+impl Upstreams {
+    pub fn get(&self, ids: &[SourceId]) -> Vec<Arc<Upstream>> {
+        let by_id = lock(&self.by_id);
+        ids.iter().filter_map(|id| by_id.get(id)).cloned().collect()
+    }
+
+    pub fn responsive(&self) -> Vec<Arc<Upstream>> {
+        self.get(&self.shared.with(|merge, _| merge.responsive()))
+    }
+
+    pub fn figures(&self) -> Vec<Figures> {
+        lock(&self.by_id)
+            .values()
+            .filter_map(|up| up.figures())
+            .collect()
+    }
+
+    pub fn ask<T: DeserializeOwned>(&self, upstream: &Upstream, query: &Query) -> Result<T> {
         self.wait(upstream, &send(upstream, query)?)
     }
 
-    /// All at once, so that the slowest alone sets the wait.
-    pub(super) fn ask_all<T: DeserializeOwned>(
+    /// Asks all at once, so that the slowest alone sets the wait.
+    pub fn ask_all<T: DeserializeOwned>(
         &self,
         upstreams: &[Arc<Upstream>],
         query: &Query,

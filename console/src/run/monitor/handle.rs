@@ -1,6 +1,4 @@
-//! The running monitor, as other threads see it: they send errands to the engine's thread.
-
-mod setup;
+//! The running monitor, as other threads see it: they send calls to the engine's thread.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -9,7 +7,7 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use qualm_common::engine::Engine;
 use qualm_common::model::id::{MonitorId, Name};
 use qualm_common::model::input::{Command, Input, Vote};
@@ -17,16 +15,19 @@ use qualm_common::model::settings::Settings;
 use qualm_common::model::view::{Depth, FleetDetail, NodeDetail, Review, Status};
 use qualm_common::time::Span;
 
-use super::driver::{Driver, Errand};
-use super::pipeline::ORDER_PATIENCE;
+use super::driver::{Driver, EngineCall};
+use super::setup::{Opened, keys_for, open_forward, settings_for};
 use crate::base::health::Health;
 use crate::base::journal::Journal;
 use crate::base::observer::Observer;
 use crate::base::sync::lock;
 use crate::config::Config;
+use crate::recording::Target;
+use crate::run::pipeline::ORDER_TIMEOUT;
 use crate::run::services::Services;
 
-const ERRAND_PATIENCE: Duration = Duration::from_secs(5);
+const QUEUED_CALLS: usize = 1_024;
+const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// A status is reused for this many times what it took to build, which caps its share of the engine's time.
 const REUSE: u32 = 20;
 
@@ -38,7 +39,7 @@ pub struct Monitor {
     id: MonitorId,
     address: SocketAddr,
     started_with: Config,
-    errands: SyncSender<Errand>,
+    calls: SyncSender<EngineCall>,
     journal: Arc<Journal>,
     health: Arc<Health>,
     brief: Cached,
@@ -49,24 +50,55 @@ pub struct Monitor {
 }
 
 impl Monitor {
+    /// Gives the monitor with its services, which run until they are dropped.
+    pub(super) fn start(
+        config: &Config,
+        target: Target,
+        loader: Option<Loader>,
+    ) -> Result<(Arc<Self>, Arc<Services>)> {
+        config.http.check()?;
+        let opened = Opened::new(config)?;
+        let (calls, queued) = mpsc::sync_channel(QUEUED_CALLS);
+        let monitor = Arc::new(Self {
+            id: opened.id,
+            address: opened.sockets.beats.address(),
+            started_with: config.clone(),
+            calls,
+            journal: Arc::default(),
+            health: opened.sockets.health.clone(),
+            brief: Mutex::default(),
+            full: Mutex::default(),
+            loader,
+            services: OnceLock::new(),
+            thread: Mutex::default(),
+        });
+        let services = Services::start(monitor.clone(), config)?;
+        let services = Arc::new(services.publishing(monitor.clone())?);
+        monitor.services.get_or_init(|| Arc::downgrade(&services));
+        // This comes last, so that a start that fails on a port leaves no log behind to trip the next.
+        *lock(&monitor.thread) =
+            Some(opened.launch(config, target, monitor.journal.clone(), queued)?);
+        Ok((monitor, services))
+    }
+
     pub fn address(&self) -> SocketAddr {
         self.address
     }
 
-    fn send(&self, errand: impl FnOnce(&mut Driver) + Send + 'static) -> Result<()> {
-        self.errands
-            .try_send(Box::new(errand))
+    fn send(&self, call: impl FnOnce(&mut Driver) + Send + 'static) -> Result<()> {
+        self.calls
+            .try_send(Box::new(call))
             .map_err(|_| anyhow!("the engine takes no requests"))
     }
 
     fn ask<T: Send + 'static>(
         &self,
-        errand: impl FnOnce(&mut Driver) -> T + Send + 'static,
+        call: impl FnOnce(&mut Driver) -> T + Send + 'static,
     ) -> Result<T> {
         let (reply, answer) = mpsc::channel();
-        self.send(move |driver| drop(reply.send(errand(driver))))?;
+        self.send(move |driver| drop(reply.send(call(driver))))?;
         // In slices, so that time in which the whole process was stopped counts as only one.
-        let mut tries = (0..10).map(|_| answer.recv_timeout(ERRAND_PATIENCE / 10));
+        let mut tries = (0..10).map(|_| answer.recv_timeout(CALL_TIMEOUT / 10));
         tries
             .find_map(Result::ok)
             .context("the engine does not answer")
@@ -99,7 +131,7 @@ impl Monitor {
             return Ok(());
         };
         // It fails only if the thread has already ended, which joining will tell.
-        let _ = self.errands.send(Box::new(|driver| driver.stopping = true));
+        let _ = self.calls.send(Box::new(|driver| driver.stopping = true));
         engine.thread().unpark();
         engine.join().map_err(|_| anyhow!("the engine failed"))
     }
@@ -160,12 +192,12 @@ impl Observer for Monitor {
             Ok((done, obeyed.filter(|_| is_for_one_agent)))
         })?;
         let (done, obeyed) = checked.map_err(anyhow::Error::msg::<String>)?;
-        let obeyed = obeyed.map(|obeyed| obeyed.recv_timeout(ORDER_PATIENCE.into()));
+        let obeyed = obeyed.map(|obeyed| obeyed.recv_timeout(ORDER_TIMEOUT.into()));
         (*lock(&self.brief), *lock(&self.full)) = (None, None);
         match obeyed {
             None | Some(Ok(true)) => Ok(done),
             Some(Ok(false)) => bail!("the agent refused: it runs without --allow-faults"),
-            Some(Err(_)) => bail!("the agent did not answer within {ORDER_PATIENCE}"),
+            Some(Err(_)) => bail!("the agent did not answer within {ORDER_TIMEOUT}"),
         }
     }
 
@@ -178,9 +210,10 @@ impl Observer for Monitor {
     }
 
     fn votes(&self) -> Result<(u64, Vec<Vote>)> {
-        self.ask(|driver| {
-            driver.pipeline.publish(&driver.journal);
-            (driver.journal.end(), driver.pipeline.engine.votes())
+        let journal = self.journal.clone();
+        self.ask(move |driver| {
+            driver.publish();
+            (journal.end(), driver.pipeline.engine.votes())
         })
     }
 
@@ -189,21 +222,37 @@ impl Observer for Monitor {
     }
 
     fn recording(&self) -> Result<Option<PathBuf>> {
-        let flush = self.ask(|Driver { pipeline, .. }| {
-            pipeline
-                .recorder
-                .input(pipeline.engine.now(), &Input::Drained);
-            pipeline.recorder.flush()
-        })?;
-        flush.wait()
+        let flush = self.ask(|driver| driver.pipeline.flush_recording())?;
+        flush.map_or(Ok(None), |flush| flush.wait())
     }
 
-    fn reload(&self) -> Result<String> {
-        let result = self.load_again().context("the old config stays in force");
-        match &result {
-            Ok(_) => self.health.clear("config"),
-            Err(error) => self.health.warn("config", format!("{error:#}")),
+    fn read_config_again(&self) -> Result<()> {
+        let config = self
+            .loader
+            .as_ref()
+            .context("there is no config to reload")?()?;
+        let fixed = |c: &Config| {
+            (
+                c.listen,
+                c.state_dir.clone(),
+                c.realtime,
+                c.recording.clone(),
+            )
+        };
+        ensure!(
+            fixed(&config) == fixed(&self.started_with),
+            "listen, state_dir, realtime and [recording] change only with a restart"
+        );
+        let (keys, forward) = (keys_for(self.address, &config)?, open_forward(&config)?);
+        if let Some(services) = self.services.get().and_then(Weak::upgrade) {
+            services.reload(&config)?;
         }
-        result
+        let settings = Box::new(settings_for(self.id, &config));
+        self.ask(move |driver| {
+            driver.forward_to(forward);
+            driver.pipeline.gateway.set_keys(keys);
+            driver.pipeline.gateway.set_max_nodes(settings.max_nodes);
+            driver.pipeline.apply(&Input::Reload(settings));
+        })
     }
 }

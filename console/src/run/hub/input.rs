@@ -7,49 +7,51 @@ use anyhow::{Result, ensure};
 use qualm_common::merge::{News, SourceId};
 use qualm_common::text::printable;
 
-use super::desk::Desk;
-use super::lock;
 use super::upstream::Upstream;
+use super::upstreams::Upstreams;
+use crate::base::sync::lock;
 use crate::serve::link::{Intake, Remote, Resend, SourceInput};
 
-/// No call waits for the network, so all may be made from async code.
-pub struct Port {
-    desk: Arc<Desk>,
+pub struct Input {
+    upstreams: Arc<Upstreams>,
     id: SourceId,
     intake: Intake,
 }
 
-impl Port {
+impl Input {
     pub(super) fn open(
-        desk: &Arc<Desk>,
+        upstreams: &Arc<Upstreams>,
         name: &str,
         remote: Arc<dyn Remote>,
     ) -> Result<Self, String> {
         let name = printable(name);
-        let id = desk.with(|merge, _| merge.add_source(&name))?;
-        lock(&desk.upstreams).insert(id, Arc::new(Upstream::new(&name, remote)));
+        let id = upstreams.shared.with(|merge, _| merge.add_source(&name))?;
+        lock(&upstreams.by_id).insert(id, Arc::new(Upstream::new(&name, remote)));
         Ok(Self {
-            desk: Arc::clone(desk),
+            upstreams: Arc::clone(upstreams),
             id,
             intake: Intake::default(),
         })
     }
 }
 
-impl SourceInput for Port {
+impl SourceInput for Input {
     fn wanted(&self) -> Resend {
         self.intake.wanted()
     }
 
     fn keep_alive(&self) -> Duration {
-        let keep_alive = self.desk.with(|merge, _| merge.keep_alive_of(self.id));
+        let keep_alive = self
+            .upstreams
+            .shared
+            .with(|merge, _| merge.keep_alive_of(self.id));
         keep_alive.into()
     }
 
     fn receive(&mut self, frame: &[u8]) -> Result<Option<Resend>> {
         let accepted = self.intake.accept(frame)?;
         for news in accepted.news {
-            let is_itself = self.desk.with(|merge, now| {
+            let is_itself = self.upstreams.shared.with(|merge, now| {
                 let is_itself = matches!(&news, News::About(about) if about.id == merge.id());
                 if !is_itself {
                     merge.receive(now, self.id, accepted.stamp, news);
@@ -66,14 +68,17 @@ impl SourceInput for Port {
 
     fn lost(&self, error: &anyhow::Error) {
         let error = printable(&format!("{error:#}")).into_owned();
-        self.desk.with(|merge, now| merge.lose(now, self.id, error));
+        self.upstreams
+            .shared
+            .with(|merge, now| merge.lose(now, self.id, error));
     }
 }
 
-impl Drop for Port {
+impl Drop for Input {
     fn drop(&mut self) {
-        lock(&self.desk.upstreams).remove(&self.id);
-        self.desk
+        lock(&self.upstreams.by_id).remove(&self.id);
+        self.upstreams
+            .shared
             .with(|merge, now| merge.remove_source(now, self.id));
     }
 }

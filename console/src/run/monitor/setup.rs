@@ -1,0 +1,128 @@
+//! Opens what a config asks for, and starts the engine's thread on it.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::sync::mpsc::Receiver;
+use std::thread::{self, JoinHandle};
+
+use anyhow::{Context, Result, ensure};
+use qualm_agent::key_file;
+use qualm_agent::sys::{BatchSocket, Clock};
+use qualm_common::model::id::MonitorId;
+use qualm_common::model::input::Input;
+use qualm_common::model::settings::Settings;
+use qualm_common::protocol::auth::ClusterKey;
+use qualm_common::protocol::wire::DEFAULT_PORT;
+use qualm_common::time::Moment;
+
+use super::driver::{Driver, EngineCall, Forward, Sockets};
+use super::state::StateDir;
+use crate::base::clock::wall_clock;
+use crate::base::health::Health;
+use crate::base::journal::Journal;
+use crate::config::Config;
+use crate::recording::{Recorder, Target};
+use crate::run::pipeline::Pipeline;
+use crate::run::priority;
+
+/// This is above the agent's, as in Gillen's design, and below the kernel's own threads.
+const PRIORITY: i32 = 40;
+
+/// What is open and checked, and waits for the engine's thread.
+pub struct Opened {
+    pub id: MonitorId,
+    pub sockets: Sockets,
+    keys: Vec<ClusterKey>,
+    state: Option<StateDir>,
+}
+
+impl Opened {
+    pub fn new(config: &Config) -> Result<Self> {
+        let listen = config
+            .listen
+            .unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_PORT).into());
+        let keys = keys_for(listen, config)?;
+        let (health, clock) = (Arc::<Health>::default(), Clock::start());
+        let beats = BatchSocket::bind(listen, clock).with_context(|| {
+            format!("cannot listen for beats on {listen} (choose another address with --listen)")
+        })?;
+        let open = |path| StateDir::open(path, health.clone());
+        let state = config.state_dir.as_deref().map(open).transpose()?;
+        let id = state
+            .as_ref()
+            .map_or_else(|| MonitorId(rand::random()), StateDir::monitor);
+        let sockets = Sockets {
+            beats,
+            forward: open_forward(config)?,
+            clock,
+            health,
+        };
+        Ok(Self {
+            id,
+            sockets,
+            keys,
+            state,
+        })
+    }
+
+    pub fn launch(
+        self,
+        config: &Config,
+        target: Target,
+        journal: Arc<Journal>,
+        calls: Receiver<EngineCall>,
+    ) -> Result<JoinHandle<()>> {
+        let (settings, health) = (settings_for(self.id, config), self.sockets.health.clone());
+        let started = wall_clock().carried(self.sockets.clock.now(), Moment::ZERO);
+        let budget = config.recording.budget.0;
+        let recorder = Recorder::start(target, budget, &settings, started, health.clone())?;
+        let mut pipeline = Pipeline::new(settings, self.keys, rand::random());
+        pipeline.recorder = Some(recorder);
+        let (roster, saver) = self.state.map(StateDir::start_saving).transpose()?.unzip();
+        let mut driver = Driver::new(pipeline, self.sockets, saver, journal);
+        if let Some(roster) = roster {
+            driver.pipeline.apply(&Input::Restore(Box::new(roster)));
+        }
+        let realtime = config.realtime;
+        let engine = thread::Builder::new().name("engine".into()).spawn(move || {
+            if realtime && let Err(warning) = priority::raise(PRIORITY) {
+                health.warn("priority", warning);
+            }
+            driver.run(&calls);
+        });
+        engine.context("cannot start the engine's thread")
+    }
+}
+
+pub fn settings_for(monitor: MonitorId, config: &Config) -> Settings {
+    Settings {
+        monitor,
+        ..config.settings.clone()
+    }
+}
+
+/// Nothing listens beyond loopback without keys, unless the operator insists.
+pub fn keys_for(listen: SocketAddr, config: &Config) -> Result<Vec<ClusterKey>> {
+    if let Some(path) = &config.key_file {
+        return Ok(key_file::read(path, ClusterKey::parse_file)?);
+    }
+    ensure!(
+        listen.ip().to_canonical().is_loopback() || config.insecure,
+        "taking beats on {listen}, beyond loopback, needs a key: give --key-file \
+         (`qualm init DIR` writes one), or pass --insecure to do without"
+    );
+    Ok(Vec::new())
+}
+
+pub fn open_forward(config: &Config) -> Result<Option<Forward>> {
+    let open = |to: SocketAddr| {
+        let any: IpAddr = match to {
+            SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+            SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+        };
+        let socket = UdpSocket::bind((any, 0))?;
+        socket.set_nonblocking(true).map(|()| (socket, to))
+    };
+    let opened = config.forward.map(open).transpose();
+    opened.context("cannot open a socket for --forward")
+}

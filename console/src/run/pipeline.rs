@@ -1,0 +1,254 @@
+//! A monitor's loop with no I/O: gateway, engine and recorder, and the finding of its own stalls.
+//!
+//! The live monitor and the simulator both drive it, each with a [`Transport`] of its own.
+
+use std::net::SocketAddr;
+use std::sync::mpsc::{self, Receiver, Sender};
+
+use anyhow::Result;
+use qualm_agent::sys::Datagram;
+use qualm_common::engine::Engine;
+use qualm_common::model::event::{Event, EventKind};
+use qualm_common::model::fault::OrderId;
+use qualm_common::model::id::PeerId;
+use qualm_common::model::input::{Input, Output, Request};
+use qualm_common::model::settings::Settings;
+use qualm_common::protocol::auth::ClusterKey;
+use qualm_common::protocol::gateway::{Gateway, Sink};
+use qualm_common::time::{Moment, Span};
+
+use crate::base::journal::Entry;
+use crate::recording::{Flush, Recorder};
+
+/// How long a command waits for the agent to answer its order.
+pub const ORDER_TIMEOUT: Span = Span::from_secs(3);
+/// The longest that a driver may leave datagrams unread on purpose.
+pub const LONGEST_SLEEP: Span = Span::from_millis(10);
+/// So many nodes fit in the cache at once.
+const PREFETCHED: usize = 16;
+
+pub trait Transport {
+    /// Probes are stamped with this, as they really leave.
+    fn now(&self) -> Moment;
+    fn send(&mut self, to: SocketAddr, datagram: &[u8]);
+    /// Passes on an application's datagram that an agent relayed.
+    fn forward(&mut self, payload: &[u8]);
+}
+
+/// When a read of the socket ended, and what it showed of the monitor's own trouble.
+pub struct Read {
+    pub now: Moment,
+    /// When it should have ended.
+    pub due: Moment,
+    /// When the first datagram that it gave arrived.
+    pub oldest: Option<Moment>,
+    pub dropped: u64,
+}
+
+pub struct Pipeline {
+    pub engine: Engine,
+    pub gateway: Gateway,
+    pub recorder: Option<Recorder>,
+    /// Events and votes, for the driver to take.
+    pub entries: Vec<Entry>,
+    /// Something happened that a restart should remember.
+    pub roster_changed: bool,
+    held_until: Moment,
+    inputs: Vec<(Moment, Input)>,
+    requests: Vec<(PeerId, Request)>,
+    awaited_orders: Vec<(OrderId, Moment, Sender<bool>)>,
+}
+
+/// Takes what the gateway gives at the moment `at`.
+struct GatewaySink<'a, T> {
+    at: Moment,
+    inputs: &'a mut Vec<(Moment, Input)>,
+    transport: &'a mut T,
+}
+
+impl<T: Transport> Sink for GatewaySink<'_, T> {
+    fn input(&mut self, input: Input) {
+        self.inputs.push((self.at, input));
+    }
+
+    fn send(&mut self, to: SocketAddr, datagram: &[u8]) {
+        self.transport.send(to, datagram);
+    }
+
+    fn forward(&mut self, payload: &[u8]) {
+        self.transport.forward(payload);
+    }
+}
+
+impl Pipeline {
+    pub fn new(settings: Settings, keys: Vec<ClusterKey>, seed: [u8; 32]) -> Self {
+        Self {
+            gateway: Gateway::new(settings.monitor, keys, settings.max_nodes, seed),
+            engine: Engine::new(settings),
+            recorder: None,
+            entries: Vec::new(),
+            roster_changed: false,
+            held_until: Moment::ZERO,
+            inputs: Vec::new(),
+            requests: Vec::new(),
+            awaited_orders: Vec::new(),
+        }
+    }
+
+    /// Call this before [`Self::receive`], since the engine must hear of its own trouble first.
+    pub fn check_read(&mut self, read: Read) {
+        let (until, stall_after) = (read.now, self.engine.settings().stall_after);
+        let oldest = read.oldest.filter(|&oldest| oldest > self.held_until);
+        let lags = oldest.is_some_and(|oldest| until.since(oldest) > stall_after + LONGEST_SLEEP);
+        if until.since(read.due) >= stall_after || lags {
+            self.held_until = until;
+            self.apply(&Input::Stalled { until });
+        }
+        if let count @ 1.. = read.dropped {
+            self.held_until = until;
+            self.apply(&Input::Dropped { count, until });
+        }
+    }
+
+    pub fn receive<'a>(
+        &mut self,
+        datagrams: impl IntoIterator<Item = Datagram<'a>>,
+        transport: &mut impl Transport,
+    ) {
+        self.with_gateway(transport, |gateway, sink| {
+            for datagram in datagrams {
+                sink.at = sink.at.max(datagram.arrived);
+                gateway.receive(sink.at, datagram.from, datagram.bytes, sink);
+            }
+        });
+    }
+
+    /// Sends all that the engine has asked for.
+    pub fn send(&mut self, transport: &mut impl Transport) {
+        while !self.requests.is_empty() {
+            let requests = std::mem::take(&mut self.requests);
+            self.with_gateway(transport, |gateway, sink| {
+                for (peer, request) in requests {
+                    gateway.request(sink.transport.now(), peer, request, sink);
+                }
+            });
+        }
+    }
+
+    /// Serves the timers of the gateway and the recorder. Call it at least every 50 ms.
+    pub fn tick(&mut self, now: Moment, transport: &mut impl Transport) {
+        self.with_gateway(transport, |gateway, sink| {
+            sink.at = now;
+            gateway.tick(now, sink);
+        });
+        self.awaited_orders
+            .retain(|&(_, given_up, _)| now < given_up);
+        if let Some(recorder) = &mut self.recorder {
+            recorder.tick(now);
+            if recorder.wants_checkpoint() {
+                recorder.checkpoint(now, self.engine.settings(), self.engine.roster());
+            }
+        }
+    }
+
+    fn with_gateway<T>(
+        &mut self,
+        transport: &mut T,
+        act: impl FnOnce(&mut Gateway, &mut GatewaySink<'_, T>),
+    ) {
+        let mut inputs = std::mem::take(&mut self.inputs);
+        let at = self.engine.now();
+        act(
+            &mut self.gateway,
+            &mut GatewaySink {
+                at,
+                inputs: &mut inputs,
+                transport,
+            },
+        );
+        for few in inputs.chunks(PREFETCHED) {
+            if few.len() > 1 {
+                self.engine.prefetch(few.iter().map(|(_, input)| input));
+            }
+            few.iter().for_each(|(at, input)| self.apply_at(*at, input));
+        }
+        inputs.clear();
+        self.inputs = inputs;
+    }
+
+    /// Applies it at the moment up to which datagrams have been read, since nothing may be judged past that.
+    pub fn apply(&mut self, input: &Input) {
+        self.apply_at(self.engine.now(), input);
+    }
+
+    pub fn apply_at(&mut self, at: Moment, input: &Input) {
+        let at = at.max(self.engine.now());
+        if self.engine.apply(at, input)
+            && let Some(recorder) = &mut self.recorder
+        {
+            recorder.input(at, input);
+        }
+        for output in self.engine.take_outputs() {
+            if let Some(recorder) = &mut self.recorder {
+                recorder.output(&output);
+            }
+            match output {
+                Output::Event(event) => {
+                    self.roster_changed |= is_memorable(&event);
+                    self.entries.push(Entry::Event(event.into()));
+                }
+                Output::Vote(vote) => self.entries.push(Entry::Vote(vote.into())),
+                Output::Request(peer, request) => self.requests.push((peer, request)),
+                Output::Acknowledged { id, obeyed } => {
+                    for (.., waiter) in self.awaited_orders.extract_if(.., |order| order.0 == id) {
+                        // Nobody may be waiting any more.
+                        let _ = waiter.send(obeyed);
+                    }
+                }
+                Output::Incident(_) => {}
+            }
+        }
+    }
+
+    /// If the input gives an order, the receiver will tell whether the agent obeyed it.
+    pub fn apply_awaiting(&mut self, input: &Input) -> Option<Receiver<bool>> {
+        let earlier = self.requests.len();
+        self.apply(input);
+        let order = self.requests[earlier..]
+            .iter()
+            .find_map(|(_, request)| match request {
+                Request::Order(id, _) => Some(*id),
+                _ => None,
+            })?;
+        let (waiter, obeyed) = mpsc::channel();
+        let given_up = self.engine.now() + ORDER_TIMEOUT;
+        self.awaited_orders.push((order, given_up, waiter));
+        Some(obeyed)
+    }
+
+    /// Hands what is buffered to the recorder's thread, which the result waits for.
+    pub fn flush_recording(&mut self) -> Option<Flush> {
+        self.record_the_time();
+        self.recorder.as_mut().map(Recorder::flush)
+    }
+
+    pub fn finish_recording(&mut self) -> Result<()> {
+        self.record_the_time();
+        self.recorder.take().map_or(Ok(()), Recorder::finish)
+    }
+
+    /// A replay then ends where the run did, however quiet its last stretch.
+    fn record_the_time(&mut self) {
+        if let Some(recorder) = &mut self.recorder {
+            recorder.input(self.engine.now(), &Input::Drained);
+        }
+    }
+}
+
+fn is_memorable(event: &Event) -> bool {
+    use EventKind::{Forgotten, Left, Maintenance, Restarted, Threshold};
+    matches!(
+        event.event,
+        Forgotten | Left | Maintenance | Restarted | Threshold
+    ) || event.from.is_some_and(|from| !from.counts())
+}
