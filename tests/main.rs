@@ -7,6 +7,7 @@ mod agent;
 mod alerts;
 mod cluster;
 mod eval;
+mod layout;
 mod limits;
 mod monitor;
 mod namespaces;

@@ -2,6 +2,7 @@
 
 use std::process::Command;
 
+use Version::{New, Old};
 use nix::sys::signal::Signal;
 
 use super::read;
@@ -11,7 +12,6 @@ use crate::support::{
     Finished, Running, Server, cache, project, qualm, shielded, text, wait_until,
 };
 use crate::terminal::pty::Pty;
-use Version::{New, Old};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Version {

@@ -49,7 +49,7 @@ pub enum ValueRange {
 
 /// What a detector's main setting is measured in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Knob {
+pub enum SettingUnit {
     Micros,
     Number,
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::model::{KINDS, Kind, Model};
-use super::setting::{CLAMPS, Knob, Setting, Value, ValueRange};
+use super::setting::{CLAMPS, Setting, SettingUnit, Value, ValueRange};
 use crate::text::{is_unprintable, nearest};
 use crate::time::Span;
 
@@ -72,11 +72,11 @@ impl Spec {
 
     /// The key of the main setting, and its unit.
     #[doc(hidden)]
-    pub fn knob(&self) -> (&'static str, Knob) {
+    pub fn main_setting(&self) -> (&'static str, SettingUnit) {
         let main = &self.kind.settings[0];
         match main.range {
-            ValueRange::Length => (main.key, Knob::Micros),
-            _ => (main.key, Knob::Number),
+            ValueRange::Length => (main.key, SettingUnit::Micros),
+            _ => (main.key, SettingUnit::Number),
         }
     }
 

@@ -4,7 +4,7 @@
 //! they would hide a crash that both monitors saw, or make one out of two unrelated blips.
 
 use super::source::{Source, Standing};
-use super::{Change, GATHER, Merge, News, SourceId, Stamp};
+use super::{Change, GATHER, Merge, SourceId, SourceMessage, Stamp};
 use crate::model::event::EventKind;
 use crate::text::rounded_ms;
 use crate::time::{Moment, Span};
@@ -55,7 +55,7 @@ impl Merge {
         self.advance(now);
     }
 
-    pub fn receive(&mut self, now: Moment, id: SourceId, stamp: Stamp, news: News) {
+    pub fn receive(&mut self, now: Moment, id: SourceId, stamp: Stamp, news: SourceMessage) {
         self.notice_stall(now);
         let unwatched = !self.any_source(|standing| standing == Standing::Voting);
         let Some(source) = self.sources.get_mut(&id) else {
@@ -64,18 +64,18 @@ impl Merge {
         if unwatched && !source.connected {
             self.gather_until.get_or_insert(now + GATHER);
         }
-        if matches!(news, News::Snapshot { .. }) {
+        if matches!(news, SourceMessage::Snapshot { .. }) {
             source.transit.restart();
         }
         let left = source.arrive(now, stamp);
         match news {
-            News::Alive { age, blind } => source.prove_alive(left - age, blind),
-            News::Changes(changes) => source.enqueue(left, stamp, changes),
-            News::About(about) => {
+            SourceMessage::Alive { age, blind } => source.prove_alive(left - age, blind),
+            SourceMessage::Changes(changes) => source.enqueue(left, stamp, changes),
+            SourceMessage::About(about) => {
                 source.introduce(about);
                 self.adopt(now);
             }
-            News::Snapshot { votes, missed } => {
+            SourceMessage::Snapshot { votes, missed } => {
                 source.start_afresh(now);
                 let name = source.name.clone();
                 self.replace_votes(now, id, &votes);

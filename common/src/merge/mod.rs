@@ -18,7 +18,7 @@ mod verdicts;
 use std::collections::BTreeMap;
 
 pub use figures::{Figures, add_figures, merge_reviews};
-pub use news::{About, Change, News, Stamp};
+pub use news::{About, Change, SourceMessage, Stamp};
 use repeats::Repeats;
 pub use roster::Known;
 use roster::Roster;

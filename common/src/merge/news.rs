@@ -59,7 +59,7 @@ pub struct Stamp {
 
 /// In order, with nothing left out or repeated: the link sees to that.
 #[derive(Clone, Debug, PartialEq)]
-pub enum News {
+pub enum SourceMessage {
     About(About),
     /// Replaces all that the source said before. `missed` journal entries were never delivered.
     Snapshot {

@@ -93,7 +93,7 @@ impl Log {
             if !opens && rerun.is_anew() {
                 break;
             }
-            if !opens && !block.frame.has_story {
+            if !opens && !block.frame.has_conclusions {
                 continue;
             }
             for (at, record) in &reader.records(&block) {

@@ -43,7 +43,7 @@ pub fn sizes(log: &Log) -> Result<Sizes> {
 pub fn log_around(unpacked: &[u8]) -> Result<Vec<u8>> {
     let frame = Frame {
         last: Moment::ZERO + Span::from_secs(60),
-        has_story: true,
+        has_conclusions: true,
         ..Frame::default()
     };
     let payload = zstd::bulk::compress(unpacked, 1)?;

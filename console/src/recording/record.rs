@@ -28,7 +28,7 @@ pub struct Checkpoint {
 
 impl Record {
     /// Whether it tells what the monitor concluded, as opposed to what it saw.
-    pub fn is_story(&self) -> bool {
+    pub fn is_conclusion(&self) -> bool {
         matches!(self, Self::Event(_) | Self::Incident(_))
     }
 

@@ -99,7 +99,7 @@ impl Writer {
         }
         self.frame.first = self.frame.first.min(at);
         self.frame.last = self.frame.last.max(at);
-        self.frame.has_story |= record.is_story();
+        self.frame.has_conclusions |= record.is_conclusion();
         match &record {
             Record::Input(Input::Clock(clock)) => {
                 self.frame.epoch = clock.carried(at, Moment::ZERO)
@@ -135,7 +135,7 @@ impl Writer {
             number: self.frame.number.wrapping_add(1),
             first: self.frame.last,
             opens_with_checkpoint: false,
-            has_story: false,
+            has_conclusions: false,
             ..self.frame
         };
     }

@@ -1,7 +1,6 @@
 //! What people read: the terminal console, reports, plots and text tables.
 
 mod axis;
-pub mod csv;
 pub mod export;
 pub mod format;
 mod html;

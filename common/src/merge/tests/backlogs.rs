@@ -2,7 +2,7 @@
 
 use proptest::prelude::*;
 
-use super::super::News;
+use super::super::SourceMessage;
 use super::rig::{A, B, Rig, vote};
 use crate::model::event::State::{Down, Up};
 use crate::model::event::{EventKind, State};
@@ -47,7 +47,7 @@ fn an_outage_during_a_cut_is_told_once_when_the_links_resume() {
     for (monitor, changes) in missed.into_iter().enumerate() {
         rig.run(200);
         rig.monitors[monitor].frozen = false;
-        rig.send(monitor, News::Changes(changes));
+        rig.send(monitor, SourceMessage::Changes(changes));
     }
     rig.run(100);
     let story = ["unknown", "suspect", "down", "suspect", "up"];
@@ -65,7 +65,7 @@ fn a_backlog_is_not_told_again_if_another_monitor_was_watching() {
         missed.push(rig.change(A, vote("n", state)));
     }
     rig.monitors[A].frozen = false;
-    rig.send(A, News::Changes(missed));
+    rig.send(A, SourceMessage::Changes(missed));
     rig.run(3_000);
     assert_eq!(rig.story("n"), ["down", "up"]);
 }

@@ -1,6 +1,6 @@
 //! Groups, judged across monitors.
 
-use super::super::{About, News};
+use super::super::{About, SourceMessage};
 use super::rig::{A, B, Rig, name, vote};
 use crate::model::event::State::{Conflict, Down, Unseen, Up};
 use crate::model::group::GroupSpec;
@@ -48,7 +48,7 @@ fn a_groups_own_detector_is_found_wherever_each_monitor_keeps_it() {
             detectors,
             ..Rig::about(monitor)
         };
-        rig.send(monitor, News::About(about));
+        rig.send(monitor, SourceMessage::About(about));
         let suspected_by = 1 << bit;
         rig.cast(
             monitor,
@@ -69,7 +69,7 @@ fn a_hub_with_no_groups_takes_its_monitors() {
         groups: vec![pair(None)],
         ..Rig::about(A)
     };
-    rig.send(A, News::About(about));
+    rig.send(A, SourceMessage::About(about));
     rig.say(&[A, B], "n", Down);
     let lower = Command::SetThreshold {
         group: name("g"),
@@ -104,7 +104,7 @@ fn a_node_in_conflict_counts_only_while_the_groups_detector_trusts_it() {
             let detectors = detectors.clone();
             rig.send(
                 monitor,
-                News::About(About {
+                SourceMessage::About(About {
                     detectors,
                     ..Rig::about(monitor)
                 }),

@@ -1,6 +1,6 @@
 //! Scripted monitors on links that can be frozen, cut and mended.
 
-use super::super::{About, Change, Merge, News, SourceId, Stamp};
+use super::super::{About, Change, Merge, SourceId, SourceMessage, Stamp};
 use crate::model::event::{Event, EventKind, State, WallTime};
 use crate::model::id::{Incarnation, Labels, MonitorId, Name};
 use crate::model::input::Vote;
@@ -37,7 +37,7 @@ pub struct Monitor {
     pub frozen: bool,
     pub blind: bool,
     /// What it sent while the hub was not reading.
-    unread: Vec<(Stamp, News)>,
+    unread: Vec<(Stamp, SourceMessage)>,
 }
 
 pub struct Rig {
@@ -91,8 +91,8 @@ impl Rig {
 
     pub fn connect(&mut self, monitor: usize, votes: Vec<Vote>) {
         self.monitors[monitor].frozen = false;
-        self.send(monitor, News::About(Self::about(monitor)));
-        self.send(monitor, News::Snapshot { votes, missed: 0 });
+        self.send(monitor, SourceMessage::About(Self::about(monitor)));
+        self.send(monitor, SourceMessage::Snapshot { votes, missed: 0 });
     }
 
     pub fn cut(&mut self, monitor: usize) {
@@ -108,7 +108,7 @@ impl Rig {
         Stamp { sent, time }
     }
 
-    pub fn send(&mut self, monitor: usize, news: News) {
+    pub fn send(&mut self, monitor: usize, news: SourceMessage) {
         let stamp = self.stamp(monitor);
         let monitor = &mut self.monitors[monitor];
         match self.hub_frozen {
@@ -132,7 +132,10 @@ impl Rig {
     }
 
     pub fn cast(&mut self, monitor: usize, vote: Vote) {
-        self.send(monitor, News::Changes(vec![self.change(monitor, vote)]));
+        self.send(
+            monitor,
+            SourceMessage::Changes(vec![self.change(monitor, vote)]),
+        );
     }
 
     pub fn say(&mut self, monitors: &[usize], node: &str, state: State) {
@@ -148,7 +151,7 @@ impl Rig {
                 let Monitor { frozen, blind, .. } = self.monitors[index];
                 if !frozen && self.now.as_micros().is_multiple_of(KEEP_ALIVE_MS * 1_000) {
                     let age = Span::ZERO;
-                    self.send(index, News::Alive { age, blind });
+                    self.send(index, SourceMessage::Alive { age, blind });
                 }
             }
             if !self.hub_frozen && self.now >= self.merge.next_due() {

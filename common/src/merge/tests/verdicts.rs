@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::super::{Change, Figures, News, add_figures};
+use super::super::{Change, Figures, SourceMessage, add_figures};
 use super::rig::{A, B, C, KEEP_ALIVE_MS, Rig, name, vote};
 use crate::model::event::EventKind;
 use crate::model::event::State::{Conflict, Down, Left, Suspect, Unknown, Unseen, Up};
@@ -195,7 +195,10 @@ fn what_both_monitors_tell_is_told_once_each_time() {
     let mut rig = Rig::new();
     for monitor in [A, A, B, B] {
         let event = rig.event(monitor, EventKind::Maintenance, Some("n"));
-        rig.send(monitor, News::Changes(vec![Change::Event(event.into())]));
+        rig.send(
+            monitor,
+            SourceMessage::Changes(vec![Change::Event(event.into())]),
+        );
     }
     assert_eq!(rig.story("n"), ["maintenance"; 2]);
 }

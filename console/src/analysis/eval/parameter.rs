@@ -1,6 +1,6 @@
 //! One setting of a detector, to search or sweep. The higher its position, the longer the detector waits.
 
-use qualm_common::detector::{Knob, Spec};
+use qualm_common::detector::{SettingUnit, Spec};
 use qualm_common::model::qos::Tally;
 use qualm_common::time::Span;
 
@@ -37,11 +37,11 @@ impl Trial {
 impl Parameter {
     /// The spec's main setting, over all its useful range.
     pub fn main(spec: &Spec) -> Self {
-        let (key, knob) = spec.knob();
-        let (unit, lowest, highest) = match knob {
+        let (key, measured_in) = spec.main_setting();
+        let (unit, lowest, highest) = match measured_in {
             // From zero, nfd could never grow.
-            Knob::Micros => (1.0, f64::from(spec.name() == "nfd"), 1e15),
-            Knob::Number => (0.0, 1e-6, 1e15),
+            SettingUnit::Micros => (1.0, f64::from(spec.name() == "nfd"), 1e15),
+            SettingUnit::Number => (0.0, 1e-6, 1e15),
         };
         Self {
             is_inverse: spec.name() == "satzger",

@@ -16,8 +16,8 @@ use crate::base::{files, output};
 use crate::cli::flags::recording::{TraceFlags, inputs_or_stdin, positive_span};
 use crate::cli::outcome::Outcome;
 use crate::ui::progress::with_bar;
+use crate::ui::results;
 use crate::ui::results::sweep;
-use crate::ui::{csv, results};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -155,7 +155,7 @@ fn print_timeouts(
     let mut out = io::BufWriter::new(io::stdout().lock());
     let mut header = vec!["seq".to_owned()];
     header.extend(plan.detectors.iter().map(Spec::to_string));
-    csv::write_row(&mut out, &header)?;
+    csv::Writer::from_writer(&mut out).write_record(&header)?;
     let runs = plan.detectors.iter();
     let mut runs: Vec<_> = runs
         .map(|spec| DetectorRun::new(spec, interval_us))

@@ -27,7 +27,7 @@ pub struct Frame {
     /// The wall clock, carried back to the run's moment zero.
     pub epoch: WallTime,
     pub opens_with_checkpoint: bool,
-    pub has_story: bool,
+    pub has_conclusions: bool,
     pub length: u32,
     pub checksum: u32,
 }
@@ -40,8 +40,8 @@ impl Frame {
     pub fn around(mut self, payload: &[u8]) -> Vec<u8> {
         self.length = payload.len() as u32;
         self.checksum = crc32fast::hash(payload);
-        let flags =
-            u8::from(self.opens_with_checkpoint) * CHECKPOINT + u8::from(self.has_story) * STORY;
+        let flags = u8::from(self.opens_with_checkpoint) * CHECKPOINT
+            + u8::from(self.has_conclusions) * STORY;
         let mut bytes = Vec::with_capacity(Self::SIZE + payload.len());
         bytes.extend(Self::MARKER);
         bytes.push(flags);
@@ -63,7 +63,7 @@ impl Frame {
         let [flags] = take(&mut rest)?;
         let frame = Self {
             opens_with_checkpoint: flags & CHECKPOINT != 0,
-            has_story: flags & STORY != 0,
+            has_conclusions: flags & STORY != 0,
             run: u32::from_le_bytes(take(&mut rest)?),
             number: u32::from_le_bytes(take(&mut rest)?),
             first: Moment::from_micros(u64::from_le_bytes(take(&mut rest)?)),

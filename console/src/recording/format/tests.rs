@@ -67,7 +67,7 @@ fn the_golden_file_reads_as_its_listing() {
     let (frame, payload) = golden_block();
     assert_eq!((frame.run, frame.number), (7, 0));
     assert_eq!(frame.time_at(frame.last), WallTime(1_767_225_601_000));
-    assert!(frame.opens_with_checkpoint && frame.has_story && frame.vouches_for(payload));
+    assert!(frame.opens_with_checkpoint && frame.has_conclusions && frame.vouches_for(payload));
     assert_eq!(decode(&frame, payload, false).unwrap().records, listed());
 }
 

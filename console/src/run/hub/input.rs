@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use qualm_common::merge::{News, SourceId};
+use qualm_common::merge::{SourceId, SourceMessage};
 use qualm_common::text::printable;
 
 use super::upstream::Upstream;
@@ -52,7 +52,8 @@ impl SourceInput for Input {
         let accepted = self.intake.accept(frame)?;
         for news in accepted.news {
             let is_itself = self.upstreams.shared.with(|merge, now| {
-                let is_itself = matches!(&news, News::About(about) if about.id == merge.id());
+                let is_itself =
+                    matches!(&news, SourceMessage::About(about) if about.id == merge.id());
                 if !is_itself {
                     merge.receive(now, self.id, accepted.stamp, news);
                 }

@@ -1,7 +1,7 @@
 //! The receiving end of a link.
 
 use anyhow::{Result, ensure};
-use qualm_common::merge::{About, News, Stamp};
+use qualm_common::merge::{About, SourceMessage, Stamp};
 use qualm_common::model::input::Vote;
 use serde::{Deserialize, Serialize};
 
@@ -20,7 +20,7 @@ pub struct Resend {
 
 pub struct Accepted {
     pub stamp: Stamp,
-    pub news: Vec<News>,
+    pub news: Vec<SourceMessage>,
     /// Something before this frame is missing, and nothing gets through until it is sent again.
     pub gap: Option<Resend>,
 }
@@ -56,7 +56,7 @@ impl Intake {
         } else if let Some(alive) = frame.alive {
             let (age, blind) = (alive.age, alive.blind);
             let in_step = expected.is_some_and(|number| number >= alive.next);
-            in_step.then(|| vec![News::Alive { age, blind }])
+            in_step.then(|| vec![SourceMessage::Alive { age, blind }])
         } else {
             Some(Vec::new())
         };
@@ -73,7 +73,7 @@ impl Intake {
         expected: u64,
         changes: Changes,
         about: Option<About>,
-    ) -> Option<Vec<News>> {
+    ) -> Option<Vec<SourceMessage>> {
         if changes.first > expected {
             return None;
         }
@@ -85,10 +85,10 @@ impl Intake {
             .entries
             .into_iter()
             .filter(|&(number, _)| number >= expected);
-        let changes = News::Changes(unseen.map(|(_, change)| change).collect());
+        let changes = SourceMessage::Changes(unseen.map(|(_, change)| change).collect());
         Some(
             about
-                .map(News::About)
+                .map(SourceMessage::About)
                 .into_iter()
                 .chain([changes])
                 .collect(),
@@ -102,7 +102,7 @@ impl Intake {
         expected: Option<u64>,
         snapshot: Snapshot,
         about: Option<About>,
-    ) -> Result<Option<Vec<News>>> {
+    ) -> Result<Option<Vec<SourceMessage>>> {
         let number = snapshot.next;
         if expected.is_some_and(|expected| expected >= number) {
             return Ok(Some(Vec::new()));
@@ -130,10 +130,10 @@ impl Intake {
             return Ok(Some(Vec::new()));
         }
         self.next = Some(at);
-        let snapshot = News::Snapshot {
+        let snapshot = SourceMessage::Snapshot {
             votes: partial.votes,
             missed: expected.map_or(0, |expected| number - expected),
         };
-        Ok(Some(vec![News::About(partial.about), snapshot]))
+        Ok(Some(vec![SourceMessage::About(partial.about), snapshot]))
     }
 }

@@ -47,7 +47,7 @@ impl Publisher {
 
     /// Goes back for a reader that missed something. Other readers skip what they already have.
     pub fn resend(&mut self, Resend { from }: Resend) {
-tracing::debug!("a reader asks for changes from {from:?}");
+        tracing::debug!("a reader asks for changes from {from:?}");
         let journal = self.observer.journal();
         match from.filter(|from| from.run == journal.id && from.number <= journal.end()) {
             Some(from) => self.cursor = Some(from.number.min(self.cursor.unwrap_or(u64::MAX))),
@@ -104,7 +104,7 @@ tracing::debug!("a reader asks for changes from {from:?}");
         }
         (self.cursor, self.owes_snapshot) = (Some(next), false);
 
-tracing::debug!("sending a snapshot of {} votes", votes.len());
+        tracing::debug!("sending a snapshot of {} votes", votes.len());
         let chunks = self.split(votes, Some(&about));
         let parts = chunks.len();
         frames.extend(chunks.into_iter().enumerate().map(|(part, votes)| {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use bytes::Bytes;
 use proptest::prelude::*;
-use qualm_common::merge::{Change, News};
+use qualm_common::merge::{Change, SourceMessage};
 use qualm_common::model::cause::Cause;
 use qualm_common::model::event::{Event, EventKind, State, WallTime};
 use qualm_common::model::id::{Labels, Name};
@@ -93,7 +93,7 @@ struct Link {
     monitor: Arc<Monitor>,
     publisher: Publisher,
     intake: Intake,
-    news: Vec<News>,
+    news: Vec<SourceMessage>,
 }
 
 impl Link {
@@ -131,7 +131,7 @@ impl Link {
 
     fn told(&self) -> Vec<u64> {
         let changes = self.news.iter().flat_map(|news| match news {
-            News::Changes(changes) => changes.as_slice(),
+            SourceMessage::Changes(changes) => changes.as_slice(),
             _ => &[],
         });
         let events = changes.filter_map(|change| match change {
@@ -144,7 +144,7 @@ impl Link {
     /// As (votes, entries missed).
     fn snapshots(&self) -> Vec<(usize, u64)> {
         let snapshots = self.news.iter().filter_map(|news| match news {
-            News::Snapshot { votes, missed } => Some((votes.len(), *missed)),
+            SourceMessage::Snapshot { votes, missed } => Some((votes.len(), *missed)),
             _ => None,
         });
         snapshots.collect()
@@ -187,7 +187,10 @@ async fn a_stuck_engine_sends_no_keep_alives() {
     let soon = tokio::time::timeout(Duration::from_millis(50), link.publisher.next());
     assert!(soon.await.is_err());
     link.carry(|| 1).await;
-    assert!(matches!(link.news.last(), Some(News::Alive { .. })));
+    assert!(matches!(
+        link.news.last(),
+        Some(SourceMessage::Alive { .. })
+    ));
 }
 
 #[test]
@@ -232,7 +235,11 @@ fn a_snapshot_from_a_later_release_keeps_its_nodes_and_groups() {
     let accepted = Intake::default()
         .accept(frame.to_string().as_bytes())
         .unwrap();
-    let [News::About(about), News::Snapshot { votes, .. }] = &accepted.news[..] else {
+    let [
+        SourceMessage::About(about),
+        SourceMessage::Snapshot { votes, .. },
+    ] = &accepted.news[..]
+    else {
         panic!("{:?}", accepted.news);
     };
     assert_eq!(
@@ -269,7 +276,7 @@ fn changes_from_a_later_release_are_skipped_and_the_numbering_goes_on() {
         .accept(golden_frame(0).to_string().as_bytes())
         .unwrap();
     let accepted = intake.accept(frame.to_string().as_bytes()).unwrap();
-    let [News::Changes(changes)] = &accepted.news[..] else {
+    let [SourceMessage::Changes(changes)] = &accepted.news[..] else {
         panic!("{:?}", accepted.news);
     };
     let [Change::Event(event), Change::Vote(vote)] = &changes[..] else {

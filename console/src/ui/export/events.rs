@@ -8,7 +8,6 @@ use qualm_common::text::printable;
 use serde_json::Value;
 
 use super::selection::Format;
-use crate::ui::csv;
 
 const COLUMNS: [&str; 13] = [
     "time",
@@ -26,27 +25,37 @@ const COLUMNS: [&str; 13] = [
     "detail",
 ];
 
-pub struct EventWriter<W> {
-    out: W,
-    is_csv: bool,
+enum Output<W: Write> {
+    Lines(W),
+    Table(Box<csv::Writer<W>>),
+}
+
+pub struct EventWriter<W: Write> {
+    out: Output<W>,
     count: u64,
 }
 
 impl<W: Write> EventWriter<W> {
-    pub fn new(format: Format, mut out: W) -> Result<Self> {
-        let (is_csv, count) = (format == Format::Csv, 0);
-        if is_csv {
-            csv::write_row(&mut out, &COLUMNS)?;
-        }
-        Ok(Self { out, is_csv, count })
+    pub fn new(format: Format, out: W) -> Result<Self> {
+        let out = if format == Format::Csv {
+            let mut table = csv::Writer::from_writer(out);
+            table.write_record(COLUMNS)?;
+            Output::Table(Box::new(table))
+        } else {
+            Output::Lines(out)
+        };
+        Ok(Self { out, count: 0 })
     }
 
     pub fn write(&mut self, event: &Event) -> Result<()> {
         self.count += 1;
-        if !self.is_csv {
-            serde_json::to_writer(&mut self.out, event)?;
-            return Ok(writeln!(self.out)?);
-        }
+        let table = match &mut self.out {
+            Output::Table(table) => table,
+            Output::Lines(out) => {
+                serde_json::to_writer(&mut *out, event)?;
+                return Ok(writeln!(out)?);
+            }
+        };
         let fields = serde_json::to_value(event)?;
         let cell = |column| match (column, &fields[column]) {
             ("injected", _) => event.injected.to_string(),
@@ -56,12 +65,15 @@ impl<W: Write> EventWriter<W> {
             (_, Value::String(word)) => word.clone(),
             (_, figure) => figure.to_string(),
         };
-        Ok(csv::write_row(&mut self.out, &COLUMNS.map(cell))?)
+        Ok(table.write_record(COLUMNS.map(cell))?)
     }
 
     /// Returns the number of events written.
     pub fn finish(mut self) -> Result<u64> {
-        self.out.flush()?;
+        match &mut self.out {
+            Output::Lines(out) => out.flush()?,
+            Output::Table(table) => table.flush()?,
+        }
         Ok(self.count)
     }
 }
