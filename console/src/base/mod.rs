@@ -8,4 +8,5 @@ pub mod logging;
 pub mod observed;
 pub mod observer;
 pub mod output;
+pub mod state_file;
 pub mod sync;

@@ -8,5 +8,4 @@ pub mod priority;
 pub mod replay;
 pub mod services;
 pub mod sim;
-mod state_file;
 pub mod swarm;

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::shared::SharedMerge;
 use crate::base::clock::wall_clock;
-use crate::run::state_file::{StateFolder, Stored};
+use crate::base::state_file::{StateFolder, Stored};
 
 const SAVE_EVERY: Duration = Duration::from_secs(1);
 
@@ -122,7 +122,7 @@ mod tests {
     const GOLDEN: &str = include_str!("roster-v1.json");
 
     fn decode(text: &str, now: WallTime) -> Result<Vec<Known>> {
-        crate::run::state_file::check_version::<RosterFile>(text.as_bytes(), "it")?;
+        crate::base::state_file::check_version::<RosterFile>(text.as_bytes(), "it")?;
         Ok(serde_json::from_str::<RosterFile>(text)?.into_known(now))
     }
 

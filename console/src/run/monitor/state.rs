@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::clock::wall_clock;
 use crate::base::health::Health;
-use crate::run::state_file::{Saver, StateFolder, Stored};
+use crate::base::state_file::{Saver, StateFolder, Stored};
 
 /// Keeps silences current even when nothing changes.
 const AT_LEAST_EVERY: Span = Span::from_secs(60);
