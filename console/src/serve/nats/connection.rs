@@ -56,36 +56,36 @@ impl Connector {
         })
     }
 
-    /// Tries the next server.
-    pub async fn connect(&mut self) -> Result<Connection> {
+    /// Runs `work` on the next server until it fails or the connection does, and gives an error
+    /// only if that server cannot be joined.
+    pub async fn run_on_next<F>(&mut self, work: impl FnOnce(Client) -> F) -> Result<()>
+    where
+        F: Future<Output = Result<Infallible>>,
+    {
         if self.attempts > 0 && self.attempts.is_multiple_of(self.servers.len()) {
             sleep(RETRY_PAUSE).await;
         }
         self.attempts += 1;
         let server = self.servers[0].clone();
         self.servers.rotate_left(1);
-        let opened = Connection::open(&self.config, &server).await;
-        opened
+        let opened = open(&self.config, &server).await;
+        let (client, events) = opened
             .with_context(|| format!("cannot join the bus at {server}"))
-            .inspect_err(|error| self.warn(error))
-    }
-
-    /// Runs `work` until it fails or the connection does.
-    pub async fn run(
-        &mut self,
-        connection: Connection,
-        work: impl Future<Output = Result<Infallible>>,
-    ) {
-        let server = connection.server.clone();
+            .inspect_err(|error| self.warn(error))?;
         let Err(error) = tokio::select! {
-            broken = self.watch(connection) => broken,
-            failed = work => failed,
+            broken = self.watch(&server, &client, events) => broken,
+            failed = work(client.clone()) => failed,
         };
         self.warn(&error.context(format!("lost the bus at {server}")));
+        Ok(())
     }
 
-    async fn watch(&mut self, mut connection: Connection) -> Result<Infallible> {
-        let client = &connection.client;
+    async fn watch(
+        &mut self,
+        server: &BusAddress,
+        client: &Client,
+        mut events: mpsc::Receiver<Event>,
+    ) -> Result<Infallible> {
         let subject = Channel::Echo.subject(&self.config.prefix, SubjectPart::random());
         let mut echoes = client.subscribe(subject.clone()).await?;
         let mut ticks = interval(BETWEEN_ECHOES);
@@ -93,7 +93,7 @@ impl Connector {
         let (mut unanswered, mut answered) = (0, 0_u64);
         loop {
             tokio::select! {
-                Some(event) = connection.events.recv() => match event {
+                Some(event) = events.recv() => match event {
                     Event::Disconnected | Event::Closed => bail!("the connection broke"),
                     Event::LameDuckMode => bail!("the server is shutting down"),
                     Event::ServerError(error) => bail!("{error}"),
@@ -101,10 +101,10 @@ impl Connector {
                 },
                 Some(_) = echoes.next() => {
                     (unanswered, answered) = (0, answered + 1);
-                    self.learn_servers(client, &connection.server);
+                    self.learn_servers(client, server);
                     // By the second, the server has had time to refuse what we may not do.
                     if answered == 2 {
-                        info!("joined the bus at {}", connection.server);
+                        info!("joined the bus at {server}");
                         self.attempts = 0;
                         self.observer.health().clear(WARNING_TOPIC);
                     }
@@ -149,29 +149,17 @@ impl Connector {
     }
 }
 
-pub struct Connection {
-    pub client: Client,
-    server: BusAddress,
-    events: mpsc::Receiver<Event>,
-}
-
-impl Connection {
-    async fn open(config: &BusConfig, server: &BusAddress) -> Result<Self> {
-        let (sender, events) = mpsc::channel(16);
-        let options = options(config, server)?.event_callback(move |event| {
-            // If the queue is full, the echoes still find a broken connection.
-            let _ = sender.try_send(event);
-            std::future::ready(())
-        });
-        let connected = timeout(CONNECT_TIMEOUT, options.connect(server.0.clone())).await;
-        let client = connected.map_err(|_| anyhow!("it does not answer"))?;
-        Ok(Self {
-            // Its message already holds its cause.
-            client: client.map_err(|error| anyhow!("{error}"))?,
-            server: server.clone(),
-            events,
-        })
-    }
+async fn open(config: &BusConfig, server: &BusAddress) -> Result<(Client, mpsc::Receiver<Event>)> {
+    let (sender, events) = mpsc::channel(16);
+    let options = options(config, server)?.event_callback(move |event| {
+        // If the queue is full, the echoes still find a broken connection.
+        let _ = sender.try_send(event);
+        std::future::ready(())
+    });
+    let connected = timeout(CONNECT_TIMEOUT, options.connect(server.0.clone())).await;
+    let client = connected.map_err(|_| anyhow!("it does not answer"))?;
+    // Its message already holds its cause.
+    Ok((client.map_err(|error| anyhow!("{error}"))?, events))
 }
 
 /// Reads the files anew for each connection, so that they can be replaced without a restart.

@@ -80,13 +80,8 @@ impl Follower {
 
     pub async fn run(mut self, mut connector: Connector) {
         loop {
-            match connector.connect().await {
-                Ok(connection) => {
-                    let client = connection.client.clone();
-                    self.client.send_replace(Some(client.clone()));
-                    connector.run(connection, self.listen(client)).await;
-                    self.client.send_replace(None);
-                }
+            match connector.run_on_next(|client| self.listen(client)).await {
+                Ok(()) => _ = self.client.send_replace(None),
                 Err(error) => {
                     for source in self.sources.values_mut() {
                         source.input.lost(&error);
@@ -99,6 +94,7 @@ impl Follower {
     }
 
     async fn listen(&mut self, client: Client) -> Result<Infallible> {
+        self.client.send_replace(Some(client.clone()));
         let all_links = Channel::Link.subject(&self.access.prefix, "*");
         let mut frames = client.subscribe(all_links).await?;
         let mut sweeps = tokio::time::interval(BETWEEN_SWEEPS);

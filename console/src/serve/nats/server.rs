@@ -68,10 +68,8 @@ impl Server {
 
     pub async fn run(mut self, mut connector: Connector) {
         loop {
-            if let Ok(connection) = connector.connect().await {
-                let work = self.serve(connection.client.clone());
-                connector.run(connection, work).await;
-            }
+            // The connector has warned of a server that it cannot join.
+            let _ = connector.run_on_next(|client| self.serve(client)).await;
         }
     }
 
