@@ -11,6 +11,7 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::time::{Duration, SystemTime};
 use std::{mem, ptr};
 
+use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg, setsockopt, sockopt};
 use qualm_common::time::{Moment, Span};
@@ -99,13 +100,9 @@ impl BatchSocket {
         // SAFETY: each header points to live buffers of the sizes that it states.
         let count =
             unsafe { libc::recvmmsg(fd, headers.as_mut_ptr(), BATCH as _, 0, ptr::null_mut()) };
-        let Ok(count) = usize::try_from(count) else {
-            let error = io::Error::last_os_error();
-            return if error.kind() == io::ErrorKind::WouldBlock {
-                Ok(true)
-            } else {
-                Err(error)
-            };
+        let count = match Errno::result(count) {
+            Err(Errno::EAGAIN) => return Ok(true),
+            other => other? as usize,
         };
         // The kernel stamps with the wall clock, so only a datagram's age carries over to ours.
         let (now, wall) = (

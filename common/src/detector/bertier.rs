@@ -17,6 +17,7 @@ pub struct Bertier {
 
 impl Rule for Bertier {
     const NAME: &str = "bertier";
+    const NEEDS_SAMPLES: bool = true;
     const SETTINGS: &[Setting] = &[
         Setting::new("phi", "4", ValueRange::NotNegative),
         Setting::new("beta", "1", ValueRange::NotNegative),
@@ -55,9 +56,5 @@ impl Rule for Bertier {
 
     fn shared_window(&self) -> usize {
         self.expected.window()
-    }
-
-    fn needs_samples(&self) -> bool {
-        true
     }
 }

@@ -20,6 +20,7 @@ pub struct Cassandra {
 
 impl Rule for Cassandra {
     const NAME: &str = "cassandra";
+    const NEEDS_SAMPLES: bool = true;
     const SETTINGS: &[Setting] = &[
         Setting::new("threshold", "8", ValueRange::Positive),
         WINDOW,
@@ -71,9 +72,5 @@ impl Rule for Cassandra {
         } else {
             self.window
         }
-    }
-
-    fn needs_samples(&self) -> bool {
-        true
     }
 }

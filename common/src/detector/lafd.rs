@@ -28,6 +28,7 @@ impl Lafd {
 
 impl Rule for Lafd {
     const NAME: &str = "lafd";
+    const NEEDS_SAMPLES: bool = true;
     const SETTINGS: &[Setting] = &[
         Setting::new("threshold", "2", ValueRange::Positive),
         Setting::new("alpha", "0.25", ValueRange::Share),
@@ -51,9 +52,5 @@ impl Rule for Lafd {
     /// Our reconstruction of ρ, which the paper gives only in a figure that our copy lacks.
     fn level(&self, probe_age: f64) -> Option<f64> {
         Some(probe_age / self.allowance().max(1e-3))
-    }
-
-    fn needs_samples(&self) -> bool {
-        true
     }
 }

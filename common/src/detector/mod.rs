@@ -41,6 +41,6 @@ mod window;
 pub use bank::Bank;
 pub use sample::Sample;
 #[doc(hidden)]
-pub use setting::SettingUnit;
+pub use setting::ValueRange;
 pub use single::Detector;
 pub use spec::{Spec, SpecError};

@@ -59,7 +59,7 @@ macro_rules! detectors {
             }
 
             pub fn needs_samples(&self) -> bool {
-                match self { $(Self::$variant(rule) => rule.needs_samples()),* }
+                match self { $(Self::$variant(_) => <$rule>::NEEDS_SAMPLES),* }
             }
         }
     };

@@ -49,6 +49,7 @@ impl Phi {
 
 impl Rule for Phi {
     const NAME: &str = "phi";
+    const NEEDS_SAMPLES: bool = true;
     const SETTINGS: &[Setting] = &[
         Setting::new("threshold", "8", ValueRange::Positive),
         WINDOW,
@@ -74,9 +75,5 @@ impl Rule for Phi {
 
     fn shared_window(&self) -> usize {
         self.window
-    }
-
-    fn needs_samples(&self) -> bool {
-        true
     }
 }

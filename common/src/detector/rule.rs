@@ -26,6 +26,8 @@ pub trait Rule {
     const NAME: &str;
     /// The main setting comes first.
     const SETTINGS: &[Setting];
+    /// Whether its timeout rests on estimates, which a few samples can make far too short.
+    const NEEDS_SAMPLES: bool = false;
 
     /// Takes one value for each setting, in which `none` is infinity.
     fn build(values: &[f64], interval: f64) -> Self;
@@ -48,10 +50,5 @@ pub trait Rule {
     /// How many of the shared gaps it looks back over.
     fn shared_window(&self) -> usize {
         0
-    }
-
-    /// Whether its timeout rests on estimates, which a few samples can make far too short.
-    fn needs_samples(&self) -> bool {
-        false
     }
 }

@@ -60,6 +60,7 @@ impl Satzger {
 
 impl Rule for Satzger {
     const NAME: &str = "satzger";
+    const NEEDS_SAMPLES: bool = true;
     const SETTINGS: &[Setting] = &[
         Setting::new("alpha", "1", ValueRange::Positive),
         Setting::new("threshold", "1", ValueRange::Share),
@@ -118,9 +119,5 @@ impl Rule for Satzger {
 
     fn shared_window(&self) -> usize {
         self.window
-    }
-
-    fn needs_samples(&self) -> bool {
-        true
     }
 }

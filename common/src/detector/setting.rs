@@ -47,13 +47,6 @@ pub enum ValueRange {
     Share,
 }
 
-/// What a detector's main setting is measured in.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum SettingUnit {
-    Micros,
-    Number,
-}
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Value {
     Span(Span),

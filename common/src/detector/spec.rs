@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::model::{KINDS, Kind, Model};
-use super::setting::{CLAMPS, Setting, SettingUnit, Value, ValueRange};
+use super::setting::{CLAMPS, Setting, Value, ValueRange};
 use crate::text::{is_unprintable, nearest};
 use crate::time::Span;
 
@@ -70,14 +70,10 @@ impl Spec {
         format!("{}:{}", self.kind.name, pairs.join(","))
     }
 
-    /// The key of the main setting, and its unit.
+    /// The setting that a search or a sweep varies.
     #[doc(hidden)]
-    pub fn main_setting(&self) -> (&'static str, SettingUnit) {
-        let main = &self.kind.settings[0];
-        match main.range {
-            ValueRange::Length => (main.key, SettingUnit::Micros),
-            _ => (main.key, SettingUnit::Number),
-        }
+    pub fn main_setting(&self) -> &'static Setting {
+        &self.kind.settings[0]
     }
 
     /// A setting's value for a node of this interval. Lengths are microseconds.

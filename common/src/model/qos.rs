@@ -5,7 +5,7 @@ use crate::time::Span;
 /// Sums over gaps, each scored against the timeout that stood when it began.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Tally {
-    pub gaps: u64,
+    gaps: u64,
     pub mistakes: u64,
     timeouts_us: f64,
     watched_us: f64,
@@ -22,14 +22,6 @@ impl Tally {
             self.mistakes += 1;
             self.wrong_us += (silence.as_micros() - timeout.as_micros()) as f64;
         }
-    }
-
-    pub fn merge(&mut self, other: &Self) {
-        self.gaps += other.gaps;
-        self.mistakes += other.mistakes;
-        self.timeouts_us += other.timeouts_us;
-        self.watched_us += other.watched_us;
-        self.wrong_us += other.wrong_us;
     }
 
     /// The mean timeout, which is how long a crash just after a beat goes unnoticed.
@@ -58,11 +50,10 @@ mod tests {
 
     #[test]
     fn only_a_silence_past_the_timeout_is_a_mistake() {
-        let (mut tally, mut other) = (Tally::default(), Tally::default());
+        let mut tally = Tally::default();
         assert_eq!((tally.accuracy(), tally.detection_ms()), (1.0, 0.0));
         tally.record(Span::from_millis(200), Span::from_millis(200));
-        other.record(Span::from_millis(300), Span::from_millis(800));
-        tally.merge(&other);
+        tally.record(Span::from_millis(300), Span::from_millis(800));
         assert_eq!((tally.mistakes, tally.mistake_ms()), (1, 500.0));
         assert_eq!((tally.detection_ms(), tally.accuracy()), (250.0, 0.5));
         assert_eq!(tally.mistakes_per_hour(), 3_600.0);

@@ -150,16 +150,12 @@ impl Streams {
         match input {
             Input::Beat { peer, beat } => {
                 let (name, stream) = self.of(*peer)?;
-                return Some((
-                    name,
-                    Observation::Beat(stream.place(beat, at + shift, held_until)),
-                ));
+                let arrival = stream.place(beat, at + shift, held_until);
+                return Some((name, Observation::Beat(arrival)));
             }
             Input::Answer { peer, probe } => {
-                return Some((
-                    &self.of(*peer)?.0,
-                    Observation::RoundTrip(at.since(probe.sent)),
-                ));
+                let round_trip = at.since(probe.sent);
+                return Some((&self.of(*peer)?.0, Observation::RoundTrip(round_trip)));
             }
             Input::Report { peer, report } => {
                 return Some((&self.of(*peer)?.0, Observation::Report(report)));

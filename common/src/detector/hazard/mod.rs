@@ -88,6 +88,7 @@ impl Hazard {
 
 impl Rule for Box<Hazard> {
     const NAME: &str = "hazard";
+    const NEEDS_SAMPLES: bool = true;
     const SETTINGS: &[Setting] = &[Setting::new("price", "100x", ValueRange::Length)];
 
     fn build(values: &[f64], interval: f64) -> Self {
@@ -134,9 +135,5 @@ impl Rule for Box<Hazard> {
         let due = self.predictor.due();
         let overdue = (silence / self.interval) as f32 - due;
         Some(libm::log10(1.0 / self.forecast().chance(overdue, -due)))
-    }
-
-    fn needs_samples(&self) -> bool {
-        true
     }
 }

@@ -36,18 +36,13 @@ impl Incident {
 
     /// The cause with its evidence, as one sentence without a capital or a full stop.
     pub fn explanation(&self) -> String {
-        let facts = self.facts();
-        if facts.is_empty() {
-            self.cause.phrase().to_owned()
-        } else {
-            format!("{}: {}", self.cause.phrase(), facts.join("; "))
-        }
-    }
-
-    /// The evidence, a clause each, with what decided the cause first.
-    pub fn facts(&self) -> Vec<String> {
         let mut facts = self.evidence.facts();
+        if facts.is_empty() {
+            return self.cause.phrase().to_owned();
+        }
+        // What decided the cause comes first.
         facts.sort_by_key(|&(supports, _)| supports != self.cause);
-        facts.into_iter().map(|(_, fact)| fact).collect()
+        let facts: Vec<_> = facts.into_iter().map(|(_, fact)| fact).collect();
+        format!("{}: {}", self.cause.phrase(), facts.join("; "))
     }
 }

@@ -52,7 +52,7 @@ pub struct Experiment {
 
 #[derive(Debug, Serialize)]
 pub struct Curve {
-    pub detector: String,
+    pub detector: &'static str,
     /// The shortest detection time within each number of mistakes.
     pub for_mistakes: Vec<Reading>,
     /// The mistakes within each detection time.
@@ -71,19 +71,16 @@ pub struct Reading {
 
 /// Each varies the setting that the paper varies, on its window of 1,000. The paper gives Bertier
 /// one point, and here its `phi` varies.
-pub fn parameters() -> anyhow::Result<Vec<(String, Parameter)>> {
+pub fn parameters() -> anyhow::Result<Vec<(&'static str, Parameter)>> {
     let main = |text: &str| anyhow::Ok(Parameter::main(&text.parse()?));
     let threshold = Parameter::new(&"satzger".parse()?, "threshold", [0.001, 1.0], 0.001);
-    let parameters = [
+    Ok(vec![
         ("chen", main("chen:window=1000")?),
         ("bertier", main("bertier")?),
         ("phi", main("phi")?),
         ("satzger", threshold),
         ("hazard", main("hazard")?),
-    ];
-    Ok(parameters
-        .map(|(name, param)| (name.to_owned(), param))
-        .into())
+    ])
 }
 
 impl Setup {
@@ -105,7 +102,7 @@ impl Setup {
     /// Advances `progress` by one for each parameter.
     pub fn run(
         &self,
-        parameters: &[(String, Parameter)],
+        parameters: &[(&'static str, Parameter)],
         beats: u64,
         seed: u64,
         progress: &Progress,
@@ -113,7 +110,7 @@ impl Setup {
         let trace = self.trace(beats, seed);
         let range =
             [ScoredRange::after_warmup(&trace, DEFAULT_WARMUP).map_err(anyhow::Error::msg)?];
-        let curve = |(name, param): &(String, Parameter)| {
+        let curve = |(name, param): &(&'static str, Parameter)| {
             let read = |goal: Goal, figure: f64| {
                 let point = search::seek(param, &range, goal);
                 Reading {
@@ -127,7 +124,7 @@ impl Setup {
             let counts = self.mistakes.par_iter().map(|n| n * beats / PAPER_BEATS);
             let times = self.detection_ms.par_iter();
             Curve {
-                detector: name.clone(),
+                detector: name,
                 for_mistakes: counts.map(|n| read(Goal::Mistakes(n), n as f64)).collect(),
                 at_detection: times.map(|&ms| read(Goal::Detection(ms), ms)).collect(),
             }

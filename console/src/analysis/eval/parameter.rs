@@ -1,6 +1,6 @@
 //! One setting of a detector, to search or sweep. The higher its position, the longer the detector waits.
 
-use qualm_common::detector::{SettingUnit, Spec};
+use qualm_common::detector::{Spec, ValueRange};
 use qualm_common::model::qos::Tally;
 use qualm_common::time::Span;
 
@@ -37,15 +37,15 @@ impl Trial {
 impl Parameter {
     /// The spec's main setting, over all its useful range.
     pub fn main(spec: &Spec) -> Self {
-        let (key, measured_in) = spec.main_setting();
-        let (unit, lowest, highest) = match measured_in {
+        let main = spec.main_setting();
+        let (unit, lowest, highest) = match main.range {
             // From zero, nfd could never grow.
-            SettingUnit::Micros => (1.0, f64::from(spec.name() == "nfd"), 1e15),
-            SettingUnit::Number => (0.0, 1e-6, 1e15),
+            ValueRange::Length => (1.0, f64::from(spec.name() == "nfd"), 1e15),
+            _ => (0.0, 1e-6, 1e15),
         };
         Self {
             is_inverse: spec.name() == "satzger",
-            ..Self::new(spec, key, [lowest, highest], unit)
+            ..Self::new(spec, main.key, [lowest, highest], unit)
         }
     }
 

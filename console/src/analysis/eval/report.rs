@@ -117,7 +117,7 @@ impl Evaluation {
             format!(
                 "{asked} cannot reach {} by its {} alone, so its fastest setting is shown",
                 self.matched_to.unwrap_or_default(),
-                asked.main_setting().0
+                asked.main_setting().key
             )
         }));
         notes

@@ -4,6 +4,7 @@ use anyhow::bail;
 use qualm_common::time::Span;
 
 use super::beats::{Row, Trace, keep_in_order};
+use super::header::Header;
 
 const WRAP: i64 = 65_536;
 /// With no send times, this many stale numbers in a row mean that the numbering began anew.
@@ -17,27 +18,20 @@ pub struct Entry {
     pub line: u32,
 }
 
-/// Which columns the input had, beside arrival times.
-#[derive(Clone, Copy, Debug)]
-pub struct KnownColumns {
-    pub seq: bool,
-    pub sent: bool,
-}
-
 pub fn arrange(
     mut entries: Vec<Entry>,
-    known: KnownColumns,
+    header: &Header,
     interval: Option<Span>,
 ) -> anyhow::Result<Trace> {
     entries.sort_unstable_by_key(|Entry { row, .. }| (row.received, row.sent, row.seq));
-    if !known.seq {
-        return Ok(unnumbered(entries, known, interval));
+    if header.seq.is_none() {
+        return Ok(unnumbered(entries, header, interval));
     }
-    undo_wraps(&mut entries, known)?;
+    undo_wraps(&mut entries, header)?;
     // Beats read in one batch share an arrival time, and none of them overtook another.
     entries.sort_unstable_by_key(|Entry { row, .. }| (row.received, row.seq));
     let rows = entries.into_iter().map(|entry| entry.row).collect();
-    Ok(keep_in_order(rows, known.sent, interval))
+    Ok(keep_in_order(rows, header.sent.is_some(), interval))
 }
 
 fn median_gap(entries: &[Entry], counts: impl Fn(&Row, &Row) -> bool) -> Option<f64> {
@@ -67,7 +61,7 @@ fn wraps_in(step: i64, expected: f64) -> i64 {
 }
 
 /// Numbers the beats on past each wrap, and refuses numbering that starts over.
-fn undo_wraps(entries: &mut [Entry], known: KnownColumns) -> anyhow::Result<()> {
+fn undo_wraps(entries: &mut [Entry], header: &Header) -> anyhow::Result<()> {
     let Some(&first) = entries.first() else {
         return Ok(());
     };
@@ -81,7 +75,7 @@ fn undo_wraps(entries: &mut [Entry], known: KnownColumns) -> anyhow::Result<()> 
             step += WRAP * wraps_in(step, expected);
         }
         stale = if step < 0 { stale + 1 } else { 0 };
-        let starts_over = if known.sent {
+        let starts_over = if header.sent.is_some() {
             step < 0 && entry.row.sent > newest.row.sent
         } else {
             stale > STALE_RUN
@@ -107,7 +101,7 @@ fn undo_wraps(entries: &mut [Entry], known: KnownColumns) -> anyhow::Result<()> 
 }
 
 /// With no numbers, each beat takes the slot nearest to its time, so that a loss does not shift the schedule.
-fn unnumbered(entries: Vec<Entry>, known: KnownColumns, interval: Option<Span>) -> Trace {
+fn unnumbered(entries: Vec<Entry>, header: &Header, interval: Option<Span>) -> Trace {
     let given = interval.map(|span| span.as_micros() as f64);
     let interval_us = given.or_else(|| median_gap(&entries, |_, _| true));
     let mut rows: Vec<Row> = entries.into_iter().map(|entry| entry.row).collect();
@@ -131,7 +125,7 @@ fn unnumbered(entries: Vec<Entry>, known: KnownColumns, interval: Option<Span>) 
     Trace {
         rows,
         interval_us,
-        has_send_times: known.sent,
+        has_send_times: header.sent.is_some(),
         notes: vec![format!(
             "there are no sequence numbers, so losses are not counted{measured}"
         )],

@@ -10,7 +10,7 @@ use super::beats::{MAX_ROWS, Row, Trace};
 use super::header::{Column, Header, bare, split};
 use super::lines::{Line, Lines};
 use super::number::{DecimalMark, NumberError};
-use super::order::{Entry, KnownColumns};
+use super::order::Entry;
 use super::{number, order};
 
 const MAX_SENDERS: usize = 50_000;
@@ -68,15 +68,11 @@ pub fn read(
         cut_off.map(|(number, _)| format!("line {number} is cut off, and was skipped")),
         (blanks > 0).then(|| format!("rows with no arrival time were skipped: {blanks}")),
     ];
-    let known = KnownColumns {
-        seq: header.seq.is_some(),
-        sent: header.sent.is_some(),
-    };
     if senders.is_empty() {
         senders.insert(Vec::new(), Vec::new());
     }
     let arrange = |(name, entries): (Vec<u8>, _)| {
-        let mut trace = order::arrange(entries, known, interval)?;
+        let mut trace = order::arrange(entries, header, interval)?;
         trace.node = (!name.is_empty()).then(|| String::from_utf8_lossy(&name).into_owned());
         trace.notes.extend(notes.iter().flatten().cloned());
         Ok(trace)

@@ -15,7 +15,6 @@ use crate::base::observer::Observer;
 use crate::cli::flags::client::CredentialFlags;
 use crate::cli::flags::console::ConsoleFlags;
 use crate::cli::flags::server::BusFlags;
-use crate::cli::outcome::Outcome;
 use crate::config::{BusConfig, DEFAULT_HTTP_PORT};
 use crate::run::hub::Hub;
 use crate::serve::http::Client;
@@ -66,7 +65,7 @@ impl History {
     }
 }
 
-pub fn run(mut args: Args) -> Result<Outcome> {
+pub fn run(mut args: Args) -> Result<()> {
     tui::require_terminal()?;
     let mut bus = BusConfig::default();
     args.bus.apply(&mut bus);
@@ -102,5 +101,5 @@ pub fn run(mut args: Args) -> Result<Outcome> {
         title,
         playback: None,
     };
-    args.console.open(source).map(|()| Outcome::Fine)
+    args.console.open(source)
 }

@@ -1,10 +1,9 @@
 //! `qualm check`.
 
 use anyhow::{Context, Result};
-use qualm_common::text::printable;
+use qualm_common::text::{counted, printable};
 
 use crate::base::output::{print, remark};
-use crate::cli::outcome::Outcome;
 use crate::config::{self, Config};
 use crate::run::sim::Simulation;
 
@@ -15,7 +14,7 @@ pub struct Args {
     files: Vec<String>,
 }
 
-pub fn run(args: Args) -> Result<Outcome> {
+pub fn run(args: Args) -> Result<()> {
     for file in &args.files {
         let config = config::scenario(file)?;
         if config.scenario.duration.is_some() {
@@ -27,7 +26,7 @@ pub fn run(args: Args) -> Result<Outcome> {
         }
         print(format_args!("{}: {}", printable(file), describe(&config)))?;
     }
-    Ok(Outcome::Fine)
+    Ok(())
 }
 
 /// Lists what is valid, and yet probably not meant.
@@ -48,7 +47,7 @@ fn warnings(config: &Config) -> Vec<String> {
 }
 
 fn describe(config: &Config) -> String {
-    let count = |n: usize, what: &str| format!("{n} {what}{}", if n == 1 { "" } else { "s" });
+    let count = |n: usize, what: &str| counted(n as u64, what);
     let (settings, scenario) = (&config.settings, &config.scenario);
     let shared = format!(
         "{}, {}",

@@ -5,8 +5,6 @@ use std::io::Write;
 use clap::CommandFactory;
 use clap_complete::Shell;
 
-use crate::cli::outcome::Outcome;
-
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The shell that will read them
@@ -17,7 +15,7 @@ pub struct Args {
     agent: bool,
 }
 
-pub fn run(args: Args, qualm: clap::Command) -> anyhow::Result<Outcome> {
+pub fn run(args: Args, qualm: clap::Command) -> anyhow::Result<()> {
     let mut command = if args.agent {
         qualm_agent::cli::Cli::command()
     } else {
@@ -27,6 +25,5 @@ pub fn run(args: Args, qualm: clap::Command) -> anyhow::Result<Outcome> {
     // The script goes through a buffer, since `generate` panics if its output is closed.
     let mut script = Vec::new();
     clap_complete::generate(args.shell, &mut command, name, &mut script);
-    std::io::stdout().write_all(&script)?;
-    Ok(Outcome::Fine)
+    Ok(std::io::stdout().write_all(&script)?)
 }

@@ -10,7 +10,6 @@ use crate::base::observed::{Mode, Observed};
 use crate::cli::flags::console::ConsoleFlags;
 use crate::cli::flags::monitor::RecordFlags;
 use crate::cli::flags::server::HttpFlags;
-use crate::cli::outcome::Outcome;
 use crate::config;
 use crate::run::demo;
 use crate::run::monitor::RunningMonitor;
@@ -32,7 +31,7 @@ pub struct Args {
     console: ConsoleFlags,
 }
 
-pub fn run(args: Args) -> Result<Outcome> {
+pub fn run(args: Args) -> Result<()> {
     let named = args.scenario.as_deref();
     let mut config = named.map_or_else(demo::default_scenario, config::scenario)?;
     if let Some(count) = args.nodes {
@@ -69,5 +68,5 @@ pub fn run(args: Args) -> Result<Outcome> {
     };
     args.console.open(source)?;
     // The monitor stops first, so that the recording does not end with everyone dying.
-    live.stop().map(|()| Outcome::Fine)
+    live.stop()
 }

@@ -14,7 +14,6 @@ use crate::analysis::eval::score::{DEFAULT_WARMUP, DetectorRun};
 use crate::analysis::{eval, trace};
 use crate::base::{files, output};
 use crate::cli::flags::recording::{TraceFlags, inputs_or_stdin, positive_span};
-use crate::cli::outcome::Outcome;
 use crate::ui::progress::with_bar;
 use crate::ui::results;
 use crate::ui::results::sweep;
@@ -60,7 +59,7 @@ struct Printed<'a> {
     inputs: &'a [Report],
 }
 
-pub fn run(args: Args) -> anyhow::Result<Outcome> {
+pub fn run(args: Args) -> anyhow::Result<()> {
     let reading = args.reading.options(args.skip_outages);
     let inputs = inputs_or_stdin(&args.inputs)?;
     let plan = Evaluation {
@@ -76,8 +75,7 @@ pub fn run(args: Args) -> anyhow::Result<Outcome> {
         let [path] = &inputs[..] else {
             bail!("--timeouts takes one input");
         };
-        print_timeouts(path, &reading, plan)?;
-        return Ok(Outcome::Fine);
+        return print_timeouts(path, &reading, plan);
     }
     if let Some(path) = args.plot.as_ref().filter(|p| p.is_file() && !args.force) {
         // Fails now, with the usual words, and not after the sweep.
@@ -100,7 +98,7 @@ pub fn run(args: Args) -> anyhow::Result<Outcome> {
         });
         output::print(parts.collect::<Vec<_>>().join("\n\n"))?;
     }
-    Ok(Outcome::Fine)
+    Ok(())
 }
 
 fn evaluate(

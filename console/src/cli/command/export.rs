@@ -12,7 +12,6 @@ use qualm_common::model::id::Name;
 
 use crate::base::{files, output};
 use crate::cli::flags::recording::{RerunFlags, WindowFlags};
-use crate::cli::outcome::Outcome;
 use crate::recording::Log;
 use crate::ui::export;
 use crate::ui::export::{Format, Selection};
@@ -63,7 +62,7 @@ impl ValueEnum for Format {
     }
 }
 
-pub fn run(args: Args) -> Result<Outcome> {
+pub fn run(args: Args) -> Result<()> {
     let path = args
         .output
         .as_deref()
@@ -91,7 +90,7 @@ pub fn run(args: Args) -> Result<Outcome> {
     }
     log.log_warnings();
     selection.rerun.caveat().iter().for_each(output::remark);
-    Ok(Outcome::Fine)
+    Ok(())
 }
 
 fn check(log: &Log, format: Format, selection: &Selection) -> Result<()> {

@@ -9,7 +9,6 @@ use qualm_common::text::printable;
 
 use crate::base::files;
 use crate::base::output::print;
-use crate::cli::outcome::Outcome;
 use crate::config::DEFAULT_HTTP_PORT;
 use crate::serve::{certificate, token};
 
@@ -28,7 +27,7 @@ pub struct Args {
     force: bool,
 }
 
-pub fn run(mut args: Args) -> Result<Outcome> {
+pub fn run(mut args: Args) -> Result<()> {
     if args.hosts.is_empty() {
         let own = nix::unistd::gethostname()?;
         (args.hosts).extend(certificate::parse_host(&own.to_string_lossy()));
@@ -57,8 +56,7 @@ pub fn run(mut args: Args) -> Result<Outcome> {
     }
     let host = args.hosts.iter().find(|host| !host.starts_with('*'));
     let host = host.map_or("localhost", String::as_str);
-    print(next_steps(&args.dir, host))?;
-    Ok(Outcome::Fine)
+    Ok(print(next_steps(&args.dir, host))?)
 }
 
 /// Quotes for a shell, so that the commands can be pasted.

@@ -9,7 +9,6 @@ use qualm_common::protocol::auth::ClusterKey;
 
 use crate::base::files;
 use crate::base::output::{print, remark};
-use crate::cli::outcome::Outcome;
 
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("job").required(true))]
@@ -34,7 +33,7 @@ pub struct Args {
     retire: bool,
 }
 
-pub fn run(args: Args) -> Result<Outcome> {
+pub fn run(args: Args) -> Result<()> {
     let (path, shown) = (&args.key_file, args.key_file.display());
     let keys = key_file::read(path, ClusterKey::parse_file)?;
     match (args.node.as_ref(), keys.as_slice()) {
@@ -55,7 +54,7 @@ pub fn run(args: Args) -> Result<Outcome> {
         }
         _ => bail!("{shown} holds only one key, so none can be retired"),
     }
-    Ok(Outcome::Fine)
+    Ok(())
 }
 
 fn issue(args: &Args, key: &str) -> Result<()> {

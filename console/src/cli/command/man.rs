@@ -7,7 +7,6 @@ use clap::{Command, CommandFactory};
 use clap_mangen::Man;
 
 use crate::base::files;
-use crate::cli::outcome::Outcome;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -18,14 +17,13 @@ pub struct Args {
     force: bool,
 }
 
-pub fn run(args: Args, qualm: Command) -> Result<Outcome> {
+pub fn run(args: Args, qualm: Command) -> Result<()> {
     let mut qualm = qualm.disable_help_subcommand(true);
     qualm.build();
     match args.dir {
-        Some(dir) => write_all(&qualm, &dir, args.force)?,
-        None => page(qualm).render(&mut std::io::stdout().lock())?,
+        Some(dir) => write_all(&qualm, &dir, args.force),
+        None => Ok(page(qualm).render(&mut std::io::stdout().lock())?),
     }
-    Ok(Outcome::Fine)
 }
 
 fn page(command: Command) -> Man {

@@ -9,7 +9,6 @@ use crate::analysis::eval::papers;
 use crate::analysis::eval::papers::{Coverage, Experiment, PAPER_BEATS, SETUPS, Setup};
 use crate::analysis::trace;
 use crate::base::output;
-use crate::cli::outcome::Outcome;
 use crate::ui::progress::with_bar;
 use crate::ui::results;
 
@@ -35,7 +34,7 @@ struct Results {
     lafd: Vec<Coverage>,
 }
 
-pub fn run(args: Args) -> anyhow::Result<Outcome> {
+pub fn run(args: Args) -> anyhow::Result<()> {
     let lafd = coverages(&args.inputs)?;
     let parameters = papers::parameters()?;
     let steps = SETUPS.len() * parameters.len();
@@ -44,11 +43,9 @@ pub fn run(args: Args) -> anyhow::Result<Outcome> {
         SETUPS.iter().map(run).collect::<Result<Vec<_>, _>>()
     })?;
     if args.json {
-        output::print_json(&Results { satzger, lafd })?;
-    } else {
-        output::print(results::papers::text(&satzger, &lafd))?;
+        return output::print_json(&Results { satzger, lafd });
     }
-    Ok(Outcome::Fine)
+    Ok(output::print(results::papers::text(&satzger, &lafd))?)
 }
 
 fn coverages(inputs: &[PathBuf]) -> anyhow::Result<Vec<Coverage>> {

@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use crate::base::observed::Steer;
 use crate::cli::flags::console::ConsoleFlags;
 use crate::cli::flags::recording::{RerunFlags, WindowFlags};
-use crate::cli::outcome::Outcome;
 use crate::run::replay::{SPEEDS, replay};
 use crate::ui::tui;
 
@@ -33,7 +32,7 @@ fn speed(text: &str) -> Result<f64, &'static str> {
     within.ok_or("a speed is a number from 0.01 to 10000")
 }
 
-pub fn run(args: Args) -> anyhow::Result<Outcome> {
+pub fn run(args: Args) -> anyhow::Result<()> {
     let source = replay(&args.log, &args.window.window(), &args.rerun.rerun())?;
     tui::require_terminal().map_err(|error| {
         anyhow::anyhow!(
@@ -44,6 +43,5 @@ pub fn run(args: Args) -> anyhow::Result<Outcome> {
         playback.steer(Steer::Pause(args.paused));
         playback.steer(Steer::Speed(args.speed));
     }
-    args.console.open(source)?;
-    Ok(Outcome::Fine)
+    args.console.open(source)
 }

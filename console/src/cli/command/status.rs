@@ -1,7 +1,7 @@
 //! `qualm status`.
 
 use anyhow::{Context, Result};
-use qualm_common::model::event::{EventKind, State};
+use qualm_common::model::event::State;
 use qualm_common::model::view::{GroupStatus, NodeStatus, SourceStatus, Status};
 use qualm_common::text::{printable, rounded_ms};
 
@@ -9,7 +9,8 @@ use crate::base::output::{print, print_json};
 use crate::cli::flags::client::ClientFlags;
 use crate::cli::outcome::Outcome;
 use crate::serve::link::{Query, Remote};
-use crate::ui::table::table;
+use crate::ui::format::{counts_of, trust_word};
+use crate::ui::table::{Row, titled_table};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -41,33 +42,16 @@ pub fn run(args: Args) -> Result<Outcome> {
 }
 
 fn report(status: &Status) -> String {
-    let nodes = [
-        "NODE",
-        "STATE",
-        "FOR",
-        "TIMEOUT",
-        "BOUND",
-        "LOSS",
-        "SCHED P99",
-        "NOTES",
-    ];
-    let groups = ["GROUP", "STATE", "LEVELS", "THRESHOLDS", "MARGIN"];
-    let sources = ["SOURCE", "LINK", "NODES", "NOTES"];
     let sections = [
-        section(&nodes, &status.nodes, node_row),
-        section(&groups, &status.groups, group_row),
-        section(&sources, &status.sources, source_row),
-        Some(summary(status)),
+        titled_table(status.nodes.iter().map(node_row)),
+        titled_table(status.groups.iter().map(group_row)),
+        titled_table(status.sources.iter().map(source_row)),
+        summary(status),
     ];
-    Vec::from_iter(sections.into_iter().flatten()).join("\n\n")
+    Vec::from_iter(sections.into_iter().filter(|s| !s.is_empty())).join("\n\n")
 }
 
-fn section<T>(header: &[&str], items: &[T], row: fn(&T) -> Vec<String>) -> Option<String> {
-    let rows: Vec<_> = items.iter().map(row).collect();
-    (!rows.is_empty()).then(|| table(header, &rows))
-}
-
-fn node_row(node: &NodeStatus) -> Vec<String> {
+fn node_row(node: &NodeStatus) -> Row {
     let figure = |text: String| if node.beats == 0 { "-".into() } else { text };
     let mut notes: Vec<_> = (node.faults.iter())
         .map(|active| format!("injected {}", active.fault.kind))
@@ -78,52 +62,47 @@ fn node_row(node: &NodeStatus) -> Vec<String> {
     notes.extend(node.unfit.then(|| "unfit".to_owned()));
     notes.extend(node.hint.clone());
     vec![
-        node.name.to_string(),
-        node.state.to_string(),
-        rounded_ms(node.state_ms),
-        figure(rounded_ms(node.timeout_ms)),
-        figure(rounded_ms(node.bound_ms)),
-        figure(format!("{:.1}%", node.loss * 100.0)),
-        figure(rounded_ms(node.sched_ms.p99)),
-        notes.join("; "),
+        ("NODE", node.name.to_string()),
+        ("STATE", node.state.to_string()),
+        ("FOR", rounded_ms(node.state_ms)),
+        ("TIMEOUT", figure(rounded_ms(node.timeout_ms))),
+        ("BOUND", figure(rounded_ms(node.bound_ms))),
+        ("LOSS", figure(format!("{:.1}%", node.loss * 100.0))),
+        ("SCHED P99", figure(rounded_ms(node.sched_ms.p99))),
+        ("NOTES", notes.join("; ")),
     ]
 }
 
-fn group_row(group: &GroupStatus) -> Vec<String> {
+fn group_row(group: &GroupStatus) -> Row {
     let list = |figures: &[f64]| Vec::from_iter(figures.iter().map(f64::to_string)).join(" ");
     vec![
-        group.name.to_string(),
-        EventKind::of_trust(group.trusted).name().to_owned(),
-        list(&group.levels),
-        list(&group.thresholds),
-        group.margin.to_string(),
+        ("GROUP", group.name.to_string()),
+        ("STATE", trust_word(group)),
+        ("LEVELS", list(&group.levels)),
+        ("THRESHOLDS", list(&group.thresholds)),
+        ("MARGIN", group.margin.to_string()),
     ]
 }
 
-fn source_row(source: &SourceStatus) -> Vec<String> {
+fn source_row(source: &SourceStatus) -> Row {
     let link = match (source.connected, source.voting) {
         (false, _) => "lost",
         (true, false) => "abstaining",
         (true, true) => "voting",
     };
     vec![
-        source.name.clone(),
-        link.to_owned(),
-        source.nodes.to_string(),
-        source.error.clone().unwrap_or_default(),
+        ("SOURCE", source.name.clone()),
+        ("LINK", link.to_owned()),
+        ("NODES", source.nodes.to_string()),
+        ("NOTES", source.error.clone().unwrap_or_default()),
     ]
 }
 
 fn summary(status: &Status) -> String {
-    let count = |state: State| {
-        let nodes = status.nodes.iter().filter(|node| node.state == state);
-        Some(nodes.count())
-            .filter(|&count| count > 0)
-            .map(|count| format!("{count} {state}"))
-    };
-    let counts: Vec<_> = State::ALL.into_iter().filter_map(count).collect();
+    let count = |state| status.nodes.iter().filter(|n| n.state == state).count();
+    let counts = counts_of(State::ALL.map(|state| (state, count(state))));
     let mut lines = vec![match (counts.is_empty(), status.monitor.listen) {
-        (false, _) => counts.join(", "),
+        (false, _) => counts,
         (true, Some(listen)) => format!("no nodes yet: start `qualm-agent --monitor {listen}`"),
         (true, None) => "no nodes yet".to_owned(),
     }];

@@ -17,7 +17,6 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::base::output::remark;
 use crate::cli::headless::Signals;
-use crate::cli::outcome::Outcome;
 use crate::config::{Lookup, parse_address};
 use crate::run::priority;
 use crate::run::swarm::{Crashes, Swarm};
@@ -159,7 +158,7 @@ impl Args {
     }
 }
 
-pub fn run(args: Args) -> Result<Outcome> {
+pub fn run(args: Args) -> Result<()> {
     let signals = Signals::catch()?;
     let senders = args.senders()?;
     let crashes = args.crashes.schedule(&senders)?;
@@ -171,5 +170,5 @@ pub fn run(args: Args) -> Result<Outcome> {
     }
     let end = args.length.map_or(Moment::NEVER, |d| Moment::ZERO + d);
     remark(swarm.run(|now| now >= end || signals.ask_to_stop())?);
-    Ok(Outcome::Fine)
+    Ok(())
 }

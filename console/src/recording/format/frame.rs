@@ -1,5 +1,6 @@
 //! The file's header, and the checksummed frame around each block.
 
+use bytes::Buf;
 use qualm_common::model::event::WallTime;
 use qualm_common::time::Moment;
 
@@ -59,20 +60,20 @@ impl Frame {
 
     /// Gives None unless the bytes start with a sound frame.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
-        let mut rest = bytes.strip_prefix(Self::MARKER)?;
-        let [flags] = take(&mut rest)?;
+        let mut rest = bytes.get(..Self::SIZE)?.strip_prefix(Self::MARKER)?;
+        let flags = rest.get_u8();
         let frame = Self {
             opens_with_checkpoint: flags & CHECKPOINT != 0,
             has_conclusions: flags & STORY != 0,
-            run: u32::from_le_bytes(take(&mut rest)?),
-            number: u32::from_le_bytes(take(&mut rest)?),
-            first: Moment::from_micros(u64::from_le_bytes(take(&mut rest)?)),
-            last: Moment::from_micros(u64::from_le_bytes(take(&mut rest)?)),
-            epoch: WallTime(i64::from_le_bytes(take(&mut rest)?)),
-            length: u32::from_le_bytes(take(&mut rest)?),
-            checksum: u32::from_le_bytes(take(&mut rest)?),
+            run: rest.get_u32_le(),
+            number: rest.get_u32_le(),
+            first: Moment::from_micros(rest.get_u64_le()),
+            last: Moment::from_micros(rest.get_u64_le()),
+            epoch: WallTime(rest.get_i64_le()),
+            length: rest.get_u32_le(),
+            checksum: rest.get_u32_le(),
         };
-        let own_checksum = u32::from_le_bytes(take(&mut rest)?);
+        let own_checksum = rest.get_u32_le();
         let sound = own_checksum == crc32fast::hash(&bytes[..Self::SIZE - 4])
             && frame.first <= frame.last
             && frame.last <= LATEST
@@ -87,10 +88,4 @@ impl Frame {
     pub fn time_at(&self, at: Moment) -> WallTime {
         self.epoch.carried(Moment::ZERO, at)
     }
-}
-
-fn take<const N: usize>(rest: &mut &[u8]) -> Option<[u8; N]> {
-    let (field, after) = rest.split_first_chunk()?;
-    *rest = after;
-    Some(*field)
 }

@@ -2,7 +2,6 @@
 
 mod network;
 mod process;
-mod resize;
 mod supervisor;
 
 use std::path::{Path, PathBuf};
@@ -19,11 +18,10 @@ use qualm_common::model::id::Name;
 use qualm_common::model::input::Command;
 use qualm_common::model::settings::Settings;
 use qualm_common::model::view::{Depth, FleetDetail, NodeDetail, Review, Status};
-use qualm_common::time::Span;
+use qualm_common::time::{Moment, Span};
 
 use self::network::Network;
 use self::process::AgentProcess;
-pub use self::resize::resize;
 use self::supervisor::{FaultRequest, Supervisor, is_done_by_signal};
 use crate::base::health::Health;
 use crate::base::journal::Journal;
@@ -40,6 +38,29 @@ pub const MAX_NODES: usize = 200;
 
 pub fn default_scenario() -> Result<Config> {
     config::parse(config::builtin("demo")?, "demo", Path::new(""))
+}
+
+/// A smaller demo keeps the scenario's first nodes, and a larger one adds quiet web servers.
+pub fn resize(config: &mut Config, count: usize) -> Result<()> {
+    let nodes = &mut config.scenario.nodes;
+    let mut web = nodes.clone();
+    web.retain(|node| node.name.starts_with("web-"));
+    nodes.truncate(count);
+    for number in (web.len() + 1..).take(count - nodes.len()) {
+        let mut extra = web[0].clone();
+        extra.name = format!("web-{number}").parse()?;
+        nodes.push(extra);
+    }
+    config.settings.expected = nodes.iter().map(|node| node.name.clone()).collect();
+
+    let statuses = (config.scenario_groups()).status(Moment::ZERO, |_, _| Span::ZERO);
+    let groups = &mut config.settings.groups;
+    for (spec, status) in groups.iter_mut().zip(statuses) {
+        let mut has_members = status.subsets.iter().map(|s| !s.members.is_empty());
+        spec.subsets.retain(|_| has_members.next().unwrap_or(false));
+    }
+    groups.retain(|group| !group.subsets.is_empty());
+    Ok(())
 }
 
 pub fn check(config: &Config) -> Result<()> {
@@ -189,5 +210,31 @@ impl Observer for DemoObserver {
 
     fn recording(&self) -> Result<Option<PathBuf>> {
         self.monitor.recording()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::run::sim::Simulation;
+
+    #[test]
+    fn every_group_is_trusted_at_every_size() {
+        for count in [1, 2, 4, 7, 9, 12] {
+            let mut config = default_scenario().unwrap();
+            resize(&mut config, count).unwrap();
+            config.scenario.duration = Some(Span::from_secs(5));
+            config.scenario.expectations.clear();
+            let status = Simulation::new(&config).unwrap().run().unwrap().status;
+            assert_eq!(status.nodes.len(), count);
+            assert!(!status.groups.is_empty());
+            assert!(
+                status
+                    .groups
+                    .iter()
+                    .all(|group| group.trusted == Some(true)),
+                "{count}"
+            );
+        }
     }
 }

@@ -1,8 +1,6 @@
 //! A thread that plays ahead of the viewer and keeps copies of the engine, so that seeks are
 //! both quick and exact.
 
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, Mutex};
 use std::thread;
@@ -27,13 +25,12 @@ struct Results {
     incidents: Mutex<Arc<[Moment]>>,
     /// The snapshots of the run that the viewer is in, oldest first.
     kept: Mutex<Vec<Arc<Snapshot>>>,
-    /// The viewer has gone to another run, or away.
-    moved_on: AtomicBool,
+    /// The run that the viewer is in. Playing ahead in any other stops.
+    followed: Mutex<Option<Run>>,
 }
 
 pub struct Lookahead {
     results: Arc<Results>,
-    followed: Mutex<Option<Run>>,
     runs: Sender<Run>,
 }
 
@@ -45,16 +42,11 @@ impl Lookahead {
         let work = move || shared.work(&log, &rerun, &wanted).is_ok();
         let thread = thread::Builder::new().name("survey".into());
         thread.spawn(work).context("cannot start a thread")?;
-        Ok(Self {
-            results,
-            followed: Mutex::new(None),
-            runs,
-        })
+        Ok(Self { results, runs })
     }
 
     pub fn follow_run(&self, run: Run) {
-        if lock(&self.followed).replace(run) != Some(run) {
-            self.results.moved_on.store(true, Relaxed);
+        if lock(&self.results.followed).replace(run) != Some(run) {
             // Without the thread, seeks start from checkpoints.
             let _ = self.runs.send(run);
         }
@@ -74,7 +66,7 @@ impl Lookahead {
 
 impl Drop for Lookahead {
     fn drop(&mut self) {
-        self.results.moved_on.store(true, Relaxed);
+        *lock(&self.results.followed) = None;
     }
 }
 
@@ -85,16 +77,9 @@ impl Results {
         starts.sort_unstable();
         starts.dedup_by(|later, earlier| later.since(*earlier) < SAME_STOP);
         *lock(&self.incidents) = starts.into();
-        while let Ok(mut run) = wanted.recv() {
-            self.moved_on.store(false, Relaxed);
-            loop {
-                match wanted.try_recv() {
-                    Ok(newer) => run = newer,
-                    Err(mpsc::TryRecvError::Empty) => break,
-                    Err(mpsc::TryRecvError::Disconnected) => return Ok(()),
-                }
-            }
-            self.play_through(log, rerun, run)?;
+        for run in wanted {
+            let newest = wanted.try_iter().last().unwrap_or(run);
+            self.play_through(log, rerun, newest)?;
         }
         Ok(())
     }
@@ -104,8 +89,8 @@ impl Results {
         let mut state = ReplayState::new(Player::at(log, run.position, rerun), false);
         let (mut at, end) = (run.start, run.end.min(log.extent().1));
         let mut last_kept = at;
-        while at + STEP <= end && !self.moved_on.load(Relaxed) {
-            at = state.next_stop(at + STEP).min(end);
+        while at + STEP <= end && *lock(&self.followed) == Some(run) {
+            at = state.player.next_stop(at + STEP).min(end);
             state.play_to(at)?;
             let nodes = state.engine().votes().len().max(1);
             let room = (MEMORY / (nodes * NODE_BYTES)).min(MAX_SNAPSHOTS);

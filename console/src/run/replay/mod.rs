@@ -38,7 +38,21 @@ const REMEMBERED: usize = 10;
 /// The replay starts playing from the start of the window.
 pub fn replay(path: &Path, window: &Window, rerun: &Rerun) -> Result<Observed> {
     rerun.check()?;
-    let replay = Arc::new(Replay::new(Log::open(path, window)?, path, rerun)?);
+    let (log, health) = (Log::open(path, window)?, Health::default());
+    for (number, warning) in log.warnings().into_iter().enumerate() {
+        health.warn(&format!("log {number:02}"), warning);
+    }
+    let replay = Arc::new(Replay {
+        playhead: Mutex::new(Playhead::over(&log)),
+        charted: Mutex::default(),
+        state: Mutex::new(None),
+        lookahead: Lookahead::start(log.clone(), rerun.clone())?,
+        log,
+        path: path.to_owned(),
+        rerun: rerun.clone(),
+        journal: Journal::default(),
+        health,
+    });
     Ok(Observed {
         title: replay.log.name.to_string(),
         mode: Mode::Replay,
@@ -60,24 +74,6 @@ struct Replay {
 }
 
 impl Replay {
-    fn new(log: Log, path: &Path, rerun: &Rerun) -> Result<Self> {
-        let health = Health::default();
-        for (number, warning) in log.warnings().into_iter().enumerate() {
-            health.warn(&format!("log {number:02}"), warning);
-        }
-        Ok(Self {
-            playhead: Mutex::new(Playhead::over(&log)),
-            charted: Mutex::default(),
-            state: Mutex::new(None),
-            lookahead: Lookahead::start(log.clone(), rerun.clone())?,
-            log,
-            path: path.to_owned(),
-            rerun: rerun.clone(),
-            journal: Journal::default(),
-            health,
-        })
-    }
-
     /// The nearest place before `from` at which the engine has seen all of its run, if that is
     /// near enough, or else the checkpoint before.
     fn start_for(&self, from: Moment, to: Moment) -> (Moment, Start) {
@@ -112,7 +108,7 @@ impl Replay {
     /// looked at, since the same frame will ask for them.
     fn with_state<T>(&self, read: impl FnOnce(&ReplayState) -> T) -> Result<T> {
         let mut slot = lock(&self.state);
-        let (to, charted) = (lock(&self.playhead).shown(), lock(&self.charted).clone());
+        let (to, charted) = (lock(&self.playhead).shown, lock(&self.charted).clone());
         let outline = &self.log.outline;
         let earliest = outline.seek_point_within(CURVES_WITHIN_BYTES, to).at;
         let from = (to - charted.window)
@@ -171,7 +167,7 @@ impl Observer for Replay {
             charted.nodes.truncate(REMEMBERED);
             charted.window = window;
         }
-        self.with_state(|state| state.detail(node, window))
+        self.with_state(|state| state.player.detail(node, window))
     }
 
     fn fleet(&self) -> Result<FleetDetail> {

@@ -15,7 +15,8 @@ pub struct Playhead {
     parts: Vec<(Moment, Moment)>,
     timeline: Timeline,
     advanced: Instant,
-    shown: Moment,
+    /// The moment that the views show.
+    pub shown: Moment,
     pub is_provisional: bool,
 }
 
@@ -53,11 +54,6 @@ impl Playhead {
     pub fn timeline(&mut self) -> Timeline {
         self.advance();
         self.timeline.clone()
-    }
-
-    /// The moment that the views show.
-    pub fn shown(&self) -> Moment {
-        self.shown
     }
 
     pub fn show_now(&mut self) {

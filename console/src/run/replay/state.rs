@@ -8,8 +8,8 @@ use qualm_common::engine::Engine;
 use qualm_common::model::cause::Incident;
 use qualm_common::model::event::Event;
 use qualm_common::model::id::Name;
-use qualm_common::model::view::{Depth, NodeDetail, Review, Status};
-use qualm_common::time::{Moment, Span};
+use qualm_common::model::view::{Depth, Review, Status};
+use qualm_common::time::Moment;
 
 use crate::recording::{Conclusion, Log, Player, PlayerState, Rerun};
 
@@ -41,7 +41,7 @@ pub struct Snapshot {
 
 /// It stays within one run of the monitor.
 pub struct ReplayState {
-    player: Player,
+    pub player: Player,
     history: History,
     pub reached: Moment,
     /// It started from a checkpoint although the log holds more of the run.
@@ -88,10 +88,6 @@ impl ReplayState {
         })
     }
 
-    pub fn next_stop(&self, wanted: Moment) -> Moment {
-        self.player.next_stop(wanted)
-    }
-
     /// From here on, draws these nodes' curves and those of the first one's neighbours, which are
     /// likely to be looked at next.
     pub fn chart(&mut self, nodes: &[Name]) {
@@ -125,10 +121,6 @@ impl ReplayState {
         let mut status = self.engine().status(depth);
         status.t_ms += self.shift_ms();
         status
-    }
-
-    pub fn detail(&self, node: &Name, window: Span) -> Option<NodeDetail> {
-        self.player.detail(node, window)
     }
 
     pub fn events(&self, limit: usize) -> Vec<Event> {

@@ -25,33 +25,25 @@ const COLUMNS: [&str; 13] = [
     "detail",
 ];
 
-enum Output<W: Write> {
+pub enum EventWriter<W: Write> {
     Lines(W),
     Table(Box<csv::Writer<W>>),
 }
 
-pub struct EventWriter<W: Write> {
-    out: Output<W>,
-    count: u64,
-}
-
 impl<W: Write> EventWriter<W> {
     pub fn new(format: Format, out: W) -> Result<Self> {
-        let out = if format == Format::Csv {
-            let mut table = csv::Writer::from_writer(out);
-            table.write_record(COLUMNS)?;
-            Output::Table(Box::new(table))
-        } else {
-            Output::Lines(out)
-        };
-        Ok(Self { out, count: 0 })
+        if format != Format::Csv {
+            return Ok(Self::Lines(out));
+        }
+        let mut table = csv::Writer::from_writer(out);
+        table.write_record(COLUMNS)?;
+        Ok(Self::Table(Box::new(table)))
     }
 
     pub fn write(&mut self, event: &Event) -> Result<()> {
-        self.count += 1;
-        let table = match &mut self.out {
-            Output::Table(table) => table,
-            Output::Lines(out) => {
+        let table = match self {
+            Self::Table(table) => table,
+            Self::Lines(out) => {
                 serde_json::to_writer(&mut *out, event)?;
                 return Ok(writeln!(out)?);
             }
@@ -68,13 +60,11 @@ impl<W: Write> EventWriter<W> {
         Ok(table.write_record(COLUMNS.map(cell))?)
     }
 
-    /// Returns the number of events written.
-    pub fn finish(mut self) -> Result<u64> {
-        match &mut self.out {
-            Output::Lines(out) => out.flush()?,
-            Output::Table(table) => table.flush()?,
+    pub fn finish(self) -> std::io::Result<()> {
+        match self {
+            Self::Lines(mut out) => out.flush(),
+            Self::Table(mut table) => table.flush(),
         }
-        Ok(self.count)
     }
 }
 

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use anyhow::Result;
-use qualm_common::model::cause::counted;
+use qualm_common::text::counted;
 
 use super::events::EventWriter;
 use super::selection::{Format, Selection};
@@ -15,14 +15,16 @@ pub fn write(log: &Log, format: Format, selection: &Selection, out: impl Write) 
     let mut out = std::io::BufWriter::with_capacity(1 << 16, out);
     let written = match format {
         Format::Jsonl | Format::Csv => {
-            let mut writer = EventWriter::new(format, &mut out)?;
+            let (mut writer, mut count) = (EventWriter::new(format, &mut out)?, 0);
             log.events(&selection.rerun, |event, _| {
                 if selection.admits(event.node.as_ref()) {
                     writer.write(event)?;
+                    count += 1;
                 }
                 Ok(())
             })?;
-            counted(writer.finish()?, "event")
+            writer.finish()?;
+            counted(count, "event")
         }
         Format::Trace => counted(write_trace(log, selection, &mut out)?, "beat"),
         Format::Hlog => counted(hlog::write(log, selection, &mut out)?, "histogram"),

@@ -23,7 +23,7 @@ fn experiment_text(experiment: &Experiment) -> String {
     let time = |r: &Reading| cell(r, format!("{:.2}s", r.detection_ms / 1e3));
     let count = |r: &Reading| cell(r, r.mistakes.to_string());
     let rows = experiment.detectors.iter().map(|curve| {
-        std::iter::once(curve.detector.clone())
+        std::iter::once(curve.detector.to_owned())
             .chain(curve.for_mistakes.iter().map(time))
             .chain(curve.at_detection.iter().map(count))
             .collect()

@@ -1,10 +1,9 @@
 //! The report's charts.
 
-use qualm_common::model::cause::counted;
 use qualm_common::model::histogram::Histogram;
 use qualm_common::model::id::Name;
 use qualm_common::model::view::FleetDetail;
-use qualm_common::text::rounded_ms;
+use qualm_common::text::{counted, rounded_ms};
 
 use super::gather::{Featured, NodeData, Peaks, ReportData};
 use crate::ui::axis::{Axis, SHORTEST_MS, staircase};

@@ -22,9 +22,8 @@ const PLOT: f64 = WIDE - LABELS - 28.0;
 const ROW: f64 = 18.0;
 
 /// A lane's colour. The variants are in order from best to worst.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Shade {
-    #[default]
     Blank,
     Well,
     Away,

@@ -9,8 +9,7 @@ mod tables;
 use std::io::Write;
 
 use anyhow::Result;
-use qualm_common::model::cause::counted;
-use qualm_common::text::rounded_ms;
+use qualm_common::text::{counted, rounded_ms};
 
 use self::gather::{NodeData, ReportData};
 use super::selection::Selection;

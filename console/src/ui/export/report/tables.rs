@@ -1,9 +1,8 @@
 //! The report's tables.
 
-use qualm_common::model::cause::counted;
 use qualm_common::model::id::Name;
 use qualm_common::model::view::{DetectorScore, FaultScore, GroupStatus, Reaction};
-use qualm_common::text::rounded_ms;
+use qualm_common::text::{counted, rounded_ms};
 use qualm_common::time::{Moment, Span};
 
 use super::figures::percentiles;

@@ -1,8 +1,8 @@
 //! The top two lines: the views, and whether all is well.
 
-use qualm_common::model::cause::counted;
 use qualm_common::model::event::State;
 use qualm_common::model::view::{GroupStatus, MonitorStatus, NodeStatus};
+use qualm_common::text::counted;
 use ratatui::layout::Rect;
 
 use super::painter::{Cut, Painter};

@@ -1,5 +1,7 @@
 //! The question before an order, and the list of detectors to switch on and off.
 
+use qualm_common::groups::what_if;
+use qualm_common::model::id::Name;
 use qualm_common::model::view::GroupStatus;
 use ratatui::layout::Rect;
 
@@ -24,15 +26,17 @@ pub fn confirm(out: &mut Painter, app: &App, plan: &PendingOrder, area: Rect) {
             lines.extend(wrap(Tone::Warn, &warning, width));
         }
         lines.push(dim(""));
-        lines.push(dim(match (plan.groups_after.is_empty(), kind.silences()) {
+        lines.push(dim(match (app.status.groups.is_empty(), kind.silences()) {
             (true, _) => "No groups are configured.",
             (_, true) => "What it will do to each group:",
             (_, false) => "What it will do to each group, should it pass for a failure:",
         }));
-        let mut groups: Vec<_> = app.status.groups.iter().zip(&plan.groups_after).collect();
+        let is_hit = |name: &Name| plan.nodes.binary_search(name).is_ok();
+        let with_outlook = |group| (group, what_if(group, is_hit));
+        let mut groups: Vec<_> = app.status.groups.iter().map(with_outlook).collect();
         groups
             .sort_by_key(|(now, after)| (now.trusted == after.trusted, now.levels == after.levels));
-        lines.extend(groups.into_iter().map(|(now, after)| effect(now, after)));
+        lines.extend(groups.iter().map(|(now, after)| effect(now, after)));
     }
     let mut inner = out.popup(area, strong("Confirm"), width, lines.len() + 2);
     let answers = key_hint("y", "yes   ").then(key_hint("n", "no"));

@@ -9,17 +9,14 @@ use super::painter::{Cut, Painter};
 use super::text::{Text, clock_at, dim, flow, plain, pointer, strong, text};
 use super::theme::Tone;
 use crate::ui::format::{count, detector_name, exact_percent, millis, mistake_ms};
-use crate::ui::tui::state::{App, Clickable, EntryId};
+use crate::ui::tui::state::{App, Clickable};
 
 pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
     let wanted = app.review.scores.len() + 2 + out.frame_lines();
     let board = area.cut_top(wanted.min(usize::from(area.height.saturating_sub(5))));
     scoreboard(out, app, board);
     let faults = app.shown_faults();
-    let picks: Vec<EntryId> = faults
-        .iter()
-        .map(|fault| EntryId::of_fault(fault))
-        .collect();
+    let picks = app.picks();
     let cursor = app.position_among(&picks);
     if let Some(fault) = faults.get(cursor) {
         let side = if out.roomy {

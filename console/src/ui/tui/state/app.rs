@@ -248,9 +248,6 @@ impl App {
         self.status = status;
         self.nodes.arrange(&self.status);
         self.groups.apply_what_if(&self.status);
-        if let Some(Dialog::Confirm(plan)) = &mut self.dialog {
-            plan.predict_groups(&self.status);
-        }
     }
 
     pub fn selected(&self) -> Option<&NodeStatus> {

@@ -1,10 +1,8 @@
 //! The sizes of the faults that keys inject, and orders that wait to be confirmed.
 
-use qualm_common::groups::what_if;
 use qualm_common::model::fault::{FaultKind, MAX_FAULT_LENGTH};
 use qualm_common::model::id::Name;
 use qualm_common::model::input::Command;
-use qualm_common::model::view::{GroupStatus, Status};
 use qualm_common::time::Span;
 
 /// What the fault keys inject.
@@ -70,17 +68,5 @@ pub struct PendingOrder {
     /// The names are in ascending order.
     pub nodes: Vec<Name>,
     pub fault: Option<FaultKind>,
-    /// Each group as it would be without those nodes.
-    pub groups_after: Vec<GroupStatus>,
     pub(super) commands: Vec<Command>,
-}
-
-impl PendingOrder {
-    pub(super) fn predict_groups(&mut self, status: &Status) {
-        if self.fault.is_some() {
-            let is_hit = |name: &Name| self.nodes.binary_search(name).is_ok();
-            let groups = status.groups.iter();
-            self.groups_after = groups.map(|group| what_if(group, is_hit)).collect();
-        }
-    }
 }

@@ -1,6 +1,5 @@
 //! What `/` matches.
 
-use qualm_common::model::event::State;
 use qualm_common::model::view::NodeStatus;
 
 /// Words that must all match: part of a name, a state, or `key=value`. `!` negates one.
@@ -11,7 +10,7 @@ pub struct Filter {
 }
 
 enum Term {
-    Word(String, Option<State>),
+    Word(String),
     /// An empty value matches any.
     Label(String, String),
 }
@@ -22,11 +21,7 @@ impl Filter {
             let bare = word.trim_start_matches('!');
             let term = match bare.split_once('=').filter(|(key, _)| !key.is_empty()) {
                 Some((key, value)) => Term::Label(key.to_owned(), value.to_owned()),
-                None => {
-                    let word = bare.to_lowercase();
-                    let state = State::ALL.into_iter().find(|state| state.name() == word);
-                    Term::Word(word, state)
-                }
+                None => Term::Word(bare.to_lowercase()),
             };
             (!bare.is_empty()).then_some((bare == word, term))
         };
@@ -53,8 +48,8 @@ impl Filter {
 impl Term {
     fn matches(&self, node: &NodeStatus) -> bool {
         match self {
-            Self::Word(word, state) => {
-                *state == Some(node.state) || node.name.to_lowercase().contains(word)
+            Self::Word(word) => {
+                node.state.name() == word || node.name.to_lowercase().contains(word)
             }
             Self::Label(key, value) => node.labels.iter().any(|(its_key, its_value)| {
                 its_key.eq_ignore_ascii_case(key)

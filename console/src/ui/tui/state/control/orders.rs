@@ -48,13 +48,11 @@ impl App {
             commands: nodes.iter().cloned().map(command).collect(),
             nodes,
             fault: None,
-            groups_after: Vec::new(),
         })
     }
 
-    fn propose(&mut self, mut plan: PendingOrder, ask: bool) {
+    fn propose(&mut self, plan: PendingOrder, ask: bool) {
         if ask {
-            plan.predict_groups(&self.status);
             self.dialog = Some(Dialog::Confirm(plan));
         } else {
             self.order(plan.commands);

@@ -62,7 +62,7 @@ impl App {
         }
     }
 
-    fn picks(&self) -> Vec<EntryId> {
+    pub fn picks(&self) -> Vec<EntryId> {
         match self.view {
             View::Scores => Vec::from_iter(self.shown_faults().into_iter().map(EntryId::of_fault)),
             _ => self
