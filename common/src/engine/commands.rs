@@ -5,7 +5,7 @@ use super::fleet::Fleet;
 use super::node::Node;
 use crate::model::event::{Event, EventKind, State};
 use crate::model::fault::{Fault, Order};
-use crate::model::id::Name;
+use crate::model::id::{Name, PeerId};
 use crate::model::input::Command;
 use crate::model::settings::Settings;
 use crate::text::no_such_node;
@@ -62,6 +62,26 @@ fn check_reachable(fleet: &Fleet, node: &Node) -> Result<(), String> {
         Some(profile) if profile.allows_faults => Ok(()),
         Some(_) => Err(format!("the agent of {name} runs without --allow-faults")),
         None => Err(format!("{name} is {state}: there is no agent to obey")),
+    }
+}
+
+/// An order for one node is refused if it cannot be sent.
+pub fn agents_to_order(
+    fleet: &Fleet,
+    command: &Command,
+) -> Result<Vec<(Name, Option<PeerId>)>, String> {
+    let agent = |node: &Node| (node.name.clone(), node.liveness().peer());
+    match command {
+        Command::Inject { node, .. } | Command::Recover { node: Some(node) } => {
+            let node = fleet.named(node).into_iter();
+            node.map(|node| check_reachable(fleet, node).map(|()| agent(node)))
+                .collect()
+        }
+        Command::Recover { node: None } => {
+            let has_faults = |node: &&Node| !node.faults().active(fleet.cx.now).is_empty();
+            Ok(fleet.by_name().filter(has_faults).map(agent).collect())
+        }
+        _ => Ok(Vec::new()),
     }
 }
 

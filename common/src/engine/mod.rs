@@ -30,7 +30,7 @@ use self::refusals::Refusals;
 use crate::model::cause::{Cause, Evidence, Incident};
 use crate::model::event::{Event, EventKind};
 use crate::model::fault::Fault;
-use crate::model::id::Name;
+use crate::model::id::{Name, PeerId};
 use crate::model::input::{Command, Input, Output, Rejection, Request, Roster, Vote};
 use crate::model::settings::Settings;
 use crate::model::view::{Depth, FleetDetail, NodeDetail, Review, Status};
@@ -111,6 +111,14 @@ impl Engine {
     /// Says what applying the command would do, or why it cannot be done, in words for the operator.
     pub fn check(&self, command: &Command) -> Result<String, String> {
         commands::check(&self.fleet, command)
+    }
+
+    /// The nodes whose agents must acknowledge the command, each with its session if it has one.
+    pub fn agents_to_order(
+        &self,
+        command: &Command,
+    ) -> Result<Vec<(Name, Option<PeerId>)>, String> {
+        commands::agents_to_order(&self.fleet, command)
     }
 
     pub fn check_fault(&self, fault: &Fault) -> Result<(), String> {

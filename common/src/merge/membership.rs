@@ -53,6 +53,21 @@ impl Merge {
         Ok(ballots.iter().map(|(_, ballot)| ballot.source).collect())
     }
 
+    /// The nodes that once had an agent, and for which no source within reach can answer.
+    pub fn nodes_out_of_reach(&self) -> Vec<Name> {
+        let lost = self.roster.iter().filter(|(_, node)| {
+            !matches!(node.state, State::Left | State::Unseen)
+                && !(self.poll(node).ballots()).any(|(source, _)| source.is_within_reach())
+        });
+        lost.map(|(_, node)| node.name.clone()).collect()
+    }
+
+    pub fn name_of(&self, source: SourceId) -> &str {
+        self.sources
+            .get(&source)
+            .map_or("a source that is gone", |it| &it.name)
+    }
+
     pub fn expects(&self, name: &Name) -> bool {
         let id = self.roster.find(name);
         id.is_some_and(|id| self.roster.get(id).expected)

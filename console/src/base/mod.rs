@@ -1,6 +1,7 @@
 //! What every other wing may use.
 
 pub mod clock;
+pub mod command_outcome;
 pub mod files;
 pub mod health;
 pub mod journal;

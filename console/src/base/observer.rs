@@ -29,6 +29,7 @@ pub trait Observer: Send + Sync + 'static {
     fn review(&self) -> Result<Review>;
 
     /// Says what was done, in words for the operator. `origin` is logged with it.
+    /// The result converts to a [`super::command_outcome::CommandOutcome`].
     fn command(&self, command: Command, origin: &str) -> Result<String>;
 
     fn journal(&self) -> &Journal;

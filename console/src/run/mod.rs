@@ -1,5 +1,6 @@
 //! What drives an engine or a merge: sockets, links, a simulated network or a recording.
 
+mod awaited;
 pub mod demo;
 pub mod hub;
 pub mod monitor;

@@ -2,26 +2,27 @@
 //!
 //! The live monitor and the simulator both drive it, each with a [`Transport`] of its own.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::mpsc::{self, Receiver};
 
 use anyhow::Result;
 use qualm_agent::sys::Datagram;
 use qualm_common::engine::Engine;
 use qualm_common::model::event::{Event, EventKind};
-use qualm_common::model::fault::OrderId;
 use qualm_common::model::id::PeerId;
-use qualm_common::model::input::{Input, Output, Request};
+use qualm_common::model::input::{Command, Input, Output, Request};
 use qualm_common::model::settings::Settings;
 use qualm_common::protocol::auth::ClusterKey;
 use qualm_common::protocol::gateway::{Gateway, Sink};
 use qualm_common::time::{Moment, Span};
 
+use super::awaited::AwaitedCommands;
+pub use super::awaited::ORDER_TIMEOUT;
+use crate::base::command_outcome::CommandOutcome;
 use crate::base::journal::Entry;
 use crate::recording::{Flush, Recorder};
 
-/// How long a command waits for the agent to answer its order.
-pub const ORDER_TIMEOUT: Span = Span::from_secs(3);
 /// The longest that a driver may leave datagrams unread on purpose.
 pub const LONGEST_SLEEP: Span = Span::from_millis(10);
 /// So many nodes fit in the cache at once.
@@ -56,7 +57,7 @@ pub struct Pipeline {
     held_until: Moment,
     inputs: Vec<(Moment, Input)>,
     requests: Vec<(PeerId, Request)>,
-    awaited_orders: Vec<(OrderId, Moment, Sender<bool>)>,
+    awaited: AwaitedCommands,
 }
 
 /// Takes what the gateway gives at the moment `at`.
@@ -91,7 +92,7 @@ impl Pipeline {
             held_until: Moment::ZERO,
             inputs: Vec::new(),
             requests: Vec::new(),
-            awaited_orders: Vec::new(),
+            awaited: AwaitedCommands::default(),
         }
     }
 
@@ -141,8 +142,7 @@ impl Pipeline {
             sink.at = now;
             gateway.tick(now, sink);
         });
-        self.awaited_orders
-            .retain(|&(_, given_up, _)| now < given_up);
+        self.awaited.give_up(now);
         if let Some(recorder) = &mut self.recorder {
             recorder.tick(now);
             if recorder.wants_checkpoint() {
@@ -199,31 +199,42 @@ impl Pipeline {
                 }
                 Output::Vote(vote) => self.entries.push(Entry::Vote(vote.into())),
                 Output::Request(peer, request) => self.requests.push((peer, request)),
-                Output::Acknowledged { id, obeyed } => {
-                    for (.., waiter) in self.awaited_orders.extract_if(.., |order| order.0 == id) {
-                        // Nobody may be waiting any more.
-                        let _ = waiter.send(obeyed);
-                    }
-                }
+                Output::Acknowledged { id, obeyed } => self.awaited.acknowledge(id, obeyed),
                 Output::Incident(_) => {}
             }
         }
     }
 
-    /// If the input gives an order, the receiver will tell whether the agent obeyed it.
-    pub fn apply_awaiting(&mut self, input: &Input) -> Option<Receiver<bool>> {
+    /// Answers once, at the latest in the [`Self::tick`] that comes [`ORDER_TIMEOUT`] later.
+    pub fn command(&mut self, command: Command, origin: &str) -> Receiver<CommandOutcome> {
+        let (reply, outcome) = mpsc::channel();
+        let checked = self.engine.check(&command).and_then(|done| {
+            let agents = self.engine.agents_to_order(&command)?;
+            Ok((done, agents))
+        });
+        let (done, agents) = match checked {
+            Ok(checked) => checked,
+            Err(why) => {
+                let _ = reply.send(CommandOutcome::Refused(why));
+                return outcome;
+            }
+        };
         let earlier = self.requests.len();
-        self.apply(input);
-        let order = self.requests[earlier..]
-            .iter()
-            .find_map(|(_, request)| match request {
-                Request::Order(id, _) => Some(*id),
+        self.apply(&Input::Command {
+            command: Box::new(command),
+            origin: origin.to_owned(),
+        });
+        let given: HashMap<_, _> = (self.requests[earlier..].iter())
+            .filter_map(|&(peer, request)| match request {
+                Request::Order(id, _) => Some((peer, id)),
                 _ => None,
-            })?;
-        let (waiter, obeyed) = mpsc::channel();
-        let given_up = self.engine.now() + ORDER_TIMEOUT;
-        self.awaited_orders.push((order, given_up, waiter));
-        Some(obeyed)
+            })
+            .collect();
+        let orders = (agents.into_iter())
+            .map(|(name, peer)| (name, peer.and_then(|peer| given.get(&peer).copied())));
+        self.awaited
+            .add(self.engine.now(), done, orders.collect(), reply);
+        outcome
     }
 
     /// Hands what is buffered to the recorder's thread, which the result waits for.

@@ -1,6 +1,6 @@
 //! The subcommands that give one command to a running monitor or hub.
 
-use anyhow::{Error, Result, ensure};
+use anyhow::{Error, Result, bail, ensure};
 use nix::unistd::{User, getuid};
 use qualm_common::model::fault::{Fault, FaultKind};
 use qualm_common::model::id::Name;
@@ -8,10 +8,11 @@ use qualm_common::model::input::Command;
 use qualm_common::text::printable;
 use qualm_common::time::Span;
 
+use crate::base::command_outcome::CommandOutcome;
 use crate::base::output::print;
 use crate::cli::flags::client::ClientFlags;
 use crate::cli::outcome::Outcome;
-use crate::serve::link::{Done, Query, ask};
+use crate::serve::link::{Query, Remote, outcome_of};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Args {
@@ -72,7 +73,7 @@ pub struct MaintainArgs {
     server: ClientFlags,
 }
 
-/// Gives the command in this user's name, and prints what was done.
+/// Gives the command in this user's name, and prints whether it was done, refused or unconfirmed.
 pub fn run(args: Args) -> Result<Outcome> {
     let (server, command) = match args {
         Args::Inject(args) => {
@@ -92,7 +93,13 @@ pub fn run(args: Args) -> Result<Outcome> {
     };
     let user = User::from_uid(getuid()).ok().flatten();
     let origin = user.map_or(format!("uid {}", getuid()), |user| user.name);
-    let Done { done } = ask(&server.client()?, &Query::Command { command, origin })?;
-    print(printable(&done))?;
+    match outcome_of(server.client()?.ask(&Query::Command { command, origin })) {
+        CommandOutcome::Done(done) => print(format_args!("done: {}", printable(&done)))?,
+        CommandOutcome::Refused(why) => bail!("refused: {}", printable(&why)),
+        CommandOutcome::Unconfirmed(why) => bail!(
+            "unconfirmed: {}; it may have run, or may yet",
+            printable(&why)
+        ),
+    }
     Ok(Outcome::Fine)
 }

@@ -1,109 +1,180 @@
-//! Passes an operator's commands on to the monitors that can carry them out.
+//! Decides which sources hear an operator's command, and what their answers add up to.
+//!
+//! It has no clock or I/O, so that the live hub and the simulator both drive it.
 
-use std::sync::Arc;
-
-use anyhow::{Result, anyhow, bail, ensure};
-use qualm_common::model::id::Name;
+use qualm_common::merge::{Merge, SourceId};
 use qualm_common::model::input::Command;
+use qualm_common::time::Moment;
 
-use super::upstream::Upstream;
-use super::upstreams::Upstreams;
-use crate::serve::link::{Done, Query};
+use crate::base::command_outcome::CommandOutcome::{self, Done, Refused, Unconfirmed};
+use crate::run::awaited::some_of;
 
-pub fn carry_out(all: &Upstreams, command: Command, origin: &str) -> Result<String> {
-    let query = Query::Command {
-        command: command.clone(),
-        origin: origin.to_owned(),
-    };
-    match &command {
-        Command::Inject { node, .. } | Command::Recover { node: Some(node) } => {
-            first_to_obey(all, &holders(all, node)?, &query)
+#[derive(Debug, PartialEq)]
+pub enum CommandStep {
+    /// Ask these sources the same command, all at once.
+    Ask(Vec<SourceId>),
+    Finished(CommandOutcome),
+}
+
+pub struct HubCommand {
+    command: Command,
+    origin: String,
+    unasked: Vec<SourceId>,
+    /// The names of all that were asked, in the order of `answers`.
+    asked: Vec<String>,
+    answers: Vec<CommandOutcome>,
+}
+
+impl HubCommand {
+    pub fn start(
+        merge: &mut Merge,
+        now: Moment,
+        command: Command,
+        origin: &str,
+    ) -> (Self, CommandStep) {
+        let sources = sources_for(merge, &command);
+        let mut this = Self {
+            command,
+            origin: origin.to_owned(),
+            unasked: sources.clone().unwrap_or_default(),
+            asked: Vec::new(),
+            answers: Vec::new(),
+        };
+        let step = match sources {
+            Ok(_) => this.resume(merge, now, Vec::new()),
+            Err(why) => CommandStep::Finished(Refused(why)),
+        };
+        (this, step)
+    }
+
+    /// Takes one answer for each source that was asked, in order.
+    /// A source that was lost after the question left is [`Unconfirmed`].
+    pub fn resume(
+        &mut self,
+        merge: &mut Merge,
+        now: Moment,
+        answers: Vec<CommandOutcome>,
+    ) -> CommandStep {
+        self.answers.extend(answers);
+        if self.unasked.is_empty() || self.first_done().is_some() {
+            return CommandStep::Finished(self.finish(merge, now));
         }
-        Command::Recover { node: None } => tell_all(all, &all.responsive(), &query),
-        Command::Reset { node } => tell_all(all, &holders(all, node)?, &query),
-        Command::Forget { node } => {
-            let expected = all.shared.with(|merge, _| merge.expects(node));
-            ensure!(
-                !expected,
-                "{node} is expected: take it out of the config first"
-            );
-            let done = tell_holders(all, node, &query)?;
-            all.shared
-                .with(|merge, now| merge.forget(now, node, origin));
-            Ok(done.unwrap_or(format!("{node}: forgotten")))
+        let count = if self.is_for_one_agent() {
+            1
+        } else {
+            self.unasked.len()
+        };
+        let next: Vec<_> = self.unasked.drain(..count).collect();
+        let names = next.iter().map(|&id| merge.name_of(id).to_owned());
+        self.asked.extend(names);
+        CommandStep::Ask(next)
+    }
+
+    /// One order is then enough, since the agent tells all its monitors.
+    fn is_for_one_agent(&self) -> bool {
+        matches!(
+            self.command,
+            Command::Inject { .. } | Command::Recover { node: Some(_) }
+        )
+    }
+
+    fn first_done(&self) -> Option<&String> {
+        self.answers.iter().find_map(|answer| match answer {
+            Done(done) => Some(done),
+            _ => None,
+        })
+    }
+
+    fn failures(&self) -> impl Iterator<Item = String> {
+        let answers = self.asked.iter().zip(&self.answers);
+        answers.filter_map(|(name, answer)| match answer {
+            Done(_) => None,
+            Refused(why) => Some(format!("not at {name}: {why}")),
+            Unconfirmed(why) => Some(format!("unconfirmed at {name}: {why}")),
+        })
+    }
+
+    /// It is done if any source did it, and refused only if every source refused.
+    fn at_sources(&self) -> CommandOutcome {
+        match self.first_done().cloned() {
+            Some(done) if self.is_for_one_agent() => Done(done),
+            Some(done) => Done(
+                self.failures()
+                    .fold(done, |all, it| format!("{all}; but {it}")),
+            ),
+            None => {
+                let doubt = self.answers.iter().find(|it| matches!(it, Unconfirmed(_)));
+                let nobody = || Refused("no monitor that could do this is within reach".into());
+                doubt
+                    .or(self.answers.first())
+                    .cloned()
+                    .unwrap_or_else(nobody)
+            }
         }
-        Command::Maintain { node, length } => {
-            let done = tell_holders(all, node, &query)?;
-            let untold = done.is_none().then_some(origin);
-            all.shared
-                .with(|merge, now| merge.maintain(now, node, *length, untold));
-            Ok(done.unwrap_or(format!(
-                "set the maintenance of {node} to {length} at this hub"
-            )))
+    }
+
+    /// Does the hub's own part, unless the sources failed in theirs.
+    fn finish(&self, merge: &mut Merge, now: Moment) -> CommandOutcome {
+        let origin = self.origin.as_str();
+        let has_own_part = match self.command {
+            Command::Forget { .. } | Command::Maintain { .. } => true,
+            Command::SetThreshold { .. } | Command::SetFactor { .. } => !merge.borrows_groups(),
+            _ => false,
+        };
+        let there = match self.at_sources() {
+            Done(done) => Some(done),
+            _ if has_own_part && self.asked.is_empty() => None,
+            failure => return failure,
+        };
+        match &self.command {
+            Command::Forget { node } => {
+                merge.forget(now, node, origin);
+                Done(there.unwrap_or(format!("{node}: forgotten")))
+            }
+            Command::Maintain { node, length } => {
+                merge.maintain(now, node, *length, there.is_none().then_some(origin));
+                let here = format!("set the maintenance of {node} to {length} at this hub");
+                Done(there.unwrap_or(here))
+            }
+            Command::Recover { node: None } => self
+                .doubt_of_recovery(merge)
+                .map_or(Done(there.unwrap_or_default()), Unconfirmed),
+            command => match (merge.adjust(now, command, origin), there) {
+                (Some(Ok(here)), _) => Done(here),
+                (Some(Err(why)), None) => Refused(why),
+                (Some(Err(why)), Some(there)) => {
+                    Done(format!("{there}; but not at this hub: {why}"))
+                }
+                (None, there) => Done(there.unwrap_or_default()),
+            },
         }
-        Command::SetThreshold { .. } | Command::SetFactor { .. } => {
-            adjust_group(all, &command, origin, &query)
-        }
-        Command::Witness { .. } => bail!("a hub makes no faults of its own"),
+    }
+
+    /// Each source answers only for its own nodes, so all must have, and no node may be left out.
+    fn doubt_of_recovery(&self, merge: &Merge) -> Option<String> {
+        let mut answers = self.asked.iter().zip(&self.answers);
+        let failure = answers.find_map(|(name, answer)| match answer {
+            Done(_) => None,
+            Refused(why) | Unconfirmed(why) => Some(format!("at {name}: {why}")),
+        });
+        failure.or_else(|| {
+            let nodes = merge.nodes_out_of_reach();
+            let names = some_of(&nodes);
+            (!nodes.is_empty()).then(|| format!("no monitor within reach has heard {names}"))
+        })
     }
 }
 
-fn holders(all: &Upstreams, node: &Name) -> Result<Vec<Arc<Upstream>>> {
-    let ids = all.shared.with(|merge, _| merge.holders(node));
-    Ok(all.get(&ids.map_err(|why| anyhow!(why))?))
-}
-
-/// None if only the hub knows of the node.
-fn tell_holders(all: &Upstreams, node: &Name, query: &Query) -> Result<Option<String>> {
-    let holders = holders(all, node)?;
-    let told = (!holders.is_empty()).then(|| tell_all(all, &holders, query));
-    told.transpose()
-}
-
-/// Groups that came from the sources are changed there first, which also checks the right to.
-fn adjust_group(all: &Upstreams, command: &Command, origin: &str, query: &Query) -> Result<String> {
-    let borrowed = all.shared.with(|merge, _| merge.borrows_groups());
-    let there = borrowed.then(|| tell_all(all, &all.responsive(), query));
-    let there = there.transpose()?;
-    match all
-        .shared
-        .with(|merge, now| merge.adjust(now, command, origin))
-    {
-        Some(here) => here.map_err(|why| anyhow!(why)),
-        None => Ok(there.unwrap_or_default()),
-    }
-}
-
-/// One order is enough, since the agent tells all its monitors.
-fn first_to_obey(all: &Upstreams, upstreams: &[Arc<Upstream>], query: &Query) -> Result<String> {
-    let mut first_refusal = None;
-    for upstream in upstreams {
-        match all.ask(upstream, query) {
-            Ok(Done { done }) => return Ok(done),
-            Err(error) => first_refusal = first_refusal.or(Some(error)),
+fn sources_for(merge: &Merge, command: &Command) -> Result<Vec<SourceId>, String> {
+    match command {
+        Command::Witness { .. } => Err("a hub makes no faults of its own".into()),
+        Command::Forget { node } if merge.expects(node) => Err(format!(
+            "{node} is expected: take it out of the config first"
+        )),
+        // Groups that came from the sources are changed there first, which also checks the right to.
+        Command::SetThreshold { .. } | Command::SetFactor { .. } if !merge.borrows_groups() => {
+            Ok(Vec::new())
         }
+        _ => (command.node()).map_or(Ok(merge.responsive()), |node| merge.holders(node)),
     }
-    Err(first_refusal.unwrap_or_else(unreachable))
-}
-
-/// Succeeds if any of them obeys, and then names those that did not.
-fn tell_all(all: &Upstreams, upstreams: &[Arc<Upstream>], query: &Query) -> Result<String> {
-    let (mut report, mut refusals) = (None, Vec::new());
-    for (answer, upstream) in all.ask_all(upstreams, query).into_iter().zip(upstreams) {
-        match answer {
-            Ok(Done { done }) => report = report.or(Some(done)),
-            Err(error) => refusals.push((&upstream.name, error)),
-        }
-    }
-    let Some(report) = report else {
-        let first = refusals.into_iter().next();
-        return Err(first.map_or_else(unreachable, |(_, error)| error));
-    };
-    Ok(refusals.iter().fold(report, |report, (name, error)| {
-        format!("{report}; but not at {name}: {error:#}")
-    }))
-}
-
-fn unreachable() -> anyhow::Error {
-    anyhow!("no monitor that could do this is within reach")
 }

@@ -13,6 +13,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
+pub use commands::{CommandStep, HubCommand};
 use input::Input;
 use qualm_common::merge::Merge;
 use qualm_common::model::id::MonitorId;

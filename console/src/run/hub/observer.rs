@@ -13,7 +13,7 @@ use qualm_common::time::Span;
 use serde::de::DeserializeOwned;
 
 use super::upstream::{Upstream, freshen};
-use super::{Hub, commands};
+use super::{CommandStep, Hub, HubCommand};
 use crate::base::health::Health;
 use crate::base::journal::Journal;
 use crate::base::observer::Observer;
@@ -112,7 +112,19 @@ impl Observer for Hub {
     }
 
     fn command(&self, command: Command, origin: &str) -> Result<String> {
-        commands::carry_out(&self.upstreams, command, origin)
+        let query = Query::Command {
+            command: command.clone(),
+            origin: origin.to_owned(),
+        };
+        let (mut run, mut step) =
+            self.with_merge(|merge, now| HubCommand::start(merge, now, command, origin));
+        loop {
+            let answers = match step {
+                CommandStep::Ask(sources) => self.upstreams.command_all(&sources, &query),
+                CommandStep::Finished(outcome) => return outcome.into(),
+            };
+            step = self.with_merge(|merge, now| run.resume(merge, now, answers));
+        }
     }
 
     fn journal(&self) -> &Journal {

@@ -5,14 +5,15 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use qualm_common::merge::{Figures, SourceId};
 use serde::de::DeserializeOwned;
 
 use super::shared::SharedMerge;
 use super::upstream::Upstream;
+use crate::base::command_outcome::{CommandOutcome, unconfirmed};
 use crate::base::sync::lock;
-use crate::serve::link::{Query, decode};
+use crate::serve::link::{Query, decode, outcome_of};
 
 const CHECK_LINK_EVERY: Duration = Duration::from_millis(50);
 
@@ -49,7 +50,7 @@ impl Upstreams {
     }
 
     pub fn ask<T: DeserializeOwned>(&self, upstream: &Upstream, query: &Query) -> Result<T> {
-        self.wait(upstream, &send(upstream, query)?)
+        decode(&self.wait(upstream, &send(upstream, query)?)??)
     }
 
     /// Asks all at once, so that the slowest alone sets the wait.
@@ -59,14 +60,34 @@ impl Upstreams {
         query: &Query,
     ) -> Vec<Result<T>> {
         let sent: Vec<_> = upstreams.iter().map(|up| (up, send(up, query))).collect();
-        let answers = sent.into_iter().map(|(up, sent)| self.wait(up, &sent?));
+        let answers = sent
+            .into_iter()
+            .map(|(up, sent)| decode(&self.wait(up, &sent?)??));
         answers.collect()
     }
 
-    fn wait<T: DeserializeOwned>(&self, upstream: &Upstream, awaited: &Awaited) -> Result<T> {
+    /// Gives one outcome for each source, in order.
+    pub fn command_all(&self, sources: &[SourceId], command: &Query) -> Vec<CommandOutcome> {
+        let give = |&id| -> Result<_> {
+            let upstream = self
+                .get(&[id])
+                .pop()
+                .context("the monitor is no longer linked")?;
+            Ok((send(&upstream, command)?, upstream))
+        };
+        let sent: Vec<_> = sources.iter().map(give).collect();
+        let answers = sent.into_iter().map(|sent| {
+            let (awaited, upstream) = sent?;
+            self.wait(&upstream, &awaited).map_err(unconfirmed)?
+        });
+        answers.map(outcome_of).collect()
+    }
+
+    /// The outer error is for an answer that never came.
+    fn wait(&self, upstream: &Upstream, awaited: &Awaited) -> Result<Result<Vec<u8>>> {
         loop {
             match awaited.recv_timeout(CHECK_LINK_EVERY) {
-                Ok(answer) => return decode(&answer?),
+                Ok(answer) => return Ok(answer),
                 Err(RecvTimeoutError::Disconnected) => bail!("{} gave no answer", upstream.name),
                 Err(RecvTimeoutError::Timeout) => ensure!(
                     self.responsive().iter().any(|up| up.name == upstream.name),

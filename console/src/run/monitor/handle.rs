@@ -17,6 +17,7 @@ use qualm_common::time::Span;
 
 use super::driver::{Driver, EngineCall};
 use super::setup::{Opened, keys_for, open_forward, settings_for};
+use crate::base::command_outcome::CommandOutcome;
 use crate::base::health::Health;
 use crate::base::journal::Journal;
 use crate::base::observer::Observer;
@@ -28,6 +29,8 @@ use crate::run::services::Services;
 
 const QUEUED_CALLS: usize = 1_024;
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
+/// The engine gives up on an order by itself, unless it is this much behind.
+const LATE_TICK: Duration = Duration::from_millis(500);
 /// A status is reused for this many times what it took to build, which caps its share of the engine's time.
 const REUSE: u32 = 20;
 
@@ -181,24 +184,26 @@ impl Observer for Monitor {
     }
 
     fn command(&self, command: Command, origin: &str) -> Result<String> {
-        let origin = origin.to_owned();
-        let checked = self.ask(move |Driver { pipeline, .. }| {
-            let done = pipeline.engine.check(&command)?;
-            let is_for_one_agent = !matches!(command, Command::Recover { node: None });
-            let obeyed = pipeline.apply_awaiting(&Input::Command {
-                command: Box::new(command),
-                origin,
-            });
-            Ok((done, obeyed.filter(|_| is_for_one_agent)))
-        })?;
-        let (done, obeyed) = checked.map_err(anyhow::Error::msg::<String>)?;
-        let obeyed = obeyed.map(|obeyed| obeyed.recv_timeout(ORDER_TIMEOUT.into()));
+        // Whoever takes it first decides, so a command that was given up cannot run after a stall.
+        let untaken = Arc::new(Mutex::new(Some((command, origin.to_owned()))));
+        let queued = untaken.clone();
+        let awaited = self.ask(move |driver| {
+            let (command, origin) = lock(&queued).take()?;
+            Some(driver.pipeline.command(command, &origin))
+        });
+        let outcome = match awaited {
+            Err(_) if lock(&untaken).take().is_some() => {
+                bail!("the monitor's engine is stalled or has stopped")
+            }
+            awaited => awaited.ok().flatten().and_then(|outcome| {
+                outcome
+                    .recv_timeout(Duration::from(ORDER_TIMEOUT) + LATE_TICK)
+                    .ok()
+            }),
+        };
         (*lock(&self.brief), *lock(&self.full)) = (None, None);
-        match obeyed {
-            None | Some(Ok(true)) => Ok(done),
-            Some(Ok(false)) => bail!("the agent refused: it runs without --allow-faults"),
-            Some(Err(_)) => bail!("the agent did not answer within {ORDER_TIMEOUT}"),
-        }
+        let lost = || CommandOutcome::Unconfirmed("the engine does not answer".into());
+        outcome.unwrap_or_else(lost).into()
     }
 
     fn journal(&self) -> &Journal {

@@ -10,6 +10,7 @@ use rustls::pki_types::CertificateDer;
 use tokio::sync::OnceCell;
 
 use super::routes::PostedCommand;
+use crate::base::command_outcome::unconfirmed;
 use crate::config::{Credentials, DEFAULT_HTTP_PORT};
 use crate::serve::limits::{ANSWER_TIMEOUT, read_answer};
 use crate::serve::link::{Query, Remote, Resend};
@@ -205,10 +206,22 @@ impl Remote for Client {
                 origin: Some(origin.clone()),
             }),
         };
-        let response = request?.send().map_err(|error| self.unreachable(&error))?;
+        let is_command = matches!(query, Query::Command { .. });
+        let failure = |error, may_have_run: bool| match is_command && may_have_run {
+            true => unconfirmed(error),
+            false => error,
+        };
+        let sent = request?.send();
+        let response =
+            sent.map_err(|error| failure(self.unreachable(&error), !error.is_connect()))?;
         let (name, code) = (self.name(), response.status());
-        let body = read_answer(response).with_context(|| format!("{name} broke off its answer"))?;
-        ensure!(code.is_success(), self.refusal(code, &body));
+        let body = read_answer(response).with_context(|| format!("{name} broke off its answer"));
+        let body = body.map_err(|error| failure(error, true))?;
+        // A proxy that gives up on the server answers with a code from 500 up.
+        ensure!(
+            code.is_success(),
+            failure(self.refusal(code, &body), code.is_server_error())
+        );
         Ok(body)
     }
 }

@@ -16,5 +16,5 @@ pub use frame::MAX_FRAME_BYTES;
 pub use intake::{Intake, Resend};
 pub use position::Position;
 pub use publisher::Publisher;
-pub use query::{Done, Query, Remote, answer, ask, decode};
+pub use query::{Query, Remote, answer, ask, decode, outcome_of};
 pub use sink::{Sink, SourceInput};

@@ -11,6 +11,7 @@ use qualm_common::time::Span;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::base::command_outcome::{CommandOutcome, unconfirmed};
 use crate::base::observer::Observer;
 
 const RECENT_EVENTS: usize = 500;
@@ -43,13 +44,14 @@ pub enum Query {
 
 /// The answer to a command.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Done {
-    pub done: String,
+struct Done {
+    done: String,
 }
 
 /// A monitor or a hub at the far end of some transport.
 pub trait Remote: Send + Sync + 'static {
     /// What [`answer`] gave there. Blocks, for a few seconds at most.
+    /// A failure after a command has left must read as [`CommandOutcome::Unconfirmed`].
     fn ask(&self, query: &Query) -> Result<Vec<u8>>;
 }
 
@@ -59,6 +61,12 @@ pub fn ask<T: DeserializeOwned>(remote: &dyn Remote, query: &Query) -> Result<T>
 
 pub fn decode<T: DeserializeOwned>(answer: &[u8]) -> Result<T> {
     serde_json::from_slice(answer).context("the answer is not that of a qualm monitor or hub")
+}
+
+/// Reads what [`Remote::ask`] gave for a command.
+pub fn outcome_of(answer: Result<Vec<u8>>) -> CommandOutcome {
+    let done = answer.and_then(|answer| decode(&answer).map_err(unconfirmed));
+    done.map(|Done { done }| done).into()
 }
 
 /// Gives the answer as JSON. It blocks as the observer does.

@@ -1,0 +1,99 @@
+//! Commands that wait for agents to acknowledge their orders.
+
+use std::sync::mpsc::Sender;
+
+use qualm_common::model::fault::OrderId;
+use qualm_common::model::id::Name;
+use qualm_common::time::{Moment, Span};
+
+use crate::base::command_outcome::CommandOutcome;
+
+/// How long a command waits for the agents to answer its orders.
+pub const ORDER_TIMEOUT: Span = Span::from_secs(3);
+
+/// A node with no session was given no order, and so never answers.
+type Orders = Vec<(Name, Option<OrderId>)>;
+
+struct Awaited {
+    done: String,
+    unanswered: Orders,
+    declined: Vec<Name>,
+    any_obeyed: bool,
+    given_up: Moment,
+    reply: Sender<CommandOutcome>,
+}
+
+impl Awaited {
+    fn outcome(&self) -> CommandOutcome {
+        let silent: Vec<_> = self.unanswered.iter().map(|it| it.0.clone()).collect();
+        if !silent.is_empty() {
+            let nodes = some_of(&silent);
+            CommandOutcome::Unconfirmed(format!(
+                "the agent did not answer within {ORDER_TIMEOUT}: {nodes}"
+            ))
+        } else if self.declined.is_empty() {
+            CommandOutcome::Done(self.done.clone())
+        } else {
+            let nodes = some_of(&self.declined);
+            let why = format!("the agent of {nodes} runs without --allow-faults");
+            match self.any_obeyed {
+                true => CommandOutcome::Unconfirmed(format!("the others obeyed, but {why}")),
+                false => CommandOutcome::Refused(why),
+            }
+        }
+    }
+}
+
+/// Names the first few, and counts the rest.
+pub fn some_of(nodes: &[Name]) -> String {
+    const NAMED: usize = 3;
+    let named: Vec<_> = nodes.iter().take(NAMED).map(Name::as_str).collect();
+    match nodes.len() - named.len() {
+        0 => named.join(", "),
+        rest => format!("{} and {rest} more", named.join(", ")),
+    }
+}
+
+#[derive(Default)]
+pub struct AwaitedCommands(Vec<Awaited>);
+
+impl AwaitedCommands {
+    pub fn add(
+        &mut self,
+        now: Moment,
+        done: String,
+        orders: Orders,
+        reply: Sender<CommandOutcome>,
+    ) {
+        self.0.push(Awaited {
+            done,
+            unanswered: orders,
+            declined: Vec::new(),
+            any_obeyed: false,
+            given_up: now + ORDER_TIMEOUT,
+            reply,
+        });
+        self.finish(|it| it.unanswered.is_empty());
+    }
+
+    pub fn acknowledge(&mut self, id: OrderId, obeyed: bool) {
+        for it in &mut self.0 {
+            for (node, _) in it.unanswered.extract_if(.., |order| order.1 == Some(id)) {
+                it.any_obeyed |= obeyed;
+                it.declined.extend((!obeyed).then_some(node));
+            }
+        }
+        self.finish(|it| it.unanswered.is_empty());
+    }
+
+    pub fn give_up(&mut self, now: Moment) {
+        self.finish(|it| it.given_up <= now);
+    }
+
+    fn finish(&mut self, is_over: impl Fn(&Awaited) -> bool) {
+        for it in self.0.extract_if(.., |it| is_over(it)) {
+            // Nobody may be waiting any more.
+            let _ = it.reply.send(it.outcome());
+        }
+    }
+}
