@@ -44,6 +44,7 @@ pub struct AlertConfig {
     /// The time allowed for one request or one run of the command.
     #[serde(deserialize_with = "period")]
     pub timeout: Span,
+    /// How often an alert is tried again before it counts as shed. Only one that is over is then dropped.
     #[serde(deserialize_with = "count::<_, 0, 100>")]
     pub retries: usize,
     /// The time between reminders to Alertmanager, which resolves an alert that misses four.
@@ -86,6 +87,14 @@ impl Endpoint {
         let mut url = self.0.clone();
         url.set_path(&format!("{base}{path}"));
         Self(url)
+    }
+
+    /// It stays the same address when its password changes.
+    pub fn without_password(&self) -> String {
+        let mut url = self.0.clone();
+        // This fails only for a URL with no host.
+        let _ = url.set_password(None);
+        url.into()
     }
 }
 

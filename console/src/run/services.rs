@@ -6,6 +6,7 @@ use anyhow::{Context, Result, ensure};
 use tokio::runtime::{self, Handle, Runtime};
 
 use crate::base::observer::Observer;
+use crate::base::state_file::StateFolder;
 use crate::config::{BusConfig, Config};
 use crate::serve::alert::{self, Alerter};
 use crate::serve::http::{self, Server};
@@ -43,12 +44,17 @@ pub struct Services {
 }
 
 impl Services {
-    pub fn start(observer: Arc<dyn Observer>, config: &Config) -> Result<Self> {
+    /// With a state folder, alerts outlive a restart.
+    pub fn start(
+        observer: Arc<dyn Observer>,
+        config: &Config,
+        folder: Option<Arc<StateFolder>>,
+    ) -> Result<Self> {
         let background = Background::start()?;
         let runtime = &background.1;
         Ok(Self {
             server: http::serve(runtime, observer.clone(), &config.http, &config.metrics)?,
-            alerter: alert::spawn(runtime, observer, &config.alerts)?,
+            alerter: Alerter::start(runtime, observer, &config.alerts, folder)?,
             bus: config.bus.clone(),
             publishing: None,
             background,

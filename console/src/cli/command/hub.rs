@@ -68,7 +68,7 @@ pub fn run(args: Args) -> Result<Outcome> {
     hub.link_to(Hub::clients(&config.from, &config.http.credentials())?)?;
     let _bus = nats::subscribe(hub.clone(), &config.bus, &config.http.credentials())?;
     hub.run();
-    let services = Arc::new(Services::start(hub.clone(), &config)?);
+    let services = Arc::new(Services::start(hub.clone(), &config, None)?);
     services.announce();
 
     let running = Arc::downgrade(&services);

@@ -1,28 +1,30 @@
-//! Drives the policy with a clock and an observer, and hands its notifications to the routes.
+//! Drives [`Alerting`] with a clock, an observer and a state folder.
 
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
 use qualm_common::model::view::{Depth, Status};
 use qualm_common::time::Moment;
+use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tracing::info;
 
-use super::notification::{AlertStatus, Notifications};
-use super::policy::{Now, Policy};
-use super::receiver::{HttpTarget, Receiver};
+use super::alerting::{Alerting, BETWEEN_LOOKS, ReceiverInfo};
+use super::http::HttpTarget;
+use super::policy::Now;
+use super::receiver::Receiver;
 use super::route::{Context, Route};
 use crate::base::clock::wall_clock;
 use crate::base::observer::Observer;
+use crate::base::state_file::StateFolder;
+use crate::base::sync::lock;
 use crate::config::AlertConfig;
 
-const BETWEEN_LOOKS: Duration = Duration::from_millis(500);
-/// One look logs this many alerts by name, so that a large outage does not fill the log.
-const MAX_LOGGED: usize = 100;
 const PRIMARY_TIMEOUT: Duration = Duration::from_secs(1);
-/// A standby takes over after this many failed checks in a row.
-const PRIMARY_MAX_FAILURES: u32 = 3;
+/// An exit waits this long for deliveries under way, which the next run would otherwise repeat.
+const LAST_ANSWERS: Duration = Duration::from_secs(1);
 
 /// A config whose files have been read, so that nothing is left to fail.
 #[derive(Clone)]
@@ -42,150 +44,127 @@ impl LoadedConfig {
             primary: primary.transpose().context("[alerts]")?,
         })
     }
+
+    fn infos(&self) -> Vec<ReceiverInfo> {
+        self.receivers.iter().map(Receiver::info).collect()
+    }
 }
 
-pub struct Dispatcher {
+/// Alerts stop when it is dropped.
+pub struct Alerter {
     context: Arc<Context>,
-    loaded: LoadedConfig,
-    policy: Policy,
-    routes: Vec<Route>,
-    primary_failures: u32,
-    next_reminder: Moment,
+    loaded: watch::Sender<LoadedConfig>,
 }
 
-impl Dispatcher {
-    /// Ends when the sender of `reloads` is dropped.
-    pub async fn run(observer: Arc<dyn Observer>, mut reloads: watch::Receiver<LoadedConfig>) {
-        let mut dispatcher = Self::new(observer, reloads.borrow().clone());
-        reloads.mark_changed();
-        loop {
-            tokio::select! {
-                changed = reloads.changed() => {
-                    if changed.is_err() {
-                        return;
-                    }
-                    let loaded = reloads.borrow_and_update().clone();
-                    dispatcher.adopt(loaded).await;
-                }
-                () = tokio::time::sleep(BETWEEN_LOOKS), if !dispatcher.routes.is_empty() => {
-                    dispatcher.check_primary().await;
-                    dispatcher.look().await;
-                    dispatcher.remind();
-                }
-            }
-        }
-    }
-
-    fn new(observer: Arc<dyn Observer>, loaded: LoadedConfig) -> Self {
+impl Alerter {
+    pub fn start(
+        runtime: &Handle,
+        observer: Arc<dyn Observer>,
+        config: &AlertConfig,
+        folder: Option<Arc<StateFolder>>,
+    ) -> Result<Self> {
+        let loaded = LoadedConfig::new(config)?;
         let host = nix::unistd::gethostname().unwrap_or_default();
-        let context = Context {
-            observer,
-            host: host.to_string_lossy().into_owned(),
-            started: Instant::now(),
-        };
-        Self {
-            policy: Policy::new(context.host.clone()),
-            context: Arc::new(context),
-            loaded,
-            routes: Vec::new(),
-            primary_failures: 0,
-            next_reminder: Moment::ZERO,
-        }
-    }
-
-    async fn adopt(&mut self, loaded: LoadedConfig) {
-        let was_standing_by = self.is_standing_by();
-        self.loaded = loaded.clone();
-        let mut old = std::mem::take(&mut self.routes);
-        for receiver in loaded.receivers {
-            let is_same = |route: &Route| route.receiver().identity() == receiver.identity();
-            let (route, is_behind) = match old.iter().position(is_same) {
-                Some(index) => {
-                    let mut route = old.swap_remove(index);
-                    route.restart(&loaded.config, receiver).await;
-                    (route, was_standing_by)
-                }
-                None => (Route::start(&self.context, &loaded.config, receiver), true),
-            };
-            if is_behind && self.delivers_to(&route) {
-                route.send(&self.policy.firing());
-            }
-            self.routes.push(route);
-        }
-    }
-
-    fn is_standing_by(&self) -> bool {
-        self.loaded.primary.is_some() && self.primary_failures < PRIMARY_MAX_FAILURES
-    }
-
-    fn delivers_to(&self, route: &Route) -> bool {
-        route.receiver().merges_repeats() || !self.is_standing_by()
-    }
-
-    async fn check_primary(&mut self) {
-        let Some(primary) = &self.loaded.primary else {
-            return;
-        };
-        let answer = tokio::time::timeout(PRIMARY_TIMEOUT, primary.get()).await;
-        self.primary_failures = match answer {
-            Ok(Ok(())) => 0,
-            _ => self.primary_failures.saturating_add(1),
-        };
-        // What the primary sent before it failed is unknown, and a repeat is better than a gap.
-        if self.primary_failures == PRIMARY_MAX_FAILURES {
-            info!("the primary hub is not healthy, so this one takes over its alerts");
-            self.send(&self.policy.firing());
-        }
-    }
-
-    async fn status(&self) -> Result<Arc<Status>> {
-        let observer = Arc::clone(&self.context.observer);
-        anyhow::ensure!(
-            !observer.health().is_stuck(),
-            "its engine has stopped running"
-        );
-        tokio::task::spawn_blocking(move || observer.status(Depth::Brief)).await?
-    }
-
-    async fn look(&mut self) {
-        let status = self.status().await;
+        let host = host.to_string_lossy().into_owned();
+        let saved = folder.as_ref().map(|it| it.read()).transpose()?.flatten();
         let now = Now {
-            at: self.context.now(),
+            at: Moment::ZERO,
             time: wall_clock(),
         };
-        let status = status.as_deref().map_err(|error| format!("{error:#}"));
-        let notifications = self.policy.look(now, status, &self.loaded.config);
-        for notification in notifications.iter().take(MAX_LOGGED) {
-            match notification.status {
-                AlertStatus::Firing => {
-                    info!("{} fired: {}", notification.name, notification.summary)
-                }
-                AlertStatus::Resolved => {
-                    info!("{} resolved: {}", notification.name, notification.summary)
-                }
-            }
-        }
-        if let more @ 1.. = notifications.len().saturating_sub(MAX_LOGGED) {
-            info!("{more} more alerts fired or resolved");
-        }
-        self.send(&notifications);
+        let alerting = Alerting::new(
+            host.clone(),
+            loaded.config.clone(),
+            loaded.infos(),
+            saved,
+            now,
+        );
+        let context = Arc::new(Context {
+            observer,
+            host,
+            started: Instant::now(),
+            alerting: Mutex::new(alerting),
+            saver: Mutex::new(folder.map(|it| it.start_saving()).transpose()?),
+            is_stopping: AtomicBool::new(false),
+        });
+        let (loaded, reloads) = watch::channel(loaded);
+        runtime.spawn(run(Arc::clone(&context), reloads));
+        Ok(Self { context, loaded })
     }
 
-    fn send(&self, notifications: &Notifications) {
-        for route in self.routes.iter().filter(|route| self.delivers_to(route)) {
-            route.send(notifications);
-        }
+    /// Alerts that are firing or queued carry over.
+    pub fn adopt(&self, loaded: LoadedConfig) {
+        self.loaded.send_replace(loaded);
     }
+}
 
-    fn remind(&mut self) {
-        let now = self.context.now();
-        if now < self.next_reminder {
+impl Drop for Alerter {
+    fn drop(&mut self) {
+        self.context.is_stopping.store(true, Ordering::Relaxed);
+        if lock(&self.context.saver).is_none() {
             return;
         }
-        self.next_reminder = now + self.loaded.config.resend;
-        let reminders = self.policy.reminders();
-        for route in self.routes.iter().filter(|r| r.receiver().merges_repeats()) {
-            route.remind(&reminders);
+        let deadline = Instant::now() + LAST_ANSWERS;
+        while self.context.with(|alerting, _| alerting.is_delivering()) && Instant::now() < deadline
+        {
+            std::thread::sleep(Duration::from_millis(10));
         }
+        let saver = lock(&self.context.saver).take();
+        drop(saver);
     }
+}
+
+/// Ends when the sender of `reloads` is dropped.
+async fn run(context: Arc<Context>, mut reloads: watch::Receiver<LoadedConfig>) {
+    let mut loaded = reloads.borrow_and_update().clone();
+    loop {
+        let receivers = loaded.receivers.iter().cloned().enumerate();
+        let start = |(index, receiver)| Route::start(&context, &loaded.config, index, receiver);
+        let routes: Vec<_> = receivers.map(start).collect();
+        let changed = loop {
+            tokio::select! {
+                changed = reloads.changed() => break changed,
+                () = tokio::time::sleep(BETWEEN_LOOKS.into()), if !routes.is_empty() => {
+                    if let Some(primary) = &loaded.primary {
+                        check_primary(&context, primary).await;
+                    }
+                    look(&context).await;
+                }
+            }
+        };
+        for route in routes {
+            route.stop().await;
+        }
+        if changed.is_err() {
+            return;
+        }
+        loaded = reloads.borrow_and_update().clone();
+        context.with(|alerting, now| alerting.reload(now, loaded.config.clone(), loaded.infos()));
+    }
+}
+
+async fn check_primary(context: &Context, primary: &HttpTarget) {
+    let answer = tokio::time::timeout(PRIMARY_TIMEOUT, primary.get()).await;
+    context.with(|alerting, now| {
+        let was_standing_by = alerting.is_standing_by();
+        alerting.note_primary(now, matches!(answer, Ok(Ok(()))));
+        if was_standing_by && !alerting.is_standing_by() {
+            info!("the primary hub is not healthy, so this one takes over its alerts");
+        }
+    });
+}
+
+async fn look(context: &Context) {
+    let status = status(Arc::clone(&context.observer)).await;
+    let status = status.as_deref().map_err(|error| format!("{error:#}"));
+    if !context.is_stopping() {
+        context.with(|alerting, now| alerting.look(now, status));
+    }
+}
+
+async fn status(observer: Arc<dyn Observer>) -> Result<Arc<Status>> {
+    anyhow::ensure!(
+        !observer.health().is_stuck(),
+        "its engine has stopped running"
+    );
+    tokio::task::spawn_blocking(move || observer.status(Depth::Brief)).await?
 }

@@ -5,9 +5,11 @@ use qualm_common::model::event::State;
 use qualm_common::model::id::{Labels, Name};
 use qualm_common::model::view::{GroupStatus, NodeStatus, SourceStatus, Status};
 use qualm_common::time::Span;
+use serde::{Deserialize, Serialize};
 
-/// What an alert is about. A subject has one alert at a time.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// What an alert is about. A subject has one alert at a time. It is serialised in `alerts.json`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Subject {
     /// This monitor or hub.
     Observer,
@@ -29,6 +31,23 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// The gravest is first.
+    pub const ALL: [Self; 9] = [
+        Self::Blind,
+        Self::Untrusted,
+        Self::Node(State::Down),
+        Self::Node(State::Left),
+        Self::Node(State::Unseen),
+        Self::MonitorLost,
+        Self::Node(State::Unknown),
+        Self::Node(State::Conflict),
+        Self::Flapping,
+    ];
+
+    pub fn of_event(event: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|kind| kind.event() == event)
+    }
+
     /// The names are the same as in the Prometheus rules.
     pub fn alert_name(self) -> &'static str {
         match self {
@@ -150,7 +169,6 @@ impl Finding {
     }
 }
 
-/// Gives the most important first, since a batch is summed up by its first.
 pub fn findings(status: &Status) -> Vec<Finding> {
     let mut found = Vec::new();
     if status.monitor.blind {
@@ -172,23 +190,68 @@ pub fn findings(status: &Status) -> Vec<Finding> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Absence {
     Well,
-    /// It is under maintenance, or forgotten.
-    Excused,
+    Muted,
+    Forgotten,
     /// Nobody can tell, which is no reason to call it well.
     Undetermined,
 }
 
-pub fn absence(subject: &Subject, status: &Status) -> Absence {
-    match subject {
-        Subject::Observer | Subject::Monitor(_) => Absence::Well,
-        Subject::Group(name) => match status.groups.iter().find(|group| group.name == *name) {
-            None => Absence::Excused,
-            Some(group) if group.trusted.is_none() => Absence::Undetermined,
-            Some(_) => Absence::Well,
-        },
-        Subject::Node(name) | Subject::Flapping(name) => match status.node(name) {
-            Some(node) if node.maintenance_ms.is_none() => Absence::Well,
-            _ => Absence::Excused,
-        },
-    }
+/// How long a process needs after its start to hear its monitors, or both agents of a conflict.
+const WARM_UP: Span = Span::from_secs(5);
+/// A restart loses the marks of flapping, which last this long.
+const FLAPPING_LASTS: Span = Span::from_secs(60);
+
+/// `was` is the trouble that the subject had. If only an earlier run saw it, `since_restart` is given.
+pub fn absence(
+    subject: &Subject,
+    was: Kind,
+    status: &Status,
+    since_restart: Option<Span>,
+) -> Absence {
+    let well_after = |wait: Span| match since_restart {
+        Some(uptime) if uptime < wait => Absence::Undetermined,
+        _ => Absence::Well,
+    };
+    let listed = match subject {
+        Subject::Observer => Some(well_after(WARM_UP)),
+        Subject::Monitor(name) => {
+            (status.sources.iter().any(|source| source.name == *name)).then_some(Absence::Well)
+        }
+        Subject::Group(name) => {
+            let group = status.groups.iter().find(|group| group.name == *name);
+            group.map(|group| {
+                group
+                    .trusted
+                    .map_or(Absence::Undetermined, |_| well_after(WARM_UP))
+            })
+        }
+        Subject::Node(name) | Subject::Flapping(name) => status.node(name).map(|node| {
+            match (was, node.state) {
+                _ if node.maintenance_ms.is_some() => Absence::Muted,
+                (_, State::Unknown) | (Kind::Node(State::Down), State::Unseen) => {
+                    Absence::Undetermined
+                }
+                // Its grace has begun again, but it has not come back.
+                (Kind::Node(was), now) if was.is_away() && now.is_away() && node.expected => {
+                    Absence::Undetermined
+                }
+                (Kind::Flapping, _) => well_after(FLAPPING_LASTS),
+                (Kind::Node(State::Conflict), _) | (_, State::Suspect | State::Unseen) => {
+                    well_after(WARM_UP)
+                }
+                _ => Absence::Well,
+            }
+        }),
+    };
+    listed.unwrap_or_else(|| {
+        let awaits_a_monitor = status.sources.iter().any(|source| !source.voting);
+        match since_restart {
+            Some(uptime) if uptime < WARM_UP || awaits_a_monitor => Absence::Undetermined,
+            // A hub that mirrors its monitors' groups lists none while it hears no monitor.
+            _ if status.monitor.blind && matches!(subject, Subject::Group(_)) => {
+                Absence::Undetermined
+            }
+            _ => Absence::Forgotten,
+        }
+    })
 }

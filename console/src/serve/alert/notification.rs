@@ -1,29 +1,58 @@
-//! What a receiver is told. Serialised, a [`Notification`] is one alert in a webhook's body.
+//! What a receiver is told. Serialised, a [`Notification`] is one alert in a webhook's body, and
+//! in `alerts.json`.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use qualm_common::model::cause::Cause;
 use qualm_common::model::event::WallTime;
-use serde::Serialize;
+use serde::{Deserialize, Deserializer, Serialize, de};
 
-use super::finding::{Finding, Subject};
+use super::finding::{Finding, Kind, Subject};
 use crate::config::AlertConfig;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum AlertStatus {
     Firing,
     Resolved,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize)]
+/// Why an alert resolved though its subject is not known to be well.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reason {
+    Forgotten,
+    /// The node is under maintenance.
+    Muted,
+    /// Another alert about the same subject has taken its place.
+    Replaced,
+}
+
+impl Reason {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Forgotten => "forgotten",
+            Self::Muted => "muted",
+            Self::Replaced => "replaced",
+        }
+    }
+}
+
+/// One of a [`Kind`]'s names. The alias keeps Serde from trying to borrow it from the input.
+pub type Word = &'static str;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Notification {
     /// This is a hash of the labels, and so the same on every hub.
     pub id: String,
     pub status: AlertStatus,
-    pub name: &'static str,
-    pub event: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<Reason>,
+    #[serde(deserialize_with = "word")]
+    pub name: Word,
+    #[serde(deserialize_with = "word")]
+    pub event: Word,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub node: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -33,7 +62,7 @@ pub struct Notification {
     pub detail: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cause: Option<Cause>,
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub injected: bool,
     /// When the trouble began.
     pub since: WallTime,
@@ -61,6 +90,7 @@ impl Notification {
         Self {
             id: hash.to_hex()[..16].to_owned(),
             status: AlertStatus::Firing,
+            reason: None,
             name: finding.kind.alert_name(),
             event: finding.kind.event(),
             node: labels.get("node").cloned(),
@@ -76,15 +106,41 @@ impl Notification {
     }
 
     /// `cause` is often known only now that the node is back.
-    pub fn resolved(&self, time: WallTime, cause: Option<Cause>) -> Self {
+    pub fn resolved(&self, time: WallTime, cause: Option<Cause>, reason: Option<Reason>) -> Self {
         Self {
             status: AlertStatus::Resolved,
+            reason,
             // Alertmanager refuses an end before the start, which a step of the clock could give.
             time: time.max(self.time),
             cause: cause.filter(|&c| c != Cause::Unknown).or(self.cause),
             ..self.clone()
         }
     }
+
+    /// Its summary, after what became of it if it has resolved.
+    pub(super) fn headline(&self) -> String {
+        match (self.status, self.reason) {
+            (AlertStatus::Firing, _) => self.summary.clone(),
+            (_, None) => format!("resolved: {}", self.summary),
+            (_, Some(reason)) => format!("resolved ({}): {}", reason.name(), self.summary),
+        }
+    }
+
+    /// Sorts pages before resolutions, and then the gravest and the oldest first.
+    pub(super) fn precedence(&self) -> impl Ord + '_ {
+        let gravity = Kind::ALL.iter().position(|kind| kind.event() == self.event);
+        (self.status, gravity, self.since, &self.summary)
+    }
+}
+
+pub fn word<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Word, D::Error> {
+    let text = String::deserialize(deserializer)?;
+    let mut words = Kind::ALL
+        .into_iter()
+        .flat_map(|kind| [kind.alert_name(), kind.event()]);
+    words
+        .find(|word| *word == text)
+        .ok_or_else(|| de::Error::custom("not a kind of alert"))
 }
 
 fn labels(finding: &Finding, config: &AlertConfig, observer: &str) -> BTreeMap<String, String> {

@@ -7,21 +7,44 @@ use qualm_common::model::cause::Cause;
 use qualm_common::model::event::{State, WallTime};
 use qualm_common::model::view::Status;
 use qualm_common::time::{Moment, Span};
+use serde::{Deserialize, Serialize};
+use tracing::info;
 
 use super::finding::{Absence, Finding, Kind, Subject, absence, findings};
-use super::notification::{AlertStatus, Notification, Notifications};
+use super::notification::{AlertStatus, Notification, Notifications, Reason, Word, word};
 use crate::config::AlertConfig;
 
 /// The most that one look adds to a hold-down, so that time spent frozen is not taken for trouble.
 const LONGEST_STEP: Span = Span::from_secs(2);
-/// How long a resolved alert is kept: Alertmanager asks to be reminded of it for this long, and
-/// one that fires again within it is damped.
+/// An alert that fires again within this time of resolving is damped.
 const MEMORY: Span = Span::from_secs(300);
+/// One look logs this many alerts by name, so that a large outage does not fill the log.
+const MAX_LOGGED: usize = 100;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub struct Now {
     pub at: Moment,
     pub time: WallTime,
+}
+
+/// What a restart should know of one subject. It is serialised in `alerts.json`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Remembered {
+    subject: Subject,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    firing: Option<Arc<Notification>>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    damped: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    watched: Option<Watched>,
+}
+
+/// Trouble that has not yet outlasted its hold-down.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+struct Watched {
+    #[serde(deserialize_with = "word")]
+    event: Word,
+    lasted: Span,
 }
 
 /// What is remembered of one subject from look to look.
@@ -33,6 +56,10 @@ struct SubjectState {
     /// The latest that was sent, and when.
     notification: Option<(Arc<Notification>, Moment)>,
     damped: bool,
+    /// What an earlier run had watched of the hold-down.
+    carried: Option<Watched>,
+    /// This run has yet to see for itself the trouble that an earlier one saw.
+    is_hearsay: bool,
 }
 
 impl SubjectState {
@@ -42,14 +69,22 @@ impl SubjectState {
     }
 
     /// Gives how long the trouble has lasted.
-    fn add_trouble(&mut self, finding: &Finding, now: Now, step: Span) -> Span {
+    fn add_trouble(&mut self, finding: &Finding, now: Now, step: Span, uptime: Span) -> Span {
         let fresh = finding.age.filter(|&age| age <= step);
-        let lasted = match (self.trouble, fresh) {
+        let mut lasted = match (self.trouble, fresh) {
             // It came back and failed again between two looks.
             (Some((kind, lasted)), Some(age)) if kind == finding.kind && lasted > step => age,
             (Some((_, lasted)), _) => lasted + step,
             (None, _) => fresh.unwrap_or(Span::ZERO),
         };
+        let event = finding.kind.event();
+        if let Some(carried) = self.carried.take_if(|carried| carried.event == event) {
+            lasted += carried.lasted;
+        }
+        // Trouble that is older than this run was not made by a freeze of it.
+        let from_before = finding.age.filter(|&age| age > uptime + LONGEST_STEP);
+        lasted = lasted.max(from_before.unwrap_or_default());
+        self.is_hearsay &= finding.kind == Kind::Node(State::Unknown);
         self.trouble = Some((finding.kind, lasted));
         self.last_trouble = now.at;
         lasted
@@ -60,14 +95,25 @@ impl SubjectState {
         Arc::clone(notification)
     }
 
-    fn resolve(&mut self, now: Now, cause: Option<Cause>) -> Option<Arc<Notification>> {
-        let resolved = self.firing()?.resolved(now.time, cause);
+    fn resolve(
+        &mut self,
+        now: Now,
+        cause: Option<Cause>,
+        reason: Option<Reason>,
+    ) -> Option<Arc<Notification>> {
+        let resolved = self.firing()?.resolved(now.time, cause, reason);
         Some(self.send(resolved, now))
+    }
+
+    fn watched(&self) -> Option<Watched> {
+        let (event, lasted) = self.trouble.map(|(kind, lasted)| (kind.event(), lasted))?;
+        self.firing().is_none().then_some(Watched { event, lasted })
     }
 
     fn is_over(&self, now: Now) -> bool {
         let is_recent = |(_, sent): &(_, Moment)| now.at.since(*sent) < MEMORY;
         self.trouble.is_none()
+            && self.carried.is_none()
             && self.firing().is_none()
             && !self.notification.as_ref().is_some_and(is_recent)
     }
@@ -76,17 +122,51 @@ impl SubjectState {
 pub struct Policy {
     observer: String,
     subjects: BTreeMap<Subject, SubjectState>,
+    started: Moment,
     last_look: Moment,
 }
 
 impl Policy {
     /// `observer` names this process in alerts about itself.
-    pub fn new(observer: String) -> Self {
+    pub fn new(observer: String, remembered: Vec<Remembered>, now: Moment) -> Self {
+        let subjects = remembered.into_iter().map(|it| {
+            let state = SubjectState {
+                trouble: None,
+                last_trouble: now,
+                notification: it.firing.map(|firing| (firing, now)),
+                damped: it.damped,
+                carried: it.watched,
+                is_hearsay: true,
+            };
+            (it.subject, state)
+        });
         Self {
             observer,
-            subjects: BTreeMap::new(),
-            last_look: Moment::ZERO,
+            subjects: subjects.collect(),
+            started: now,
+            last_look: now,
         }
+    }
+
+    pub fn remembered(&self) -> Vec<Remembered> {
+        let all = self.subjects.iter().map(|(subject, state)| Remembered {
+            subject: subject.clone(),
+            firing: state.firing().cloned(),
+            damped: state.damped,
+            watched: state.carried.or(state.watched()),
+        });
+        all.filter(|it| it.firing.is_some() || it.watched.is_some())
+            .collect()
+    }
+
+    /// Whether any hold-down is running, so that each look changes what a restart should know.
+    pub fn is_counting(&self) -> bool {
+        let mut states = self.subjects.values();
+        states.any(|state| state.carried.or(state.watched()).is_some())
+    }
+
+    pub fn clear(&mut self) {
+        self.subjects.clear();
     }
 
     /// Gives the alerts that fire or resolve. With no status, the observer itself is the trouble.
@@ -110,11 +190,19 @@ impl Policy {
             let troubled: BTreeSet<_> = found.iter().map(|finding| &finding.subject).collect();
             for (subject, state) in &mut self.subjects {
                 if !troubled.contains(subject) {
-                    notifications.extend(on_no_trouble(subject, state, status, now, config));
+                    notifications.extend(on_no_trouble(
+                        subject,
+                        state,
+                        status,
+                        now,
+                        now.at.since(self.started),
+                        config,
+                    ));
                 }
             }
         }
         self.subjects.retain(|_, state| !state.is_over(now));
+        log(&notifications);
         notifications
     }
 
@@ -126,7 +214,7 @@ impl Policy {
         config: &AlertConfig,
     ) -> Notifications {
         let state = self.subjects.entry(finding.subject.clone()).or_default();
-        let lasted = state.add_trouble(finding, now, step);
+        let lasted = state.add_trouble(finding, now, step, now.at.since(self.started));
         // Losing sight of a node that was down is no news about that node.
         let says_as_much = |firing: &Arc<Notification>| {
             firing.name == finding.kind.alert_name() || finding.kind == Kind::Node(State::Unknown)
@@ -134,9 +222,10 @@ impl Policy {
         if lasted < config.hold_down || state.firing().is_some_and(says_as_much) {
             return Notifications::new();
         }
-        let replaced = state.resolve(now, None);
+        let replaced = state.resolve(now, None, Some(Reason::Replaced));
+        state.carried = None;
         state.damped |= replaced.is_none() && state.notification.is_some();
-        let began = WallTime(now.time.0 - lasted.as_millis_f64() as i64);
+        let began = WallTime(now.time.0.saturating_sub(lasted.as_millis_f64() as i64));
         let firing = Notification::firing(finding, config, &self.observer, began, now.time);
         let fired = state.send(firing, now);
         [fired].into_iter().chain(replaced).collect()
@@ -146,16 +235,6 @@ impl Policy {
         let subjects = self.subjects.values();
         subjects.filter_map(SubjectState::firing).cloned().collect()
     }
-
-    /// Gives the alerts that are firing or have lately resolved.
-    pub fn reminders(&self) -> Notifications {
-        let sent = self
-            .subjects
-            .values()
-            .filter_map(|t| t.notification.as_ref());
-        sent.map(|(notification, _)| Arc::clone(notification))
-            .collect()
-    }
 }
 
 fn on_no_trouble(
@@ -163,19 +242,39 @@ fn on_no_trouble(
     state: &mut SubjectState,
     status: &Status,
     now: Now,
+    uptime: Span,
     config: &AlertConfig,
 ) -> Option<Arc<Notification>> {
     state.trouble = None;
+    let firing = state.firing().map(|firing| firing.event);
+    let was = Kind::of_event(firing.or(state.carried.map(|carried| carried.event))?)?;
+    let absence = absence(subject, was, status, state.is_hearsay.then_some(uptime));
+    if absence != Absence::Undetermined {
+        state.carried = None;
+    }
     let is_settling = state.damped && now.at.since(state.last_trouble) < config.damping;
-    match absence(subject, status) {
+    match absence {
         Absence::Undetermined => None,
         Absence::Well if is_settling => None,
         Absence::Well => {
-            let firing = state.firing()?;
-            let node = firing.node.as_deref().filter(|_| firing.event == "down");
+            let node = state.firing()?.node.as_deref();
+            let node = node.filter(|_| was == Kind::Node(State::Down));
             let cause = node.and_then(|name| status.node(name)?.cause);
-            state.resolve(now, cause)
+            state.resolve(now, cause, None)
         }
-        Absence::Excused => state.resolve(now, None),
+        Absence::Muted => state.resolve(now, None, Some(Reason::Muted)),
+        Absence::Forgotten => state.resolve(now, None, Some(Reason::Forgotten)),
+    }
+}
+
+fn log(notifications: &Notifications) {
+    for it in notifications.iter().take(MAX_LOGGED) {
+        match it.status {
+            AlertStatus::Firing => info!("{} fired: {}", it.name, it.summary),
+            AlertStatus::Resolved => info!("{} {}", it.name, it.headline()),
+        }
+    }
+    if let more @ 1.. = notifications.len().saturating_sub(MAX_LOGGED) {
+        info!("{more} more alerts fired or resolved");
     }
 }

@@ -1,16 +1,22 @@
 //! A task for each receiver, so that one that hangs delays no other.
 
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use qualm_common::time::Moment;
 use tokio::task::JoinHandle;
 use tracing::{debug, warn};
 
-use super::notification::Notification;
-use super::outbox::Outbox;
+use super::alerting::Alerting;
+use super::http::{Refusal, Unanswered};
+use super::outbox::Failure;
+use super::policy::Now;
 use super::receiver::Receiver;
+use super::saved::SavedAlerts;
+use crate::base::clock::wall_clock;
 use crate::base::observer::Observer;
+use crate::base::state_file::Saver;
 use crate::base::sync::lock;
 use crate::config::AlertConfig;
 
@@ -21,118 +27,108 @@ pub struct Context {
     pub observer: Arc<dyn Observer>,
     pub host: String,
     pub started: Instant,
+    pub alerting: Mutex<Alerting>,
+    pub saver: Mutex<Option<Saver<SavedAlerts>>>,
+    pub is_stopping: AtomicBool,
 }
 
 impl Context {
-    pub fn now(&self) -> Moment {
-        Moment::ZERO + self.started.elapsed().into()
+    /// Every call goes through here, so that whatever it changes is saved at once and in order.
+    pub fn with<T>(&self, call: impl FnOnce(&mut Alerting, Now) -> T) -> T {
+        let mut alerting = lock(&self.alerting);
+        let now = Now {
+            at: Moment::ZERO + self.started.elapsed().into(),
+            time: wall_clock(),
+        };
+        let result = call(&mut alerting, now);
+        if let Some(saver) = &*lock(&self.saver)
+            && let Some(unsaved) = alerting.take_unsaved()
+        {
+            saver.replace(unsaved);
+        }
+        if let shed @ 1.. = alerting.take_shed() {
+            warn!("{shed} alerts used up their retries or found no room");
+            self.observer.health().shed("alerts", shed);
+        }
+        result
     }
 
-    fn count_lost(&self, alerts: usize) {
-        if alerts > 0 {
-            self.observer.health().shed("alerts", alerts as u64);
-        }
+    pub fn is_stopping(&self) -> bool {
+        self.is_stopping.load(Ordering::Relaxed)
     }
 }
 
 /// Empties one receiver's outbox.
-#[derive(Clone)]
-struct Delivery {
-    context: Arc<Context>,
-    config: Arc<AlertConfig>,
-    receiver: Receiver,
-    outbox: Arc<Mutex<Outbox>>,
-}
-
-impl Delivery {
-    fn outbox(&self) -> MutexGuard<'_, Outbox> {
-        lock(&self.outbox)
-    }
-
-    async fn run(self) {
-        loop {
-            let batch = self.outbox().next_batch(self.context.now(), &self.config);
-            match batch {
-                Some(batch) => self.deliver(&batch).await,
-                None => tokio::time::sleep(IDLE_PAUSE).await,
-            }
-        }
-    }
-
-    async fn deliver(&self, batch: &[Arc<Notification>]) {
-        let (context, config, receiver) = (&self.context, &self.config, &self.receiver);
-        let health = context.observer.health();
-        match receiver.deliver(batch, &context.host, config).await {
-            Ok(()) => {
-                debug!("delivered a batch of {} to {receiver}", batch.len());
-                self.outbox().delivered();
-                health.clear(receiver.identity());
-            }
-            Err(error) => {
-                let warning = format!("alerts do not reach {receiver}: {error:#}");
-                let lost = self.outbox().failed(context.now(), config);
-                match lost {
-                    0 => debug!("{warning}"),
-                    _ => warn!("gave up a batch of {lost}: {warning}"),
-                }
-                health.warn(receiver.identity(), warning);
-                context.count_lost(lost);
-            }
-        }
-    }
-}
-
-/// Stops delivering when it is dropped.
 pub struct Route {
-    delivery: Delivery,
+    context: Arc<Context>,
+    index: usize,
     task: JoinHandle<()>,
 }
 
 impl Route {
-    pub fn start(context: &Arc<Context>, config: &Arc<AlertConfig>, receiver: Receiver) -> Self {
-        let delivery = Delivery {
+    pub fn start(
+        context: &Arc<Context>,
+        config: &Arc<AlertConfig>,
+        index: usize,
+        receiver: Receiver,
+    ) -> Self {
+        let deliveries = deliver_all(Arc::clone(context), Arc::clone(config), index, receiver);
+        Self {
             context: Arc::clone(context),
-            config: Arc::clone(config),
-            receiver,
-            outbox: Arc::default(),
-        };
-        let task = tokio::spawn(delivery.clone().run());
-        Self { delivery, task }
+            index,
+            task: tokio::spawn(deliveries),
+        }
     }
 
-    /// Keeps what is queued. A delivery under way is made again.
-    pub async fn restart(&mut self, config: &Arc<AlertConfig>, receiver: Receiver) {
+    /// Waits for the task to end, since its index may next be another receiver's.
+    pub async fn stop(self) {
         self.task.abort();
-        // Two tasks must never share the outbox. The only error is that it was aborted.
-        let _ = (&mut self.task).await;
-        self.delivery.config = Arc::clone(config);
-        self.delivery.receiver = receiver;
-        self.task = tokio::spawn(self.delivery.clone().run());
-    }
-
-    pub fn receiver(&self) -> &Receiver {
-        &self.delivery.receiver
-    }
-
-    pub fn remind(&self, notifications: &[Arc<Notification>]) {
-        let now = self.delivery.context.now();
-        self.delivery.outbox().remind(now, notifications);
-    }
-
-    pub fn send(&self, notifications: &[Arc<Notification>]) {
-        let (context, config) = (&self.delivery.context, &self.delivery.config);
-        context.count_lost(
-            self.delivery
-                .outbox()
-                .push(context.now(), notifications, config),
-        );
+        // The only error is that it was aborted.
+        let _ = self.task.await;
+        self.context.observer.health().clear(&topic(self.index));
     }
 }
 
-impl Drop for Route {
-    fn drop(&mut self) {
-        self.task.abort();
-        let health = self.delivery.context.observer.health();
-        health.clear(self.receiver().identity());
+fn topic(index: usize) -> String {
+    format!("receiver {index}")
+}
+
+async fn deliver_all(
+    context: Arc<Context>,
+    config: Arc<AlertConfig>,
+    index: usize,
+    receiver: Receiver,
+) {
+    let (health, topic) = (context.observer.health(), topic(index));
+    while !context.is_stopping() {
+        let batch = context.with(|alerting, now| {
+            match alerting.failure(index) {
+                Some(why) => health.warn(&topic, format!("alerts do not reach {receiver}: {why}")),
+                None => health.clear(&topic),
+            }
+            alerting.next_batch(now, index)
+        });
+        let Some(batch) = batch else {
+            tokio::time::sleep(IDLE_PAUSE).await;
+            continue;
+        };
+        let outcome = receiver.deliver(&batch, &context.host, &config).await;
+        let may_have_arrived = outcome
+            .as_ref()
+            .is_err_and(|error| error.is::<Unanswered>());
+        let outcome = outcome.map_err(|error| Failure {
+            why: format!("{error:#}"),
+            retry_after: error.downcast_ref().and_then(|it: &Refusal| it.retry_after),
+        });
+        match &outcome {
+            Ok(()) => debug!("delivered a batch of {} to {receiver}", batch.len()),
+            Err(failure) => debug!("alerts do not reach {receiver}: {}", failure.why),
+        }
+        context.with(|alerting, now| {
+            if may_have_arrived {
+                alerting.note_doubt(index);
+            }
+            alerting.finish(now, index, outcome);
+        });
     }
 }

@@ -1,0 +1,133 @@
+//! A batch as each kind of receiver gets it.
+
+use std::sync::Arc;
+
+use qualm_common::model::event::WallTime;
+use qualm_common::text::printable;
+use serde_json::{Value, json};
+
+use super::notification::{AlertStatus, Notification};
+
+/// The version of the body that webhooks and commands get.
+const FORMAT_VERSION: u32 = 1;
+/// A chat message names this many alerts, each in this many characters at most, which keeps it
+/// within the 4,000 characters that Slack shows as one message.
+const CHAT_LINES: usize = 10;
+const CHAT_LINE_LENGTH: usize = 300;
+
+pub fn for_alertmanager(notification: &Notification, expiry: WallTime) -> Value {
+    let mut annotations = json!({"summary": notification.summary});
+    if let Some(detail) = &notification.detail {
+        annotations["description"] = json!(detail);
+    }
+    if let Some(cause) = notification.cause {
+        annotations["cause"] = json!(cause);
+    }
+    if let Some(reason) = notification.reason {
+        annotations["reason"] = json!(reason);
+    }
+    if notification.injected {
+        annotations["injected"] = json!("true");
+    }
+    let end = match notification.status {
+        AlertStatus::Firing => expiry.max(notification.time),
+        AlertStatus::Resolved => notification.time,
+    };
+    json!({
+        "labels": notification.labels,
+        "annotations": annotations,
+        "startsAt": notification.since,
+        "endsAt": end,
+    })
+}
+
+pub fn body(batch: &[Arc<Notification>], from: &str) -> Value {
+    json!({
+        "version": FORMAT_VERSION,
+        "source": from,
+        "summary": summary(batch),
+        "text": chat_text(batch),
+        "alerts": batch,
+    })
+}
+
+/// How many are firing, and how many have resolved.
+fn counts(batch: &[Arc<Notification>]) -> (usize, usize) {
+    let firing = batch
+        .iter()
+        .filter(|it| it.status == AlertStatus::Firing)
+        .count();
+    (firing, batch.len() - firing)
+}
+
+fn summary(batch: &[Arc<Notification>]) -> String {
+    let first = batch.first().map(|it| it.headline()).unwrap_or_default();
+    match counts(batch) {
+        (firing @ 1.., resolved @ 1..) => format!("{first} ({firing} firing, {resolved} resolved)"),
+        _ if batch.len() > 1 => format!("{first}, and {} more", batch.len() - 1),
+        _ => first,
+    }
+}
+
+fn chat_text(batch: &[Arc<Notification>]) -> String {
+    let mut lines: Vec<_> = batch
+        .iter()
+        .take(CHAT_LINES)
+        .map(|it| as_code(&it.headline()))
+        .collect();
+    let (firing, resolved) = counts(batch);
+    if let (Some(first), 2..) = (lines.first_mut(), batch.len()) {
+        *first += &format!(" ({firing} firing, {resolved} resolved)");
+    }
+    if let more @ 1.. = batch.len() - lines.len() {
+        lines.push(format!("and {more} more"));
+    }
+    lines.join("\n")
+}
+
+/// A code span is the one escape of markup and mentions that Slack and Mattermost share. Both read
+/// `<…>` before it, so that is escaped as Slack asks. Slack links a URL even there, so a space of no
+/// width breaks it, and any `@` as well.
+fn as_code(text: &str) -> String {
+    let mut code = String::from("`");
+    for c in printable(text).chars() {
+        if code.len() > CHAT_LINE_LENGTH {
+            code += "...";
+            break;
+        }
+        match c {
+            '&' => code += "&amp;",
+            '<' => code += "&lt;",
+            '>' => code += "&gt;",
+            '`' => code.push('\''),
+            '@' => code += "@\u{200b}",
+            '/' if code.ends_with(':') => code += "\u{200b}/",
+            c => code.push(c),
+        }
+    }
+    code + "`"
+}
+
+/// Describes the first alert of the batch, and counts them all.
+pub fn environment(batch: &[Arc<Notification>]) -> Vec<(String, String)> {
+    let fields = [
+        "id", "status", "reason", "name", "event", "node", "group", "summary", "cause", "since",
+        "time",
+    ];
+    let first = json!(batch.first());
+    let (firing, resolved) = counts(batch);
+    let counts = [
+        ("count", batch.len()),
+        ("firing", firing),
+        ("resolved", resolved),
+    ];
+    let values = fields.map(|field| (field, first[field].as_str().unwrap_or_default().to_owned()));
+    let all = values
+        .into_iter()
+        .chain(counts.map(|(field, count)| (field, count.to_string())));
+    all.map(|(field, value)| {
+        let name = format!("QUALM_ALERT_{}", field.to_uppercase());
+        (name, value)
+    })
+    .collect()
+}
