@@ -1,5 +1,7 @@
 //! Commands on loopback, where the server writes the operator's token by itself.
 
+use std::io::Read;
+use std::net::TcpListener;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -99,4 +101,80 @@ fn a_posted_command_needs_the_token_a_sane_size_and_a_meaning() {
             .ends_with(r"for \u{1b}[2J")
     );
     assert_eq!(monitor.count("forgotten", "n"), 0);
+}
+
+/// Stops it, and starts it again on the same ports.
+pub fn restart(monitor: &mut Server, flags: &[&str]) {
+    monitor.process.stop(Signal::SIGTERM);
+    let ports = [
+        "monitor",
+        "--listen",
+        &monitor.udp,
+        "--http",
+        address(monitor),
+    ];
+    *monitor = Server::start(support::qualm(&ports).args(flags));
+}
+
+#[test]
+fn a_fault_outlives_a_restart_of_the_monitor_and_can_be_ended() {
+    let folder = tempfile::tempdir().unwrap();
+    let with_state = [&PATIENT[..], &["--state-dir", text(folder.path())]].concat();
+    for flags in [&with_state[..], &PATIENT] {
+        let mut monitor = Server::monitor(flags);
+        let hub = Server::hub(&[&monitor], &[]);
+        let kinds = ["crash", "pause", "partition"];
+        let _agents = kinds.map(|node| agent_of(node, &[&monitor]));
+        for kind in kinds {
+            order(&monitor, &["inject", kind, kind, "--for", "5m"]).succeeded();
+        }
+        restart(&mut monitor, flags);
+        for node in kinds {
+            monitor.wait_for_state(node, "down");
+            let kind = &monitor.node(node)["faults"][0]["kind"];
+            assert!(kind.to_string().contains(node), "{kind}");
+        }
+        let done = order(&monitor, &["recover", "crash"]).succeeded();
+        assert_eq!(done.stdout, "done: crash: recovered\n");
+        // It is refused until the hub has its link again.
+        wait_until("the hub", || {
+            order(&hub, &["recover", "pause"]).code == Some(0)
+        });
+        assert!(monitor.node("pause")["faults"][0].is_null());
+        order(&monitor, &["recover"]).succeeded();
+        assert!(monitor.node("partition")["faults"][0].is_null());
+        kinds.iter().for_each(|node| hub.wait_for_state(node, "up"));
+        assert!(
+            monitor
+                .events()
+                .iter()
+                .all(|e| e["event"] != "down" || e["injected"] == true)
+        );
+    }
+}
+
+#[test]
+fn an_order_that_gets_no_answer_is_unconfirmed_and_may_yet_run() {
+    let monitor = Server::monitor(&PATIENT);
+    let hub = Server::hub(&[&monitor], &[]);
+    let agent = agent_of("n", &[&monitor]);
+    hub.wait_for_state("n", "up");
+    order(&monitor, &["inject", "n", "loss", "1%", "--for", "5m"]).succeeded();
+    agent.signal(Signal::SIGSTOP);
+    order(&monitor, &["recover"]).refused(&["error: unconfirmed: ", "agent of n"]);
+    order(&hub, &["inject", "n", "crash", "--for", "5m"]).refused(&["error: unconfirmed: "]);
+    order(&hub, &["inject", "m", "crash", "--for", "5m"]).refused(&["error: refused: "]);
+    agent.signal(Signal::SIGCONT);
+    wait_until("the crash", || {
+        monitor.node("n")["faults"][0]["kind"] == "crash"
+    });
+}
+
+#[test]
+fn a_connection_that_breaks_after_the_command_left_is_no_refusal() {
+    let server = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}", server.local_addr().unwrap());
+    let hangs_up = std::thread::spawn(move || server.accept().unwrap().0.read(&mut [0]).unwrap());
+    support::run(&["recover", "--url", &url]).refused(&["error: unconfirmed: "]);
+    hangs_up.join().unwrap();
 }

@@ -1,7 +1,7 @@
 //! Monitors, hubs and their clients, as real processes on loopback.
 
 mod attach;
-mod commands;
+pub mod commands;
 mod http;
 mod hubs;
 mod keys;

@@ -2,9 +2,11 @@
 
 use std::net::{TcpListener, UdpSocket};
 
+use nix::sys::signal::Signal;
 use rand::{Rng, SeedableRng};
 
 use super::{PATIENT, warnings};
+use crate::cluster::commands::restart;
 use crate::support::{Finished, Server, agent, run, text, wait_until};
 
 fn monitor(listen: &str, http: &str, more: &[&str]) -> Finished {
@@ -66,4 +68,36 @@ fn garbage_is_counted_with_its_source_and_changes_nothing() {
     });
     assert!(warnings(&monitor).contains(&socket.local_addr().unwrap().to_string()));
     assert_eq!(monitor.status()["nodes"].as_array().unwrap().len(), 1);
+}
+
+#[test]
+fn a_restart_and_forgetting_a_live_node_give_no_warning() {
+    let mut monitor = Server::monitor(&PATIENT);
+    let _a = agent("a", &monitor, &[]);
+    monitor.wait_for_state("a", "up");
+    restart(&mut monitor, &PATIENT);
+    monitor.wait_for_state("a", "up");
+    run(&["forget", "a", "--url", &monitor.url]).succeeded();
+    // A replay would have been counted by then.
+    wait_until("five seconds of beats", || {
+        monitor.node("a")["beats"].as_u64() > Some(50)
+    });
+    assert_eq!(monitor.status()["monitor"]["rejected"], 0);
+}
+
+#[test]
+fn an_agent_past_the_node_limit_is_told_and_takes_the_place_of_one_that_leaves() {
+    let folder = tempfile::tempdir().unwrap();
+    let config = folder.path().join("qualm.toml");
+    std::fs::write(&config, "max_nodes = 1\n").unwrap();
+    let monitor = Server::monitor(&[&PATIENT[..], &["--config", text(&config)]].concat());
+    let mut a = agent("a", &monitor, &[]);
+    monitor.wait_for_state("a", "up");
+    let b = agent("b", &monitor, &[]);
+    wait_until("b to be told", || b.stderr().contains("node limit"));
+    a.stop(Signal::SIGTERM);
+    monitor.wait_for_state("b", "up");
+    assert!(monitor.node("a").is_null());
+    wait_until("b to say so", || b.stderr().contains("beating to"));
+    assert_eq!(b.stderr().matches("node limit").count(), 1);
 }

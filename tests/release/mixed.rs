@@ -35,7 +35,7 @@ impl Version {
     }
 }
 
-fn released(program: &str, args: &[&str]) -> Command {
+pub fn released(program: &str, args: &[&str]) -> Command {
     let commit = read(&project("tests/release/commit"));
     let path = cache(&format!("release/{}/bin/{program}", commit.trim()));
     let advice = "is absent: run .ci/build-release";

@@ -2,6 +2,7 @@
 
 mod api;
 mod commands;
+mod faults;
 mod lists;
 mod live;
 mod mixed;

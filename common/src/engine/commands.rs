@@ -22,7 +22,7 @@ pub fn check(fleet: &Fleet, command: &Command) -> Result<String, String> {
             Ok(format!("{node}: {fault}"))
         }
         Command::Recover { node: Some(node) } => find(node).map(|_| format!("{node}: recovered")),
-        Command::Recover { node: None } => Ok("every fault is cleared".into()),
+        Command::Recover { node: None } => Ok("every known fault is cleared".into()),
         Command::Witness { node, notice } => find(node).map(|_| match notice.order {
             Order::Begin(fault) => format!("{node}: {fault}"),
             Order::Recover => format!("{node}: recovered"),
@@ -56,11 +56,18 @@ pub fn check_fault(settings: &Settings, fault: &Fault) -> Result<(), String> {
     }
 }
 
+fn has_faults(fleet: &Fleet, node: &Node) -> bool {
+    !node.faults().active(fleet.cx.now).is_empty()
+}
+
 fn check_reachable(fleet: &Fleet, node: &Node) -> Result<(), String> {
     let (name, state) = (&node.name, node.liveness().state());
     match node.profile(&fleet.cx).filter(|_| state != State::Left) {
         Some(profile) if profile.allows_faults => Ok(()),
         Some(_) => Err(format!("the agent of {name} runs without --allow-faults")),
+        None if has_faults(fleet, node) => Err(format!(
+            "the agent of {name} has no session with this monitor and cannot be reached: its fault will run out by itself"
+        )),
         None => Err(format!("{name} is {state}: there is no agent to obey")),
     }
 }
@@ -78,8 +85,8 @@ pub fn agents_to_order(
                 .collect()
         }
         Command::Recover { node: None } => {
-            let has_faults = |node: &&Node| !node.faults().active(fleet.cx.now).is_empty();
-            Ok(fleet.by_name().filter(has_faults).map(agent).collect())
+            let faulty = fleet.by_name().filter(|node| has_faults(fleet, node));
+            Ok(faulty.map(agent).collect())
         }
         _ => Ok(Vec::new()),
     }

@@ -7,12 +7,12 @@ use super::context::Context;
 use super::liveness::Liveness;
 use super::results::Results;
 use crate::model::event::{Event, EventKind, Phase};
-use crate::model::fault::{Fault, FaultKind, OrderId};
+use crate::model::fault::{Fault, FaultKind, MAX_FAULT_LENGTH, OrderId, RememberedFault};
 use crate::model::id::{Name, NodeId};
 use crate::model::view::{ActiveFault, FaultScore};
 use crate::time::{Moment, Span};
 
-/// Agents repeat a notice a few times, so this many are remembered.
+/// Agents repeat their notices, so this many are remembered.
 const NOTICES_KEPT: usize = 32;
 /// A scorecard waits this long for recoveries. Another fault may be what holds them up.
 const CARD_STAYS_OPEN: Span = Span::from_secs(60);
@@ -24,6 +24,8 @@ struct Injected {
     is_over: bool,
     /// False for a partition toward another monitor.
     is_felt: bool,
+    /// An earlier run of the monitor knew of it, and the agent has yet to tell of it in this one.
+    is_recalled: bool,
     card: Scorecard,
 }
 
@@ -120,8 +122,53 @@ impl Faults {
             ends,
             is_over: false,
             is_felt,
+            is_recalled: false,
             card,
         });
+    }
+
+    pub fn remembered(&self, now: Moment) -> Vec<RememberedFault> {
+        let active = self.open.iter().filter(|it| !it.is_over);
+        let remember = |it: &Injected| RememberedFault {
+            fault: it.fault(),
+            left: it.ends.since(now),
+        };
+        active.map(remember).collect()
+    }
+
+    /// Takes up the faults of an earlier run, which stand until the agent says otherwise.
+    pub fn recall(
+        &mut self,
+        cx: &Context,
+        out: &mut Results,
+        node: (NodeId, &Name),
+        faults: &[RememberedFault],
+    ) {
+        let faults = faults
+            .iter()
+            .filter(|it| !it.left.is_zero() && it.fault.kind.check().is_ok());
+        for &RememberedFault { fault, left } in faults.take(FaultKind::NAMES.len()) {
+            self.begin(
+                cx,
+                out,
+                node,
+                fault,
+                cx.now,
+                cx.now + left.min(MAX_FAULT_LENGTH),
+            );
+        }
+        self.open.iter_mut().for_each(|it| it.is_recalled = true);
+    }
+
+    /// The agent's own word takes the place of what was recalled.
+    pub fn drop_recalled(&mut self, kind: FaultKind) {
+        self.open
+            .retain(|it| !(it.is_recalled && it.fault().kind.name() == kind.name()));
+    }
+
+    pub fn recalled_kinds(&self) -> Vec<FaultKind> {
+        let recalled = self.open.iter().filter(|it| it.is_recalled && !it.is_over);
+        recalled.map(|it| it.fault().kind).collect()
     }
 
     /// Ends the faults that are chosen by their kind and by when they are due to end.

@@ -9,7 +9,7 @@ use super::deadlines::Deadlines;
 use super::node::Node;
 use super::results::Results;
 use super::sessions::Session;
-use crate::model::event::{Event, EventKind};
+use crate::model::event::{Event, EventKind, State};
 use crate::model::id::{Name, NodeId, PeerId};
 use crate::model::input::{OpenSession, Output, Request, Roster, Vote};
 use crate::model::message::Profile;
@@ -22,7 +22,13 @@ pub struct Fleet {
     nodes: Vec<Option<Box<Node>>>,
     by_name: BTreeMap<Name, NodeId>,
     vacant: Vec<NodeId>,
+    /// The unexpected nodes that have left, whose places a full roster gives to newcomers.
+    departed: BTreeSet<NodeId>,
     charted: Charted,
+}
+
+fn has_departed(node: &Node) -> bool {
+    node.liveness().state() == State::Left && !node.expected
 }
 
 impl Fleet {
@@ -53,8 +59,14 @@ impl Fleet {
         change: impl FnOnce(&mut Node, &Context, &mut Results),
     ) {
         if let Some(Some(node)) = self.nodes.get_mut(id.0 as usize) {
+            let had_departed = has_departed(node);
             change(node, &self.cx, &mut self.out);
             node.report_changes(&self.cx, &mut self.out);
+            if has_departed(node) {
+                self.departed.insert(id);
+            } else if had_departed {
+                self.departed.remove(&id);
+            }
             self.deadlines
                 .set(id, node.next_deadline(&self.cx).max(self.cx.now));
         }
@@ -105,6 +117,32 @@ impl Fleet {
         }
     }
 
+    /// `ahead` are the names that will be greeted first.
+    pub fn has_room_for<'a>(&self, name: &Name, ahead: impl Iterator<Item = &'a Name>) -> bool {
+        let needs_place =
+            |other: &&Name| *other != name && self.named(other).is_none_or(has_departed);
+        let taken = || self.len() - self.departed.len() + ahead.filter(needs_place).count();
+        self.by_name.contains_key(name) || taken() < self.cx.settings.max_nodes
+    }
+
+    /// Forgets the nodes that left longest ago, if that lets this one in.
+    fn make_room_for(&mut self, name: &Name) {
+        if self.by_name.contains_key(name) || !self.has_room_for(name, std::iter::empty()) {
+            return;
+        }
+        while self.len() >= self.cx.settings.max_nodes {
+            let departed = self.departed.iter().filter_map(|&id| self.node(id));
+            let Some(oldest) = departed.max_by_key(|it| it.liveness().silence(self.cx.now)) else {
+                return;
+            };
+            self.forget(
+                oldest.id,
+                format!("it had left, and {name} needs its place (max_nodes)"),
+                None,
+            );
+        }
+    }
+
     /// None when the roster is full.
     pub fn admit(&mut self, name: &Name) -> Option<NodeId> {
         if let Some(&id) = self.by_name.get(name) {
@@ -144,6 +182,7 @@ impl Fleet {
         if is_new {
             self.close(peer);
         }
+        self.make_room_for(&profile.name);
         let Some(id) = self.admit(&profile.name) else {
             return false;
         };
@@ -205,6 +244,7 @@ impl Fleet {
         out.groups.forget(cx.now, id);
         out.probes.due.retain(|&(node, _)| node != id);
         self.charted.remove(id);
+        self.departed.remove(&id);
         self.by_name.remove(&node.name);
         self.vacant.push(id);
         if let Some(id) = node.expected.then(|| self.admit(&node.name)).flatten() {

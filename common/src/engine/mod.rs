@@ -73,6 +73,11 @@ impl Engine {
         self.fleet.len()
     }
 
+    /// Whether a hello from this node would be taken, after those of the nodes `ahead`.
+    pub fn has_room_for<'a>(&self, name: &Name, ahead: impl Iterator<Item = &'a Name>) -> bool {
+        self.fleet.has_room_for(name, ahead)
+    }
+
     pub fn is_blind(&self) -> bool {
         self.fleet.cx.guard.is_blind()
     }

@@ -123,6 +123,7 @@ impl Node {
             silence: liveness.silence(cx.now),
             maintenance_left: self.maintained_until.since(cx.now),
             learnt: self.learnt(cx),
+            faults: self.faults.remembered(cx.now),
         }
     }
 
@@ -130,6 +131,13 @@ impl Node {
         self.relabel(cx, out, &was.labels);
         self.maintained_until = cx.now + was.maintenance_left;
         self.liveness.restore(cx, was, goes_on);
+        if !goes_on {
+            self.faults
+                .recall(cx, out, (self.id, &self.name), &was.faults);
+            if self.faults.silence_the_node() {
+                self.liveness.excuse_until(Moment::NEVER);
+            }
+        }
         self.analytics
             .compared
             .restart(cx, self.liveness.interval(), &was.learnt);
@@ -175,6 +183,11 @@ impl Node {
 
     fn end_gap(&mut self, cx: &Context, out: &mut Results, gap: &Gap) {
         self.follow_transitions(cx, out, Ending::default());
+        if gap.sent_apart.is_none() {
+            // An agent tells of its faults before its first beat, so the others ended meanwhile.
+            let ended = self.faults.recalled_kinds();
+            self.end_faults(cx, out, None, |kind, _| ended.contains(&kind));
+        }
         let injected = self.is_injected();
         let (cause, growth) =
             self.analytics
@@ -255,7 +268,7 @@ impl Node {
         }
         out.outputs.push(Output::Acknowledged { id, obeyed });
         let Order::Begin(fault) = order else {
-            return self.end_faults(cx, out, origin, |_, _| true);
+            return self.end_faults(cx, out, origin, |_, _| obeyed);
         };
         if !obeyed {
             out.emit(fault_event(
@@ -266,6 +279,7 @@ impl Node {
                 origin,
             ));
         } else if fault.kind.check().is_ok() {
+            self.faults.drop_recalled(fault.kind);
             self.end_faults(cx, out, origin, |kind, _| kind.name() == fault.kind.name());
             out.emit(fault_event(
                 cx,
@@ -276,11 +290,15 @@ impl Node {
             ));
             // An agent caps what it does to itself, but a driver may keep a host dead for days.
             let length = origin.map_or(fault.length.min(MAX_FAULT_LENGTH), |_| fault.length);
-            let began = cx.now - age;
+            // It may have begun before this run did.
+            let (began, ends) = (cx.now - age, cx.now + (length - age));
             self.faults
-                .begin(cx, out, (self.id, &self.name), fault, began, began + length);
+                .begin(cx, out, (self.id, &self.name), fault, began, ends);
             if self.faults.silence_the_node() {
                 self.liveness.excuse_until(Moment::NEVER);
+                if origin.is_none() {
+                    self.liveness.await_beats(cx);
+                }
             }
         }
     }

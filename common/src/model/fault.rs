@@ -122,6 +122,13 @@ impl fmt::Display for Fault {
     }
 }
 
+/// A fault that was at work when the roster was saved.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RememberedFault {
+    pub fault: Fault,
+    pub left: Span,
+}
+
 /// Tells one order from another, so that orders and notices can be repeated safely.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct OrderId(pub u32);

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::cause::Incident;
 use crate::model::event::{Event, State, WallTime};
-use crate::model::fault::{Fault, Notice, Order, OrderId};
+use crate::model::fault::{Fault, Notice, Order, OrderId, RememberedFault};
 use crate::model::id::{Incarnation, Labels, MonitorId, Name, PeerId};
 use crate::model::message::{Beat, Probe, Profile, Report};
 use crate::model::settings::Settings;
@@ -183,6 +183,8 @@ pub struct Remembered {
     pub maintenance_left: Span,
     /// How far each detector, by its spec, had raised its threshold or margin.
     pub learnt: Vec<(String, f64)>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub faults: Vec<RememberedFault>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -1,6 +1,6 @@
 //! Commands that wait for agents to acknowledge their orders.
 
-use std::sync::mpsc::Sender;
+use std::sync::mpsc::{self, Receiver, Sender};
 
 use qualm_common::model::fault::OrderId;
 use qualm_common::model::id::Name;
@@ -14,13 +14,30 @@ pub const ORDER_TIMEOUT: Span = Span::from_secs(3);
 /// A node with no session was given no order, and so never answers.
 type Orders = Vec<(Name, Option<OrderId>)>;
 
+/// Whoever gave a command.
+pub struct Waiter {
+    gives_up: Moment,
+    reply: Sender<CommandOutcome>,
+}
+
+impl Waiter {
+    pub fn new(now: Moment) -> (Self, Receiver<CommandOutcome>) {
+        let ((reply, outcome), gives_up) = (mpsc::channel(), now + ORDER_TIMEOUT);
+        (Self { gives_up, reply }, outcome)
+    }
+
+    pub fn tell(self, outcome: CommandOutcome) {
+        // Nobody may be waiting any more.
+        let _ = self.reply.send(outcome);
+    }
+}
+
 struct Awaited {
     done: String,
     unanswered: Orders,
     declined: Vec<Name>,
     any_obeyed: bool,
-    given_up: Moment,
-    reply: Sender<CommandOutcome>,
+    waiter: Waiter,
 }
 
 impl Awaited {
@@ -29,7 +46,7 @@ impl Awaited {
         if !silent.is_empty() {
             let nodes = some_of(&silent);
             CommandOutcome::Unconfirmed(format!(
-                "the agent did not answer within {ORDER_TIMEOUT}: {nodes}"
+                "the agent of {nodes} did not answer within {ORDER_TIMEOUT}"
             ))
         } else if self.declined.is_empty() {
             CommandOutcome::Done(self.done.clone())
@@ -58,20 +75,13 @@ pub fn some_of(nodes: &[Name]) -> String {
 pub struct AwaitedCommands(Vec<Awaited>);
 
 impl AwaitedCommands {
-    pub fn add(
-        &mut self,
-        now: Moment,
-        done: String,
-        orders: Orders,
-        reply: Sender<CommandOutcome>,
-    ) {
+    pub fn add(&mut self, waiter: Waiter, done: String, orders: Orders) {
         self.0.push(Awaited {
             done,
             unanswered: orders,
             declined: Vec::new(),
             any_obeyed: false,
-            given_up: now + ORDER_TIMEOUT,
-            reply,
+            waiter,
         });
         self.finish(|it| it.unanswered.is_empty());
     }
@@ -87,13 +97,13 @@ impl AwaitedCommands {
     }
 
     pub fn give_up(&mut self, now: Moment) {
-        self.finish(|it| it.given_up <= now);
+        self.finish(|it| it.waiter.gives_up <= now);
     }
 
     fn finish(&mut self, is_over: impl Fn(&Awaited) -> bool) {
         for it in self.0.extract_if(.., |it| is_over(it)) {
-            // Nobody may be waiting any more.
-            let _ = it.reply.send(it.outcome());
+            let outcome = it.outcome();
+            it.waiter.tell(outcome);
         }
     }
 }

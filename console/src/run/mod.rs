@@ -10,3 +10,5 @@ pub mod replay;
 pub mod services;
 pub mod sim;
 pub mod swarm;
+#[cfg(test)]
+mod tests;

@@ -4,27 +4,29 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::mpsc::{self, Receiver};
+use std::sync::mpsc::Receiver;
 
 use anyhow::Result;
 use qualm_agent::sys::Datagram;
 use qualm_common::engine::Engine;
 use qualm_common::model::event::{Event, EventKind};
-use qualm_common::model::id::PeerId;
+use qualm_common::model::id::{Name, PeerId};
 use qualm_common::model::input::{Command, Input, Output, Request};
 use qualm_common::model::settings::Settings;
 use qualm_common::protocol::auth::ClusterKey;
 use qualm_common::protocol::gateway::{Gateway, Sink};
 use qualm_common::time::{Moment, Span};
 
-use super::awaited::AwaitedCommands;
 pub use super::awaited::ORDER_TIMEOUT;
+use super::awaited::{AwaitedCommands, Waiter};
 use crate::base::command_outcome::CommandOutcome;
 use crate::base::journal::Entry;
 use crate::recording::{Flush, Recorder};
 
 /// The longest that a driver may leave datagrams unread on purpose.
 pub const LONGEST_SLEEP: Span = Span::from_millis(10);
+/// An agent under a fault has found by then that the monitor has restarted, and has told it the fault.
+const REJOINED: Span = Span::from_secs(2);
 /// So many nodes fit in the cache at once.
 const PREFETCHED: usize = 16;
 
@@ -57,12 +59,15 @@ pub struct Pipeline {
     held_until: Moment,
     inputs: Vec<(Moment, Input)>,
     requests: Vec<(PeerId, Request)>,
+    /// Recoveries that wait for agents to join again after the start.
+    deferred: Vec<(Command, String, Waiter)>,
     awaited: AwaitedCommands,
 }
 
 /// Takes what the gateway gives at the moment `at`.
 struct GatewaySink<'a, T> {
     at: Moment,
+    engine: &'a Engine,
     inputs: &'a mut Vec<(Moment, Input)>,
     transport: &'a mut T,
 }
@@ -70,6 +75,14 @@ struct GatewaySink<'a, T> {
 impl<T: Transport> Sink for GatewaySink<'_, T> {
     fn input(&mut self, input: Input) {
         self.inputs.push((self.at, input));
+    }
+
+    fn has_room_for(&self, name: &Name) -> bool {
+        let ahead = self.inputs.iter().filter_map(|(_, input)| match input {
+            Input::Hello { profile, .. } => Some(&profile.name),
+            _ => None,
+        });
+        self.engine.has_room_for(name, ahead)
     }
 
     fn send(&mut self, to: SocketAddr, datagram: &[u8]) {
@@ -84,7 +97,7 @@ impl<T: Transport> Sink for GatewaySink<'_, T> {
 impl Pipeline {
     pub fn new(settings: Settings, keys: Vec<ClusterKey>, seed: [u8; 32]) -> Self {
         Self {
-            gateway: Gateway::new(settings.monitor, keys, settings.max_nodes, seed),
+            gateway: Gateway::new(settings.monitor, keys, seed),
             engine: Engine::new(settings),
             recorder: None,
             entries: Vec::new(),
@@ -92,6 +105,7 @@ impl Pipeline {
             held_until: Moment::ZERO,
             inputs: Vec::new(),
             requests: Vec::new(),
+            deferred: Vec::new(),
             awaited: AwaitedCommands::default(),
         }
     }
@@ -142,6 +156,9 @@ impl Pipeline {
             sink.at = now;
             gateway.tick(now, sink);
         });
+        for (command, origin, waiter) in std::mem::take(&mut self.deferred) {
+            self.carry_out(command, origin, waiter);
+        }
         self.awaited.give_up(now);
         if let Some(recorder) = &mut self.recorder {
             recorder.tick(now);
@@ -162,6 +179,7 @@ impl Pipeline {
             &mut self.gateway,
             &mut GatewaySink {
                 at,
+                engine: &self.engine,
                 inputs: &mut inputs,
                 transport,
             },
@@ -207,23 +225,27 @@ impl Pipeline {
 
     /// Answers once, at the latest in the [`Self::tick`] that comes [`ORDER_TIMEOUT`] later.
     pub fn command(&mut self, command: Command, origin: &str) -> Receiver<CommandOutcome> {
-        let (reply, outcome) = mpsc::channel();
-        let checked = self.engine.check(&command).and_then(|done| {
-            let agents = self.engine.agents_to_order(&command)?;
-            Ok((done, agents))
-        });
+        let (waiter, outcome) = Waiter::new(self.engine.now());
+        self.carry_out(command, origin.to_owned(), waiter);
+        outcome
+    }
+
+    fn carry_out(&mut self, command: Command, origin: String, waiter: Waiter) {
+        let checked = (self.engine.check(&command))
+            .and_then(|done| Ok((done, self.engine.agents_to_order(&command)?)));
+        let lacks_agents = match &command {
+            Command::Recover { node } => node.is_none() || checked.is_err(),
+            _ => false,
+        };
+        if lacks_agents && self.engine.now() < Moment::ZERO + REJOINED {
+            return self.deferred.push((command, origin, waiter));
+        }
         let (done, agents) = match checked {
             Ok(checked) => checked,
-            Err(why) => {
-                let _ = reply.send(CommandOutcome::Refused(why));
-                return outcome;
-            }
+            Err(why) => return waiter.tell(CommandOutcome::Refused(why)),
         };
-        let earlier = self.requests.len();
-        self.apply(&Input::Command {
-            command: Box::new(command),
-            origin: origin.to_owned(),
-        });
+        let (earlier, command) = (self.requests.len(), Box::new(command));
+        self.apply(&Input::Command { command, origin });
         let given: HashMap<_, _> = (self.requests[earlier..].iter())
             .filter_map(|&(peer, request)| match request {
                 Request::Order(id, _) => Some((peer, id)),
@@ -232,9 +254,7 @@ impl Pipeline {
             .collect();
         let orders = (agents.into_iter())
             .map(|(name, peer)| (name, peer.and_then(|peer| given.get(&peer).copied())));
-        self.awaited
-            .add(self.engine.now(), done, orders.collect(), reply);
-        outcome
+        self.awaited.add(waiter, done, orders.collect());
     }
 
     /// Hands what is buffered to the recorder's thread, which the result waits for.
@@ -257,9 +277,9 @@ impl Pipeline {
 }
 
 fn is_memorable(event: &Event) -> bool {
-    use EventKind::{Forgotten, Left, Maintenance, Restarted, Threshold};
+    use EventKind::{Fault, Forgotten, Left, Maintenance, Restarted, Threshold};
     matches!(
         event.event,
-        Forgotten | Left | Maintenance | Restarted | Threshold
+        Fault | Forgotten | Left | Maintenance | Restarted | Threshold
     ) || event.from.is_some_and(|from| !from.counts())
 }

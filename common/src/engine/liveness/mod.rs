@@ -227,6 +227,13 @@ impl Liveness {
         self.excused_until = end;
     }
 
+    /// Its agent joined under a fault that keeps back the first beat, and is judged from now on.
+    pub fn await_beats(&mut self, cx: &Context) {
+        if !self.awaits_beats && self.state != State::Left {
+            (self.heard, self.awaits_beats) = (cx.now, true);
+        }
+    }
+
     /// Gives what has come about since the last call, in order.
     pub fn take_transitions(&mut self) -> Vec<Transition> {
         std::mem::take(&mut self.transitions)

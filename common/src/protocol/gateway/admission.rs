@@ -15,22 +15,15 @@ use crate::time::Moment;
 pub(super) struct Admission {
     monitor: MonitorId,
     pub keys: Vec<ClusterKey>,
-    pub max_nodes: usize,
     tickets: Tickets,
     pending: PendingJoins,
 }
 
 impl Admission {
-    pub fn new(
-        monitor: MonitorId,
-        keys: Vec<ClusterKey>,
-        max_nodes: usize,
-        seed: [u8; 32],
-    ) -> Self {
+    pub fn new(monitor: MonitorId, keys: Vec<ClusterKey>, seed: [u8; 32]) -> Self {
         Self {
             monitor,
             keys,
-            max_nodes,
             tickets: Tickets::new(seed),
             pending: PendingJoins::default(),
         }
@@ -56,7 +49,7 @@ impl Admission {
             return Err(rejections.refuse(received, Refusal::KeyNeeded, sink));
         }
         let fits = |key: &NodeKey| frame.is_tagged_by(&key.knock_key());
-        let key = self.authorise(&knock.name, fits, peers);
+        let key = self.authorise(&knock.name, fits, sink);
         let key = key.map_err(|refusal| rejections.refuse(received, refusal, sink))?;
         let incarnation = Incarnation(frame.header.sender);
         match self.pending.record_knock(at, frame.header, &knock.name) {
@@ -85,7 +78,6 @@ impl Admission {
     pub fn admit(
         &mut self,
         received: &Received<'_>,
-        peers: &Peers,
         rejections: &mut Rejections,
         sink: &mut impl Sink,
     ) -> Result<(Box<Join>, Channel), Rejection> {
@@ -101,7 +93,7 @@ impl Admission {
             return Err(rejections.refuse(received, Refusal::UnknownSession, sink));
         }
         let fits = |key: &NodeKey| received.frame.is_tagged_by(&key.session_key(ticket));
-        let key = self.authorise(&profile.name, fits, peers);
+        let key = self.authorise(&profile.name, fits, sink);
         let key = key.map_err(|refusal| rejections.refuse(received, refusal, sink))?;
         self.tickets.spend(ticket);
         self.pending.forget(header);
@@ -114,12 +106,13 @@ impl Admission {
         &self,
         name: &Name,
         fits: impl Fn(&NodeKey) -> bool,
-        peers: &Peers,
+        sink: &impl Sink,
     ) -> Result<NodeKey, Refusal> {
         let keyless = self.keys.is_empty().then_some(NodeKey::NONE);
         let derived = self.keys.iter().map(|key| key.node_key(name));
         let key = derived.chain(keyless).find(fits).ok_or(Refusal::WrongKey)?;
-        let has_room = peers.knows(name) || peers.nodes() < self.max_nodes;
-        has_room.then_some(key).ok_or(Refusal::NodeLimit)
+        sink.has_room_for(name)
+            .then_some(key)
+            .ok_or(Refusal::NodeLimit)
     }
 }

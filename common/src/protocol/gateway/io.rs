@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use crate::model::id::Name;
 use crate::model::input::Input;
 use crate::protocol::wire::Frame;
 use crate::time::Moment;
@@ -9,6 +10,8 @@ use crate::time::Moment;
 pub trait Sink {
     /// The engine is to apply this at the moment that was passed to the gateway.
     fn input(&mut self, input: Input);
+    /// Whether the roster holds this node or would take it, once the inputs so far are applied.
+    fn has_room_for(&self, name: &Name) -> bool;
     fn send(&mut self, to: SocketAddr, datagram: &[u8]);
     /// Passes a relayed datagram on, as the application wrote it.
     fn forward(&mut self, payload: &[u8]);

@@ -7,6 +7,7 @@ mod peers;
 mod pending;
 mod reassembly;
 mod rejections;
+mod strays;
 mod tickets;
 
 use std::net::SocketAddr;
@@ -18,6 +19,7 @@ use peer::Peer;
 use peers::Peers;
 use reassembly::Reassembly;
 use rejections::Rejections;
+use strays::Strays;
 
 use crate::model::fault::{Order, OrderId};
 use crate::model::id::{MonitorId, PeerId};
@@ -48,26 +50,23 @@ pub struct Gateway {
     orders: Vec<PendingOrder>,
     pieces: Reassembly,
     rejections: Rejections,
+    strays: Strays,
     next_sweep: Moment,
 }
 
 impl Gateway {
     /// With no `keys` it takes only agents that have none. On a real network `seed` must be
     /// secret and new at each start, since it is what makes recorded sessions worthless.
-    pub fn new(
-        monitor: MonitorId,
-        keys: Vec<ClusterKey>,
-        max_nodes: usize,
-        seed: [u8; 32],
-    ) -> Self {
+    pub fn new(monitor: MonitorId, keys: Vec<ClusterKey>, seed: [u8; 32]) -> Self {
         Self {
-            admission: Admission::new(monitor, keys, max_nodes, seed),
+            admission: Admission::new(monitor, keys, seed),
             keys_changed: false,
             forwards: true,
             peers: Peers::default(),
             orders: Vec::new(),
             pieces: Reassembly::default(),
             rejections: Rejections::default(),
+            strays: Strays::default(),
             next_sweep: Moment::ZERO,
         }
     }
@@ -78,11 +77,6 @@ impl Gateway {
         self.keys_changed = true;
     }
 
-    /// Sessions that are open stay so.
-    pub fn set_max_nodes(&mut self, max_nodes: usize) {
-        self.admission.max_nodes = max_nodes;
-    }
-
     /// Whether [`Sink::forward`] leads anywhere, as it does until this says otherwise.
     /// Agents relay through a monitor that forwards, if they have one.
     pub fn set_forwarding(&mut self, forwards: bool) {
@@ -90,12 +84,22 @@ impl Gateway {
     }
 
     pub fn receive(&mut self, at: Moment, from: SocketAddr, datagram: &[u8], sink: &mut impl Sink) {
-        let outcome = Frame::read(datagram).and_then(|frame| {
-            let received = Received { at, from, frame };
-            self.route(&received, sink)
-        });
-        if let Err(reason) = outcome {
-            self.rejections.count(reason, from);
+        let received = match Frame::read(datagram) {
+            Ok(frame) => Received { at, from, frame },
+            Err(reason) => return self.rejections.count(reason, 1, from),
+        };
+        match self.route(&received, sink) {
+            Ok(()) => {}
+            Err(Rejection::Replayed) if self.peers.find(received.frame.header).is_none() => {
+                self.strays.hold(&received, &mut self.rejections);
+            }
+            Err(reason) => {
+                // An agent that finds no room goes on using its old session.
+                if reason == Rejection::NodeLimit {
+                    self.strays.excuse(&received);
+                }
+                self.rejections.count(reason, 1, from);
+            }
         }
     }
 
@@ -106,7 +110,8 @@ impl Gateway {
             (Kind::Knock, _) => self.admission.challenge(received, peers, rejections, sink),
             (_, Some(peer)) => self.deliver(peer, received, sink),
             (Kind::Join, None) => {
-                let (join, channel) = self.admission.admit(received, peers, rejections, sink)?;
+                let (join, channel) = self.admission.admit(received, rejections, sink)?;
+                self.strays.excuse(received);
                 let id = self.open(received, &join, channel, sink);
                 self.deliver(id, received, sink)
             }
@@ -226,6 +231,7 @@ impl Gateway {
             }
             self.admission.expire(now);
             self.pieces.expire(now);
+            self.strays.sweep(&mut self.rejections);
         }
     }
 

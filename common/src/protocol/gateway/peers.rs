@@ -33,14 +33,6 @@ impl Peers {
         self.slots.get_mut(id.0 as usize)?.as_mut()
     }
 
-    pub fn nodes(&self) -> usize {
-        self.by_name.len()
-    }
-
-    pub fn knows(&self, name: &Name) -> bool {
-        self.by_name.contains_key(name)
-    }
-
     fn named(&self, name: &Name) -> impl Iterator<Item = &Peer> {
         let ids = self.by_name.get(name).into_iter().flatten();
         ids.filter_map(|id| self.slots[id.0 as usize].as_ref())

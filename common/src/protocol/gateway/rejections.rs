@@ -22,9 +22,9 @@ pub(super) struct Rejections {
 }
 
 impl Rejections {
-    pub fn count(&mut self, reason: Rejection, source: SocketAddr) {
+    pub fn count(&mut self, reason: Rejection, count: u64, source: SocketAddr) {
         let sum = self.unreported.entry(reason).or_insert((0, source));
-        *sum = (sum.0 + 1, source);
+        *sum = (sum.0 + count, source);
     }
 
     pub fn report(&mut self, now: Moment, sink: &mut impl Sink) {

@@ -13,6 +13,8 @@ use crate::time::{Moment, Span};
 
 /// Milliseconds after the order at which its notice is sent.
 const NOTICES_AT: [u64; 5] = [0, 20, 80, 250, 700];
+/// An ordered fault is told again this often, which also shows the agent that a monitor has restarted.
+const REMIND_EVERY: Span = Span::from_secs(1);
 const MAX_ANNOUNCEMENTS: usize = 32;
 /// Past this, held datagrams are dropped, as by a full queue.
 const MAX_HELD: usize = 16_384;
@@ -23,11 +25,35 @@ pub(super) enum FaultEffect {
     Drop,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Author {
+    Monitor,
+    /// The driver stands in for the real thing, so a frozen agent sends nothing new at all.
+    Driver,
+}
+
 struct Active {
     id: OrderId,
     fault: Fault,
     began: Moment,
     ends: Moment,
+    author: Author,
+    next_reminder: Moment,
+}
+
+impl Active {
+    fn freezes(&self) -> bool {
+        matches!(self.fault.kind, FaultKind::Crash | FaultKind::Pause)
+    }
+
+    fn notice(&self, now: Moment) -> Notice {
+        Notice {
+            id: self.id,
+            order: Order::Begin(self.fault),
+            obeyed: true,
+            age: now.since(self.began),
+        }
+    }
 }
 
 struct Announcement {
@@ -82,12 +108,16 @@ impl Faults {
 
     /// Whether the agent acts as if it were not running.
     pub fn is_frozen(&self) -> bool {
-        let freezes = |a: &Active| matches!(a.fault.kind, FaultKind::Crash | FaultKind::Pause);
-        self.active.iter().any(freezes)
+        self.active.iter().any(Active::freezes)
+    }
+
+    /// Sessions are kept up under a monitor's fault, so that an order can still end it.
+    pub fn keeps_sessions(&self) -> bool {
+        !(self.active.iter()).any(|a| a.freezes() && a.author == Author::Driver)
     }
 
     pub fn next_due(&self) -> Moment {
-        let ends = self.active.iter().map(|active| active.ends);
+        let ends = self.active.iter().map(|a| a.ends.min(a.next_reminder));
         let notices = self.announcements.iter().map(Announcement::due);
         let held = self.held.first_key_value().map(|(&(due, _), _)| due);
         ends.chain(notices)
@@ -96,7 +126,7 @@ impl Faults {
     }
 
     /// Earlier orders that this one undoes are no longer announced, since a repeat would revive them.
-    pub fn obey(&mut self, now: Moment, id: OrderId, order: Order) {
+    pub fn obey(&mut self, now: Moment, id: OrderId, order: Order, author: Author) {
         let order = capped(order);
         if let Order::Begin(fault) = order {
             let other_kind = |other: Fault| discriminant(&other.kind) != discriminant(&fault.kind);
@@ -107,6 +137,11 @@ impl Faults {
                 fault,
                 began: now,
                 ends: now + fault.length,
+                author,
+                next_reminder: match author {
+                    Author::Monitor => now + REMIND_EVERY,
+                    Author::Driver => Moment::NEVER,
+                },
             });
         } else {
             self.active.iter_mut().for_each(|active| active.ends = now);
@@ -143,17 +178,17 @@ impl Faults {
             }
             announcement.sent < NOTICES_AT.len()
         });
+        let keeps_sessions = self.keeps_sessions();
+        for active in self.active.iter_mut().filter(|a| a.next_reminder <= now) {
+            active.next_reminder = now + REMIND_EVERY;
+            notices.extend((keeps_sessions && now < active.ends).then(|| active.notice(now)));
+        }
         notices
     }
 
     /// Gives the faults in force, for a monitor whose session opens during them.
     pub fn standing_notices(&self, now: Moment) -> impl Iterator<Item = Notice> {
-        self.active.iter().map(move |active| Notice {
-            id: active.id,
-            order: Order::Begin(active.fault),
-            obeyed: true,
-            age: now.since(active.began),
-        })
+        self.active.iter().map(move |active| active.notice(now))
     }
 
     /// Ends the faults whose time is up. Returns true if a crash was among them.

@@ -19,7 +19,7 @@ mod tests;
 
 use std::net::SocketAddr;
 
-use faults::{FaultEffect, Faults};
+use faults::{Author, FaultEffect, Faults};
 use identity::Identity;
 use latency::LatencyRecorder;
 use path::{MonitorPath, Session};
@@ -148,15 +148,15 @@ impl Sender {
         if self.leaving {
             return closings;
         }
-        let always = closings.min(self.faults.next_due());
+        let mut due = closings.min(self.faults.next_due());
+        if self.faults.keeps_sessions() {
+            due = due.min(self.maintenance_due);
+        }
         if self.faults.is_frozen() {
-            return always;
+            return due;
         }
         let beats = self.paths.iter().map(MonitorPath::beat_due);
-        beats.fold(
-            always.min(self.maintenance_due).min(self.schedule.next()),
-            Moment::min,
-        )
+        beats.fold(due.min(self.schedule.next()), Moment::min)
     }
 
     /// Does all that is due. How far `now` is past a slot is reported as scheduling latency.
@@ -170,11 +170,14 @@ impl Sender {
         self.serve_faults(now, sink);
         if !self.faults.is_frozen() {
             self.beat(now, sink);
-            self.maintain_sessions(now, sink);
         }
+        self.maintain_sessions(now, sink);
     }
 
     fn maintain_sessions(&mut self, now: Moment, sink: &mut impl Sink) {
+        if !self.faults.keeps_sessions() {
+            return;
+        }
         choice::choose(&mut self.paths, self.fanout, now, sink);
         choice::name_monitors(&self.paths, &mut self.identity);
         self.maintenance_due = Moment::NEVER;
@@ -235,9 +238,10 @@ impl Sender {
     }
 
     /// Carries out an order of the driver's own, and announces it as it would a monitor's.
+    /// Its crash or pause is like a real one: no session is kept up meanwhile.
     pub fn obey(&mut self, now: Moment, id: OrderId, order: Order, sink: &mut impl Sink) {
         if !self.leaving {
-            self.faults.obey(now, id, order);
+            self.faults.obey(now, id, order, Author::Driver);
             self.serve_faults(now, sink);
         }
     }
@@ -336,9 +340,7 @@ impl Sender {
             Kind::Challenge => self.take_challenge(now, index, &frame),
             _ => self.take_first_ack(now, index, &frame, sink),
         }
-        if !self.faults.is_frozen() {
-            self.maintain_sessions(now, sink);
-        }
+        self.maintain_sessions(now, sink);
     }
 
     fn take_refusal(&mut self, index: usize, frame: &Frame<'_>, sink: &mut impl Sink) {
@@ -472,11 +474,11 @@ impl Sender {
         let monitor = self.paths[index].address;
         if self.identity.profile.allows_faults {
             sink.note(Note::Obeyed(monitor, order));
-            self.obey(now, id, order, sink);
+            self.faults.obey(now, id, order, Author::Monitor);
         } else {
             sink.note(Note::Declined(monitor));
             self.faults.decline(now, id, order);
-            self.serve_faults(now, sink);
         }
+        self.serve_faults(now, sink);
     }
 }

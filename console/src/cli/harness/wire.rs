@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::LazyLock;
 
 use qualm_common::engine::Engine;
-use qualm_common::model::id::MonitorId;
+use qualm_common::model::id::{MonitorId, Name};
 use qualm_common::model::input::{Input, Output};
 use qualm_common::model::preset::Preset;
 use qualm_common::model::view::Depth;
@@ -36,6 +36,10 @@ impl gateway::Sink for Outbox {
         self.inputs.push(input);
     }
 
+    fn has_room_for(&self, _: &Name) -> bool {
+        true
+    }
+
     fn send(&mut self, to: SocketAddr, datagram: &[u8]) {
         sender::Sink::send(self, to, datagram);
     }
@@ -61,7 +65,7 @@ impl Rig {
         let mut rig = Self {
             now: Moment::ZERO,
             sender: Sender::new(config, [2; 32], Moment::ZERO),
-            gateway: Gateway::new(MonitorId(1), vec![KEY.clone()], 4, [3; 32]),
+            gateway: Gateway::new(MonitorId(1), vec![KEY.clone()], [3; 32]),
             engine: Engine::new(Preset::Default.settings()),
             out: Outbox::default(),
         };

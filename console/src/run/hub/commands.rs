@@ -178,3 +178,59 @@ fn sources_for(merge: &Merge, command: &Command) -> Result<Vec<SourceId>, String
         _ => (command.node()).map_or(Ok(merge.responsive()), |node| merge.holders(node)),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use qualm_common::model::event::WallTime;
+    use qualm_common::model::settings::Settings;
+
+    use super::*;
+
+    /// What a recovery comes to at a hub with one source for each of these answers.
+    fn recovery(node: Option<&str>, answers: &[fn(String) -> CommandOutcome]) -> CommandOutcome {
+        let mut merge = Merge::new(Settings::default(), Moment::ZERO, WallTime(0));
+        let sources = (0..answers.len()).map(|n| merge.add_source(&n.to_string()).unwrap());
+        let mut run = HubCommand {
+            command: Command::Recover {
+                node: node.map(|node| node.parse().unwrap()),
+            },
+            origin: String::new(),
+            unasked: sources.collect(),
+            asked: Vec::new(),
+            answers: Vec::new(),
+        };
+        let (mut answers, mut given) = (answers.iter().map(|kind| kind(String::new())), Vec::new());
+        loop {
+            match run.resume(&mut merge, Moment::ZERO, given) {
+                CommandStep::Ask(sources) => given = answers.by_ref().take(sources.len()).collect(),
+                CommandStep::Finished(outcome) => return outcome,
+            }
+        }
+    }
+
+    #[test]
+    fn it_is_refused_only_if_every_source_refused() {
+        for node in [Some("n"), None] {
+            assert!(matches!(recovery(node, &[Refused, Refused]), Refused(_)));
+            assert!(matches!(
+                recovery(node, &[Unconfirmed, Refused]),
+                Unconfirmed(_)
+            ));
+            assert!(matches!(
+                recovery(node, &[Refused, Unconfirmed]),
+                Unconfirmed(_)
+            ));
+        }
+    }
+
+    #[test]
+    fn one_source_can_answer_for_a_node_but_not_for_everyone() {
+        assert!(matches!(recovery(Some("n"), &[Unconfirmed, Done]), Done(_)));
+        assert!(matches!(
+            recovery(None, &[Unconfirmed, Done]),
+            Unconfirmed(_)
+        ));
+        assert!(matches!(recovery(None, &[Done, Refused]), Unconfirmed(_)));
+        assert!(matches!(recovery(None, &[Done, Done]), Done(_)));
+    }
+}

@@ -256,7 +256,6 @@ impl Observer for Monitor {
         self.ask(move |driver| {
             driver.forward_to(forward);
             driver.pipeline.gateway.set_keys(keys);
-            driver.pipeline.gateway.set_max_nodes(settings.max_nodes);
             driver.pipeline.apply(&Input::Reload(settings));
         })
     }

@@ -7,6 +7,7 @@ use std::time::Instant;
 use anyhow::Result;
 use qualm_common::engine::Engine;
 use qualm_common::model::event::{State, WallTime};
+use qualm_common::model::fault::RememberedFault;
 use qualm_common::model::id::{Incarnation, Labels, MonitorId, Name};
 use qualm_common::model::input::{Remembered, Roster};
 use qualm_common::time::{Moment, Span};
@@ -38,6 +39,8 @@ struct StoredNode {
     silence: Span,
     maintenance: Span,
     learnt: Vec<(String, f64)>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    faults: Vec<RememberedFault>,
 }
 
 impl RosterFile {
@@ -50,6 +53,7 @@ impl RosterFile {
             incarnation: node.incarnation.map(|incarnation| incarnation.0),
             silence: node.silence,
             maintenance: node.maintenance_left,
+            faults: node.faults,
             learnt: node.learnt,
         };
         let nodes = roster.nodes.into_iter().map(store).collect();
@@ -61,7 +65,7 @@ impl RosterFile {
         }
     }
 
-    /// Maintenance ran on while the monitor was away. Silence did not, since nobody was listening.
+    /// Maintenance and faults ran on while the monitor was away. Silence did not, since nobody was listening.
     fn into_roster(self, now: WallTime) -> Roster {
         let away = Span::from_millis(now.0.saturating_sub(self.saved.0).max(0) as u64);
         let recall = |node: StoredNode| Remembered {
@@ -72,6 +76,12 @@ impl RosterFile {
             incarnation: node.incarnation.map(Incarnation),
             silence: node.silence,
             maintenance_left: node.maintenance - away,
+            faults: (node.faults.iter())
+                .map(|&it| RememberedFault {
+                    left: it.left - away,
+                    ..it
+                })
+                .collect(),
             learnt: node.learnt,
         };
         Roster {

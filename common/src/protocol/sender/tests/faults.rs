@@ -1,7 +1,7 @@
 //! Each kind of fault, from the order to its end.
 
 use super::rig::*;
-use crate::model::fault::{FaultKind, MAX_FAULT_LENGTH, Notice, Order};
+use crate::model::fault::{FaultKind, MAX_FAULT_LENGTH, Notice, Order, OrderId};
 use crate::model::id::MonitorId;
 use crate::model::input::{Input, Rejection, Request};
 use crate::protocol::wire::Kind;
@@ -134,7 +134,8 @@ fn every_monitor_is_told_several_times_and_recover_always_passes() {
                 .iter()
                 .map(|n| n.age.as_micros() / 1_000)
                 .collect();
-            assert_eq!(ages, [0, 20, 80, 250, 700], "{kind}");
+            assert_eq!(ages[..7], [0, 20, 80, 250, 700, 1_000, 2_000], "{kind}");
+            assert_eq!(ages.len(), 5 + 15 * 60, "{kind}");
         }
         rig.clear();
         rig.order(Order::Recover);
@@ -191,11 +192,23 @@ fn faults_are_declined_unless_allowed_and_cut_to_the_limit() {
 fn a_fault_expires_without_its_monitor_and_a_new_monitor_learns_of_it() {
     let mut rig = suffering(FaultKind::Loss(0.5), "10s");
     rig.run("2s");
-    rig.gateways[0] = rig.gateway(10);
+    rig.gateways[0] = rig.gateway();
     rig.clear();
     rig.run("8s");
     assert!(notices(&rig.monitors[0])[0].age > span("2s"));
     rig.clear();
     rig.run("2s");
     assert_eq!(rig.monitors[0].unbroken(), INTERVAL);
+}
+
+#[test]
+fn a_driver_s_own_crash_is_as_silent_as_a_real_one() {
+    let mut rig = Rig::running(1);
+    let crash = begin(FaultKind::Crash, "1m");
+    rig.sender.obey(rig.now, OrderId(1), crash, &mut rig.agent);
+    rig.run("1s");
+    let sent = rig.tap.len();
+    rig.gateways[0] = rig.gateway();
+    rig.run("50s");
+    assert_eq!(rig.tap.len(), sent);
 }

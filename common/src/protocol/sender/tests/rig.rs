@@ -1,10 +1,10 @@
 //! One agent, some monitors, and a network that a test can watch and break.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
 use crate::model::fault::{Fault, FaultKind, Order, OrderId};
-use crate::model::id::{MonitorId, PeerId};
+use crate::model::id::{MonitorId, Name, PeerId};
 use crate::model::input::{Input, Rejection, Request};
 use crate::model::message::{Beat, Profile};
 use crate::protocol::auth::ClusterKey;
@@ -15,6 +15,7 @@ use crate::time::{Moment, Span};
 
 pub const INTERVAL: Span = Span::from_millis(100);
 pub const DELAY: Span = Span::from_millis(1);
+const MAX_NODES: usize = 10;
 const TICK: Span = Span::from_millis(10);
 
 pub fn span(text: &str) -> Span {
@@ -60,6 +61,7 @@ impl Packet {
 #[derive(Default)]
 pub struct Outbox {
     now: Moment,
+    roster: BTreeSet<Name>,
     pub unsent: Vec<(SocketAddr, Vec<u8>)>,
     pub notes: Vec<Note>,
     pub inputs: Vec<(Moment, Input)>,
@@ -79,7 +81,14 @@ impl sender::Sink for Outbox {
 
 impl gateway::Sink for Outbox {
     fn input(&mut self, input: Input) {
+        if let Input::Hello { profile, .. } = &input {
+            self.roster.insert(profile.name.clone());
+        }
         self.inputs.push((self.now, input));
+    }
+
+    fn has_room_for(&self, name: &Name) -> bool {
+        self.roster.contains(name) || self.roster.len() < MAX_NODES
     }
 
     fn send(&mut self, to: SocketAddr, datagram: &[u8]) {
@@ -179,7 +188,7 @@ impl Rig {
             next_tick: Moment::ZERO,
             starts: 0,
         };
-        rig.gateways = (0..monitors).map(|_| rig.gateway(10)).collect();
+        rig.gateways = (0..monitors).map(|_| rig.gateway()).collect();
         rig.restart_agent(config);
         rig
     }
@@ -192,10 +201,10 @@ impl Rig {
     }
 
     /// A monitor that has just started. Ids count up from 1.
-    pub fn gateway(&mut self, max_nodes: usize) -> Gateway {
+    pub fn gateway(&mut self) -> Gateway {
         self.starts += 1;
         let id = MonitorId(self.starts.into());
-        Gateway::new(id, vec![cluster_key(1)], max_nodes, [self.starts; 32])
+        Gateway::new(id, vec![cluster_key(1)], [self.starts; 32])
     }
 
     pub fn restart_agent(&mut self, config: Config) {

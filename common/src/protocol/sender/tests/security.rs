@@ -120,7 +120,7 @@ fn a_dead_nodes_whole_session_replayed_changes_nothing() {
         |_| {},
         |rig| rig.request(Request::Close),
         |rig| rig.run("20m"),
-        |rig| rig.gateways[0] = rig.gateway(10),
+        |rig| rig.gateways[0] = rig.gateway(),
     ];
     for aftermath in aftermaths {
         let mut rig = Rig::running(1);
@@ -239,7 +239,7 @@ fn a_stranger_never_gets_more_bytes_than_it_sent() {
     rig.run("2s");
     rig.sender.goodbye(rig.now, &mut rig.agent);
     rig.run("1s");
-    rig.gateways[0] = rig.gateway(10);
+    rig.gateways[0] = rig.gateway();
     let mut answers = 0;
     for original in rig.tap.clone() {
         for packet in each_byte_altered(&original).chain([original.clone()]) {

@@ -23,7 +23,7 @@ fn the_first_beat_follows_two_round_trips_whatever_the_interval() {
     slow.interval = span("10s");
     slow.key = None;
     let mut rig = Rig::new(slow, 1);
-    rig.gateways[0] = Gateway::new(MonitorId(1), Vec::new(), 1, [9; 32]);
+    rig.gateways[0] = Gateway::new(MonitorId(1), Vec::new(), [9; 32]);
     rig.run("25s");
     let arrivals: Vec<_> = rig.monitors[0]
         .beats()
@@ -93,7 +93,7 @@ fn a_monitor_that_starts_late_is_found_and_its_absence_logged_once() {
 fn a_restarted_monitor_hears_the_agent_within_an_interval() {
     let mut rig = Rig::running(2);
     rig.run("10ms");
-    rig.gateways[0] = rig.gateway(10);
+    rig.gateways[0] = rig.gateway();
     rig.clear();
     rig.run("100ms");
     assert_eq!(rig.monitors[0].beats().len(), 1);
