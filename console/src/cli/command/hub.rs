@@ -61,14 +61,15 @@ pub fn run(args: Args) -> Result<Outcome> {
     let config = args.load()?;
     let hub = Arc::new(Hub::new(config.settings.clone(), Moment::ZERO)?);
     let state_dir = config.state_dir.as_ref();
-    let _state = state_dir.map(|dir| hub.keep_state(dir)).transpose()?;
+    let state = state_dir.map(|dir| hub.keep_state(dir)).transpose()?;
     if config.realtime {
         hub.raise_priority();
     }
     hub.link_to(Hub::clients(&config.from, &config.http.credentials())?)?;
     let _bus = nats::subscribe(hub.clone(), &config.bus, &config.http.credentials())?;
     hub.run();
-    let services = Arc::new(Services::start(hub.clone(), &config, None)?);
+    let folder = state.as_ref().map(|state| state.folder());
+    let services = Arc::new(Services::start(hub.clone(), &config, folder)?);
     services.announce();
 
     let running = Arc::downgrade(&services);

@@ -75,10 +75,15 @@ impl RosterFile {
 
 /// Saves the roster within a second of each change, and once more when it is dropped.
 pub struct StateDir {
+    folder: Arc<StateFolder>,
     saver: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
 }
 
 impl StateDir {
+    pub fn folder(&self) -> Arc<StateFolder> {
+        Arc::clone(&self.folder)
+    }
+
     pub(super) fn open(path: &Path, shared: &Arc<SharedMerge>) -> Result<Self> {
         let folder = Arc::new(StateFolder::open(
             path,
@@ -101,6 +106,7 @@ impl StateDir {
                 saver.finish(current());
             })?;
         Ok(Self {
+            folder,
             saver: Some((running, thread)),
         })
     }

@@ -75,7 +75,7 @@ impl Monitor {
             services: OnceLock::new(),
             thread: Mutex::default(),
         });
-        let services = Services::start(monitor.clone(), config, None)?;
+        let services = Services::start(monitor.clone(), config, opened.state_folder())?;
         let services = Arc::new(services.publishing(monitor.clone())?);
         monitor.services.get_or_init(|| Arc::downgrade(&services));
         // This comes last, so that a start that fails on a port leaves no log behind to trip the next.

@@ -20,6 +20,7 @@ use super::state::StateDir;
 use crate::base::clock::wall_clock;
 use crate::base::health::Health;
 use crate::base::journal::Journal;
+use crate::base::state_file::StateFolder;
 use crate::config::Config;
 use crate::recording::{Recorder, Target};
 use crate::run::pipeline::Pipeline;
@@ -63,6 +64,10 @@ impl Opened {
             keys,
             state,
         })
+    }
+
+    pub fn state_folder(&self) -> Option<Arc<StateFolder>> {
+        self.state.as_ref().map(StateDir::folder)
     }
 
     pub fn launch(

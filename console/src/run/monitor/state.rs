@@ -110,6 +110,10 @@ impl StateDir {
         Ok(Self { folder, stored })
     }
 
+    pub fn folder(&self) -> Arc<StateFolder> {
+        Arc::clone(&self.folder)
+    }
+
     pub fn monitor(&self) -> MonitorId {
         MonitorId(self.stored.monitor)
     }
