@@ -3,6 +3,7 @@
 mod blocked;
 mod delivery;
 mod manuals;
+mod pages;
 pub mod webhook;
 
 use std::path::PathBuf;
@@ -25,7 +26,7 @@ impl Setup {
         setup
     }
 
-    fn rewrite(&self, alerts: &str) {
+    pub fn rewrite(&self, alerts: &str) {
         let config = format!("{DETECTOR}\n[alerts]\nhold_down = '500ms'\n{alerts}");
         std::fs::write(self.file("qualm.toml"), config).unwrap();
     }

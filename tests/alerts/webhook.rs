@@ -11,6 +11,7 @@ use crate::support::wait_for;
 pub struct Webhook {
     pub url: String,
     bodies: Arc<Mutex<Vec<Value>>>,
+    refusal: Arc<Mutex<Option<&'static str>>>,
 }
 
 impl Webhook {
@@ -20,17 +21,32 @@ impl Webhook {
         let url = format!("http://{}/hook", listener.local_addr().unwrap());
         let bodies = Arc::<Mutex<Vec<Value>>>::default();
         let kept = Arc::clone(&bodies);
+        let refusal = Arc::<Mutex<Option<&str>>>::default();
+        let refusing = Arc::clone(&refusal);
         std::thread::spawn(move || {
             for (count, mut stream) in listener.incoming().flatten().enumerate() {
                 let Some(body) = read_body(&stream) else {
                     continue;
                 };
+                if let Some(answer) = *refusing.lock().unwrap() {
+                    let _ = write!(stream, "HTTP/1.1 {answer}");
+                    continue;
+                }
                 let code = if count < refusals { 503 } else { 204 };
                 kept.lock().unwrap().extend((code == 204).then_some(body));
                 let _ = write!(stream, "HTTP/1.1 {code} -\r\nconnection: close\r\n\r\n");
             }
         });
-        Self { url, bodies }
+        Self {
+            url,
+            bodies,
+            refusal,
+        }
+    }
+
+    /// Refuses every request with this answer, from its status on, until it is given None.
+    pub fn refuse(&self, answer: Option<&'static str>) {
+        *self.refusal.lock().unwrap() = answer;
     }
 
     /// As a line of `[alerts]`.

@@ -3,12 +3,13 @@
 use std::fs::File;
 use std::path::Path;
 
+use nix::sys::signal::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{free_address, program, serve};
 use crate::alerts::Setup;
-use crate::support::{Finished, Running, Server, agent, project, text, wait_until};
+use crate::support::{Finished, Running, Server, agent, project, text, wait_for, wait_until};
 
 const GROUP: &str = "[[groups]]\nname = 'db'\nsubsets = [{threshold = 1, members = {'db*' = 1}}]";
 const AWKWARD_NAME: &str = "db \"1\" \\ 数据";
@@ -82,10 +83,12 @@ impl Api {
 }
 
 fn direct_to(alertmanager: &Api, more: &str) -> Setup {
+    Setup::alerting(&table_for(alertmanager, more))
+}
+
+fn table_for(alertmanager: &Api, more: &str) -> String {
     let url = format!("http://{}", alertmanager.address);
-    Setup::alerting(&format!(
-        "alertmanager = '{url}'\nlabels = {{route = 'direct'}}\n{more}"
-    ))
+    format!("alertmanager = '{url}'\nlabels = {{route = 'direct'}}\n{more}")
 }
 
 #[test]
@@ -128,6 +131,65 @@ fn an_alert_is_kept_alive_by_reminders_and_expires_without_them() {
     assert_eq!(alertmanager.pages()[0]["startsAt"], first["startsAt"]);
     drop(monitor);
     wait_until("it to expire", || alertmanager.pages().is_empty());
+}
+
+#[test]
+#[ignore = "needs Alertmanager"]
+fn an_alert_stays_when_a_reload_lowers_resend() {
+    let alertmanager = Api::alertmanager();
+    let setup = direct_to(&alertmanager, "resend = '1h'");
+    let monitor = setup.monitor();
+    let running = [agent("db-1", &monitor, &[]), agent("db-2", &monitor, &[])];
+    monitor.wait_for_state("db-1", "up");
+    monitor.wait_for_state("db-2", "up");
+    let [first, second] = running;
+    drop(first);
+    wait_until("it to fire", || !alertmanager.pages().is_empty());
+
+    setup.rewrite(&table_for(&alertmanager, "resend = '1s'"));
+    monitor.process.signal(Signal::SIGHUP);
+    drop(second);
+    let page = || {
+        alertmanager
+            .pages()
+            .into_iter()
+            .find(|it| it["labels"]["node"] == "db-2")
+    };
+    let first_sent = wait_for("the second to fire", page);
+    wait_until("it to outlive its first expiry", || {
+        page().expect("it expired")["updatedAt"].as_str() > first_sent["endsAt"].as_str()
+    });
+}
+
+#[test]
+#[ignore = "needs Alertmanager"]
+fn a_delivered_resolution_does_not_undo_what_another_sender_fires() {
+    let alertmanager = Api::alertmanager();
+    let [one, other] =
+        ["resend = '500ms'", "resend = '1h'"].map(|it| direct_to(&alertmanager, it).monitor());
+    let fail = |node, monitor: &Server| {
+        let _agent = agent(node, monitor, &[]);
+        monitor.wait_for_state(node, "up");
+    };
+    let page = |node: &str| {
+        alertmanager
+            .pages()
+            .into_iter()
+            .find(|it| it["labels"]["node"] == node)
+    };
+    fail("db-1", &one);
+    wait_for("it to fire", || page("db-1"));
+    let _back = agent("db-1", &one, &[]);
+    wait_until("it to resolve", || page("db-1").is_none());
+
+    fail("db-1", &other);
+    wait_for("the other to fire", || page("db-1"));
+    fail("db-2", &one);
+    let first_sent = wait_for("a second node to fire", || page("db-2"));
+    wait_until("the first sender's next reminder", || {
+        page("db-2").is_some_and(|it| it["updatedAt"] != first_sent["updatedAt"])
+    });
+    assert!(page("db-1").is_some());
 }
 
 #[test]

@@ -194,3 +194,20 @@ impl<T> Drop for Saver<T> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_is_written_again_once_its_folder_is_back() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, mut file) = (folder.path().join("file"), Written::default());
+        file.update(&path, Some(1)).unwrap();
+        fs::remove_dir_all(&folder).unwrap();
+        assert!(file.update(&path, None::<u8>).is_err());
+        fs::create_dir(&folder).unwrap();
+        file.update(&path, None::<u8>).unwrap();
+        assert_eq!(fs::read_to_string(path).unwrap(), "1\n");
+    }
+}

@@ -86,7 +86,7 @@ fn chat_text(batch: &[Arc<Notification>]) -> String {
 }
 
 /// A code span is the one escape of markup and mentions that Slack and Mattermost share. Both read
-/// `<…>` before it, so that is escaped as Slack asks. Slack links a URL even there, so a space of no
+/// `<…>` before it, so that is escaped as Slack asks. Slack may link a URL even there, so a space of no
 /// width breaks it, and any `@` as well.
 fn as_code(text: &str) -> String {
     let mut code = String::from("`");

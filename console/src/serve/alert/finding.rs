@@ -198,6 +198,8 @@ pub enum Absence {
 
 /// How long a process needs after its start to hear its monitors, or both agents of a conflict.
 const WARM_UP: Span = Span::from_secs(5);
+/// A node that a monitor knew before its restart is heard or down within this time.
+const UNSEEN_LASTS: Span = Span::from_secs(60);
 /// A restart loses the marks of flapping, which last this long.
 const FLAPPING_LASTS: Span = Span::from_secs(60);
 
@@ -228,7 +230,11 @@ pub fn absence(
         Subject::Node(name) | Subject::Flapping(name) => status.node(name).map(|node| {
             match (was, node.state) {
                 _ if node.maintenance_ms.is_some() => Absence::Muted,
-                (_, State::Unknown) | (Kind::Node(State::Down), State::Unseen) => {
+                (_, State::Unknown) => Absence::Undetermined,
+                // A monitor has restarted, and will soon call it down or missing.
+                (Kind::Node(State::Down), State::Unseen)
+                    if node.expected || node.state_ms < UNSEEN_LASTS.as_millis_f64() =>
+                {
                     Absence::Undetermined
                 }
                 // Its grace has begun again, but it has not come back.

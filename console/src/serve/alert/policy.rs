@@ -106,8 +106,15 @@ impl SubjectState {
     }
 
     fn watched(&self) -> Option<Watched> {
-        let (event, lasted) = self.trouble.map(|(kind, lasted)| (kind.event(), lasted))?;
-        self.firing().is_none().then_some(Watched { event, lasted })
+        let own = self.trouble.map(|(kind, lasted)| Watched {
+            event: kind.event(),
+            lasted,
+        });
+        let longest = own
+            .into_iter()
+            .chain(self.carried)
+            .max_by_key(|it| it.lasted);
+        longest.filter(|_| self.firing().is_none())
     }
 
     fn is_over(&self, now: Now) -> bool {
@@ -153,7 +160,7 @@ impl Policy {
             subject: subject.clone(),
             firing: state.firing().cloned(),
             damped: state.damped,
-            watched: state.carried.or(state.watched()),
+            watched: state.watched(),
         });
         all.filter(|it| it.firing.is_some() || it.watched.is_some())
             .collect()
@@ -162,7 +169,7 @@ impl Policy {
     /// Whether any hold-down is running, so that each look changes what a restart should know.
     pub fn is_counting(&self) -> bool {
         let mut states = self.subjects.values();
-        states.any(|state| state.carried.or(state.watched()).is_some())
+        states.any(|state| state.watched().is_some())
     }
 
     pub fn clear(&mut self) {

@@ -119,7 +119,7 @@ fn version_1_is_written_as_it_always_was_and_reads() {
     world.status.nodes[1].maintenance_ms = Some(1e6);
     world.set(2, State::Down).pass(2);
     assert_eq!(world.disk.as_deref().unwrap(), GOLDEN.trim_end());
-    world.restart().answering(Answer::Takes).pass(4);
+    world.restart().answering(Answer::Takes).pass(5);
     assert_eq!(world.heard(), "+down +down -down +down");
 }
 
