@@ -10,6 +10,7 @@ use super::value::Shaped;
 
 const MAX_GROUPS: usize = 1_000;
 const MAX_SUBSETS: usize = 1_000;
+const BYTES_A_SEAT: usize = 100;
 
 pub fn resolve(file: &File, nodes: &[NodePlan], names: &mut Names) -> Checked<Vec<GroupSpec>> {
     let known = nodes.iter().map(|n| (n.name.clone(), n.labels.clone()));
@@ -41,6 +42,13 @@ pub fn resolve(file: &File, nodes: &[NodePlan], names: &mut Names) -> Checked<Ve
             let place = Place::of(&table.subsets[flaw.subset]);
             return Err(place.problem(format_args!("group {name}: {}", flaw.reason)));
         }
+        // A scenario seats its nodes, and a pattern may take all of them in each group.
+        let members = group.subsets.iter().flat_map(|subset| &subset.members);
+        let patterns: Vec<_> = members.filter(|m| m.nodes.literal().is_none()).collect();
+        let seated = known
+            .iter()
+            .filter(|(name, labels)| patterns.iter().any(|m| m.nodes.matches(name, labels)));
+        names.count_copies(place, seated.count(), BYTES_A_SEAT)?;
         groups.push(group);
     }
     Ok(groups)

@@ -10,6 +10,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use super::resolve::resolve;
 use super::resolved::Config;
 use super::scenario::builtin::builtin;
+use super::size;
 use super::wording::toml_problem;
 
 const MAX_FILE_MIB: usize = 4;
@@ -54,7 +55,8 @@ pub fn scenario(file_or_builtin: &str) -> Result<Config> {
 
 /// Errors call the text by the name `origin`.
 pub fn parse(text: &str, origin: &str, base: &Path) -> Result<Config> {
-    let file = toml::from_str(text).map_err(|error| toml_problem(&error, text));
+    let read = |()| toml::from_str(text).map_err(|error| toml_problem(&error, text));
+    let file = size::check(text).and_then(read);
     let config = file.and_then(|file| resolve(file, base));
     config.map_err(|problem| problem.explain(origin, text))
 }

@@ -16,6 +16,7 @@ mod resolve;
 mod resolved;
 mod scenario;
 mod schema;
+mod size;
 mod value;
 mod wording;
 

@@ -15,12 +15,17 @@ use super::value::Several;
 const MAX_NAMES: usize = 500_000;
 /// Patterns cost more than names, since each is tried on every node.
 const MAX_PATTERNS: usize = 2_000;
+/// The limit for what the file stands for: its names, and all that is copied for each of them.
+const MAX_EXPANDED_MIB: usize = 48;
+/// What a name takes besides its text, in the lists and sets that hold it.
+const BYTES_A_NAME: usize = 80;
 
 /// Expands names, and keeps count so that a small file cannot ask for a vast amount.
 #[derive(Default)]
 pub struct Names {
     expanded: usize,
     patterns: usize,
+    bytes: usize,
     /// Each node's index in the scenario.
     nodes: BTreeMap<Name, usize>,
 }
@@ -96,12 +101,23 @@ impl Names {
     fn expand(&mut self, place: Place, text: &str) -> Checked<Vec<String>> {
         let names = expand(text).map_err(|error| place.problem(error))?;
         self.count_names(place, names.len())?;
+        self.count_copies(place, 1, names.iter().map(String::len).sum())?;
         Ok(names)
+    }
+
+    /// Call it before making `copies` of something that takes `bytes`.
+    pub fn count_copies(&mut self, place: Place, copies: usize, bytes: usize) -> Checked<()> {
+        self.bytes = self.bytes.saturating_add(copies.saturating_mul(bytes));
+        place.require(
+            self.bytes <= MAX_EXPANDED_MIB << 20,
+            format_args!("spelt out, the file's ranges and patterns are over the limit of {MAX_EXPANDED_MIB} MiB"),
+        )
     }
 
     fn count_names(&mut self, place: Place, names: usize) -> Checked<()> {
         self.expanded += names;
-        place.require(self.expanded <= MAX_NAMES, too_many())
+        place.require(self.expanded <= MAX_NAMES, too_many())?;
+        self.count_copies(place, names, BYTES_A_NAME)
     }
 }
 
@@ -137,11 +153,14 @@ fn expand(text: &str) -> Result<Vec<String>, String> {
         }
         names = names
             .iter()
-            .flat_map(|name| choices.iter().map(move |c| format!("{name}{before}{c}")))
+            .flat_map(|name| choices.iter().map(move |c| [name, before, c].concat()))
             .collect();
         rest = after;
     }
-    Ok(names.into_iter().map(|name| name + rest).collect())
+    Ok(names
+        .into_iter()
+        .map(|name| [&name, rest].concat())
+        .collect())
 }
 
 fn choices(inside: &str) -> Result<Vec<String>, String> {

@@ -5,7 +5,7 @@ use qualm_common::text::{counted, printable};
 
 use crate::base::output::{print, remark};
 use crate::config::{self, Config};
-use crate::run::sim::Simulation;
+use crate::run::sim::track::Tracks;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -18,8 +18,12 @@ pub fn run(args: Args) -> Result<()> {
     for file in &args.files {
         let config = config::scenario(file)?;
         if config.scenario.duration.is_some() {
-            // Building the simulation reads the traces.
-            Simulation::new(&config).with_context(|| format!("cannot run {file}"))?;
+            let mut tracks = Tracks::default();
+            for node in &config.scenario.nodes {
+                tracks
+                    .follower(node, node.start)
+                    .with_context(|| format!("cannot run {file}"))?;
+            }
         }
         for warning in warnings(&config) {
             remark(format_args!("warning: {file}: {warning}"));

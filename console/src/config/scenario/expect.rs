@@ -52,6 +52,12 @@ pub fn resolve(
             format_args!("`{key}` does not apply here to {subject}: choose from {choice}"),
         )?;
     }
+    let states = table.state.as_ref().map_or(0, |states| states.0.len());
+    names.count_copies(
+        header,
+        subjects.len(),
+        size_of::<Expectation>() + size_of_val(&*claims) + states,
+    )?;
     let expectation = |subject| Expectation {
         at,
         subject,

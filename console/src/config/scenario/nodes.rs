@@ -42,6 +42,16 @@ pub fn resolve(
             trace: trace(table, base)?,
             traffic: table.traffic.as_ref().map(traffic).transpose()?,
         };
+        let outages = size_of_val(&*template.path.outages) + size_of_val(&*template.host.stalls);
+        let trace = template
+            .trace
+            .as_ref()
+            .map_or(0, |trace| trace.file.as_os_str().len());
+        names.count_copies(
+            place,
+            expanded.len(),
+            size_of::<NodePlan>() + outages + trace,
+        )?;
         for (index, name) in expanded.iter().enumerate() {
             names.declare(place, name)?;
             let mut node = template.clone();
