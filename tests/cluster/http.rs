@@ -1,9 +1,13 @@
 //! The tokenless server on loopback, and `qualm status`.
 
+use std::collections::BTreeMap;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
 use nix::sys::signal::Signal;
 
-use super::tools::{EventStream, PATIENT, agent_of, connect, order, request};
-use crate::support::{self, Server, text, wait_until};
+use super::tools::{EventStream, PATIENT, address, agent_of, connect, order, request};
+use crate::support::{self, QUALM, Server, text, wait_until};
 
 #[test]
 fn status_shows_each_node_and_exits_with_one_on_trouble() {
@@ -86,10 +90,119 @@ fn connections_and_heads_past_the_limits_are_refused_and_the_server_goes_on() {
     let monitor = Server::monitor(&["--config", text(&config)]);
     let health = || request(&monitor, "GET /healthz HTTP/1.1", "");
     let idle = [(); 3].map(|()| connect(&monitor));
-    assert_eq!(health(), "");
-    drop(idle);
-    wait_until("room for a connection", || health().ends_with("ok\n"));
+    assert!(health().ends_with("ok\n"));
+    assert!(request(&monitor, "GET /v1/events HTTP/1.1", "").contains("too many streams"));
+    let crowd = [(); 80].map(|()| connect(&monitor));
+    assert!(health().ends_with("ok\n"));
+    drop((idle, crowd));
+    wait_until("room for a reader", || reader(&monitor).is_some());
     let swollen = format!("GET /healthz HTTP/1.1\r\nPadding: {}", "x".repeat(40_000));
     assert!(!request(&monitor, &swollen, "").contains("200"));
     assert!(monitor.status()["monitor"]["shed"]["http_connections"].as_u64() > Some(0));
+}
+
+/// An open event stream, unless it is refused.
+fn reader(server: &Server) -> Option<TcpStream> {
+    let (mut stream, mut start) = (connect(server), [0; 12]);
+    stream
+        .write_all(b"GET /v1/events HTTP/1.0\r\n\r\n")
+        .unwrap();
+    stream.read_exact(&mut start).unwrap();
+    start.ends_with(b"200").then_some(stream)
+}
+
+#[test]
+fn readers_are_refused_before_descriptors_run_out() {
+    let folder = tempfile::tempdir().unwrap();
+    let [config, state, paged] =
+        ["qualm.toml", "state", "paged"].map(|name| folder.path().join(name));
+    std::fs::write(&config, format!("[alerts]\ncommand = ['touch', {paged:?}]")).unwrap();
+    let mut command = support::shielded(
+        "sh".as_ref(),
+        &["-c", "ulimit -n 64 && exec \"$0\" \"$@\"", QUALM],
+    );
+    command.args([
+        "monitor",
+        "--listen",
+        "127.0.0.1:0",
+        "--http",
+        "127.0.0.1:0",
+    ]);
+    command.args(["--config", text(&config), "--state-dir", text(&state)]);
+    let monitor = Server::start(command.args(PATIENT));
+    let readers: Vec<_> = (0..80).filter_map(|_| reader(&monitor)).collect();
+    assert!((1..40).contains(&readers.len()));
+
+    assert_eq!(monitor.get("/healthz"), "ok\n");
+    let agent = agent_of("newcomer", &[&monitor]);
+    let hub = Server::hub(&[&monitor], &[]);
+    wait_until("the hub to have figures", || {
+        hub.node("newcomer")["beats"].as_u64() > Some(0)
+    });
+    agent.signal(Signal::SIGKILL);
+    hub.wait_for_state("newcomer", "down");
+    wait_until("a page", || paged.exists());
+    wait_until("the roster", || {
+        std::fs::read_to_string(state.join("roster.json"))
+            .is_ok_and(|text| text.contains("newcomer"))
+    });
+    assert!(!monitor.process.stderr().contains("Too many open files"));
+}
+
+#[test]
+fn a_hubs_counters_never_fall() {
+    let folder = tempfile::tempdir().unwrap();
+    let config = folder.path().join("hub.toml");
+    let (mut first, second) = (Server::monitor(&PATIENT), Server::monitor(&PATIENT));
+    let link_to = |urls: &[&String]| {
+        std::fs::write(
+            &config,
+            format!("from = {urls:?}\nmetrics.detectors = true"),
+        )
+        .unwrap()
+    };
+    link_to(&[&first.url, &second.url]);
+    let hub = Server::hub(&[], &["--config", text(&config)]);
+    let agent = agent_of("n", &[&first, &second]);
+    let mut highest = BTreeMap::<String, f64>::new();
+    let mut scrape = |wanted: &str| {
+        let page = hub.get("/metrics");
+        let counters = page
+            .lines()
+            .filter(|line| line.starts_with("qualm") && line.contains("_total"));
+        for (series, value) in counters.filter_map(|line| line.rsplit_once(' ')) {
+            let value = value.parse().unwrap();
+            let before = highest.insert(series.to_owned(), value);
+            assert!(
+                before <= Some(value),
+                "{series} fell from {before:?} to {value}"
+            );
+        }
+        highest.get(wanted).copied().unwrap_or(0.0)
+    };
+    agent.signal(Signal::SIGSTOP);
+    hub.wait_for_state("n", "down");
+    agent.signal(Signal::SIGCONT);
+    wait_until("a mistake", || {
+        scrape("qualm_node_mistakes_total{node=\"n\"}") > 0.0
+    });
+    let mut keeps_rising = || {
+        let before = scrape("qualm_received_datagrams_total");
+        wait_until("more datagrams", || {
+            scrape("qualm_received_datagrams_total") > before + 20.0
+        });
+    };
+    keeps_rising();
+
+    first.process.stop(Signal::SIGKILL);
+    let mut again = support::qualm(&["monitor", "--listen", &first.udp, "--http", address(&first)]);
+    let first = Server::start(again.args(PATIENT));
+    first.wait_for_state("n", "up");
+    keeps_rising();
+    link_to(&[&first.url]);
+    hub.process.signal(Signal::SIGHUP);
+    wait_until("the reload", || {
+        hub.status()["sources"].as_array().unwrap().len() == 1
+    });
+    keeps_rising();
 }

@@ -21,6 +21,11 @@ use crate::base::journal::Journal;
 pub trait Observer: Send + Sync + 'static {
     fn status(&self, depth: Depth) -> Result<Arc<Status>>;
 
+    /// As [`Self::status`], with counters that do not fall when a source's do.
+    fn status_for_metrics(&self, depth: Depth) -> Result<Arc<Status>> {
+        self.status(depth)
+    }
+
     /// None for a node that is not on the roster. The curves reach back over `window`.
     fn detail(&self, node: &Name, window: Span) -> Result<Option<NodeDetail>>;
 

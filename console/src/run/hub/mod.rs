@@ -1,6 +1,7 @@
 //! Drives the merge with links and a clock, and shows the result as any monitor would.
 
 mod commands;
+mod counters;
 mod input;
 mod observer;
 mod shared;
@@ -14,6 +15,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 pub use commands::{CommandStep, HubCommand};
+use counters::Counters;
 use input::Input;
 use qualm_common::merge::Merge;
 use qualm_common::model::id::MonitorId;
@@ -42,6 +44,7 @@ pub struct Hub {
     upstreams: Arc<Upstreams>,
     links: Mutex<Vec<(Arc<Client>, JoinHandle<()>)>>,
     reloader: OnceLock<Reloader>,
+    counters: Mutex<Counters>,
     /// One thread for the links and the timer, so that whatever delays the one shows in the other.
     runtime: Option<Runtime>,
 }
@@ -64,6 +67,7 @@ impl Hub {
             shared,
             links: Mutex::default(),
             reloader: OnceLock::new(),
+            counters: Mutex::default(),
             runtime: Some(runtime.build()?),
         })
     }

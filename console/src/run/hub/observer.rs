@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use qualm_common::merge::{add_figures, merge_reviews};
+use qualm_common::merge::{Figures, add_figures, merge_reviews};
 use qualm_common::model::id::Name;
 use qualm_common::model::input::{Command, Vote};
 use qualm_common::model::settings::Settings;
@@ -17,6 +17,7 @@ use super::{CommandStep, Hub, HubCommand};
 use crate::base::health::Health;
 use crate::base::journal::Journal;
 use crate::base::observer::Observer;
+use crate::base::sync::lock;
 use crate::serve::link::Query;
 
 /// After this a status goes out with older figures. Its states are always current.
@@ -58,10 +59,13 @@ impl Hub {
         }
         detail
     }
-}
 
-impl Observer for Hub {
-    fn status(&self, depth: Depth) -> Result<Arc<Status>> {
+    /// `complete` adds the sources' figures to the hub's own outline.
+    fn status_with(
+        &self,
+        depth: Depth,
+        complete: impl FnOnce(&mut Status, &[Figures]),
+    ) -> Arc<Status> {
         let deep = self.with_merge(|merge, _| merge.needs_detectors());
         let (upstreams, fetched) = (
             self.upstreams.responsive(),
@@ -70,11 +74,27 @@ impl Observer for Hub {
         freshen(&self.shared, &upstreams, fetched, WAIT_FOR_FIGURES);
         let figures = self.upstreams.figures();
         let mut status = self.with_merge(|merge, now| merge.outline(now, &figures));
-        add_figures(&mut status, &figures, depth);
+        complete(&mut status, &figures);
         let warnings = upstreams.iter().filter_map(|upstream| upstream.warning());
         status.monitor.warnings.extend(warnings);
         self.shared.health.add_to(&mut status.monitor);
-        Ok(Arc::new(status))
+        Arc::new(status)
+    }
+}
+
+impl Observer for Hub {
+    fn status(&self, depth: Depth) -> Result<Arc<Status>> {
+        Ok(self.status_with(depth, |status, figures| add_figures(status, figures, depth)))
+    }
+
+    fn status_for_metrics(&self, depth: Depth) -> Result<Arc<Status>> {
+        // Scrapes take turns, so that none counts from figures that are newer than its own.
+        let mut counters = lock(&self.counters);
+        Ok(self.status_with(depth, |status, figures| {
+            let outline = status.clone();
+            add_figures(status, figures, depth);
+            counters.carry_on(&outline, figures, status);
+        }))
     }
 
     fn detail(&self, node: &Name, window: Span) -> Result<Option<NodeDetail>> {

@@ -1,5 +1,6 @@
 //! Who may read, and who may command.
 
+use std::collections::HashMap;
 use std::net::IpAddr;
 
 use anyhow::{Result, ensure};
@@ -20,8 +21,6 @@ pub enum Role {
 pub struct Refusal(pub StatusCode, pub String);
 
 struct Grant {
-    /// Hashes compare in constant time.
-    hash: blake3::Hash,
     role: Role,
     holder: Option<Name>,
 }
@@ -35,33 +34,31 @@ enum Public {
 }
 
 pub struct Access {
-    grants: Vec<Grant>,
+    /// The keys are the hashes of tokens, which compare in constant time.
+    grants: HashMap<blake3::Hash, Grant>,
     public: Public,
 }
 
 impl Access {
     /// `local` is the operator's token when the config names none.
     pub fn load(config: &HttpConfig, local: Option<&str>) -> Result<Self> {
-        let grant = |secret: &str, role, holder| Grant {
-            hash: blake3::hash(secret.as_bytes()),
-            role,
-            holder,
-        };
+        let grant =
+            |secret: &str, role, holder| (blake3::hash(secret.as_bytes()), Grant { role, holder });
         let local = local.filter(|_| !config.has_tokens());
-        let mut grants = Vec::from_iter(local.map(|secret| grant(secret, Role::Operator, None)));
+        let mut grants =
+            HashMap::from_iter(local.map(|secret| grant(secret, Role::Operator, None)));
         for (file, role) in [
             (&config.operator_token_file, Role::Operator),
             (&config.viewer_token_file, Role::Viewer),
         ] {
             let Some(path) = file else { continue };
             for token in token::read(path)? {
-                let new = grant(&token.secret, role, token.holder);
+                let (hash, new) = grant(&token.secret, role, token.holder);
                 ensure!(
-                    !grants.iter().any(|g| g.hash == new.hash && g.role != role),
+                    grants.entry(hash).or_insert(new).role == role,
                     "{} holds an operator's token, so its viewers could give commands",
                     path.display()
                 );
-                grants.push(new);
             }
         }
         let public = match config {
@@ -74,14 +71,16 @@ impl Access {
     }
 
     pub fn operators(&self) -> Vec<(blake3::Hash, Option<Name>)> {
-        let operators = self.grants.iter().filter(|g| g.role == Role::Operator);
-        operators.map(|g| (g.hash, g.holder.clone())).collect()
+        let operators = self.grants.iter().filter(|(_, g)| g.role == Role::Operator);
+        operators
+            .map(|(&hash, g)| (hash, g.holder.clone()))
+            .collect()
     }
 
     /// Gives the name of the token's holder, if it has one.
     pub fn admit(&self, headers: &HeaderMap, needed: Role) -> Result<Option<Name>, Refusal> {
         let shown = bearer(headers).map(|secret| blake3::hash(secret.as_bytes()));
-        let grant = shown.and_then(|hash| self.grants.iter().find(|grant| grant.hash == hash));
+        let grant = shown.and_then(|hash| self.grants.get(&hash));
         let unauthorized = |why: &str| Err(Refusal(StatusCode::UNAUTHORIZED, why.into()));
         let forbidden = |why: &str| Err(Refusal(StatusCode::FORBIDDEN, why.into()));
         match (grant, needed, &self.public) {

@@ -1,14 +1,15 @@
 //! Accepts connections, within limits that no client can push others out of.
 
-use std::collections::HashMap;
-use std::net::{IpAddr, SocketAddr};
-use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::Duration;
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use axum::{Extension, Router};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use nix::sys::resource::{Resource, getrlimit};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -16,51 +17,17 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::debug;
 
-use super::routes::{self, CLIENT_TIMEOUT};
+use super::routes;
+use super::seats::{Admission, CLIENT_TIMEOUT, Limits, Seat, Seats};
 use super::state::ServerState;
-use crate::base::sync::lock;
 
 const MAX_HEAD_BYTES: usize = 16 << 10;
-/// The limit is cut into this many shares, and a host beyond loopback may hold one.
-const SHARES_OF_LIMIT: usize = 4;
+const WAIT_FOR_A_SPARE: Duration = Duration::from_millis(2);
 const NEEDS_TLS: &[u8] = b"HTTP/1.1 400 Bad Request\r\nconnection: close\r\ncontent-length: 35\r\n\r\n{\"error\":\"this port needs https\"}\r\n";
-
-#[derive(Clone, Default)]
-struct ConnectionCounts(Arc<Mutex<HashMap<IpAddr, usize>>>);
-
-/// Counts as one open connection until it is dropped.
-struct ConnectionPermit(ConnectionCounts, IpAddr);
-
-impl ConnectionCounts {
-    fn open(&self) -> MutexGuard<'_, HashMap<IpAddr, usize>> {
-        lock(&self.0)
-    }
-
-    fn admit(&self, ip: IpAddr, limit: usize) -> Option<ConnectionPermit> {
-        let mut open = self.open();
-        let has_its_share = open
-            .get(&ip)
-            .is_some_and(|&held| held >= limit / SHARES_OF_LIMIT);
-        if open.values().sum::<usize>() >= limit || (has_its_share && !ip.is_loopback()) {
-            return None;
-        }
-        *open.entry(ip).or_default() += 1;
-        Some(ConnectionPermit(self.clone(), ip))
-    }
-}
-
-impl Drop for ConnectionPermit {
-    fn drop(&mut self) {
-        self.0.open().retain(|ip, held| {
-            *held -= usize::from(*ip == self.1);
-            *held > 0
-        });
-    }
-}
 
 /// Dropping the future closes every connection.
 pub async fn accept(listener: TcpListener, state: Arc<ServerState>) {
-    let (counts, router) = (ConnectionCounts::default(), routes::router(&state));
+    let (seats, router) = (Seats::default(), routes::router(&state));
     let mut connections = JoinSet::new();
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
@@ -69,33 +36,56 @@ pub async fn accept(listener: TcpListener, state: Arc<ServerState>) {
             continue;
         };
         while connections.try_join_next().is_some() {}
-        let limit = state.current().max_connections;
-        let Some(permit) = counts.admit(peer.ip().to_canonical(), limit) else {
+        let Some(seat) = find_seat(&seats, &stream, peer, &state).await else {
             debug!("refused a connection from {peer}: too many are open");
             state.observer.health().shed("http_connections", 1);
             continue;
         };
         let (state, router) = (Arc::clone(&state), router.clone());
         connections.spawn(async move {
-            if let Err(error) = connect(stream, peer, &state, router).await {
-                debug!("the connection from {peer} failed: {error:#}");
+            tokio::select! {
+                served = connect(stream, peer, &seat, &state, router) => if let Err(error) = served {
+                    debug!("the connection from {peer} failed: {error:#}");
+                },
+                () = seat.evicted() => state.observer.health().shed("http_connections", 1),
             }
-            drop(permit);
         });
+    }
+}
+
+async fn find_seat(
+    seats: &Seats,
+    stream: &TcpStream,
+    peer: SocketAddr,
+    state: &ServerState,
+) -> Option<Arc<Seat>> {
+    let (ip, descriptor) = (peer.ip().to_canonical(), stream.as_raw_fd() as usize);
+    loop {
+        let descriptors = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(soft, _)| soft);
+        let limits = Limits {
+            connections: state.current().max_connections,
+            descriptors: descriptors.try_into().unwrap_or(usize::MAX),
+        };
+        match seats.admit(ip, descriptor, limits, Instant::now()) {
+            Admission::Seated(seat) => return Some(Arc::new(seat)),
+            Admission::Wait => sleep(WAIT_FOR_A_SPARE).await,
+            Admission::Refused => return None,
+        }
     }
 }
 
 async fn connect(
     mut stream: TcpStream,
     peer: SocketAddr,
+    seat: &Arc<Seat>,
     state: &ServerState,
     router: Router,
 ) -> anyhow::Result<()> {
     stream.set_nodelay(true)?;
     SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(CLIENT_TIMEOUT * 3))?;
-    let router = router.layer(Extension(peer));
+    let router = router.layer(Extension(peer)).layer(Extension(seat.clone()));
     let Some(tls) = state.current().tls.clone() else {
-        return serve_requests(stream, router).await;
+        return serve_requests(stream, seat, router).await;
     };
     let mut first = [0];
     timeout(CLIENT_TIMEOUT, stream.peek(&mut first)).await??;
@@ -104,34 +94,24 @@ async fn connect(
         stream.try_read(&mut [0; MAX_HEAD_BYTES])?;
         return Ok(stream.write_all(NEEDS_TLS).await?);
     }
-    serve_requests(timeout(CLIENT_TIMEOUT, tls.accept(stream)).await??, router).await
+    serve_requests(
+        timeout(CLIENT_TIMEOUT, tls.accept(stream)).await??,
+        seat,
+        router,
+    )
+    .await
 }
 
 async fn serve_requests(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    seat: &Seat,
     router: Router,
 ) -> anyhow::Result<()> {
     let connection = http1::Builder::new()
+        .keep_alive(!seat.is_spare())
         .timer(TokioTimer::new())
         .header_read_timeout(CLIENT_TIMEOUT)
         .max_buf_size(MAX_HEAD_BYTES)
         .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router));
     Ok(connection.await?)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn one_host_cannot_take_every_seat() {
-        let counts = ConnectionCounts::default();
-        let take = |last: u8| counts.admit([192, 0, 2, last].into(), 8);
-        let mut permits: Vec<_> = std::iter::from_fn(|| take(1)).collect();
-        assert_eq!(permits.len(), 2);
-        permits.extend((2..20).filter_map(take));
-        assert_eq!(permits.len(), 8);
-        permits.clear();
-        assert!(counts.open().is_empty());
-    }
 }

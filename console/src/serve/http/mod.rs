@@ -6,6 +6,7 @@ mod events;
 mod follow;
 mod listener;
 mod routes;
+mod seats;
 mod server;
 mod state;
 

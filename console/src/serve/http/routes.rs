@@ -3,7 +3,6 @@
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::body::{Body, Bytes, to_bytes};
 use axum::extract::{self, Request, State};
@@ -23,15 +22,14 @@ use tracing::{debug, info};
 
 use super::access::{Refusal, Role};
 use super::events;
+use super::seats::{CLIENT_TIMEOUT, Seat};
 use super::state::ServerState;
 use crate::serve::limits::{FRAME_BYTES, MAX_REQUEST_BYTES};
 use crate::serve::link::{self, Publisher, Query, Resend};
 use crate::serve::metrics;
 
-/// The time that a client has for a handshake, a request's head or its body, and between requests.
-pub const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
-
 type App = State<Arc<ServerState>>;
+type Seated = Extension<Arc<Seat>>;
 type Answer = Result<Response, Refusal>;
 type Parameters<T> = Result<extract::Query<T>, extract::rejection::QueryRejection>;
 
@@ -54,6 +52,7 @@ pub fn router(state: &Arc<ServerState>) -> Router {
             let advice = "no such path: try /v1/status, /v1/events, /metrics or /healthz";
             Refusal(StatusCode::NOT_FOUND, advice.into())
         })
+        .layer(middleware::map_request(begin))
         .layer(middleware::map_response(finish))
         .with_state(Arc::clone(state))
 }
@@ -68,6 +67,17 @@ impl IntoResponse for Refusal {
         let challenge = needs_token.then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
         (self.0, challenge, Json(json!({ "error": self.1 }))).into_response()
     }
+}
+
+async fn begin(Extension(seat): Seated, request: Request) -> Request {
+    seat.note_request();
+    request
+}
+
+fn no_room(state: &ServerState) -> Refusal {
+    state.observer.health().shed("http_connections", 1);
+    let why = "too many streams are open: raise max_connections, or the limit on open files";
+    Refusal(StatusCode::SERVICE_UNAVAILABLE, why.into())
 }
 
 /// Logs a refusal, and sees that no cache keeps an answer and no browser runs one as a page.
@@ -145,7 +155,15 @@ struct Resume {
     after: Option<String>,
 }
 
-async fn event_stream(State(state): App, headers: HeaderMap, resume: Parameters<Resume>) -> Answer {
+async fn event_stream(
+    State(state): App,
+    Extension(seat): Seated,
+    headers: HeaderMap,
+    resume: Parameters<Resume>,
+) -> Answer {
+    if seat.is_spare() {
+        return Err(no_room(&state));
+    }
     let header = headers.get("last-event-id");
     let header = header.map(|id| String::from_utf8_lossy(id.as_bytes()).into_owned());
     let after = header.or(parsed(resume)?.after);
@@ -160,9 +178,13 @@ struct LinkParameters {
 
 async fn link_stream(
     State(state): App,
+    Extension(seat): Seated,
     headers: HeaderMap,
     parameters: Parameters<LinkParameters>,
 ) -> Answer {
+    if !seat.keep_for_link() {
+        return Err(no_room(&state));
+    }
     let from = parsed(parameters)?.from.and_then(|from| from.parse().ok());
     let publisher = Publisher::new(Arc::clone(&state.observer), FRAME_BYTES, Resend { from });
     // An error ends the stream, and the hub comes back for the rest.

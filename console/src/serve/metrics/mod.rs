@@ -19,7 +19,7 @@ pub fn render(observer: &dyn Observer, config: &MetricsConfig) -> anyhow::Result
     } else {
         Depth::Brief
     };
-    let status = observer.status(depth)?;
+    let status = observer.status_for_metrics(depth)?;
     let lag = observer.health().since_pulse();
     Ok(series::render(&status, lag, config))
 }
