@@ -1,6 +1,5 @@
 //! Agents that come, stall, die and leave; and a monitor that is itself stopped.
 
-use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
 use nix::sys::signal::Signal;
@@ -90,23 +89,28 @@ fn two_agents_with_one_name_are_a_conflict() {
 }
 
 #[test]
-fn it_ends_quietly_when_its_reader_does() {
-    let mut command = qualm(&[
-        "monitor",
-        "--listen",
-        "127.0.0.1:0",
-        "--http",
-        "127.0.0.1:0",
-    ]);
-    let mut monitor = command
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped())
-        .spawn()
-        .unwrap();
-    drop(monitor.stdout.take());
-    let status = wait_for("the monitor to end", || monitor.try_wait().unwrap());
-    let log = BufReader::new(monitor.stderr.take().unwrap())
-        .lines()
-        .count();
-    assert_eq!((status.code(), log), (Some(0), 2));
+fn a_monitor_or_hub_ends_with_its_reader_and_says_why() {
+    let source = Server::monitor(&[]);
+    for args in [
+        ["monitor", "--listen", "127.0.0.1:0"],
+        ["hub", "--from", &source.url],
+    ] {
+        let mut command = qualm(&args);
+        command.args(["--http", "127.0.0.1:0"]);
+        let mut server = command
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        drop(server.stdout.take());
+        let status = wait_for("the server to end", || server.try_wait().unwrap());
+        let log = std::io::read_to_string(server.stderr.take().unwrap()).unwrap();
+        assert_eq!(status.code(), Some(0));
+        assert_eq!(
+            log.matches("nothing reads standard output").count(),
+            1,
+            "{log}"
+        );
+        assert!(args[0] == "hub" || log.lines().count() == 3, "{log}");
+    }
 }

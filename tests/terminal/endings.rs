@@ -6,7 +6,7 @@ use nix::sys::signal::Signal;
 use tempfile::tempdir;
 
 use super::*;
-use crate::support::{run, text};
+use crate::support::{Finished, run, text};
 
 #[test]
 fn quit_ctrl_c_and_signals_restore_the_terminal_and_close_the_log() {
@@ -27,6 +27,26 @@ fn quit_ctrl_c_and_signals_restore_the_terminal_and_close_the_log() {
         let export = run(&["export", text(&log), "--format", "jsonl"]).succeeded();
         assert_eq!(export.stderr, "");
     }
+}
+
+#[test]
+fn sigterm_ends_a_console_whose_terminal_is_blocked_and_closes_the_log() {
+    let folder = tempdir().unwrap();
+    let log = folder.path().join("session.qlog");
+    // The log's lines wait for the terminal too.
+    let mut command = qualm(&["watch", "--listen", ANY_PORT, "--http", ANY_PORT]);
+    command
+        .args(["--record", text(&log)])
+        .env("QUALM_LOG", "debug");
+    let mut pty = Pty::start(&command, 80, 24);
+    pty.wait_for(&["qualm-agent --monitor"]);
+    pty.block();
+    pty.signal(Signal::SIGTERM);
+    assert_eq!(pty.wait_for_exit(), 0);
+    // Read as a stream, a recording that was left open is said to lack its end.
+    let mut why = qualm(&["why", "-"]);
+    let why = Finished::of(why.stdin(fs::File::open(log).unwrap()));
+    assert_eq!(why.succeeded().stderr, "");
 }
 
 #[test]

@@ -10,8 +10,10 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use nix::fcntl::{OFlag, open};
 use nix::sys::signal::{Signal, kill};
-use nix::sys::termios::LocalFlags;
+use nix::sys::stat::Mode;
+use nix::sys::termios::{FlowArg, LocalFlags, tcflow};
 use nix::unistd::Pid;
 use portable_pty::{Child, CommandBuilder, MasterPty, PtySize, native_pty_system};
 
@@ -109,6 +111,13 @@ impl Pty {
     pub fn hang_up(&mut self) {
         self.hanging_up.store(true, Ordering::Relaxed);
         self.line.take().unwrap().reader.join().unwrap();
+    }
+
+    /// As when an SSH connection stalls: whatever the program writes from now on waits.
+    pub fn block(&self) {
+        let name = self.line.as_ref().unwrap().master.tty_name().unwrap();
+        let terminal = open(&name, OFlag::O_WRONLY | OFlag::O_NOCTTY, Mode::empty()).unwrap();
+        tcflow(terminal, FlowArg::TCOOFF).unwrap();
     }
 
     pub fn screen(&self) -> vt100::Screen {

@@ -56,6 +56,11 @@ impl Health {
         self.notes().warnings.remove(topic);
     }
 
+    /// The current warnings, by topic.
+    pub fn warnings(&self) -> BTreeMap<String, String> {
+        self.notes().warnings.clone()
+    }
+
     pub fn add_to(&self, status: &mut MonitorStatus) {
         let notes = self.notes();
         for (&what, count) in &notes.shed {

@@ -1,5 +1,6 @@
 //! The main loop of a monitor or hub with no terminal: events out, signals in, systemd told.
 
+use std::collections::BTreeMap;
 use std::io::{self, BufWriter, Write};
 use std::os::fd::AsFd;
 use std::sync::Arc;
@@ -11,11 +12,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use qualm_common::model::event::EventKind;
-use qualm_common::model::view::{Depth, MonitorStatus};
+use qualm_common::model::view::Depth;
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use tracing::{error, info, warn};
 
+use crate::base::health::Health;
 use crate::base::journal::Batch;
 use crate::base::observer::Observer;
 
@@ -65,7 +67,7 @@ pub fn run(observer: Arc<dyn Observer>, signals: &Signals) -> Result<()> {
                 Ok(done) => info!("{done}"),
                 Err(error) => error!("{error:#}"),
             }
-            warnings.skip_current(&*observer);
+            warnings.skip("config", observer.health(), Instant::now());
         }
         if observer.health().since_pulse() > STUCK_AFTER * 5 {
             observer
@@ -76,8 +78,13 @@ pub fn run(observer: Arc<dyn Observer>, signals: &Signals) -> Result<()> {
             notify(NotifyState::Watchdog);
         }
         backlog.check(&*observer);
-        warnings.log_new(&*observer);
+        for warning in warnings.take_new(observer.health(), Instant::now()) {
+            warn!("{warning}");
+        }
         thread::sleep(TURN);
+    }
+    if !signals.ask_to_stop() {
+        error!("stopping, since nothing reads standard output any more");
     }
     notify(NotifyState::Stopping);
     while !printer.is_finished() && backlog.check(&*observer) {
@@ -157,32 +164,53 @@ impl Backlog {
     }
 }
 
+/// The text that was last logged on each topic, and when.
 #[derive(Default)]
-struct Warnings {
-    logged: Vec<String>,
-    last: Option<Instant>,
-}
+struct Warnings(BTreeMap<String, (String, Instant)>);
 
 impl Warnings {
-    /// Takes the current warnings as logged, and gives those that were.
-    fn skip_current(&mut self, observer: &dyn Observer) -> Vec<String> {
-        let mut own = MonitorStatus::default();
-        observer.health().add_to(&mut own);
-        std::mem::replace(&mut self.logged, own.warnings)
+    /// Takes the topic's current warning as logged.
+    fn skip(&mut self, topic: &str, health: &Health, now: Instant) {
+        if let Some((topic, text)) = health.warnings().remove_entry(topic) {
+            self.0.insert(topic, (text, now));
+        }
     }
 
-    fn log_new(&mut self, observer: &dyn Observer) {
-        if self
-            .last
-            .is_some_and(|last| last.elapsed() < WARN_AT_MOST_EVERY)
-        {
-            return;
-        }
-        let before = self.skip_current(observer);
-        let new: Vec<_> = self.logged.iter().filter(|w| !before.contains(w)).collect();
-        if !new.is_empty() {
-            self.last = Some(Instant::now());
-            new.into_iter().for_each(|warning| warn!("{warning}"));
+    /// Each topic has its own rate, so that a chatty one cannot hold back the news of another.
+    fn take_new(&mut self, health: &Health, now: Instant) -> Vec<String> {
+        let mut current = health.warnings();
+        self.0.retain(|topic, (text, logged)| {
+            now < *logged + WARN_AT_MOST_EVERY || current.get(topic) == Some(text)
+        });
+        current.retain(|topic, _| !self.0.contains_key(topic));
+        let new = current.values().cloned().collect();
+        self.0.extend(
+            current
+                .into_iter()
+                .map(|(topic, text)| (topic, (text, now))),
+        );
+        new
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_new_trouble_is_logged_at_once_and_a_changing_one_seldom() {
+        let (health, mut warnings, start) =
+            (Health::default(), Warnings::default(), Instant::now());
+        for (second, topic, text, logged) in [
+            (0, "output", "1 waits", "1 waits"),
+            (1, "output", "2 wait", ""),
+            (2, "disk", "full", "full"),
+            (10, "disk", "full", "2 wait"),
+            (60, "disk", "full", ""),
+        ] {
+            health.warn(topic, text.into());
+            let now = start + Duration::from_secs(second);
+            assert_eq!(warnings.take_new(&health, now).concat(), logged);
         }
     }
 }

@@ -14,6 +14,7 @@ use signal_hook::iterator::{Handle, Signals};
 
 use super::message::Message;
 use super::state::{Input, Key};
+use super::terminal;
 use super::worker::Worker;
 
 /// Keys closer together than this were not typed one by one.
@@ -142,9 +143,15 @@ pub fn to_signals(console: Sender<Message>) -> io::Result<SignalListener> {
         _ => Message::Quit,
     };
     let forward = move || {
-        signals
-            .forever()
-            .try_for_each(|s| console.send(message(s)).ok())
+        let mut signals = signals.forever();
+        let is_quit = |signal| {
+            let message = message(signal);
+            let is_quit = matches!(message, Message::Quit);
+            console.send(message).is_ok() && is_quit
+        };
+        if signals.any(is_quit) {
+            terminal::abandon_if_blocked();
+        }
     };
     std::thread::Builder::new()
         .name("signals".into())

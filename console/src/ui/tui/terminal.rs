@@ -4,14 +4,16 @@ use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Seek, SeekFrom, Stdout};
 use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
 
 use crossterm::event::{
     DisableBracketedPaste, DisableMouseCapture, EnableBracketedPaste, EnableMouseCapture,
 };
 use crossterm::terminal::{self, Clear, ClearType, EnterAlternateScreen, LeaveAlternateScreen};
 use crossterm::{cursor, execute, style};
-use nix::sys::signal::{Signal, raise};
-use nix::unistd::dup2_stderr;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::{Signal, kill, raise};
+use nix::unistd::{Pid, dup2_stderr, dup2_stdout};
 use ratatui::Terminal;
 use ratatui::backend::CrosstermBackend;
 use ratatui::buffer::Buffer;
@@ -20,6 +22,8 @@ use ratatui::buffer::Buffer;
 const FRAME_BYTES: usize = 1 << 16;
 /// Of what was logged while the console was open, this much of the end is shown afterwards.
 const LOG_BYTES_SHOWN: u64 = 1 << 16;
+/// After a signal to quit, a terminal that takes no output is waited for this long.
+const BLOCKED_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Screen {
     /// Its own drop prints, and so panics, once the terminal has hung up.
@@ -88,6 +92,31 @@ impl Drop for Screen {
     fn drop(&mut self) {
         self.give_back();
     }
+}
+
+/// Sees that output which nobody takes, as over a stalled SSH connection, cannot hold up an exit.
+///
+/// It never returns, since the process may write its last words at any time until it ends.
+pub fn abandon_if_blocked() -> ! {
+    loop {
+        std::thread::sleep(BLOCKED_TIMEOUT);
+        let Ok(nowhere) = File::options().write(true).open("/dev/null") else {
+            continue;
+        };
+        let left_stdout = is_blocked(io::stdout()) && dup2_stdout(&nowhere).is_ok();
+        let left_stderr = is_blocked(io::stderr()) && dup2_stderr(&nowhere).is_ok();
+        if left_stdout || left_stderr {
+            // The signal interrupts the main thread's write, which then starts again on the new file.
+            let _ = kill(Pid::this(), Signal::SIGWINCH);
+        }
+    }
+}
+
+fn is_blocked(output: impl AsFd) -> bool {
+    poll(
+        &mut [PollFd::new(output.as_fd(), PollFlags::POLLOUT)],
+        PollTimeout::ZERO,
+    ) == Ok(0)
 }
 
 /// Keeps standard error in a file, so that a log line cannot tear the screen
