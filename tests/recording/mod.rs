@@ -2,6 +2,7 @@
 
 mod causes;
 mod exports;
+mod gaps;
 mod live;
 
 use serde_json::Value;

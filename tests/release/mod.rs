@@ -6,6 +6,7 @@ mod faults;
 mod lists;
 mod live;
 mod mixed;
+mod recordings;
 mod stored;
 
 use std::fs;

@@ -1,15 +1,22 @@
 //! Reads and writes files, with errors that name them.
 
-use std::fs::{DirBuilder, File, OpenOptions};
+use std::collections::BTreeSet;
+use std::fs::{DirBuilder, File, Metadata, OpenOptions};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::DirBuilderExt;
-use std::path::Path;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
+use crate::base::sync::lock;
+
 /// Room for a system's whole bundle of authorities.
 const MAX_BYTES: u64 = 1 << 20;
+
+/// Only these folders are made again, so that a mistyped one stays an error.
+static OWN_FOLDERS: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
 
 /// Reads a key, a token or a certificate. `what` names the file's job in an error.
 pub fn read_small(path: &Path, what: &str) -> Result<String> {
@@ -27,10 +34,17 @@ pub fn read_small(path: &Path, what: &str) -> Result<String> {
     Ok(text)
 }
 
-/// Creates it and its parents for their owner alone.
+/// Creates it and its parents for their owner alone. [`write_private`] does so again if it is removed.
 pub fn create_folder(path: &Path) -> Result<()> {
+    lock(&OWN_FOLDERS).insert(path.to_owned());
     let created = DirBuilder::new().recursive(true).mode(0o700).create(path);
     created.with_context(|| format!("cannot create {}", path.display()))
+}
+
+/// Whether the path still leads to this open file or folder.
+pub fn is_at(file: &File, path: &Path) -> bool {
+    let identity = |found: io::Result<Metadata>| found.ok().map(|found| (found.dev(), found.ino()));
+    identity(path.metadata()).is_some_and(|there| Some(there) == identity(file.metadata()))
 }
 
 /// The file appears whole or not at all, and is at no moment readable by others.
@@ -42,6 +56,10 @@ pub fn write_private(path: &Path, text: &str, overwrite: bool) -> Result<()> {
         _ => {}
     }
     let folder = path.parent().unwrap_or(Path::new("."));
+    let is_own = lock(&OWN_FOLDERS).contains(folder);
+    if is_own {
+        create_folder(folder)?;
+    }
     // Temporary files are made with mode 0600.
     let mut file = tempfile::NamedTempFile::new_in(folder).with_context(context)?;
     file.write_all(text.as_bytes()).with_context(context)?;

@@ -61,7 +61,7 @@ pub fn recorded_episodes(incidents: &[RecordedIncident]) -> Vec<RecordedEpisode<
 }
 
 enum Step<'a> {
-    /// The first checkpoint that is left of a run.
+    /// The first checkpoint that is left of a run, or the first after a gap.
     Opening(Moment, &'a Checkpoint),
     Conclusion(Conclusion<'a>),
 }
@@ -88,17 +88,21 @@ impl Log {
     ) -> Result<Option<Player>> {
         let mut reader = self.read_from(run.position);
         let index = self.outline.run_of(run.position);
+        let mut awaits_checkpoint = false;
         while let Some(block) = reader.next_block()?.filter(|block| block.run == index) {
-            let opens = block.continuity == Continuity::NewRun;
-            if !opens && rerun.is_anew() {
+            let is_first = block.continuity == Continuity::NewRun;
+            if !is_first && rerun.is_anew() {
                 break;
             }
+            awaits_checkpoint |= block.continuity != Continuity::Seamless;
+            let opens = is_first || (awaits_checkpoint && block.frame.opens_with_checkpoint);
             if !opens && !block.frame.has_conclusions {
                 continue;
             }
             for (at, record) in &reader.records(&block) {
                 match record {
                     Record::Checkpoint(checkpoint) if opens => {
+                        awaits_checkpoint = false;
                         each(Step::Opening(*at, checkpoint))?
                     }
                     _ if rerun.is_anew() => {}
@@ -153,7 +157,7 @@ impl Log {
     pub fn require_node(&self, node: &Name) -> Result<()> {
         let known = self.nodes()?;
         // Damage may have taken a node's only event and left its beats.
-        if known.contains(node) || !self.outline.warnings.is_empty() {
+        if known.contains(node) || self.outline.is_damaged {
             return Ok(());
         }
         let meant = nearest(node, known.iter().map(Name::as_str));

@@ -14,11 +14,13 @@ use qualm_common::time::{Moment, Span};
 use tempfile::TempPath;
 
 use super::format::{FILE_HEADER, Frame, MAGIC, VERSION, decode};
+use super::gap::Gap;
 use super::outline::Outline;
 use super::record::{Record, Stamped};
 use super::scan::{FoundBlock, Position, Scanner, Segment};
 use super::store::{FOLDER, segments_in};
-use super::window::Window;
+use super::window::{When, Window};
+use crate::base::clock::wall_clock;
 use crate::base::sync::lock;
 
 /// Whether a file that starts with these bytes is a recording.
@@ -34,6 +36,8 @@ pub struct Log {
     pub outline: Arc<Outline>,
     /// The part that was asked for, on the timeline.
     pub(super) window: RangeInclusive<Moment>,
+    /// What is missing of that part.
+    pub missing: Arc<[Gap]>,
     warnings: Arc<Mutex<Vec<String>>>,
     _spool: Option<Arc<TempPath>>,
 }
@@ -46,6 +50,7 @@ impl Log {
             return Self::from_reader("standard input", io::stdin().lock(), window);
         }
         let unreadable = || format!("cannot read {name}");
+        let now = Some(wall_clock());
         let metadata = path.metadata().with_context(unreadable)?;
         if metadata.is_dir() {
             let mut files = segments_in(&path.join(FOLDER)).unwrap_or_default();
@@ -55,10 +60,10 @@ impl Log {
             if files.is_empty() {
                 bail!("{name} holds no recording: name a log file, or a monitor's --state-dir");
             }
-            Self::of_files(&name, files, window)
+            Self::of_files(&name, files, window, now)
         } else if metadata.is_file() {
             check_header(&name, &mut File::open(path).with_context(unreadable)?)?;
-            Self::of_files(&name, vec![(path.to_owned(), metadata.len())], window)
+            Self::of_files(&name, vec![(path.to_owned(), metadata.len())], window, now)
         } else {
             Self::from_reader(&name, File::open(path).with_context(unreadable)?, window)
         }
@@ -71,14 +76,19 @@ impl Log {
         let mut spool = tempfile::NamedTempFile::new().with_context(no_room)?;
         let length = io::copy(&mut FILE_HEADER.chain(reader), &mut spool).with_context(no_room)?;
         let spool = spool.into_temp_path();
-        let log = Self::of_files(name, vec![(spool.to_path_buf(), length)], window)?;
+        let log = Self::of_files(name, vec![(spool.to_path_buf(), length)], window, None)?;
         Ok(Self {
             _spool: Some(Arc::new(spool)),
             ..log
         })
     }
 
-    fn of_files(name: &str, files: Vec<(PathBuf, u64)>, window: &Window) -> Result<Self> {
+    fn of_files(
+        name: &str,
+        files: Vec<(PathBuf, u64)>,
+        asked: &Window,
+        now: Option<WallTime>,
+    ) -> Result<Self> {
         let mut segments = Vec::new();
         for (path, length) in files {
             // A segment whose header is damaged may still hold sound blocks, but one of another version does not.
@@ -89,22 +99,48 @@ impl Log {
             segments.push(Segment { path, length });
         }
         let segments = Arc::from(segments);
-        let outline = Outline::of(&segments)?;
+        let outline = Outline::of(&segments, now)?;
         let mut warnings = outline.warnings.clone();
-        let window = window.resolve(&outline)?;
+        let window = asked.resolve(&outline)?;
+        let (since, until, start) = (*window.start(), *window.end(), outline.start());
+        let gaps = outline
+            .gaps
+            .iter()
+            .filter(|(at, _)| *at.start() <= until && since <= *at.end());
+        let mut missing: Vec<_> = gaps.map(|&(_, gap)| gap).collect();
+        let asks_for_earlier = match asked.since {
+            Some(When::At(_) | When::TimeOfDay(_)) => since <= start,
+            when => when.is_some() && since < start,
+        };
         if outline.runs.is_empty() {
             warnings.push(format!("{name} holds no complete block"));
-        } else if *window.start() > outline.end() || *window.end() < outline.start() {
-            let [from, to] = [outline.start(), outline.end()].map(|at| outline.time_at(at));
-            warnings.push(format!(
-                "--since and --until leave nothing of {name}, which runs from {from} to {to}"
-            ));
+            missing = vec![Gap::default()];
+        } else if let Some(void) = void_around(&outline, &window) {
+            let [from, to] = [start, outline.end()].map(|at| outline.time_at(at));
+            warnings.push(match void.from.and(void.to) {
+                Some(_) => format!("{void}: the monitor was not recording"),
+                None => format!(
+                    "--since and --until leave nothing of {name}, which runs from {from} to {to}"
+                ),
+            });
+            missing = vec![void];
+        } else if outline.lacks_start
+            && asks_for_earlier
+            && missing.iter().all(|gap| gap.from.is_some())
+        {
+            let gap = Gap {
+                from: None,
+                to: Some(outline.time_at(start)),
+            };
+            warnings.push(format!("{gap}: {name} reaches back no further"));
+            missing.insert(0, gap);
         }
         Ok(Self {
             name: name.into(),
             segments,
             outline: Arc::new(outline),
             window,
+            missing: missing.into(),
             warnings: Arc::new(Mutex::new(warnings)),
             _spool: None,
         })
@@ -124,6 +160,12 @@ impl Log {
         let inside = |at: &Moment| (*at).clamp(self.outline.start(), self.outline.end());
         let (start, end) = (inside(self.window.start()), inside(self.window.end()));
         (start, end.max(start))
+    }
+
+    /// Whether a running monitor is about to add some of the window that lies before `time`.
+    pub fn is_behind(&self, time: WallTime) -> bool {
+        let end = self.outline.end();
+        self.outline.is_growing && *self.window.end() > end && self.time_at(end) < time
     }
 
     pub fn time_at(&self, at: Moment) -> WallTime {
@@ -165,9 +207,20 @@ impl Log {
     /// Writes the sound blocks that the window needs as one file, from the checkpoint before it.
     pub fn copy_to(&self, out: &mut impl io::Write) -> Result<()> {
         out.write_all(FILE_HEADER)?;
+        let mut held: Option<(Frame, Vec<u8>)> = None;
         self.blocks_for_window(|reader, block| {
-            Ok(out.write_all(&block.frame.around(reader.scanner.payload()))?)
-        })
+            let earlier = held.replace((block.frame, reader.scanner.payload().to_vec()));
+            Ok(earlier.map_or(Ok(()), |(frame, payload)| {
+                out.write_all(&frame.around(&payload))
+            })?)
+        })?;
+        if let Some((mut last, payload)) = held {
+            // An excerpt ends where it was meant to, unless the end is really missing.
+            let end = Some(last.time_at(last.last));
+            last.is_continued &= self.missing.iter().any(|gap| gap.from == end);
+            out.write_all(&last.around(&payload))?;
+        }
+        Ok(())
     }
 
     /// Passes on each block from the checkpoint before the window to the window's end.
@@ -182,6 +235,18 @@ impl Log {
         }
         Ok(())
     }
+}
+
+/// The stretch around the window in which no monitor recorded, if the window holds nothing else.
+fn void_around(outline: &Outline, window: &RangeInclusive<Moment>) -> Option<Gap> {
+    let before = outline.runs.iter().rfind(|run| run.end < *window.start());
+    let after = outline.runs.iter().find(|run| run.end >= *window.start());
+    // A time before the first run resolves to that run's first millisecond.
+    let is_void = after.is_none_or(|run| *window.end() < run.start + Span::from_millis(1));
+    is_void.then(|| Gap {
+        from: before.map(|run| outline.time_at(run.end)),
+        to: after.map(|run| outline.time_at(run.start)),
+    })
 }
 
 /// Returns None if the input does not start with a whole header.

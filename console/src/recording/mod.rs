@@ -5,6 +5,7 @@
 
 mod conclusions;
 mod format;
+mod gap;
 pub mod internals;
 mod log;
 mod observations;
@@ -21,6 +22,7 @@ mod window;
 mod writer;
 
 pub use conclusions::{RecordedEpisode, RecordedIncident, recorded_episodes};
+pub use gap::Gap;
 pub use log::{Log, is_log};
 pub use observations::{Arrival, Observation};
 pub use outline::Run;

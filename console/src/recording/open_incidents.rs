@@ -46,17 +46,33 @@ impl OpenIncidents {
         self.pending.is_empty()
     }
 
+    /// Takes over the checkpoint's states, since the events that led to them are not there.
     pub fn open(&mut self, at: Moment, checkpoint: &Checkpoint) {
+        self.beating = 0;
         for node in checkpoint.roster.iter().flat_map(|roster| &roster.nodes) {
             self.beating += usize::from(node.state.counts());
-            if matches!(node.state, State::Suspect | State::Down) {
-                let event = Event {
-                    node: Some(node.name.clone()),
-                    ..Event::new(at, checkpoint.clock, node.state.into())
-                };
-                let incident = incident_from(&event, node.silence.as_millis_f64());
-                self.pending
-                    .insert(node.name.clone(), vec![(incident, usize::MAX)]);
+            let last = self
+                .pending
+                .get_mut(&node.name)
+                .and_then(|all| all.last_mut());
+            let open = last.filter(|(incident, _)| incident.cause == Cause::Silent);
+            match (node.state, open) {
+                (State::Suspect | State::Down, None) => {
+                    let event = Event {
+                        node: Some(node.name.clone()),
+                        ..Event::new(at, checkpoint.clock, node.state.into())
+                    };
+                    let incident = incident_from(&event, node.silence.as_millis_f64());
+                    self.pending
+                        .entry(node.name.clone())
+                        .or_default()
+                        .push((incident, usize::MAX));
+                }
+                (State::Suspect | State::Down, Some((open, _))) => {
+                    open.down |= node.state == State::Down
+                }
+                (_, Some((open, _))) => open.cause = Cause::Unknown,
+                (_, None) => {}
             }
         }
     }

@@ -3,6 +3,7 @@
 //! Each run of the monitor counts time from its own start. The *timeline* lays runs one after
 //! another as the wall clock had them, and agrees with the first run's own time.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -10,9 +11,12 @@ use qualm_common::model::event::WallTime;
 use qualm_common::time::{Moment, Span};
 
 use super::format::Frame;
+use super::gap::Gap;
 use super::scan::{Damage, FoundBlock, Position, Scanner, Segment};
 
 const MAX_WARNINGS: usize = 20;
+/// A running monitor writes a block every 2 s, so a last block this young may well be followed.
+const GROWING_WITHIN_MS: u64 = 5_000;
 /// A clock that was years out must not leave a void of years between two runs.
 const LONGEST_BREAK: Span = Span::from_secs(400 * 86_400);
 
@@ -41,23 +45,57 @@ pub struct Outline {
     /// The wall clock at the start of each run, and after each step.
     clocks: Vec<(Moment, WallTime)>,
     pub bytes: u64,
+    /// What is missing, with its place on the timeline.
+    pub gaps: Vec<(RangeInclusive<Moment>, Gap)>,
+    /// Whether more is missing than the ends of runs.
+    pub is_damaged: bool,
+    /// Whether the first run began before its first block here.
+    pub lacks_start: bool,
+    /// Whether a monitor seems to be writing it still.
+    pub is_growing: bool,
     pub warnings: Vec<String>,
     unlisted_warnings: usize,
 }
 
 impl Outline {
-    pub fn of(segments: &Arc<[Segment]>) -> Result<Self> {
+    /// `now` is when the segments were listed, unless they are a copy that cannot grow.
+    pub fn of(segments: &Arc<[Segment]>, now: Option<WallTime>) -> Result<Self> {
         let mut outline = Self::default();
         let mut scanner = Scanner::new(segments.clone(), Position::default());
-        let mut previous: Option<Frame> = None;
+        let (mut previous, mut unread): (Option<Frame>, _) = (None, 0);
         loop {
             let found = scanner.next_block()?;
             let next = found.as_ref().map(|found| found.frame);
-            let damage = scanner.take_damage();
-            outline.note_loss(segments, damage, previous, next);
-            let Some(found) = found else { break };
-            outline.add(&found, previous);
-            previous = next;
+            let reached = found
+                .as_ref()
+                .map_or(segments.len(), |found| found.position.segment);
+            // A run that could write nothing at all leaves an empty segment.
+            let mut skipped = segments.get(unread..reached).into_iter().flatten();
+            let is_unwritten = skipped.any(|segment| segment.length == 0);
+            let (damage, mut from, mut to) = (scanner.take_damage(), outline.end(), Moment::NEVER);
+            if let Some(found) = &found {
+                to = outline.add(found, previous);
+            } else if let (Some(last), Some(now)) = (previous, now) {
+                let age_ms = now.0.abs_diff(last.time_at(last.last).0);
+                outline.is_growing = last.is_continued && age_ms < GROWING_WITHIN_MS;
+            }
+            if previous.is_none() {
+                outline.lacks_start = next.is_some_and(|first| first.number > 0);
+                from = Moment::ZERO;
+            }
+            let cause = Loss::between(previous, next, damage, is_unwritten);
+            if let Some(loss) = cause.filter(|_| !outline.is_growing) {
+                let gap = Gap {
+                    from: previous.map(|frame| frame.time_at(frame.last)),
+                    to: next.map(|frame| frame.time_at(frame.first)),
+                };
+                outline.gaps.push((from..=to, gap));
+                outline.note_loss(segments, loss, gap);
+            }
+            if found.is_none() {
+                break;
+            }
+            (previous, unread) = (next, reached + 1);
         }
         if outline.unlisted_warnings > 0 {
             let more = format!("{} more parts are missing", outline.unlisted_warnings);
@@ -66,13 +104,18 @@ impl Outline {
         Ok(outline)
     }
 
-    fn add(&mut self, &FoundBlock { frame, position }: &FoundBlock, previous: Option<Frame>) {
+    /// Gives the block's start on the timeline.
+    fn add(
+        &mut self,
+        &FoundBlock { frame, position }: &FoundBlock,
+        previous: Option<Frame>,
+    ) -> Moment {
         let starts_run = !previous.is_some_and(|previous| is_same_run(&previous, &frame));
         if starts_run {
             self.start_run(&frame, position);
         }
         let Some(run) = self.runs.last_mut() else {
-            return;
+            return Moment::ZERO;
         };
         let at = (frame.first + run.shift).max(run.end);
         run.end = run.end.max(frame.last + run.shift);
@@ -88,6 +131,7 @@ impl Outline {
             self.clocks.push((at, frame.time_at(frame.first)));
         }
         self.bytes += Frame::SIZE as u64 + u64::from(frame.length);
+        at
     }
 
     fn start_run(&mut self, frame: &Frame, position: Position) {
@@ -105,37 +149,24 @@ impl Outline {
         });
     }
 
-    fn note_loss(
-        &mut self,
-        segments: &[Segment],
-        damage: Option<Damage>,
-        before: Option<Frame>,
-        after: Option<Frame>,
-    ) {
-        let skips = |(before, after): (Frame, Frame)| {
-            is_same_run(&before, &after) && after.number - before.number > 1
-        };
-        if damage.is_none() && !before.zip(after).is_some_and(skips) {
-            return;
-        }
+    fn note_loss(&mut self, segments: &[Segment], loss: Loss, gap: Gap) {
+        self.is_damaged |= !matches!(loss, Loss::Unclosed);
         if self.warnings.len() == MAX_WARNINGS {
             self.unlisted_warnings += 1;
             return;
         }
-        let from = before.map(|frame| frame.time_at(frame.last));
-        let what = match (from, after.map(|frame| frame.time_at(frame.first))) {
-            (Some(from), Some(to)) => format!("what happened from {from} to {to} is missing"),
-            (Some(from), None) => format!("what happened after {from} is missing"),
-            (None, Some(to)) => format!("what happened before {to} is missing"),
-            (None, None) => "nothing can be read".to_owned(),
-        };
-        self.warnings.push(match damage {
-            Some(Damage { start, bytes }) => format!(
-                "{} is torn or damaged at byte {}, for {bytes} bytes: {what}",
+        self.warnings.push(match loss {
+            Loss::Damaged(Damage { start, bytes }) => format!(
+                "{} is torn or damaged at byte {}, for {bytes} bytes: {gap}",
                 segments[start.segment].path.display(),
                 start.offset
             ),
-            None => format!("{what}: the disk was full or too slow, or a segment was removed"),
+            Loss::Unwritten => {
+                format!("{gap}: the disk was full or too slow, or a segment was removed")
+            }
+            Loss::Unclosed => {
+                format!("{gap}: the monitor could not write, or did not stop in good order")
+            }
         });
     }
 
@@ -193,6 +224,40 @@ impl Outline {
             (at < end).then_some(at)
         });
         reached.next().unwrap_or(Moment::NEVER)
+    }
+}
+
+enum Loss {
+    Damaged(Damage),
+    Unwritten,
+    Unclosed,
+}
+
+impl Loss {
+    fn between(
+        before: Option<Frame>,
+        after: Option<Frame>,
+        damage: Option<Damage>,
+        is_unwritten: bool,
+    ) -> Option<Self> {
+        let (lacks_blocks, is_unclosed) = match (before, after) {
+            (Some(before), Some(after)) if is_same_run(&before, &after) => {
+                (after.number - before.number > 1, false)
+            }
+            (Some(before), _) => (
+                is_unwritten || after.is_some_and(|after| after.number > 0),
+                before.is_continued,
+            ),
+            (None, _) => (
+                is_unwritten || after.is_some_and(|after| after.follows_loss),
+                false,
+            ),
+        };
+        let unwritten = lacks_blocks.then_some(Self::Unwritten);
+        damage
+            .map(Self::Damaged)
+            .or(unwritten)
+            .or(is_unclosed.then_some(Self::Unclosed))
     }
 }
 

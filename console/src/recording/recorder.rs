@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender, TrySendError};
 use std::time::Duration;
-use std::{io, mem, thread};
+use std::{mem, thread};
 
 use anyhow::{Context, Result, bail};
 use qualm_common::model::event::WallTime;
@@ -15,7 +15,7 @@ use qualm_common::model::settings::Settings;
 use qualm_common::time::{Moment, Span};
 
 use super::record::{Checkpoint, Record};
-use super::store::{LogFile, Rolling, Store, is_disk_full};
+use super::store::{LogFile, Rolling, Store};
 use super::writer::{Batch, Writer};
 use crate::base::files;
 use crate::base::health::Health;
@@ -29,6 +29,7 @@ const QUEUED_BATCHES: usize = 512;
 /// A simulation waits for the disk instead, so it needs little room.
 const QUEUED_BATCHES_LOSSLESS: usize = 16;
 const DISK_TIMEOUT: Duration = Duration::from_secs(10);
+const SLOW_DISK: &str = "recording queue";
 
 /// Where to record. With neither path, a rolling recording is kept in a temporary folder.
 #[derive(Clone, Debug, Default)]
@@ -44,7 +45,7 @@ pub struct Target {
 }
 
 impl Target {
-    /// A full disk or a missing temporary folder is only a warning, since detection matters more.
+    /// A missing temporary folder is only a warning, since detection matters more.
     fn stores(&self, budget: u64, health: &Health) -> Result<Vec<Box<dyn Store>>> {
         let mut stores: Vec<Box<dyn Store>> = Vec::new();
         let rolling = match (&self.state_dir, &self.file) {
@@ -52,12 +53,9 @@ impl Target {
             (None, None) => Some(Rolling::temporary(budget)),
             (None, Some(_)) => None,
         };
-        let is_harmless = |error: &anyhow::Error| {
-            self.state_dir.is_none() || error.downcast_ref::<io::Error>().is_some_and(is_disk_full)
-        };
         match rolling {
             Some(Ok(rolling)) => stores.push(Box::new(rolling)),
-            Some(Err(error)) if is_harmless(&error) => {
+            Some(Err(error)) if self.state_dir.is_none() => {
                 health.warn("recording", format!("not recording: {error:#}"));
             }
             Some(Err(error)) => return Err(error),
@@ -236,7 +234,14 @@ impl Recorder {
         if let Some(lost) = refused {
             self.health.shed("records", lost.records.len() as u64);
             self.batch.after_loss = true;
+            if !was_losing {
+                self.health.warn(
+                    SLOW_DISK,
+                    "the disk is too slow, so records are being lost".into(),
+                );
+            }
         } else if was_losing {
+            self.health.clear(SLOW_DISK);
             self.checkpoint_asked.store(true, Relaxed);
         }
     }
@@ -245,6 +250,7 @@ impl Recorder {
         if self.queue.is_none() {
             return Ok(());
         }
+        self.batch.is_last = true;
         self.seal();
         self.queue = None;
         loop {

@@ -10,6 +10,7 @@ use anyhow::{Context, Result, bail};
 use tempfile::TempDir;
 
 use super::format::{FILE_HEADER, Frame};
+use crate::base::files;
 
 /// The rolling recording's folder inside a state folder.
 pub const FOLDER: &str = "recording";
@@ -40,6 +41,8 @@ pub struct LogFile {
     path: PathBuf,
     file: File,
     length: u64,
+    /// The file has been removed, and another is yet to take its place.
+    is_removed: bool,
 }
 
 impl LogFile {
@@ -48,6 +51,21 @@ impl LogFile {
             path,
             file,
             length: 0,
+            is_removed: false,
+        }
+    }
+
+    /// A file that was only moved still keeps what is written to it.
+    fn replace_if_removed(&mut self, frame: &Frame) -> io::Result<()> {
+        if self.is_removed && frame.opens_with_checkpoint {
+            *self = Self::new(self.path.clone(), File::create_new(&self.path)?);
+        }
+        self.is_removed |=
+            self.file.metadata().is_ok_and(|file| file.nlink() == 0) && !self.path.exists();
+        if self.is_removed {
+            Err(removed())
+        } else {
+            Ok(())
         }
     }
 }
@@ -57,7 +75,8 @@ impl Store for LogFile {
         &self.path
     }
 
-    fn append(&mut self, _: &Frame, block: &[u8]) -> io::Result<()> {
+    fn append(&mut self, frame: &Frame, block: &[u8]) -> io::Result<()> {
+        self.replace_if_removed(frame)?;
         let header: &[u8] = if self.length == 0 { FILE_HEADER } else { &[] };
         let result = (self.file.write_all(header)).and_then(|()| self.file.write_all(block));
         if result.is_ok() {
@@ -66,6 +85,10 @@ impl Store for LogFile {
             self.file.seek(SeekFrom::Start(self.length))?;
         }
         result
+    }
+
+    fn wants_checkpoint(&self) -> bool {
+        self.is_removed
     }
 
     fn sync(&self) {
@@ -81,19 +104,14 @@ pub struct Rolling {
     closed: VecDeque<(PathBuf, u64)>,
     open: Option<LogFile>,
     next_number: u64,
-    _lock: File,
-    _temporary: Option<TempDir>,
+    /// This is None while a full disk has no room for the folder.
+    lock: Option<File>,
+    temporary: Option<TempDir>,
 }
 
 impl Rolling {
     pub fn under(state_dir: &Path, budget: u64) -> Result<Self> {
-        let folder = state_dir.join(FOLDER);
-        let made = DirBuilder::new()
-            .recursive(true)
-            .mode(0o750)
-            .create(&folder);
-        made.with_context(|| format!("cannot create {}", folder.display()))?;
-        Self::open(folder, budget, None)
+        Self::open(state_dir.join(FOLDER), budget, None)
     }
 
     /// The folder goes when this is dropped.
@@ -109,30 +127,62 @@ impl Rolling {
     }
 
     fn open(folder: PathBuf, budget: u64, temporary: Option<TempDir>) -> Result<Self> {
-        let unreadable = || format!("cannot read {}", folder.display());
-        let lock = File::open(&folder).with_context(unreadable)?;
-        if let Err(TryLockError::WouldBlock) = lock.try_lock() {
-            bail!(
-                "another monitor is recording to {}: give each its own --state-dir",
-                folder.display()
-            );
-        }
-        let mut closed = segments_in(&folder).with_context(unreadable)?;
-        // Anything else in the folder is somebody's own file, and is never removed.
-        closed.retain(|(path, _)| number_of(path).is_some());
-        let newest = closed.last().and_then(|(path, _)| number_of(path));
-        Ok(Self {
+        let mut rolling = Self {
             folder,
             budget,
-            closed: closed.into(),
+            closed: VecDeque::new(),
             open: None,
-            next_number: newest.map_or(1, |number| number.saturating_add(1)),
-            _lock: lock,
-            _temporary: temporary,
+            next_number: 1,
+            lock: None,
+            temporary: None,
+        };
+        match rolling.hold_folder() {
+            // Each block tries again, and says so while it fails.
+            Err(error) if is_disk_full(&error) => {}
+            Err(error) => bail!("cannot record to {}: {error}", rolling.folder.display()),
+            Ok(()) => {}
+        }
+        Ok(Self {
+            temporary,
+            ..rolling
         })
     }
 
+    /// Makes, locks and lists the folder, unless the one at its path is already held.
+    fn hold_folder(&mut self) -> io::Result<()> {
+        if self
+            .lock
+            .as_ref()
+            .is_some_and(|lock| files::is_at(lock, &self.folder))
+        {
+            return Ok(());
+        }
+        // Anyone may take the name of a temporary folder that has gone, so it must be made anew.
+        let mut folder = DirBuilder::new();
+        match (&self.temporary, self.folder.parent()) {
+            (None, Some(state_dir)) => {
+                folder.recursive(true).mode(0o700).create(state_dir)?;
+                folder.mode(0o750).create(&self.folder)?;
+            }
+            _ => folder.mode(0o700).create(&self.folder)?,
+        }
+        let lock = File::open(&self.folder)?;
+        if let Err(TryLockError::WouldBlock) = lock.try_lock() {
+            return Err(io::Error::other(
+                "another monitor is recording there: give each its own --state-dir",
+            ));
+        }
+        let mut closed = segments_in(&self.folder)?;
+        // Anything else in the folder is somebody's own file, and is never removed.
+        closed.retain(|(path, _)| number_of(path).is_some());
+        let newest = closed.last().and_then(|(path, _)| number_of(path));
+        self.next_number = self.next_number.max(newest.unwrap_or(0).saturating_add(1));
+        (self.closed, self.lock) = (closed.into(), Some(lock));
+        Ok(())
+    }
+
     fn start_segment(&mut self) -> io::Result<()> {
+        self.hold_folder()?;
         let name = format!("{:010}.{EXTENSION}", self.next_number);
         let path = self.folder.join(name);
         self.next_number = self.next_number.saturating_add(1);
@@ -157,6 +207,13 @@ impl Rolling {
     }
 
     fn try_append(&mut self, frame: &Frame, block: &[u8]) -> io::Result<()> {
+        if self
+            .open
+            .take_if(|open| !files::is_at(&open.file, &open.path))
+            .is_some()
+        {
+            return Err(removed());
+        }
         if frame.opens_with_checkpoint && self.wants_checkpoint() {
             self.start_segment()?;
         }
@@ -166,7 +223,7 @@ impl Rolling {
         }
         match &mut self.open {
             Some(open) => open.append(frame, block),
-            None => Err(io::Error::other("no segment could be started")),
+            None => Err(io::Error::other("it waits to start a new segment")),
         }
     }
 }
@@ -187,8 +244,7 @@ impl Store for Rolling {
     }
 
     fn wants_checkpoint(&self) -> bool {
-        let is_over =
-            |open: &LogFile| open.length >= self.budget / SEGMENTS_IN_BUDGET || !open.path.exists();
+        let is_over = |open: &LogFile| open.length >= self.budget / SEGMENTS_IN_BUDGET;
         self.open.as_ref().is_none_or(is_over)
     }
 
@@ -197,7 +253,11 @@ impl Store for Rolling {
     }
 }
 
-pub fn is_disk_full(error: &io::Error) -> bool {
+fn removed() -> io::Error {
+    io::Error::other("what was recorded there has been removed")
+}
+
+fn is_disk_full(error: &io::Error) -> bool {
     matches!(
         error.kind(),
         ErrorKind::StorageFull | ErrorKind::QuotaExceeded

@@ -22,6 +22,8 @@ pub struct Batch {
     pub after_loss: bool,
     /// The block ends after this batch, and covers the time up to this moment.
     pub seal: Option<Moment>,
+    /// The run ends with this batch.
+    pub is_last: bool,
     /// This is dropped once the batch is stored, which wakes whoever waits for it.
     pub waiter: Option<Sender<()>>,
 }
@@ -62,6 +64,7 @@ impl Writer {
             wants_checkpoint,
             frame: Frame {
                 run,
+                is_continued: true,
                 ..Frame::default()
             },
             ..Self::default()
@@ -80,6 +83,7 @@ impl Writer {
                 self.push(at, record);
             }
             if let Some(at) = batch.seal {
+                self.frame.is_continued = !batch.is_last;
                 self.seal(at);
             }
             drop(batch.waiter);
@@ -122,10 +126,14 @@ impl Writer {
         self.frame.last = self.frame.last.max(at);
         let echo = mem::replace(&mut self.previous_context, mem::take(&mut self.context));
         let payload = mem::take(&mut self.encoder).finish(echo);
-        let block = payload.map(|payload| self.frame.around(&payload));
         for index in 0..self.stores.len() {
-            let stored = match &block {
-                Ok(block) => self.stores[index].store.append(&self.frame, block),
+            let to = &mut self.stores[index];
+            let frame = Frame {
+                follows_loss: to.failing,
+                ..self.frame
+            };
+            let stored = match &payload {
+                Ok(payload) => to.store.append(&frame, &frame.around(payload)),
                 Err(error) => Err(error.kind().into()),
             };
             self.account(index, stored);

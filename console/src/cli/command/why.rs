@@ -3,6 +3,7 @@
 use std::io;
 use std::io::{BufWriter, Write};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::Result;
 use jiff::tz::TimeZone;
@@ -12,14 +13,16 @@ use qualm_common::model::id::Name;
 use qualm_common::text::rounded_ms;
 use serde::Serialize;
 
+use crate::base::clock::wall_clock;
 use crate::base::output;
 use crate::cli::flags::recording::{RerunFlags, WindowFlags};
 use crate::cli::outcome::Outcome;
-use crate::recording::{Log, RecordedEpisode, recorded_episodes};
+use crate::recording::{Gap, Log, RecordedEpisode, recorded_episodes};
 use crate::ui::format::{counts_of, injected_suffix};
 
 /// Of nodes that fell silent together. `--json` and `--node` give the rest.
 const MEMBERS_SHOWN: usize = 10;
+const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(250);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -54,30 +57,40 @@ impl Args {
 pub fn run(args: Args) -> Result<Outcome> {
     let rerun = args.rerun.rerun();
     rerun.check()?;
-    let log = Log::open(&args.log, &args.window.window())?;
-    if let Some(node) = &args.node {
-        log.require_node(node)?;
-    }
-    let mut incidents = Vec::new();
-    log.incidents(&rerun, |found| incidents.push(found))?;
+    let asked = wall_clock();
+    let (log, incidents) = loop {
+        let (log, mut incidents) = (Log::open(&args.log, &args.window.window())?, Vec::new());
+        if let Some(node) = &args.node {
+            log.require_node(node).inspect_err(|_| log.log_warnings())?;
+        }
+        log.incidents(&rerun, |found| incidents.push(found))?;
+        // An all-clear must cover the present, which only the monitor's next block can show.
+        if !log.is_behind(asked) || incidents.iter().any(|found| args.admits(&found.incident)) {
+            break (log, incidents);
+        }
+        std::thread::sleep(LOOK_AGAIN_AFTER);
+    };
     let mut episodes = recorded_episodes(&incidents);
     episodes.retain(|recorded| args.members(recorded).next().is_some());
     log.log_warnings();
     rerun.caveat().iter().for_each(output::remark);
     if args.json {
-        output::print_json(&Answer::of(&episodes, &args, log.warnings()))?;
+        output::print_json(&Answer::of(&episodes, &args, &log))?;
     } else {
         let mut out = BufWriter::new(io::stdout().lock());
-        write_text(&episodes, &args, &mut out)?;
+        write_text(&episodes, &args, &log.missing, &mut out)?;
         out.flush()?;
     }
-    Ok(Outcome::Fine)
+    Ok(Outcome::trouble_if(
+        episodes.is_empty() && !log.missing.is_empty(),
+    ))
 }
 
 #[derive(Serialize)]
 struct Answer<'a> {
     incidents: Vec<Explained<'a>>,
     together: Vec<Together<'a>>,
+    missing: &'a [Gap],
     warnings: Vec<String>,
 }
 
@@ -103,7 +116,7 @@ struct Together<'a> {
 }
 
 impl<'a> Answer<'a> {
-    fn of(episodes: &[RecordedEpisode<'a>], args: &Args, warnings: Vec<String>) -> Self {
+    fn of(episodes: &[RecordedEpisode<'a>], args: &Args, log: &'a Log) -> Self {
         let (mut incidents, mut together) = (Vec::new(), Vec::new());
         for recorded @ RecordedEpisode { episode, beating } in episodes {
             let is_shared = episode.incidents.len() > 1;
@@ -127,12 +140,25 @@ impl<'a> Answer<'a> {
         Self {
             incidents,
             together,
-            warnings,
+            missing: &log.missing,
+            warnings: log.warnings(),
         }
     }
 }
 
-fn write_text(episodes: &[RecordedEpisode], args: &Args, out: &mut impl Write) -> io::Result<()> {
+fn write_text(
+    episodes: &[RecordedEpisode],
+    args: &Args,
+    missing: &[Gap],
+    out: &mut impl Write,
+) -> io::Result<()> {
+    if let ([], [first, others @ ..]) = (episodes, missing) {
+        let more = match others.len() {
+            0 => String::new(),
+            count => format!(", with {}", counted(count as u64, "later part")),
+        };
+        return writeln!(out, "The recording cannot tell: {first}{more}.");
+    }
     if episodes.is_empty() {
         let state = if args.down { "down" } else { "suspected" };
         return match &args.node {

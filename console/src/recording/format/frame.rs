@@ -14,6 +14,8 @@ pub const FILE_HEADER: &[u8; 10] = b"\x89QUALM\r\n\x01\x00";
 
 const CHECKPOINT: u8 = 1;
 const STORY: u8 = 2;
+const CONTINUED: u8 = 4;
+const AFTER_LOSS: u8 = 8;
 /// This is about 140 years.
 const LATEST: Moment = Moment::from_micros(1 << 52);
 
@@ -29,6 +31,10 @@ pub struct Frame {
     pub epoch: WallTime,
     pub opens_with_checkpoint: bool,
     pub has_conclusions: bool,
+    /// More of the run was to come, so a run that ends here has lost its end.
+    pub is_continued: bool,
+    /// What came before is lost, and not merely rotated away.
+    pub follows_loss: bool,
     pub length: u32,
     pub checksum: u32,
 }
@@ -42,7 +48,9 @@ impl Frame {
         self.length = payload.len() as u32;
         self.checksum = crc32fast::hash(payload);
         let flags = u8::from(self.opens_with_checkpoint) * CHECKPOINT
-            + u8::from(self.has_conclusions) * STORY;
+            + u8::from(self.has_conclusions) * STORY
+            + u8::from(self.is_continued) * CONTINUED
+            + u8::from(self.follows_loss) * AFTER_LOSS;
         let mut bytes = Vec::with_capacity(Self::SIZE + payload.len());
         bytes.extend(Self::MARKER);
         bytes.push(flags);
@@ -65,6 +73,8 @@ impl Frame {
         let frame = Self {
             opens_with_checkpoint: flags & CHECKPOINT != 0,
             has_conclusions: flags & STORY != 0,
+            is_continued: flags & CONTINUED != 0,
+            follows_loss: flags & AFTER_LOSS != 0,
             run: rest.get_u32_le(),
             number: rest.get_u32_le(),
             first: Moment::from_micros(rest.get_u64_le()),

@@ -40,7 +40,17 @@ fn a_log_cut_at_any_byte_gives_its_whole_blocks() {
             }
         };
         let is_whole = starts[1..].contains(&cut) || cut == bytes.len();
-        assert_eq!(log.warnings().is_empty(), is_whole, "cut at {cut}");
+        assert_eq!(
+            log.outline.is_damaged,
+            !is_whole && cut > starts[0],
+            "cut at {cut}"
+        );
+        assert_eq!(
+            log.warnings().is_empty(),
+            cut == bytes.len(),
+            "cut at {cut}"
+        );
+        assert_eq!(log.missing.is_empty(), cut == bytes.len(), "cut at {cut}");
         if is_whole || cut % 97 == 0 {
             let events = events(&log, &Rerun::default());
             assert!(events.len() >= concluded && recorded.report.events.starts_with(&events));
@@ -101,6 +111,30 @@ fn a_hole_accuses_nobody_and_hides_no_other_incident() {
             .iter()
             .all(|event| event.t_ms < 12_000.0)
     );
+}
+
+#[test]
+fn a_node_that_died_in_a_hole_is_found_at_the_next_checkpoint() {
+    let bytes = std::fs::read(&recorded("40s").path).unwrap();
+    let start_after = |seconds| {
+        let is_later =
+            |(_, frame): &(usize, Frame)| frame.last > Moment::ZERO + Span::from_secs(seconds);
+        frames(&bytes).into_iter().find(is_later).unwrap().0
+    };
+    let log = from_bytes(&[&bytes[..start_after(6)], &bytes[start_after(12)..]].concat()).unwrap();
+    assert!(causes(&log).contains(&"c silent".to_owned()));
+}
+
+#[test]
+fn the_flags_of_loss_keep_their_bits() {
+    for (is_continued, follows_loss, bits) in [(true, false, 4), (false, true, 8)] {
+        let frame = Frame {
+            is_continued,
+            follows_loss,
+            ..Frame::default()
+        };
+        assert_eq!(frame.around(&[])[Frame::MARKER.len()], bits);
+    }
 }
 
 #[test]

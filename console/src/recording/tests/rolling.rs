@@ -3,7 +3,7 @@
 use qualm_common::time::{Moment, Span};
 
 use super::*;
-use crate::recording::store::{FOLDER, segments_in};
+use crate::recording::store::{FOLDER, Rolling, segments_in};
 
 fn under(folder: &TempDir) -> Target {
     let state_dir = Some(folder.path().to_owned());
@@ -63,7 +63,8 @@ fn a_folder_holds_one_run_after_another() {
 #[test]
 fn two_monitors_cannot_share_a_folder_and_a_temporary_one_goes() {
     let (folder, settings) = (TempDir::new().unwrap(), scenario("7s").settings);
-    let start = |target| Recorder::start(target, 1 << 30, &settings, EPOCH, Arc::default());
+    let now = crate::base::clock::wall_clock;
+    let start = |target| Recorder::start(target, 1 << 30, &settings, now(), Arc::default());
     let _first = start(under(&folder)).unwrap();
     let refusal = start(under(&folder)).err().unwrap().to_string();
     assert!(refusal.contains("another monitor"), "{refusal}");
@@ -73,4 +74,37 @@ fn two_monitors_cannot_share_a_folder_and_a_temporary_one_goes() {
     assert!(open(&path).warnings().is_empty());
     temporary.finish().unwrap();
     assert!(!path.exists());
+}
+
+#[test]
+fn a_removed_file_or_folder_is_made_again_and_says_what_it_lacks() {
+    let (folder, settings) = (TempDir::new().unwrap(), scenario("7s").settings);
+    let (file, state) = (folder.path().join("file.qlog"), folder.path().join("state"));
+    let target = Target {
+        file: Some(file.clone()),
+        state_dir: Some(state.clone()),
+        ..Target::default()
+    };
+    let health = Arc::<crate::base::health::Health>::default();
+    let mut recorder = Recorder::start(target, 1 << 30, &settings, EPOCH, health.clone()).unwrap();
+    recorder.flush().wait().unwrap();
+    std::fs::remove_file(&file).unwrap();
+    std::fs::remove_dir_all(&state).unwrap();
+    recorder.flush().wait().unwrap();
+    assert_eq!(health.warnings().len(), 2);
+    recorder.flush().wait().unwrap();
+    assert!(recorder.wants_checkpoint());
+    recorder.checkpoint(
+        Moment::ZERO + Span::from_secs(4),
+        &settings,
+        Default::default(),
+    );
+    recorder.flush().wait().unwrap();
+    assert!(health.warnings().is_empty());
+    assert!(Rolling::under(&state, 1 << 30).is_err());
+    drop(recorder);
+    for path in [file, state] {
+        let to = Some(WallTime(EPOCH.0 + 4_000));
+        assert_eq!(*open(&path).missing, [Gap { from: None, to }]);
+    }
 }
