@@ -47,6 +47,8 @@ pub struct Timeline {
     pub seekable: bool,
     /// Where incidents begin, ascending.
     pub incidents: Arc<[Moment]>,
+    /// The incidents are not known yet.
+    pub is_searching: bool,
     /// Something that the viewer must know, such as that verdicts were worked out anew.
     pub note: Option<String>,
 }

@@ -2,7 +2,7 @@
 //! both quick and exact.
 
 use std::sync::mpsc::{self, Receiver, Sender};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::thread;
 
 use anyhow::{Context, Result};
@@ -22,7 +22,7 @@ const SAME_STOP: Span = Span::from_millis(200);
 
 #[derive(Default)]
 struct Results {
-    incidents: Mutex<Arc<[Moment]>>,
+    incidents: OnceLock<Arc<[Moment]>>,
     /// The snapshots of the run that the viewer is in, oldest first.
     kept: Mutex<Vec<Arc<Snapshot>>>,
     /// The run that the viewer is in. Playing ahead in any other stops.
@@ -52,8 +52,9 @@ impl Lookahead {
         }
     }
 
-    pub fn incidents(&self) -> Arc<[Moment]> {
-        lock(&self.results.incidents).clone()
+    /// None while the recording is still being searched.
+    pub fn incidents(&self) -> Option<Arc<[Moment]>> {
+        self.results.incidents.get().cloned()
     }
 
     pub fn latest_before(&self, at: Moment) -> Option<Arc<Snapshot>> {
@@ -73,10 +74,11 @@ impl Drop for Lookahead {
 impl Results {
     fn work(&self, log: &Log, rerun: &Rerun, wanted: &Receiver<Run>) -> Result<()> {
         let mut starts = Vec::new();
-        log.incidents(rerun, |found| starts.push(found.at()))?;
+        let searched = log.incidents(rerun, |found| starts.push(found.at()));
         starts.sort_unstable();
         starts.dedup_by(|later, earlier| later.since(*earlier) < SAME_STOP);
-        *lock(&self.incidents) = starts.into();
+        self.incidents.get_or_init(|| starts.into());
+        searched?;
         for run in wanted {
             let newest = wanted.try_iter().last().unwrap_or(run);
             self.play_through(log, rerun, newest)?;

@@ -212,8 +212,10 @@ impl Playback for Replay {
             "levels and counts start from a recent checkpoint, not from the start of the run"
                 .to_owned()
         });
+        let incidents = self.lookahead.incidents();
         Timeline {
-            incidents: self.lookahead.incidents(),
+            is_searching: incidents.is_none(),
+            incidents: incidents.unwrap_or_default(),
             note: self.rerun.caveat().or(provisional),
             ..playhead.timeline()
         }

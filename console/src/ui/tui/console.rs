@@ -95,6 +95,7 @@ impl Console {
             self.showing.poller.want(self.app.wants());
             if std::mem::take(&mut self.is_stale) {
                 self.draw()?;
+                self.perform_effects()?;
             }
             let asleep = Instant::now();
             let first = messages.recv_timeout(TICK).ok();
@@ -109,7 +110,7 @@ impl Console {
     fn draw(&mut self) -> io::Result<()> {
         let app = &mut self.app;
         let playback = self.showing.source.playback.as_ref();
-        app.timeline = playback.map(|playback| playback.timeline());
+        app.take_timeline(playback.map(|playback| playback.timeline()));
         self.screen
             .draw(|buffer| app.screen_map = draw::draw(app, buffer))
     }
@@ -139,6 +140,10 @@ impl Console {
             Message::Quit => self.is_over = true,
         }
         self.is_stale = true;
+        self.perform_effects()
+    }
+
+    fn perform_effects(&mut self) -> io::Result<()> {
         let mut effects = self.app.take_effects().into_iter();
         effects.try_for_each(|effect| self.perform(effect))
     }

@@ -136,6 +136,8 @@ pub struct App {
     pub in_past: bool,
     /// It has asked for that recording, and still wants it.
     pub awaits_past: bool,
+    /// A jump to an incident waits until they have been found. It is true for the next one.
+    pub awaited_jump: Option<bool>,
     pub dialog: Option<Dialog>,
     pub notice: Option<Notice>,
     pub screen_map: ScreenMap,
@@ -168,6 +170,7 @@ impl App {
             frozen: false,
             in_past: false,
             awaits_past: false,
+            awaited_jump: None,
             dialog: None,
             notice: None,
             screen_map: ScreenMap::default(),

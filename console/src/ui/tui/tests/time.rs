@@ -33,6 +33,21 @@ fn scrolling_back_opens_the_recording_where_no_fault_can_be_given() {
 }
 
 #[test]
+fn a_jump_to_an_incident_waits_until_they_have_been_found() {
+    let mut app = sample::app(Mode::Replay, 3);
+    app.take_timeline(Some(Timeline {
+        incidents: [].into(),
+        is_searching: true,
+        ..timeline()
+    }));
+    press(&mut app, "n");
+    assert_shows(&mut app, &["looking for incidents"]);
+    app.take_timeline(Some(timeline()));
+    let landing = Steer::Seek(second(400) + Span::from_millis(100));
+    assert_eq!(app.take_effects().last(), Some(&Effect::Steer(landing)));
+}
+
+#[test]
 fn keys_steer_a_replay() {
     let incident = |at| Steer::Seek(second(at) + Span::from_millis(100));
     for (typed, expected) in [

@@ -2,7 +2,7 @@
 
 use qualm_common::time::{Moment, Span};
 
-use crate::base::observed::Steer;
+use crate::base::observed::{Steer, Timeline};
 use crate::ui::tui::state::{App, Effect};
 
 const SPEEDS: [f64; 10] = [0.1, 0.25, 0.5, 1.0, 2.0, 5.0, 10.0, 30.0, 100.0, 1_000.0];
@@ -52,6 +52,7 @@ impl App {
     }
 
     fn seek(&mut self, to: Moment) {
+        self.awaited_jump = None;
         match &mut self.timeline {
             None if self.awaits_past => self.say("the recording is still opening…"),
             None => {
@@ -89,8 +90,21 @@ impl App {
         self.seek(at);
     }
 
+    pub fn take_timeline(&mut self, timeline: Option<Timeline>) {
+        let is_searching = timeline.as_ref().is_some_and(|it| it.is_searching);
+        self.timeline = timeline;
+        if let Some(forward) = self.awaited_jump.take_if(|_| !is_searching) {
+            self.notice = None;
+            self.next_incident(forward);
+        }
+    }
+
     pub(super) fn next_incident(&mut self, forward: bool) {
         let starts: Vec<Moment> = match &self.timeline {
+            Some(timeline) if timeline.is_searching => {
+                self.awaited_jump = Some(forward);
+                return self.say("looking for incidents…");
+            }
             Some(timeline) => timeline.incidents.to_vec(),
             None => {
                 let events = self.events.iter();
@@ -123,6 +137,7 @@ impl App {
     /// The driver has swapped the live source for its recording, or back.
     pub fn set_in_past(&mut self, in_past: bool) {
         self.in_past = in_past;
+        self.awaited_jump = None;
         self.frozen = false;
         self.notice = None;
         self.details.clear();
