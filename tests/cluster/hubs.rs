@@ -57,12 +57,8 @@ fn a_frozen_hub_wakes_to_the_crash_that_it_slept_through_and_no_other() {
     let ([a, b], hub, [victim, _healthy]) = redundant_cluster();
     hub.process.signal(Signal::SIGSTOP);
     victim.signal(Signal::SIGSTOP);
-    // From its backlog, a hub may tell a `down` of a few milliseconds only as `suspect`.
     for monitor in [&a, &b] {
-        wait_until("a second of being down", || {
-            let victim = monitor.node("victim");
-            victim["state"] == "down" && victim["state_ms"].as_f64() > Some(1_000.0)
-        });
+        monitor.wait_for_state("victim", "down");
     }
     victim.signal(Signal::SIGCONT);
     for monitor in [&a, &b] {
@@ -76,6 +72,33 @@ fn a_frozen_hub_wakes_to_the_crash_that_it_slept_through_and_no_other() {
         hub.count("down", "healthy") + hub.count("unknown", "healthy"),
         0
     );
+}
+
+#[test]
+fn a_woken_hub_tells_a_down_though_one_backlog_comes_late() {
+    // With keep-alives this rare, the late link still looks sound when the hub wakes.
+    let config = tempfile::NamedTempFile::with_suffix(".toml").unwrap();
+    std::fs::write(&config, "keep_alive = '10s'").unwrap();
+    let flags = [&PATIENT[..], &["--config", text(config.path())]].concat();
+    let [a, b] = [(); 2].map(|()| Server::monitor(&flags));
+    let (victim, wire) = (agent_of("victim", &[&a, &b]), Wire::to(&b));
+    let hub = Server::hub(&[&a], &["--from", &wire.url]);
+    wait_for_voters(&hub, 2);
+    hub.wait_for_state("victim", "up");
+
+    let held = wire.hold();
+    hub.process.signal(Signal::SIGSTOP);
+    for (signal, state) in [(Signal::SIGSTOP, "down"), (Signal::SIGCONT, "up")] {
+        victim.signal(signal);
+        a.wait_for_state("victim", state);
+        b.wait_for_state("victim", state);
+    }
+    hub.process.signal(Signal::SIGCONT);
+    // The hub asks both monitors for figures, and reads the prompt link while it waits for the other.
+    hub.status();
+    drop(held);
+    wait_until("the outage", || hub.count("down", "victim") == 1);
+    hub.wait_for_state("victim", "up");
 }
 
 #[test]

@@ -5,4 +5,5 @@ pub mod commands;
 mod http;
 mod hubs;
 mod keys;
+mod restarts;
 pub mod tools;

@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use serde_json::Value;
 use tempfile::TempDir;
@@ -86,6 +86,16 @@ pub struct Wire {
     pub url: String,
     /// None while it is cut.
     open: Arc<Mutex<Option<Vec<TcpStream>>>>,
+    turn: Arc<Mutex<()>>,
+}
+
+fn carry(mut from: TcpStream, mut to: TcpStream, turn: &Mutex<()>) -> io::Result<()> {
+    let mut bytes = [0; 8_192];
+    while let length @ 1.. = from.read(&mut bytes)? {
+        drop(turn.lock());
+        to.write_all(&bytes[..length])?;
+    }
+    Ok(())
 }
 
 impl Wire {
@@ -96,7 +106,8 @@ impl Wire {
             Arc::new(Mutex::new(Some(Vec::new()))),
             address(server).to_owned(),
         );
-        let shared = Arc::clone(&open);
+        let turn = Arc::new(Mutex::new(()));
+        let (shared, shared_turn) = (Arc::clone(&open), Arc::clone(&turn));
         std::thread::spawn(move || {
             for near in listener.incoming().flatten() {
                 let (mut open, far) = (shared.lock().unwrap(), TcpStream::connect(&target));
@@ -104,13 +115,19 @@ impl Wire {
                     continue;
                 };
                 for (from, to) in [(&near, &far), (&far, &near)] {
-                    let [mut from, mut to] = [from, to].map(|end| end.try_clone().unwrap());
-                    std::thread::spawn(move || io::copy(&mut from, &mut to));
+                    let [from, to] = [from, to].map(|end| end.try_clone().unwrap());
+                    let turn = Arc::clone(&shared_turn);
+                    std::thread::spawn(move || carry(from, to, &turn));
                 }
                 open.extend([near, far]);
             }
         });
-        Self { url, open }
+        Self { url, open, turn }
+    }
+
+    /// Delays every byte until the guard is dropped.
+    pub fn hold(&self) -> MutexGuard<'_, ()> {
+        self.turn.lock().unwrap()
     }
 
     pub fn cut(&self) {

@@ -2,6 +2,7 @@
 
 mod lifecycle;
 mod memory;
+mod queue;
 mod refusals;
 mod swarm;
 

@@ -46,6 +46,9 @@ impl BatchSocket {
         let socket = UdpSocket::from(open(address)?);
         // Passes `net.core.rmem_max`, but only with CAP_NET_ADMIN.
         let _ = setsockopt(&socket, sockopt::RcvBufForce, &WANTED_BUFFER);
+        // Probes to hosts that have just lost power wait in the send buffer, and must leave room for others.
+        let _ = setsockopt(&socket, sockopt::SndBufForce, &WANTED_BUFFER)
+            .or_else(|_| setsockopt(&socket, sockopt::SndBuf, &WANTED_BUFFER));
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
         match address.ip() {
             ip if !ip.is_unspecified() => {}

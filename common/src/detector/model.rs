@@ -46,6 +46,7 @@ macro_rules! detectors {
                 match self { $(Self::$variant(rule) => rule.reanchor()),* }
             }
 
+            #[inline]
             pub fn prefetch(&self) {
                 match self { $(Self::$variant(rule) => rule.prefetch()),* }
             }

@@ -11,15 +11,34 @@ use crate::time::{Moment, Span};
 pub struct Waiting {
     pub beat: Moment,
     pub answer: Moment,
+    pub interval: Span,
+}
+
+impl Waiting {
+    /// The same waits, less the time in which the monitor could not hear.
+    fn fair(self, cx: &Context) -> Self {
+        Self {
+            beat: cx.guard.fair_start(self.beat, self.interval),
+            answer: cx.guard.fair_start(self.answer, self.interval),
+            ..self
+        }
+    }
 }
 
 /// The adaptive threshold grew after a mistake.
 pub struct Growth {
     pub from: Span,
     pub to: Span,
-    /// How many times its first value the threshold is now.
-    pub factor: f64,
     pub is_capped: bool,
+}
+
+impl Growth {
+    /// How many times its first value the threshold is, for an agent started with this interval.
+    pub fn factor(&self, cx: &Context, interval: Span) -> f64 {
+        let nfd = cx.detectors.adaptive.unwrap_or(0);
+        let first = Bank::new(&cx.settings.detectors[nfd..=nfd], interval).timeout(0);
+        self.to.as_micros() as f64 / first.as_micros().max(1) as f64
+    }
 }
 
 /// What each detector has learnt for good, by its spec.
@@ -73,13 +92,18 @@ impl Detectors {
     }
 
     pub fn next_deadline(&self, cx: &Context, waiting: Waiting) -> Moment {
-        let trusting = self.iter().filter(|opinion| !opinion.suspects());
-        let deadlines = trusting.map(|opinion| opinion.deadline(cx, waiting));
-        deadlines.min().unwrap_or(Moment::NEVER)
+        let (fair, mut next) = (waiting.fair(cx), Moment::NEVER);
+        for opinion in self.iter() {
+            if !opinion.suspects() {
+                next = next.min(opinion.deadline(cx, fair));
+            }
+        }
+        next
     }
 
     pub fn serve_deadlines(&mut self, cx: &Context, waiting: Waiting) {
-        let due = self.iter().filter(|it| it.deadline(cx, waiting) <= cx.now);
+        let fair = waiting.fair(cx);
+        let due = self.iter().filter(|it| it.deadline(cx, fair) <= cx.now);
         self.suspected_by |= due.map(|opinion| 1 << opinion.index).sum::<u32>();
     }
 
@@ -97,7 +121,6 @@ impl Detectors {
         (to > from).then(|| Growth {
             from,
             to,
-            factor: self.bank.grown(nfd).unwrap_or(1.0),
             is_capped: self.bank.is_capped(nfd),
         })
     }
@@ -130,16 +153,17 @@ impl Detectors {
         }
     }
 
-    /// `from` is None for the first beat of a session, which is no change of pace.
-    pub fn change_interval(&mut self, cx: &Context, from: Option<Span>, to: Span) {
-        self.restart(cx, to, &Vec::from_iter(self.learnt(cx)));
-        // The slower pace has taken the growth over, so the threshold stays where it was.
-        if let Some(from) = from.filter(|_| cx.settings.follow_threshold)
-            && let Some(nfd) = self.adaptive(cx).map(Opinion::slot)
-        {
-            let slowed = to.as_secs_f64() / from.as_secs_f64();
-            let grown = self.bank.grown(nfd).unwrap_or(1.0);
-            self.bank.set_grown(nfd, (grown / slowed).max(1.0));
+    /// `keeps_threshold` is for a slower pace that the adaptive threshold's own growth asked for.
+    pub fn change_interval(&mut self, cx: &Context, interval: Span, keeps_threshold: bool) {
+        let before = self.adaptive(cx).map(|nfd| (nfd.slot(), nfd.timeout()));
+        self.restart(cx, interval, &Vec::from_iter(self.learnt(cx)));
+        // A threshold in intervals has grown with the pace, and one in time has not.
+        if let Some((nfd, threshold)) = before.filter(|_| keeps_threshold) {
+            self.bank.set_grown(nfd, 1.0);
+            let base = self.bank.timeout(nfd).as_micros().max(1);
+            let grown = threshold.as_micros() as f64 / base as f64;
+            // Rounding must not take a microsecond off.
+            self.bank.set_grown(nfd, grown.next_up());
         }
     }
 
@@ -191,8 +215,8 @@ impl Opinion<'_> {
         }
     }
 
-    fn deadline(self, cx: &Context, waiting: Waiting) -> Moment {
-        self.waiting_since(cx, waiting).max(cx.guard.fair_from) + self.timeout()
+    fn deadline(self, cx: &Context, fair: Waiting) -> Moment {
+        self.waiting_since(cx, fair) + self.timeout()
     }
 
     /// The silence that it holds against the node at `at`.
@@ -200,7 +224,7 @@ impl Opinion<'_> {
         let since = self.waiting_since(cx, waiting);
         match self.suspects() {
             true => at.since(since),
-            false => at.since(since.max(cx.guard.fair_from)),
+            false => at.since(cx.guard.fair_start(since, waiting.interval)),
         }
     }
 

@@ -1,19 +1,36 @@
-//! Gillen's guard: a monitor that stalled or overflowed accuses nobody until they have had a fair chance.
+//! Gillen's guard: silence does not count against a node while the monitor could not have heard it.
+//!
+//! A stall stops the clock, since the kernel keeps what arrives meanwhile. An overflow has lost
+//! beats of unknown nodes, so it gives every node a whole timeout again.
+
+use std::collections::VecDeque;
 
 use crate::time::{Moment, Span};
 
+/// Stalls before the last this many no longer excuse a silence.
+const STALLS_KEPT: usize = 256;
 /// Holds that go on for longer make the monitor blind.
 pub const BLIND_AFTER: Span = Span::from_secs(5);
 /// One stall counts at most this much toward blindness, so that an hour's sleep is only a stall.
 const LONG_STALL: Span = Span::from_secs(1);
 
+#[derive(Clone)]
+struct Stall {
+    began: Moment,
+    ended: Moment,
+    /// The sum of all earlier stalls.
+    stalled_before: Span,
+}
+
 #[derive(Clone, Default)]
 pub struct Guard {
-    /// Silence counts only from here: the end of the last stall or overflow.
+    /// The end of the last stall or overflow.
     pub fair_from: Moment,
     pub stalls: u64,
     pub stalled: Span,
     pub dropped: u64,
+    recent_stalls: VecDeque<Stall>,
+    overflow_ended: Moment,
     /// The parts of long stalls that do not count toward blindness.
     asleep: Span,
     /// The end of the first hold in the current run of them, on the clock that skips long stalls.
@@ -46,8 +63,19 @@ impl Guard {
         self.asleep += length - LONG_STALL;
         self.calm_at = self.fair_from + (stall_after * 10).min(LONG_STALL);
         match dropped {
-            Some(count) => self.dropped = self.dropped.saturating_add(count),
+            Some(count) => {
+                self.dropped = self.dropped.saturating_add(count);
+                self.overflow_ended = self.fair_from;
+            }
             None => {
+                if self.recent_stalls.len() == STALLS_KEPT {
+                    self.recent_stalls.pop_front();
+                }
+                self.recent_stalls.push_back(Stall {
+                    began: self.fair_from - length,
+                    ended: self.fair_from,
+                    stalled_before: self.stalled,
+                });
                 self.stalls += 1;
                 self.stalled += length;
             }
@@ -63,6 +91,26 @@ impl Guard {
             is_news: !continues || length > LONG_STALL,
             blinds,
         }
+    }
+
+    /// Moves the start of a wait forward by the time since then that must not count.
+    #[inline]
+    pub fn fair_start(&self, start: Moment, interval: Span) -> Moment {
+        if start >= self.fair_from {
+            return start;
+        }
+        let start = start.max(self.overflow_ended);
+        let later = self.recent_stalls.partition_point(|it| it.ended <= start);
+        let Some(first) = self.recent_stalls.get(later) else {
+            return start;
+        };
+        // A long stall may have been a sleep with no network, so a node that was not yet due starts afresh.
+        let is_long = first.ended.since(first.began) > LONG_STALL;
+        let from = match is_long && start + interval >= first.began {
+            true => first.began,
+            false => start.min(first.began),
+        };
+        from + (self.stalled - first.stalled_before)
     }
 
     pub fn regain_sight(&mut self) {

@@ -186,8 +186,12 @@ impl Engine {
                 peer,
                 ref profile,
                 address,
+                round_trip,
             } => {
                 if fleet.greet(peer, profile, address) {
+                    if let Some(length) = round_trip {
+                        fleet.with_sender(peer, |node, _, _| node.note_handshake(length));
+                    }
                     self.refusals.forget_unproven(&profile.name);
                 } else {
                     fleet.out.request(peer, Request::Close);

@@ -98,6 +98,10 @@ impl Node {
                 .map(|it| it.monitors.clone())
                 .unwrap_or_default(),
             suspected_by: self.suspected_by(),
+            timeout: self
+                .liveness
+                .awaits_beats()
+                .then(|| self.liveness.verdict().detection_time(cx)),
             excused: false,
             event: None,
         }
@@ -121,6 +125,7 @@ impl Node {
             interval: liveness.interval(),
             incarnation: liveness.incarnation(),
             silence: liveness.silence(cx.now),
+            lasted: Some(liveness.lasted(cx.now)),
             maintenance_left: self.maintained_until.since(cx.now),
             learnt: self.learnt(cx),
             faults: self.faults.remembered(cx.now),
@@ -145,6 +150,10 @@ impl Node {
 
     pub fn open_session(&mut self, cx: &Context, peer: PeerId, incarnation: Incarnation) {
         self.liveness.open_session(cx, peer, incarnation);
+    }
+
+    pub fn note_handshake(&mut self, round_trip: Span) {
+        self.liveness.note_handshake(round_trip);
     }
 
     pub fn close_session(&mut self, cx: &Context, peer: PeerId) {
@@ -177,6 +186,10 @@ impl Node {
             Arrival::Ignored => {}
             Arrival::Duplicate => self.analytics.counts.duplicates += 1,
             Arrival::Overtaken => self.analytics.note_overtaken(beat.counter),
+            Arrival::Stale { missing } => {
+                self.analytics.note_stale(missing);
+                self.note_queue();
+            }
             Arrival::Newest(gap) => self.end_gap(cx, out, &gap),
         }
     }
@@ -207,6 +220,14 @@ impl Node {
         self.publish(cx, out, None, excused);
     }
 
+    /// Gives the cause of the silence, if beats that come too late are that.
+    fn note_queue(&mut self) -> Option<Cause> {
+        self.analytics
+            .incidents
+            .note_stale(self.liveness.stale_by()?);
+        Some(Cause::PathDelay)
+    }
+
     fn report_growth(&self, cx: &Context, out: &mut Results, growth: &Growth, injected: bool) {
         let [from, to] = [growth.from, growth.to].map(|it| rounded_ms(it.as_millis_f64()));
         let unfit = if growth.is_capped {
@@ -224,12 +245,11 @@ impl Node {
             .peer()
             .filter(|_| cx.settings.follow_threshold)
         {
-            let pace =
-                self.liveness.interval().as_secs_f64() / self.configured_interval.as_secs_f64();
-            out.request(
-                peer,
-                Request::Pace((pace * growth.factor).clamp(1.0, MAX_PACE) as u32),
-            );
+            let pace = growth
+                .factor(cx, self.configured_interval)
+                .clamp(1.0, MAX_PACE);
+            // The margin keeps a rounded threshold from asking for one step less.
+            out.request(peer, Request::Pace((pace + 1e-3) as u32));
         }
     }
 
@@ -417,7 +437,16 @@ impl Node {
         }
     }
 
+    /// Nearly every beat changes nothing, so that case is kept apart and small.
+    #[inline]
     fn follow_transitions(&mut self, cx: &Context, out: &mut Results, ending: Ending) {
+        if self.liveness.has_transitions() {
+            self.tell_transitions(cx, out, ending);
+        }
+    }
+
+    #[cold]
+    fn tell_transitions(&mut self, cx: &Context, out: &mut Results, ending: Ending) {
         for transition in self.liveness.take_transitions() {
             match transition {
                 Transition::Adopted { is_new_incarnation } => {
@@ -445,12 +474,15 @@ impl Node {
                 } => {
                     let injected = self.faults.at_work_since(heard);
                     self.note_state(cx, out, (from, to), heard, injected);
+                    let silence = cx.now.since(heard);
                     let tells_silence =
                         ending.cause.is_some() || matches!(to, State::Suspect | State::Down);
                     let event = Event {
                         from: Some(from),
-                        silence_ms: tells_silence.then(|| cx.now.since(heard).as_millis_f64()),
-                        cause: ending.cause,
+                        silence_ms: tells_silence.then(|| silence.as_millis_f64()),
+                        cause: ending
+                            .cause
+                            .or_else(|| self.note_queue().filter(|_| to == State::Down)),
                         injected,
                         detail,
                         ..self.event(cx, to.into())

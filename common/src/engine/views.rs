@@ -114,9 +114,8 @@ pub fn review(fleet: &Fleet) -> Review {
 fn node_status(node: &Node, cx: &Context, depth: Depth) -> NodeStatus {
     let (now, liveness, analytics) = (cx.now, node.liveness(), &node.analytics);
     let (counts, waiting) = (&analytics.counts, liveness.waiting());
-    let (state, lasted) = (liveness.state(), now.since(liveness.since()));
+    let (state, lasted) = (liveness.state(), liveness.lasted(now));
     let timeout = liveness.verdict().detection_time(cx);
-    let one_way_trip = analytics.round_trip.unwrap_or_default() / 2;
     let adaptive = cx
         .detectors
         .adaptive
@@ -146,7 +145,7 @@ fn node_status(node: &Node, cx: &Context, depth: Depth) -> NodeStatus {
         silence_ms: liveness.silence(now).as_millis_f64(),
         timeout_ms: timeout.as_millis_f64(),
         suspicion: liveness.verdict().suspicion(cx, waiting, now),
-        bound_ms: (one_way_trip + timeout + SWEEP).as_millis_f64(),
+        bound_ms: (liveness.longest_transit() + timeout + SWEEP).as_millis_f64(),
         threshold_ms: adaptive.map(|nfd| nfd.timeout().as_millis_f64()),
         rtt_ms: analytics.round_trip.map(Span::as_millis_f64),
         sched_ms: analytics.recent.sched_ms,

@@ -3,10 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::source::LAPSE;
 use crate::model::id::Name;
 use crate::model::view::{
     Depth, DetectorScore, MonitorStatus, NodeStatus, Review, SourceStatus, Status,
 };
+use crate::time::Span;
 
 /// The latest status that a source gave.
 #[derive(Clone)]
@@ -70,6 +72,15 @@ fn add_totals(sum: &mut MonitorStatus, link: &SourceStatus, theirs: &MonitorStat
     }
 }
 
+/// How much later the hub's `down` can be if this monitor freezes once.
+///
+/// A short freeze delays the monitor's own verdict, and a long one is waited for until it abstains.
+/// A hub that has no other voter waits a little longer before it says that it cannot judge.
+fn wait_if_frozen_ms(link: &SourceStatus, view: &NodeStatus, voters: usize) -> f64 {
+    let lapse = if voters == 1 { LAPSE } else { Span::ZERO };
+    (3.0 * link.keep_alive_ms + lapse.as_millis_f64()).max(view.timeout_ms)
+}
+
 /// Figures are those of the first monitor that hears the node, and limits are the worst of all.
 fn complete(node: &mut NodeStatus, views: &[(&SourceStatus, &NodeStatus)]) {
     let hears_badly = |view: &NodeStatus| (!view.state.counts(), view.beats == 0);
@@ -77,9 +88,9 @@ fn complete(node: &mut NodeStatus, views: &[(&SourceStatus, &NodeStatus)]) {
         return;
     };
     let all = || views.iter().map(|&(_, view)| view);
-    let bounds = views
-        .iter()
-        .map(|(link, view)| view.bound_ms + link.transit_ms);
+    let bounds = views.iter().map(|(link, view)| {
+        view.bound_ms + link.transit_ms + wait_if_frozen_ms(link, view, views.len())
+    });
     let agreeing = || all().filter(|view| view.state == node.state);
     let behind_a_hub = link.voting && !best.paths.is_empty();
     // A hub that has only just started does not know how long things have been so.

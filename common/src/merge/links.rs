@@ -1,11 +1,13 @@
 //! Takes in the sources' news, and decides when to act on it.
 //!
 //! Backlogs are applied together and in the order in which things happened. One after another,
-//! they would hide a crash that both monitors saw, or make one out of two unrelated blips.
+//! they would hide a crash that both monitors saw, or make one out of two unrelated blips. A fresh
+//! keep-alive does not show that a backlog has been read, so a change whose turn is in doubt waits
+//! until every voting source is known to be complete up to its moment.
 
-use super::source::{Source, Standing};
+use super::source::{Pending, Source, Standing};
 use super::{Change, GATHER, Merge, SourceId, SourceMessage, Stamp};
-use crate::model::event::EventKind;
+use crate::model::event::{EventKind, State};
 use crate::text::rounded_ms;
 use crate::time::{Moment, Span};
 
@@ -26,12 +28,12 @@ impl Merge {
         if self.sources.len() >= MAX_SOURCES {
             return Err(format!("a hub merges at most {MAX_SOURCES} sources"));
         }
-        if self.sources.values().any(|source| source.name == name) {
+        if self.sources.values().any(|source| *source.name == *name) {
             return Err(format!("{name} is given twice"));
         }
         self.sources_added += 1;
         let id = SourceId(self.sources_added);
-        let source = Source::new(name.to_owned(), self.settings.keep_alive);
+        let source = Source::new(name.into(), self.settings.keep_alive);
         self.sources.insert(id, source);
         Ok(id)
     }
@@ -118,11 +120,12 @@ impl Merge {
     }
 
     fn notice_stall(&mut self, now: Moment) {
+        self.now = now;
         let (since, stall) = (self.due, now.since(self.due));
         if stall <= TIMER_SLACK {
             return;
         }
-        self.due = now;
+        (self.due, self.woke) = (now, now);
         self.sources.values_mut().for_each(|s| s.excuse(stall));
         if let Some(until) = &mut self.gather_until {
             *until += stall;
@@ -169,29 +172,66 @@ impl Merge {
     }
 
     fn apply_pending(&mut self) {
-        loop {
-            let ready = self.sources.iter_mut().filter(|(_, source)| {
-                let unproven =
-                    matches!(source.standing, Standing::Absent | Standing::Lapsed { .. });
-                source.inbox.len() >= if unproven { MAX_PENDING } else { 1 }
-            });
-            // A change with no event has no time of its own, and goes with the one before it.
-            let earliest = ready.min_by_key(|(_, source)| {
-                let next = &source.inbox[0];
-                next.change.event().map(|_| next.at)
-            });
-            let Some((&id, Some(next))) = earliest.map(|(id, s)| (id, s.inbox.pop_front())) else {
-                return;
-            };
+        while let Some(id) = self.next_in_turn()
+            && let Some(next) = self
+                .sources
+                .get_mut(&id)
+                .and_then(|it| it.inbox.pop_front())
+        {
             self.apply(next.at, id, &next.change);
         }
+    }
+
+    /// Gives the source whose first pending change is the earliest of those that need not wait.
+    fn next_in_turn(&self) -> Option<SourceId> {
+        let ready = self.sources.iter().filter_map(|(&id, source)| {
+            let next = source.inbox.front()?;
+            let unproven = matches!(source.standing, Standing::Absent | Standing::Lapsed { .. });
+            let waits =
+                source.inbox.len() < MAX_PENDING && (unproven || self.may_overtake(id, next));
+            // A change with no event has no time of its own, and goes with the one before it.
+            (!waits).then(|| (next.change.event().map(|_| next.at), id))
+        });
+        ready.min().map(|(_, id)| id)
+    }
+
+    /// Whether another source's earlier change may still be on its way, and the order would matter.
+    fn may_overtake(&self, id: SourceId, next: &Pending) -> bool {
+        let Change::Vote(vote) = &next.change else {
+            return false;
+        };
+        let is_behind = |other: SourceId, moment: Moment| {
+            let source = &self.sources[&other];
+            let known_to = source
+                .inbox
+                .front()
+                .map_or(source.complete_to, |first| first.at);
+            other != id && source.standing == Standing::Voting && known_to < moment
+        };
+        let node = self
+            .roster
+            .find(&vote.node)
+            .map(|node| self.roster.get(node));
+        node.filter(|_| vote.event.is_some()).is_some_and(|node| {
+            // The end of a `down` that was never told must not hide that the others saw it too.
+            let ends_untold = node
+                .ballots
+                .iter()
+                .any(|it| it.source == id && it.state == State::Down && !it.was_told);
+            // Any other change waits only for what the hub's last stall may have left unread.
+            let moment = match ends_untold {
+                true => next.at,
+                false => next.at.min(self.woke),
+            };
+            node.ballots.iter().any(|it| is_behind(it.source, moment))
+        })
     }
 
     fn finish_replays(&mut self, now: Moment) -> bool {
         let mut any = false;
         for source in self.sources.values_mut() {
             if source.standing == Standing::Replaying {
-                source.standing = Standing::Voting;
+                (source.standing, source.voting_since) = (Standing::Voting, now);
                 source.cannot_clear_down_until = Some(now + CANNOT_CLEAR_DOWN_FOR);
                 any = true;
             }
@@ -229,6 +269,7 @@ impl Merge {
         self.next_expiry = now + EXPIRE_EVERY;
         self.repeats.expire(now);
         self.forget_unwatched(now);
+        self.judge_waiting(now);
         if self.settle_at.take_if(|at| now >= *at).is_some() {
             self.groups.settle(now);
             self.report_groups(now);

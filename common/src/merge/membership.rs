@@ -17,7 +17,8 @@ impl Merge {
             };
             let node = self.roster.get_mut(id);
             node.labels = known.labels;
-            node.heard = known.heard;
+            (node.heard, node.last_opinion, node.watchers) =
+                (known.heard, known.last_opinion, known.watchers);
             node.maintenance_until = now + known.maintenance_left;
             self.join_groups(now, id);
         }
@@ -30,6 +31,8 @@ impl Merge {
             name: node.name.clone(),
             labels: node.labels.clone(),
             heard: node.heard,
+            last_opinion: node.last_opinion,
+            watchers: node.watchers.clone(),
             maintenance_left: node.maintenance_until.since(now),
         });
         known.collect()

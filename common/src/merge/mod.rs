@@ -20,8 +20,8 @@ use std::collections::BTreeMap;
 pub use figures::{Figures, add_figures, merge_reviews};
 pub use news::{About, Change, SourceMessage, Stamp};
 use repeats::Repeats;
-pub use roster::Known;
 use roster::Roster;
+pub use roster::{Known, Watcher};
 use source::Source;
 pub use source::SourceId;
 
@@ -55,7 +55,11 @@ pub struct Merge {
     gather_until: Option<Moment>,
     settle_at: Option<Moment>,
     next_expiry: Moment,
+    /// The time of the latest call that could change a verdict.
+    now: Moment,
     due: Moment,
+    /// When its own last stall ended.
+    woke: Moment,
     blind: bool,
     stalls: u64,
     wall: (Moment, WallTime),
@@ -81,7 +85,9 @@ impl Merge {
             gather_until: Some(now + GATHER),
             settle_at: Some(now + FIRST_SECONDS),
             next_expiry: now,
+            now,
             due: Moment::NEVER,
+            woke: now,
             blind: false,
             stalls: 0,
             wall: (now, time),

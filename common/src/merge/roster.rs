@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::source::SourceId;
 use crate::model::event::State;
 use crate::model::id::{Incarnation, Labels, MonitorId, Name, NodeId};
@@ -15,12 +17,27 @@ pub struct Ballot {
     pub vote: Arc<Vote>,
     /// When the incarnation that it speaks of started, on the hub's clock. May precede the hub.
     pub born: i128,
+    /// When the source came to this state.
+    pub since: Moment,
+    /// For a `down`: whether the node has been `down` at the hub meanwhile.
+    pub was_told: bool,
+}
+
+/// A monitor that has had an opinion of a node. A hub's state file holds these by name.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Watcher {
+    pub source: Arc<str>,
+    /// A source with another id than this has restarted without its state.
+    pub id: MonitorId,
+    pub timeout: Option<Span>,
 }
 
 pub struct Node {
     pub name: Name,
     pub labels: Labels,
     pub state: State,
+    /// When its latest `down` began.
+    pub down_since: Option<Moment>,
     pub since: Moment,
     /// Some monitor has heard it, so it can never again be `unseen`.
     pub heard: bool,
@@ -31,6 +48,9 @@ pub struct Node {
     pub suspected_by: u32,
     /// The monitors that its agent last named.
     pub monitors: Vec<MonitorId>,
+    /// The last state that monitors gave it, which outlasts `unknown`.
+    pub last_opinion: State,
+    pub watchers: Vec<Watcher>,
     pub maintenance_until: Moment,
     /// A source has excused its last silence, which the next merged vote passes on.
     pub excused: bool,
@@ -47,10 +67,14 @@ impl Node {
         let Some(state) = vote.state else { return };
         // A vote that was delayed makes the incarnation look younger, never older.
         let born = i128::from(at.as_micros()) - i128::from(vote.age.as_micros());
+        let unchanged = before.as_ref().filter(|before| before.state == state);
+        let (since, was_told) = unchanged.map_or((at, false), |it| (it.since, it.was_told));
         let same = before.filter(|before| before.vote.incarnation == vote.incarnation);
         let ballot = Ballot {
             source,
             state,
+            since,
+            was_told,
             born: same.map_or(born, |before| before.born.min(born)),
             vote,
         };
@@ -67,6 +91,7 @@ impl Node {
             age: Span::from_micros(self.incarnation.map_or(0, |(_, born)| age(born))),
             monitors: Vec::new(),
             suspected_by: self.suspected_by,
+            timeout: None,
             excused: false,
             event: None,
         }
@@ -79,6 +104,8 @@ pub struct Known {
     pub name: Name,
     pub labels: Labels,
     pub heard: bool,
+    pub last_opinion: State,
+    pub watchers: Vec<Watcher>,
     pub maintenance_left: Span,
 }
 
@@ -129,6 +156,9 @@ impl Roster {
             incarnation: None,
             suspected_by: 0,
             monitors: Vec::new(),
+            last_opinion: State::Unseen,
+            down_since: None,
+            watchers: Vec::new(),
             maintenance_until: Moment::ZERO,
             excused: false,
             ballots: Vec::new(),

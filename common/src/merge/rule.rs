@@ -8,6 +8,10 @@ use super::source::{Source, SourceId, Standing};
 use crate::model::event::State;
 use crate::model::id::{Incarnation, Labels, MonitorId};
 use crate::model::input::Vote;
+use crate::time::{Moment, Span};
+
+/// Time for an agent to notice that its monitor has restarted, and to open a new session.
+const TIME_TO_REJOIN: Span = Span::from_secs(2);
 
 pub type Voter<'a> = (&'a Source, &'a Ballot);
 
@@ -40,6 +44,7 @@ fn suspects((source, ballot): &Voter<'_>, detector: usize) -> bool {
 /// One node's ballots, with the sources that cast them.
 #[derive(Clone, Copy)]
 pub struct Poll<'a> {
+    pub now: Moment,
     pub node: &'a Node,
     pub sources: &'a BTreeMap<SourceId, Source>,
 }
@@ -63,11 +68,17 @@ impl<'a> Poll<'a> {
         }
         prefer(&mut voters, |(s, _)| s.standing == Standing::Voting);
 
-        // A monitor that has just woken still shows the dead as up, until its own timeout runs.
-        let steady_and_down =
-            |(s, b): &Voter<'_>| s.cannot_clear_down_until.is_none() && b.state == State::Down;
-        if self.node.state == State::Down && voters.iter().any(steady_and_down) {
-            voters.retain(|(source, _)| source.cannot_clear_down_until.is_none());
+        // A monitor that has just woken still shows the dead as up or suspect, until its own timeout runs.
+        let is_steady = |(source, ballot): &Voter<'_>| {
+            let has_heard = ballot.since >= source.voting_since && ballot.state != State::Suspect;
+            let timeout = ballot.vote.timeout.filter(|_| !has_heard);
+            source.cannot_clear_down_until.is_none()
+                && self.now >= source.voting_since + timeout.unwrap_or_default() * 2
+        };
+        let is_down = |voter: &Voter<'_>| voter.1.state == State::Down;
+        if self.node.state == State::Down && voters.iter().any(is_down) {
+            let is_certain = voters.iter().any(|it| is_steady(it) && is_down(it));
+            voters.retain(|it| is_steady(it) || !(is_certain || it.1.state == State::Suspect));
         }
 
         let ages = voters
@@ -120,13 +131,37 @@ impl<'a> Poll<'a> {
         }
         let doubt = self.node.ballots.iter().find(|b| b.state == State::Unknown);
         let known = self.node.heard || doubt.is_some();
+        let state = match self.node.last_opinion {
+            State::Left if doubt.is_none() => State::Left,
+            _ if doubt.is_none() && self.is_missed() => State::Down,
+            _ if known => State::Unknown,
+            _ => State::Unseen,
+        };
         Some(Verdict {
-            state: if known { State::Unknown } else { State::Unseen },
+            state,
             labels: self.node.labels.clone(),
             incarnation: self.node.incarnation,
             suspected_by: 0,
             monitors: Vec::new(),
             witness: doubt.map(|ballot| Arc::clone(&ballot.vote)),
+        })
+    }
+
+    /// Whether a monitor that restarted without its state would have heard the node by now, if it lived.
+    fn is_missed(self) -> bool {
+        self.node.watchers.iter().any(|watcher| {
+            let wait = match (self.node.last_opinion, watcher.timeout) {
+                (State::Down, _) => Span::ZERO,
+                // A timeout can grow to about twice what it was in the monitor's last vote.
+                (_, Some(timeout)) => TIME_TO_REJOIN + timeout * 2,
+                (_, None) => return false,
+            };
+            self.sources.values().any(|source| {
+                let is_new = source.name == watcher.source && source.id != watcher.id;
+                is_new
+                    && source.standing == Standing::Voting
+                    && self.now >= source.voting_since + wait
+            })
         })
     }
 

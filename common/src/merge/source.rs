@@ -19,6 +19,7 @@
 //! - `cannot_clear_down_until`, 2 s: its `up` does not outweigh the `down` of a source that stayed.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use super::news::{About, Change, Stamp};
 use super::transit::Transit;
@@ -28,7 +29,7 @@ use crate::time::{Moment, Span};
 /// Bounds what a source may ask of the hub's timer, and how long it may be trusted in silence.
 const KEEP_ALIVES: (Span, Span) = (Span::from_millis(2), Span::from_secs(60));
 /// A node that loses its last voter keeps its state this long, so that a hiccup alarms nobody.
-const LAPSE: Span = Span::from_millis(400);
+pub const LAPSE: Span = Span::from_millis(400);
 /// A monitor that was away for longer has beats to catch up on, and sessions to open anew.
 const LONG_ABSENCE: Span = Span::from_millis(100);
 /// The longest that a backlog is waited for.
@@ -57,7 +58,7 @@ pub struct Pending {
 }
 
 pub struct Source {
-    pub name: String,
+    pub name: Arc<str>,
     pub id: MonitorId,
     pub keep_alive: Span,
     pub about: Option<About>,
@@ -72,10 +73,14 @@ pub struct Source {
     pub cannot_clear_down_until: Option<Moment>,
     /// After a long absence this monitor's votes are ignored until this moment.
     pub no_vote_until: Option<Moment>,
+    /// When it last began to vote.
+    pub voting_since: Moment,
     pub inbox: VecDeque<Pending>,
     pub transit: Transit,
     /// The latest moment at which its engine is known to have run.
     heard: Option<Moment>,
+    /// All that it decided before this moment has arrived.
+    pub complete_to: Moment,
     blind: bool,
     /// Silence up to this moment may be the hub's own fault.
     excused_until: Moment,
@@ -83,7 +88,7 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn new(name: String, keep_alive: Span) -> Self {
+    pub fn new(name: Arc<str>, keep_alive: Span) -> Self {
         Self {
             name,
             id: MonitorId::default(),
@@ -96,6 +101,8 @@ impl Source {
             reported: false,
             cannot_clear_down_until: None,
             no_vote_until: None,
+            voting_since: Moment::ZERO,
+            complete_to: Moment::ZERO,
             inbox: VecDeque::new(),
             transit: Transit::default(),
             heard: None,
@@ -152,12 +159,16 @@ impl Source {
                 .event()
                 .map(|e| stamp.time.0.saturating_sub(e.time.0));
             let at = left - Span::from_millis(age.unwrap_or(0).max(0) as u64);
+            if age.is_some() {
+                self.complete_to = self.complete_to.max(at);
+            }
             Pending { at, change }
         }));
     }
 
     pub fn prove_alive(&mut self, at: Moment, blind: bool) {
         self.heard = self.heard.max(Some(at));
+        self.complete_to = self.complete_to.max(at);
         self.blind = blind;
     }
 
@@ -246,7 +257,7 @@ impl Source {
         let name = &self.name;
         Some(match (self.standing, &self.error) {
             (Standing::Blind, _) => format!("{name} is blind, and abstains"),
-            (Standing::Absent, Some(error)) if error.contains(name) => error.clone(),
+            (Standing::Absent, Some(error)) if error.contains(&**name) => error.clone(),
             (Standing::Absent, Some(error)) => format!("no link to {name}: {error}"),
             (Standing::Absent, None) => format!("the link to {name} is quiet, so it abstains"),
             _ => return None,

@@ -53,7 +53,7 @@ impl Merge {
     fn row(&self, now: Moment, node: &Node) -> NodeStatus {
         let lasted = now.since(node.since);
         let paths = self.poll(node).paths().map(|(source, ballot)| PathStatus {
-            monitor: source.name.clone(),
+            monitor: source.name.to_string(),
             state: (source.standing == Standing::Voting).then_some(ballot.state),
         });
         let paths: Vec<_> = paths.collect();
@@ -83,7 +83,7 @@ impl Merge {
         let timeouts = self.poll(node).paths().filter_map(|(source, _)| {
             let figures = figures
                 .iter()
-                .find(|figures| figures.source == source.name)?;
+                .find(|figures| *figures.source == *source.name)?;
             let theirs = figures.status.node(&node.name)?;
             let bit = detector.and_then(|detector| *source.bits.get(detector)?);
             let own = bit.and_then(|bit| theirs.detectors.get(bit));
@@ -125,11 +125,12 @@ impl Merge {
 
     fn links(&self, now: Moment) -> Vec<SourceStatus> {
         let links = self.sources.iter().map(|(&id, source)| SourceStatus {
-            name: source.name.clone(),
+            name: source.name.to_string(),
             connected: source.connected,
             voting: source.standing == Standing::Voting,
             quiet_ms: source.quiet_for(now).as_millis_f64(),
             transit_ms: source.transit.worst().as_millis_f64(),
+            keep_alive_ms: source.keep_alive.as_millis_f64(),
             nodes: self.roster.listed_by(id),
             error: source.error.clone(),
         });

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::roster::Node;
+use super::roster::{Node, Watcher};
 use super::rule::{self, Poll, Verdict};
 use super::{Change, Merge, SourceId};
 use crate::model::event::{Event, EventKind, State};
@@ -13,11 +13,27 @@ use crate::time::Moment;
 impl Merge {
     pub(super) fn poll<'a>(&'a self, node: &'a Node) -> Poll<'a> {
         let sources = &self.sources;
-        Poll { node, sources }
+        Poll {
+            now: self.now,
+            node,
+            sources,
+        }
     }
 
     pub(super) fn judge_all(&mut self, now: Moment) {
         for id in self.roster.ids() {
+            self.judge(now, id);
+        }
+        self.report_groups(now);
+    }
+
+    /// Judges again the nodes whose verdict may hang on the time alone.
+    pub(super) fn judge_waiting(&mut self, now: Moment) {
+        let waiting = self.roster.iter().filter(|(_, node)| {
+            let is_disputed = || node.ballots.iter().any(|ballot| ballot.state.counts());
+            node.state == State::Unknown || (node.state == State::Down && is_disputed())
+        });
+        for id in Vec::from_iter(waiting.map(|(id, _)| id)) {
             self.judge(now, id);
         }
         self.report_groups(now);
@@ -31,6 +47,11 @@ impl Merge {
             return;
         };
         let node = self.roster.get_mut(id);
+        if verdict.state == State::Down {
+            node.ballots
+                .iter_mut()
+                .for_each(|ballot| ballot.was_told = true);
+        }
         if !verdict.monitors.is_empty() {
             node.monitors.clone_from(&verdict.monitors);
         }
@@ -105,11 +126,18 @@ impl Merge {
     fn apply_verdict(&mut self, at: Moment, id: NodeId, verdict: Verdict, event: Option<Event>) {
         let node = self.roster.get_mut(id);
         if let Some(event) = &event {
-            node.since = at;
+            // Losing sight of a node that is down must not start its hold-down again.
+            let is_still_down = node.last_opinion == State::Down && verdict.state == State::Down;
+            node.since = node.down_since.filter(|_| is_still_down).unwrap_or(at);
+            if verdict.state == State::Down {
+                node.down_since = Some(node.since);
+            }
             self.outputs.push(Change::Event(event.clone().into()));
         }
         node.state = verdict.state;
-        node.heard |= rule::is_opinion(verdict.state);
+        if rule::is_opinion(verdict.state) {
+            (node.heard, node.last_opinion) = (true, verdict.state);
+        }
         node.labels = verdict.labels;
         node.incarnation = verdict.incarnation;
         node.suspected_by = verdict.suspected_by;
@@ -140,7 +168,16 @@ impl Merge {
         if vote.excused {
             self.groups.excuse(id);
         }
-        self.roster.get_mut(id).cast(at, source, vote);
+        let (node, from) = (self.roster.get_mut(id), &self.sources[&source]);
+        if vote.state.is_none_or(rule::is_opinion) {
+            node.watchers.retain(|watcher| watcher.source != from.name);
+            node.watchers.extend(vote.state.map(|_| Watcher {
+                source: from.name.clone(),
+                id: from.id,
+                timeout: vote.timeout,
+            }));
+        }
+        node.cast(at, source, vote);
         Some(id)
     }
 }

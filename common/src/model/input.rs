@@ -24,6 +24,9 @@ pub enum Input {
         peer: PeerId,
         profile: Box<Profile>,
         address: SocketAddr,
+        /// How long the handshake's challenge took to be answered, if the session has just opened.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        round_trip: Option<Span>,
     },
     Beat {
         peer: PeerId,
@@ -180,6 +183,9 @@ pub struct Remembered {
     pub incarnation: Option<Incarnation>,
     /// How long it had been silent.
     pub silence: Span,
+    /// How long it had been in that state. Release 0.1.0 did not record it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lasted: Option<Span>,
     pub maintenance_left: Span,
     /// How far each detector, by its spec, had raised its threshold or margin.
     pub learnt: Vec<(String, f64)>,
@@ -237,6 +243,9 @@ pub struct Vote {
     pub monitors: Vec<MonitorId>,
     /// Bit i is set while detector i suspects the node.
     pub suspected_by: u32,
+    /// The monitor's timeout for the node. A hub's votes, and those of release 0.1.0, have none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<Span>,
     /// The silence that has just ended was an outage, a restart or a fault, and so no group's mistake.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub excused: bool,

@@ -260,6 +260,7 @@ impl Player {
                 peer: open.peer,
                 profile: Box::new(open.profile.clone()),
                 address: open.address,
+                round_trip: None,
             }));
         }
         for input in &inputs {

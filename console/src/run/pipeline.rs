@@ -277,9 +277,9 @@ impl Pipeline {
 }
 
 fn is_memorable(event: &Event) -> bool {
-    use EventKind::{Fault, Forgotten, Left, Maintenance, Restarted, Threshold};
+    use EventKind::{Down, Fault, Forgotten, Left, Maintenance, Restarted, Threshold};
     matches!(
         event.event,
-        Fault | Forgotten | Left | Maintenance | Restarted | Threshold
+        Down | Fault | Forgotten | Left | Maintenance | Restarted | Threshold
     ) || event.from.is_some_and(|from| !from.counts())
 }

@@ -38,6 +38,14 @@ impl Incidents {
             .map_or(Moment::NEVER, |first| first.settled)
     }
 
+    /// Beats still come, but too late to count, which is the cause of the present silence.
+    pub fn note_stale(&mut self, lag: Span) {
+        if let Some((_, incident)) = self.open.as_deref_mut() {
+            incident.evidence.behind_ms = lag.as_millis_f64();
+            self.last_cause = Some(incident.evidence.cause());
+        }
+    }
+
     pub fn note_restart(&mut self) {
         self.restarted = true;
     }

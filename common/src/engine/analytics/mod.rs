@@ -119,11 +119,8 @@ impl Analytics {
             self.recent.gaps.record(sample.gap);
             self.recent.gaps.fade_if_old();
         } else if let Some(interval) = gap.new_interval {
-            self.compared.change_interval(
-                cx,
-                gap.sent_apart.and(Some(liveness.interval())),
-                interval,
-            );
+            self.compared
+                .change_interval(cx, interval, gap.follows_threshold(cx));
             self.recent.gaps = Histogram::default();
         }
         (cause, self.compared.end_gap(cx, gap.sample.as_ref()))
@@ -174,6 +171,12 @@ impl Analytics {
                     *mistakes = mistakes.saturating_add(1);
                 }
             });
+    }
+
+    /// Counts a beat that came too late to be a sign of life.
+    pub fn note_stale(&mut self, missing: u64) {
+        self.counts.beats += 1;
+        self.counts.lost = self.counts.lost.saturating_add(missing);
     }
 
     pub fn note_overtaken(&mut self, counter: u64) {

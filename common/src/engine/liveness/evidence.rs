@@ -1,6 +1,7 @@
 //! What liveness makes of a beat or an answer, and the transitions that it gives back.
 
 use crate::detector::Sample;
+use crate::engine::context::Context;
 use crate::lazy;
 use crate::model::event::State;
 use crate::model::message::{Beat, Carrier};
@@ -11,6 +12,10 @@ pub enum Arrival {
     Duplicate,
     /// A later beat came before it.
     Overtaken,
+    /// It waited so long in a queue on the path that it says nothing about now.
+    Stale {
+        missing: u64,
+    },
     Newest(Gap),
 }
 
@@ -26,6 +31,13 @@ pub struct Gap {
     pub new_interval: Option<Span>,
     /// None if the gap is no fault of the detectors, which then neither learn it nor are scored on it.
     pub sample: Option<Sample>,
+}
+
+impl Gap {
+    /// Whether a new interval is a change of pace that the monitor asked for.
+    pub fn follows_threshold(&self, cx: &Context) -> bool {
+        cx.settings.follow_threshold && self.sent_apart.is_some()
+    }
 }
 
 /// The wait that the answer to a routine probe ends.

@@ -6,6 +6,7 @@
 mod evidence;
 mod probing;
 mod rival;
+mod transit;
 
 use std::net::SocketAddr;
 
@@ -14,6 +15,7 @@ pub use probing::ProbeQueue;
 
 use self::probing::Probing;
 use self::rival::Rival;
+use self::transit::Transit;
 use super::context::Context;
 use super::detectors::{Detectors, Growth, Learnt, Opinion, Waiting};
 use super::guard::BLIND_AFTER;
@@ -21,6 +23,7 @@ use crate::model::event::State;
 use crate::model::id::{Incarnation, NodeId, PeerId};
 use crate::model::input::Remembered;
 use crate::model::message::{Beat, MAX_INTERVAL, MIN_INTERVAL, Probe};
+use crate::text::rounded_ms;
 use crate::time::{Moment, Span};
 
 /// This stands in until a node's first beat gives its own interval.
@@ -35,9 +38,12 @@ pub struct Liveness {
     id: NodeId,
     state: State,
     since: Moment,
+    /// How long it had been in that state when this run of the monitor began.
+    earlier_lasted: Span,
     transitions: Vec<Transition>,
     detector: Detectors,
     probing: Probing,
+    transit: Transit,
 
     peer: Option<PeerId>,
     incarnation: Option<Incarnation>,
@@ -56,8 +62,10 @@ pub struct Liveness {
     awaits_beats: bool,
     /// How long it had been silent when an earlier run of the monitor saved it.
     earlier_silence: Span,
-    /// The verdict's timeout starts no sooner than this, as after the answer to a confirming probe.
-    timeout_from: Moment,
+    /// When a confirming probe was last answered, or an unproven beat came, with the extra time that it earns.
+    reprieve: (Moment, Span),
+    /// The part of the timeout that earlier runs of the monitor have already waited.
+    waited_earlier: Span,
     /// A gap or a round trip that starts before this is not learnt, and is no mistake.
     excused_until: Moment,
     /// When the monitor's own trouble first excused its silence, on the clock that skips long stalls.
@@ -72,6 +80,20 @@ impl Liveness {
 
     pub fn since(&self) -> Moment {
         self.since
+    }
+
+    /// How long it has been in its state, through restarts of the monitor too.
+    pub fn lasted(&self, now: Moment) -> Span {
+        now.since(self.since) + self.earlier_lasted
+    }
+
+    /// How far behind its beats are, if they are too old to be a sign of life.
+    pub fn stale_by(&self) -> Option<Span> {
+        self.transit.stale_by()
+    }
+
+    pub fn longest_transit(&self) -> Span {
+        self.transit.longest()
     }
 
     pub fn heard(&self) -> Moment {
@@ -128,15 +150,14 @@ impl Liveness {
     }
 
     pub fn waiting(&self) -> Waiting {
-        match self.awaits_beats {
-            true => Waiting {
-                beat: self.heard,
-                answer: self.probing.unanswered,
-            },
-            false => Waiting {
-                beat: Moment::NEVER,
-                answer: Moment::NEVER,
-            },
+        let (beat, answer) = match self.awaits_beats {
+            true => (self.heard, self.probing.unanswered),
+            false => (Moment::NEVER, Moment::NEVER),
+        };
+        Waiting {
+            beat,
+            answer,
+            interval: self.interval,
         }
     }
 
@@ -156,6 +177,11 @@ impl Liveness {
             Some(format!(
                 "beats arrive from {address} but the challenge goes unanswered: the path may be one-way"
             ))
+        } else if let Some(lag) = self.stale_by() {
+            let lag = rounded_ms(lag.as_millis_f64());
+            Some(format!(
+                "its beats are over {lag} old and falling further behind: a queue on the path holds them"
+            ))
         } else if self.state == State::Conflict {
             Some("two live agents use this name: give one of them another --name".into())
         } else if self.state.counts() && self.heard.since(self.probing.unanswered) > one_way_after {
@@ -173,9 +199,11 @@ impl Liveness {
             id,
             state: State::Unseen,
             since: cx.now,
+            earlier_lasted: Span::ZERO,
             transitions: Vec::new(),
             detector: Detectors::verdict(cx, ASSUMED_INTERVAL),
             probing: Probing::default(),
+            transit: Transit::default(),
             peer: None,
             incarnation: None,
             judged_incarnation: None,
@@ -187,7 +215,8 @@ impl Liveness {
             has_beaten: false,
             awaits_beats: false,
             earlier_silence: Span::ZERO,
-            timeout_from: Moment::ZERO,
+            reprieve: Default::default(),
+            waited_earlier: Span::ZERO,
             excused_until: Moment::ZERO,
             held_since: None,
         }
@@ -203,14 +232,24 @@ impl Liveness {
         if goes_on {
             (self.state, self.heard) = (was.state, cx.now - was.silence);
         } else {
-            self.state = if was.state == State::Left {
-                State::Left
-            } else {
-                State::Unseen
-            };
             (self.heard, self.earlier_silence) = (cx.now, was.silence);
-            self.timeout_from = cx.now + TIME_TO_REJOIN;
+            self.reprieve = (cx.now, TIME_TO_REJOIN);
+            match (was.state, was.lasted) {
+                (State::Left, _) => self.state = State::Left,
+                // A recording of an earlier release is replayed as that release judged it.
+                (_, None) => {}
+                (State::Down, _) => self.enter(
+                    cx,
+                    State::Down,
+                    Some("it was down before the monitor restarted".into()),
+                ),
+                _ => self.waited_earlier = was.silence,
+            }
         }
+        self.earlier_lasted = was
+            .lasted
+            .filter(|_| self.state == was.state)
+            .unwrap_or_default();
     }
 
     pub fn unlearn(&mut self, cx: &Context) {
@@ -234,6 +273,10 @@ impl Liveness {
         }
     }
 
+    pub fn has_transitions(&self) -> bool {
+        !self.transitions.is_empty()
+    }
+
     /// Gives what has come about since the last call, in order.
     pub fn take_transitions(&mut self) -> Vec<Transition> {
         std::mem::take(&mut self.transitions)
@@ -248,7 +291,7 @@ impl Liveness {
                 heard,
                 detail,
             });
-            (self.state, self.since) = (to, cx.now);
+            (self.state, self.since, self.earlier_lasted) = (to, cx.now, Span::ZERO);
         }
     }
 }
@@ -270,6 +313,12 @@ impl Liveness {
         let length = cx.now.since(self.heard);
         let interval = beat.interval.clamp(MIN_INTERVAL, MAX_INTERVAL);
         let missing = last.map_or(0, |last| beat.counter - last.counter - 1);
+        self.transit
+            .hear_beat(cx.now, beat.sent, interval, self.detector.get(0).timeout());
+        if self.stale_by().is_some() {
+            (self.last_beat, self.excused_until) = (Some(*beat), self.excused_until.max(cx.now));
+            return Arrival::Stale { missing };
+        }
         let is_fair = interval == self.interval && !self.is_excused(cx, self.heard);
         Arrival::Newest(Gap {
             beat: *beat,
@@ -286,7 +335,7 @@ impl Liveness {
     pub fn end_gap(&mut self, cx: &Context, gap: &Gap) -> Option<Growth> {
         if let Some(interval) = gap.new_interval {
             self.detector
-                .change_interval(cx, gap.sent_apart.and(Some(self.interval)), interval);
+                .change_interval(cx, interval, gap.follows_threshold(cx));
             self.interval = interval;
         }
         // A beat that woke late is off the schedule, so the short gap after it says nothing either.
@@ -297,7 +346,12 @@ impl Liveness {
         self.enter(cx, self.state_when_heard(cx), None);
         (self.last_beat, self.judged_incarnation) = (Some(gap.beat), self.incarnation);
         (self.heard, self.has_beaten, self.awaits_beats) = (cx.now, true, true);
-        (self.earlier_silence, self.timeout_from, self.held_since) = Default::default();
+        (
+            self.earlier_silence,
+            self.waited_earlier,
+            self.reprieve,
+            self.held_since,
+        ) = Default::default();
         self.probing.hear_beat(cx, self.id);
         growth
     }
@@ -313,9 +367,12 @@ impl Liveness {
             return None;
         }
         self.probing.in_silence.1 = self.probing.in_silence.1.saturating_add(1);
-        if probe.confirming {
+        if probe.sent >= cx.guard.fair_from {
+            self.transit.note_round_trip(cx.now.since(probe.sent));
+        }
+        if probe.confirming && self.stale_by().is_none() {
             // The published detectors never hear of it, so that their scores stay comparable.
-            self.timeout_from = cx.now;
+            self.reprieve = (cx.now, Span::ZERO);
         }
         let sent = probe.sent.min(cx.now);
         let waiting_since = self.probing.unanswered.min(sent);
@@ -398,7 +455,10 @@ impl Liveness {
         if confirming {
             return self.probing.send_confirming(self.heard).then_some(peer);
         }
-        self.probing.send_routine(cx, self.id);
+        // Datagrams to a host that has lost power wait in the send buffer, and crowd out those to others.
+        let is_gone =
+            self.state == State::Down && self.since >= self.heard && self.stale_by().is_none();
+        self.probing.send_routine(cx, self.id, is_gone);
         Some(peer)
     }
 
@@ -408,18 +468,22 @@ impl Liveness {
             true => self.verdict().waiting_since(cx, self.waiting()),
             false => self.waiting().beat,
         };
-        since.max(cx.guard.fair_from).max(self.timeout_from)
+        let fair = |start| cx.guard.fair_start(start, self.interval);
+        fair(since).max(fair(self.reprieve.0) + self.reprieve.1)
     }
 
     fn down_at(&self, cx: &Context) -> Moment {
         match self.state {
             State::Down => Moment::NEVER,
-            _ => self.timeout_starts(cx) + self.verdict().timeout(),
+            _ => match self.timeout_starts(cx) {
+                Moment::NEVER => Moment::NEVER,
+                start => start + self.verdict().timeout() - self.waited_earlier,
+            },
         }
     }
 
     fn overdue_at(&self, cx: &Context) -> Moment {
-        self.heard.max(cx.guard.fair_from) + self.interval * 5 / 2
+        cx.guard.fair_start(self.heard, self.interval) + self.interval * 5 / 2
     }
 
     fn suspect_at(&self, cx: &Context) -> Moment {
@@ -450,7 +514,7 @@ impl Liveness {
     /// One hold after another has kept the verdict from falling, and green would be a lie.
     fn is_held_too_long(&mut self, cx: &Context) -> bool {
         let held_to = cx.guard.waking_fair_from();
-        let last_sign = self.heard.max(self.timeout_from);
+        let last_sign = self.heard.max(self.reprieve.0 + self.reprieve.1);
         let silent = cx.guard.fair_from.since(last_sign) > self.verdict().timeout();
         silent && held_to.since(*self.held_since.get_or_insert(held_to)) > BLIND_AFTER
     }
@@ -482,6 +546,10 @@ impl Liveness {
         self.expire_other_agents(cx);
     }
 
+    pub fn note_handshake(&mut self, round_trip: Span) {
+        self.transit.note_round_trip(round_trip);
+    }
+
     pub fn close_session(&mut self, cx: &Context, peer: PeerId) {
         self.peer.take_if(|current| *current == peer);
         self.lose_rival(cx, peer);
@@ -505,16 +573,20 @@ impl Liveness {
         self.unproven = Some((address, cx.now));
         // Such beats may be replays, so they never change what is known of a node.
         if !self.has_beaten && matches!(self.state, State::Unseen | State::Unknown) {
-            self.timeout_from = cx.now + UNPROVEN_TIMEOUT;
+            (self.reprieve, self.waited_earlier) = ((cx.now, UNPROVEN_TIMEOUT), Span::ZERO);
             self.enter(cx, State::Unknown, self.hint(cx));
         }
     }
 
     fn adopt(&mut self, cx: &Context, peer: PeerId, is_new_incarnation: bool) {
-        let session = cx.sessions.get(peer);
-        self.incarnation = session
+        let incarnation = cx
+            .sessions
+            .get(peer)
             .map(|it| it.profile.incarnation)
             .or(self.incarnation);
+        if std::mem::replace(&mut self.incarnation, incarnation) != incarnation {
+            self.transit = Transit::default();
+        }
         (self.peer, self.last_beat, self.unproven) = (Some(peer), None, None);
         self.probing.restart();
         self.detector.clear_suspicion(cx.detectors.pull);
@@ -578,8 +650,16 @@ impl Liveness {
     }
 
     fn unproven_ends(&self) -> Moment {
-        self.unproven
-            .map_or(Moment::NEVER, |(_, heard)| heard + UNPROVEN_TIMEOUT)
+        match (self.unproven, self.reprieve) {
+            (Some((_, heard)), _) => heard + UNPROVEN_TIMEOUT,
+            // An agent may complete the challenge and then beat to its other monitors alone.
+            (None, (heard, UNPROVEN_TIMEOUT))
+                if self.state == State::Unknown && !self.awaits_beats =>
+            {
+                heard + UNPROVEN_TIMEOUT
+            }
+            _ => Moment::NEVER,
+        }
     }
 
     fn expire_other_agents(&mut self, cx: &Context) {

@@ -9,6 +9,9 @@ const CONFIRMATIONS: u64 = 4;
 /// How much of the budget may be spent at once.
 const BURST: Span = Span::from_millis(250);
 
+/// Routine probes to a node that is down come up to this many times further apart.
+const MAX_BACKOFF: u64 = 64;
+
 /// Probes wait here for the next `Drained`, when the driver can really send them.
 #[derive(Clone, Default)]
 pub struct ProbeQueue {
@@ -27,6 +30,8 @@ pub struct Probing {
     pub in_silence: (u32, u32),
     /// None until the first beat of a session. `NEVER` while a probe is queued.
     next_routine: Option<Moment>,
+    /// How many probe intervals lie between routine probes.
+    backoff: u64,
     last_routine: Moment,
     /// When the newest answered routine probe left.
     last_answered: Moment,
@@ -39,6 +44,7 @@ impl Default for Probing {
             unanswered: Moment::NEVER,
             in_silence: (0, 0),
             next_routine: None,
+            backoff: 1,
             last_routine: Moment::ZERO,
             last_answered: Moment::ZERO,
             last_confirming: Moment::ZERO,
@@ -49,7 +55,12 @@ impl Default for Probing {
 impl Probing {
     pub fn hear_beat(&mut self, cx: &Context, node: NodeId) {
         self.in_silence = (0, 0);
-        self.next_routine.get_or_insert_with(|| next_turn(cx, node));
+        let is_queued = self.next_routine == Some(Moment::NEVER);
+        if (std::mem::replace(&mut self.backoff, 1) > 1 && !is_queued)
+            || self.next_routine.is_none()
+        {
+            self.next_routine = Some(next_turn(cx, node, 1));
+        }
     }
 
     /// Probes to an earlier session will never be answered.
@@ -89,8 +100,13 @@ impl Probing {
         }
     }
 
-    pub fn send_routine(&mut self, cx: &Context, node: NodeId) {
-        self.next_routine = Some(next_turn(cx, node));
+    pub fn send_routine(&mut self, cx: &Context, node: NodeId, backs_off: bool) {
+        self.backoff = if backs_off {
+            (self.backoff * 2).min(MAX_BACKOFF)
+        } else {
+            1
+        };
+        self.next_routine = Some(next_turn(cx, node, self.backoff));
         self.last_routine = cx.now;
         self.unanswered = self.unanswered.min(cx.now);
     }
@@ -116,13 +132,10 @@ impl Probing {
     }
 }
 
-/// Spreads the fleet over the probe interval by the golden ratio, so that probes never bunch.
-fn next_turn(cx: &Context, node: NodeId) -> Moment {
-    let period = cx.settings.probe_interval.as_micros();
-    let phase = cx
-        .settings
-        .probe_interval
-        .scaled((f64::from(node.0) * 0.618_034).fract());
-    let into_period = (cx.now + phase).as_micros() % period;
-    cx.now + Span::from_micros(period - into_period)
+/// Spreads the fleet over the period by the golden ratio, so that probes never bunch.
+fn next_turn(cx: &Context, node: NodeId, intervals: u64) -> Moment {
+    let period = cx.settings.probe_interval * intervals;
+    let phase = period.scaled((f64::from(node.0) * 0.618_034).fract());
+    let into_period = (cx.now + phase).as_micros() % period.as_micros();
+    cx.now + (period - Span::from_micros(into_period))
 }

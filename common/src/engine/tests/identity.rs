@@ -120,10 +120,11 @@ fn a_restarted_monitor_still_lists_a_dead_node_and_keeps_its_threshold() {
 
     let mut after = Rig::new();
     after.apply(Input::Restore(Box::new(roster)));
+    assert_eq!(after.state("dead"), State::Down);
     after.run("1s");
     after.start("alive");
     after.run("3s");
-    assert_eq!(after.story(), "up down");
+    assert_eq!(after.story(), "down up");
     assert_eq!(after.node("dead").threshold_ms, Some(450.0));
 }
 

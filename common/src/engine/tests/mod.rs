@@ -6,5 +6,7 @@ mod identity;
 mod observer;
 mod probes;
 mod properties;
+mod restarts;
 mod rig;
 mod time;
+mod transit;

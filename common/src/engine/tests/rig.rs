@@ -106,6 +106,7 @@ impl Rig {
             peer: PeerId(agent as u32),
             profile,
             address: Self::address(agent),
+            round_trip: None,
         });
         agent
     }

@@ -89,27 +89,65 @@ fn a_woken_monitor_neither_takes_over_during_a_hiccup_nor_hides_a_new_crash() {
     assert_eq!(rig.story("n"), ["down"]);
 }
 
-fn story_of(script: &[(usize, State, u64)], frozen: bool) -> Vec<&'static str> {
+#[test]
+fn a_down_that_both_saw_is_told_though_one_links_backlog_comes_late() {
+    for hub_frozen in [true, false] {
+        let mut rig = Rig::new();
+        (rig.hub_frozen, rig.monitors[B].queued) = (hub_frozen, true);
+        rig.say(&[A, B], "n", Down);
+        rig.run(if hub_frozen { 1_500 } else { 3 });
+        rig.say(&[A, B], "n", Up);
+        rig.thaw_hub();
+        rig.run(15);
+        rig.read_backlog(B);
+        rig.run(50);
+        assert_eq!(rig.story("n"), ["suspect", "down", "suspect", "up"]);
+    }
+}
+
+#[test]
+fn that_down_is_told_too_if_the_backlog_is_so_late_that_its_monitor_abstains() {
+    for late_ms in [30, 100, 1_000] {
+        let mut rig = Rig::new();
+        (rig.hub_frozen, rig.monitors[B].queued) = (true, true);
+        rig.say(&[A, B], "n", Down);
+        rig.run(1_500);
+        rig.say(&[A, B], "n", Up);
+        rig.thaw_hub();
+        rig.run(late_ms);
+        rig.read_backlog(B);
+        rig.run(3_000);
+        let story = rig.story("n").join(" ").replace(" suspect up", "");
+        assert_eq!(story, "down up", "{late_ms}");
+    }
+}
+
+/// The pauses come before the script, after it, and between the reading of the two backlogs.
+fn story_of(script: &[(usize, State, u64)], pauses: [u64; 3], frozen: bool) -> Vec<&'static str> {
     let mut rig = Rig::new();
     rig.hub_frozen = frozen;
-    rig.run(50);
+    rig.run(pauses[0]);
     for &(monitor, state, pause_ms) in script {
-        rig.say(&[monitor], "n", state);
         rig.run(pause_ms);
+        rig.say(&[monitor], "n", state);
     }
-    rig.run(50);
+    rig.run(pauses[1]);
+    rig.monitors[B].queued = frozen;
     rig.thaw_hub();
+    rig.run(pauses[2]);
+    rig.read_backlog(B);
     rig.run(50);
     rig.story("n")
 }
 
 proptest! {
-    #![proptest_config(crate::seeded(64))]
+    #![proptest_config(crate::seeded(256))]
 
     #[test]
     fn a_frozen_hub_tells_the_same_story_as_one_that_ran(
-        script in prop::collection::vec((0..2usize, prop::sample::select(vec![Up, Down]), 2..200u64), 1..20)
+        script in prop::collection::vec((0..2usize, prop::sample::select(vec![Up, Down]), prop_oneof![2..12u64, 2..200u64]), 1..20),
+        pauses in [0..50u64, 0..50u64, 0..15u64],
     ) {
-        prop_assert_eq!(story_of(&script, true), story_of(&script, false));
+        prop_assert_eq!(story_of(&script, pauses, true), story_of(&script, pauses, false));
     }
 }

@@ -27,6 +27,7 @@ pub fn vote(node: &str, state: State) -> Vote {
         age: Span::from_secs(3_600),
         monitors: vec![MonitorId(0), MonitorId(1)],
         suspected_by: u32::from(state == State::Down),
+        timeout: Some(Span::from_millis(450)),
         excused: false,
         event: None,
     }
@@ -36,6 +37,8 @@ pub struct Monitor {
     id: SourceId,
     pub frozen: bool,
     pub blind: bool,
+    /// What it sends waits on its link, even while the hub runs.
+    pub queued: bool,
     /// What it sent while the hub was not reading.
     unread: Vec<(Stamp, SourceMessage)>,
 }
@@ -55,6 +58,7 @@ impl Rig {
             id: merge.add_source(name).unwrap(),
             frozen: true,
             blind: false,
+            queued: false,
             unread: Vec::new(),
         });
         Self {
@@ -111,7 +115,7 @@ impl Rig {
     pub fn send(&mut self, monitor: usize, news: SourceMessage) {
         let stamp = self.stamp(monitor);
         let monitor = &mut self.monitors[monitor];
-        match self.hub_frozen {
+        match self.hub_frozen || monitor.queued {
             true => monitor.unread.push((stamp, news)),
             false => self.merge.receive(self.now, monitor.id, stamp, news),
         }
@@ -164,11 +168,35 @@ impl Rig {
     pub fn thaw_hub(&mut self) {
         self.hub_frozen = false;
         self.merge.advance(self.now);
-        for monitor in &mut self.monitors {
-            for (stamp, news) in monitor.unread.drain(..) {
-                self.merge.receive(self.now, monitor.id, stamp, news);
+        for index in 0..self.monitors.len() {
+            if !self.monitors[index].queued {
+                self.read_backlog(index);
             }
         }
+    }
+
+    pub fn read_backlog(&mut self, monitor: usize) {
+        let monitor = &mut self.monitors[monitor];
+        monitor.queued = false;
+        for (stamp, news) in monitor.unread.drain(..) {
+            self.merge.receive(self.now, monitor.id, stamp, news);
+        }
+    }
+
+    /// It comes back under a new id, and lists these nodes.
+    pub fn restart_without_state(&mut self, monitor: usize, votes: Vec<Vote>) {
+        self.cut(monitor);
+        self.run(1_000);
+        self.monitors[monitor].frozen = false;
+        let id = MonitorId(self.now.as_micros() as u32);
+        self.send(
+            monitor,
+            SourceMessage::About(About {
+                id,
+                ..Self::about(monitor)
+            }),
+        );
+        self.send(monitor, SourceMessage::Snapshot { votes, missed: 0 });
     }
 
     /// The events since the last call.

@@ -204,7 +204,7 @@ fn what_both_monitors_tell_is_told_once_each_time() {
 }
 
 #[test]
-fn the_bound_is_the_slowest_monitors_with_its_link_added() {
+fn the_bound_is_the_slowest_monitors_with_its_link_and_the_wait_for_a_frozen_one() {
     let figures = [("A", 80.0, 9.0), ("B", 85.0, 1.0)].map(|(source, bound_ms, one_way_ms)| {
         let node = NodeStatus {
             beats: 7,
@@ -226,5 +226,34 @@ fn the_bound_is_the_slowest_monitors_with_its_link_added() {
     add_figures(&mut status, &figures, Depth::Full);
     let node = &status.nodes[0];
     assert_eq!((node.state, node.beats), (Up, 7));
-    assert_eq!((node.bound_ms, node.threshold_ms), (89.0, Some(55.0)));
+    assert_eq!(
+        (node.bound_ms, node.threshold_ms),
+        (89.0 + 3.0 * KEEP_ALIVE_MS as f64, Some(55.0))
+    );
+}
+
+#[test]
+fn monitors_that_restart_without_their_state_change_nothing_that_was_known() {
+    for (state, listed) in [(Left, false), (Left, true), (Down, false), (Down, true)] {
+        let mut rig = Rig::new();
+        rig.say(&[A, B], "n", state);
+        rig.told();
+        for monitor in [A, B] {
+            rig.restart_without_state(monitor, Vec::from_iter(listed.then(|| vote("n", Unseen))));
+            rig.run(1_000);
+        }
+        assert_eq!((rig.story("n"), rig.state("n")), (vec![], state));
+    }
+}
+
+#[test]
+fn a_node_that_died_while_its_monitors_restarted_without_their_state_goes_down() {
+    let mut rig = Rig::new();
+    for monitor in [A, B] {
+        rig.restart_without_state(monitor, Vec::new());
+    }
+    rig.run(1_000);
+    assert_eq!(rig.state("n"), Unknown);
+    rig.run(2_000);
+    assert_eq!(rig.story("n"), ["unknown", "down"]);
 }

@@ -28,6 +28,9 @@ pub struct Evidence {
     pub missing: u64,
     /// How many of those beats arrived later, out of order.
     pub overtaken: u64,
+    /// How far behind beats were that came during the silence, too late to be a sign of life.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub behind_ms: f64,
     /// Confirming probes sent during the silence.
     pub probes: u32,
     /// Answers of any kind that arrived during it.
@@ -40,6 +43,10 @@ pub struct Evidence {
     pub reported_stall_ms: f64,
     /// The highest figures in those reports.
     pub pressure: Pressure,
+}
+
+fn is_zero(millis: &f64) -> bool {
+    *millis == 0.0
 }
 
 /// The time by which a gap outlasted the interval, split by where it went.
@@ -56,6 +63,9 @@ impl Evidence {
     pub fn cause(&self) -> Cause {
         if self.restarted {
             return Cause::Restart;
+        }
+        if self.behind_ms > 0.0 {
+            return Cause::PathDelay;
         }
         if !self.returned {
             return Cause::Silent;
@@ -115,6 +125,12 @@ impl Evidence {
         if self.restarted {
             let fact = "it came back as a new process".to_owned();
             facts.push((Cause::Restart, fact));
+        } else if self.behind_ms > 0.0 {
+            let fact = format!(
+                "its beats fell ever further behind, by over {}",
+                rounded_ms(self.behind_ms)
+            );
+            facts.push((Cause::PathDelay, fact));
         } else if self.returned {
             self.add_gap_facts(&mut facts);
         } else if self.gap_ms > 0.0 {

@@ -77,7 +77,7 @@ pub struct NodeStatus {
     pub timeout_ms: f64,
     /// The verdict detector's level ÷ its threshold.
     pub suspicion: f64,
-    /// Gillen's worst case, SM + MN + Th + SI + 3·SL. A monitor leaves MN for the hub to add.
+    /// Gillen's worst case, SM + MN + Th + SI + 3·SL. A hub adds MN, and its wait for a frozen monitor.
     pub bound_ms: f64,
     /// The adaptive threshold, if `nfd` runs.
     pub threshold_ms: Option<f64>,
@@ -218,6 +218,9 @@ pub struct SourceStatus {
     pub quiet_ms: f64,
     /// The worst recent delay on its link: the MN of [`NodeStatus::bound_ms`].
     pub transit_ms: f64,
+    /// How often it says that it is alive. It abstains after missing three.
+    #[serde(default)]
+    pub keep_alive_ms: f64,
     pub nodes: usize,
     pub error: Option<String>,
 }

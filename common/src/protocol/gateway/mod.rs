@@ -143,7 +143,7 @@ impl Gateway {
         let peer = self
             .peers
             .insert(|id| Peer::new(id, received, join, channel));
-        peer.emit_hello(sink);
+        peer.emit_hello(Some(received.at.since(join.ticket.issued)), sink);
         peer.id()
     }
 

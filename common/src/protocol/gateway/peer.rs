@@ -128,11 +128,12 @@ impl Peer {
         }
     }
 
-    pub fn emit_hello(&self, sink: &mut impl Sink) {
+    pub fn emit_hello(&self, round_trip: Option<Span>, sink: &mut impl Sink) {
         sink.input(Input::Hello {
             peer: self.id,
             profile: Box::new(self.profile.clone()),
             address: self.address,
+            round_trip,
         });
     }
 
@@ -164,7 +165,7 @@ impl Peer {
         let leads = arrival == Arrival::Newest && session == self.channel.session();
         if from != self.address && leads && !self.ended {
             self.address = from;
-            self.emit_hello(sink);
+            self.emit_hello(None, sink);
         }
         Ok(true)
     }
@@ -243,7 +244,7 @@ impl Peer {
         if revision > self.revision {
             self.revision = revision;
             self.profile = profile;
-            self.emit_hello(sink);
+            self.emit_hello(None, sink);
         }
         Ok(())
     }

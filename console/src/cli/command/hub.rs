@@ -24,7 +24,7 @@ pub struct Args {
     /// A TOML config; flags and QUALM_* variables override it
     #[arg(long, value_name = "FILE", env = "QUALM_CONFIG")]
     config: Option<PathBuf>,
-    /// Keep the roster here
+    /// Keep the roster and the firing alerts here
     #[arg(long, value_name = "DIR", env = "QUALM_STATE_DIR")]
     state_dir: Option<PathBuf>,
     /// Merge at real-time priority, where that is permitted

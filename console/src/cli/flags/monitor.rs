@@ -25,7 +25,7 @@ pub struct MonitorFlags {
     /// The cluster key, needed to take beats beyond loopback
     #[arg(long, value_name = "FILE", env = "QUALM_KEY_FILE")]
     key_file: Option<PathBuf>,
-    /// Keep the roster and a rolling recording here
+    /// Keep the roster, the firing alerts and a rolling recording here
     #[arg(long, value_name = "DIR", env = "QUALM_STATE_DIR")]
     state_dir: Option<PathBuf>,
     /// Detectors and timers that suit a kind of network: fast, default or wan

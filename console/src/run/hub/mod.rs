@@ -22,7 +22,7 @@ use qualm_common::model::id::MonitorId;
 use qualm_common::model::settings::Settings;
 use qualm_common::time::Moment;
 use shared::SharedMerge;
-pub use state::StateDir;
+pub use state::{RosterFile, SAVE_EVERY, StateDir};
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::task::JoinHandle;
 use upstreams::Upstreams;

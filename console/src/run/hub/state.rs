@@ -4,11 +4,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
 
 use anyhow::Result;
-use qualm_common::merge::Known;
-use qualm_common::model::event::WallTime;
+use qualm_common::merge::{Known, Watcher};
+use qualm_common::model::event::{State, WallTime};
 use qualm_common::model::id::{Labels, Name};
 use qualm_common::time::Span;
 use serde::{Deserialize, Serialize};
@@ -17,10 +16,10 @@ use super::shared::SharedMerge;
 use crate::base::clock::wall_clock;
 use crate::base::state_file::{StateFolder, Stored};
 
-const SAVE_EVERY: Duration = Duration::from_secs(1);
+pub const SAVE_EVERY: Span = Span::from_secs(1);
 
 #[derive(Serialize, Deserialize)]
-struct RosterFile {
+pub struct RosterFile {
     version: u32,
     #[serde(default)]
     nodes: Vec<StoredNode>,
@@ -33,6 +32,11 @@ struct StoredNode {
     heard: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     maintained_until: Option<WallTime>,
+    /// Only `down` and `left` are kept, since they hold until the node is heard again.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    state: Option<State>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    watchers: Vec<Watcher>,
 }
 
 impl Stored for RosterFile {
@@ -41,7 +45,7 @@ impl Stored for RosterFile {
 }
 
 impl RosterFile {
-    fn new(known: Vec<Known>, now: WallTime) -> Self {
+    pub fn new(known: Vec<Known>, now: WallTime) -> Self {
         let nodes = known.into_iter().map(|known| {
             let left_ms = (known.maintenance_left.as_micros() / 1_000) as i64;
             // To the second, so that the text does not change each time.
@@ -50,6 +54,9 @@ impl RosterFile {
                 name: known.name,
                 labels: known.labels,
                 heard: known.heard,
+                state: Some(known.last_opinion)
+                    .filter(|state| matches!(state, State::Down | State::Left)),
+                watchers: known.watchers,
                 maintained_until: (left_ms > 0).then_some(until),
             }
         });
@@ -59,13 +66,15 @@ impl RosterFile {
         }
     }
 
-    fn into_known(self, now: WallTime) -> Vec<Known> {
+    pub fn into_known(self, now: WallTime) -> Vec<Known> {
         let known = self.nodes.into_iter().map(|node| {
             let left_ms = node.maintained_until.map_or(0, |until| until.0 - now.0);
             Known {
                 name: node.name,
                 labels: node.labels,
                 heard: node.heard,
+                last_opinion: node.state.unwrap_or_default(),
+                watchers: node.watchers,
                 maintenance_left: Span::from_millis(left_ms.max(0) as u64),
             }
         });
@@ -100,7 +109,7 @@ impl StateDir {
         let thread = thread::Builder::new()
             .name("roster".into())
             .spawn(move || {
-                while stopped.recv_timeout(SAVE_EVERY) == Err(RecvTimeoutError::Timeout) {
+                while stopped.recv_timeout(SAVE_EVERY.into()) == Err(RecvTimeoutError::Timeout) {
                     saver.offer(current());
                 }
                 saver.finish(current());
@@ -158,6 +167,14 @@ mod tests {
         assert_eq!(known[0].labels.get("rack").unwrap().as_str(), "r7");
         assert_eq!(known[1].maintenance_left, Span::from_secs(90));
         assert_eq!(encode(known, saved_at).unwrap(), GOLDEN);
+    }
+
+    #[test]
+    fn verdicts_and_their_watchers_are_read_and_written_back_the_same() {
+        let golden = include_str!("roster-v1-verdicts.json");
+        let known = decode(golden, WallTime(0)).unwrap();
+        assert_eq!(known[0].last_opinion, State::Down);
+        assert_eq!(encode(known, WallTime(0)).unwrap(), golden);
     }
 
     #[test]

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 pub use handle::{Loader, Monitor};
+pub use state::{RosterFile, SaveSchedule};
 
 use crate::config::Config;
 use crate::recording::Target;

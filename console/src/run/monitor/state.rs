@@ -19,10 +19,12 @@ use crate::base::state_file::{Saver, StateFolder, Stored};
 
 /// Keeps silences current even when nothing changes.
 const AT_LEAST_EVERY: Span = Span::from_secs(60);
+/// A timeout or a grace that is running must add up across runs, however short they are.
+const WHILE_WAITING_EVERY: Span = Span::from_secs(1);
 const AT_MOST_EVERY: Span = Span::from_millis(100);
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-struct RosterFile {
+pub struct RosterFile {
     version: u32,
     monitor: u32,
     saved: WallTime,
@@ -37,6 +39,8 @@ struct StoredNode {
     interval: Span,
     incarnation: Option<u32>,
     silence: Span,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    lasted: Option<Span>,
     maintenance: Span,
     learnt: Vec<(String, f64)>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -44,7 +48,11 @@ struct StoredNode {
 }
 
 impl RosterFile {
-    fn new(monitor: MonitorId, saved: WallTime, roster: Roster) -> Self {
+    pub fn monitor(&self) -> MonitorId {
+        MonitorId(self.monitor)
+    }
+
+    pub fn new(monitor: MonitorId, saved: WallTime, roster: Roster) -> Self {
         let store = |node: Remembered| StoredNode {
             name: node.name,
             labels: node.labels,
@@ -52,6 +60,7 @@ impl RosterFile {
             interval: node.interval,
             incarnation: node.incarnation.map(|incarnation| incarnation.0),
             silence: node.silence,
+            lasted: node.lasted,
             maintenance: node.maintenance_left,
             faults: node.faults,
             learnt: node.learnt,
@@ -65,8 +74,8 @@ impl RosterFile {
         }
     }
 
-    /// Maintenance and faults ran on while the monitor was away. Silence did not, since nobody was listening.
-    fn into_roster(self, now: WallTime) -> Roster {
+    /// Maintenance, faults and outages ran on while the monitor was away. Silence did not, since nobody was listening.
+    pub fn into_roster(self, now: WallTime) -> Roster {
         let away = Span::from_millis(now.0.saturating_sub(self.saved.0).max(0) as u64);
         let recall = |node: StoredNode| Remembered {
             name: node.name,
@@ -82,6 +91,10 @@ impl RosterFile {
                     ..it
                 })
                 .collect(),
+            lasted: Some(match node.state {
+                State::Down => node.lasted.unwrap_or(node.silence) + away,
+                _ => node.lasted.unwrap_or_default(),
+            }),
             learnt: node.learnt,
         };
         Roster {
@@ -115,43 +128,60 @@ impl StateDir {
     }
 
     pub fn monitor(&self) -> MonitorId {
-        MonitorId(self.stored.monitor)
+        self.stored.monitor()
     }
 
     pub fn start_saving(self) -> Result<(Roster, RosterSaver)> {
         let saver = RosterSaver {
             saver: self.folder.start_saving()?,
-            not_before: Moment::ZERO,
-            not_after: Moment::ZERO,
+            schedule: SaveSchedule::default(),
         };
         Ok((self.stored.into_roster(wall_clock()), saver))
     }
 }
 
-pub struct RosterSaver {
-    saver: Saver<RosterFile>,
+/// Says when the roster is to be saved.
+#[derive(Default)]
+pub struct SaveSchedule {
     not_before: Moment,
     not_after: Moment,
 }
 
+impl SaveSchedule {
+    pub fn is_due(&self, now: Moment, changed: bool) -> bool {
+        now >= self.not_before && (changed || now >= self.not_after)
+    }
+
+    /// `cost` is how long the engine's thread took to make the file.
+    pub fn saved(&mut self, engine: &Engine, file: &RosterFile, cost: Span) {
+        let is_waiting = file.nodes.iter().any(|node| match node.state {
+            State::Suspect | State::Unknown => true,
+            State::Unseen | State::Left => node.lasted <= Some(engine.settings().grace),
+            State::Up | State::Down | State::Conflict => false,
+        });
+        // A large roster is saved less often, so that saving takes 1% of the engine's time at most.
+        self.not_before = engine.now() + (cost * 100).max(AT_MOST_EVERY);
+        self.not_after = engine.now()
+            + if is_waiting {
+                WHILE_WAITING_EVERY
+            } else {
+                AT_LEAST_EVERY
+            };
+    }
+}
+
+pub struct RosterSaver {
+    saver: Saver<RosterFile>,
+    schedule: SaveSchedule,
+}
+
 impl RosterSaver {
     pub fn save_if_due(&mut self, engine: &Engine, changed: &mut bool) {
-        let (now, due) = (
-            engine.now(),
-            if *changed {
-                self.not_before
-            } else {
-                self.not_after
-            },
-        );
-        if now < due {
-            return;
+        if self.schedule.is_due(engine.now(), *changed) {
+            let (started, file) = (Instant::now(), file_of(engine));
+            self.schedule.saved(engine, &file, started.elapsed().into());
+            *changed = !self.saver.offer(file);
         }
-        let started = Instant::now();
-        *changed = !self.saver.offer(file_of(engine));
-        // A large roster is saved less often, so that saving takes 1% of the engine's time at most.
-        self.not_before = now + (Span::from(started.elapsed()) * 100).max(AT_MOST_EVERY);
-        self.not_after = now + AT_LEAST_EVERY;
     }
 
     pub fn finish(self, engine: &Engine) {
@@ -181,9 +211,20 @@ mod tests {
     fn version_1_opens_whole_and_is_written_back_the_same() {
         let stored = open(GOLDEN).0.unwrap().stored;
         let (monitor, saved) = (MonitorId(stored.monitor), stored.saved);
-        let written =
-            serde_json::to_string(&RosterFile::new(monitor, saved, stored.into_roster(saved)));
+        let mut roster = stored.into_roster(saved);
+        // Release 0.1.0 did not keep this.
+        roster.nodes.iter_mut().for_each(|node| node.lasted = None);
+        let written = serde_json::to_string(&RosterFile::new(monitor, saved, roster));
         assert_eq!(written.unwrap(), GOLDEN.trim_end());
+    }
+
+    #[test]
+    fn faults_and_the_length_of_a_state_are_written_back_the_same() {
+        let golden = include_str!("roster-v1-faults.json");
+        let stored = open(golden).0.unwrap().stored;
+        let (monitor, saved) = (MonitorId(stored.monitor), stored.saved);
+        let written = RosterFile::new(monitor, saved, stored.into_roster(saved));
+        assert_eq!(serde_json::to_string(&written).unwrap(), golden.trim_end());
     }
 
     #[test]

@@ -18,12 +18,9 @@ mod saved;
 #[cfg(test)]
 mod tests;
 
+pub use alerting::{Alerting, BETWEEN_LOOKS, ReceiverInfo};
 pub use dispatch::{Alerter, LoadedConfig};
-#[allow(unused_imports, reason = "these are what a simulation drives")]
-pub use {
-    alerting::{Alerting, BETWEEN_LOOKS, ReceiverInfo},
-    notification::{AlertStatus, Notification},
-    outbox::{Failure, LONGEST_PAUSE},
-    policy::Now,
-    saved::SavedAlerts,
-};
+pub use notification::{AlertStatus, Notification};
+pub use outbox::{Failure, LONGEST_PAUSE};
+pub use policy::Now;
+pub use receiver::REMINDERS_UNTIL_EXPIRY;

@@ -18,7 +18,7 @@ use crate::base::clock::wall_clock;
 use crate::config::AlertConfig;
 
 /// This is Prometheus's figure. An alert outlives a few lost reminders, but not its sender.
-const REMINDERS_UNTIL_EXPIRY: i64 = 4;
+pub const REMINDERS_UNTIL_EXPIRY: i64 = 4;
 
 #[derive(Clone)]
 pub enum Receiver {

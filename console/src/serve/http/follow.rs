@@ -13,10 +13,15 @@ use crate::serve::link::{MAX_FRAME_BYTES, SourceInput};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
 /// This is within the time that a hub waits for the rest of its sources.
-const LONGEST_PAUSE: Duration = Duration::from_millis(400);
+pub const LONGEST_PAUSE: Duration = Duration::from_millis(400);
 /// Silence is counted in waits and not by the clock, so that the hub's own stall is only one.
 const WAIT: Duration = Duration::from_millis(500);
 const WAITS_BEFORE_RECONNECTING: u32 = 6;
+
+/// How long a link may be silent before it is made anew.
+pub fn link_timeout(keep_alive: Duration) -> Duration {
+    WAIT.max(keep_alive) * WAITS_BEFORE_RECONNECTING
+}
 
 pub async fn follow(client: Arc<Client>, mut input: Box<dyn SourceInput>) {
     let mut pause = FIRST_PAUSE;

@@ -11,6 +11,6 @@ mod server;
 mod state;
 
 pub use client::Client;
-pub use follow::follow;
+pub use follow::{LONGEST_PAUSE as LONGEST_LINK_PAUSE, follow, link_timeout};
 pub use server::{Server, serve};
 pub use state::ServerState;

@@ -4,6 +4,7 @@
 //! the merge. Frames may be lost or repeated on the way: the intake notices, and asks again.
 
 mod frame;
+mod framer;
 mod intake;
 mod position;
 mod publisher;
@@ -13,6 +14,7 @@ mod sink;
 mod tests;
 
 pub use frame::MAX_FRAME_BYTES;
+pub use framer::{Framer, Pulse};
 pub use intake::{Intake, Resend};
 pub use position::Position;
 pub use publisher::Publisher;

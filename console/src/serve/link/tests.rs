@@ -75,6 +75,7 @@ impl Observer for Monitor {
             incarnation: None,
             age: Span::ZERO,
             monitors: Vec::new(),
+            timeout: None,
             excused: false,
             suspected_by: 0,
             event: None,

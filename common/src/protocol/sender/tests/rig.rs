@@ -119,6 +119,7 @@ impl Outbox {
                 peer,
                 profile,
                 address,
+                ..
             } => Some((*peer, Profile::clone(profile), *address)),
             _ => None,
         });

@@ -12,7 +12,8 @@ use qualm_common::model::view::{GroupStatus, NodeStatus, Status};
 use qualm_common::time::{Moment, Span};
 
 use super::notification::Notifications;
-use super::{AlertStatus, Alerting, BETWEEN_LOOKS, Failure, Now, ReceiverInfo, SavedAlerts};
+use super::saved::SavedAlerts;
+use super::{AlertStatus, Alerting, BETWEEN_LOOKS, Failure, Now, ReceiverInfo};
 use crate::config::AlertConfig;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
