@@ -1,6 +1,8 @@
 //! `qualm run` and `qualm check`, as users call them.
 
+mod cluster;
 mod config;
+mod random;
 mod running;
 
 use std::fs;

@@ -88,6 +88,8 @@ fn run() -> anyhow::Result<Outcome> {
         Command::Demo(_) | Command::Watch(_) | Command::Attach(_) if io::stderr().is_terminal() => {
             Some(log.unwrap_or("error".parse()?))
         }
+        // What simulated processes say is in the report, with its virtual time.
+        Command::Run(_) => Some(log.unwrap_or("error".parse()?)),
         _ => Some(log.unwrap_or("info".parse()?)),
     };
     let _logging = filter.map(Logging::start).transpose()?;

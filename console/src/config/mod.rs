@@ -28,5 +28,8 @@ pub use load::{load, parse, scenario};
 pub use metrics::MetricsConfig;
 pub use resolved::Config;
 pub use scenario::builtin::{BUILTINS, builtin};
-pub use scenario::expectation::{Claim, Expectation, Figure, Subject};
-pub use scenario::plan::{Action, NodePlan, PathPlan, Pattern, RandomOutages, Step, Traffic};
+pub use scenario::expectation::{Claim, Expectation, Figure, Party, Subject, Viewpoint};
+pub use scenario::plan::{
+    Action, CommandPlan, HubPlan, NodePlan, Outcome, PathEffect, PathPlan, Pattern, ProcessFault,
+    ProcessPlan, RandomOutages, Step, Traffic,
+};

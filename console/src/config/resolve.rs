@@ -11,7 +11,7 @@ use super::groups;
 use super::names::{Names, check_node_count};
 use super::problem::{Checked, Place};
 use super::resolved::Config;
-use super::scenario::{nodes, script};
+use super::scenario::{layout, nodes, script};
 use super::schema::File;
 use super::value::Period;
 
@@ -45,7 +45,9 @@ pub fn resolve(file: File, base: &Path) -> Checked<Config> {
     };
     resolve_paths(&mut config, base);
     let (mut names, limit) = (Names::default(), config.settings.max_nodes);
-    config.scenario.nodes = nodes::resolve(&file.nodes, limit, base, &mut names)?;
+    layout::resolve(&mut config.scenario, &file, &mut names)?;
+    let monitors = &config.scenario.monitors;
+    config.scenario.nodes = nodes::resolve(&file.nodes, monitors, limit, base, &mut names)?;
     config.settings.groups = groups::resolve(&file, &config.scenario.nodes, &mut names)?;
     config.settings.expected = expected(&file, &config, &mut names)?;
     choose_detectors(&mut config, &file)?;

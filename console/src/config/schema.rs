@@ -15,7 +15,10 @@ use super::bus::BusConfig;
 use super::http::HttpConfig;
 use super::metrics::MetricsConfig;
 use super::recording::RecordingConfig;
-use super::scenario::tables::{ChangeTable, ExpectTable, FaultTable, NodeTable};
+use super::scenario::tables::{
+    ChangeTable, CommandTable, ExpectTable, FaultTable, HubTable, MonitorTable, NodeTable,
+    ReceiverTable,
+};
 use super::value::{Count, Entries, Period, Scalar, Several, Shaped};
 
 const VERSION: i64 = 1;
@@ -60,6 +63,11 @@ pub struct File {
     pub duration: Option<Spanned<Span>>,
     pub seed: Option<u64>,
     pub nodes: Vec<Spanned<NodeTable>>,
+    pub monitors: Vec<Spanned<MonitorTable>>,
+    pub hubs: Vec<Spanned<HubTable>>,
+    pub receivers: Vec<Spanned<ReceiverTable>>,
+    pub commands: Vec<Spanned<CommandTable>>,
+    pub invariants: bool,
     pub faults: Vec<Spanned<FaultTable>>,
     pub changes: Vec<Spanned<ChangeTable>>,
     pub expect: Vec<Spanned<ExpectTable>>,

@@ -24,7 +24,8 @@ pub const BUILTINS: &[(&str, &str)] = builtins![
     "rolling-restart",
     "lost-rack",
     "stalled-monitor",
-    "lazy"
+    "lazy",
+    "two-tiers"
 ];
 
 /// The text of the built-in scenario of that name.

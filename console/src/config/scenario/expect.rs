@@ -4,7 +4,9 @@ use qualm_common::detector::Spec;
 use qualm_common::time::{Moment, Span};
 use toml::Spanned;
 
-use super::expectation::{Claim, Expectation, Figure, Subject};
+use super::expectation::{Claim, Expectation, Figure, Party, Subject, Viewpoint};
+use super::layout;
+use super::plan::Scenario;
 use super::tables::{Bounds, ExpectTable, Limits, moment};
 use crate::config::names::{Names, nearest_hint};
 use crate::config::problem::{Checked, Place};
@@ -35,7 +37,8 @@ pub fn resolve(
     let detector = detector.transpose()?;
     let subjects = subjects(header, table, config, names)?;
     let claims = claims(table, names)?;
-    let keys = subjects[0].keys(detector.is_some());
+    let viewpoints = viewpoints(header, table, &config.scenario, names)?;
+    let keys = subjects[0].keys(viewpoints[0], detector.is_some());
     let (subject, choice) = (&subjects[0], keys.join(", "));
     header.require(
         !claims.is_empty(),
@@ -55,16 +58,45 @@ pub fn resolve(
     let states = table.state.as_ref().map_or(0, |states| states.0.len());
     names.count_copies(
         header,
-        subjects.len(),
+        subjects.len() * viewpoints.len(),
         size_of::<Expectation>() + size_of_val(&*claims) + states,
     )?;
-    let expectation = |subject| Expectation {
+    let expectation = |viewpoint, subject: &Subject| Expectation {
         at,
-        subject,
+        viewpoint,
+        subject: subject.clone(),
         detector: detector.clone(),
         claims: claims.clone(),
     };
-    Ok(subjects.into_iter().map(expectation).collect())
+    let from = |&viewpoint| {
+        subjects
+            .iter()
+            .map(move |subject| expectation(viewpoint, subject))
+    };
+    Ok(viewpoints.iter().flat_map(from).collect())
+}
+
+/// Gives at least one, and all of one kind.
+fn viewpoints(
+    header: Place,
+    table: &ExpectTable,
+    scenario: &Scenario,
+    names: &mut Names,
+) -> Checked<Vec<Viewpoint>> {
+    let processes = layout::processes(names, scenario, &table.monitor, &table.hub)?;
+    match (&table.monitor, &table.hub, &table.receiver, &table.detector) {
+        (None, None, None, _) => Ok(vec![Viewpoint::Process(Party::Monitor(0))]),
+        (Some(_), None, None, _) | (None, Some(_), None, None) => {
+            Ok(processes.into_iter().map(Viewpoint::Process).collect())
+        }
+        (None, None, Some(written), None) => Ok(layout::receivers(names, scenario, written)?
+            .into_iter()
+            .map(Viewpoint::Receiver)
+            .collect()),
+        _ => Err(header.problem(
+            "give one of `monitor`, `hub` and `receiver`, and a `detector` only at a monitor",
+        )),
+    }
 }
 
 /// Gives at least one.
@@ -123,6 +155,7 @@ fn claims(table: &ExpectTable, names: &mut Names) -> Checked<Vec<Claim>> {
     claims.extend(table.state.clone().map(|states| Claim::State(states.0)));
     claims.extend(table.cause.map(Claim::Cause));
     claims.extend(table.trusted.map(Claim::Trusted));
+    claims.extend(table.blind.map(Claim::Blind));
     claims.extend(table.levels.clone().map(Claim::Levels));
     if let Some(written) = &table.critical {
         let mut critical = names.literals(written)?;
@@ -142,6 +175,9 @@ fn claims(table: &ExpectTable, names: &mut Names) -> Checked<Vec<Claim>> {
         (Figure::Stalls, &table.stalls),
         (Figure::Detected, &table.detected),
         (Figure::Missed, &table.missed),
+        (Figure::Downs, &table.downs),
+        (Figure::Pages, &table.pages),
+        (Figure::Firing, &table.firing),
     ] {
         claims.extend(bounds.iter().map(|b| between(figure, b, |n| n as f64)));
     }

@@ -11,10 +11,26 @@ use qualm_common::time::Moment;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Expectation {
     pub at: Moment,
+    pub viewpoint: Viewpoint,
     pub subject: Subject,
     /// None means the verdict.
     pub detector: Option<Spec>,
     pub claims: Vec<Claim>,
+}
+
+/// A process of the scenario, by its index among those of its kind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Party {
+    Node(usize),
+    Monitor(usize),
+    Hub(usize),
+}
+
+/// Where an expectation is checked.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Viewpoint {
+    Process(Party),
+    Receiver(usize),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -31,6 +47,7 @@ pub enum Claim {
     State(Vec<State>),
     Cause(Cause),
     Trusted(bool),
+    Blind(bool),
     Levels(Vec<f64>),
     /// The names are sorted.
     Critical(Vec<Name>),
@@ -51,6 +68,9 @@ pub enum Figure {
     Stalls,
     Detected,
     Missed,
+    Downs,
+    Pages,
+    Firing,
 }
 
 impl Claim {
@@ -60,6 +80,7 @@ impl Claim {
             Self::State(_) => "state",
             Self::Cause(_) => "cause",
             Self::Trusted(_) => "trusted",
+            Self::Blind(_) => "blind",
             Self::Levels(_) => "levels",
             Self::Critical(_) => "critical",
             Self::Between(Figure::Mistakes, ..) => "mistakes",
@@ -73,14 +94,25 @@ impl Claim {
             Self::Between(Figure::Stalls, ..) => "stalls",
             Self::Between(Figure::Detected, ..) => "detected",
             Self::Between(Figure::Missed, ..) => "missed",
+            Self::Between(Figure::Downs, ..) => "downs",
+            Self::Between(Figure::Pages, ..) => "pages",
+            Self::Between(Figure::Firing, ..) => "firing",
         }
     }
 }
 
 impl Subject {
     /// The keys of the claims that can be made about it.
-    pub(super) fn keys(&self, with_detector: bool) -> &'static [&'static str] {
+    pub(super) fn keys(
+        &self,
+        viewpoint: Viewpoint,
+        with_detector: bool,
+    ) -> &'static [&'static str] {
+        let is_hub = matches!(viewpoint, Viewpoint::Process(Party::Hub(_)));
         match (self, with_detector) {
+            _ if matches!(viewpoint, Viewpoint::Receiver(_)) => &["pages", "firing"],
+            (Self::Node(_), _) if is_hub => &["state", "cause", "downs"],
+            (Self::Whole, _) if is_hub => &["blind", "stalls"],
             (Self::Node(_), false) => &[
                 "state",
                 "cause",
@@ -90,6 +122,7 @@ impl Subject {
                 "lost",
                 "restarts",
                 "pure_beats",
+                "downs",
             ],
             (Self::Node(_), true) => &["mistakes", "timeout"],
             (Self::Group(_), _) => &[
@@ -100,7 +133,7 @@ impl Subject {
                 "trusted_sets",
                 "mistakes",
             ],
-            (Self::Whole, false) => &["mistakes", "detected", "missed", "stalls"],
+            (Self::Whole, false) => &["mistakes", "detected", "missed", "stalls", "blind"],
             (Self::Whole, true) => &["mistakes", "detected", "missed"],
         }
     }

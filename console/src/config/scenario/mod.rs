@@ -3,6 +3,8 @@
 pub mod builtin;
 mod expect;
 pub mod expectation;
+mod faults;
+pub mod layout;
 pub mod nodes;
 pub mod plan;
 pub mod script;

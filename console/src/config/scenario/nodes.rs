@@ -9,7 +9,10 @@ use qualm_common::model::id::{Labels, NameError};
 use qualm_common::time::{Moment, Span};
 use toml::Spanned;
 
-use super::plan::{HostPlan, NodePlan, PathPlan, Pattern, RandomOutages, TracePlan, Traffic};
+use super::layout::pick;
+use super::plan::{
+    HostPlan, NodePlan, PathPlan, Pattern, ProcessPlan, RandomOutages, TracePlan, Traffic,
+};
 use super::tables::{NodeTable, TrafficTable};
 use crate::config::names::{Names, check_node_count};
 use crate::config::problem::{Checked, Place};
@@ -20,6 +23,7 @@ const MAX_MESSAGES_A_SECOND: f64 = 100_000.0;
 
 pub fn resolve(
     tables: &[Spanned<NodeTable>],
+    monitors: &[ProcessPlan],
     limit: usize,
     base: &Path,
     names: &mut Names,
@@ -37,6 +41,18 @@ pub fn resolve(
             labels: labels(table).map_err(|error| header.problem(error))?,
             interval: table.interval.map(|period| period.0),
             start: Moment::ZERO + table.start,
+            monitors: table
+                .monitors
+                .as_ref()
+                .map(|written| {
+                    pick(
+                        names,
+                        written,
+                        "monitor",
+                        monitors.iter().map(|it| &it.name),
+                    )
+                })
+                .transpose()?,
             path: path(header, table)?,
             host: host(header, table)?,
             trace: trace(table, base)?,

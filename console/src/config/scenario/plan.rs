@@ -6,9 +6,9 @@ use qualm_common::model::fault::Fault;
 use qualm_common::model::id::{Labels, Name};
 use qualm_common::model::input::Command;
 use qualm_common::time::{Moment, Span};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
-use super::expectation::Expectation;
+use super::expectation::{Expectation, Party};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Scenario {
@@ -17,6 +17,12 @@ pub struct Scenario {
     pub duration: Option<Span>,
     pub seed: u64,
     pub nodes: Vec<NodePlan>,
+    /// There is at least one. Without `[[monitors]]` it is a single one, named `monitor`.
+    pub monitors: Vec<ProcessPlan>,
+    pub hubs: Vec<HubPlan>,
+    pub receivers: Vec<ReceiverPlan>,
+    /// Whether the simulator's invariants count as expectations.
+    pub checks_invariants: bool,
     /// Steps and expectations are in order of time.
     pub steps: Vec<Step>,
     pub expectations: Vec<Expectation>,
@@ -29,6 +35,8 @@ pub struct NodePlan {
     /// None leaves it to the node's trace, or else to the config.
     pub interval: Option<Span>,
     pub start: Moment,
+    /// The indices of the monitors that its agent is given. None gives it all.
+    pub monitors: Option<Vec<usize>>,
     pub path: PathPlan,
     pub host: HostPlan,
     pub trace: Option<TracePlan>,
@@ -125,8 +133,117 @@ pub enum Action {
         node: usize,
         length: Span,
     },
-    /// The monitor itself does not run.
+    /// The first monitor does not run.
     Stall(Span),
     /// An operator changes a group.
     Command(Command),
+    /// This is done to a monitor or a hub.
+    Process {
+        party: Party,
+        fault: ProcessFault,
+        length: Span,
+    },
+    /// This is done to what travels in one direction.
+    Path {
+        from: Party,
+        to: Party,
+        effect: PathEffect,
+        length: Span,
+    },
+    /// A receiver does not answer.
+    Away {
+        receiver: usize,
+        length: Span,
+    },
+    /// An operator's command takes the way that a real one does.
+    Order(CommandPlan),
+}
+
+impl Scenario {
+    /// Whether it needs more than the one monitor that the demo runs.
+    pub fn is_cluster(&self) -> bool {
+        let is_plain = |step: &Step| {
+            matches!(
+                step.action,
+                Action::Fault { .. } | Action::Stop { .. } | Action::Stall(_) | Action::Command(_)
+            )
+        };
+        self.monitors.len() > 1
+            || !self.hubs.is_empty()
+            || !self.receivers.is_empty()
+            || !self.steps.iter().all(is_plain)
+    }
+
+    /// The processes that people watch: the hubs if there are any, and otherwise the monitors.
+    pub fn observers(&self) -> Vec<Party> {
+        match self.hubs.len() {
+            0 => (0..self.monitors.len()).map(Party::Monitor).collect(),
+            hubs => (0..hubs).map(Party::Hub).collect(),
+        }
+    }
+
+    pub fn name_of(&self, party: Party) -> &Name {
+        match party {
+            Party::Node(index) => &self.nodes[index].name,
+            Party::Monitor(index) => &self.monitors[index].name,
+            Party::Hub(index) => &self.hubs[index].process.name,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ProcessPlan {
+    pub name: Name,
+    pub has_state: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct HubPlan {
+    pub process: ProcessPlan,
+    pub monitors: Vec<usize>,
+    /// How long its links take, one way.
+    pub delay: Span,
+    pub standby_for: Option<usize>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ReceiverPlan {
+    pub name: Name,
+    /// It takes the same alert any number of times, as Alertmanager does.
+    pub merges_repeats: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ProcessFault {
+    Stall,
+    /// It is killed or else stopped in good order, and starts again when the fault ends.
+    Exit {
+        is_killed: bool,
+        loses_state: bool,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum PathEffect {
+    Cut,
+    Loss(f64),
+    Delay(Span),
+    /// One datagram or frame gets through this often, and the others wait their turn.
+    Queue(Span),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct CommandPlan {
+    pub via: Party,
+    pub command: Command,
+    /// Any of these is expected. If there are none, nothing is.
+    pub outcomes: Vec<Outcome>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Outcome {
+    Done,
+    Refused,
+    Unconfirmed,
 }

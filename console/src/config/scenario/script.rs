@@ -1,16 +1,16 @@
-//! What happens in a scenario, and when: `duration`, `[[faults]]` and `[[changes]]`.
+//! What happens in a scenario, and when: `duration`, `[[changes]]` and `[[commands]]`.
 
 use qualm_common::groups::Groups;
 use qualm_common::model::fault::{Fault, FaultKind};
 use qualm_common::model::input::Command;
-use qualm_common::text::nearest;
 use qualm_common::time::{Moment, Span};
 use toml::Spanned;
 
-use super::expect;
-use super::plan::{Action, NodePlan, Step};
-use super::tables::{ChangeTable, FaultTable, moment};
-use crate::config::names::Names;
+use super::expectation::Party;
+use super::plan::{Action, CommandPlan, NodePlan, Scenario, Step};
+use super::tables::{ChangeTable, CommandTable, Verb, moment};
+use super::{expect, faults, layout};
+use crate::config::names::{Names, nearest_hint};
 use crate::config::problem::{Checked, Place};
 use crate::config::resolved::Config;
 use crate::config::schema::File;
@@ -21,10 +21,12 @@ const MAX_MESSAGES: f64 = 2e9;
 
 pub fn resolve(config: &mut Config, file: &File, names: &mut Names) -> Checked<()> {
     config.scenario.description = file.description.clone();
+    config.scenario.checks_invariants = file.invariants;
     config.scenario.seed = file.seed.unwrap_or(1);
     let Some((place, duration)) = file.duration.clone().map(Place::split) else {
         let scripted = (file.faults.first().map(Place::of))
             .or(file.changes.first().map(Place::of))
+            .or(file.commands.first().map(Place::of))
             .or(file.expect.first().map(Place::of));
         let message = "this needs a scenario: put duration = \"60s\" at the top of the file";
         return scripted.map_or(Ok(()), |place| Err(place.problem(message)));
@@ -33,7 +35,10 @@ pub fn resolve(config: &mut Config, file: &File, names: &mut Names) -> Checked<(
 
     let mut steps = changes(config, file, duration)?;
     for table in &file.faults {
-        steps.extend(faults(table, duration, &config.scenario.nodes, names)?);
+        steps.extend(faults::resolve(table, duration, &config.scenario, names)?);
+    }
+    for table in &file.commands {
+        steps.push(command(table, duration, &config.scenario)?);
     }
     steps.sort_by_key(|step| step.at);
     let mut expectations = Vec::new();
@@ -67,74 +72,55 @@ fn check_size(config: &Config, place: Place, duration: Span) -> Checked<()> {
     )
 }
 
-enum StepKind {
-    Fault(FaultKind),
-    Stop,
-    Stall,
-}
-
-fn kind(table: &FaultTable) -> Checked<StepKind> {
-    let name = table.kind.get_ref().trim().to_lowercase();
-    let value = table.value.as_ref();
-    let place = value.map_or(Place::of(&table.kind), Place::of);
-    match name.as_str() {
-        "stop" | "stall" if value.is_some() => Err(place.problem(format!("{name} takes no value"))),
-        "stop" => Ok(StepKind::Stop),
-        "stall" => Ok(StepKind::Stall),
-        _ if FaultKind::NAMES.contains(&name.as_str()) => {
-            let kind = FaultKind::parse(&name, value.map(|value| value.get_ref().0.as_str()));
-            kind.map(StepKind::Fault)
-                .map_err(|error| place.problem(error))
-        }
-        _ => {
-            let known = [&FaultKind::NAMES[..], &["stop", "stall"]].concat();
-            let meant = nearest(&name, known.iter().copied()).unwrap_or_default();
-            Err(Place::of(&table.kind).problem(format!(
-                "unknown kind `{name:.40}`: the nearest is `{meant}`, of {}",
-                known.join(", ")
-            )))
-        }
-    }
-}
-
-fn faults(
-    table: &Spanned<FaultTable>,
-    duration: Span,
-    nodes: &[NodePlan],
-    names: &mut Names,
-) -> Checked<Vec<Step>> {
+fn command(table: &Spanned<CommandTable>, duration: Span, scenario: &Scenario) -> Checked<Step> {
     let (header, table) = (Place::of(table), table.get_ref());
-    let (first, kind) = (moment(&table.at, duration)?, kind(table)?);
-    if let Some((place, length)) = table.length.clone().map(Place::split) {
-        place.require(!length.is_zero(), "`for` must be above zero")?;
-    }
-    // With no `for` it outlasts the scenario.
-    let rest = (Moment::ZERO + duration).since(first) + Span::from_secs(1);
-    let length = table.length.as_ref().map_or(rest, |given| *given.get_ref());
-    let Some(written) = &table.node else {
-        header.require(matches!(kind, StepKind::Stall), "missing key `node`")?;
-        let action = Action::Stall(length);
-        return Ok(vec![Step { at: first, action }]);
+    let missing = |key: &str| header.problem(format!("missing key `{key}`"));
+    let node = || table.node.clone().ok_or_else(|| missing("node"));
+    let length = || table.length.ok_or_else(|| missing("for"));
+    let command = match table.command {
+        Verb::Inject => {
+            let kind = table.kind.as_ref().ok_or_else(|| missing("kind"))?;
+            let kind = FaultKind::parse(kind, table.value.as_ref().map(|value| value.0.as_str()));
+            let fault = Fault {
+                kind: kind.map_err(|error| header.problem(error))?,
+                length: length()?,
+            };
+            Command::Inject {
+                node: node()?,
+                fault,
+            }
+        }
+        Verb::Recover => Command::Recover {
+            node: table.node.clone(),
+        },
+        Verb::Reset => Command::Reset { node: node()? },
+        Verb::Forget => Command::Forget { node: node()? },
+        Verb::Maintain => Command::Maintain {
+            node: node()?,
+            length: length()?,
+        },
     };
-    let mut steps = Vec::new();
-    for (turn, node) in (0..).zip(names.pick(written, nodes)?) {
-        let (at, name) = (first + table.stagger * turn, &nodes[node].name);
-        header.require(
-            at <= Moment::ZERO + duration,
-            format_args!("stagger puts the turn of {name} after the end"),
-        )?;
-        let fault = |kind| Action::Fault {
-            node,
-            fault: Fault { kind, length },
-        };
-        let action = match kind {
-            StepKind::Fault(kind) => fault(kind),
-            StepKind::Stall => fault(FaultKind::Pause),
-            StepKind::Stop => Action::Stop { node, length },
-        };
-        steps.push(Step { at, action });
-    }
-    Ok(steps)
+    let all = layout::every_process(scenario);
+    let named = |written: &Spanned<_>| {
+        let name = written.get_ref();
+        all.iter()
+            .copied()
+            .find(|&it| scenario.name_of(it) == name)
+            .ok_or_else(|| {
+                let hint = nearest_hint(name, all.iter().map(|&it| scenario.name_of(it).as_str()));
+                Place::of(written).problem(format!("there is no monitor or hub {name}{hint}"))
+            })
+    };
+    let via = table.via.as_ref().map_or(Ok(Party::Monitor(0)), named)?;
+    let outcomes = table.outcome.clone().unwrap_or_default().0;
+    Ok(Step {
+        at: moment(&table.at, duration)?,
+        action: Action::Order(CommandPlan {
+            via,
+            command,
+            outcomes,
+        }),
+    })
 }
 
 /// Tries each change in turn on groups of its own, so that `check` refuses what a run would.

@@ -10,7 +10,7 @@ use qualm_common::time::{Moment, Span};
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::plan::{Pattern, RandomOutages};
+use super::plan::{Outcome, Pattern, RandomOutages};
 use crate::config::problem::{Checked, Place};
 use crate::config::value::{Count, Period, Scalar, Several, Shaped, Share};
 
@@ -21,6 +21,7 @@ pub struct NodeTable {
     pub labels: BTreeMap<Name, Scalar>,
     pub interval: Option<Period>,
     pub start: Span,
+    pub monitors: Option<Spanned<Several<String>>>,
 
     pub delay: Span,
     pub jitter: Span,
@@ -61,6 +62,15 @@ pub struct TrafficTable {
 pub struct FaultTable {
     pub at: Spanned<Span>,
     pub node: Option<Spanned<Several<String>>>,
+    pub monitor: Option<Spanned<Several<String>>>,
+    pub hub: Option<Spanned<Several<String>>>,
+    pub receiver: Option<Spanned<Several<String>>>,
+    pub from: Option<Spanned<Several<String>>>,
+    pub to: Option<Spanned<Several<String>>>,
+    #[serde(default)]
+    pub one_way: bool,
+    #[serde(default)]
+    pub lose_state: bool,
     pub kind: Spanned<String>,
     pub value: Option<Spanned<Scalar>>,
     #[serde(rename = "for")]
@@ -86,6 +96,9 @@ pub struct ExpectTable {
     pub at: Option<Spanned<Span>>,
     pub node: Option<Spanned<Several<String>>>,
     pub group: Option<Spanned<Name>>,
+    pub monitor: Option<Spanned<Several<String>>>,
+    pub hub: Option<Spanned<Several<String>>>,
+    pub receiver: Option<Spanned<Several<String>>>,
     pub detector: Option<Spanned<String>>,
     pub state: Option<Several<State>>,
     pub cause: Option<Cause>,
@@ -103,6 +116,69 @@ pub struct ExpectTable {
     pub stalls: Option<Bounds<u64>>,
     pub detected: Option<Bounds<u64>>,
     pub missed: Option<Bounds<u64>>,
+    pub blind: Option<bool>,
+    pub downs: Option<Bounds<u64>>,
+    pub pages: Option<Bounds<u64>>,
+    pub firing: Option<Bounds<u64>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[monitors]] table")]
+pub struct MonitorTable {
+    pub name: Spanned<Several<String>>,
+    pub state: Option<bool>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[hubs]] table")]
+pub struct HubTable {
+    pub name: Spanned<Several<String>>,
+    pub state: Option<bool>,
+    pub from: Option<Spanned<Several<String>>>,
+    #[serde(default)]
+    pub delay: Span,
+    pub standby_for: Option<Spanned<Name>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[receivers]] table")]
+pub struct ReceiverTable {
+    pub name: Spanned<Several<String>>,
+    #[serde(default)]
+    pub kind: ReceiverKind,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ReceiverKind {
+    #[default]
+    Webhook,
+    Command,
+    Alertmanager,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[commands]] table")]
+pub struct CommandTable {
+    pub at: Spanned<Span>,
+    pub via: Option<Spanned<Name>>,
+    pub command: Verb,
+    pub node: Option<Name>,
+    pub kind: Option<String>,
+    pub value: Option<Scalar>,
+    #[serde(rename = "for")]
+    pub length: Option<Span>,
+    pub outcome: Option<Several<Outcome>>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Verb {
+    Inject,
+    Recover,
+    Reset,
+    Forget,
+    Maintain,
 }
 
 /// An exact value, `[min, max]`, or a table with either or both.

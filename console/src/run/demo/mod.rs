@@ -67,6 +67,10 @@ pub fn check(config: &Config) -> Result<()> {
     let count = config.scenario.nodes.len();
     ensure!(count > 0, "the scenario has no [[nodes]]");
     ensure!(
+        !config.scenario.is_cluster(),
+        "the demo has one monitor, and no hubs, receivers, commands or faults on paths: use `qualm run`"
+    );
+    ensure!(
         count <= MAX_NODES,
         "{count} nodes are over the demo's limit of {MAX_NODES} processes: use `qualm run --watch`"
     );

@@ -91,6 +91,11 @@ impl Supervisor {
                 self.agents[node].dead_until = self.clock.now() + length;
                 Ok(())
             }
+            // `check` refuses a scenario that has these.
+            Action::Process { .. }
+            | Action::Path { .. }
+            | Action::Away { .. }
+            | Action::Order(_) => Ok(()),
             Action::Stall(length) => self.monitor.stall(length),
             Action::Command(command) => self.monitor.submit(command, SCENARIO_ORIGIN),
         }

@@ -4,12 +4,12 @@ use std::net::SocketAddr;
 
 use qualm_common::model::fault::{Fault, FaultKind, MAX_FAULT_LENGTH, Order, OrderId};
 use qualm_common::model::id::Name;
-use qualm_common::protocol::sender::{self, Sender};
+use qualm_common::protocol::sender::{self, Note, Sender};
 use qualm_common::time::{Moment, Span};
 use rand::Rng;
 
 use super::host::Host;
-use super::network::{MONITOR, Network, Scheduled};
+use super::network::{Network, Scheduled};
 use super::random::SeededRng;
 use super::traffic::Application;
 
@@ -19,11 +19,38 @@ const INBOX: usize = 256;
 struct Uplink<'a> {
     node: usize,
     network: &'a mut Network,
+    history: &'a mut History,
 }
 
 impl sender::Sink for Uplink<'_> {
-    fn send(&mut self, _monitor: SocketAddr, datagram: &[u8]) {
-        self.network.send_to_monitor(self.node, datagram);
+    fn send(&mut self, monitor: SocketAddr, datagram: &[u8]) {
+        self.network.send_to_monitor(self.node, monitor, datagram);
+    }
+
+    fn note(&mut self, note: Note) {
+        if let Note::Obeyed(_, order) = note {
+            self.history.obeyed.push((self.network.now, order));
+        }
+    }
+}
+
+/// What really happened to an agent, which the invariants hold the cluster's story against.
+#[derive(Default)]
+pub struct History {
+    /// When each of its processes started and ended.
+    pub lives: Vec<(Moment, Moment)>,
+    /// The monitors' orders that it carried out.
+    pub obeyed: Vec<(Moment, Order)>,
+    pub has_said_goodbye: bool,
+}
+
+impl History {
+    /// When its last process ended, if one did and none runs.
+    pub fn dead_since(&self) -> Option<Moment> {
+        self.lives
+            .last()
+            .map(|&(_, ended)| ended)
+            .filter(|&ended| ended != Moment::NEVER)
     }
 }
 
@@ -35,7 +62,9 @@ struct TrafficFault {
 }
 
 pub struct Agent {
+    pub history: History,
     node: usize,
+    monitors: Vec<SocketAddr>,
     config: sender::Config,
     host: Host,
     application: Option<Application>,
@@ -60,13 +89,16 @@ pub struct Agent {
 impl Agent {
     pub fn new(
         node: usize,
+        monitors: Vec<SocketAddr>,
         config: sender::Config,
         host: Host,
         application: Option<Application>,
         rng: SeededRng,
     ) -> Self {
         Self {
+            history: History::default(),
             node,
+            monitors,
             config,
             host,
             application,
@@ -150,7 +182,7 @@ impl Agent {
                 let ends = now + length;
                 match kind {
                     FaultKind::Crash => {
-                        self.exit();
+                        self.exit(now);
                         self.crashed_until = ends;
                     }
                     FaultKind::Pause => self.paused_until = ends,
@@ -173,6 +205,7 @@ impl Agent {
     pub fn stop(&mut self, length: Span, network: &mut Network) {
         self.stopped_until = network.now + length;
         self.leaving = self.sender.is_some();
+        self.history.has_said_goodbye |= self.leaving;
         self.with_sender(network, |sender, clock, sink| sender.goodbye(clock, sink));
         self.plan_wake(network);
     }
@@ -180,12 +213,16 @@ impl Agent {
     fn boot(&mut self, now: Moment) {
         let clock = self.host.clock(now);
         let mut sender = Sender::new(self.config.clone(), self.rng.random(), clock);
-        sender.set_monitors(clock, &[MONITOR]);
+        sender.set_monitors(clock, &self.monitors);
+        self.history.lives.push((now, Moment::NEVER));
         self.sender = Some(sender);
         self.reminder = now;
     }
 
-    fn exit(&mut self) {
+    fn exit(&mut self, now: Moment) {
+        if let Some((_, ended)) = self.history.lives.last_mut() {
+            *ended = now.min(*ended);
+        }
         (self.sender, self.leaving) = (None, false);
         self.inbox.clear();
     }
@@ -216,7 +253,15 @@ impl Agent {
     ) {
         if let Some(sender) = &mut self.sender {
             let (node, clock) = (self.node, self.host.clock(network.now));
-            act(sender, clock, &mut Uplink { node, network });
+            act(
+                sender,
+                clock,
+                &mut Uplink {
+                    node,
+                    network,
+                    history: &mut self.history,
+                },
+            );
         }
     }
 
@@ -252,7 +297,7 @@ impl Agent {
                 due.max(self.frozen_until(now).unwrap_or(now))
             }
             _ => {
-                self.exit();
+                self.exit(now);
                 self.starts(now)
             }
         };

@@ -1,15 +1,17 @@
-//! Holds a scenario's expectations against what the monitor shows.
+//! Holds a scenario's expectations against what monitors, hubs and receivers show.
 
-use std::collections::BTreeMap;
-
-use qualm_common::detector::Spec;
+use qualm_common::model::event::State;
 use qualm_common::model::id::Name;
-use qualm_common::model::view::{GroupStatus, NodeStatus, Review, Status};
+use qualm_common::model::view::{Depth, GroupStatus, NodeStatus, Review, Status};
 use qualm_common::time::{Moment, Span};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::config::{Claim, Expectation, Figure, Subject};
+use super::cluster::Cluster;
+use super::operator::CommandRecord;
+use super::paging::Receiver;
+use crate::config::{Claim, Expectation, Figure, Party, Subject, Viewpoint};
+use crate::serve::alert::{AlertStatus, Notification};
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Failure {
@@ -25,17 +27,84 @@ pub struct Failure {
     pub message: String,
 }
 
-pub struct Findings<'a> {
-    pub status: Status,
-    pub review: Review,
-    pub detectors: &'a [Spec],
-    pub pure_beats: BTreeMap<&'a Name, u64>,
+impl Failure {
+    /// A failure that is about no one node or group.
+    pub fn new(at_ms: f64, key: &'static str, expected: Value, found: Value, words: &str) -> Self {
+        let message = format!("at {}, {words}", Span::from_millis_f64(at_ms));
+        Self {
+            at_ms,
+            node: None,
+            group: None,
+            key,
+            expected,
+            found,
+            message,
+        }
+    }
 }
 
-impl Findings<'_> {
+/// None if the command ended as expected.
+pub fn refute_outcome(record: &CommandRecord) -> Option<Failure> {
+    if record
+        .outcome
+        .is_some_and(|outcome| record.expected.contains(&outcome))
+    {
+        return None;
+    }
+    let (expected, found) = (json!(record.expected), json!(record.outcome));
+    let answer = record.answer.as_deref().unwrap_or("no answer");
+    let words = format!(
+        "{}: expected outcome = {expected}, found {found}: {answer}",
+        record.origin
+    );
+    Some(Failure::new(
+        record.t_ms,
+        "outcome",
+        expected,
+        found,
+        &words.replace('"', ""),
+    ))
+}
+
+/// What can be seen from one viewpoint at one moment.
+pub struct Findings {
+    pub viewpoint: Viewpoint,
+    /// It is empty for a receiver, and None for a process that has exited.
+    status: Option<Status>,
+    review: Review,
+}
+
+impl Findings {
+    pub fn new(cluster: &mut Cluster, viewpoint: Viewpoint) -> Self {
+        let status = match viewpoint {
+            Viewpoint::Process(party) => cluster
+                .process(party)
+                .0
+                .is_alive()
+                .then(|| cluster.status(party, Depth::Full)),
+            Viewpoint::Receiver(_) => Some(Status::default()),
+        };
+        let review = match viewpoint {
+            Viewpoint::Process(Party::Monitor(index)) => {
+                cluster.monitors[index].pipeline.engine.review()
+            }
+            _ => Review::default(),
+        };
+        Self {
+            viewpoint,
+            status,
+            review,
+        }
+    }
+
     /// None if the claim holds.
-    pub fn refute(&self, expectation: &Expectation, claim: &Claim) -> Option<Failure> {
-        let found = self.find(expectation, claim).unwrap_or_default();
+    pub fn refute(
+        &self,
+        cluster: &Cluster,
+        expectation: &Expectation,
+        claim: &Claim,
+    ) -> Option<Failure> {
+        let found = self.find(cluster, expectation, claim).unwrap_or_default();
         let expected = expected(claim);
         let holds = match *claim {
             Claim::Between(_, least, most) => {
@@ -50,8 +119,18 @@ impl Findings<'_> {
         let Expectation { at, subject, .. } = expectation;
         let detector = expectation.detector.as_ref();
         let under = detector.map_or(String::new(), |spec| format!(" under {spec}"));
+        let place = match self.viewpoint {
+            Viewpoint::Process(Party::Monitor(_)) if cluster.monitors.len() == 1 => None,
+            Viewpoint::Process(party) => Some(&cluster.process(party).0.name),
+            Viewpoint::Receiver(index) => Some(&cluster.receivers[index].name),
+        };
+        let about = match (subject, place) {
+            (_, None) => subject.to_string(),
+            (Subject::Whole, Some(place)) => place.to_string(),
+            (_, Some(place)) => format!("{subject} at {place}"),
+        };
         let message = format!(
-            "at {}, {subject}{under}: expected {} = {}, found {}",
+            "at {}, {about}{under}: expected {} = {}, found {}",
             at.since(Moment::ZERO),
             claim.key(),
             in_words(claim, &expected),
@@ -73,17 +152,39 @@ impl Findings<'_> {
         })
     }
 
-    fn find(&self, expectation: &Expectation, claim: &Claim) -> Option<Value> {
+    fn find(&self, cluster: &Cluster, expectation: &Expectation, claim: &Claim) -> Option<Value> {
+        let (subject, status) = (&expectation.subject, self.status.as_ref()?);
+        let party = match self.viewpoint {
+            Viewpoint::Receiver(index) => {
+                return of_receiver(&cluster.receivers[index], expectation, claim);
+            }
+            Viewpoint::Process(party) => party,
+        };
+        let detectors = &cluster.monitors[0].pipeline.engine.settings().detectors;
         let detector = match &expectation.detector {
-            Some(spec) => Some(self.detectors.iter().position(|running| running == spec)?),
+            Some(spec) => Some(detectors.iter().position(|running| running == spec)?),
             None => None,
         };
-        match &expectation.subject {
-            Subject::Node(name) => self.of_node(self.status.node(name)?, detector, claim),
-            Subject::Group(name) => {
-                of_group(self.status.groups.iter().find(|g| g.name == *name)?, claim)
+        match (subject, claim) {
+            (Subject::Node(name), Claim::Between(Figure::Downs, ..)) => Some(json!(
+                cluster.process(party).1.times_in(name, State::Down).len()
+            )),
+            (Subject::Node(name), Claim::Between(Figure::PureBeats, ..)) => {
+                let index = cluster
+                    .agents
+                    .iter()
+                    .position(|agent| agent.name() == name)?;
+                Some(json!(cluster.network.pure_beats[index]))
             }
-            Subject::Whole => self.of_whole(detector, claim),
+            (Subject::Node(name), _) => self.of_node(status.node(name)?, detector, claim),
+            (Subject::Group(name), _) => {
+                of_group(status.groups.iter().find(|g| g.name == *name)?, claim)
+            }
+            (Subject::Whole, Claim::Blind(_)) => Some(json!(status.monitor.blind)),
+            (Subject::Whole, Claim::Between(Figure::Stalls, ..)) => {
+                Some(json!(status.monitor.stalls))
+            }
+            (Subject::Whole, _) => self.of_whole(detector, claim),
         }
     }
 
@@ -103,7 +204,6 @@ impl Findings<'_> {
             Claim::Between(Figure::Beats, ..) => json!(node.beats),
             Claim::Between(Figure::Lost, ..) => json!(node.lost),
             Claim::Between(Figure::Restarts, ..) => json!(node.restarts),
-            Claim::Between(Figure::PureBeats, ..) => json!(self.pure_beats.get(&node.name)),
             _ => return None,
         })
     }
@@ -115,10 +215,28 @@ impl Findings<'_> {
             Claim::Between(Figure::Mistakes, ..) => score.mistakes,
             Claim::Between(Figure::Detected, ..) => score.detected,
             Claim::Between(Figure::Missed, ..) => score.missed,
-            Claim::Between(Figure::Stalls, ..) => self.status.monitor.stalls,
             _ => return None,
         }))
     }
+}
+
+fn of_receiver(receiver: &Receiver, expectation: &Expectation, claim: &Claim) -> Option<Value> {
+    let is_about = |alert: &Notification| match &expectation.subject {
+        Subject::Node(name) => alert.node.as_deref() == Some(name),
+        Subject::Group(name) => alert.group.as_deref() == Some(name),
+        Subject::Whole => true,
+    };
+    let pages = receiver.pages.iter().map(|page| &*page.alert);
+    Some(json!(match claim {
+        Claim::Between(Figure::Pages, ..) => pages
+            .filter(|it| it.status == AlertStatus::Firing && is_about(it))
+            .count(),
+        Claim::Between(Figure::Firing, ..) => receiver
+            .firing(expectation.at)
+            .filter(|it| is_about(it))
+            .count(),
+        _ => return None,
+    }))
 }
 
 fn of_group(group: &GroupStatus, claim: &Claim) -> Option<Value> {
@@ -138,7 +256,7 @@ fn expected(claim: &Claim) -> Value {
         Claim::State(states) if states.len() == 1 => json!(states[0]),
         Claim::State(states) => json!(states),
         Claim::Cause(cause) => json!(cause),
-        Claim::Trusted(trusted) => json!(trusted),
+        Claim::Trusted(truth) | Claim::Blind(truth) => json!(truth),
         Claim::Levels(levels) => json!(levels),
         Claim::Critical(names) => json!(names),
         Claim::Between(_, least, most) if least == most => json!(least),

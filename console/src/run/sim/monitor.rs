@@ -1,24 +1,24 @@
-//! The simulated monitor: the live monitor's loop, on the virtual network.
-
-use std::sync::Arc;
+//! A simulated monitor: the live monitor's loop and its saving of the roster, on the virtual network.
 
 use qualm_agent::sys::Datagram;
-use qualm_common::model::event::{Event, WallTime};
+use qualm_common::model::id::MonitorId;
 use qualm_common::model::input::Input;
 use qualm_common::model::settings::Settings;
 use qualm_common::time::{Moment, Span};
 use rand::Rng;
 
-use super::network::{Network, address_of};
-use super::random::SeededRng;
-use crate::base::journal::Entry;
+use super::event_log::EventLog;
+use super::network::{Network, Socket, agent_address};
+use super::process::{Process, wall_time};
+use super::random::{SeededRng, numbered, seeded_rng};
+use crate::base::journal::{Entry, Journal};
+use crate::config::{Config, ProcessFault};
+use crate::run::monitor::{RosterFile, SaveSchedule};
 use crate::run::pipeline::{Pipeline, Read};
 
-/// 2026-01-01T00:00:00Z. It is fixed, so that the same seed gives the same bytes.
-pub const EPOCH: WallTime = WallTime(1_767_225_600_000);
 const TICK: Span = Span::from_millis(50);
-/// These take about 200 MB. Later ones are only counted, and recorded.
-const MAX_EVENTS: usize = 1_000_000;
+/// A stalled monitor's socket holds this many datagrams, which bounds the simulation's memory.
+const MAX_UNREAD: usize = 1 << 22;
 
 /// What reaches the monitor, and waits while it is stalled.
 pub enum Arrival {
@@ -27,95 +27,187 @@ pub enum Arrival {
 }
 
 pub struct Monitor {
+    pub process: Process,
     pub pipeline: Pipeline,
-    pub events: Vec<Event>,
-    pub events_left_out: u64,
+    pub log: EventLog,
+    /// It is kept, and the roster is saved, only in a scenario that may have use for them.
+    pub journal: Option<Journal>,
+    index: usize,
+    settings: Settings,
+    rng: SeededRng,
+    schedule: SaveSchedule,
     next_tick: Moment,
-    /// When the present stall began, and when it ends.
-    stall: Option<(Moment, Moment)>,
     unread: Vec<(Moment, Arrival)>,
+    dropped: u64,
+}
+
+fn start_pipeline(settings: Settings, rng: &mut SeededRng) -> Pipeline {
+    let mut pipeline = Pipeline::new(settings, Vec::new(), rng.random());
+    pipeline.engine.set_chart_limit(0);
+    pipeline
+}
+
+fn start_journal(rng: &mut SeededRng) -> Journal {
+    let mut journal = Journal::default();
+    journal.id = rng.random();
+    journal
 }
 
 impl Monitor {
-    pub fn new(settings: &Settings, mut rng: SeededRng) -> Self {
-        let mut pipeline = Pipeline::new(settings.clone(), Vec::new(), rng.random());
-        pipeline.engine.set_chart_limit(0);
+    pub fn new(index: usize, config: &Config) -> Self {
+        let scenario = &config.scenario;
+        let mut rng = seeded_rng(scenario.seed, "", &numbered("monitor", index));
+        let settings = Settings {
+            monitor: MonitorId(index as u32),
+            ..config.settings.clone()
+        };
         Self {
-            pipeline,
-            events: Vec::new(),
-            events_left_out: 0,
+            process: Process::new(&scenario.monitors[index]),
+            pipeline: start_pipeline(settings.clone(), &mut rng),
+            log: EventLog::default(),
+            journal: scenario.is_cluster().then(|| start_journal(&mut rng)),
+            index,
+            settings,
+            rng,
+            schedule: SaveSchedule::default(),
             next_tick: Moment::ZERO,
-            stall: None,
             unread: Vec::new(),
+            dropped: 0,
         }
     }
 
     pub fn next_due(&self) -> Moment {
-        let running = || self.pipeline.engine.next_due().min(self.next_tick);
-        self.stall.map_or_else(running, |(_, until)| until)
+        let running = || {
+            self.process
+                .when(self.pipeline.engine.next_due())
+                .min(self.next_tick)
+        };
+        self.process.resumes().unwrap_or_else(running)
     }
 
-    /// Serves the deadlines that have passed, unless it is stalled.
+    /// Starts, wakes, and serves the deadlines that have passed, as far as its faults allow.
     pub fn catch_up(&mut self, network: &mut Network) {
         let now = network.now;
-        if let Some((due, _)) = self.stall.take_if(|&mut (_, until)| until <= now) {
-            let oldest = self.unread.first().map(|&(at, _)| at);
+        if self.process.restart(now) {
+            self.start_again(network);
+        }
+        if let Some(began) = self.process.wake(now) {
             self.pipeline.check_read(Read {
-                now,
-                due,
-                oldest,
-                dropped: 0,
+                now: self.process.clock(now),
+                due: self.process.clock(began),
+                oldest: self.unread.first().map(|&(at, _)| self.process.clock(at)),
+                dropped: std::mem::take(&mut self.dropped),
             });
             for (at, arrival) in std::mem::take(&mut self.unread) {
                 self.read(at, arrival, network);
             }
         }
-        if self.stall.is_none() {
-            if now >= self.next_tick {
-                self.next_tick = now + TICK;
-                self.pipeline.tick(now, network);
-            }
-            self.read(now, Arrival::Input(Input::Drained), network);
+        if !self.process.is_running() {
+            return;
+        }
+        if now >= self.next_tick {
+            self.next_tick = now + TICK;
+            self.pipeline
+                .tick(self.process.clock(now), &mut self.socket(network));
+        }
+        self.read(now, Arrival::Input(Input::Drained), network);
+        if self.journal.is_some()
+            && self
+                .schedule
+                .is_due(self.pipeline.engine.now(), self.pipeline.roster_changed)
+        {
+            self.save(now);
         }
     }
 
     pub fn receive(&mut self, arrival: Arrival, network: &mut Network) {
-        match self.stall {
-            Some(_) => self.unread.push((network.now, arrival)),
-            None => self.read(network.now, arrival, network),
+        if self.process.is_running() {
+            self.read(network.now, arrival, network);
+        } else if self.unread.len() == MAX_UNREAD {
+            self.dropped += 1;
+        } else if self.process.is_alive() {
+            self.unread.push((network.now, arrival));
         }
     }
 
-    pub fn stall(&mut self, length: Span, network: &mut Network) {
+    pub fn suffer(&mut self, fault: ProcessFault, until: Moment, network: &mut Network) {
         self.catch_up(network);
-        let (_, until) = self.stall.get_or_insert((network.now, network.now));
-        *until = (network.now + length).max(*until);
+        let ProcessFault::Exit {
+            is_killed,
+            loses_state,
+        } = fault
+        else {
+            return self.process.stall(network.now, until);
+        };
+        if !is_killed && self.process.is_alive() {
+            self.save(network.now);
+        }
+        (self.unread, self.dropped) = Default::default();
+        self.process.exit(until, loses_state);
     }
 
-    fn read(&mut self, arrived: Moment, arrival: Arrival, network: &mut Network) {
+    fn save(&mut self, now: Moment) {
+        let engine = &self.pipeline.engine;
+        let file = RosterFile::new(engine.settings().monitor, wall_time(now), engine.roster());
+        self.schedule.saved(engine, &file, Span::ZERO);
+        self.process.save(&file);
+        self.pipeline.roster_changed = false;
+    }
+
+    fn start_again(&mut self, network: &mut Network) {
+        let (file, time) = (self.process.load::<RosterFile>(), wall_time(network.now));
+        let monitor = file
+            .as_ref()
+            .map_or_else(|| MonitorId(self.rng.random()), RosterFile::monitor);
+        self.pipeline = start_pipeline(
+            Settings {
+                monitor,
+                ..self.settings.clone()
+            },
+            &mut self.rng,
+        );
+        (self.journal, self.schedule) =
+            (Some(start_journal(&mut self.rng)), SaveSchedule::default());
+        self.pipeline.apply(&Input::Clock(time));
+        if let Some(file) = file {
+            self.pipeline
+                .apply(&Input::Restore(Box::new(file.into_roster(time))));
+        }
+    }
+
+    fn socket<'a>(&self, network: &'a mut Network) -> Socket<'a> {
+        Socket {
+            clock: self.process.clock(network.now),
+            monitor: self.index,
+            network,
+        }
+    }
+
+    fn read(&mut self, at: Moment, arrival: Arrival, network: &mut Network) {
+        let (arrived, socket) = (self.process.clock(at), &mut self.socket(network));
         match arrival {
             Arrival::Datagram(node, ref bytes) => {
-                let from = address_of(node);
+                let from = agent_address(node);
                 self.pipeline.receive(
                     [Datagram {
                         arrived,
                         from,
                         bytes,
                     }],
-                    network,
+                    socket,
                 );
             }
             Arrival::Input(input) => self.pipeline.apply_at(arrived, &input),
         }
-        self.pipeline.send(network);
-        for entry in self.pipeline.entries.drain(..) {
-            match entry {
-                Entry::Event(event) if self.events.len() < MAX_EVENTS => {
-                    self.events.push(Arc::unwrap_or_clone(event))
-                }
-                Entry::Event(_) => self.events_left_out += 1,
-                Entry::Vote(_) => {}
+        self.pipeline.send(socket);
+        for entry in &self.pipeline.entries {
+            if let Entry::Event(event) = entry {
+                self.log.add(event, self.process.started);
             }
+        }
+        let entries = self.pipeline.entries.drain(..);
+        if let Some(journal) = self.journal.as_ref().filter(|_| entries.len() > 0) {
+            journal.extend(entries);
         }
     }
 }

@@ -9,25 +9,24 @@ use qualm_common::time::Moment;
 use serde::Serialize;
 
 use super::path::{Direction, NetworkPath};
+use super::path_faults::PathFaults;
+use crate::config::Party;
 use crate::run::pipeline::Transport;
 
-/// No socket is ever opened: addresses only tell the nodes apart.
+/// No socket is ever opened: addresses only tell the processes apart.
 const FIRST_AGENT: u32 = Ipv4Addr::new(10, 0, 0, 2).to_bits();
-pub const MONITOR: SocketAddr = address(FIRST_AGENT - 1, 7465);
+const FIRST_MONITOR_PORT: u16 = 7465;
 
-const fn address(host: u32, port: u16) -> SocketAddr {
-    SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::from_bits(host)), port)
+pub fn monitor_address(monitor: usize) -> SocketAddr {
+    (
+        Ipv4Addr::from_bits(FIRST_AGENT - 1),
+        FIRST_MONITOR_PORT + monitor as u16,
+    )
+        .into()
 }
 
-pub fn address_of(node: usize) -> SocketAddr {
-    address(FIRST_AGENT + node as u32, 40_000)
-}
-
-fn node_at(address: SocketAddr) -> Option<usize> {
-    match address {
-        SocketAddr::V4(address) => Some(address.ip().to_bits().checked_sub(FIRST_AGENT)? as usize),
-        SocketAddr::V6(_) => None,
-    }
+pub fn agent_address(node: usize) -> SocketAddr {
+    (Ipv4Addr::from_bits(FIRST_AGENT + node as u32), 40_000).into()
 }
 
 /// Each concerns one node.
@@ -37,7 +36,7 @@ pub enum Scheduled {
     /// Its application sends.
     Traffic,
     AtAgent(Box<[u8]>),
-    AtMonitor(Box<[u8]>),
+    AtMonitor(usize, Box<[u8]>),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
@@ -65,10 +64,13 @@ pub struct Datagrams {
     pub application_delivered: Volume,
 }
 
-#[derive(Default)]
 pub struct Network {
     pub now: Moment,
-    paths: Vec<NetworkPath>,
+    pub faults: PathFaults,
+    /// For each node, its path to each monitor.
+    paths: Vec<Vec<NetworkPath>>,
+    /// For each node, when the last of its datagrams that a fault held up arrives.
+    pub held_until: Vec<Moment>,
     /// The count keeps what is due at one moment in the order in which it was scheduled.
     queue: BinaryHeap<Reverse<(Moment, u64, usize, Scheduled)>>,
     scheduled: u64,
@@ -78,8 +80,23 @@ pub struct Network {
 }
 
 impl Network {
-    pub fn connect(&mut self, path: NetworkPath) {
-        self.paths.push(path);
+    pub fn new(faults: PathFaults) -> Self {
+        Self {
+            now: Moment::ZERO,
+            faults,
+            paths: Vec::new(),
+            held_until: Vec::new(),
+            queue: BinaryHeap::new(),
+            scheduled: 0,
+            datagrams: Datagrams::default(),
+            by_kind: Vec::new(),
+            pure_beats: Vec::new(),
+        }
+    }
+
+    pub fn connect(&mut self, paths: Vec<NetworkPath>) {
+        self.paths.push(paths);
+        self.held_until.push(Moment::ZERO);
         self.pure_beats.push(0);
     }
 
@@ -98,7 +115,7 @@ impl Network {
         Some((node, what))
     }
 
-    pub fn send_to_monitor(&mut self, node: usize, datagram: &[u8]) {
+    pub fn send_to_monitor(&mut self, node: usize, to: SocketAddr, datagram: &[u8]) {
         if let Ok(Frame { kind, .. }) = Frame::read(datagram) {
             let known = self.by_kind.iter().position(|&(known, _)| known == kind);
             let index = known.unwrap_or_else(|| {
@@ -108,18 +125,34 @@ impl Network {
             self.by_kind[index].1.add(datagram.len());
             self.pure_beats[node] += u64::from(kind == Kind::Beat);
         }
-        self.carry(node, Direction::ToMonitor, datagram);
+        let monitor = usize::from(to.port() - FIRST_MONITOR_PORT);
+        self.carry(node, monitor, Direction::ToMonitor, datagram);
     }
 
-    fn carry(&mut self, node: usize, direction: Direction, datagram: &[u8]) {
-        let mut delays = self.paths[node].carry(direction, self.now).peekable();
-        self.datagrams.lost += u64::from(delays.peek().is_none());
+    fn carry(&mut self, node: usize, monitor: usize, direction: Direction, datagram: &[u8]) {
+        let ends = match direction {
+            Direction::ToMonitor => (Party::Node(node), Party::Monitor(monitor)),
+            Direction::ToAgent => (Party::Monitor(monitor), Party::Node(node)),
+        };
+        let mut delays = self.paths[node][monitor]
+            .carry(direction, self.now)
+            .peekable();
+        let Some(passes) = delays
+            .peek()
+            .and_then(|_| self.faults.datagram(self.now, ends))
+        else {
+            self.datagrams.lost += 1;
+            return;
+        };
         for delay in delays {
             let arrival = match direction {
-                Direction::ToMonitor => Scheduled::AtMonitor(datagram.into()),
+                Direction::ToMonitor => Scheduled::AtMonitor(monitor, datagram.into()),
                 Direction::ToAgent => Scheduled::AtAgent(datagram.into()),
             };
-            self.schedule(self.now + delay, node, arrival);
+            if passes > self.now && direction == Direction::ToMonitor {
+                self.held_until[node] = self.held_until[node].max(passes + delay);
+            }
+            self.schedule(passes + delay, node, arrival);
         }
     }
 
@@ -132,19 +165,32 @@ impl Network {
     }
 }
 
-impl Transport for Network {
+/// One monitor's socket on the network.
+pub struct Socket<'a> {
+    pub network: &'a mut Network,
+    pub monitor: usize,
+    /// What the monitor's own clock reads.
+    pub clock: Moment,
+}
+
+impl Transport for Socket<'_> {
     fn now(&self) -> Moment {
-        self.now
+        self.clock
     }
 
     fn send(&mut self, to: SocketAddr, datagram: &[u8]) {
-        if let Some(node) = node_at(to) {
-            self.datagrams.from_monitor.add(datagram.len());
-            self.carry(node, Direction::ToAgent, datagram);
+        if let SocketAddr::V4(to) = to {
+            let node = (to.ip().to_bits() - FIRST_AGENT) as usize;
+            self.network.datagrams.from_monitor.add(datagram.len());
+            self.network
+                .carry(node, self.monitor, Direction::ToAgent, datagram);
         }
     }
 
     fn forward(&mut self, payload: &[u8]) {
-        self.datagrams.application_delivered.add(payload.len());
+        self.network
+            .datagrams
+            .application_delivered
+            .add(payload.len());
     }
 }

@@ -1,4 +1,4 @@
-//! The path between one agent and the monitor.
+//! The path between one agent and one monitor.
 
 use qualm_common::model::fault::MAX_FAULT_DELAY;
 use qualm_common::time::{Moment, Span};
@@ -6,7 +6,7 @@ use rand::{Rng, SeedableRng};
 use rand_distr::{Exp1, StandardNormal};
 
 use super::outages::OutageSchedule;
-use super::random::{SeededRng, seeded_rng};
+use super::random::{SeededRng, numbered, seeded_rng};
 use super::track::Follower;
 use crate::config::{NodePlan, PathPlan};
 
@@ -33,7 +33,18 @@ struct Lane {
 
 impl NetworkPath {
     pub fn new(node: &NodePlan, interval: Span, trace: Option<Follower>, seed: u64) -> Self {
-        let mut rng = seeded_rng(seed, &node.name, "link");
+        Self::toward(0, node, interval, trace, seed)
+    }
+
+    /// The paths to different monitors are alike, and each has its own luck.
+    pub fn toward(
+        monitor: usize,
+        node: &NodePlan,
+        interval: Span,
+        trace: Option<Follower>,
+        seed: u64,
+    ) -> Self {
+        let mut rng = seeded_rng(seed, &node.name, &numbered("link", monitor));
         let lanes = [(); 2].map(|()| Lane {
             rng: SeededRng::from_rng(&mut rng),
             lost_last: false,

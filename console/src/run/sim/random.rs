@@ -11,3 +11,11 @@ pub fn seeded_rng(seed: u64, node: &str, purpose: &str) -> SeededRng {
     let key = blake3::hash(format!("{seed}\n{node}\n{purpose}").as_bytes());
     SeededRng::from_seed(key.into())
 }
+
+/// The first monitor's purposes have no number, so that adding monitors leaves its luck as it was.
+pub fn numbered(purpose: &str, monitor: usize) -> String {
+    match monitor {
+        0 => purpose.to_owned(),
+        _ => format!("{purpose} {monitor}"),
+    }
+}

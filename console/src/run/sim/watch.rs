@@ -43,7 +43,7 @@ impl Watched {
     /// Plays on a thread of its own until it is dropped.
     pub fn start(mut simulation: Simulation, speed: f64, health: Arc<Health>) -> Result<Arc<Self>> {
         simulation
-            .monitor
+            .monitor()
             .pipeline
             .engine
             .set_chart_limit(CHARTED_NODES);
@@ -86,7 +86,7 @@ impl Watched {
         }
         let (now, note) = (simulation.now(), note(simulation));
         self.health
-            .pulse(simulation.monitor.pipeline.engine.is_blind());
+            .pulse(simulation.monitor().pipeline.engine.is_blind());
         self.publish(&mut progress);
         let mut timeline = lock(&self.timeline);
         (timeline.now, timeline.note) = (now, note);
@@ -94,7 +94,7 @@ impl Watched {
     }
 
     fn publish(&self, progress: &mut Progress) {
-        let events = &progress.simulation.monitor.events;
+        let events = &progress.simulation.monitor().log.events;
         let new = events.iter().skip(progress.journalled).cloned();
         self.journal.extend(new.map(Arc::new).map(Entry::Event));
         progress.journalled = events.len();
@@ -125,7 +125,7 @@ impl Observer for Watched {
     fn status(&self, depth: Depth) -> Result<Arc<Status>> {
         let mut status = lock(&self.progress)
             .simulation
-            .monitor
+            .monitor()
             .pipeline
             .engine
             .status(depth);
@@ -134,7 +134,8 @@ impl Observer for Watched {
     }
 
     fn detail(&self, node: &Name, window: Span) -> Result<Option<NodeDetail>> {
-        let engine = &mut lock(&self.progress).simulation.monitor.pipeline.engine;
+        let mut progress = lock(&self.progress);
+        let engine = &mut progress.simulation.monitor().pipeline.engine;
         engine.chart(node);
         Ok(engine.detail(node, window))
     }
@@ -142,7 +143,7 @@ impl Observer for Watched {
     fn fleet(&self) -> Result<FleetDetail> {
         Ok(lock(&self.progress)
             .simulation
-            .monitor
+            .monitor()
             .pipeline
             .engine
             .fleet())
@@ -151,7 +152,7 @@ impl Observer for Watched {
     fn review(&self) -> Result<Review> {
         Ok(lock(&self.progress)
             .simulation
-            .monitor
+            .monitor()
             .pipeline
             .engine
             .review())
@@ -173,14 +174,15 @@ impl Observer for Watched {
     }
 
     fn settings(&self) -> Result<Arc<Settings>> {
-        let engine = &lock(&self.progress).simulation.monitor.pipeline.engine;
+        let mut progress = lock(&self.progress);
+        let engine = &mut progress.simulation.monitor().pipeline.engine;
         Ok(Arc::new(engine.settings().clone()))
     }
 
     fn recording(&self) -> Result<Option<PathBuf>> {
         let flush = lock(&self.progress)
             .simulation
-            .monitor
+            .monitor()
             .pipeline
             .flush_recording();
         flush.map_or(Ok(None), |flush| flush.wait())

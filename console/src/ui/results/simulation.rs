@@ -1,11 +1,13 @@
 //! A simulated run's result, for people.
 
-use qualm_common::model::event::State;
+use qualm_common::model::event::{EventKind, State};
 use qualm_common::model::view::{DetectorScore, FaultScore, GroupStatus, NodeStatus, Reaction};
 use qualm_common::text::{printable, rounded_ms};
 use qualm_common::time::Span;
 
+use crate::config::Outcome;
 use crate::run::sim::Report;
+use crate::serve::alert::AlertStatus;
 use crate::ui::format::{counts_of, detector_name, millis, mistake_ms, subset_levels, trust_word};
 use crate::ui::table::{Row, titled_table};
 
@@ -27,6 +29,9 @@ pub fn text(title: &str, report: &Report) -> String {
         nodes(&report.status.nodes),
         groups(&report.status.groups),
         laziness(report),
+        hubs(report),
+        pages(report),
+        commands(report),
         verdict(report),
     ];
     let written: Vec<_> = sections.into_iter().filter(|s| !s.is_empty()).collect();
@@ -86,10 +91,7 @@ fn faults(cards: &[FaultScore]) -> String {
         vec![
             ("node", card.node.to_string()),
             ("fault", card.fault.kind.to_string()),
-            (
-                "at",
-                Span::from_millis_f64(card.began_ms.round()).to_string(),
-            ),
+            ("at", moment(card.began_ms)),
             (
                 "for",
                 millis(card.ended_ms.map(|ended| ended - card.began_ms)),
@@ -161,6 +163,62 @@ fn laziness(report: &Report) -> String {
         ])
     };
     short_table(report.status.nodes.iter().filter_map(row))
+}
+
+fn hubs(report: &Report) -> String {
+    short_table(report.hubs.iter().map(|hub| {
+        let voting = hub.status.sources.iter().filter(|source| source.voting);
+        let downs = hub.events.iter().filter(|it| it.event == EventKind::Down);
+        let nodes = if hub.running {
+            state_counts(&hub.status.nodes)
+        } else {
+            "not running".into()
+        };
+        vec![
+            ("hub", hub.name.to_string()),
+            ("voting monitors", voting.count().to_string()),
+            ("downs told", downs.count().to_string()),
+            ("nodes", nodes),
+        ]
+    }))
+}
+
+fn moment(millis: f64) -> String {
+    Span::from_millis_f64(millis.round()).to_string()
+}
+
+fn pages(report: &Report) -> String {
+    short_table(report.pages.iter().map(|page| {
+        let status = if page.alert.status == AlertStatus::Firing {
+            "firing"
+        } else {
+            "resolved"
+        };
+        vec![
+            ("receiver", page.receiver.to_string()),
+            ("at", moment(page.t_ms)),
+            ("from", page.from.to_string()),
+            ("status", status.to_owned()),
+            ("alert", page.alert.summary.clone()),
+        ]
+    }))
+}
+
+fn commands(report: &Report) -> String {
+    short_table(report.commands.iter().map(|record| {
+        let outcome = match record.outcome {
+            Some(Outcome::Done) => "done",
+            Some(Outcome::Refused) => "refused",
+            Some(Outcome::Unconfirmed) => "unconfirmed",
+            None => "-",
+        };
+        vec![
+            ("command through", record.via.to_string()),
+            ("at", moment(record.t_ms)),
+            ("outcome", outcome.to_owned()),
+            ("answer", record.answer.clone().unwrap_or_default()),
+        ]
+    }))
 }
 
 fn verdict(report: &Report) -> String {

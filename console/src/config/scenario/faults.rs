@@ -1,0 +1,227 @@
+//! The `[[faults]]` tables: faults on nodes, on monitors and hubs, on paths and on receivers.
+
+use qualm_common::model::fault::{Fault, FaultKind};
+use qualm_common::text::nearest;
+use qualm_common::time::{Moment, Span};
+use toml::Spanned;
+
+use super::expectation::Party;
+use super::layout;
+use super::plan::{Action, PathEffect, ProcessFault, Scenario, Step};
+use super::tables::{FaultTable, moment};
+use crate::config::names::Names;
+use crate::config::problem::{Checked, Place};
+
+/// One table may disturb this many paths.
+const MAX_PATHS: usize = 10_000;
+const OWN_KINDS: [&str; 4] = ["stop", "stall", "queue", "away"];
+
+#[derive(Clone, Copy)]
+enum Kind {
+    Fault(FaultKind),
+    Stop,
+    Stall,
+    Queue(Span),
+    Away,
+}
+
+fn kind(table: &FaultTable) -> Checked<Kind> {
+    let name = table.kind.get_ref().trim().to_lowercase();
+    let place = table
+        .value
+        .as_ref()
+        .map_or(Place::of(&table.kind), Place::of);
+    let value = table.value.as_ref().map(|value| value.get_ref().0.as_str());
+    match name.as_str() {
+        "stop" | "stall" | "away" if value.is_some() => {
+            Err(place.problem(format!("{name} takes no value")))
+        }
+        "stop" => Ok(Kind::Stop),
+        "stall" => Ok(Kind::Stall),
+        "away" => Ok(Kind::Away),
+        "queue" => {
+            let spacing = value.and_then(|text| text.parse().ok()).map(Kind::Queue);
+            spacing.ok_or_else(|| {
+                place.problem("queue takes the time between datagrams, such as \"150ms\"")
+            })
+        }
+        _ if FaultKind::NAMES.contains(&name.as_str()) => FaultKind::parse(&name, value)
+            .map(Kind::Fault)
+            .map_err(|error| place.problem(error)),
+        _ => {
+            let known = [&FaultKind::NAMES[..], &OWN_KINDS].concat();
+            let meant = nearest(&name, known.iter().copied()).unwrap_or_default();
+            Err(Place::of(&table.kind).problem(format!(
+                "unknown kind `{name:.40}`: the nearest is `{meant}`, of {}",
+                known.join(", ")
+            )))
+        }
+    }
+}
+
+pub fn resolve(
+    table: &Spanned<FaultTable>,
+    duration: Span,
+    scenario: &Scenario,
+    names: &mut Names,
+) -> Checked<Vec<Step>> {
+    let (header, table) = (Place::of(table), table.get_ref());
+    let (first, kind) = (moment(&table.at, duration)?, kind(table)?);
+    if let Some((place, length)) = table.length.clone().map(Place::split) {
+        place.require(!length.is_zero(), "`for` must be above zero")?;
+    }
+    // With no `for` it outlasts the scenario.
+    let rest = (Moment::ZERO + duration).since(first) + Span::from_secs(1);
+    let length = table.length.as_ref().map_or(rest, |given| *given.get_ref());
+    let mut steps = Vec::new();
+    for (turn, (name, actions)) in (0..).zip(turns(header, table, kind, length, scenario, names)?) {
+        let at = first + table.stagger * turn;
+        header.require(
+            at <= Moment::ZERO + duration,
+            format_args!("stagger puts the turn of {name} after the end"),
+        )?;
+        steps.extend(actions.into_iter().map(|action| Step { at, action }));
+    }
+    Ok(steps)
+}
+
+/// Gives what is done to each of the fault's subjects, by name.
+fn turns<'a>(
+    header: Place,
+    table: &FaultTable,
+    kind: Kind,
+    length: Span,
+    scenario: &'a Scenario,
+    names: &mut Names,
+) -> Checked<Vec<(&'a str, Vec<Action>)>> {
+    let only = |what: &str, kinds: &str| {
+        Place::of(&table.kind).problem(format!("a fault on {what} is {kinds}"))
+    };
+    let name = |party| scenario.name_of(party).as_str();
+    let processes = layout::processes(names, scenario, &table.monitor, &table.hub)?;
+    let exits = matches!(kind, Kind::Stop | Kind::Fault(FaultKind::Crash)) && !processes.is_empty();
+    header.require(
+        exits || !table.lose_state,
+        "lose_state goes with a crash or a stop of a monitor or a hub",
+    )?;
+    header.require(
+        table.from.is_some() || !table.one_way,
+        "one_way goes with `from` and `to`",
+    )?;
+    match (
+        &table.node,
+        &processes[..],
+        &table.receiver,
+        &table.from,
+        &table.to,
+    ) {
+        (None, [], None, None, None) if matches!(kind, Kind::Stall) => {
+            Ok(vec![("", vec![Action::Stall(length)])])
+        }
+        (None, [], None, None, None) => Err(header.problem("missing key `node`")),
+        (Some(written), [], None, None, None) => {
+            let on = |node| {
+                let fault = |kind| Action::Fault {
+                    node,
+                    fault: Fault { kind, length },
+                };
+                let action = match kind {
+                    Kind::Fault(kind) => fault(kind),
+                    Kind::Stall => fault(FaultKind::Pause),
+                    Kind::Stop => Action::Stop { node, length },
+                    Kind::Queue(_) => {
+                        return Err(header.problem("a queue is on a path: give `from` and `to`"));
+                    }
+                    Kind::Away => return Err(header.problem("only a `receiver` can be away")),
+                };
+                Ok((name(Party::Node(node)), vec![action]))
+            };
+            names
+                .pick(written, &scenario.nodes)?
+                .into_iter()
+                .map(on)
+                .collect()
+        }
+        (None, [_, ..], None, None, None) => {
+            let fault = match kind {
+                Kind::Stall | Kind::Fault(FaultKind::Pause) => ProcessFault::Stall,
+                _ if exits => ProcessFault::Exit {
+                    is_killed: !matches!(kind, Kind::Stop),
+                    loses_state: table.lose_state,
+                },
+                _ => return Err(only("a monitor or a hub", "stall, crash or stop")),
+            };
+            let on = |&party| {
+                (
+                    name(party),
+                    vec![Action::Process {
+                        party,
+                        fault,
+                        length,
+                    }],
+                )
+            };
+            Ok(processes.iter().map(on).collect())
+        }
+        (None, [], Some(written), None, None) if matches!(kind, Kind::Away) => {
+            let on = |receiver: usize| {
+                (
+                    scenario.receivers[receiver].name.as_str(),
+                    vec![Action::Away { receiver, length }],
+                )
+            };
+            Ok(layout::receivers(names, scenario, written)?
+                .into_iter()
+                .map(on)
+                .collect())
+        }
+        (None, [], Some(_), None, None) => Err(only("a receiver", "away")),
+        (None, [], None, Some(from), Some(to)) => {
+            let effect = match kind {
+                Kind::Fault(FaultKind::Partition(None)) => PathEffect::Cut,
+                Kind::Fault(FaultKind::Loss(share)) => PathEffect::Loss(share),
+                Kind::Fault(FaultKind::Delay(delay)) => PathEffect::Delay(delay),
+                Kind::Queue(spacing) => PathEffect::Queue(spacing),
+                _ => return Err(only("a path", "partition, loss, delay or queue")),
+            };
+            let (starts, ends) = (
+                layout::ends(names, scenario, from)?,
+                layout::ends(names, scenario, to)?,
+            );
+            header.require(
+                starts.len() * ends.len() <= MAX_PATHS,
+                format_args!("this fault is over the limit of {MAX_PATHS} paths"),
+            )?;
+            let leaving = |from| {
+                let mut actions = Vec::new();
+                for &to in &ends {
+                    header.require(
+                        exchange_traffic(from, to),
+                        format_args!("no path joins {} and {}", name(from), name(to)),
+                    )?;
+                    let both = [(from, to), (to, from)].map(|(from, to)| Action::Path {
+                        from,
+                        to,
+                        effect,
+                        length,
+                    });
+                    actions.extend(both.into_iter().take(if table.one_way { 1 } else { 2 }));
+                }
+                Ok((name(from), actions))
+            };
+            starts.into_iter().map(leaving).collect()
+        }
+        _ => Err(header.problem(
+            "a fault takes one of `node`, `monitor` or `hub`, `receiver`, and `from` with `to`",
+        )),
+    }
+}
+
+/// A standby checks on its primary, so hubs have paths between them too.
+fn exchange_traffic(a: Party, b: Party) -> bool {
+    match (a.min(b), a.max(b)) {
+        (Party::Node(_), Party::Monitor(_)) | (Party::Monitor(_), Party::Hub(_)) => true,
+        (Party::Hub(_), Party::Hub(_)) => a != b,
+        _ => false,
+    }
+}

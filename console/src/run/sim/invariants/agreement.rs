@@ -1,0 +1,86 @@
+//! Invariant 5: once faults end, all hubs agree with one another and the truth, and every warning clears.
+
+use qualm_common::model::event::State;
+use qualm_common::model::view::{Depth, Status};
+
+use super::script::Script;
+use super::tally::{Invariant, Tally};
+use crate::config::Party;
+use crate::run::sim::cluster::Cluster;
+
+pub fn check(script: &Script, cluster: &mut Cluster, tally: &mut Tally) {
+    let now = cluster.network.now;
+    let parties = (0..cluster.monitors.len())
+        .map(Party::Monitor)
+        .chain((0..cluster.hubs.len()).map(Party::Hub));
+    let seen: Vec<_> = parties
+        .map(|party| (party, cluster.status(party, Depth::Brief)))
+        .collect();
+    let mut check = |holds, party, what: &dyn Fn() -> String| {
+        tally.check(Invariant::AllSettles, now, holds, || {
+            format!("at {}, {}", cluster.process(party).0.name, what())
+        });
+    };
+    let state_at =
+        |status: &Status, node: &str| status.node(node).map_or(State::Unseen, |it| it.state);
+    for (party, status) in &seen {
+        let (own, party) = (&status.monitor, *party);
+        check(own.warnings.is_empty() && !own.blind, party, &|| {
+            format!("warnings remain: {:?}", own.warnings)
+        });
+        let sources = script.sources(party);
+        let same_sources = seen.iter().filter(|(other, _)| {
+            matches!(other, Party::Hub(_)) && script.sources(*other) == sources
+        });
+        for (agent, plan) in cluster.agents.iter().zip(&script.config.scenario.nodes) {
+            let (name, state) = (agent.name(), state_at(status, agent.name()));
+            let at_sources = sources
+                .iter()
+                .map(|&monitor| state_at(&seen[monitor].1, name));
+            let is_watched = at_sources.clone().any(|it| it != State::Unseen);
+            let given = plan
+                .monitors
+                .clone()
+                .unwrap_or_else(|| (0..cluster.monitors.len()).collect());
+            // An agent beats to only two of its monitors, so some of them need not hear it.
+            let must_hear = given.iter().all(|it| sources.contains(it))
+                || (given.len() <= 2 && given.iter().any(|it| sources.contains(it)));
+            if agent.history.dead_since().is_none() && !agent.history.lives.is_empty() && must_hear
+            {
+                let node = status.node(name);
+                let is_clean = node.is_some_and(|it| it.hint.is_none() && it.faults.is_empty());
+                check(state == State::Up && is_clean, party, &|| {
+                    format!(
+                        "{name} lives, and is {state} with the hint {:?}",
+                        node.and_then(|it| it.hint.as_ref())
+                    )
+                });
+            }
+            // Hubs that have forgotten different things may differ on a node that no monitor remembers.
+            for (other, theirs) in same_sources
+                .clone()
+                .filter(|_| is_watched && matches!(party, Party::Hub(_)))
+            {
+                let there = state_at(theirs, name);
+                check(state == there, party, &|| {
+                    format!(
+                        "{name} is {state}, and at {} it is {there}",
+                        cluster.process(*other).0.name
+                    )
+                });
+            }
+        }
+        for (other, theirs) in same_sources.filter(|_| matches!(party, Party::Hub(_))) {
+            let states = |status: &Status| Vec::from_iter(status.nodes.iter().map(|it| it.state));
+            let results =
+                |status: &Status| Vec::from_iter(status.groups.iter().map(|it| it.trusted));
+            let agree = states(status) != states(theirs) || results(status) == results(theirs);
+            check(agree, party, &|| {
+                format!(
+                    "the groups are not as at {}",
+                    cluster.process(*other).0.name
+                )
+            });
+        }
+    }
+}

@@ -1,0 +1,252 @@
+//! Invariant 3: lasting trouble reaches every receiver, once, and is resolved only when it is over.
+
+use std::collections::BTreeMap;
+
+use qualm_common::model::event::{State, WallTime};
+use qualm_common::model::id::Name;
+use qualm_common::model::input::Command;
+use qualm_common::model::view::Status;
+use qualm_common::time::{Moment, Span};
+
+use super::script::{Kind, Script};
+use super::tally::{Invariant, Tally};
+use crate::config::{Action, Party, ProcessFault};
+use crate::run::sim::cluster::Cluster;
+use crate::run::sim::paging::Page;
+use crate::run::sim::process::EPOCH;
+use crate::serve::alert::{AlertStatus, LONGEST_PAUSE, Notification};
+
+/// Time for the looks at either end of a hold-down, and for a standby's checks of its primary.
+const LOOKS: Span = Span::from_secs(3);
+
+/// What is followed at one observer: since when each node or group has been in trouble.
+#[derive(Default)]
+pub struct Pages(BTreeMap<(&'static str, Name), Moment>);
+
+/// A standby and its primary speak with one voice.
+fn voice(script: &Script, sender: Party) -> Party {
+    match sender {
+        Party::Hub(hub) => Party::Hub(script.config.scenario.hubs[hub].standby_for.unwrap_or(hub)),
+        _ => sender,
+    }
+}
+
+fn is_about(alert: &Notification, name: &str, subject: &Name) -> bool {
+    alert.name == name && alert.node.as_deref().or(alert.group.as_deref()) == Some(subject)
+}
+
+fn moment(time: WallTime) -> Moment {
+    Moment::ZERO + Span::from_millis((time.0 - EPOCH.0).max(0) as u64)
+}
+
+impl Pages {
+    pub fn sample(
+        &mut self,
+        script: &Script,
+        cluster: &Cluster,
+        observer: Party,
+        status: &Status,
+        tally: &mut Tally,
+    ) {
+        let now = cluster.network.now;
+        let down = status
+            .nodes
+            .iter()
+            .filter(|it| it.state == State::Down && it.maintenance_ms.is_none());
+        let untrusted = status.groups.iter().filter(|it| it.trusted == Some(false));
+        let troubled = down
+            .map(|it| ("QualmNodeDown", it.name.clone()))
+            .chain(untrusted.map(|it| ("QualmGroupUntrusted", it.name.clone())));
+        self.0 = troubled
+            .map(|key| (key.clone(), self.0.get(&key).copied().unwrap_or(now)))
+            .collect();
+
+        // A standby owes a page only while its primary is not running.
+        let primary = Some(voice(script, observer)).filter(|&primary| primary != observer);
+        // A monitor is its own source.
+        let stall = match observer {
+            Party::Hub(_) => Kind::OwnStall,
+            _ => Kind::SourceStall,
+        };
+        let own = |it: &(_, _, Kind)| [stall, Kind::OwnExit].contains(&it.2) && it.0 <= now;
+        let resumed = script
+            .disturbances(observer)
+            .into_iter()
+            .filter(own)
+            .map(|it| it.1)
+            .max();
+        let in_charge = match primary {
+            Some(primary) => script
+                .disturbances(primary)
+                .into_iter()
+                .filter(|it| own(it) && it.1 > now)
+                .map(|it| it.0)
+                .min(),
+            None => Some(Moment::ZERO),
+        };
+        let Some(in_charge) = in_charge else { return };
+        let alerts = &script.config.alerts;
+        for receiver in &cluster.receivers {
+            let retried = if receiver.away_until == Moment::ZERO {
+                Moment::ZERO
+            } else {
+                receiver.away_until + LONGEST_PAUSE
+            };
+            for ((alert, subject), &since) in &self.0 {
+                let start = since.max(in_charge).max(resumed.unwrap_or_default());
+                if now <= (start + alerts.hold_down).max(retried) + alerts.batch + LOOKS {
+                    continue;
+                }
+                let from_here = |page: &&Page| {
+                    voice(script, page.sender) == voice(script, observer)
+                        && is_about(&page.alert, alert, subject)
+                };
+                // A resolution of earlier trouble by another hub does not undo this one's page.
+                let senders = script.config.scenario.observers().into_iter();
+                let mut last_words = senders.filter_map(|sender| {
+                    receiver
+                        .pages
+                        .iter()
+                        .filter(from_here)
+                        .rfind(|page| page.sender == sender)
+                });
+                let is_told = match receiver.merges_repeats {
+                    // Another hub's resolution holds there until this one's next reminder.
+                    true => {
+                        receiver.firing(now).any(|it| is_about(it, alert, subject))
+                            || receiver
+                                .pages
+                                .iter()
+                                .rfind(|page| is_about(&page.alert, alert, subject))
+                                .is_some_and(|page| {
+                                    let reminded =
+                                        page.t_ms.max(start.max(retried).as_millis_f64())
+                                            + (alerts.resend + LOOKS).as_millis_f64();
+                                    page.sender != observer
+                                        && page.alert.status == AlertStatus::Resolved
+                                        && now.as_millis_f64() < reminded
+                                })
+                    }
+                    false => last_words.any(|page| page.alert.status == AlertStatus::Firing),
+                };
+                tally.check(Invariant::PagesArrive, now, is_told, || {
+                    format!(
+                        "{} has not been told {alert} of {subject}, which {} has shown for {}",
+                        receiver.name,
+                        cluster.process(observer).0.name,
+                        now.since(since)
+                    )
+                });
+            }
+        }
+    }
+}
+
+/// Whether the process started afresh, or was bound to, between these times.
+fn loses_state(script: &Script, process: Option<Party>, from: Moment, to: Moment) -> bool {
+    let scenario = &script.config.scenario;
+    script.steps().any(|step| {
+        let Action::Process {
+            party,
+            fault: ProcessFault::Exit { loses_state, .. },
+            length,
+        } = step.action
+        else {
+            return false;
+        };
+        let has_state = match party {
+            Party::Hub(hub) => scenario.hubs[hub].process.has_state,
+            Party::Monitor(index) | Party::Node(index) => scenario.monitors[index].has_state,
+        };
+        process.is_none_or(|it| it == party)
+            && (loses_state || !has_state)
+            && step.at <= to
+            && step.at + length >= from
+    })
+}
+
+pub fn check_history(script: &Script, cluster: &Cluster, tally: &mut Tally) {
+    let now = cluster.network.now;
+    for receiver in &cluster.receivers {
+        let mut open: BTreeMap<(Party, &str), &Page> = BTreeMap::new();
+        for page in &receiver.pages {
+            let (at, alert) = (Moment::ZERO + Span::from_millis_f64(page.t_ms), &page.alert);
+            let paged = |earlier: &Page| Moment::ZERO + Span::from_millis_f64(earlier.t_ms);
+            if alert.status == AlertStatus::Resolved {
+                open.retain(|&(sender, id), _| {
+                    (voice(script, sender), id) != (voice(script, page.sender), &alert.id)
+                });
+                check_resolution(script, cluster, page, tally);
+            } else if !receiver.merges_repeats {
+                let earlier = open.insert((page.sender, &alert.id), page);
+                // A standby that takes over cannot know what was sent, and a repeat is better than a gap.
+                let is_standby = voice(script, page.sender) != page.sender;
+                let is_excused = is_standby
+                    || earlier
+                        .is_none_or(|it| loses_state(script, Some(page.sender), paged(it), at));
+                tally.check(Invariant::PagesArrive, at, is_excused, || {
+                    format!(
+                        "{} paged {} again: {}",
+                        page.from, receiver.name, alert.summary
+                    )
+                });
+            }
+        }
+        for page in open.into_values().filter(|_| script.has_calmed(now)) {
+            let is_dead = |name: &str| {
+                cluster
+                    .agents
+                    .iter()
+                    .any(|it| **it.name() == *name && it.history.dead_since().is_some())
+            };
+            let any_dead = cluster
+                .agents
+                .iter()
+                .any(|agent| agent.history.dead_since().is_some());
+            let goes_on = page.alert.node.as_deref().is_some_and(is_dead)
+                || (page.alert.group.is_some() && any_dead);
+            let is_excused =
+                goes_on || loses_state(script, Some(page.sender), moment(page.alert.time), now);
+            tally.check(Invariant::PagesArrive, now, is_excused, || {
+                format!(
+                    "{} never resolved at {}: {}",
+                    page.from, receiver.name, page.alert.summary
+                )
+            });
+        }
+    }
+}
+
+/// A `down` must not be resolved while the node is as dead as when it was paged.
+fn check_resolution(script: &Script, cluster: &Cluster, page: &Page, tally: &mut Tally) {
+    let alert = &page.alert;
+    let found = cluster
+        .agents
+        .iter()
+        .position(|agent| is_about(alert, "QualmNodeDown", agent.name()));
+    let Some(index) = found else { return };
+    let (history, resolved) = (&cluster.agents[index].history, moment(alert.time));
+    // What a slow link delivers may be older than the page.
+    let since = script
+        .disturbances(page.sender)
+        .iter()
+        .filter(|it| it.0 <= resolved && it.1 >= moment(alert.since))
+        .map(|it| it.0)
+        .fold(moment(alert.since), Moment::min);
+    let lived = history
+        .lives
+        .iter()
+        .any(|&(began, ended)| began <= resolved && ended >= since);
+    let is_muted = script.steps().any(|step| matches!(&step.action, Action::Order(plan) if matches!(plan.command, Command::Maintain { .. }) && plan.command.node() == Some(cluster.agents[index].name())));
+    let is_fair = lived
+        || is_muted
+        || history.has_said_goodbye
+        || cluster.network.held_until[index] >= since
+        || loses_state(script, None, Moment::ZERO, resolved);
+    tally.check(Invariant::PagesArrive, resolved, is_fair, || {
+        format!(
+            "{} resolved \"{}\" while the node stayed dead",
+            page.from, alert.summary
+        )
+    });
+}

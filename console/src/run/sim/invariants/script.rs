@@ -1,0 +1,122 @@
+//! When the scenario disturbs whom, which says how much time the cluster is owed.
+
+use qualm_common::model::fault::FaultKind;
+use qualm_common::model::input::Command;
+use qualm_common::time::{Moment, Span};
+
+use crate::config::{Action, CommandPlan, Config, Party, PathEffect, ProcessFault, Step};
+
+/// Flapping and warnings of refused datagrams are remembered for a minute.
+const MEMORY: Span = Span::from_secs(65);
+
+pub struct Script {
+    pub config: Config,
+}
+
+/// The start, the end and the kind of something that is done to an observer or to its sources.
+pub type Disturbance = (Moment, Moment, Kind);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    OwnStall,
+    OwnExit,
+    SourceStall,
+    /// A source has exited, or its link is cut.
+    SourceGone,
+    /// A link is slow or lossy.
+    SlowLink,
+}
+
+impl Script {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            config: config.clone(),
+        }
+    }
+
+    pub fn steps(&self) -> impl Iterator<Item = &Step> {
+        self.config.scenario.steps.iter()
+    }
+
+    /// The monitors whose verdicts the observer shows.
+    pub fn sources(&self, observer: Party) -> Vec<usize> {
+        match observer {
+            Party::Hub(hub) => self.config.scenario.hubs[hub].monitors.clone(),
+            Party::Monitor(index) | Party::Node(index) => vec![index],
+        }
+    }
+
+    pub fn disturbances(&self, observer: Party) -> Vec<Disturbance> {
+        let sources = self.sources(observer);
+        let is_source = |party| matches!(party, Party::Monitor(index) if sources.contains(&index));
+        let of_step = |step: &Step| {
+            let (length, kind) = match step.action {
+                Action::Stall(length) if is_source(Party::Monitor(0)) => {
+                    (length, Kind::SourceStall)
+                }
+                Action::Process {
+                    party,
+                    fault: ProcessFault::Stall,
+                    length,
+                } if is_source(party) => (length, Kind::SourceStall),
+                Action::Process {
+                    party,
+                    fault: ProcessFault::Stall,
+                    length,
+                } if party == observer => (length, Kind::OwnStall),
+                Action::Process { party, length, .. } if party == observer => {
+                    (length, Kind::OwnExit)
+                }
+                Action::Process { party, length, .. } if is_source(party) => {
+                    (length, Kind::SourceGone)
+                }
+                Action::Path {
+                    from,
+                    to,
+                    effect,
+                    length,
+                } if from.max(to) == observer && is_source(from.min(to)) => match effect {
+                    PathEffect::Cut => (length, Kind::SourceGone),
+                    PathEffect::Delay(delay) => (length + delay, Kind::SlowLink),
+                    // A segment that was lost several times comes up to as long again after the end.
+                    PathEffect::Loss(_) => (length * 2, Kind::SlowLink),
+                    PathEffect::Queue(_) => (length, Kind::SlowLink),
+                },
+                _ => return None,
+            };
+            Some((step.at, step.at + length, kind))
+        };
+        self.steps().filter_map(of_step).collect()
+    }
+
+    /// Whether every fault has ended long enough ago for its traces to be gone. A node may stay dead.
+    pub fn has_calmed(&self, now: Moment) -> bool {
+        let ends = self.steps().map(|step| {
+            step.at
+                + match step.action {
+                    Action::Fault { fault, .. }
+                        if fault.kind == FaultKind::Crash && step.at + fault.length > now =>
+                    {
+                        Span::ZERO
+                    }
+                    Action::Fault { fault, .. }
+                    | Action::Order(CommandPlan {
+                        command: Command::Inject { fault, .. },
+                        ..
+                    }) => fault.length,
+                    Action::Stop { length, .. }
+                    | Action::Stall(length)
+                    | Action::Process { length, .. }
+                    | Action::Path { length, .. }
+                    | Action::Away { length, .. }
+                    | Action::Order(CommandPlan {
+                        command: Command::Maintain { length, .. },
+                        ..
+                    }) => length,
+                    Action::Command(_) | Action::Order(_) => Span::ZERO,
+                }
+        });
+        let alerts = &self.config.alerts;
+        now.since(ends.max().unwrap_or_default()) >= MEMORY + alerts.damping + alerts.hold_down
+    }
+}

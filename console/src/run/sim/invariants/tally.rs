@@ -1,0 +1,47 @@
+//! How the invariants have fared so far.
+
+use qualm_common::time::Moment;
+use serde_json::json;
+
+use crate::run::sim::judge::Failure;
+
+/// They are in the order of their numbers.
+#[derive(Clone, Copy)]
+pub enum Invariant {
+    DeadIsDown,
+    DownIsAgreed,
+    PagesArrive,
+    CommandsAreHonest,
+    AllSettles,
+}
+
+#[derive(Default)]
+pub struct Tally {
+    pub failures: [Option<Failure>; 5],
+    pub checks: [u64; 5],
+}
+
+impl Tally {
+    /// Only the first failure of each invariant is kept, since the later ones mostly follow from it.
+    pub fn check(
+        &mut self,
+        invariant: Invariant,
+        at: Moment,
+        holds: bool,
+        otherwise: impl FnOnce() -> String,
+    ) {
+        let (index, number) = (invariant as usize, invariant as usize + 1);
+        self.checks[index] += 1;
+        if !holds && self.failures[index].is_none() {
+            let found = otherwise();
+            let words = format!("invariant {number}: {found}");
+            self.failures[index] = Some(Failure::new(
+                at.as_millis_f64(),
+                "invariant",
+                json!(number),
+                json!(found),
+                &words,
+            ));
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! Scenarios with several processes, faults on them, and pages.
+
+use super::{on_file, toml_files};
+use crate::support::{project, run, text};
+
+#[test]
+fn each_cluster_scenario_holds() {
+    let failed = toml_files("tests/scenarios/cluster")
+        .into_iter()
+        .map(|path| run(&["run", text(&path)]))
+        .filter(|finished| finished.code != Some(0) || !finished.stderr.is_empty());
+    let failed = Vec::from_iter(failed);
+    assert!(failed.is_empty(), "{failed:#?}");
+}
+
+#[test]
+fn a_wrong_claim_about_a_hub_a_page_or_a_command_fails_and_says_where() {
+    let right = std::fs::read_to_string(project("scenarios/two-tiers.toml")).unwrap();
+    for (claim, wrong, place) in [
+        ("state = \"suspect\"", "state = \"down\"", "hub-2"),
+        ("pages = 1", "pages = 2", "pager"),
+        ("outcome = \"done\"", "outcome = \"refused\"", "command 2"),
+    ] {
+        let finished = on_file("run", right.replace(claim, wrong), &[]);
+        let mut failures = finished
+            .stdout
+            .lines()
+            .filter(|it| it.starts_with("FAILED"));
+        assert!(failures.any(|it| it.contains(place)), "{finished:#?}");
+        assert_eq!(finished.code, Some(1));
+    }
+}
+
+#[test]
+fn the_report_has_each_process_page_and_command_and_repeats_exactly() {
+    let [first, second] = [(); 2].map(|()| run(&["run", "two-tiers", "--json"]).succeeded());
+    assert!(first.stdout == second.stdout);
+    let report = first.json();
+    let each = |list: &str, key: &str| {
+        let list = report[list].as_array().unwrap().iter();
+        Vec::from_iter(list.map(|it| it.pointer(key).unwrap().as_str().unwrap()))
+    };
+    assert_eq!(each("other_monitors", "/name"), ["mon-b"]);
+    assert_eq!(each("hubs", "/name"), ["hub-1", "hub-2"]);
+    assert_eq!(each("pages", "/alert/status"), ["firing", "resolved"]);
+    assert_eq!(each("commands", "/outcome"), ["done", "done"]);
+}
+
+#[test]
+fn hosts_that_lost_power_get_few_probes() {
+    let probes = |duration: &str| {
+        let scenario = format!(
+            "duration = '{duration}'\nnodes = [{{ name = 'n{{1..250}}' }}]
+            faults = [{{ at = '2s', node = 'n*', kind = 'crash' }}]"
+        );
+        let report = on_file("run", scenario, &["--json"]).succeeded().json();
+        report["datagrams"]["from_monitor"]["count"]
+            .as_u64()
+            .unwrap()
+    };
+    let in_the_third_minute = probes("3m") - probes("2m");
+    assert!(
+        (1..=250).contains(&in_the_third_minute),
+        "{in_the_third_minute}"
+    );
+}
