@@ -12,7 +12,7 @@ const STALLS_KEPT: usize = 256;
 /// Holds that go on for longer make the monitor blind.
 pub const BLIND_AFTER: Span = Span::from_secs(5);
 /// One stall counts at most this much toward blindness, so that an hour's sleep is only a stall.
-const LONG_STALL: Span = Span::from_secs(1);
+pub const LONG_STALL: Span = Span::from_secs(1);
 
 #[derive(Clone)]
 struct Stall {

@@ -22,6 +22,7 @@ mod tests;
 mod views;
 
 pub use deadlines::SWEEP;
+pub use guard::LONG_STALL;
 
 use self::fleet::Fleet;
 use self::guard::BLIND_AFTER;

@@ -74,6 +74,10 @@ impl Merge {
             SourceMessage::Alive { age, blind } => source.prove_alive(left - age, blind),
             SourceMessage::Changes(changes) => source.enqueue(left, stamp, changes),
             SourceMessage::About(about) => {
+                let earlier = source.about.as_ref().map(|it| it.id);
+                if let Some(earlier) = earlier.filter(|&earlier| earlier != about.id) {
+                    self.roster.rename_monitor(earlier, about.id);
+                }
                 source.introduce(about);
                 self.adopt(now);
             }

@@ -180,6 +180,12 @@ impl Roster {
         ballots.filter(|ballot| ballot.source == source).count()
     }
 
+    /// A monitor that restarted without its state has a new id, and still watches the same nodes.
+    pub fn rename_monitor(&mut self, from: MonitorId, to: MonitorId) {
+        let named = self.nodes.values_mut().flat_map(|node| &mut node.monitors);
+        named.filter(|id| **id == from).for_each(|id| *id = to);
+    }
+
     /// Drops a source's ballots, and keeps the nodes.
     pub fn withdraw(&mut self, source: SourceId) {
         for node in self.nodes.values_mut() {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use qualm_common::engine::LONG_STALL;
 use qualm_common::model::event::State;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::Vote;
@@ -69,6 +70,9 @@ impl Verdicts {
             .map(|it| (it, cluster.monitors[it].pipeline.engine.votes()))
             .collect();
         for (index, agent) in cluster.agents.iter().enumerate() {
+            if status.monitor.blind && matches!(observer, Party::Hub(_)) {
+                self.unjudged.insert(index, now);
+            }
             let Some(node) = status.node(agent.name()) else {
                 continue;
             };
@@ -114,7 +118,10 @@ impl Verdicts {
                 _ => recovered,
             };
             let start = died.max(cluster.network.held_until[index]).max(recovered);
-            if now > start + bound + freezes(script, observer, &disturbances, start - bound, now) {
+            let frozen = freezes(script, observer, &disturbances, start - bound, now);
+            // After a long stall, a node that was not yet due gets its whole timeout again.
+            let afresh = Span::from_millis_f64(node.interval_ms) * (frozen > LONG_STALL).into();
+            if now > start + bound + frozen + afresh {
                 let grace = script.config.settings.grace + TIME_TO_RECOVER;
                 let is_told = match node.state {
                     State::Down => true,
