@@ -32,6 +32,7 @@ pub struct Builder {
     pub(crate) key_file: Option<PathBuf>,
     pub(crate) insecure: bool,
     pub(crate) realtime: bool,
+    pub(crate) lifeline: bool,
     pub(crate) relay: Option<String>,
     pub(crate) log: Log,
 }
@@ -50,6 +51,7 @@ impl Builder {
             key_file: None,
             insecure: false,
             realtime: false,
+            lifeline: true,
             relay: None,
             log: Log::none(),
         }
@@ -100,6 +102,13 @@ impl Builder {
     /// Runs the agent's thread at real-time priority, or logs why it cannot.
     pub fn realtime(mut self, realtime: bool) -> Self {
         self.realtime = realtime;
+        self
+    }
+
+    /// Whether to keep an idle TCP connection to each monitor, by which it learns at once that the
+    /// program has ended, and tells a stall from a cut. The default is true.
+    pub fn lifeline(mut self, lifeline: bool) -> Self {
+        self.lifeline = lifeline;
         self
     }
 

@@ -18,6 +18,7 @@ use crate::builder::Builder;
 use crate::driver::Driver;
 use crate::error::{Context, Error};
 use crate::sys;
+use crate::watch::ServiceFlags;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -64,9 +65,14 @@ pub struct Args {
     #[arg(long, value_name = "N", env = "QUALM_LAZY_SAMPLES")]
     #[arg(default_value_t = Selection::default().per_interval)]
     lazy_samples: u32,
+    /// Open no TCP connection to the monitors, which then cannot tell an exit from a stall or a cut
+    #[arg(long, env = "QUALM_NO_LIFELINE", value_parser = BoolishValueParser::new())]
+    no_lifeline: bool,
     /// End with the parent process, whose id may be given to close the race with its death
     #[arg(long, value_name = "PID", hide = true)]
     die_with_parent: Option<Option<u32>>,
+    #[command(flatten)]
+    services: ServiceFlags,
 }
 
 /// Sends heartbeats to qualm's monitors.
@@ -83,7 +89,7 @@ fn parse_label(text: &str) -> Result<(String, String), &'static str> {
 }
 
 impl Args {
-    fn settings(self) -> Result<Builder, Error> {
+    fn settings(self) -> Result<(Builder, ServiceFlags), Error> {
         let name = self.name.map_or_else(host_name, Ok)?;
         let preset = self.preset.unwrap_or(Preset::Default);
         let mut selection = Selection::default();
@@ -94,13 +100,15 @@ impl Args {
             .insecure(self.insecure)
             .allow_faults(self.allow_faults)
             .realtime(self.realtime)
+            .lifeline(!self.no_lifeline)
             .selection(selection)
             .log(log_unless_blocked);
         settings.monitors = self.monitors;
         settings.key_file = self.key_file;
         settings.relay = self.relay;
         let labels = self.labels.into_iter();
-        Ok(labels.fold(settings, |settings, (k, v)| settings.label(k, v)))
+        let settings = labels.fold(settings, |settings, (k, v)| settings.label(k, v));
+        Ok((settings, self.services))
     }
 }
 
@@ -126,27 +134,34 @@ fn notify_systemd(state: NotifyState<'_>) {
     let _ = sd_notify::notify(false, &[state]);
 }
 
-/// Beats until SIGTERM or SIGINT. SIGHUP has the key file and the monitors' names read again.
-pub fn run(args: Args) -> Result<(), Error> {
+/// Beats until SIGTERM or SIGINT, or until its command has ended, and gives the status to exit with.
+/// SIGHUP has the key file and the monitors' names read again.
+pub fn run(args: Args) -> Result<u8, Error> {
     if let Some(parent) = args.die_with_parent {
         let parent = parent.unwrap_or_else(std::os::unix::process::parent_id);
         sys::die_with_parent(parent).context("--die-with-parent")?;
     }
-    let settings = args.settings()?;
+    let (settings, services) = args.settings()?;
     let mut driver = Driver::new(&settings)?;
     let handle = driver.handle();
-    for (signal, flag) in [
-        (SIGTERM, &handle.stop),
-        (SIGINT, &handle.stop),
-        (SIGHUP, &handle.reload),
-    ] {
+    // With a command, these go to it, and the agent stops when it has.
+    let stops = [SIGTERM, SIGINT].map(|signal| (signal, &handle.stop));
+    let stops = stops.into_iter().filter(|_| !services.runs_a_command());
+    for (signal, flag) in stops.chain([(SIGHUP, &handle.reload)]) {
         handle
             .on_signal(signal, flag)
             .context("cannot handle signals")?;
     }
+    let watch = services.start(&mut driver)?;
     if settings.realtime {
         driver.use_realtime_priority();
     }
+    let beaten = beat(driver);
+    let status = watch.finish();
+    beaten.map(|()| status)
+}
+
+fn beat(mut driver: Driver) -> Result<(), Error> {
     // The watchdog is fed by the thread that beats, so it vouches for that thread.
     let mut micros = 0;
     let watched = sd_notify::watchdog_enabled(false, &mut micros);
@@ -168,7 +183,7 @@ pub fn run(args: Args) -> Result<(), Error> {
 
 pub fn main() -> ExitCode {
     match run(Cli::parse().args) {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(status) => ExitCode::from(status),
         Err(error) => {
             log(&printable(&format!("error: {error}")));
             ExitCode::from(2)

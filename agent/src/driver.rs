@@ -3,17 +3,19 @@
 use std::net::SocketAddr;
 use std::ops::ControlFlow;
 
-use qualm_common::protocol::sender::Sender;
+use qualm_common::protocol::sender::{Sender, WatchedService};
 use qualm_common::protocol::wire::MAX_DATAGRAM;
-use qualm_common::time::Moment;
+use qualm_common::time::{Moment, Span};
 
 use crate::builder::Builder;
 use crate::error::{Context, Error};
 use crate::host::Host;
+use crate::lifeline::Lifelines;
 use crate::mailbox::{Mailbox, MailboxHandle, Message};
 use crate::refresher::{Refresher, WatchedKey};
 use crate::relay::RelaySocket;
 use crate::resolve::Monitors;
+use crate::services::{ServiceNames, Services};
 use crate::sys::{self, Clock, Waiter};
 
 /// This is ahead of every ordinary thread, and behind the kernel's interrupt threads at 50.
@@ -22,6 +24,8 @@ const REALTIME_PRIORITY: i32 = 10;
 const BATCH: usize = 64;
 /// Before its goodbye, the agent passes on up to this many batches that were already handed in.
 const FINAL_BATCHES: usize = 256;
+/// How long the agent waits for its monitors to acknowledge that its command has ended.
+const TIME_TO_TELL: Span = Span::from_secs(1);
 
 pub struct Driver {
     sender: Sender,
@@ -31,6 +35,10 @@ pub struct Driver {
     mailbox: Mailbox,
     refresher: Refresher,
     relay: Option<RelaySocket>,
+    services: Services,
+    lifelines: Option<Lifelines>,
+    /// The latest that it stops, once it has been asked to after telling its monitors.
+    stops_by: Moment,
 }
 
 impl Driver {
@@ -58,6 +66,7 @@ impl Driver {
         let clock = Clock::start();
         let mut sender = Sender::new(config, seed, clock.now());
         sender.set_monitors(clock.now(), &addresses);
+        sender.report_conditions();
         Ok(Self {
             sender,
             clock,
@@ -66,7 +75,19 @@ impl Driver {
             mailbox,
             refresher,
             relay,
+            services: Services::default(),
+            lifelines: settings.lifeline.then(Lifelines::default),
+            stops_by: Moment::NEVER,
         })
+    }
+
+    pub fn service_names(&self) -> ServiceNames {
+        ServiceNames::new(&self.sender)
+    }
+
+    /// It gets the next index.
+    pub fn add_service(&mut self, service: WatchedService) {
+        (self.services).add(self.clock.now(), service, &mut self.sender);
     }
 
     pub fn handle(&self) -> MailboxHandle {
@@ -106,6 +127,17 @@ impl Driver {
             if ready.messages && self.read_messages()?.is_break() {
                 return Ok(ControlFlow::Break(()));
             }
+            if self.stops_by < Moment::NEVER && (self.sender.has_told_all() || now >= self.stops_by)
+            {
+                self.say_goodbye();
+                return Ok(ControlFlow::Break(()));
+            }
+            if let Some(lifelines) = &mut self.lifelines {
+                for &monitor in &ready.lifelines {
+                    lifelines.serve(now, monitor, &mut self.sender, &self.host.log);
+                }
+                lifelines.maintain(now, &self.sender, &self.host.log);
+            }
             self.refresher.set_unanswered(self.host.has_unanswered());
         }
         Ok(ControlFlow::Continue(()))
@@ -114,9 +146,13 @@ impl Driver {
     fn wait(&mut self, until: Moment) -> Result<Ready, Error> {
         let relay = self.relay.as_ref().and_then(RelaySocket::descriptor);
         let retry = (self.relay.as_ref()).map_or(Moment::NEVER, |r| r.retry_at(self.now()));
-        let deadline = until.min(retry).min(self.sender.next_wake());
+        let connect = (self.lifelines.as_ref()).map_or(Moment::NEVER, Lifelines::next_due);
+        let deadline = [retry, connect, self.stops_by, self.sender.next_wake()];
+        let deadline = deadline.into_iter().fold(until, Moment::min);
+        let lifelines = || self.lifelines.iter().flat_map(Lifelines::sources);
         let sources = std::iter::once(self.mailbox.descriptor());
         let sources = sources.chain(relay).chain(self.host.descriptors());
+        let sources = (sources.map(sys::readable)).chain(lifelines().map(|(_, source)| source));
         let readable = self.waiter.wait(sources, self.clock, deadline);
         let mut readable = readable.context("cannot wait for sockets")?;
         let mut next = || readable.next() == Some(true);
@@ -124,6 +160,9 @@ impl Driver {
             messages: next(),
             relay: relay.is_none() || next(),
             monitors: (self.host.sockets().map(|(monitor, _)| monitor))
+                .filter(|_| next())
+                .collect(),
+            lifelines: (lifelines().map(|(monitor, _)| monitor))
                 .filter(|_| next())
                 .collect(),
         })
@@ -155,6 +194,9 @@ impl Driver {
                 }
                 Some(Message::Key(key)) => self.sender.set_key(now, key),
                 Some(Message::Payload(payload)) => self.sender.relay(now, &payload, &mut self.host),
+                Some(Message::Service(service)) => self.add_service(*service),
+                Some(Message::Checked(result)) => self.services.take(now, result, &mut self.sender),
+                Some(Message::StopOnceTold) => self.stops_by = now + TIME_TO_TELL,
                 Some(Message::Fail(error)) => return Err(error),
                 Some(Message::Stop { goodbye }) => {
                     if goodbye {
@@ -189,4 +231,5 @@ struct Ready {
     messages: bool,
     relay: bool,
     monitors: Vec<SocketAddr>,
+    lifelines: Vec<SocketAddr>,
 }

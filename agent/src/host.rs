@@ -5,6 +5,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd};
 
+use qualm_common::model::condition::Contention;
 use qualm_common::model::message::Pressure;
 use qualm_common::protocol::sender::{Note, Sink};
 use qualm_common::protocol::wire::MAX_MONITORS;
@@ -12,12 +13,15 @@ use qualm_common::time::Span;
 use socket2::SockRef;
 
 use crate::log::Log;
-use crate::sys::{self, PressureGauge};
+use crate::sys::{self, Cgroup, PressureGauge};
 
 /// This leaves room for the largest relayed datagram's pieces, and for beats behind them.
 const WANTED_SEND_BUFFER: usize = 1 << 20;
 /// This is as many as the sender has paths, dropped ones included.
 const MAX_PATHS: usize = 2 * MAX_MONITORS;
+/// The agent looks for a change of its cgroup this seldom, and after it has been kept waiting.
+const READINGS_BETWEEN_MOVES: u64 = 5;
+const LONG_WAIT: Span = Span::from_millis(50);
 
 /// Each monitor gets a socket, so that datagrams queued for a dead one cannot hold up the others'.
 /// It is not connected, since a monitor with several addresses may answer from another.
@@ -60,6 +64,8 @@ pub struct Host {
     unanswered: BTreeSet<SocketAddr>,
     carrier: Option<SocketAddr>,
     gauge: PressureGauge,
+    /// It is opened by the thread that beats, and has the count of its readings.
+    cgroup: Option<(Cgroup, u64)>,
     pub log: Log,
 }
 
@@ -71,6 +77,7 @@ impl Host {
             unanswered: BTreeSet::new(),
             carrier: None,
             gauge: PressureGauge::open(),
+            cgroup: None,
             log,
         }
     }
@@ -151,5 +158,16 @@ impl Sink for Host {
 
     fn pressure(&mut self, period: Span) -> Pressure {
         self.gauge.read(period)
+    }
+
+    fn contention(&mut self) -> Contention {
+        let (cgroup, readings) =
+            (self.cgroup).get_or_insert_with(|| (Cgroup::of("thread-self"), 0));
+        *readings += 1;
+        let contention = cgroup.new_contention();
+        if readings.is_multiple_of(READINGS_BETWEEN_MOVES) || contention.queued > LONG_WAIT {
+            cgroup.follow_move();
+        }
+        contention
     }
 }

@@ -14,21 +14,28 @@
 //!     .start()?;
 //! // Goes to the monitor's --forward address, and stands in for a beat.
 //! agent.send(b"orders:1|c");
+//! // The node `checkout-1/queue` goes down, with this as the evidence.
+//! agent.report_health("queue", Err("the broker refuses connections"))?;
 //! // Says goodbye, so that the node has `left` and is not `down`.
 //! drop(agent);
 //! # Ok::<(), qualm_agent::Error>(())
 //! ```
 
 mod builder;
+mod check;
+mod child;
 mod driver;
 mod embedded;
 mod error;
 mod host;
+mod lifeline;
 mod log;
 mod mailbox;
 mod refresher;
 mod relay;
 mod resolve;
+mod services;
+mod watch;
 
 #[doc(hidden)]
 pub mod cli;

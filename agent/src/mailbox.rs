@@ -9,8 +9,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
 use qualm_common::protocol::auth::NodeKey;
+use qualm_common::protocol::sender::WatchedService;
 
 use crate::error::Error;
+use crate::services::CheckResult;
 
 const CAPACITY: usize = 1_024;
 
@@ -18,7 +20,13 @@ pub enum Message {
     Monitors(Vec<SocketAddr>),
     Key(NodeKey),
     Payload(Vec<u8>),
-    Stop { goodbye: bool },
+    Service(Box<WatchedService>),
+    Checked(CheckResult),
+    /// The agent stops once its monitors have all its conditions, or have had their time.
+    StopOnceTold,
+    Stop {
+        goodbye: bool,
+    },
     Fail(Error),
 }
 

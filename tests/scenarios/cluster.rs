@@ -1,5 +1,9 @@
 //! Scenarios with several processes, faults on them, and pages.
 
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
 use super::{on_file, toml_files};
 use crate::support::{project, run, text};
 
@@ -63,4 +67,56 @@ fn hosts_that_lost_power_get_few_probes() {
         (1..=250).contains(&in_the_third_minute),
         "{in_the_third_minute}"
     );
+}
+
+/// Each node suffers 100 stalls, partitions and ends of its lifeline, which may overlap. None ever exits.
+#[test]
+fn ten_thousand_stalls_partitions_and_resets_give_no_false_exit() {
+    let mut rng = ChaCha8Rng::seed_from_u64(1);
+    let paths = [
+        "delay = '0ms'",
+        "delay = '2ms', jitter = '1ms', loss = 0.01",
+        "delay = '80ms', jitter = '10ms'",
+    ];
+    let (mut nodes, mut faults) = (Vec::new(), Vec::new());
+    for node in 0..100 {
+        nodes.push(format!(
+            "{{ name = 'n{node}', lifeline = true, {} }}",
+            paths[node % 3]
+        ));
+        let (mut at_ms, mut calm_at_ms) = (3_000, 0);
+        for _ in 0..100 {
+            let (kind, length_ms) = (
+                ["pause", "partition", "reset", "fin"]
+                    .choose(&mut rng)
+                    .unwrap(),
+                rng.random_range(5..1_200),
+            );
+            // A close in good order that no probe outlives is what an exit is, so it needs a calm moment.
+            if *kind == "fin" {
+                at_ms = at_ms.max(calm_at_ms);
+            }
+            faults.push(format!(
+                "{{ at = '{at_ms}ms', node = 'n{node}', kind = '{kind}', for = '{length_ms}ms' }}"
+            ));
+            calm_at_ms = calm_at_ms.max(at_ms + length_ms + 10);
+            at_ms += rng.random_range(0..1_000) + if *kind == "fin" { 500 } else { 0 };
+        }
+    }
+    let scenario = format!(
+        "duration = '2m'\ndetectors = 'timeout:after=450ms'\nnodes = [{}]\nfaults = [{}]",
+        nodes.join(",\n"),
+        faults.join(",\n")
+    );
+    let report = on_file("run", scenario, &["--json"]).succeeded().json();
+    let events = report["events"].as_array().unwrap();
+    let count = |diagnosis| {
+        events
+            .iter()
+            .filter(|it| it["diagnosis"] == diagnosis)
+            .count()
+    };
+    assert_eq!(report["events_left_out"], 0);
+    assert_eq!(count("exited"), 0);
+    assert!(count("stalled") > 500 && count("unreachable") > 500);
 }

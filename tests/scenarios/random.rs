@@ -24,6 +24,8 @@ struct Writer {
     nodes: Vec<String>,
     monitors: Vec<String>,
     hubs: Vec<String>,
+    has_lifelines: bool,
+    has_services: bool,
     /// About how long a node must be silent to go down.
     timeout_ms: u64,
     last_end_ms: u64,
@@ -90,6 +92,11 @@ impl Writer {
             "\n[[nodes]]\nname = {:?}\ndelay = '{delay}ms'\njitter = '{jitter}us'\nloss = {loss}\ndrift_ppm = {drift}\n",
             self.nodes
         );
+        text += &format!("lifeline = {}\n", self.has_lifelines);
+        if self.has_services {
+            text += "services = ['etcd', 'web']\n\n[[groups]]\nname = 'etcd'\n";
+            text += "subsets = [{ threshold = '60%', members = 'service=etcd' }]\n";
+        }
         text += "\n[[groups]]\nname = 'all'\nsubsets = [{ threshold = '60%', members = 'db-*' }]\n";
         for name in &self.monitors {
             text += &format!(
@@ -110,7 +117,25 @@ impl Writer {
 
     fn trouble(&mut self) {
         let (at, length) = (self.rng.random_range(TROUBLE), self.length_ms());
-        match self.rng.random_range(0..14) {
+        match self
+            .rng
+            .random_range(0..if self.has_services { 20 } else { 14 })
+        {
+            14.. => {
+                let (kind, node) = (self.one_of(&["crash", "pause", "fail"]), self.node());
+                self.fault(
+                    at,
+                    length,
+                    &format!("kind = '{kind}', node = '{node}/etcd'"),
+                );
+            }
+            2 if self.has_lifelines => {
+                let (kind, node) = (
+                    self.one_of(&["partition", "partition", "reset"]),
+                    self.node(),
+                );
+                self.fault(at, length, &format!("kind = '{kind}', node = '{node}'"));
+            }
             0..=2 => {
                 let (kind, node) = (
                     self.one_of(&["crash", "crash", "pause", "stop"]),
@@ -262,6 +287,8 @@ fn scenario(seed: u64) -> String {
         monitors: names("mon", monitors),
         // An agent beats to two monitors, so with three only a hub sees every node.
         hubs: names("hub", if monitors > 2 { hubs.max(1) } else { hubs }),
+        has_lifelines: rng.random_bool(0.6),
+        has_services: rng.random(),
         rng,
         text: String::new(),
         timeout_ms,
@@ -270,7 +297,10 @@ fn scenario(seed: u64) -> String {
     };
     writer.layout();
     if writer.rng.random_bool(0.6) {
-        let (at, node) = (writer.rng.random_range(TROUBLE), writer.node());
+        let (at, mut node) = (writer.rng.random_range(TROUBLE), writer.node());
+        if writer.has_services && writer.rng.random() {
+            node += "/etcd";
+        }
         writeln!(
             writer.text,
             "\n[[faults]]\nat = '{at}ms'\nkind = 'crash'\nnode = '{node}'"

@@ -15,17 +15,19 @@ pub struct Clock {
     origin: Duration,
 }
 
-fn read() -> Duration {
+pub(super) fn since_boot() -> Duration {
     // It fails only for a clock that the kernel lacks, and no kernel that Rust supports does.
     SOURCE.now().map(Duration::from).unwrap_or_default()
 }
 
 impl Clock {
     pub fn start() -> Self {
-        Self { origin: read() }
+        Self {
+            origin: since_boot(),
+        }
     }
 
     pub fn now(self) -> Moment {
-        Moment::ZERO + Span::from(read().saturating_sub(self.origin))
+        Moment::ZERO + Span::from(since_boot().saturating_sub(self.origin))
     }
 }

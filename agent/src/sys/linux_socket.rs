@@ -7,12 +7,11 @@
 use std::collections::HashMap;
 use std::io::{self, IoSlice};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::{Duration, SystemTime};
 use std::{mem, ptr};
 
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg, setsockopt, sockopt};
 use qualm_common::time::{Moment, Span};
 
@@ -39,6 +38,12 @@ pub struct BatchSocket {
     drops: DropCounter,
     /// Which of our addresses each peer wrote to: a NAT or firewall lets only that one answer.
     routes: HashMap<IpAddr, IpAddr>,
+}
+
+impl AsFd for BatchSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
 }
 
 impl BatchSocket {
@@ -75,12 +80,6 @@ impl BatchSocket {
         socket2::SockRef::from(&self.socket)
             .recv_buffer_size()
             .unwrap_or(0)
-    }
-
-    /// Whether there is something to read. A signal ends the wait early.
-    pub fn wait(&self, timeout: Span) -> bool {
-        let readable = PollFd::new(self.socket.as_fd(), PollFlags::POLLIN);
-        ppoll(&mut [readable], Some(Duration::from(timeout).into()), None) == Ok(1)
     }
 
     /// Reads one batch for [`Self::datagrams`], and says whether that emptied the socket.
@@ -242,7 +241,10 @@ mod tests {
         let second = SocketAddr::from(([127, 0, 0, 2], socket.address().port()));
         let peer = UdpSocket::bind("127.0.0.1:0").unwrap();
         peer.send_to(b"?", second).unwrap();
-        assert!(socket.wait(Span::from_secs(60)));
+        assert!(crate::sys::wait_for_any(
+            [socket.as_fd()],
+            Span::from_secs(60)
+        ));
         socket.receive().unwrap();
         socket.send(peer.local_addr().unwrap(), b"!").unwrap();
         assert_eq!(peer.recv_from(&mut [0; 8]).unwrap().1, second);

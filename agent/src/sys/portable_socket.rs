@@ -5,10 +5,9 @@
 
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 
-use nix::poll::{PollFd, PollFlags, poll};
-use qualm_common::time::{Moment, Span};
+use qualm_common::time::Moment;
 
 use super::clock::Clock;
 use super::socket::{BATCH, Datagram, SLOT_BYTES, open};
@@ -19,6 +18,12 @@ pub struct BatchSocket {
     clock: Clock,
     slots: Vec<[u8; SLOT_BYTES]>,
     filled: Vec<(Moment, SocketAddr, usize)>,
+}
+
+impl AsFd for BatchSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
 }
 
 impl BatchSocket {
@@ -41,14 +46,6 @@ impl BatchSocket {
         socket2::SockRef::from(&self.socket)
             .recv_buffer_size()
             .unwrap_or(0)
-    }
-
-    pub fn wait(&self, timeout: Span) -> bool {
-        let millis = u16::try_from(timeout.as_micros().div_ceil(1_000)).unwrap_or(u16::MAX);
-        poll(
-            &mut [PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)],
-            millis,
-        ) == Ok(1)
     }
 
     pub fn receive(&mut self) -> io::Result<bool> {

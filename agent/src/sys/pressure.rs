@@ -1,12 +1,12 @@
 //! The kernel's pressure and steal figures. Where `/proc` lacks one, it is simply absent.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
 
 use qualm_common::model::message::Pressure;
 use qualm_common::time::Span;
 
-/// A file that stays open, since opening it would cost more than reading it.
+use super::cgroup::read;
+
 struct Counter<T> {
     file: Option<File>,
     parse: fn(&str) -> Option<T>,
@@ -25,9 +25,9 @@ impl<T: Copy> Counter<T> {
     }
 
     fn read(&self) -> Option<T> {
-        let mut bytes = [0; 256];
-        let length = self.file.as_ref()?.read_at(&mut bytes, 0).ok()?;
-        (self.parse)(str::from_utf8(&bytes[..length]).ok()?.lines().next()?)
+        read(self.file.as_ref(), |text| {
+            (self.parse)(text.lines().next()?)
+        })
     }
 
     /// The last reading, and a new one.

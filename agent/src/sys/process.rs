@@ -1,6 +1,10 @@
-//! Scheduling priority, and ending a child with its parent.
+//! Scheduling priority, and the ties between a process and its children.
 
+use std::collections::BTreeSet;
 use std::io;
+use std::process::Command;
+
+use nix::unistd::Pid;
 
 /// Puts the calling thread, but no thread that it starts, ahead of all ordinary ones.
 #[cfg(target_os = "linux")]
@@ -48,4 +52,53 @@ pub fn die_with_parent(parent: u32) -> io::Result<()> {
         std::process::exit(1);
     };
     std::thread::Builder::new().spawn(watch).map(drop)
+}
+
+/// Has the command's process killed when the thread that starts it ends.
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code)]
+pub fn kill_with_this_thread(command: &mut Command) {
+    use std::os::unix::process::CommandExt;
+
+    let ask = || {
+        Ok(nix::sys::prctl::set_pdeathsig(
+            nix::sys::signal::Signal::SIGKILL,
+        )?)
+    };
+    // SAFETY: it makes one system call, and neither allocates nor takes a lock.
+    unsafe { command.pre_exec(ask) };
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn kill_with_this_thread(_command: &mut Command) {}
+
+/// Reaps the orphans that fall to a container's first process, and none of those that `own` gives.
+#[cfg(target_os = "linux")]
+pub fn reap_orphans<G: std::ops::Deref<Target = BTreeSet<Pid>>>(own: impl Fn() -> G) {
+    use nix::sys::wait::{Id, WaitPidFlag, waitid, waitpid};
+
+    let peek = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
+    // A child of the agent's own hides those behind it until its thread has reaped it.
+    for _ in 0..if std::process::id() == 1 { 1_000 } else { 0 } {
+        let own = own();
+        match waitid(Id::All, peek).ok().and_then(|status| status.pid()) {
+            None => return,
+            Some(pid) if own.contains(&pid) => {
+                drop(own);
+                std::thread::sleep(std::time::Duration::from_millis(1));
+            }
+            Some(pid) => drop(waitpid(pid, None)),
+        }
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn reap_orphans<G: std::ops::Deref<Target = BTreeSet<Pid>>>(_own: impl Fn() -> G) {}
+
+/// Whether a terminal sent the signal, and not a process.
+pub fn is_from_kernel(signal: &libc::siginfo_t) -> bool {
+    #[cfg(target_os = "linux")]
+    return signal.si_code == libc::SI_KERNEL;
+    #[cfg(not(target_os = "linux"))]
+    return signal.si_pid == 0;
 }

@@ -12,7 +12,10 @@ macro_rules! socket_tests {
             }
             let mut seen = Vec::new();
             while seen.len() < 100 {
-                assert!(socket.wait(Span::from_secs(60)));
+                assert!(crate::sys::wait_for_any(
+                    [socket.as_fd()],
+                    std::time::Duration::from_secs(60).into()
+                ));
                 socket.receive().unwrap();
                 seen.extend(socket.datagrams().map(|d| (d.bytes[0], d.from)));
             }

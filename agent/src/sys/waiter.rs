@@ -2,10 +2,11 @@
 
 use std::io;
 use std::os::fd::BorrowedFd;
+use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use qualm_common::time::Moment;
+use qualm_common::time::{Moment, Span};
 
 use super::clock::Clock;
 
@@ -89,20 +90,19 @@ impl Waiter {
         })
     }
 
-    /// Whether each source is readable, in their order. A signal ends the wait early.
+    /// Whether each source is ready, in their order. A signal ends the wait early.
     pub fn wait<'f>(
         &mut self,
-        sources: impl Iterator<Item = BorrowedFd<'f>>,
+        sources: impl Iterator<Item = PollFd<'f>>,
         clock: Clock,
         deadline: Moment,
     ) -> io::Result<std::iter::Copied<std::slice::Iter<'_, bool>>> {
         let timeout = self.timer.set(clock.now(), deadline)?;
-        let watch = |source| PollFd::new(source, PollFlags::POLLIN);
         let mut watched: Vec<PollFd<'_>> = Vec::with_capacity(8);
         for source in sources {
-            watched.push(watch(source));
+            watched.push(source);
         }
-        watched.extend(self.timer.descriptor().map(watch));
+        watched.extend(self.timer.descriptor().map(readable));
         match poll(&mut watched, timeout) {
             Ok(_) | Err(Errno::EINTR) => {}
             Err(cause) => return Err(cause.into()),
@@ -111,6 +111,23 @@ impl Waiter {
         (self.readable).extend(watched.iter().map(|source| source.any() == Some(true)));
         Ok(self.readable.iter().copied())
     }
+}
+
+pub fn readable(source: BorrowedFd<'_>) -> PollFd<'_> {
+    PollFd::new(source, PollFlags::POLLIN)
+}
+
+/// Whether any of them has something to read before the timeout. A signal ends the wait early.
+pub fn wait_for_any<'f>(sources: impl IntoIterator<Item = BorrowedFd<'f>>, timeout: Span) -> bool {
+    let mut watched = Vec::from_iter(sources.into_iter().map(readable));
+    #[cfg(target_os = "linux")]
+    let ready = nix::poll::ppoll(&mut watched, Some(Duration::from(timeout).into()), None);
+    #[cfg(not(target_os = "linux"))]
+    let ready = poll(
+        &mut watched,
+        timeout.as_micros().div_ceil(1_000).min(60_000) as u16,
+    );
+    ready.is_ok_and(|count| count > 0)
 }
 
 /// Whether a short write would go through at once. A UDP socket says so while it is under half full.

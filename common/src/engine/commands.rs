@@ -11,14 +11,18 @@ use crate::model::settings::Settings;
 use crate::text::no_such_node;
 
 pub fn check(fleet: &Fleet, command: &Command) -> Result<String, String> {
-    let find = |name: &Name| {
-        let names = || fleet.by_name().map(|node| node.name.as_str());
-        fleet.named(name).ok_or_else(|| no_such_node(name, names()))
+    let find = |name: &Name| (fleet.id_of(name)).ok_or_else(|| no_such_node(name, fleet.names()));
+    let is_expected = |id| {
+        fleet.node(id).is_some_and(|it| it.expected)
+            || fleet.service(id).is_some_and(|it| it.expected)
     };
     match command {
         Command::Inject { node, fault } => {
             check_fault(&fleet.cx.settings, fault)?;
-            check_reachable(fleet, find(node)?)?;
+            check_reachable(
+                fleet,
+                fleet.node(find(node)?).ok_or_else(|| no_beats(node))?,
+            )?;
             Ok(format!("{node}: {fault}"))
         }
         Command::Recover { node: Some(node) } => find(node).map(|_| format!("{node}: recovered")),
@@ -28,7 +32,7 @@ pub fn check(fleet: &Fleet, command: &Command) -> Result<String, String> {
             Order::Recover => format!("{node}: recovered"),
         }),
         Command::Reset { node } => find(node).map(|_| format!("{node}: what was learnt is reset")),
-        Command::Forget { node } if find(node)?.expected => Err(format!(
+        Command::Forget { node } if is_expected(find(node)?) => Err(format!(
             "{node} is expected: take it out of the config first"
         )),
         Command::Forget { node } => Ok(format!("{node}: forgotten")),
@@ -56,6 +60,12 @@ pub fn check_fault(settings: &Settings, fault: &Fault) -> Result<(), String> {
     }
 }
 
+fn no_beats(service: &Name) -> String {
+    format!(
+        "{service} is a service, and has no heartbeats that a fault could touch: choose its host"
+    )
+}
+
 fn has_faults(fleet: &Fleet, node: &Node) -> bool {
     !node.faults().active(fleet.cx.now).is_empty()
 }
@@ -80,9 +90,8 @@ pub fn agents_to_order(
     let agent = |node: &Node| (node.name.clone(), node.liveness().peer());
     match command {
         Command::Inject { node, .. } | Command::Recover { node: Some(node) } => {
-            let node = fleet.named(node).into_iter();
-            node.map(|node| check_reachable(fleet, node).map(|()| agent(node)))
-                .collect()
+            let node = fleet.named(node).ok_or_else(|| no_beats(node))?;
+            check_reachable(fleet, node).map(|()| vec![agent(node)])
         }
         Command::Recover { node: None } => {
             let faulty = fleet.by_name().filter(|node| has_faults(fleet, node));
@@ -101,7 +110,7 @@ pub fn obey(fleet: &mut Fleet, command: &Command, origin: &str) {
         detail: Some(done.clone()),
         ..event
     };
-    let id = command.node().and_then(|name| Some(fleet.named(name)?.id));
+    let id = command.node().and_then(|name| fleet.id_of(name));
     match (command, id) {
         (Command::SetThreshold { group, .. } | Command::SetFactor { group, .. }, _) => {
             let Fleet { cx, out, .. } = fleet;
@@ -120,6 +129,20 @@ pub fn obey(fleet: &mut Fleet, command: &Command, origin: &str) {
             }
         }),
         (Command::Forget { .. }, Some(id)) => fleet.forget(id, done.clone(), Some(origin)),
+        (_, Some(id)) if fleet.service(id).is_some() => {
+            fleet.with_service(id, |service, cx, out| match command {
+                Command::Witness { notice, .. } => service.hear_notice(cx, out, notice, origin),
+                Command::Reset { .. } => {
+                    service.reset();
+                    out.emit(logged(service.event(cx, EventKind::Threshold)));
+                }
+                Command::Maintain { length, .. } => {
+                    service.maintained_until = cx.now + *length;
+                    out.emit(logged(service.event(cx, EventKind::Maintenance)));
+                }
+                _ => {}
+            })
+        }
         (_, Some(id)) => fleet.with_node(id, |node, cx, out| match command {
             Command::Inject { fault, .. } => node.order(cx, out, Order::Begin(*fault), origin),
             Command::Recover { .. } => node.order(cx, out, Order::Recover, origin),

@@ -1,15 +1,18 @@
 //! The faults injected into one node, which are the truth that detectors are scored against.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
-use super::analytics::Scorecard;
+use super::analytics::{Scorecard, Seen};
 use super::context::Context;
-use super::liveness::Liveness;
 use super::results::Results;
 use crate::model::event::{Event, EventKind, Phase};
-use crate::model::fault::{Fault, FaultKind, MAX_FAULT_LENGTH, OrderId, RememberedFault};
+use crate::model::fault::{
+    Fault, FaultKind, MAX_FAULT_LENGTH, Notice, Order, OrderId, RememberedFault,
+};
 use crate::model::id::{Name, NodeId};
-use crate::model::view::{ActiveFault, FaultScore};
+use crate::model::input::Output;
+use crate::model::view::{ActiveFault, FaultMark, FaultScore};
 use crate::time::{Moment, Span};
 
 /// Agents repeat their notices, so this many are remembered.
@@ -26,6 +29,8 @@ struct Injected {
     is_felt: bool,
     /// An earlier run of the monitor knew of it, and the agent has yet to tell of it in this one.
     is_recalled: bool,
+    /// The agent only acts it out, on its own datagrams.
+    is_faked: bool,
     card: Scorecard,
 }
 
@@ -43,6 +48,25 @@ impl Injected {
             self.ends + CARD_STAYS_OPEN
         } else {
             self.ends
+        }
+    }
+}
+
+/// The node that faults are on.
+#[derive(Clone, Copy)]
+pub struct Subject<'a> {
+    pub id: NodeId,
+    pub name: &'a Name,
+    /// This is given for a service.
+    pub host: Option<&'a Name>,
+}
+
+impl Subject<'_> {
+    pub fn event(self, cx: &Context, kind: EventKind) -> Event {
+        Event {
+            node: Some(self.name.clone()),
+            host: self.host.cloned(),
+            ..cx.event(kind)
         }
     }
 }
@@ -79,6 +103,20 @@ impl Faults {
         active.map(show).collect()
     }
 
+    /// The faults on this node that a chart which starts at `start_ms` should mark.
+    pub fn marks(&self, out: &Results, node: &Name, start_ms: f64) -> Vec<FaultMark> {
+        let cards = (out.scorecards.iter()).chain(self.open_cards().map(|(card, _)| card));
+        let in_window = |card: &&FaultScore| {
+            card.node == *node && card.ended_ms.is_none_or(|ended| ended >= start_ms)
+        };
+        let mark = |card: &FaultScore| FaultMark {
+            kind: card.fault.kind,
+            began_ms: card.began_ms,
+            ended_ms: card.ended_ms,
+        };
+        cards.filter(in_window).map(mark).collect()
+    }
+
     /// Gives each open scorecard, and whether its fault really silenced the node.
     pub fn open_cards(&self) -> impl Iterator<Item = (&FaultScore, bool)> {
         self.open
@@ -92,39 +130,79 @@ impl Faults {
             .any(|fault| !fault.is_over && fault.silences())
     }
 
-    /// False for a notice that repeats one already taken.
-    pub fn is_news(&mut self, id: OrderId) -> bool {
-        let is_news = !self.notices.contains(&id);
-        if is_news {
-            self.notices.truncate(NOTICES_KEPT - 1);
-            self.notices.push_front(id);
-        }
-        is_news
+    pub fn any_is_faked(&self) -> bool {
+        self.open.iter().any(|it| it.is_faked && !it.is_over)
     }
 
-    pub fn begin(
+    /// Takes a notice, unless it repeats an earlier one. Gives true if a fault began.
+    ///
+    /// `origin` is given when the driver itself did this to the node.
+    pub fn hear(
         &mut self,
         cx: &Context,
         out: &mut Results,
-        (id, name): (NodeId, &Name),
+        node: Subject<'_>,
+        notice: &Notice,
+        origin: Option<&str>,
+    ) -> bool {
+        let Notice {
+            id,
+            order,
+            obeyed,
+            age,
+        } = *notice;
+        if self.notices.contains(&id) {
+            return false;
+        }
+        self.notices.truncate(NOTICES_KEPT - 1);
+        self.notices.push_front(id);
+        out.outputs.push(Output::Acknowledged { id, obeyed });
+        let Order::Begin(fault) = order else {
+            self.end(cx, out, node, origin, |_, _| obeyed);
+            return false;
+        };
+        if !obeyed {
+            out.emit(fault_event(cx, node, Some(fault), Phase::Refused, origin));
+        } else if fault.kind.check().is_ok() {
+            let is_replaced = |kind: FaultKind| kind.name() == fault.kind.name();
+            // The agent's own word takes the place of what was recalled.
+            (self.open).retain(|it| !(it.is_recalled && is_replaced(it.fault().kind)));
+            self.end(cx, out, node, origin, |kind, _| is_replaced(kind));
+            out.emit(fault_event(cx, node, Some(fault), Phase::Began, origin));
+            // An agent caps what it does to itself, but a driver may keep a host dead for days.
+            let length = origin.map_or(fault.length.min(MAX_FAULT_LENGTH), |_| fault.length);
+            // It may have begun before this run did.
+            let time = cx.now - age..cx.now + (length - age);
+            self.begin(cx, out, node, fault, time).is_faked = origin.is_none();
+            return true;
+        }
+        false
+    }
+
+    fn begin(
+        &mut self,
+        cx: &Context,
+        out: &mut Results,
+        node: Subject<'_>,
         fault: Fault,
-        began: Moment,
-        ends: Moment,
-    ) {
+        time: Range<Moment>,
+    ) -> &mut Injected {
         let is_felt =
             !matches!(fault.kind, FaultKind::Partition(Some(m)) if m != cx.settings.monitor);
         let tipped = match is_felt && fault.kind.silences() {
-            true => out.groups.set_failed(cx.now, id, true),
+            true => out.groups.set_failed(cx.now, node.id, true),
             false => Vec::new(),
         };
-        let card = Scorecard::new(cx, name.clone(), fault, began, &tipped);
-        self.open.push(Injected {
-            ends,
+        // No detector runs on a service, so none can miss its faults.
+        let detectors = node.host.map_or(&cx.detectors.specs[..], |_| &[]);
+        self.open.push_mut(Injected {
+            ends: time.end,
             is_over: false,
             is_felt,
             is_recalled: false,
-            card,
-        });
+            is_faked: false,
+            card: Scorecard::new(detectors, node.name.clone(), fault, time.start, &tipped),
+        })
     }
 
     pub fn remembered(&self, now: Moment) -> Vec<RememberedFault> {
@@ -141,29 +219,16 @@ impl Faults {
         &mut self,
         cx: &Context,
         out: &mut Results,
-        node: (NodeId, &Name),
+        node: Subject<'_>,
         faults: &[RememberedFault],
     ) {
         let faults = faults
             .iter()
             .filter(|it| !it.left.is_zero() && it.fault.kind.check().is_ok());
         for &RememberedFault { fault, left } in faults.take(FaultKind::NAMES.len()) {
-            self.begin(
-                cx,
-                out,
-                node,
-                fault,
-                cx.now,
-                cx.now + left.min(MAX_FAULT_LENGTH),
-            );
+            let time = cx.now..cx.now + left.min(MAX_FAULT_LENGTH);
+            self.begin(cx, out, node, fault, time).is_recalled = true;
         }
-        self.open.iter_mut().for_each(|it| it.is_recalled = true);
-    }
-
-    /// The agent's own word takes the place of what was recalled.
-    pub fn drop_recalled(&mut self, kind: FaultKind) {
-        self.open
-            .retain(|it| !(it.is_recalled && it.fault().kind.name() == kind.name()));
     }
 
     pub fn recalled_kinds(&self) -> Vec<FaultKind> {
@@ -176,14 +241,15 @@ impl Faults {
         &mut self,
         cx: &Context,
         out: &mut Results,
+        node: Subject<'_>,
         origin: Option<&str>,
         chosen: impl Fn(FaultKind, Moment) -> bool,
     ) {
+        let was_silenced = self.silence_the_node();
         for it in &mut self.open {
             if !it.is_over && chosen(it.fault().kind, it.ends) {
                 (it.is_over, it.ends) = (true, cx.now);
                 it.card.score.ended_ms = Some(cx.now.as_millis_f64());
-                let node = &it.card.score.node;
                 out.emit(fault_event(
                     cx,
                     node,
@@ -193,6 +259,9 @@ impl Faults {
                 ));
             }
         }
+        if was_silenced && !self.silence_the_node() {
+            out.groups.set_failed(cx.now, node.id, false);
+        }
     }
 
     /// Files the scorecards that have waited for recoveries until `up_to`.
@@ -201,17 +270,10 @@ impl Faults {
     }
 
     /// Brings the scorecards up to date with who suspects the node, and files those that are complete.
-    pub fn score(
-        &mut self,
-        cx: &Context,
-        out: &mut Results,
-        liveness: &Liveness,
-        suspected_by: u32,
-    ) {
+    pub fn score(&mut self, cx: &Context, out: &mut Results, seen: Seen) {
         self.close_if(cx, out, |it, out| {
             let ended = it.is_over.then_some(it.ends);
-            it.card
-                .update(cx.now, ended, liveness, suspected_by, &out.groups)
+            it.card.update(cx.now, ended, seen, &out.groups)
         });
     }
 
@@ -237,7 +299,7 @@ impl Faults {
 /// No fault stands for a recovery.
 pub fn fault_event(
     cx: &Context,
-    node: &Name,
+    node: Subject<'_>,
     fault: Option<Fault>,
     phase: Phase,
     origin: Option<&str>,
@@ -253,7 +315,7 @@ pub fn fault_event(
         fault,
         phase: Some(phase),
         origin: origin.map(str::to_owned),
-        node: Some(node.clone()),
-        ..cx.explained(EventKind::Fault, detail)
+        detail: Some(detail),
+        ..node.event(cx, EventKind::Fault)
     }
 }

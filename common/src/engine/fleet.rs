@@ -8,18 +8,28 @@ use super::context::Context;
 use super::deadlines::Deadlines;
 use super::node::Node;
 use super::results::Results;
+use super::service::Service;
 use super::sessions::Session;
+use crate::model::condition::{Condition, Conditions, MAX_SERVICES};
 use crate::model::event::{Event, EventKind, State};
-use crate::model::id::{Name, NodeId, PeerId};
-use crate::model::input::{OpenSession, Output, Request, Roster, Vote};
+use crate::model::id::{Name, NodeId, NodeKind, PeerId};
+use crate::model::input::{LifelineNews, OpenSession, Output, Request, Roster, Vote};
 use crate::model::message::Profile;
+use crate::model::service::identify;
+use crate::time::Moment;
 
 #[derive(Clone, Default)]
 pub struct Fleet {
     pub cx: Context,
     pub out: Results,
     pub deadlines: Deadlines,
+    /// These are the hosts. A service's place here is empty.
     nodes: Vec<Option<Box<Node>>>,
+    services: BTreeMap<NodeId, Service>,
+    /// Each is a host and one of its services.
+    hosted: BTreeSet<(NodeId, NodeId)>,
+    /// Why a service that a host reports is not on the roster, by host.
+    unplaced: BTreeMap<NodeId, String>,
     by_name: BTreeMap<Name, NodeId>,
     vacant: Vec<NodeId>,
     /// The unexpected nodes that have left, whose places a full roster gives to newcomers.
@@ -48,6 +58,35 @@ impl Fleet {
         self.node(self.cx.sessions.node_of(peer)?)
     }
 
+    pub fn id_of(&self, name: &str) -> Option<NodeId> {
+        self.by_name.get(name).copied()
+    }
+
+    /// The names of hosts and services alike.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.by_name.keys().map(Name::as_str)
+    }
+
+    pub fn service(&self, id: NodeId) -> Option<&Service> {
+        self.services.get(&id)
+    }
+
+    pub fn services(&self) -> impl Iterator<Item = &Service> {
+        self.services.values()
+    }
+
+    pub fn services_of(&self, host: NodeId) -> impl Iterator<Item = &Service> {
+        let pairs = self
+            .hosted
+            .range((host, NodeId(0))..=(host, NodeId(u32::MAX)));
+        pairs.filter_map(|(_, id)| self.services.get(id))
+    }
+
+    pub fn why_unplaced(&self, host: NodeId) -> Option<&String> {
+        self.unplaced.get(&host)
+    }
+
+    /// Gives the hosts.
     pub fn by_name(&self) -> impl Iterator<Item = &Node> {
         self.by_name.values().filter_map(|&id| self.node(id))
     }
@@ -69,7 +108,133 @@ impl Fleet {
             }
             self.deadlines
                 .set(id, node.next_deadline(&self.cx).max(self.cx.now));
+            if std::mem::take(&mut node.has_news_for_services) {
+                self.update_services(id);
+            }
         }
+    }
+
+    /// Does for a service what [`Self::with_node`] does for a host.
+    pub fn with_service(
+        &mut self,
+        id: NodeId,
+        change: impl FnOnce(&mut Service, &Context, &mut Results),
+    ) {
+        if let Some(service) = self.services.get_mut(&id)
+            && let Some(host) = &self.nodes[service.host.0 as usize]
+        {
+            change(service, &self.cx, &mut self.out);
+            service.follow(&self.cx, &mut self.out, host);
+            (self.deadlines).set(id, service.next_deadline(&self.cx).max(self.cx.now));
+        }
+    }
+
+    pub fn take_conditions(&mut self, peer: PeerId, conditions: &Conditions) {
+        let Some(host) = self.cx.sessions.node_of(peer) else {
+            return;
+        };
+        if let Some(session) = self.cx.sessions.get_mut(peer) {
+            session.keep_lasting(conditions);
+        }
+        self.update_services(host);
+        if self.node(host).and_then(|it| it.liveness().peer()) != Some(peer) {
+            return;
+        }
+        for item in &conditions.items {
+            match &item.condition {
+                Condition::Service(_) => {}
+                Condition::Contention(contention) => self.with_node(host, |node, _, _| {
+                    node.analytics.incidents.note_contention(*contention);
+                }),
+                Condition::CheckLatency { service, buckets } => {
+                    let found = self.services_of(host).find(|it| it.own_name == *service);
+                    if let Some(service) = found
+                        .map(|it| it.id)
+                        .and_then(|id| self.services.get_mut(&id))
+                    {
+                        for &(micros, count) in buckets {
+                            service.check_times.add(micros, count);
+                        }
+                        service.check_times.fade_if_old();
+                    }
+                }
+            }
+        }
+    }
+
+    pub fn take_lifeline_news(&mut self, peer: PeerId, news: LifelineNews) {
+        if let Some(session) = self.cx.sessions.get_mut(peer) {
+            use LifelineNews::{Acknowledged, Answered, Opened};
+            session.has_lifeline = matches!(news, Opened | Acknowledged | Answered);
+        }
+        self.with_sender(peer, |node, cx, _| node.hear_lifeline(cx, peer, news));
+    }
+
+    /// A service that was forgotten, or for which there was no room, gets its place if it can.
+    pub fn place_missing_services(&mut self, peer: PeerId) {
+        if let Some(host) = self.cx.sessions.node_of(peer)
+            && self.unplaced.contains_key(&host)
+        {
+            self.update_services(host);
+        }
+    }
+
+    fn update_services(&mut self, host: NodeId) {
+        let session = self.node(host).and_then(|it| it.judged_session(&self.cx));
+        let reports = session.into_iter().flat_map(Session::services);
+        let is_new = |name: &Name| self.services_of(host).all(|it| it.own_name != *name);
+        let new = Vec::from_iter(reports.map(|(_, it)| it.name.clone()).filter(is_new));
+        self.unplaced.remove(&host);
+        for name in new {
+            if let Err(why) = self.admit_service(host, &name) {
+                let hint = format!("its service {name} is not watched: {why}");
+                self.unplaced.insert(host, hint);
+            }
+        }
+        for id in Vec::from_iter(self.services_of(host).map(|it| it.id)) {
+            self.with_service(id, |_, _, _| {});
+        }
+    }
+
+    fn admit_service(&mut self, host: NodeId, own_name: &Name) -> Result<NodeId, String> {
+        let node = self.node(host).ok_or("its host is gone")?;
+        let (name, _) = identify(&node.name, node.labels(), own_name)?;
+        // An agent that keeps naming other services must not fill the roster with the old ones.
+        if self.services_of(host).count() >= 2 * MAX_SERVICES {
+            let oldest = self.services_of(host).find(|it| !it.is_reported());
+            let oldest = oldest.ok_or("its host has too many services")?.id;
+            self.forget(oldest, format!("{name} needs its place"), None);
+        }
+        let (id, expected, maintained_until) = match self.named(&name) {
+            Some(other) if other.liveness().incarnation().is_some() => {
+                return Err(format!("an agent of its own has the name {name}"));
+            }
+            // It was expected, and only now turns out to be a service.
+            Some(other) => {
+                let place = (other.id, other.expected, other.maintained_until);
+                let vote = Vote {
+                    state: None,
+                    ..other.vote(&self.cx)
+                };
+                self.out.outputs.push(Output::Vote(Box::new(vote)));
+                self.nodes[place.0.0 as usize] = None;
+                self.charted.remove(place.0);
+                place
+            }
+            None => {
+                self.make_room_for(&name, Some(host));
+                let id = self
+                    .take_place(&name)
+                    .ok_or("the monitor is at its max_nodes")?;
+                (id, false, Moment::ZERO)
+            }
+        };
+        let node = self.node(host).ok_or("its host is gone")?;
+        let mut service = Service::new(&self.cx, id, node, own_name.clone(), name);
+        (service.expected, service.maintained_until) = (expected, maintained_until);
+        self.services.insert(id, service);
+        self.hosted.insert((host, id));
+        Ok(id)
     }
 
     pub fn with_sender(
@@ -90,6 +255,9 @@ impl Fleet {
 
     pub fn serve_deadlines(&mut self, id: NodeId) {
         let (mut abandoned, mut needs_chart) = (false, false);
+        self.with_service(id, |service, cx, _| {
+            abandoned = service.forgotten_at(cx) <= cx.now;
+        });
         self.with_node(id, |node, cx, out| {
             let was = node.liveness().state();
             node.serve_deadlines(cx, out);
@@ -114,6 +282,9 @@ impl Fleet {
             for node in self.nodes.iter_mut().flatten() {
                 node.report_changes(&self.cx, &mut self.out);
             }
+            for service in self.services.values_mut() {
+                service.score(&self.cx, &mut self.out);
+            }
         }
     }
 
@@ -126,12 +297,13 @@ impl Fleet {
     }
 
     /// Forgets the nodes that left longest ago, if that lets this one in.
-    fn make_room_for(&mut self, name: &Name) {
+    fn make_room_for(&mut self, name: &Name, spared: Option<NodeId>) {
         if self.by_name.contains_key(name) || !self.has_room_for(name, std::iter::empty()) {
             return;
         }
         while self.len() >= self.cx.settings.max_nodes {
-            let departed = self.departed.iter().filter_map(|&id| self.node(id));
+            let departed = self.departed.iter().filter(|&&id| Some(id) != spared);
+            let departed = departed.filter_map(|&id| self.node(id));
             let Some(oldest) = departed.max_by_key(|it| it.liveness().silence(self.cx.now)) else {
                 return;
             };
@@ -148,6 +320,18 @@ impl Fleet {
         if let Some(&id) = self.by_name.get(name) {
             return Some(id);
         }
+        let id = self.take_place(name)?;
+        let node = Node::new(&self.cx, id, name.clone());
+        (self.out.groups).admit(self.cx.now, id, NodeKind::Host, name, node.labels());
+        self.nodes[id.0 as usize] = Some(Box::new(node));
+        if self.charted.has_room() {
+            self.charted.add(id);
+            self.start_chart(id);
+        }
+        Some(id)
+    }
+
+    fn take_place(&mut self, name: &Name) -> Option<NodeId> {
         if self.by_name.len() >= self.cx.settings.max_nodes {
             return None;
         }
@@ -155,14 +339,7 @@ impl Fleet {
             self.nodes.push(None);
             NodeId(self.nodes.len() as u32 - 1)
         });
-        let node = Node::new(&self.cx, id, name.clone());
-        self.out.groups.admit(self.cx.now, id, name, node.labels());
-        self.nodes[id.0 as usize] = Some(Box::new(node));
         self.by_name.insert(name.clone(), id);
-        if self.charted.has_room() {
-            self.charted.add(id);
-            self.start_chart(id);
-        }
         Some(id)
     }
 
@@ -172,6 +349,9 @@ impl Fleet {
             self.admit(name);
         }
         self.with_every_node(|node, _, _| node.expected = expected.contains(&node.name));
+        for id in Vec::from_iter(self.services.keys().copied()) {
+            self.with_service(id, |it, _, _| it.expected = expected.contains(&it.name));
+        }
     }
 
     /// Takes a new session, or a change of profile or address. False when the roster is full.
@@ -182,7 +362,10 @@ impl Fleet {
         if is_new {
             self.close(peer);
         }
-        self.make_room_for(&profile.name);
+        if let Some(id) = (self.id_of(&profile.name)).filter(|id| self.services.contains_key(id)) {
+            self.forget(id, "an agent of its own has taken its name".into(), None);
+        }
+        self.make_room_for(&profile.name, None);
         let Some(id) = self.admit(&profile.name) else {
             return false;
         };
@@ -198,10 +381,14 @@ impl Fleet {
     }
 
     fn bind(&mut self, peer: PeerId, id: NodeId, profile: &Profile, address: SocketAddr) {
-        let profile = profile.clone();
-        self.cx
-            .sessions
-            .bind(peer, Some((id, Session { profile, address })));
+        let known = self.cx.sessions.get_mut(peer);
+        let session = Session {
+            profile: profile.clone(),
+            address,
+            has_lifeline: known.as_ref().is_some_and(|it| it.has_lifeline),
+            conditions: known.and_then(|it| it.conditions.take()),
+        };
+        self.cx.sessions.bind(peer, Some((id, session)));
     }
 
     pub fn close(&mut self, peer: PeerId) {
@@ -218,22 +405,37 @@ impl Fleet {
         }
     }
 
-    /// An expected node comes straight back as `unseen`.
+    /// A host's services go with it. An expected node comes straight back as `unseen`.
     pub fn forget(&mut self, id: NodeId, why: String, origin: Option<&str>) {
-        let Some(mut node) = self.nodes.get_mut(id.0 as usize).and_then(Option::take) else {
+        for service in Vec::from_iter(self.services_of(id).map(|it| it.id)) {
+            self.forget(service, "its host is forgotten".into(), origin);
+        }
+        let Self { cx, out, .. } = self;
+        let (event, vote, expected) = if let Some(mut service) = self.services.remove(&id) {
+            service.file_everything(cx, out);
+            self.hosted.remove(&(service.host, id));
+            let hint = format!("its service {} was forgotten", service.own_name);
+            self.unplaced
+                .extend(service.is_reported().then_some((service.host, hint)));
+            let event = service.event(cx, EventKind::Forgotten);
+            (event, service.vote(), service.expected)
+        } else if let Some(mut node) = self.nodes.get_mut(id.0 as usize).and_then(Option::take) {
+            node.file_everything(cx, out);
+            let event = node.event(cx, EventKind::Forgotten);
+            (event, node.vote(cx), node.expected)
+        } else {
             return;
         };
-        let Self { cx, out, .. } = self;
-        node.file_everything(cx, out);
         let event = Event {
             detail: Some(why),
             origin: origin.map(str::to_owned),
-            ..node.event(cx, EventKind::Forgotten)
+            ..event
         };
+        let name = vote.node.clone();
         let vote = Vote {
             state: None,
             event: Some(event.clone()),
-            ..node.vote(cx)
+            ..vote
         };
         out.emit(event);
         out.outputs.push(Output::Vote(Box::new(vote)));
@@ -245,9 +447,10 @@ impl Fleet {
         out.probes.due.retain(|&(node, _)| node != id);
         self.charted.remove(id);
         self.departed.remove(&id);
-        self.by_name.remove(&node.name);
+        self.unplaced.remove(&id);
+        self.by_name.remove(&name);
         self.vacant.push(id);
-        if let Some(id) = node.expected.then(|| self.admit(&node.name)).flatten() {
+        if let Some(id) = expected.then(|| self.admit(&name)).flatten() {
             self.with_node(id, |node, _, _| node.expected = true);
         }
     }
@@ -257,6 +460,8 @@ impl Fleet {
             peer,
             profile: session.profile.clone(),
             address: session.address,
+            conditions: session.conditions.as_deref().cloned(),
+            has_lifeline: session.has_lifeline,
         };
         Roster {
             nodes: self
@@ -264,6 +469,7 @@ impl Fleet {
                 .map(|node| node.remembered(&self.cx))
                 .collect(),
             sessions: self.cx.sessions.iter().map(open).collect(),
+            services: self.services().map(|it| it.remembered(&self.cx)).collect(),
         }
     }
 
@@ -275,19 +481,30 @@ impl Fleet {
                 self.with_node(id, |node, cx, out| node.restore(cx, out, was, goes_on));
             }
         }
-        for OpenSession {
-            peer,
-            profile,
-            address,
-        } in &roster.sessions
-        {
-            let Some(&id) = self.by_name.get(&profile.name) else {
+        for was in &roster.services {
+            if let Some(host) = self.named(&was.reported.host).map(|node| node.id)
+                && let Ok(id) = self.admit_service(host, &was.name)
+            {
+                self.with_service(id, |service, cx, out| {
+                    service.restore(cx, out, was, goes_on)
+                });
+            }
+        }
+        for open in &roster.sessions {
+            let (peer, profile) = (open.peer, &open.profile);
+            let Some(id) = self.named(&profile.name).map(|node| node.id) else {
                 continue;
             };
-            self.bind(*peer, id, profile, *address);
+            let session = Session {
+                profile: profile.clone(),
+                address: open.address,
+                has_lifeline: open.has_lifeline,
+                conditions: open.conditions.clone().map(Box::new),
+            };
+            self.cx.sessions.bind(peer, Some((id, session)));
             self.with_node(id, |node, cx, _| {
                 if node.liveness().incarnation() == Some(profile.incarnation) {
-                    node.open_session(cx, *peer, profile.incarnation);
+                    node.open_session(cx, peer, profile.incarnation);
                 }
             });
         }
@@ -299,7 +516,8 @@ impl Fleet {
     }
 
     pub fn pin_chart(&mut self, name: &Name) {
-        if let Some(&id) = self.by_name.get(name) {
+        if let Some(id) = self.id_of(name) {
+            let id = self.service(id).map_or(id, |service| service.host);
             self.charted.pin(id);
             self.start_chart(id);
         }

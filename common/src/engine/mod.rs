@@ -16,6 +16,7 @@ mod liveness;
 mod node;
 mod refusals;
 mod results;
+mod service;
 mod sessions;
 #[cfg(test)]
 mod tests;
@@ -28,7 +29,10 @@ use self::fleet::Fleet;
 use self::guard::BLIND_AFTER;
 use self::node::Node;
 use self::refusals::Refusals;
+use self::service::Service;
+use crate::groups::Groups;
 use crate::model::cause::{Cause, Evidence, Incident};
+use crate::model::diagnosis::Finding;
 use crate::model::event::{Event, EventKind};
 use crate::model::fault::Fault;
 use crate::model::id::{Name, PeerId};
@@ -104,10 +108,14 @@ impl Engine {
     }
 
     pub fn votes(&self) -> Vec<Vote> {
-        self.fleet
-            .by_name()
-            .map(|node| node.vote(&self.fleet.cx))
+        let hosts = self.fleet.by_name().map(|node| node.vote(&self.fleet.cx));
+        hosts
+            .chain(self.fleet.services().map(Service::vote))
             .collect()
+    }
+
+    pub fn groups(&self) -> &Groups {
+        &self.fleet.out.groups
     }
 
     pub fn roster(&self) -> Roster {
@@ -181,8 +189,14 @@ impl Engine {
                 heard(peer, &|node, _, _| node.analytics.counts.duplicates += 1)
             }
             Input::Report { peer, ref report } => {
-                fleet.with_sender(peer, |node, _, _| node.hear_report(peer, report))
+                fleet.with_sender(peer, |node, _, _| node.hear_report(peer, report));
+                fleet.place_missing_services(peer);
             }
+            Input::Conditions {
+                peer,
+                ref conditions,
+            } => fleet.take_conditions(peer, conditions),
+            Input::Lifeline { peer, news } => fleet.take_lifeline_news(peer, news),
             Input::Hello {
                 peer,
                 ref profile,
@@ -291,9 +305,9 @@ impl Engine {
     fn send_probes(&mut self) -> bool {
         let mut due = std::mem::take(&mut self.fleet.out.probes.due);
         let any = !due.is_empty();
-        for (id, confirming) in due.drain(..) {
+        for (id, kind) in due.drain(..) {
             self.fleet
-                .with_node(id, |node, cx, out| node.send_probe(cx, out, confirming));
+                .with_node(id, |node, cx, out| node.send_probe(cx, out, kind));
         }
         self.fleet.out.probes.due = due;
         any
@@ -342,6 +356,8 @@ impl Engine {
                     observer_drops: dropped.unwrap_or(0),
                     ..Evidence::default()
                 },
+                host: None,
+                finding: Finding::default(),
             });
         }
         if hold.blinds {

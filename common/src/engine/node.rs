@@ -2,17 +2,18 @@
 
 use std::net::SocketAddr;
 
-use super::analytics::{Analytics, opinions};
+use super::analytics::{Analytics, Seen, opinions};
 use super::context::Context;
 use super::detectors::{Growth, Learnt, Opinion};
-use super::faults::{Faults, fault_event};
-use super::liveness::{Arrival, Gap, Liveness, Transition};
+use super::faults::{Faults, Subject, fault_event};
+use super::liveness::{Arrival, Gap, Liveness, ProbeKind, Transition};
 use super::results::Results;
+use super::sessions::Session;
 use crate::model::cause::{Cause, Incident};
 use crate::model::event::{Event, EventKind, Phase, State};
-use crate::model::fault::{FaultKind, MAX_FAULT_LENGTH, Notice, Order, OrderId};
-use crate::model::id::{Incarnation, Labels, Name, NodeId, PeerId};
-use crate::model::input::{Output, Remembered, Request, Vote};
+use crate::model::fault::{FaultKind, Notice, Order, OrderId};
+use crate::model::id::{Incarnation, Labels, Name, NodeId, NodeKind, PeerId};
+use crate::model::input::{LifelineNews, LifelineRequest, Output, Remembered, Request, Vote};
 use crate::model::message::{Beat, Probe, Profile, Report};
 use crate::text::rounded_ms;
 use crate::time::{Moment, Span};
@@ -27,6 +28,8 @@ pub struct Node {
     pub expected: bool,
     pub maintained_until: Moment,
     pub analytics: Analytics,
+    /// It has voted since its services last looked at it.
+    pub has_news_for_services: bool,
     liveness: Liveness,
     faults: Faults,
     labels: Labels,
@@ -45,6 +48,7 @@ impl Node {
             expected: false,
             maintained_until: Moment::ZERO,
             analytics: Analytics::new(cx, &liveness),
+            has_news_for_services: false,
             faults: Faults::default(),
             labels: Labels::default(),
             configured_interval: liveness.interval(),
@@ -79,11 +83,19 @@ impl Node {
             .unsettled(cx, &self.liveness, self.is_injected())
     }
 
+    fn subject(&self) -> Subject<'_> {
+        let (id, name, host) = (self.id, &self.name, None);
+        Subject { id, name, host }
+    }
+
     pub fn event(&self, cx: &Context, kind: EventKind) -> Event {
-        Event {
-            node: Some(self.name.clone()),
-            ..cx.event(kind)
-        }
+        self.subject().event(cx, kind)
+    }
+
+    /// The session of the agent that its state is about.
+    pub fn judged_session<'a>(&self, cx: &'a Context) -> Option<&'a Session> {
+        let session = cx.sessions.get(self.liveness.peer()?)?;
+        (Some(session.profile.incarnation) == self.liveness.judged_incarnation()).then_some(session)
     }
 
     pub fn vote(&self, cx: &Context) -> Vote {
@@ -104,6 +116,8 @@ impl Node {
                 .then(|| self.liveness.verdict().detection_time(cx)),
             excused: false,
             event: None,
+            finding: self.liveness.finding(),
+            service: None,
         }
     }
 
@@ -129,6 +143,7 @@ impl Node {
             maintenance_left: self.maintained_until.since(cx.now),
             learnt: self.learnt(cx),
             faults: self.faults.remembered(cx.now),
+            finding: liveness.finding(),
         }
     }
 
@@ -137,11 +152,7 @@ impl Node {
         self.maintained_until = cx.now + was.maintenance_left;
         self.liveness.restore(cx, was, goes_on);
         if !goes_on {
-            self.faults
-                .recall(cx, out, (self.id, &self.name), &was.faults);
-            if self.faults.silence_the_node() {
-                self.liveness.excuse_until(Moment::NEVER);
-            }
+            self.change_faults(cx, |faults, node| faults.recall(cx, out, node, &was.faults));
         }
         self.analytics
             .compared
@@ -175,6 +186,10 @@ impl Node {
         self.liveness.hear_goodbye(cx, peer);
     }
 
+    pub fn hear_lifeline(&mut self, cx: &Context, peer: PeerId, news: LifelineNews) {
+        self.liveness.hear_lifeline(cx, peer, news);
+    }
+
     pub fn hear_report(&mut self, peer: PeerId, report: &Report) {
         if self.liveness.peer() == Some(peer) {
             self.analytics.note_report(report);
@@ -199,7 +214,7 @@ impl Node {
         if gap.sent_apart.is_none() {
             // An agent tells of its faults before its first beat, so the others ended meanwhile.
             let ended = self.faults.recalled_kinds();
-            self.end_faults(cx, out, None, |kind, _| ended.contains(&kind));
+            self.end_faults(cx, out, |kind, _| ended.contains(&kind));
         }
         let injected = self.is_injected();
         let (cause, growth) =
@@ -262,10 +277,10 @@ impl Node {
         }
     }
 
-    pub fn send_probe(&mut self, cx: &Context, out: &mut Results, confirming: bool) {
-        if let Some(peer) = self.liveness.send_probe(cx, confirming) {
-            out.probes.sent += 1;
-            out.request(peer, Request::Probe { confirming });
+    pub fn send_probe(&mut self, cx: &Context, out: &mut Results, kind: ProbeKind) {
+        if let Some((peer, request)) = self.liveness.send_probe(cx, kind) {
+            out.probes.sent += u64::from(matches!(request, Request::Probe { .. }));
+            out.request(peer, request);
         }
     }
 
@@ -277,49 +292,9 @@ impl Node {
         notice: &Notice,
         origin: Option<&str>,
     ) {
-        let Notice {
-            id,
-            order,
-            obeyed,
-            age,
-        } = *notice;
-        if !self.faults.is_news(id) {
-            return;
-        }
-        out.outputs.push(Output::Acknowledged { id, obeyed });
-        let Order::Begin(fault) = order else {
-            return self.end_faults(cx, out, origin, |_, _| obeyed);
-        };
-        if !obeyed {
-            out.emit(fault_event(
-                cx,
-                &self.name,
-                Some(fault),
-                Phase::Refused,
-                origin,
-            ));
-        } else if fault.kind.check().is_ok() {
-            self.faults.drop_recalled(fault.kind);
-            self.end_faults(cx, out, origin, |kind, _| kind.name() == fault.kind.name());
-            out.emit(fault_event(
-                cx,
-                &self.name,
-                Some(fault),
-                Phase::Began,
-                origin,
-            ));
-            // An agent caps what it does to itself, but a driver may keep a host dead for days.
-            let length = origin.map_or(fault.length.min(MAX_FAULT_LENGTH), |_| fault.length);
-            // It may have begun before this run did.
-            let (began, ends) = (cx.now - age, cx.now + (length - age));
-            self.faults
-                .begin(cx, out, (self.id, &self.name), fault, began, ends);
-            if self.faults.silence_the_node() {
-                self.liveness.excuse_until(Moment::NEVER);
-                if origin.is_none() {
-                    self.liveness.await_beats(cx);
-                }
-            }
+        let began = self.change_faults(cx, |it, node| it.hear(cx, out, node, notice, origin));
+        if began && origin.is_none() && self.faults.silence_the_node() {
+            self.liveness.await_beats(cx);
         }
     }
 
@@ -327,15 +302,27 @@ impl Node {
         &mut self,
         cx: &Context,
         out: &mut Results,
-        origin: Option<&str>,
         chosen: impl Fn(FaultKind, Moment) -> bool,
     ) {
+        self.change_faults(cx, |faults, node| faults.end(cx, out, node, None, chosen));
+    }
+
+    /// Every change to its faults goes through here, so that the verdict knows what they excuse.
+    fn change_faults<T>(
+        &mut self,
+        cx: &Context,
+        change: impl FnOnce(&mut Faults, Subject<'_>) -> T,
+    ) -> T {
         let was_silenced = self.faults.silence_the_node();
-        self.faults.end(cx, out, origin, chosen);
-        if was_silenced && !self.faults.silence_the_node() {
-            self.liveness.excuse_until(cx.now);
-            out.groups.set_failed(cx.now, self.id, false);
+        let (id, name, host) = (self.id, &self.name, None);
+        let result = change(&mut self.faults, Subject { id, name, host });
+        match self.faults.silence_the_node() {
+            true => self.liveness.excuse_until(Moment::NEVER),
+            false if was_silenced => self.liveness.excuse_until(cx.now),
+            false => {}
         }
+        self.liveness.set_faked(cx, self.faults.any_is_faked());
+        result
     }
 
     pub fn order(&self, cx: &Context, out: &mut Results, order: Order, origin: &str) {
@@ -345,7 +332,7 @@ impl Node {
         };
         out.emit(fault_event(
             cx,
-            &self.name,
+            self.subject(),
             fault,
             Phase::Ordered,
             Some(origin),
@@ -385,7 +372,7 @@ impl Node {
         for incident in self.unsettled_incidents(cx) {
             out.file_incident(incident);
         }
-        self.end_faults(cx, out, None, |_, _| true);
+        self.end_faults(cx, out, |_, _| true);
         self.faults.close_cards(cx, out, Moment::NEVER);
     }
 
@@ -408,7 +395,7 @@ impl Node {
             .serve_deadlines(cx, self.liveness.waiting());
         self.liveness.serve_deadlines(cx, &mut out.probes);
         self.follow_transitions(cx, out, Ending::default());
-        self.end_faults(cx, out, None, |_, ends| ends <= cx.now);
+        self.end_faults(cx, out, |_, ends| ends <= cx.now);
         self.faults.close_cards(cx, out, cx.now);
         while let Some(incident) = self.analytics.incidents.take_settled(cx.now) {
             out.file_incident(incident);
@@ -433,7 +420,8 @@ impl Node {
         self.voted = None;
         if self.labels != *labels {
             self.labels = labels.clone();
-            out.groups.admit(cx.now, self.id, &self.name, labels);
+            out.groups
+                .admit(cx.now, self.id, NodeKind::Host, &self.name, labels);
         }
     }
 
@@ -454,9 +442,25 @@ impl Node {
                     self.take_profile(cx, out);
                     if is_new_incarnation {
                         self.analytics.incidents.note_restart();
-                        self.end_faults(cx, out, None, |kind, _| {
+                        self.end_faults(cx, out, |kind, _| {
                             matches!(kind, FaultKind::Crash | FaultKind::Pause)
                         });
+                    }
+                }
+                Transition::Diagnosed => {
+                    let finding = self.liveness.finding();
+                    self.analytics.incidents.note_finding(&finding);
+                    self.voted = None;
+                    if self.liveness.state() == State::Down && finding.diagnosis.is_some() {
+                        out.emit(Event {
+                            injected: self.is_injected(),
+                            ..self.event(cx, EventKind::Diagnosis).with_finding(&finding)
+                        });
+                    }
+                }
+                Transition::LifelineStuck => {
+                    if let Some(peer) = self.liveness.peer() {
+                        out.request(peer, Request::Lifeline(LifelineRequest::Drop));
                     }
                 }
                 Transition::Restarted => {
@@ -474,7 +478,8 @@ impl Node {
                 } => {
                     let injected = self.faults.at_work_since(heard);
                     self.note_state(cx, out, (from, to), heard, injected);
-                    let silence = cx.now.since(heard);
+                    let (silence, finding) = (cx.now.since(heard), self.liveness.finding());
+                    self.analytics.incidents.note_finding(&finding);
                     let tells_silence =
                         ending.cause.is_some() || matches!(to, State::Suspect | State::Down);
                     let event = Event {
@@ -487,6 +492,7 @@ impl Node {
                         detail,
                         ..self.event(cx, to.into())
                     };
+                    let event = event.with_finding(&finding);
                     out.emit(event.clone());
                     self.publish(cx, out, Some(event), ending.excused);
                 }
@@ -512,14 +518,14 @@ impl Node {
             (State::Up, State::Suspect) => incidents.open(cx, &self.name, heard, false, injected),
             (_, State::Down) => {
                 incidents.open(cx, &self.name, heard, true, injected);
-                recent.note_down(cx.now);
+                recent.downs.note(cx.now);
             }
             (_, State::Left) => {
                 compared.clear_suspicion(u32::MAX);
                 if let Some(incident) = incidents.abandon(cx, &self.liveness, injected) {
                     out.file_incident(incident);
                 }
-                self.end_faults(cx, out, None, |_, _| true);
+                self.end_faults(cx, out, |_, _| true);
             }
             _ => {}
         }
@@ -535,10 +541,16 @@ impl Node {
                 ..self.vote(cx)
             };
             out.outputs.push(Output::Vote(Box::new(vote)));
+            self.has_news_for_services = true;
             out.groups
                 .set(cx.now, self.id, self.liveness.state(), suspected_by);
         }
-        self.faults.score(cx, out, &self.liveness, suspected_by);
+        let seen = Seen {
+            state: self.liveness.state(),
+            heard: self.liveness.heard(),
+            suspected_by,
+        };
+        self.faults.score(cx, out, seen);
     }
 }
 

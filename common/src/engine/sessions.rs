@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use crate::model::condition::{Condition, Conditions, MAX_SERVICES, ServiceReport};
 use crate::model::id::{NodeId, PeerId};
 use crate::model::message::Profile;
 
@@ -12,6 +13,30 @@ const MAX_PEERS: usize = 1 << 22;
 pub struct Session {
     pub profile: Profile,
     pub address: SocketAddr,
+    pub has_lifeline: bool,
+    /// The lasting ones. They are kept here, so that they are at hand if this agent takes over.
+    pub conditions: Option<Box<Conditions>>,
+}
+
+impl Session {
+    pub fn services(&self) -> impl Iterator<Item = (u32, &ServiceReport)> {
+        let items = self.conditions.iter().flat_map(|it| &it.items);
+        items.filter_map(|item| match &item.condition {
+            Condition::Service(report) => Some((item.revision, report)),
+            _ => None,
+        })
+    }
+
+    pub fn keep_lasting(&mut self, new: &Conditions) {
+        let kept = self.conditions.get_or_insert_default();
+        kept.is_complete |= new.is_complete;
+        for item in new.items.iter().filter(|it| it.condition.is_lasting()) {
+            (kept.items).retain(|old| !item.condition.replaces(&old.condition));
+            if kept.items.len() < MAX_SERVICES {
+                kept.items.push(item.clone());
+            }
+        }
+    }
 }
 
 #[derive(Clone, Default)]
@@ -36,6 +61,10 @@ impl Sessions {
 
     pub fn get(&self, peer: PeerId) -> Option<&Session> {
         self.sessions.get(peer.0 as usize)?.as_ref()
+    }
+
+    pub fn get_mut(&mut self, peer: PeerId) -> Option<&mut Session> {
+        self.sessions.get_mut(peer.0 as usize)?.as_mut()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (PeerId, &Session)> {

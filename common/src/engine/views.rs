@@ -1,14 +1,14 @@
 //! Builds the views. Levels are worked out only here, when someone looks.
 
-use super::context::Context;
 use super::deadlines::SWEEP;
 use super::detectors::Opinion;
 use super::fleet::Fleet;
 use super::node::Node;
+use super::service::Service;
 use crate::model::id::Name;
 use crate::model::view::{
-    Depth, DetectorStatus, FaultMark, FaultScore, FleetDetail, MonitorStatus, NodeDetail,
-    NodeStatus, Review, Status,
+    Depth, DetectorStatus, FleetDetail, LifelineStatus, MonitorStatus, NodeDetail, NodeStatus,
+    Review, Status,
 };
 use crate::time::Span;
 
@@ -19,13 +19,19 @@ pub fn status(fleet: &Fleet, depth: Depth) -> Status {
     let Fleet { cx, out, .. } = fleet;
     let timeout_of = |detector: Option<usize>, id| {
         let opinion = fleet
-            .node(id)
+            .node(fleet.service(id).map_or(id, |service| service.host))
             .and_then(|node| node.opinions().nth(detector.unwrap_or(0)));
         opinion.map_or(Span::ZERO, |opinion| opinion.detection_time(cx))
     };
     let mut nodes = Vec::with_capacity(fleet.len());
-    nodes.extend(fleet.by_name().map(|node| node_status(node, cx, depth)));
-    Status {
+    for node in fleet.by_name() {
+        let host = node_status(fleet, node, depth);
+        let services = Vec::from_iter(fleet.services_of(node.id).map(|it| it.status(cx, &host)));
+        nodes.push(host);
+        nodes.extend(services);
+    }
+    let has_services = fleet.services().next().is_some();
+    let mut status = Status {
         time: cx.wall_time(),
         t_ms: cx.now.as_millis_f64(),
         nodes,
@@ -41,30 +47,40 @@ pub fn status(fleet: &Fleet, depth: Depth) -> Status {
             ..MonitorStatus::default()
         },
         ..Status::default()
+    };
+    if has_services {
+        status.nodes.sort_by(|a, b| a.name.cmp(&b.name));
+        status.apply_hosts_to_services();
     }
+    status
 }
 
 pub fn detail(fleet: &Fleet, name: &Name, window: Span) -> Option<NodeDetail> {
-    let (cx, node) = (&fleet.cx, fleet.named(name)?);
+    let (cx, id) = (&fleet.cx, fleet.id_of(name)?);
+    let service = fleet.service(id);
+    let node = fleet.node(service.map_or(id, |service| service.host))?;
     let (start_ms, recent) = ((cx.now - window).as_millis_f64(), &node.analytics.recent);
-    let open = node.faults().open_cards().map(|(card, _)| card);
-    let cards = fleet.out.scorecards.iter().chain(open);
-    let in_window = |card: &&FaultScore| {
-        card.node == *name && card.ended_ms.is_none_or(|ended| ended >= start_ms)
-    };
-    let mark = |card: &FaultScore| FaultMark {
-        kind: card.fault.kind,
-        began_ms: card.began_ms,
-        ended_ms: card.ended_ms,
-    };
-
-    Some(NodeDetail {
-        status: node_status(node, cx, Depth::Full),
+    let detail = NodeDetail {
         curves: node.analytics.curves(cx, node.liveness(), window),
-        marks: cards.filter(in_window).map(mark).collect(),
+        marks: node.faults().marks(&fleet.out, &node.name, start_ms),
         sched: recent.sched.clone(),
         gaps: recent.gaps.clone(),
         round_trips: recent.round_trips.clone(),
+        ..NodeDetail::bare(node_status(fleet, node, Depth::Full))
+    };
+    let Some(service) = service else {
+        return Some(detail);
+    };
+    let own = service.status(cx, &detail.status);
+    let mut both = Status {
+        nodes: vec![detail.status, own],
+        ..Status::default()
+    };
+    both.apply_hosts_to_services();
+    Some(NodeDetail {
+        status: both.nodes.pop()?,
+        checks: service.check_times.clone(),
+        ..detail
     })
 }
 
@@ -79,6 +95,10 @@ pub fn fleet_detail(fleet: &Fleet) -> FleetDetail {
         all.gaps.merge(&recent.gaps);
         all.round_trips.merge(&recent.round_trips);
     }
+    let stride = fleet.services().count().div_ceil(FLEET_SAMPLE).max(1);
+    for service in fleet.services().step_by(stride) {
+        all.checks.merge(&service.check_times);
+    }
     all
 }
 
@@ -87,9 +107,11 @@ pub fn review(fleet: &Fleet) -> Review {
     let mut tallies = out.tallies.clone();
     let mut faults = Vec::from(out.scorecards.clone());
     let mut incidents = Vec::from(out.incidents.clone());
-    for node in fleet.by_name() {
-        incidents.extend(node.unsettled_incidents(cx));
-        for (card, silenced) in node.faults().open_cards() {
+    incidents.extend(fleet.by_name().flat_map(|it| it.unsettled_incidents(cx)));
+    incidents.extend(fleet.services().filter_map(|it| it.open_incident(cx)));
+    let of_hosts = fleet.by_name().map(Node::faults);
+    for open in of_hosts.chain(fleet.services().map(Service::faults)) {
+        for (card, silenced) in open.open_cards() {
             faults.push(card.clone());
             if silenced {
                 tallies.add_card(&cx.detectors.specs, card);
@@ -111,7 +133,8 @@ pub fn review(fleet: &Fleet) -> Review {
     }
 }
 
-fn node_status(node: &Node, cx: &Context, depth: Depth) -> NodeStatus {
+fn node_status(fleet: &Fleet, node: &Node, depth: Depth) -> NodeStatus {
+    let (cx, finding) = (&fleet.cx, node.liveness().finding());
     let (now, liveness, analytics) = (cx.now, node.liveness(), &node.analytics);
     let (counts, waiting) = (&analytics.counts, liveness.waiting());
     let (state, lasted) = (liveness.state(), liveness.lasted(now));
@@ -131,6 +154,12 @@ fn node_status(node: &Node, cx: &Context, depth: Depth) -> NodeStatus {
     };
     NodeStatus {
         state,
+        diagnosis: finding.diagnosis,
+        detail: finding.detail,
+        lifeline: state.counts().then_some(match liveness.has_lifeline() {
+            true => LifelineStatus::Open,
+            false => LifelineStatus::Missing,
+        }),
         state_ms: lasted.as_millis_f64(),
         trouble: state.is_trouble()
             || (node.expected && state.is_away() && lasted > cx.settings.grace),
@@ -158,11 +187,11 @@ fn node_status(node: &Node, cx: &Context, depth: Depth) -> NodeStatus {
         faults: node.faults().active(now),
         allows_faults: node.profile(cx).is_some_and(|it| it.allows_faults),
         expected: node.expected,
-        flapping: analytics.recent.is_flapping(now),
+        flapping: analytics.recent.downs.is_flapping(now),
         unfit: adaptive.is_some_and(Opinion::is_capped),
         maintenance_ms: (!maintenance.is_zero()).then(|| maintenance.as_millis_f64()),
         cause: analytics.incidents.last_cause,
-        hint: liveness.hint(cx),
+        hint: (liveness.hint(cx)).or_else(|| fleet.why_unplaced(node.id).cloned()),
         lazy: analytics.lazy,
         labels: node.labels().clone(),
         ..NodeStatus::unseen(node.name.clone())

@@ -6,7 +6,7 @@ use super::group::{Group, Membership};
 use crate::detector::Spec;
 use crate::model::event::State;
 use crate::model::group::{GroupSpec, Member, Seating, SubsetSpec, Weight};
-use crate::model::id::{Labels, Name, NodeId};
+use crate::model::id::{Labels, Name, NodeId, NodeKind};
 use crate::model::input::Command;
 use crate::model::view::GroupStatus;
 use crate::text::nearest;
@@ -21,10 +21,12 @@ pub struct Groups {
     nodes: Vec<Option<Node>>,
     settled: bool,
     touched: BTreeSet<usize>,
+    with_services: BTreeSet<usize>,
 }
 
 #[derive(Clone, Debug)]
 struct Node {
+    kind: NodeKind,
     name: Name,
     labels: Labels,
     state: State,
@@ -62,7 +64,7 @@ impl Groups {
         let Some(old) = old else { return };
         for (id, node) in (0..).map(NodeId).zip(&old.nodes) {
             if let Some(node) = node {
-                self.admit(now, id, &node.name, &node.labels);
+                self.admit(now, id, node.kind, &node.name, &node.labels);
                 self.set_failed(now, id, node.failed);
                 self.set(now, id, node.state, node.suspected_by);
             }
@@ -77,6 +79,7 @@ impl Groups {
             nodes: Vec::new(),
             settled: false,
             touched: (0..specs.len()).collect(),
+            with_services: BTreeSet::new(),
         }
     }
 
@@ -98,8 +101,17 @@ impl Groups {
         &self.specs
     }
 
+    pub fn knows_a_service(&self) -> bool {
+        (self.nodes.iter().flatten()).any(|node| node.kind == NodeKind::Service)
+    }
+
+    /// Whether a service has been a member of the group of that name.
+    pub fn has_had_services(&self, group: &Name) -> bool {
+        (self.with_services.iter()).any(|&index| self.specs[index].name == *group)
+    }
+
     /// Call again when the labels change. The node is unseen in each group that it newly joins.
-    pub fn admit(&mut self, now: Moment, id: NodeId, name: &Name, labels: &Labels) {
+    pub fn admit(&mut self, now: Moment, id: NodeId, kind: NodeKind, name: &Name, labels: &Labels) {
         let slot = id.0 as usize;
         if self.nodes.len() <= slot {
             self.nodes.resize(slot + 1, None);
@@ -111,7 +123,7 @@ impl Groups {
         let former = self.remove_memberships(id);
         let mut places = Vec::new();
         for (index, group) in self.groups.iter_mut().enumerate() {
-            let claims: Vec<_> = group.seating.seats(name, labels).take(2).collect();
+            let claims: Vec<_> = group.seating.seats(kind, name, labels).take(2).collect();
             let Some(&(subset, factor)) = claims.first() else {
                 continue;
             };
@@ -126,12 +138,16 @@ impl Groups {
             };
             group.subsets[subset].insert(name.clone(), member);
             places.push((index, subset));
+            if kind == NodeKind::Service {
+                self.with_services.insert(index);
+            }
         }
         let left = former.iter().map(|&(group, _)| group);
         for group in left.chain(places.iter().map(|&(group, _)| group)) {
             self.restart_scoring(now, group);
         }
         self.nodes[slot] = Some(Node {
+            kind,
             name: name.clone(),
             labels: labels.clone(),
             state,

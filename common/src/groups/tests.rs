@@ -46,7 +46,13 @@ fn admitted(subsets: &[&str], nodes: u32) -> Groups {
     let mut groups = Groups::new(&[spec(subsets)], at(0));
     for id in 1..=nodes {
         let name = name(&format!("q{id}"));
-        groups.admit(at(0), NodeId(id), &name, &Labels::default());
+        groups.admit(
+            at(0),
+            NodeId(id),
+            Default::default(),
+            &name,
+            &Labels::default(),
+        );
     }
     groups
 }
@@ -136,10 +142,22 @@ fn is_undetermined_only_while_it_hangs_on_nodes_that_nobody_can_judge() {
 fn a_node_follows_its_labels_and_keeps_its_state() {
     let mut groups = running(&["1|rack=r1 q1:5", "1|rack=r[2-9]:2"], 2);
     let rack = |rack| Labels::try_from(BTreeMap::from([(name("rack"), name(rack))])).unwrap();
-    groups.admit(at(1), NodeId(2), &name("q2"), &rack("r1"));
+    groups.admit(
+        at(1),
+        NodeId(2),
+        Default::default(),
+        &name("q2"),
+        &rack("r1"),
+    );
     set(&mut groups, 1, [2], State::Up);
     assert_eq!(status(&groups).levels, [6.0, 0.0]);
-    groups.admit(at(2), NodeId(2), &name("q2"), &rack("r7"));
+    groups.admit(
+        at(2),
+        NodeId(2),
+        Default::default(),
+        &name("q2"),
+        &rack("r7"),
+    );
     assert_eq!(status(&groups).levels, [5.0, 2.0]);
 }
 

@@ -45,6 +45,7 @@ pub fn add_figures(status: &mut Status, figures: &[Figures], depth: Depth) {
             node.detectors = Vec::new();
         }
     }
+    status.apply_hosts_to_services();
 }
 
 fn add_totals(sum: &mut MonitorStatus, link: &SourceStatus, theirs: &MonitorStatus) {
@@ -104,10 +105,16 @@ fn complete(node: &mut NodeStatus, views: &[(&SourceStatus, &NodeStatus)]) {
     let state_ms = all().map(lasted).fold(f64::INFINITY, f64::min);
     *node = NodeStatus {
         name: node.name.clone(),
+        kind: node.kind,
+        host: node.host.clone(),
         state: node.state,
+        diagnosis: node.diagnosis,
+        detail: node.detail.clone(),
+        // The hub is only as quick as the slowest of them.
+        lifeline: all().filter_map(|view| view.lifeline).max(),
         state_ms: state_ms.max(node.state_ms),
         trouble: node.trouble || agreeing().any(|view| view.trouble),
-        bound_ms: if best.beats == 0 {
+        bound_ms: if best.beats == 0 && node.host.is_none() {
             0.0
         } else {
             bounds.fold(0.0, f64::max)

@@ -1,6 +1,6 @@
 //! Groups at a hub: its own if it has any, and otherwise those of its sources.
 
-use super::Merge;
+use super::{About, Merge};
 use crate::model::event::EventKind;
 use crate::model::group::GroupSpec;
 use crate::model::id::{Name, NodeId};
@@ -43,7 +43,7 @@ impl Merge {
         }
         let mut specs: Vec<GroupSpec> = Vec::new();
         let abouts = self.sources.values().flat_map(|source| &source.about);
-        for spec in abouts.flat_map(|about| &about.groups) {
+        for spec in abouts.flat_map(About::all_groups) {
             if specs.iter().all(|taken| taken.name != spec.name) {
                 specs.push(spec.clone());
             }
@@ -99,9 +99,7 @@ impl Merge {
         expected.iter().for_each(|name| self.expect(now, name));
         let unwanted = self.roster.iter();
         let unwanted = unwanted.filter(|(_, n)| !n.expected && !n.heard && n.ballots.is_empty());
-        for id in unwanted.map(|(id, _)| id).collect::<Vec<_>>() {
-            self.remove_node(now, id, None);
-        }
+        self.remove_nodes(now, unwanted.map(|(id, _)| id).collect());
     }
 
     fn map_detectors(&mut self) {
@@ -120,7 +118,8 @@ impl Merge {
 
     pub(super) fn join_groups(&mut self, at: Moment, id: NodeId) {
         let node = self.roster.get(id);
-        self.groups.admit(at, id, &node.name, &node.labels);
+        self.groups
+            .admit(at, id, node.kind(), &node.name, &node.labels);
         self.update_groups(at, id);
     }
 

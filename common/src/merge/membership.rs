@@ -2,9 +2,11 @@
 
 use super::source::Standing;
 use super::{Change, Known, Merge, SourceId};
+use crate::model::diagnosis::Finding;
 use crate::model::event::{Event, EventKind, Phase, State};
 use crate::model::id::{Name, NodeId};
 use crate::model::input::Vote;
+use crate::model::service::Reported;
 use crate::text::no_such_node;
 use crate::time::{Moment, Span};
 
@@ -12,11 +14,13 @@ impl Merge {
     pub fn restore(&mut self, now: Moment, known: Vec<Known>) {
         for known in known {
             let found = self.roster.find(&known.name);
-            let Some(id) = found.or_else(|| self.admit(now, &known.name)) else {
+            let Some(id) = found.or_else(|| self.admit(now, &known.name, known.service.clone()))
+            else {
                 continue;
             };
             let node = self.roster.get_mut(id);
             node.labels = known.labels;
+            (node.last_finding, node.service) = (known.last_finding, known.service);
             (node.heard, node.last_opinion, node.watchers) =
                 (known.heard, known.last_opinion, known.watchers);
             node.maintenance_until = now + known.maintenance_left;
@@ -34,6 +38,11 @@ impl Merge {
             last_opinion: node.last_opinion,
             watchers: node.watchers.clone(),
             maintenance_left: node.maintenance_until.since(now),
+            last_finding: match node.last_opinion {
+                State::Down => node.last_finding.clone(),
+                _ => Finding::default(),
+            },
+            service: node.service.clone(),
         });
         known.collect()
     }
@@ -60,6 +69,7 @@ impl Merge {
     pub fn nodes_out_of_reach(&self) -> Vec<Name> {
         let lost = self.roster.iter().filter(|(_, node)| {
             !matches!(node.state, State::Left | State::Unseen)
+                && node.service.is_none()
                 && !(self.poll(node).ballots()).any(|(source, _)| source.is_within_reach())
         });
         lost.map(|(_, node)| node.name.clone()).collect()
@@ -90,14 +100,15 @@ impl Merge {
         };
         self.roster.get_mut(id).maintenance_until = now + length;
         let Some(origin) = origin else { return };
-        self.emit(now, EventKind::Maintenance, |event| {
-            event.node = Some(name.clone());
-            event.origin = Some(origin.to_owned());
-            event.detail = Some(match length {
+        let event = Event {
+            origin: Some(origin.to_owned()),
+            detail: Some(match length {
                 Span::ZERO => "ended".to_owned(),
                 _ => format!("for {length}"),
-            });
-        });
+            }),
+            ..self.event_about(now, id, EventKind::Maintenance)
+        };
+        self.outputs.push(Change::Event(event.into()));
     }
 
     fn find(&self, name: &Name) -> Result<NodeId, String> {
@@ -107,21 +118,36 @@ impl Merge {
         })
     }
 
-    pub(super) fn admit(&mut self, at: Moment, name: &Name) -> Option<NodeId> {
+    pub(super) fn admit(
+        &mut self,
+        at: Moment,
+        name: &Name,
+        service: Option<Box<Reported>>,
+    ) -> Option<NodeId> {
         if self.roster.len() >= self.settings.max_nodes {
             self.roster.refused += 1;
             return None;
         }
         let at = self.stamp(at);
         let id = self.roster.add(at, name);
+        self.roster.get_mut(id).service = service;
         self.join_groups(at, id);
         let vote = self.roster.get(id).vote(at);
         self.outputs.push(Change::Vote(vote.into()));
         Some(id)
     }
 
-    /// An expected node starts over as `unseen`.
+    /// A host's services go with it. An expected node starts over as `unseen`.
     pub(super) fn remove_node(&mut self, at: Moment, id: NodeId, origin: Option<String>) {
+        for service in self.roster.services_of(&self.roster.get(id).name) {
+            self.remove_node(at, service, origin.clone());
+        }
+        let event = self.event_about(at, id, EventKind::Forgotten);
+        (self.outputs).push(Change::Event(Event { origin, ..event }.into()));
+        self.drop_node(at, id);
+    }
+
+    fn drop_node(&mut self, at: Moment, id: NodeId) {
         let Some(node) = self.roster.remove(id) else {
             return;
         };
@@ -131,10 +157,6 @@ impl Merge {
             state: None,
             ..node.vote(at)
         };
-        self.emit(at, EventKind::Forgotten, |event| {
-            event.node = Some(node.name.clone());
-            event.origin = origin;
-        });
         self.outputs.push(Change::Vote(vote.into()));
         if node.expected {
             self.expect(at, &node.name);
@@ -143,7 +165,11 @@ impl Merge {
     }
 
     pub(super) fn expect(&mut self, at: Moment, name: &Name) {
-        if let Some(id) = self.roster.find(name).or_else(|| self.admit(at, name)) {
+        if let Some(id) = self
+            .roster
+            .find(name)
+            .or_else(|| self.admit(at, name, None))
+        {
             self.roster.get_mut(id).expected = true;
         }
     }
@@ -155,7 +181,14 @@ impl Merge {
                 && (self.poll(node).ballots())
                     .all(|(source, _)| source.standing == Standing::Absent)
         });
-        for id in lost.map(|(id, _)| id).collect::<Vec<_>>() {
+        self.remove_nodes(now, lost.map(|(id, _)| id).collect());
+    }
+
+    pub(super) fn remove_nodes(&mut self, now: Moment, ids: Vec<NodeId>) {
+        // Services go first, since a host takes its own with it.
+        let (services, hosts): (Vec<_>, Vec<_>) =
+            (ids.into_iter()).partition(|&id| self.roster.get(id).service.is_some());
+        for id in services.into_iter().chain(hosts) {
             self.remove_node(now, id, None);
         }
     }
@@ -178,6 +211,10 @@ impl Merge {
         let node = self.roster.get(id);
         let was_listed = node.heard || !node.expected;
         if vote.state.is_none() && node.ballots.is_empty() && was_listed {
+            // An expected node has turned out to be a service, and its first vote as one follows.
+            if vote.event.is_none() && !node.heard && vote.service.is_none() {
+                return self.drop_node(at, id);
+            }
             let origin = vote.event.as_ref().and_then(|event| event.origin.clone());
             return self.remove_node(at, id, origin);
         }
@@ -187,7 +224,10 @@ impl Merge {
 
     fn relay(&mut self, at: Moment, source: SourceId, event: &Event) {
         let is_own_business = event.event.state().is_some()
-            || matches!(event.event, EventKind::Restarted | EventKind::Forgotten);
+            || matches!(
+                event.event,
+                EventKind::Restarted | EventKind::Forgotten | EventKind::Diagnosis
+            );
         if is_own_business || (event.group.is_some() && !self.mirrors) {
             return;
         }

@@ -8,6 +8,7 @@ mod news;
 mod repeats;
 mod roster;
 mod rule;
+mod services;
 mod source;
 mod status;
 #[cfg(test)]
@@ -135,6 +136,10 @@ impl Merge {
             groups: self.groups.specs().to_vec(),
             ..self.settings.clone()
         }
+    }
+
+    pub fn about(&self) -> About {
+        About::new(&self.settings(), &self.groups)
     }
 
     /// No source is left to vote.

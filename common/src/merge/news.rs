@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::groups::Groups;
 use crate::model::event::{Event, WallTime};
 use crate::model::group::GroupSpec;
 use crate::model::id::MonitorId;
@@ -19,15 +20,35 @@ pub struct About {
     /// Resolved specs, in the order of the bits of [`Vote::suspected_by`].
     pub detectors: Vec<String>,
     pub groups: Vec<GroupSpec>,
+    /// The groups that hold services, each with its place among all of them. A hub of release
+    /// 0.1.0 sees no services, and would page for these groups if it were given them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub service_groups: Vec<(usize, GroupSpec)>,
 }
 
-impl From<&Settings> for About {
-    fn from(settings: &Settings) -> Self {
+impl About {
+    pub fn all_groups(&self) -> Vec<&GroupSpec> {
+        let mut all = Vec::from_iter(&self.groups);
+        for (place, spec) in &self.service_groups {
+            all.insert(all.len().min(*place), spec);
+        }
+        all
+    }
+
+    pub fn new(settings: &Settings, groups: &Groups) -> Self {
+        // A monitor that judges no groups cannot tell who is in them, so it goes by their patterns.
+        let holds_services = |(_, spec): &(usize, GroupSpec)| match settings.judge_groups {
+            true => groups.has_had_services(&spec.name),
+            false => groups.knows_a_service() && spec.may_hold_services(),
+        };
+        let numbered = settings.groups.iter().cloned().enumerate();
+        let (service_groups, others): (Vec<_>, Vec<_>) = numbered.partition(holds_services);
         Self {
             id: settings.monitor,
             keep_alive: settings.keep_alive,
             detectors: settings.detectors.iter().map(|d| d.resolved()).collect(),
-            groups: settings.groups.clone(),
+            groups: others.into_iter().map(|(_, spec)| spec).collect(),
+            service_groups,
         }
     }
 }
@@ -40,6 +61,14 @@ pub enum Change {
 }
 
 impl Change {
+    /// Whether a hub of release 0.1.0 may be shown it.
+    pub fn is_in_first_release(&self) -> bool {
+        match self {
+            Self::Event(event) => event.host.is_none() && event.event.is_in_first_release(),
+            Self::Vote(vote) => vote.service.is_none(),
+        }
+    }
+
     pub(super) fn event(&self) -> Option<&Event> {
         match self {
             Self::Event(event) => Some(event),

@@ -1,14 +1,17 @@
 //! The nodes that a hub knows, and what each source last said of them.
 
 use std::collections::BTreeMap;
+use std::ops::Bound;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::source::SourceId;
+use crate::model::diagnosis::Finding;
 use crate::model::event::State;
-use crate::model::id::{Incarnation, Labels, MonitorId, Name, NodeId};
+use crate::model::id::{Incarnation, Labels, MonitorId, Name, NodeId, NodeKind};
 use crate::model::input::Vote;
+use crate::model::service::Reported;
 use crate::time::{Moment, Span};
 
 pub struct Ballot {
@@ -55,9 +58,24 @@ pub struct Node {
     /// A source has excused its last silence, which the next merged vote passes on.
     pub excused: bool,
     pub ballots: Vec<Ballot>,
+    pub finding: Finding,
+    /// What was found during its latest `down`, which holds while nobody has heard it since.
+    pub last_finding: Finding,
+    /// Only a service has this: the newest report, which is from the host's `incarnation`.
+    pub service: Option<Box<Reported>>,
+    /// Since when no monitor that hears a service's host has had a report on it.
+    pub unreported_since: Option<Moment>,
 }
 
 impl Node {
+    pub fn kind(&self) -> NodeKind {
+        (self.service.as_ref()).map_or(NodeKind::Host, |_| NodeKind::Service)
+    }
+
+    pub fn host(&self) -> Option<&Name> {
+        Some(&self.service.as_ref()?.host)
+    }
+
     /// Replaces what that source said before.
     pub fn cast(&mut self, at: Moment, source: SourceId, vote: Arc<Vote>) {
         self.excused |= vote.excused;
@@ -94,6 +112,8 @@ impl Node {
             timeout: None,
             excused: false,
             event: None,
+            finding: self.finding.clone(),
+            service: self.service.clone(),
         }
     }
 }
@@ -107,6 +127,8 @@ pub struct Known {
     pub last_opinion: State,
     pub watchers: Vec<Watcher>,
     pub maintenance_left: Span,
+    pub last_finding: Finding,
+    pub service: Option<Box<Reported>>,
 }
 
 #[derive(Default)]
@@ -144,6 +166,16 @@ impl Roster {
         self.ids.values().copied().collect()
     }
 
+    pub fn services_of(&self, host: &Name) -> Vec<NodeId> {
+        let prefix = format!("{host}/");
+        let from = (Bound::Included(prefix.as_str()), Bound::Unbounded);
+        let named = self.ids.range::<str, _>(from);
+        let named = named.take_while(|(name, _)| name.starts_with(&prefix));
+        let ids = named.map(|(_, &id)| id);
+        ids.filter(|&id| self.get(id).host() == Some(host))
+            .collect()
+    }
+
     pub fn add(&mut self, now: Moment, name: &Name) -> NodeId {
         let id = self.free.pop().unwrap_or(NodeId(self.len() as u32));
         let node = Node {
@@ -162,6 +194,10 @@ impl Roster {
             maintenance_until: Moment::ZERO,
             excused: false,
             ballots: Vec::new(),
+            finding: Finding::default(),
+            last_finding: Finding::default(),
+            service: None,
+            unreported_since: None,
         };
         self.ids.insert(name.clone(), id);
         self.nodes.insert(id, node);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::roster::{Ballot, Node};
 use super::source::{Source, SourceId, Standing};
+use crate::model::diagnosis::Finding;
 use crate::model::event::State;
 use crate::model::id::{Incarnation, Labels, MonitorId};
 use crate::model::input::Vote;
@@ -24,6 +25,7 @@ pub struct Verdict {
     pub monitors: Vec<MonitorId>,
     /// A vote for that state, whose event has the particulars.
     pub witness: Option<Arc<Vote>>,
+    pub finding: Finding,
 }
 
 /// Keeps the voters that pass, unless none does.
@@ -56,7 +58,7 @@ impl<'a> Poll<'a> {
     }
 
     /// The ballots that count, and the monitors that the agent is heard to name.
-    fn voters(self) -> (Vec<Voter<'a>>, Vec<MonitorId>) {
+    pub fn voters(self) -> (Vec<Voter<'a>>, Vec<MonitorId>) {
         let mut voters: Vec<_> = self.ballots().collect();
         voters.retain(|(source, ballot)| {
             matches!(source.standing, Standing::Voting | Standing::Replaying)
@@ -114,8 +116,13 @@ impl<'a> Poll<'a> {
         let suspected = (0..detectors.min(u32::BITS as usize))
             .filter(|&detector| voters.iter().all(|voter| suspects(voter, detector)));
         let witnesses = ballots().filter(|b| b.state == state && b.vote.event.is_some());
+        let findings = ballots()
+            .filter(|b| b.state == state)
+            .map(|b| &b.vote.finding);
+        let rank = |it: &&Finding| (it.diagnosis.is_none(), it.diagnosis, it.is_empty());
         Some(Verdict {
             state,
+            finding: findings.min_by_key(rank).cloned().unwrap_or_default(),
             labels: freshest.vote.labels.clone(),
             incarnation: freshest.vote.incarnation.map(|it| (it, freshest.born)),
             suspected_by: suspected.map(|detector| 1 << detector).sum(),
@@ -139,6 +146,10 @@ impl<'a> Poll<'a> {
         };
         Some(Verdict {
             state,
+            finding: match state {
+                State::Down => self.node.last_finding.clone(),
+                _ => Finding::default(),
+            },
             labels: self.node.labels.clone(),
             incarnation: self.node.incarnation,
             suspected_by: 0,
@@ -167,6 +178,10 @@ impl<'a> Poll<'a> {
 
     /// The monitors that do not hear the node and those that do, when there are both.
     pub fn dissent(self) -> Option<(String, String)> {
+        // A service has no paths of its own.
+        if self.node.service.is_some() {
+            return None;
+        }
         let names = |fits: fn(State) -> bool| {
             let voters = self.paths().filter(|(source, ballot)| {
                 source.standing == Standing::Voting && fits(ballot.state)

@@ -37,14 +37,17 @@ impl Merge {
                 group.trusted = group.trusted.filter(|_| !self.blind);
             }
         }
+        status.apply_hosts_to_services();
         status
     }
 
-    /// The links, and that one node if it is on the roster.
+    /// The links, and that one node if it is on the roster. A service comes after its host.
     pub fn outline_of(&self, now: Moment, name: &Name) -> Status {
-        let node = self.roster.find(name).map(|id| self.roster.get(id));
+        let named = |name: &Name| self.roster.find(name).map(|id| self.roster.get(id));
+        let host = named(name).and_then(Node::host).and_then(named);
+        let nodes = host.into_iter().chain(named(name));
         Status {
-            nodes: Vec::from_iter(node.map(|node| self.row(now, node))),
+            nodes: nodes.map(|node| self.row(now, node)).collect(),
             sources: self.links(now),
             ..Status::default()
         }
@@ -64,7 +67,11 @@ impl Merge {
         };
         let maintenance = Some(node.maintenance_until.since(now)).filter(|left| !left.is_zero());
         NodeStatus {
+            kind: node.kind(),
+            host: node.host().cloned(),
             state: node.state,
+            diagnosis: node.finding.diagnosis,
+            detail: node.finding.detail.clone(),
             state_ms: lasted.as_millis_f64(),
             trouble: node.state.is_trouble()
                 || (node.expected && node.state.is_away() && lasted > self.settings.grace),

@@ -4,10 +4,12 @@ use std::sync::Arc;
 
 use super::roster::{Node, Watcher};
 use super::rule::{self, Poll, Verdict};
+use super::services::HostView;
 use super::{Change, Merge, SourceId};
 use crate::model::event::{Event, EventKind, State};
 use crate::model::id::{Incarnation, NodeId};
 use crate::model::input::Vote;
+use crate::model::service::Reported;
 use crate::time::Moment;
 
 impl Merge {
@@ -31,7 +33,9 @@ impl Merge {
     pub(super) fn judge_waiting(&mut self, now: Moment) {
         let waiting = self.roster.iter().filter(|(_, node)| {
             let is_disputed = || node.ballots.iter().any(|ballot| ballot.state.counts());
-            node.state == State::Unknown || (node.state == State::Down && is_disputed())
+            node.state == State::Unknown
+                || node.unreported_since.is_some()
+                || (node.state == State::Down && is_disputed())
         });
         for id in Vec::from_iter(waiting.map(|(id, _)| id)) {
             self.judge(now, id);
@@ -40,12 +44,38 @@ impl Merge {
     }
 
     pub(super) fn judge(&mut self, at: Moment, id: NodeId) {
-        let Some(verdict) = self
-            .poll(self.roster.get(id))
-            .verdict(self.settings.detectors.len())
-        else {
+        let node = self.roster.get(id);
+        if node.service.is_some() {
+            return self.judge_service(at, id);
+        }
+        let services = self.roster.services_of(&node.name);
+        if let Some(verdict) = self.poll(node).verdict(self.settings.detectors.len()) {
+            self.act_on(at, id, verdict, false);
+        }
+        for service in services {
+            self.judge_service(at, service);
+        }
+    }
+
+    fn judge_service(&mut self, at: Moment, id: NodeId) {
+        let node = self.roster.get(id);
+        let Some(host) = node.host().and_then(|host| self.roster.find(host)) else {
             return;
         };
+        let host = HostView::new(self.poll(self.roster.get(host)), node);
+        let node = self.roster.get_mut(id);
+        let before = (node.incarnation, node.service.clone());
+        let has_restarted = host.update(self.now, node);
+        let has_news = before != (node.incarnation, node.service.clone());
+        let verdict = host.verdict(node);
+        if has_restarted {
+            self.tell_restart(at, id);
+        }
+        self.act_on(at, id, verdict, has_news);
+    }
+
+    /// With `has_news`, hubs further on get a vote even if the verdict is as it was.
+    fn act_on(&mut self, at: Moment, id: NodeId, verdict: Verdict, has_news: bool) {
         let node = self.roster.get_mut(id);
         if verdict.state == State::Down {
             node.ballots
@@ -59,7 +89,8 @@ impl Merge {
         let is_new_incarnation = identity(node.incarnation) != identity(verdict.incarnation);
         let relabelled = node.labels != verdict.labels;
         let unmoved = (node.state, node.suspected_by) == (verdict.state, verdict.suspected_by);
-        if unmoved && !is_new_incarnation && !relabelled {
+        let is_rediagnosed = node.finding != verdict.finding;
+        if unmoved && !(is_new_incarnation || relabelled || is_rediagnosed || has_news) {
             return;
         }
         let at = self.stamp(at);
@@ -90,15 +121,36 @@ impl Merge {
         let lives = node.incarnation.zip(verdict.incarnation);
         let contested = node.state == State::Conflict || verdict.state == State::Conflict;
         if lives.is_some_and(|((_, before), (_, after))| after > before) && !contested {
-            let name = node.name.clone();
-            self.groups.excuse(id);
-            self.emit(at, EventKind::Restarted, |event| event.node = Some(name));
+            self.tell_restart(at, id);
+        }
+    }
+
+    fn tell_restart(&mut self, at: Moment, id: NodeId) {
+        self.groups.excuse(id);
+        let event = self.event_about(at, id, EventKind::Restarted);
+        self.outputs.push(Change::Event(event.into()));
+    }
+
+    pub(super) fn event_about(&mut self, at: Moment, id: NodeId, kind: EventKind) -> Event {
+        let (event, node) = (self.event(at, kind), self.roster.get(id));
+        Event {
+            node: Some(node.name.clone()),
+            host: node.host().cloned(),
+            ..event
         }
     }
 
     fn transition(&mut self, at: Moment, id: NodeId, verdict: &Verdict) -> Option<Event> {
         let node = self.roster.get(id);
         if node.state == verdict.state {
+            let diagnosis = verdict
+                .finding
+                .diagnosis
+                .filter(|_| node.state == State::Down);
+            if diagnosis.is_some() && diagnosis != node.finding.diagnosis {
+                let event = self.event_about(at, id, EventKind::Diagnosis);
+                (self.outputs).push(Change::Event(event.with_finding(&verdict.finding).into()));
+            }
             return None;
         }
         let told = verdict.witness.as_ref().and_then(|vote| vote.event.clone());
@@ -109,16 +161,18 @@ impl Merge {
             .filter(|_| verdict.state == State::Suspect);
         let dissent = dissent
             .map(|(not_hearing, hearing)| format!("heard by {hearing}, not by {not_hearing}"));
-        let (name, from) = (node.name.clone(), node.state);
-        let own = self.event(at, verdict.state.into());
+        let from = node.state;
+        let own = self.event_about(at, id, verdict.state.into());
         let told = told.unwrap_or_else(|| own.clone());
         Some(Event {
             time: own.time,
             t_ms: own.t_ms,
             event: own.event,
-            node: Some(name),
+            node: own.node,
+            host: own.host,
             from: Some(from),
-            detail: dissent.or(told.detail),
+            diagnosis: verdict.finding.diagnosis,
+            detail: dissent.or(verdict.finding.detail.clone()).or(told.detail),
             ..told
         })
     }
@@ -138,6 +192,10 @@ impl Merge {
         if rule::is_opinion(verdict.state) {
             (node.heard, node.last_opinion) = (true, verdict.state);
         }
+        if verdict.state == State::Down {
+            node.last_finding = verdict.finding.clone();
+        }
+        node.finding = verdict.finding;
         node.labels = verdict.labels;
         node.incarnation = verdict.incarnation;
         node.suspected_by = verdict.suspected_by;
@@ -156,6 +214,38 @@ impl Merge {
         }
     }
 
+    /// An agent of its own has the better claim to a name than a service. None if the vote has lost.
+    fn settle_kind(
+        &mut self,
+        at: Moment,
+        id: NodeId,
+        vote: &Vote,
+        service: Option<Box<Reported>>,
+    ) -> Option<()> {
+        let node = self.roster.get_mut(id);
+        match (&node.service, &service) {
+            (None, Some(_)) if node.heard => return None,
+            (None, Some(_)) => self.withdraw_plain_vote(at, id),
+            (Some(_), None) if vote.state.is_some_and(rule::is_opinion) => {
+                node.ballots.retain(|ballot| ballot.vote.service.is_none());
+                (node.incarnation, node.unreported_since) = (None, None);
+            }
+            _ => return Some(()),
+        }
+        self.roster.get_mut(id).service = service;
+        self.join_groups(at, id);
+        Some(())
+    }
+
+    /// A hub further on may know it as an expected node, and may be too old to see services.
+    fn withdraw_plain_vote(&mut self, at: Moment, id: NodeId) {
+        let vote = Vote {
+            state: None,
+            ..self.roster.get(id).vote(at)
+        };
+        self.outputs.push(Change::Vote(vote.into()));
+    }
+
     /// None if the node is not on the roster, and is not to be.
     pub(super) fn record(
         &mut self,
@@ -164,12 +254,19 @@ impl Merge {
         vote: Arc<Vote>,
     ) -> Option<NodeId> {
         let known = self.roster.find(&vote.node);
-        let id = known.or_else(|| vote.state.and_then(|_| self.admit(at, &vote.node)))?;
+        let service =
+            (vote.service.as_ref()).map(|it| Box::new(Reported::nothing(it.host.clone())));
+        let admit = |merge: &mut Self| {
+            vote.state
+                .and_then(|_| merge.admit(at, &vote.node, service.clone()))
+        };
+        let id = known.or_else(|| admit(self))?;
+        self.settle_kind(at, id, &vote, service)?;
         if vote.excused {
             self.groups.excuse(id);
         }
         let (node, from) = (self.roster.get_mut(id), &self.sources[&source]);
-        if vote.state.is_none_or(rule::is_opinion) {
+        if vote.service.is_none() && vote.state.is_none_or(rule::is_opinion) {
             node.watchers.retain(|watcher| watcher.source != from.name);
             node.watchers.extend(vote.state.map(|_| Watcher {
                 source: from.name.clone(),

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::model::cause::Cause;
+use crate::model::diagnosis::{Diagnosis, Finding};
 use crate::model::fault::Fault;
 use crate::model::id::Name;
 use crate::model::tolerant;
@@ -74,12 +75,19 @@ named_enum! {
         Reloaded = "reloaded",
         /// Anything else that an operator should know, such as refused datagrams or a lost link.
         Warning = "warning",
+        /// New evidence changed the diagnosis of a node that stays `down`.
+        Diagnosis = "diagnosis",
     }
 }
 
 impl EventKind {
     pub fn state(self) -> Option<State> {
         State::ALL.into_iter().find(|&state| self == state.into())
+    }
+
+    /// Whether release 0.1.0 can read it. That release refuses a whole list for one unknown kind.
+    pub fn is_in_first_release(self) -> bool {
+        self != Self::Diagnosis
     }
 
     pub fn of_trust(trusted: Option<bool>) -> Self {
@@ -122,6 +130,9 @@ pub struct Event {
     pub event: EventKind,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub node: Option<Name>,
+    /// The node's host, if the node is a service.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<Name>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub group: Option<Name>,
     /// The state that the node was in before.
@@ -133,6 +144,9 @@ pub struct Event {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[serde(deserialize_with = "tolerant::optional")]
     pub cause: Option<Cause>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(deserialize_with = "tolerant::optional")]
+    pub diagnosis: Option<Diagnosis>,
     /// An injected fault was at work.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub injected: bool,
@@ -157,15 +171,33 @@ impl Event {
             t_ms: at.as_millis_f64(),
             event,
             node: None,
+            host: None,
             group: None,
             from: None,
             silence_ms: None,
             cause: None,
+            diagnosis: None,
             injected: false,
             fault: None,
             phase: None,
             origin: None,
             detail: None,
+        }
+    }
+
+    pub fn finding(&self) -> Finding {
+        Finding {
+            diagnosis: self.diagnosis,
+            detail: self.detail.clone(),
+        }
+    }
+
+    /// Adds the diagnosis, and its evidence unless the event has details already.
+    pub fn with_finding(self, finding: &Finding) -> Self {
+        Self {
+            diagnosis: finding.diagnosis,
+            detail: self.detail.or_else(|| finding.detail.clone()),
+            ..self
         }
     }
 

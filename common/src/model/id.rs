@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::text::{is_unprintable, printable};
+use crate::text::{is_unprintable, named_enum, printable};
 
 pub const MAX_NAME_BYTES: usize = 128;
 pub const MAX_LABELS: usize = 16;
@@ -110,6 +110,17 @@ impl Deref for Labels {
 
     fn deref(&self) -> &Self::Target {
         &self.0
+    }
+}
+
+named_enum! {
+    #[derive(Default)]
+    pub enum NodeKind {
+        /// An agent, or a node that is expected and of which nothing is known yet.
+        #[default]
+        Host = "host",
+        /// Something that an agent watches.
+        Service = "service",
     }
 }
 

@@ -7,10 +7,13 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 
 use crate::model::cause::Incident;
+use crate::model::condition::Conditions;
+use crate::model::diagnosis::Finding;
 use crate::model::event::{Event, State, WallTime};
 use crate::model::fault::{Fault, Notice, Order, OrderId, RememberedFault};
 use crate::model::id::{Incarnation, Labels, MonitorId, Name, PeerId};
 use crate::model::message::{Beat, Probe, Profile, Report};
+use crate::model::service::Reported;
 use crate::model::settings::Settings;
 use crate::model::tolerant;
 use crate::time::{Moment, Span};
@@ -90,6 +93,37 @@ pub enum Input {
     Reload(Box<Settings>),
     /// What an earlier run, or the earlier part of this one, knew.
     Restore(Box<Roster>),
+    Conditions {
+        peer: PeerId,
+        conditions: Box<Conditions>,
+    },
+    Lifeline {
+        peer: PeerId,
+        news: LifelineNews,
+    },
+}
+
+/// What became of an agent's idle TCP connection, or of a byte that was sent on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LifelineNews {
+    Opened,
+    /// The far end closed it in good order, as a kernel does for a process that has ended.
+    Closed,
+    Reset,
+    /// The monitor's kernel gave up on it.
+    TimedOut,
+    /// The far kernel has the byte, and the agent has not answered it.
+    Acknowledged,
+    /// The agent sent the byte back, so it runs.
+    Answered,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LifelineRequest {
+    SendByte,
+    /// Resets the connection, which a live agent then makes again. No news follows.
+    Drop,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -171,6 +205,26 @@ pub struct Roster {
     pub nodes: Vec<Remembered>,
     /// Open sessions. They die with the process, so only the log keeps them.
     pub sessions: Vec<OpenSession>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub services: Vec<RememberedService>,
+}
+
+/// `roster.json` holds this too.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RememberedService {
+    /// This is without the host's name.
+    pub name: Name,
+    #[serde(deserialize_with = "tolerant::or_unknown")]
+    pub state: State,
+    #[serde(default, skip_serializing_if = "Finding::is_empty")]
+    pub finding: Finding,
+    pub lasted: Span,
+    pub maintenance_left: Span,
+    /// The host's incarnation that `reported` is from.
+    pub incarnation: Option<Incarnation>,
+    pub reported: Reported,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub faults: Vec<RememberedFault>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -191,6 +245,8 @@ pub struct Remembered {
     pub learnt: Vec<(String, f64)>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub faults: Vec<RememberedFault>,
+    #[serde(default, skip_serializing_if = "Finding::is_empty")]
+    pub finding: Finding,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -198,6 +254,29 @@ pub struct OpenSession {
     pub peer: PeerId,
     pub profile: Profile,
     pub address: SocketAddr,
+    /// The lasting ones, if the agent has sent any report of them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub conditions: Option<Conditions>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_lifeline: bool,
+}
+
+impl OpenSession {
+    /// The inputs that bring an engine up to date with it.
+    pub fn inputs(&self) -> impl Iterator<Item = Input> + use<> {
+        let peer = self.peer;
+        let hello = Input::Hello {
+            peer,
+            profile: Box::new(self.profile.clone()),
+            address: self.address,
+            round_trip: None,
+        };
+        let conditions = self.conditions.clone().map(Box::new);
+        let conditions = conditions.map(|conditions| Input::Conditions { peer, conditions });
+        let news = LifelineNews::Opened;
+        let lifeline = self.has_lifeline.then_some(Input::Lifeline { peer, news });
+        [Some(hello), conditions, lifeline].into_iter().flatten()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -226,6 +305,8 @@ pub enum Request {
     Pace(u32),
     /// The node was forgotten or refused: drop its session.
     Close,
+    /// This one is for the driver, and not for the gateway.
+    Lifeline(LifelineRequest),
 }
 
 /// One monitor's opinion of one node.
@@ -252,4 +333,9 @@ pub struct Vote {
     /// The event that goes with a change of state.
     #[serde(default, deserialize_with = "tolerant::optional")]
     pub event: Option<Event>,
+    #[serde(default, skip_serializing_if = "Finding::is_empty")]
+    pub finding: Finding,
+    /// Only a service has this. `incarnation` is then the host's that it came from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub service: Option<Box<Reported>>,
 }

@@ -1,6 +1,8 @@
 //! The plain data that the other modules pass to one another.
 
 pub mod cause;
+pub mod condition;
+pub mod diagnosis;
 pub mod event;
 pub mod fault;
 pub mod group;
@@ -10,6 +12,7 @@ pub mod input;
 pub mod message;
 pub mod preset;
 pub mod qos;
+pub mod service;
 pub mod settings;
 pub mod tolerant;
 pub mod view;

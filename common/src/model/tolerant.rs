@@ -12,6 +12,7 @@ use serde::de::{Error, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::detector::SpecError;
+use crate::model::id::NodeKind;
 
 /// A string or an object, which reads as None if it holds a value that this release does not know.
 #[derive(Serialize)]
@@ -26,6 +27,10 @@ pub struct OnlyKnown<T>(
 /// The value that stands for all those that this release does not know.
 pub trait Fallback {
     const UNKNOWN: Self;
+}
+
+impl Fallback for NodeKind {
+    const UNKNOWN: Self = Self::Host;
 }
 
 /// Reads an unknown value as absent.

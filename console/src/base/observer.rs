@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
+use qualm_common::merge::About;
 use qualm_common::model::event::Event;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::{Command, Vote};
@@ -48,6 +49,11 @@ pub trait Observer: Send + Sync + 'static {
 
     /// Its opinion of every node, and the number of the first journal entry that is newer.
     fn votes(&self) -> Result<(u64, Vec<Vote>)> {
+        bail!("this is not a monitor or a hub")
+    }
+
+    /// What a hub must know in order to read its votes.
+    fn about(&self) -> Result<About> {
         bail!("this is not a monitor or a hub")
     }
 

@@ -113,7 +113,7 @@ fn run() -> anyhow::Result<Outcome> {
         Command::Init(args) => command::init::run(args).map(fine),
         Command::Key(args) => command::key::run(args).map(fine),
         Command::Check(args) => command::check::run(args).map(fine),
-        Command::Agent(args) => Ok(qualm_agent::cli::run(args).map(fine)?),
+        Command::Agent(args) => Ok(Outcome::Status(qualm_agent::cli::run(args)?)),
         Command::Completions(args) => command::completions::run(args, Cli::command()).map(fine),
         Command::Man(args) => command::man::run(args, Cli::command()).map(fine),
     }

@@ -10,6 +10,8 @@ pub enum Outcome {
     Fine,
     /// A check failed or something is down.
     Trouble,
+    /// The status of a command that was run for the user.
+    Status(u8),
 }
 
 impl Outcome {
@@ -22,6 +24,7 @@ pub fn report(result: anyhow::Result<Outcome>) -> ExitCode {
     match result {
         Ok(Outcome::Fine) => ExitCode::SUCCESS,
         Ok(Outcome::Trouble) => ExitCode::from(1),
+        Ok(Outcome::Status(status)) => ExitCode::from(status),
         Err(error) if reader_left(&error) => ExitCode::SUCCESS,
         Err(error) => {
             remark(format_args!("error: {error:#}"));

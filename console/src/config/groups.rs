@@ -4,7 +4,6 @@ use qualm_common::model::group::{GroupSpec, Member, SubsetSpec, Weight};
 
 use super::names::Names;
 use super::problem::{Checked, Place};
-use super::scenario::plan::NodePlan;
 use super::schema::{File, SubsetTable};
 use super::value::Shaped;
 
@@ -12,8 +11,8 @@ const MAX_GROUPS: usize = 1_000;
 const MAX_SUBSETS: usize = 1_000;
 const BYTES_A_SEAT: usize = 100;
 
-pub fn resolve(file: &File, nodes: &[NodePlan], names: &mut Names) -> Checked<Vec<GroupSpec>> {
-    let known = nodes.iter().map(|n| (n.name.clone(), n.labels.clone()));
+pub fn resolve(file: &File, names: &mut Names) -> Checked<Vec<GroupSpec>> {
+    let known = (names.declared.iter()).map(|n| (n.kind(), n.name.clone(), n.labels.clone()));
     let known: Vec<_> = known.collect();
     let mut groups: Vec<GroupSpec> = Vec::new();
     for table in &file.groups {
@@ -45,9 +44,11 @@ pub fn resolve(file: &File, nodes: &[NodePlan], names: &mut Names) -> Checked<Ve
         // A scenario seats its nodes, and a pattern may take all of them in each group.
         let members = group.subsets.iter().flat_map(|subset| &subset.members);
         let patterns: Vec<_> = members.filter(|m| m.nodes.literal().is_none()).collect();
-        let seated = known
-            .iter()
-            .filter(|(name, labels)| patterns.iter().any(|m| m.nodes.matches(name, labels)));
+        let seated = known.iter().filter(|(kind, name, labels)| {
+            patterns
+                .iter()
+                .any(|m| m.nodes.matches(*kind, name, labels))
+        });
         names.count_copies(place, seated.count(), BYTES_A_SEAT)?;
         groups.push(group);
     }

@@ -30,6 +30,6 @@ pub use resolved::Config;
 pub use scenario::builtin::{BUILTINS, builtin};
 pub use scenario::expectation::{Claim, Expectation, Figure, Party, Subject, Viewpoint};
 pub use scenario::plan::{
-    Action, CommandPlan, HubPlan, NodePlan, Outcome, PathEffect, PathPlan, Pattern, ProcessFault,
-    ProcessPlan, RandomOutages, Step, Traffic,
+    Action, CommandPlan, Declared, HubPlan, NodePlan, Outcome, PathEffect, PathPlan, Pattern,
+    ProcessFault, ProcessPlan, RandomOutages, ServiceFault, ServicePlan, Step, Traffic,
 };

@@ -8,7 +8,7 @@ use qualm_common::text::nearest;
 use toml::Spanned;
 
 use super::problem::{Checked, Place};
-use super::scenario::plan::NodePlan;
+use super::scenario::plan::Declared;
 use super::value::Several;
 
 /// The limit for a whole file, once its ranges and patterns are expanded.
@@ -26,7 +26,8 @@ pub struct Names {
     expanded: usize,
     patterns: usize,
     bytes: usize,
-    /// Each node's index in the scenario.
+    /// The scenario's hosts and services, and each one's index among them.
+    pub declared: Vec<Declared>,
     nodes: BTreeMap<Name, usize>,
 }
 
@@ -55,8 +56,9 @@ impl Names {
         Ok(selectors)
     }
 
-    /// Gives the node the next index.
-    pub fn declare(&mut self, place: Place, name: &Name) -> Checked<()> {
+    pub fn declare(&mut self, place: Place, node: Declared) -> Checked<()> {
+        let name = node.name.clone();
+        self.declared.push(node);
         let known = self.nodes.insert(name.clone(), self.nodes.len());
         place.require(
             known.is_none(),
@@ -64,17 +66,13 @@ impl Names {
         )
     }
 
-    /// Gives the indices of the declared nodes that match, ascending. Each name or pattern must match one.
-    pub fn pick(
-        &mut self,
-        written: &Spanned<Several<String>>,
-        nodes: &[NodePlan],
-    ) -> Checked<Vec<usize>> {
+    /// Gives the declared nodes that match, in their order. Each name or pattern must match one.
+    pub fn pick(&mut self, written: &Spanned<Several<String>>) -> Checked<Vec<Declared>> {
         let place = Place::of(written);
         let mut picked = Vec::new();
         for text in &written.get_ref().0 {
             for selector in self.selectors(place, text)? {
-                let found = self.matching(&selector, nodes);
+                let found = self.matching(&selector);
                 if found.is_empty() {
                     let hint = nearest_hint(selector.as_str(), self.nodes.keys().map(Name::as_str));
                     return Err(place.problem(format!("no node matches {selector}{hint}")));
@@ -86,14 +84,17 @@ impl Names {
         place.require(!picked.is_empty(), "the list of nodes is empty")?;
         picked.sort_unstable();
         picked.dedup();
-        Ok(picked)
+        Ok(picked
+            .into_iter()
+            .map(|at| self.declared[at].clone())
+            .collect())
     }
 
-    fn matching(&self, selector: &Selector, nodes: &[NodePlan]) -> Vec<usize> {
+    fn matching(&self, selector: &Selector) -> Vec<usize> {
         match self.nodes.get(selector.as_str()) {
             Some(&index) => vec![index],
-            None => (0..nodes.len())
-                .filter(|&i| selector.matches(&nodes[i].name, &nodes[i].labels))
+            None => (0..self.declared.len())
+                .filter(|&at| self.declared[at].is_picked_by(selector))
                 .collect(),
         }
     }

@@ -48,7 +48,7 @@ pub fn resolve(file: File, base: &Path) -> Checked<Config> {
     layout::resolve(&mut config.scenario, &file, &mut names)?;
     let monitors = &config.scenario.monitors;
     config.scenario.nodes = nodes::resolve(&file.nodes, monitors, limit, base, &mut names)?;
-    config.settings.groups = groups::resolve(&file, &config.scenario.nodes, &mut names)?;
+    config.settings.groups = groups::resolve(&file, &mut names)?;
     config.settings.expected = expected(&file, &config, &mut names)?;
     choose_detectors(&mut config, &file)?;
     script::resolve(&mut config, &file, &mut names)?;
@@ -124,7 +124,7 @@ fn choose_detectors(config: &mut Config, file: &File) -> Checked<()> {
 /// Gives every node that the file names one by one.
 fn expected(file: &File, config: &Config, names: &mut Names) -> Checked<Vec<Name>> {
     let limit = config.settings.max_nodes;
-    let declared = config.scenario.nodes.iter().map(|node| node.name.clone());
+    let declared = names.declared.iter().map(|node| node.name.clone());
     let mut expected: BTreeSet<Name> = declared.collect();
     if let Some(listed) = &file.expected {
         expected.extend(names.literals(listed)?);

@@ -15,7 +15,7 @@ use super::bus::BusConfig;
 use super::http::HttpConfig;
 use super::metrics::MetricsConfig;
 use super::recording::RecordingConfig;
-use super::scenario::plan::Scenario;
+use super::scenario::plan::{Declared, Scenario};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
@@ -65,8 +65,14 @@ impl Config {
     /// Gives the groups as they stand once every node of the scenario has joined.
     pub fn scenario_groups(&self) -> Groups {
         let mut groups = Groups::new(&self.settings.groups, Moment::ZERO);
-        for (id, node) in (0..).zip(&self.scenario.nodes) {
-            groups.admit(Moment::ZERO, NodeId(id), &node.name, &node.labels);
+        for (id, node) in (0..).zip(Declared::all(&self.scenario.nodes)) {
+            groups.admit(
+                Moment::ZERO,
+                NodeId(id),
+                node.kind(),
+                &node.name,
+                &node.labels,
+            );
         }
         groups
     }

@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use qualm_common::model::cause::{Cause, Evidence, Incident};
+use qualm_common::model::diagnosis::{Diagnosis, Finding};
 use qualm_common::model::event::{Event, EventKind, State};
 use qualm_common::model::id::Name;
 use qualm_common::time::{Moment, Span};
@@ -38,7 +39,18 @@ fn incident_from(event: &Event, silence_ms: f64) -> Incident {
         down: event.event == EventKind::Down,
         injected: event.injected,
         evidence: Evidence::default(),
+        host: event.host.clone(),
+        finding: match event.diagnosis {
+            Some(_) => event.finding(),
+            None => Finding::default(),
+        },
     }
+}
+
+/// The services of a host that is down are part of its incident.
+fn is_own_trouble(event: &Event) -> bool {
+    matches!(event.event, EventKind::Suspect | EventKind::Down)
+        && event.diagnosis != Some(Diagnosis::HostDown)
 }
 
 impl OpenIncidents {
@@ -48,45 +60,59 @@ impl OpenIncidents {
 
     /// Takes over the checkpoint's states, since the events that led to them are not there.
     pub fn open(&mut self, at: Moment, checkpoint: &Checkpoint) {
-        self.beating = 0;
-        for node in checkpoint.roster.iter().flat_map(|roster| &roster.nodes) {
-            self.beating += usize::from(node.state.counts());
-            let last = self
-                .pending
-                .get_mut(&node.name)
-                .and_then(|all| all.last_mut());
-            let open = last.filter(|(incident, _)| incident.cause == Cause::Silent);
-            match (node.state, open) {
-                (State::Suspect | State::Down, None) => {
-                    let event = Event {
-                        node: Some(node.name.clone()),
-                        ..Event::new(at, checkpoint.clock, node.state.into())
-                    };
-                    let incident = incident_from(&event, node.silence.as_millis_f64());
-                    self.pending
-                        .entry(node.name.clone())
-                        .or_default()
-                        .push((incident, usize::MAX));
-                }
-                (State::Suspect | State::Down, Some((open, _))) => {
-                    open.down |= node.state == State::Down
-                }
-                (_, Some((open, _))) => open.cause = Cause::Unknown,
-                (_, None) => {}
+        let (nodes, services) = (checkpoint.roster.as_ref())
+            .map_or((&[][..], &[][..]), |it| (&it.nodes[..], &it.services[..]));
+        self.beating = nodes.iter().filter(|node| node.state.counts()).count();
+        let event = |name: &Name, state: State, finding| Event {
+            node: Some(name.clone()),
+            ..Event::new(at, checkpoint.clock, state.into()).with_finding(finding)
+        };
+        for node in nodes {
+            self.take_over(&event(&node.name, node.state, &node.finding), node.silence);
+        }
+        for service in services {
+            let host = &service.reported.host;
+            if let Ok(name) = format!("{host}/{}", service.name).parse() {
+                let mut event = event(&name, service.state, &service.finding);
+                event.host = Some(host.clone());
+                self.take_over(&event, service.lasted);
             }
+        }
+    }
+
+    fn take_over(&mut self, event: &Event, silence: Span) {
+        let Some(node) = &event.node else { return };
+        let last = self.pending.get_mut(node).and_then(|all| all.last_mut());
+        let open = last.filter(|(incident, _)| incident.cause == Cause::Silent);
+        match (is_own_trouble(event), open) {
+            (true, None) => {
+                let incident = (incident_from(event, silence.as_millis_f64()), usize::MAX);
+                self.pending.entry(node.clone()).or_default().push(incident);
+            }
+            (true, Some((open, _))) => open.down |= event.event == EventKind::Down,
+            (false, Some((open, _))) => open.cause = Cause::Unknown,
+            (false, None) => {}
         }
     }
 
     pub fn note(&mut self, event: &Event) {
         let Some(node) = &event.node else { return };
         let beating = self.beating;
-        if let Some(state) = event.event.state() {
+        if let Some(state) = event.event.state().filter(|_| event.host.is_none()) {
             let counted = event.from.is_some_and(State::counts);
             self.beating = (beating + usize::from(state.counts())).saturating_sub(counted.into());
         }
         let last = self.pending.get_mut(node).and_then(|all| all.last_mut());
         let open = last.filter(|(incident, _)| incident.cause == Cause::Silent);
+        let follows_host = event.host.is_some()
+            && (event.event == EventKind::Unknown || event.diagnosis == Some(Diagnosis::HostDown));
         match (event.event, open, event.silence_ms) {
+            (_, Some((open, _)), _) if follows_host => {
+                open.cause = Cause::Unknown;
+                open.silence_ms = between(open.heard_ms, event.t_ms);
+            }
+            _ if follows_host => {}
+            (EventKind::Diagnosis, Some((open, _)), _) => open.finding = event.finding(),
             (EventKind::Down, Some((open, _)), Some(silence)) => {
                 *open = incident_from(event, silence)
             }
@@ -148,6 +174,9 @@ impl OpenIncidents {
                 pending.find(|(known, _)| (known.heard_ms - judged.heard_ms).abs() < SAME_MS)
             {
                 known.injected |= judged.injected;
+                if !judged.finding.is_empty() {
+                    known.finding = judged.finding;
+                }
                 // An engine that started at a checkpoint cannot tell a restart from its own start.
                 let restarted = known.evidence.restarted || known.cause == Cause::Restart;
                 known.evidence = Evidence {

@@ -8,7 +8,7 @@ use qualm_common::engine::Engine;
 use qualm_common::model::cause::Incident;
 use qualm_common::model::event::{Event, WallTime};
 use qualm_common::model::id::Name;
-use qualm_common::model::input::{Input, Output};
+use qualm_common::model::input::{Input, OpenSession, Output};
 use qualm_common::model::settings::{MAX_DETECTORS, Settings};
 use qualm_common::model::view::{NodeDetail, Review};
 use qualm_common::time::{Moment, Span};
@@ -256,12 +256,7 @@ impl Player {
                 inputs.push(Input::Reload(Box::new(settings)));
             }
             let sessions = checkpoint.roster.iter().flat_map(|roster| &roster.sessions);
-            inputs.extend(sessions.map(|open| Input::Hello {
-                peer: open.peer,
-                profile: Box::new(open.profile.clone()),
-                address: open.address,
-                round_trip: None,
-            }));
+            inputs.extend(sessions.flat_map(OpenSession::inputs));
         }
         for input in &inputs {
             state.engine.apply(at, input);

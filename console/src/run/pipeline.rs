@@ -11,7 +11,7 @@ use qualm_agent::sys::Datagram;
 use qualm_common::engine::Engine;
 use qualm_common::model::event::{Event, EventKind};
 use qualm_common::model::id::{Name, PeerId};
-use qualm_common::model::input::{Command, Input, Output, Request};
+use qualm_common::model::input::{Command, Input, LifelineRequest, Output, Request};
 use qualm_common::model::settings::Settings;
 use qualm_common::protocol::auth::ClusterKey;
 use qualm_common::protocol::gateway::{Gateway, Sink};
@@ -54,6 +54,8 @@ pub struct Pipeline {
     pub recorder: Option<Recorder>,
     /// Events and votes, for the driver to take.
     pub entries: Vec<Entry>,
+    /// These are for the driver too, which must take them before it admits another lifeline.
+    pub lifeline_requests: Vec<(PeerId, LifelineRequest)>,
     /// Something happened that a restart should remember.
     pub roster_changed: bool,
     held_until: Moment,
@@ -101,6 +103,7 @@ impl Pipeline {
             engine: Engine::new(settings),
             recorder: None,
             entries: Vec::new(),
+            lifeline_requests: Vec::new(),
             roster_changed: false,
             held_until: Moment::ZERO,
             inputs: Vec::new(),
@@ -206,6 +209,9 @@ impl Pipeline {
         {
             recorder.input(at, input);
         }
+        if let Input::Closed { peer } = *input {
+            self.lifeline_requests.push((peer, LifelineRequest::Drop));
+        }
         for output in self.engine.take_outputs() {
             if let Some(recorder) = &mut self.recorder {
                 recorder.output(&output);
@@ -216,6 +222,9 @@ impl Pipeline {
                     self.entries.push(Entry::Event(event.into()));
                 }
                 Output::Vote(vote) => self.entries.push(Entry::Vote(vote.into())),
+                Output::Request(peer, Request::Lifeline(request)) => {
+                    self.lifeline_requests.push((peer, request));
+                }
                 Output::Request(peer, request) => self.requests.push((peer, request)),
                 Output::Acknowledged { id, obeyed } => self.awaited.acknowledge(id, obeyed),
                 Output::Incident(_) => {}
@@ -277,9 +286,9 @@ impl Pipeline {
 }
 
 fn is_memorable(event: &Event) -> bool {
-    use EventKind::{Down, Fault, Forgotten, Left, Maintenance, Restarted, Threshold};
+    use EventKind::{Diagnosis, Down, Fault, Forgotten, Left, Maintenance, Restarted, Threshold};
     matches!(
         event.event,
-        Down | Fault | Forgotten | Left | Maintenance | Restarted | Threshold
+        Diagnosis | Down | Fault | Forgotten | Left | Maintenance | Restarted | Threshold
     ) || event.from.is_some_and(|from| !from.counts())
 }

@@ -137,8 +137,11 @@ impl Rig {
         (self.outbox, self.events) = Default::default();
         if keeps_state {
             let sessions = Vec::new();
-            self.monitor
-                .apply(&Input::Restore(Box::new(Roster { nodes, sessions })));
+            self.monitor.apply(&Input::Restore(Box::new(Roster {
+                nodes,
+                sessions,
+                services: Default::default(),
+            })));
         }
     }
 
@@ -302,8 +305,11 @@ fn a_remembered_fault_that_ended_meanwhile_excuses_nothing() {
     rig.obey(recover(None));
     rig.restart("0s", false);
     let sessions = Vec::new();
-    rig.monitor
-        .apply(&Input::Restore(Box::new(Roster { nodes, sessions })));
+    rig.monitor.apply(&Input::Restore(Box::new(Roster {
+        nodes,
+        sessions,
+        services: Default::default(),
+    })));
     assert_eq!(rig.node("n").faults.len(), 1);
     rig.run("1s");
     assert!(rig.node("n").faults.is_empty());

@@ -4,8 +4,8 @@ use std::fmt::Display;
 
 use qualm_common::model::cause::Episode;
 use qualm_common::model::event::EventKind;
-use qualm_common::model::view::{DetectorScore, GroupStatus};
-use qualm_common::text::rounded_ms;
+use qualm_common::model::view::{DetectorScore, GroupStatus, NodeStatus};
+use qualm_common::text::{printable, rounded_ms};
 
 /// A missing time is a hyphen.
 pub fn millis(value: impl Into<Option<f64>>) -> String {
@@ -90,6 +90,21 @@ pub fn counts_of<T: Display>(counts: impl IntoIterator<Item = (T, usize)>) -> St
         seen.map(|(what, count)| format!("{count} {what}")),
         usize::MAX,
     )
+}
+
+/// A node's diagnosis and its evidence, as in "exited: killed by signal 9".
+pub fn finding(node: &NodeStatus) -> Option<String> {
+    let diagnosis = node.diagnosis.map(|diagnosis| diagnosis.name());
+    let parts = Vec::from_iter(diagnosis.into_iter().chain(node.detail.as_deref()));
+    (!parts.is_empty()).then(|| printable(&parts.join(": ")).into_owned())
+}
+
+/// A node's state, with its diagnosis if it has one.
+pub fn diagnosed_state(node: &NodeStatus) -> String {
+    match node.diagnosis {
+        Some(diagnosis) => format!("{} ({diagnosis})", node.state),
+        None => node.state.to_string(),
+    }
 }
 
 /// Follows the cause of an episode that the operator brought about.

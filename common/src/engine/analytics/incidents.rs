@@ -5,6 +5,8 @@ use std::ops::Range;
 use crate::engine::context::Context;
 use crate::engine::liveness::{Gap, Liveness};
 use crate::model::cause::{Cause, Evidence, Incident};
+use crate::model::condition::Contention;
+use crate::model::diagnosis::Finding;
 use crate::model::id::Name;
 use crate::model::message::{Pressure, Report};
 use crate::time::{Moment, Span};
@@ -43,6 +45,26 @@ impl Incidents {
         if let Some((_, incident)) = self.open.as_deref_mut() {
             incident.evidence.behind_ms = lag.as_millis_f64();
             self.last_cause = Some(incident.evidence.cause());
+        }
+    }
+
+    /// A finding that has lapsed is still the last that was known.
+    pub fn note_finding(&mut self, finding: &Finding) {
+        if let Some((_, incident)) = self.open.as_deref_mut()
+            && (finding.diagnosis.is_some() || incident.finding.diagnosis.is_none())
+        {
+            incident.finding = finding.clone();
+        }
+    }
+
+    /// It comes with the beat that ends the stall, on either side of it.
+    pub fn note_contention(&mut self, contention: Contention) {
+        let open = self.open.as_deref_mut().map(|(_, incident)| incident);
+        let latest = self.settling.last_mut().map(|it| &mut it.incident);
+        if let Some(Incident { evidence, .. }) = open.or(latest) {
+            let [throttled, queued] = [contention.throttled, contention.queued];
+            evidence.throttled_ms = evidence.throttled_ms.max(throttled.as_millis_f64());
+            evidence.run_queue_ms = evidence.run_queue_ms.max(queued.as_millis_f64());
         }
     }
 
@@ -92,6 +114,8 @@ impl Incidents {
             down,
             injected,
             evidence: Evidence::default(),
+            host: None,
+            finding: Finding::default(),
         };
         self.open = Some(Box::new((heard, incident)));
     }

@@ -7,12 +7,12 @@ mod scorecard;
 mod strip;
 mod tally;
 
-pub use scorecard::Scorecard;
+pub use scorecard::{Scorecard, Seen};
+pub use strip::Strip;
 pub use tally::Tallies;
 
 use self::chart::{Chart, Point};
 use self::incidents::Incidents;
-use self::strip::Strip;
 use super::context::Context;
 use super::detectors::{Detectors, Growth, Learnt, Opinion};
 use super::liveness::{Gap, Liveness, RoundTrip};
@@ -49,21 +49,26 @@ pub struct Recent {
     pub round_trips: Histogram,
     /// Lost and heard beats, both fading.
     loss: (f32, f32),
-    /// When the node last went down, newest first.
-    downs: [Option<Moment>; 3],
+    pub downs: Downs,
 }
+
+/// When a node last went down, newest first.
+#[derive(Clone, Copy, Default)]
+pub struct Downs([Option<Moment>; 3]);
 
 impl Recent {
     pub fn loss(&self) -> f64 {
         f64::from(self.loss.0 / (self.loss.0 + self.loss.1).max(1.0))
     }
+}
 
-    pub fn note_down(&mut self, now: Moment) {
-        self.downs = [Some(now), self.downs[0], self.downs[1]];
+impl Downs {
+    pub fn note(&mut self, now: Moment) {
+        self.0 = [Some(now), self.0[0], self.0[1]];
     }
 
     pub fn is_flapping(&self, now: Moment) -> bool {
-        self.downs[2].is_some_and(|third_last| now.since(third_last) < Span::from_secs(60))
+        self.0[2].is_some_and(|third_last| now.since(third_last) < Span::from_secs(60))
     }
 }
 
@@ -193,11 +198,7 @@ impl Analytics {
             sched.add(micros, count);
         }
         sched.fade_if_old();
-        self.recent.sched_ms = Percentiles {
-            p50: sched.quantile_ms(0.5),
-            p99: sched.quantile_ms(0.99),
-            max: sched.max_ms(),
-        };
+        self.recent.sched_ms = Percentiles::from(&*sched);
         self.lazy = report.lazy.or(self.lazy);
         self.incidents.note_report(report);
     }

@@ -2,14 +2,21 @@
 
 use std::sync::Arc;
 
-use crate::engine::context::Context;
-use crate::engine::liveness::Liveness;
 use crate::groups::Groups;
 use crate::model::event::State;
 use crate::model::fault::Fault;
 use crate::model::id::Name;
 use crate::model::view::{FaultScore, Reaction};
 use crate::time::Moment;
+
+/// How the node looks now.
+#[derive(Clone, Copy)]
+pub struct Seen {
+    pub state: State,
+    /// When it was last known to be well.
+    pub heard: Moment,
+    pub suspected_by: u32,
+}
 
 #[derive(Clone)]
 pub struct Scorecard {
@@ -19,7 +26,13 @@ pub struct Scorecard {
 
 impl Scorecard {
     /// `groups` are those that the fault should make untrusted.
-    pub fn new(cx: &Context, node: Name, fault: Fault, began: Moment, groups: &[Name]) -> Self {
+    pub fn new(
+        detectors: &[Arc<str>],
+        node: Name,
+        fault: Fault,
+        began: Moment,
+        groups: &[Name],
+    ) -> Self {
         let unnoticed = |by: Arc<str>| Reaction {
             by,
             noticed_ms: None,
@@ -31,7 +44,7 @@ impl Scorecard {
             began_ms: began.as_millis_f64(),
             ended_ms: None,
             verdict: unnoticed("verdict".into()),
-            detectors: cx.detectors.specs.iter().cloned().map(unnoticed).collect(),
+            detectors: detectors.iter().cloned().map(unnoticed).collect(),
             groups: groups
                 .iter()
                 .map(|name| unnoticed(name.as_str().into()))
@@ -45,11 +58,10 @@ impl Scorecard {
         &mut self,
         now: Moment,
         ended: Option<Moment>,
-        liveness: &Liveness,
-        suspected_by: u32,
+        seen: Seen,
         groups: &Groups,
     ) -> bool {
-        let (score, heard) = (&mut self.score, liveness.heard());
+        let (score, heard) = (&mut self.score, seen.heard);
         // A crashed agent needs a moment to start again, and its silence is still the fault's.
         let at_work = ended.is_none_or(|ended| heard < ended && score.fault.kind.silences());
         let mut all_recovered = true;
@@ -66,9 +78,9 @@ impl Scorecard {
             }
             all_recovered &= reaction.noticed_ms.is_some() == reaction.recovered_ms.is_some();
         };
-        update(&mut score.verdict, liveness.state() == State::Down);
+        update(&mut score.verdict, seen.state == State::Down);
         for (detector, reaction) in score.detectors.iter_mut().enumerate() {
-            update(reaction, suspected_by & (1 << detector) != 0);
+            update(reaction, seen.suspected_by & (1 << detector) != 0);
         }
         for reaction in &mut score.groups {
             update(reaction, groups.is_untrusted(&reaction.by));

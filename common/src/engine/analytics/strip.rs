@@ -43,6 +43,16 @@ impl Strip {
         }
     }
 
+    /// Raises every cell from `since` to `now` to this percentage, for a node that has no beats.
+    pub fn fill(&mut self, since: Moment, now: Moment, percent: u8) {
+        let last = cell_of(now);
+        self.advance(last);
+        for cell in cell_of(since).max(last.saturating_sub(CELLS - 1))..=last {
+            let value = &mut self.cells[(cell % CELLS) as usize];
+            *value = percent.max(*value);
+        }
+    }
+
     /// Oldest first.
     pub fn cells(mut self, now: Moment) -> [u8; CELLS as usize] {
         self.advance(cell_of(now));

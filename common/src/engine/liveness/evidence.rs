@@ -57,6 +57,10 @@ pub enum Transition {
         heard: Moment,
         detail: Option<String>,
     },
+    /// The lifeline's finding has changed.
+    Diagnosed,
+    /// The lifeline is stuck, and must be dropped.
+    LifelineStuck,
     /// Another session speaks for the node from here on.
     Adopted { is_new_incarnation: bool },
     /// A new incarnation has turned out to be a restart, and not a clone.

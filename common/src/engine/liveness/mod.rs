@@ -4,6 +4,7 @@
 //! analytics can score the detectors as they stood. The second lets the verdict learn from it.
 
 mod evidence;
+mod lifeline;
 mod probing;
 mod rival;
 mod transit;
@@ -11,17 +12,19 @@ mod transit;
 use std::net::SocketAddr;
 
 pub use evidence::{Arrival, Gap, RoundTrip, Transition};
-pub use probing::ProbeQueue;
+pub use probing::{ProbeKind, ProbeQueue};
 
+use self::lifeline::{Lifeline, Need, Silence};
 use self::probing::Probing;
 use self::rival::Rival;
 use self::transit::Transit;
 use super::context::Context;
 use super::detectors::{Detectors, Growth, Learnt, Opinion, Waiting};
 use super::guard::BLIND_AFTER;
+use crate::model::diagnosis::Finding;
 use crate::model::event::State;
 use crate::model::id::{Incarnation, NodeId, PeerId};
-use crate::model::input::Remembered;
+use crate::model::input::{LifelineNews, LifelineRequest, Remembered, Request};
 use crate::model::message::{Beat, MAX_INTERVAL, MIN_INTERVAL, Probe};
 use crate::text::rounded_ms;
 use crate::time::{Moment, Span};
@@ -44,6 +47,9 @@ pub struct Liveness {
     detector: Detectors,
     probing: Probing,
     transit: Transit,
+    lifeline: Lifeline,
+    /// A fault that the agent only acts out leaves its lifeline untouched, which would mislead.
+    lifeline_counts_from: Moment,
 
     peer: Option<PeerId>,
     incarnation: Option<Incarnation>,
@@ -85,6 +91,17 @@ impl Liveness {
     /// How long it has been in its state, through restarts of the monitor too.
     pub fn lasted(&self, now: Moment) -> Span {
         now.since(self.since) + self.earlier_lasted
+    }
+
+    pub fn has_lifeline(&self) -> bool {
+        self.lifeline.is_open()
+    }
+
+    pub fn finding(&self) -> Finding {
+        match self.state {
+            State::Suspect | State::Down => self.lifeline.finding(),
+            _ => Finding::default(),
+        }
     }
 
     /// How far behind its beats are, if they are too old to be a sign of life.
@@ -204,6 +221,8 @@ impl Liveness {
             detector: Detectors::verdict(cx, ASSUMED_INTERVAL),
             probing: Probing::default(),
             transit: Transit::default(),
+            lifeline: Lifeline::default(),
+            lifeline_counts_from: Moment::ZERO,
             peer: None,
             incarnation: None,
             judged_incarnation: None,
@@ -229,6 +248,9 @@ impl Liveness {
         self.detector.restart(cx, self.interval, &was.learnt);
         self.awaits_beats =
             was.incarnation.is_some() && !matches!(was.state, State::Unseen | State::Left);
+        if goes_on || was.state == State::Down {
+            self.lifeline.recall(was.finding.diagnosis);
+        }
         if goes_on {
             (self.state, self.heard) = (was.state, cx.now - was.silence);
         } else {
@@ -343,6 +365,9 @@ impl Liveness {
             self.excused_until = self.excused_until.max(cx.now + Span::from_micros(1));
         }
         let growth = self.detector.end_gap(cx, gap.sample.as_ref());
+        if self.lifeline.hear_beat(cx.now, self.interval) {
+            self.transitions.push(Transition::LifelineStuck);
+        }
         self.enter(cx, self.state_when_heard(cx), None);
         (self.last_beat, self.judged_incarnation) = (Some(gap.beat), self.incarnation);
         (self.heard, self.has_beaten, self.awaits_beats) = (cx.now, true, true);
@@ -366,6 +391,7 @@ impl Liveness {
         if self.peer != Some(peer) {
             return None;
         }
+        self.lifeline.hear_answer(probe.sent);
         self.probing.in_silence.1 = self.probing.in_silence.1.saturating_add(1);
         if probe.sent >= cx.guard.fair_from {
             self.transit.note_round_trip(cx.now.since(probe.sent));
@@ -427,12 +453,16 @@ impl Liveness {
             .rival
             .map_or(Moment::NEVER, Rival::gone_at)
             .min(self.unproven_ends());
-        verdict.min(states).min(probes).min(agents)
+        let lifeline = self.silence_to_explain(cx);
+        let lifeline = lifeline.map_or(Moment::NEVER, |it| self.lifeline.next_deadline(it));
+        verdict.min(states).min(probes).min(agents).min(lifeline)
     }
 
     pub fn serve_deadlines(&mut self, cx: &Context, probes: &mut ProbeQueue) {
         self.detector.serve_deadlines(cx, self.waiting());
-        if self.down_at(cx) <= cx.now {
+        let is_due = self.down_at(cx) <= cx.now;
+        self.serve_lifeline(cx, is_due, probes);
+        if is_due || (self.lifeline.has_exited() && self.state.counts()) {
             self.enter(cx, State::Down, None);
         } else if self.suspect_at(cx) <= cx.now {
             self.enter(cx, State::Suspect, None);
@@ -449,17 +479,88 @@ impl Liveness {
         self.expire_other_agents(cx);
     }
 
-    /// Gives the session to send a queued probe to, unless it is no longer needed.
-    pub fn send_probe(&mut self, cx: &Context, confirming: bool) -> Option<PeerId> {
-        let peer = self.peer?;
-        if confirming {
-            return self.probing.send_confirming(self.heard).then_some(peer);
+    /// Gives what to send for a queued probe, unless it is no longer needed.
+    pub fn send_probe(&mut self, cx: &Context, kind: ProbeKind) -> Option<(PeerId, Request)> {
+        let (peer, confirming) = (self.peer?, kind != ProbeKind::Routine);
+        let probe = (peer, Request::Probe { confirming });
+        match kind {
+            ProbeKind::Confirming => {
+                return self.probing.send_confirming(self.heard).then_some(probe);
+            }
+            ProbeKind::Lifeline(need) => {
+                let is_needed = self.lifeline.send(cx.now, need, self.transit.longest());
+                self.probing.in_silence.0 += u32::from(is_needed && need == Need::Probe);
+                return is_needed.then_some(match need {
+                    Need::Probe => probe,
+                    Need::Byte => (peer, Request::Lifeline(LifelineRequest::SendByte)),
+                });
+            }
+            ProbeKind::Routine => {}
         }
         // Datagrams to a host that has lost power wait in the send buffer, and crowd out those to others.
         let is_gone =
             self.state == State::Down && self.since >= self.heard && self.stale_by().is_none();
         self.probing.send_routine(cx, self.id, is_gone);
-        Some(peer)
+        Some(probe)
+    }
+
+    pub fn hear_lifeline(&mut self, cx: &Context, peer: PeerId, news: LifelineNews) {
+        if self.peer == Some(peer) {
+            let before = self.finding();
+            self.lifeline.hear(cx.now, news);
+            if !self.heeds_lifeline() {
+                self.lifeline.forget_silence();
+            }
+            self.note_finding(&before);
+        }
+    }
+
+    /// Says whether the agent is acting out a fault that touches only its datagrams.
+    #[inline]
+    pub fn set_faked(&mut self, cx: &Context, is_faked: bool) {
+        if is_faked != (self.lifeline_counts_from == Moment::NEVER) {
+            self.lifeline_counts_from = if is_faked { Moment::NEVER } else { cx.now };
+            self.lifeline.forget_silence();
+        }
+    }
+
+    /// With a second agent under its name, the end of one is not the end of the node.
+    fn heeds_lifeline(&self) -> bool {
+        self.awaits_beats
+            && self.lifeline_counts_from != Moment::NEVER
+            && !self.rival.is_some_and(Rival::has_beaten)
+    }
+
+    #[inline]
+    fn silence_to_explain(&self, cx: &Context) -> Option<Silence> {
+        (!self.lifeline.is_idle() && self.heeds_lifeline()).then(|| {
+            let start = self.heard.max(self.lifeline_counts_from);
+            Silence {
+                overdue: cx.guard.fair_start(start, self.interval) + self.interval * 3 / 2,
+                round_trip: self.transit.longest(),
+                is_down: self.state == State::Down,
+            }
+        })
+    }
+
+    fn serve_lifeline(&mut self, cx: &Context, goes_down: bool, probes: &mut ProbeQueue) {
+        let Some(mut silence) = self.silence_to_explain(cx) else {
+            return;
+        };
+        silence.is_down |= goes_down;
+        let before = self.finding();
+        let need = self.lifeline.serve_deadlines(cx, silence);
+        (probes.due).extend(need.map(|need| (self.id, ProbeKind::Lifeline(need))));
+        // The change of state that follows tells of it.
+        if self.state == State::Down || !(goes_down || self.lifeline.has_exited()) {
+            self.note_finding(&before);
+        }
+    }
+
+    fn note_finding(&mut self, before: &Finding) {
+        if self.finding() != *before {
+            self.transitions.push(Transition::Diagnosed);
+        }
     }
 
     fn timeout_starts(&self, cx: &Context) -> Moment {
@@ -551,7 +652,9 @@ impl Liveness {
     }
 
     pub fn close_session(&mut self, cx: &Context, peer: PeerId) {
-        self.peer.take_if(|current| *current == peer);
+        if self.peer.take_if(|current| *current == peer).is_some() {
+            self.lifeline.change_session(false);
+        }
         self.lose_rival(cx, peer);
     }
 
@@ -589,6 +692,8 @@ impl Liveness {
         }
         (self.peer, self.last_beat, self.unproven) = (Some(peer), None, None);
         self.probing.restart();
+        let has_lifeline = cx.sessions.get(peer).is_some_and(|it| it.has_lifeline);
+        self.lifeline.change_session(has_lifeline);
         self.detector.clear_suspicion(cx.detectors.pull);
         self.transitions
             .push(Transition::Adopted { is_new_incarnation });

@@ -1,5 +1,6 @@
 //! When to probe: LA-FD's routine probes, and those that confirm a silence before the verdict falls.
 
+use super::lifeline::Need;
 use crate::engine::context::Context;
 use crate::model::id::NodeId;
 use crate::time::{Moment, Span};
@@ -12,11 +13,17 @@ const BURST: Span = Span::from_millis(250);
 /// Routine probes to a node that is down come up to this many times further apart.
 const MAX_BACKOFF: u64 = 64;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum ProbeKind {
+    Routine,
+    Confirming,
+    Lifeline(Need),
+}
+
 /// Probes wait here for the next `Drained`, when the driver can really send them.
 #[derive(Clone, Default)]
 pub struct ProbeQueue {
-    /// Each is true if it is a confirming probe.
-    pub due: Vec<(NodeId, bool)>,
+    pub due: Vec<(NodeId, ProbeKind)>,
     pub sent: u64,
     /// When the budget will have made up for the confirming probes sent so far.
     paid_at: Moment,
@@ -87,7 +94,7 @@ impl Probing {
 
     pub fn queue_routine(&mut self, node: NodeId, queue: &mut ProbeQueue) {
         self.next_routine = Some(Moment::NEVER);
-        queue.due.push((node, false));
+        queue.due.push((node, ProbeKind::Routine));
     }
 
     pub fn queue_confirming(&mut self, cx: &Context, node: NodeId, queue: &mut ProbeQueue) {
@@ -96,7 +103,7 @@ impl Probing {
         if cx.settings.probe_budget > 0 && queue.paid_at <= cx.now + BURST {
             let price = Span::from_secs(1) / cx.settings.probe_budget.into();
             queue.paid_at = queue.paid_at.max(cx.now) + price;
-            queue.due.push((node, true));
+            queue.due.push((node, ProbeKind::Confirming));
         }
     }
 

@@ -49,6 +49,11 @@ impl Rival {
         (self.run.1 >= PROOF_OF_LIFE).then(|| now.since(self.run.0))
     }
 
+    /// Whether it has been heard since it was replaced.
+    pub fn has_beaten(self) -> bool {
+        self.is_live || self.run.1 >= PROOF_OF_LIFE
+    }
+
     pub fn gone_at(self) -> Moment {
         if self.is_live {
             self.heard + self.timeout()

@@ -30,6 +30,8 @@ pub fn vote(node: &str, state: State) -> Vote {
         timeout: Some(Span::from_millis(450)),
         excused: false,
         event: None,
+        finding: Default::default(),
+        service: None,
     }
 }
 
@@ -90,6 +92,7 @@ impl Rig {
             keep_alive: Span::from_millis(KEEP_ALIVE_MS),
             detectors: Vec::new(),
             groups: Vec::new(),
+            service_groups: Vec::new(),
         }
     }
 

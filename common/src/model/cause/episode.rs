@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use super::incident::Incident;
 use super::kind::Cause;
+use crate::model::diagnosis::Diagnosis;
 use crate::text::rounded_ms;
 
 /// Nodes cut off at one instant were last heard up to an interval apart, or two if a beat was lost.
@@ -30,7 +31,7 @@ pub fn episodes<'a>(incidents: impl IntoIterator<Item = &'a Incident>) -> Vec<Ep
         match latest.get(&kind).filter(|&&at| all[at].admits(incident)) {
             Some(&at) => all[at].incidents.push(incident),
             None => {
-                if incident.node.is_some() {
+                if incident.is_of_a_host() {
                     latest.insert(kind, all.len());
                 }
                 let incidents = vec![incident];
@@ -59,7 +60,7 @@ impl<'a> Episode<'a> {
     fn admits(&self, other: &Incident) -> bool {
         let first = self.first();
         let interval = first.evidence.interval_ms.max(other.evidence.interval_ms);
-        other.node.is_some()
+        other.is_of_a_host()
             && other.node != first.node
             && other.heard_ms - first.heard_ms <= interval * TOGETHER_INTERVALS
             && other.heard_ms < first.ended_ms()
@@ -70,6 +71,22 @@ impl<'a> Episode<'a> {
         let count = |cause| self.incidents.iter().filter(|i| i.cause == cause).count();
         let commonest = Cause::ALL.into_iter().min_by_key(|&c| Reverse(count(c)));
         commonest.unwrap_or(Cause::Unknown)
+    }
+
+    /// The diagnosis that all its nodes share, if there is one.
+    pub fn diagnosis(&self) -> Option<Diagnosis> {
+        let first = self.first().finding.diagnosis;
+        first.filter(|_| {
+            self.incidents
+                .iter()
+                .all(|it| it.finding.diagnosis == first)
+        })
+    }
+
+    /// Its diagnosis if it has one, and otherwise its cause.
+    pub fn label(&self) -> &'static str {
+        self.diagnosis()
+            .map_or(self.cause().name(), Diagnosis::name)
     }
 
     /// Gives the longest silence among its nodes.
@@ -87,6 +104,9 @@ impl<'a> Episode<'a> {
     pub fn may_be_cut_off(&self, beating: usize) -> bool {
         self.incidents.len() >= beating.max(2)
             && !matches!(self.cause(), Cause::HostStall | Cause::Restart)
+            && self
+                .diagnosis()
+                .is_none_or(|it| it == Diagnosis::Unreachable)
     }
 
     /// A node's name, "3 nodes" or "the monitor".
@@ -104,6 +124,8 @@ impl<'a> Episode<'a> {
         match (&first.node, first.down) {
             (None, _) if first.evidence.observer_drops > 0 => "overflowed".to_owned(),
             (None, _) => format!("stalled for {length}"),
+            (Some(_), true) if first.host.is_some() => format!("down, unwell for {length}"),
+            (Some(_), false) if first.host.is_some() => format!("suspect for {length}"),
             (Some(_), true) => format!("down, silent for {length}"),
             (Some(_), false) => format!("suspect, silent for {length}"),
         }
@@ -120,6 +142,10 @@ impl<'a> Episode<'a> {
                 Cause::Silent => format!("{cut_off} be cut off"),
                 cause => format!("{cut_off} have been cut off: {}", cause.phrase()),
             };
+        }
+        if let Some(diagnosis) = self.diagnosis() {
+            let predicate = diagnosis.predicate();
+            return format!("{} fell silent together: each {predicate}", self.names());
         }
         let cause = match self.cause() {
             Cause::HostStall => "their hosts stalled",

@@ -3,8 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::kind::Cause;
+use crate::model::condition::Contention;
 use crate::model::message::Pressure;
 use crate::text::{counted, rounded_ms};
+use crate::time::Span;
 
 /// Pressure under this many thousandths is everyday noise.
 const NOTABLE_PRESSURE: u16 = 10;
@@ -43,6 +45,12 @@ pub struct Evidence {
     pub reported_stall_ms: f64,
     /// The highest figures in those reports.
     pub pressure: Pressure,
+    /// For how long the agent's cgroup was throttled around the stall.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub throttled_ms: f64,
+    /// For how long the agent waited in a run queue around the stall.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub run_queue_ms: f64,
 }
 
 fn is_zero(millis: &f64) -> bool {
@@ -165,7 +173,16 @@ impl Evidence {
         if stalled {
             let fact = format!("the agent woke {} late", rounded_ms(shares.stall));
             facts.push((Cause::HostStall, fact));
-            facts.extend(self.pressures().map(|fact| (Cause::HostStall, fact)));
+            let contention = Contention {
+                throttled: Span::from_millis_f64(self.throttled_ms),
+                queued: Span::from_millis_f64(self.run_queue_ms),
+            };
+            let known = contention.facts(Span::from_millis_f64(shares.stall));
+            facts.extend(
+                known
+                    .chain(self.pressures())
+                    .map(|it| (Cause::HostStall, it)),
+            );
         }
         if self.lost() > 0 {
             let fact = format!("{} left and never came", counted(self.lost(), "beat"));

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::evidence::Evidence;
 use super::kind::Cause;
+use crate::model::diagnosis::Finding;
 use crate::model::id::Name;
 use crate::model::tolerant;
 use crate::model::wall_time::WallTime;
@@ -26,6 +27,12 @@ pub struct Incident {
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub injected: bool,
     pub evidence: Evidence,
+    /// The node's host, if the node is a service. Its silence is then the time for which it was unwell.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<Name>,
+    /// The last that was known while it lasted.
+    #[serde(flatten)]
+    pub finding: Finding,
 }
 
 impl Incident {
@@ -34,8 +41,29 @@ impl Incident {
         self.heard_ms + self.silence_ms
     }
 
-    /// The cause with its evidence, as one sentence without a capital or a full stop.
+    pub fn is_of_a_host(&self) -> bool {
+        self.node.is_some() && self.host.is_none()
+    }
+
+    /// Its diagnosis if it has one, and otherwise its cause.
+    pub fn label(&self) -> &'static str {
+        (self.finding.diagnosis).map_or(self.cause.name(), |diagnosis| diagnosis.name())
+    }
+
+    /// What happened and how that is known, without a capital or a final full stop.
     pub fn explanation(&self) -> String {
+        let found = self.finding.sentence("it").or(self.finding.detail.clone());
+        match (found, self.cause) {
+            (None, _) => self.cause_with_facts(),
+            (Some(found), Cause::Restart) if self.host.is_some() => {
+                format!("{found}. A new process took its place")
+            }
+            (Some(found), _) if self.host.is_some() => found,
+            (Some(found), _) => format!("{found}. By its beats, {}", self.cause_with_facts()),
+        }
+    }
+
+    fn cause_with_facts(&self) -> String {
         let mut facts = self.evidence.facts();
         if facts.is_empty() {
             return self.cause.phrase().to_owned();

@@ -27,6 +27,8 @@ fn incident(node: &str, heard_ms: f64, evidence: Evidence) -> Incident {
         down: true,
         injected: false,
         evidence,
+        host: None,
+        finding: Default::default(),
     }
 }
 

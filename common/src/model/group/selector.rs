@@ -6,11 +6,13 @@ use std::str::FromStr;
 use globset::{GlobBuilder, GlobSet};
 use serde::{Deserialize, Serialize};
 
-use crate::model::id::{Labels, Name};
+use crate::model::id::{Labels, Name, NodeKind};
+use crate::model::service::SERVICE_LABEL;
 
 /// A node's name, a glob over names (`db-*`), or a label whose value may be a glob (`rack=r7`).
 ///
 /// It always matches the node that is named exactly so, whatever characters that name holds.
+/// A pattern takes in services only if it is written for them: `db-*/etcd`, or `service=etcd`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(from = "Name", into = "Name")]
 pub struct Selector {
@@ -21,8 +23,12 @@ pub struct Selector {
 #[derive(Clone, Debug)]
 enum Rule {
     Exact,
-    Names(GlobSet),
-    Label { key: String, values: GlobSet },
+    /// The second glob is for services: the part before the last `/`, which their host must match.
+    Names(GlobSet, Option<GlobSet>),
+    Label {
+        key: String,
+        values: GlobSet,
+    },
 }
 
 impl Rule {
@@ -36,7 +42,14 @@ impl Rule {
                 key: key.trim().to_owned(),
                 values: compile(value.trim())?,
             },
-            _ if text.contains(['*', '?', '[', '{']) => Self::Names(compile(text)?),
+            _ if text.contains(['*', '?', '[', '{']) => {
+                // A `/` inside braces cannot be cut at, so the whole pattern then decides.
+                let hosts = |(hosts, _)| compile(hosts).or_else(|_| compile("*"));
+                Self::Names(
+                    compile(text)?,
+                    text.rsplit_once('/').map(hosts).transpose()?,
+                )
+            }
             _ => Self::Exact,
         })
     }
@@ -52,11 +65,24 @@ impl Selector {
         matches!(self.rule, Rule::Exact).then_some(&self.text)
     }
 
-    pub fn matches(&self, name: &Name, labels: &Labels) -> bool {
+    pub fn may_match_services(&self) -> bool {
+        match &self.rule {
+            Rule::Label { key, .. } => key == SERVICE_LABEL,
+            _ => self.text.contains('/'),
+        }
+    }
+
+    pub fn matches(&self, kind: NodeKind, name: &Name, labels: &Labels) -> bool {
+        let is_service = kind == NodeKind::Service;
         *name == self.text
             || match &self.rule {
                 Rule::Exact => false,
-                Rule::Names(names) => names.is_match(name.as_str()),
+                Rule::Names(names, hosts) => {
+                    let split = hosts.as_ref().zip(name.rsplit_once('/'));
+                    (!is_service || split.is_some_and(|(hosts, (host, _))| hosts.is_match(host)))
+                        && names.is_match(name.as_str())
+                }
+                Rule::Label { key, .. } if is_service && key != SERVICE_LABEL => false,
                 Rule::Label { key, values } => labels
                     .get(key.as_str())
                     .is_some_and(|value| values.is_match(value.as_str())),
@@ -98,5 +124,37 @@ impl PartialEq for Selector {
 impl fmt::Display for Selector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.text.fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::service::identify;
+
+    #[test]
+    fn only_a_pattern_that_is_written_for_services_takes_them_in() {
+        let name = |text: &str| text.parse::<Name>().unwrap();
+        let labels = std::collections::BTreeMap::from([(name("zone"), name("eu/west"))]);
+        let (service, labels) = identify(
+            &name("prod/db-1"),
+            &labels.try_into().unwrap(),
+            &name("etcd"),
+        )
+        .unwrap();
+        for (text, as_service) in [
+            ("prod/db-1/etcd", true),
+            ("prod/db-*/etcd", true),
+            ("*/*", true),
+            ("{prod/db-1/etcd,other}", true),
+            ("service=et*", true),
+            ("*", false),
+            ("prod/*", false),
+            ("zone=eu/west", false),
+        ] {
+            let matches = |kind| Selector::from(name(text)).matches(kind, &service, &labels);
+            assert_eq!(matches(NodeKind::Service), as_service, "{text}");
+            assert!(matches(NodeKind::Host), "{text}");
+        }
     }
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::selector::Selector;
 use super::weight::{Threshold, Weight};
 use crate::detector::Spec;
-use crate::model::id::{Labels, Name};
+use crate::model::id::{Labels, Name, NodeKind};
 use crate::model::tolerant;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -50,17 +50,26 @@ impl GroupSpec {
         members.filter_map(|member| member.nodes.literal())
     }
 
+    pub fn may_hold_services(&self) -> bool {
+        let mut members = self.subsets.iter().flat_map(|subset| &subset.members);
+        members.any(|member| member.nodes.may_match_services())
+    }
+
     /// Finds what is wrong whichever other nodes come. With `complete`, `known` holds every node.
-    pub fn check(&self, known: &[(Name, Labels)], complete: bool) -> Result<(), Flaw> {
+    pub fn check(&self, known: &[(NodeKind, Name, Labels)], complete: bool) -> Result<(), Flaw> {
         self.check_repeats()?;
         let unlabelled = Labels::default();
-        let named = self.named_nodes().map(|name| (name, &unlabelled));
-        let known = known.iter().map(|(name, labels)| (name, labels));
+        let named = self
+            .named_nodes()
+            .map(|name| (name, (NodeKind::Host, &unlabelled)));
+        let known = known
+            .iter()
+            .map(|(kind, name, labels)| (name, (*kind, labels)));
         let nodes: BTreeMap<_, _> = named.chain(known).collect();
         let seating = Seating::new(self);
         let mut totals = vec![Weight::ZERO; self.subsets.len()];
-        for (name, labels) in nodes {
-            let mut seats = seating.seats(name, labels);
+        for (name, (kind, labels)) in nodes {
+            let mut seats = seating.seats(kind, name, labels);
             let Some((first, factor)) = seats.next() else {
                 continue;
             };
@@ -149,15 +158,23 @@ impl Seating {
     }
 
     /// Each subset that claims the node, with the factor that it gives.
-    pub fn seats(&self, name: &Name, labels: &Labels) -> impl Iterator<Item = (usize, Weight)> {
-        self.0.iter().enumerate().filter_map(|(index, subset)| {
-            let by_pattern = || {
-                let mut patterns = subset.patterns.iter();
-                let found = patterns.find(|member| member.nodes.matches(name, labels));
-                found.map(|member| member.factor)
-            };
-            let factor = subset.exact.get(name.as_str()).copied();
-            Some((index, factor.or_else(by_pattern)?))
-        })
+    pub fn seats(
+        &self,
+        kind: NodeKind,
+        name: &Name,
+        labels: &Labels,
+    ) -> impl Iterator<Item = (usize, Weight)> {
+        self.0
+            .iter()
+            .enumerate()
+            .filter_map(move |(index, subset)| {
+                let by_pattern = || {
+                    let mut patterns = subset.patterns.iter();
+                    let found = patterns.find(|member| member.nodes.matches(kind, name, labels));
+                    found.map(|member| member.factor)
+                };
+                let factor = subset.exact.get(name.as_str()).copied();
+                Some((index, factor.or_else(by_pattern)?))
+            })
     }
 }

@@ -20,6 +20,24 @@ pub struct NodeDetail {
     pub sched: Histogram,
     pub gaps: Histogram,
     pub round_trips: Histogram,
+    /// How long a service's checks took. A service's curves and other histograms are its host's.
+    #[serde(default)]
+    pub checks: Histogram,
+}
+
+impl NodeDetail {
+    /// For a node of which only the status is known.
+    pub fn bare(status: NodeStatus) -> Self {
+        Self {
+            status,
+            curves: Curves::default(),
+            marks: Vec::new(),
+            sched: Histogram::default(),
+            gaps: Histogram::default(),
+            round_trips: Histogram::default(),
+            checks: Histogram::default(),
+        }
+    }
 }
 
 /// Evenly spaced points up to now, each the maximum over its step, so that no spike is lost.
@@ -57,4 +75,6 @@ pub struct FleetDetail {
     pub sched: Histogram,
     pub gaps: Histogram,
     pub round_trips: Histogram,
+    #[serde(default)]
+    pub checks: Histogram,
 }

@@ -11,6 +11,6 @@ pub use detail::{Curve, Curves, FaultMark, FleetDetail, NodeDetail};
 pub use group::{GroupQos, GroupStatus, MemberStatus, SubsetStatus};
 pub use review::{DetectorScore, FaultScore, Reaction, Review};
 pub use status::{
-    ActiveFault, Depth, DetectorStatus, MonitorStatus, NodeStatus, PathStatus, Percentiles,
-    STRIP_CELL, SourceStatus, Status,
+    ActiveFault, Depth, DetectorStatus, LifelineStatus, MonitorStatus, NodeStatus, PathStatus,
+    Percentiles, STRIP_CELL, SourceStatus, Status,
 };

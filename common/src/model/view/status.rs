@@ -8,11 +8,14 @@ use serde::{Deserialize, Serialize};
 
 use super::group::GroupStatus;
 use crate::model::cause::Cause;
+use crate::model::diagnosis::{Diagnosis, Finding};
 use crate::model::event::{State, WallTime};
 use crate::model::fault::Fault;
-use crate::model::id::{Labels, MonitorId, Name};
+use crate::model::histogram::Histogram;
+use crate::model::id::{Labels, MonitorId, Name, NodeKind};
 use crate::model::message::Laziness;
 use crate::model::tolerant;
+use crate::text::named_enum;
 use crate::time::Span;
 
 /// The time that one cell of [`NodeStatus::strip`] covers.
@@ -51,13 +54,57 @@ impl Status {
         let found = self.nodes.binary_search_by(|node| (*node.name).cmp(name));
         found.ok().map(|index| &self.nodes[index])
     }
+
+    /// A host's trouble stands for that of its services, and its maintenance covers them.
+    pub fn apply_hosts_to_services(&mut self) {
+        for index in 0..self.nodes.len() {
+            let Some(host) = (self.nodes[index].host.as_ref()).and_then(|it| self.node(it)) else {
+                continue;
+            };
+            let state = self.nodes[index].state;
+            let follows_host = match host.state {
+                State::Down => self.nodes[index].diagnosis == Some(Diagnosis::HostDown),
+                State::Unknown => true,
+                _ => host.trouble && host.state.is_away() && state.is_away(),
+            };
+            let maintenance = host.maintenance_ms.into_iter();
+            let service = &mut self.nodes[index];
+            service.trouble &= !follows_host;
+            service.maintenance_ms = maintenance.chain(service.maintenance_ms).reduce(f64::max);
+        }
+    }
+}
+
+named_enum! {
+    #[derive(PartialOrd, Ord)]
+    pub enum LifelineStatus {
+        Open = "open",
+        Missing = "missing",
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NodeStatus {
     pub name: Name,
+    #[serde(default, deserialize_with = "tolerant::or_unknown")]
+    pub kind: NodeKind,
+    /// A service's host.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<Name>,
     #[serde(deserialize_with = "tolerant::or_unknown")]
     pub state: State,
+    #[serde(default, deserialize_with = "tolerant::optional")]
+    pub diagnosis: Option<Diagnosis>,
+    /// The evidence for its state, in plain words.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub detail: Option<String>,
+    /// This is given for a host that is heard.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(deserialize_with = "tolerant::optional")]
+    pub lifeline: Option<LifelineStatus>,
+    /// How long a service's checks take, if it has any that do more than look at a process.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub check_ms: Option<Percentiles>,
     /// How long it has been in that state.
     pub state_ms: f64,
     /// Whether it should alert. Maintenance does not clear this.
@@ -112,10 +159,23 @@ pub struct NodeStatus {
 }
 
 impl NodeStatus {
+    pub fn finding(&self) -> Finding {
+        Finding {
+            diagnosis: self.diagnosis,
+            detail: self.detail.clone(),
+        }
+    }
+
     pub fn unseen(name: Name) -> Self {
         Self {
             name,
+            kind: NodeKind::Host,
+            host: None,
             state: State::Unseen,
+            diagnosis: None,
+            detail: None,
+            lifeline: None,
+            check_ms: None,
             state_ms: 0.0,
             trouble: false,
             beats: 0,
@@ -156,6 +216,16 @@ pub struct Percentiles {
     pub p50: f64,
     pub p99: f64,
     pub max: f64,
+}
+
+impl From<&Histogram> for Percentiles {
+    fn from(histogram: &Histogram) -> Self {
+        Self {
+            p50: histogram.quantile_ms(0.5),
+            p99: histogram.quantile_ms(0.99),
+            max: histogram.max_ms(),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

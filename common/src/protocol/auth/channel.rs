@@ -42,10 +42,24 @@ impl Channel {
         Datagram::seal(header, body, &self.key)
     }
 
+    /// A stream may lag far behind the datagrams, so its hello is not counted among them.
+    pub(crate) fn seal_lifeline(&self, attempt: u64) -> Datagram {
+        let header = Header {
+            sender: self.sender,
+            session: self.session,
+            counter: attempt,
+            wants_ack: false,
+        };
+        Datagram::seal(header, &Body::Lifeline, &self.key)
+    }
+
+    pub(crate) fn is_genuine(&self, frame: &Frame<'_>) -> bool {
+        frame.is_tagged_by(&self.key)
+    }
+
     /// Gives None if the tag is wrong.
     pub(crate) fn admit(&mut self, frame: &Frame<'_>) -> Option<Arrival> {
-        let genuine = frame.is_tagged_by(&self.key);
-        genuine.then(|| self.window.admit(frame.header.counter))
+        (self.is_genuine(frame)).then(|| self.window.admit(frame.header.counter))
     }
 
     /// Whether a monitor with these keys would open this channel today.

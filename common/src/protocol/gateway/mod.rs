@@ -26,7 +26,7 @@ use crate::model::id::{MonitorId, PeerId};
 use crate::model::input::{Input, Rejection, Request};
 use crate::model::message::Probe;
 use crate::protocol::auth::{Channel, ClusterKey};
-use crate::protocol::wire::{Body, Datagram, Frame, Join, Kind, Refusal};
+use crate::protocol::wire::{Body, Datagram, Frame, Join, Kind, Receipt, Refusal};
 use crate::time::{Moment, Span};
 
 const SWEEP_EVERY: Span = Span::from_secs(1);
@@ -46,6 +46,7 @@ pub struct Gateway {
     admission: Admission,
     keys_changed: bool,
     forwards: bool,
+    offers: u32,
     peers: Peers,
     orders: Vec<PendingOrder>,
     pieces: Reassembly,
@@ -62,6 +63,7 @@ impl Gateway {
             admission: Admission::new(monitor, keys, seed),
             keys_changed: false,
             forwards: true,
+            offers: 0,
             peers: Peers::default(),
             orders: Vec::new(),
             pieces: Reassembly::default(),
@@ -81,6 +83,19 @@ impl Gateway {
     /// Agents relay through a monitor that forwards, if they have one.
     pub fn set_forwarding(&mut self, forwards: bool) {
         self.forwards = forwards;
+    }
+
+    /// Tells agents that the driver listens for lifelines.
+    pub fn offer_lifelines(&mut self) {
+        self.offers |= Receipt::LIFELINE;
+    }
+
+    /// Gives the session that a connection belongs to, if its first bytes prove that.
+    pub fn admit_lifeline(&mut self, hello: &[u8]) -> Option<PeerId> {
+        let frame = Frame::read(hello).ok();
+        let frame = frame.filter(|frame| frame.kind == Kind::Lifeline)?;
+        let id = self.peers.find(frame.header)?;
+        (self.peers.get_mut(id)?.admits_lifeline(&frame)).then_some(id)
     }
 
     pub fn receive(&mut self, at: Moment, from: SocketAddr, datagram: &[u8], sink: &mut impl Sink) {
@@ -107,6 +122,7 @@ impl Gateway {
         let (peers, rejections) = (&self.peers, &mut self.rejections);
         match (received.frame.kind, peers.find(received.frame.header)) {
             (kind, _) if !kind.is_from_agent() => Err(Rejection::Malformed),
+            (Kind::Lifeline, _) => Err(Rejection::Malformed),
             (Kind::Knock, _) => self.admission.challenge(received, peers, rejections, sink),
             (_, Some(peer)) => self.deliver(peer, received, sink),
             (Kind::Join, None) => {
@@ -170,6 +186,9 @@ impl Gateway {
         }
         let repeats_pace = received.frame.kind == Kind::Report && peer.repeats_pace();
         peer.take(received, body, sink)?;
+        if received.frame.kind == Kind::Conditions {
+            sink.send(received.from, &peer.receipt(header.session, self.offers));
+        }
         if header.wants_ack || repeats_pace {
             sink.send(received.from, &peer.ack(header.session, self.forwards));
         }
@@ -212,6 +231,7 @@ impl Gateway {
                 sink.send(peer.address(), &peer.ack(session, self.forwards));
             }
             Request::Close => self.close(id, sink),
+            Request::Lifeline(_) => {}
         }
     }
 

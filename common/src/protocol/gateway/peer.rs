@@ -9,7 +9,7 @@ use crate::model::id::{Incarnation, Name, PeerId};
 use crate::model::input::{Input, Rejection};
 use crate::model::message::{Beat, Carrier, Profile};
 use crate::protocol::auth::{Arrival, Channel, ClusterKey};
-use crate::protocol::wire::{Ack, Body, Datagram, Join, Kind};
+use crate::protocol::wire::{Ack, Body, Datagram, Frame, Join, Kind, Receipt, Update};
 use crate::time::{Moment, Span};
 
 /// A network's copies come soon after the original, and few of them. Others count as replays.
@@ -31,6 +31,10 @@ pub(super) struct Peer {
     spare_is_next: bool,
     profile: Profile,
     revision: u32,
+    /// It has told every condition up to this revision.
+    conditions_held: u32,
+    /// The counter of its latest lifeline's hello.
+    lifelines: u64,
     /// The newest sign of life and its interval, against which stamps are read.
     newest_beat: Option<(StreamPosition, Span)>,
     heard: Moment,
@@ -53,6 +57,8 @@ impl Peer {
             spare_is_next: false,
             profile: join.profile.clone(),
             revision: join.revision,
+            conditions_held: 0,
+            lifelines: 0,
             newest_beat: None,
             heard: received.at,
             duplicates_left: 0,
@@ -216,6 +222,7 @@ impl Peer {
             }
             Body::Join(join) => return self.update(join.revision, join.profile, sink),
             Body::Profile(revision, profile) => return self.update(revision, *profile, sink),
+            Body::Conditions(update) => self.take_conditions(*update, sink),
             Body::Goodbye => self.end(Input::Goodbye { peer }, sink),
             // A late release of an earlier session says nothing about this one.
             Body::Released if received.frame.header.session == self.channel.session() => {
@@ -224,6 +231,33 @@ impl Peer {
             _ => {}
         }
         Ok(())
+    }
+
+    fn take_conditions(&mut self, update: Update, sink: &mut impl Sink) {
+        let held = self.conditions_held;
+        if (update.after..update.through).contains(&held) {
+            self.conditions_held = update.through;
+            let mut conditions = Box::new(update.conditions);
+            conditions.items.retain(|item| item.revision > held);
+            let peer = self.id;
+            sink.input(Input::Conditions { peer, conditions });
+        }
+    }
+
+    pub fn receipt(&mut self, session: u32, offers: u32) -> Datagram {
+        let revision = self.conditions_held;
+        let receipt = Body::Receipt(Receipt { revision, offers });
+        self.channel_of(session).seal(&receipt, false)
+    }
+
+    /// Each hello is good once, so a recorded one cannot take the place of the agent's connection.
+    pub fn admits_lifeline(&mut self, frame: &Frame<'_>) -> bool {
+        let is_new = !self.ended && frame.header.counter > self.lifelines;
+        let admits = is_new && self.channel_of(frame.header.session).is_genuine(frame);
+        if admits {
+            self.lifelines = frame.header.counter;
+        }
+        admits
     }
 
     fn end(&mut self, input: Input, sink: &mut impl Sink) {
@@ -297,7 +331,7 @@ impl Peer {
             pace: self.pace,
             forwards,
         };
-        self.channel_of(session).seal(&Body::Ack(ack), false)
+        self.channel_of(session).seal(&Body::Ack(ack), true)
     }
 
     /// Counts one more sweep. Returns true once the session should be closed.

@@ -38,10 +38,15 @@ impl LatencyRecorder {
         }
     }
 
+    /// The longest stall since the last report, if it is worth explaining.
+    pub fn stall(&self, interval: Span) -> Option<Span> {
+        Some(self.worst).filter(|&worst| worst >= interval.max(NOTABLE_STALL))
+    }
+
     /// What was recorded since the last report, if one is due.
     pub fn report(&mut self, now: Moment, interval: Span) -> Option<Report> {
         let period = now.since(self.since);
-        let stalled = self.worst >= interval.max(NOTABLE_STALL);
+        let stalled = self.stall(interval).is_some();
         if period.is_zero() || (period + interval / 2 < REPORT_EVERY && !stalled) {
             return None;
         }

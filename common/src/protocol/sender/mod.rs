@@ -5,6 +5,7 @@
 
 mod acks;
 mod choice;
+mod conditions;
 mod faults;
 mod handshake;
 mod identity;
@@ -12,6 +13,7 @@ mod latency;
 mod path;
 mod relay;
 mod schedule;
+mod services;
 mod sink;
 mod stream;
 #[cfg(test)]
@@ -19,6 +21,7 @@ mod tests;
 
 use std::net::SocketAddr;
 
+use conditions::{Delivery, Ledger};
 use faults::{Author, FaultEffect, Faults};
 use identity::Identity;
 use latency::LatencyRecorder;
@@ -27,14 +30,16 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha12Rng;
 use relay::Relay;
 use schedule::Schedule;
+pub use services::{Outcome, WatchedService};
 pub use sink::{Note, Sink};
 
 use crate::lazy::{Selection, Stamp};
+use crate::model::condition::Condition;
 use crate::model::fault::{Order, OrderId};
 use crate::model::id::{Incarnation, Labels, MonitorId, Name};
 use crate::model::message::{MAX_INTERVAL, MIN_INTERVAL, Profile, Report};
 use crate::protocol::auth::{Arrival, NodeKey};
-use crate::protocol::wire::{Ack, Body, Frame, Kind, MAX_BODY, PUBLIC_KEY};
+use crate::protocol::wire::{Ack, Body, Datagram, Frame, Kind, MAX_BODY, PUBLIC_KEY, Receipt};
 use crate::time::{Moment, Span};
 
 #[derive(Clone, Debug)]
@@ -77,6 +82,8 @@ pub struct Sender {
     latency: LatencyRecorder,
     faults: Faults,
     relay: Relay,
+    conditions: Ledger,
+    lifelines_opened: u64,
     random: ChaCha12Rng,
     leaving: bool,
 }
@@ -109,6 +116,8 @@ impl Sender {
             latency: LatencyRecorder::new(now),
             faults: Faults::default(),
             relay: Relay::default(),
+            conditions: Ledger::default(),
+            lifelines_opened: 0,
             random,
             leaving: false,
         }
@@ -141,6 +150,44 @@ impl Sender {
         self.interval = interval.clamp(MIN_INTERVAL, MAX_INTERVAL);
     }
 
+    /// Has it report its conditions from now on, even if there are none. A lifeline needs this too.
+    pub fn report_conditions(&mut self) {
+        self.conditions.open();
+    }
+
+    /// Has every monitor told of it.
+    pub fn tell(&mut self, now: Moment, condition: Condition) {
+        let due = self.conditions.add(now, condition);
+        let sessions = self.paths.iter_mut().flat_map(|path| &mut path.session);
+        for delivery in sessions.flat_map(|session| &mut session.delivery) {
+            delivery.send_by(due);
+        }
+    }
+
+    /// Whether each monitor that it beats to has acknowledged all that it can take.
+    pub fn has_told_all(&self) -> bool {
+        let mut awaited = (self.paths.iter()).filter(|path| path.chosen && !path.acks.is_silent());
+        let is_behind = |delivery: &Delivery| delivery.is_behind(&self.conditions);
+        self.paths.iter().any(MonitorPath::is_open)
+            && awaited.all(|path| path.is_open() && !path.delivery().is_some_and(is_behind))
+    }
+
+    /// The monitors that take a lifeline, each with the session to which it would belong.
+    pub fn lifelines(&self) -> impl Iterator<Item = (SocketAddr, u32)> {
+        self.paths.iter().filter_map(|path| {
+            let session = path.session.as_ref()?.channel.session();
+            let offers = path.delivery()?.receipt.offers;
+            (offers & Receipt::LIFELINE != 0).then_some((path.address, session))
+        })
+    }
+
+    /// What to send first on a new connection to this monitor.
+    pub fn lifeline_hello(&mut self, monitor: SocketAddr) -> Option<Datagram> {
+        let path = self.paths.iter().find(|path| path.address == monitor)?;
+        self.lifelines_opened += 1;
+        Some((path.session.as_ref()?.channel).seal_lifeline(self.lifelines_opened))
+    }
+
     /// Gives [`Moment::NEVER`] once its last goodbye has left.
     pub fn next_wake(&self) -> Moment {
         let closings = self.paths.iter().map(MonitorPath::closing_due);
@@ -156,7 +203,9 @@ impl Sender {
             return due;
         }
         let beats = self.paths.iter().map(MonitorPath::beat_due);
-        beats.fold(due.min(self.schedule.next()), Moment::min)
+        let deliveries = self.paths.iter().filter_map(MonitorPath::delivery);
+        let updates = deliveries.map(|delivery| delivery.due(&self.conditions));
+        (beats.chain(updates)).fold(due.min(self.schedule.next()), Moment::min)
     }
 
     /// Does all that is due. How far `now` is past a slot is reported as scheduling latency.
@@ -190,10 +239,17 @@ impl Sender {
     fn beat(&mut self, now: Moment, sink: &mut impl Sink) {
         let report = self.measure(now, sink);
         for index in 0..self.paths.len() {
-            let path = &mut self.paths[index];
-            if !path.is_open() {
+            let path = &self.paths[index];
+            let Some(session) = &path.session else {
                 continue;
+            };
+            if session.delivery.as_ref().is_some_and(|delivery| {
+                delivery.due(&self.conditions) <= now
+                    || (path.beat_due() <= now && delivery.precedes_beat(now, &self.conditions))
+            }) {
+                self.send_conditions(now, index, sink);
             }
+            let path = &mut self.paths[index];
             let started = self.identity.started;
             let beat = path
                 .stream
@@ -212,16 +268,30 @@ impl Sender {
         }
     }
 
+    fn send_conditions(&mut self, now: Moment, index: usize, sink: &mut impl Sink) {
+        if let Some(session) = &mut self.paths[index].session
+            && let Some(delivery) = &mut session.delivery
+        {
+            let update = delivery.next_update(now, &self.conditions, session.round_trip);
+            self.send_through_faults(now, index, Body::Conditions(Box::new(update)), sink);
+        }
+    }
+
     fn measure(&mut self, now: Moment, sink: &mut impl Sink) -> Option<Report> {
         let lateness = self.schedule.serve(now, self.interval)?;
         self.latency.record(lateness, self.interval);
+        let stall = self.latency.stall(self.interval);
         let mut report = self.latency.report(now, self.interval)?;
         report.pressure = sink.pressure(report.period);
+        let contention = sink.contention();
+        if stall.is_some_and(|stall| contention.facts(stall).next().is_some()) {
+            self.tell(now, Condition::Contention(contention));
+        }
         self.relay.report_drops(now, sink);
         Some(report)
     }
 
-    /// Sends a beat or an answer. Control messages and relayed data go straight to their path.
+    /// Sends a beat, an answer or conditions. Control messages and relayed data go straight to their path.
     fn send_through_faults(
         &mut self,
         now: Moment,
@@ -389,6 +459,7 @@ impl Sender {
             ack,
             unknown_to_monitor: false,
             has_old_key: false,
+            delivery: frame.header.wants_ack.then(|| Delivery::new(now)),
         });
         path.hear(now, sink);
         self.inherit_stream(index);
@@ -450,6 +521,12 @@ impl Sender {
                 self.send_through_faults(now, index, Body::Answer(probe), sink);
             }
             Ok(Body::Order(id, order, _)) => self.take_order(now, index, id, order, sink),
+            Ok(Body::Receipt(receipt)) => {
+                let session = self.paths[index].session.as_mut();
+                if let Some(delivery) = session.and_then(|it| it.delivery.as_mut()) {
+                    delivery.take(now, receipt, &self.conditions);
+                }
+            }
             _ => {}
         }
         self.relay.flush_backlog(&mut self.paths, now, sink);

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use rand::Rng;
 
 use super::acks::AckTracker;
+use super::conditions::Delivery;
 use super::handshake::Handshake;
 use super::identity::Identity;
 use super::schedule::Schedule;
@@ -31,6 +32,8 @@ pub(super) struct Session {
     pub unknown_to_monitor: bool,
     /// Its key has been replaced.
     pub has_old_key: bool,
+    /// This is None toward a monitor that did not ask for conditions, and would warn of them.
+    pub delivery: Option<Delivery>,
 }
 
 /// A goodbye or a release, with its remaining repeats.
@@ -92,6 +95,10 @@ impl MonitorPath {
     pub fn beat_due(&self) -> Moment {
         let due = self.is_open().then(|| self.stream.due());
         due.unwrap_or(Moment::NEVER)
+    }
+
+    pub fn delivery(&self) -> Option<&Delivery> {
+        self.session.as_ref()?.delivery.as_ref()
     }
 
     pub fn closing_due(&self) -> Moment {

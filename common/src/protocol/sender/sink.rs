@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::SocketAddr;
 
+use crate::model::condition::Contention;
 use crate::model::fault::Order;
 use crate::model::message::Pressure;
 use crate::protocol::wire::Refusal;
@@ -17,6 +18,11 @@ pub trait Sink {
     /// The host's pressure since this was last asked, `period` ago.
     fn pressure(&mut self, _period: Span) -> Pressure {
         Pressure::default()
+    }
+
+    /// What kept the agent from running since this was last asked.
+    fn contention(&mut self) -> Contention {
+        Contention::default()
     }
 }
 

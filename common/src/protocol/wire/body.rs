@@ -4,6 +4,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::limits::{MAX_BUCKETS, MAX_MONITORS, MAX_PAYLOAD, PIECE_BYTES};
+use super::update::Update;
 use crate::lazy::Stamp;
 use crate::model::fault::{MAX_FAULT_LENGTH, Notice, Order, OrderId};
 use crate::model::id::Name;
@@ -28,21 +29,24 @@ pub enum Kind {
     Stamped = 10,
     Data = 11,
     Piece = 12,
+    Conditions = 13,
+    Lifeline = 14,
     Challenge = 64,
     Refusal = 65,
     Ack = 66,
     Probe = 67,
     Order = 68,
+    Receipt = 69,
 }
 
 impl Kind {
     pub(super) fn from_number(number: u8) -> Option<Self> {
         use Kind::*;
-        const FROM_AGENT: [Kind; 12] = [
+        const FROM_AGENT: [Kind; 14] = [
             Knock, Join, Profile, Beat, Report, Answer, Notice, Goodbye, Released, Stamped, Data,
-            Piece,
+            Piece, Conditions, Lifeline,
         ];
-        const FROM_MONITOR: [Kind; 5] = [Challenge, Refusal, Ack, Probe, Order];
+        const FROM_MONITOR: [Kind; 6] = [Challenge, Refusal, Ack, Probe, Order, Receipt];
         match number.checked_sub(Challenge as u8) {
             Some(index) => FROM_MONITOR.get(usize::from(index)).copied(),
             None => FROM_AGENT.get(usize::from(number.checked_sub(1)?)).copied(),
@@ -90,6 +94,20 @@ pub struct Ack {
     pub forwards: bool,
 }
 
+/// The monitor's answer to an [`Update`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Receipt {
+    /// It holds every condition up to this revision.
+    pub revision: u32,
+    /// What it offers, one bit each. An agent ignores the bits that it does not know.
+    pub offers: u32,
+}
+
+impl Receipt {
+    /// It listens for a lifeline, so whatever answers on that TCP port is no stranger.
+    pub const LIFELINE: u32 = 1;
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Refusal {
     UnknownSession,
@@ -123,6 +141,9 @@ pub enum Body<'a> {
     Stamped(Stamp, &'a [u8]),
     Data(&'a [u8]),
     Piece(Piece<'a>),
+    Conditions(Box<Update>),
+    /// This is the first thing on a lifeline, and never a datagram. Its counter is its own.
+    Lifeline,
     /// The cookie. The header's counter says when it was issued.
     Challenge([u8; 16]),
     /// The header is that of the refused datagram.
@@ -131,6 +152,7 @@ pub enum Body<'a> {
     Probe(Probe),
     /// An order ends in its signature, which is empty where there are no keys.
     Order(OrderId, Order, &'a [u8]),
+    Receipt(Receipt),
 }
 
 impl<'a> Body<'a> {
@@ -148,6 +170,9 @@ impl<'a> Body<'a> {
             Self::Stamped(..) => Kind::Stamped,
             Self::Data(_) => Kind::Data,
             Self::Piece(_) => Kind::Piece,
+            Self::Conditions(_) => Kind::Conditions,
+            Self::Lifeline => Kind::Lifeline,
+            Self::Receipt(_) => Kind::Receipt,
             Self::Challenge(_) => Kind::Challenge,
             Self::Refusal(_) => Kind::Refusal,
             Self::Ack(_) => Kind::Ack,
@@ -174,7 +199,9 @@ impl<'a> Body<'a> {
             Self::Report(beat, report) => put(room, &(beat, report), &[]),
             Self::Answer(probe) | Self::Probe(probe) => put(room, probe, &[]),
             Self::Notice(notice) => put(room, notice, &[]),
-            Self::Goodbye | Self::Released => Some(0),
+            Self::Goodbye | Self::Released | Self::Lifeline => Some(0),
+            Self::Conditions(update) => put(room, &(), &update.encode()),
+            Self::Receipt(receipt) => put(room, receipt, &[]),
             Self::Stamped(stamp, bytes) => put(room, &stamp.to_bytes(), bytes),
             Self::Data(bytes) => put(room, &(), bytes),
             Self::Piece(piece) => put(room, &[piece.index, piece.count], piece.bytes),
@@ -209,6 +236,9 @@ impl<'a> Body<'a> {
                     bytes,
                 })
             }
+            Kind::Conditions => Self::Conditions(Box::new(Update::decode(bytes)?)),
+            Kind::Lifeline => whole(bytes).map(|()| Self::Lifeline)?,
+            Kind::Receipt => Self::Receipt(whole(bytes)?),
             Kind::Challenge => Self::Challenge(whole(bytes)?),
             Kind::Refusal => Self::Refusal(whole(bytes)?),
             Kind::Ack => Self::Ack(whole(bytes)?),

@@ -5,6 +5,10 @@ use super::limits::{HEADER_BYTES, MAX_BODY, MAX_DATAGRAM, TAG_BYTES};
 use crate::model::input::Rejection;
 
 pub const DEFAULT_PORT: u16 = 7465;
+/// A monitor answers a lifeline's hello with this.
+pub const LIFELINE_ACCEPTED: u8 = b'+';
+/// A monitor sends this on the lifeline of a silent agent, and an agent that runs sends it back.
+pub const LIFELINE_BYTE: u8 = b'?';
 
 const MAGIC: [u8; 2] = *b"qm";
 const VERSION: u8 = 1;
@@ -24,6 +28,7 @@ pub struct Header {
     pub session: u32,
     /// Datagrams sent in this session and direction.
     pub counter: u64,
+    /// On a monitor's ack it asks for the agent's conditions, which a monitor of release 0.1.0 never does.
     pub wants_ack: bool,
 }
 

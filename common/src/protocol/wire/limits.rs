@@ -12,5 +12,7 @@ pub const MAX_MONITORS: usize = 32;
 pub const MAX_BUCKETS: usize = 96;
 /// The most that fits in one body.
 pub const MAX_BODY: usize = MAX_DATAGRAM - HEADER_BYTES - TAG_BYTES;
+/// What an agent sends first on a lifeline: a header and a tag.
+pub const LIFELINE_HELLO_BYTES: usize = HEADER_BYTES + TAG_BYTES;
 /// The size of every piece of a split payload but the last.
 pub const PIECE_BYTES: usize = MAX_BODY - 2;

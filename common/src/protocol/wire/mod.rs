@@ -5,8 +5,12 @@ mod datagram;
 #[cfg(test)]
 mod golden;
 mod limits;
+mod update;
 
-pub use body::{Ack, Body, Join, Kind, Knock, Piece, Refusal, Ticket};
+pub use body::{Ack, Body, Join, Kind, Knock, Piece, Receipt, Refusal, Ticket};
 pub(crate) use datagram::tag;
-pub use datagram::{DEFAULT_PORT, Datagram, Frame, Header, PUBLIC_KEY, TagKey};
+pub use datagram::{
+    DEFAULT_PORT, Datagram, Frame, Header, LIFELINE_ACCEPTED, LIFELINE_BYTE, PUBLIC_KEY, TagKey,
+};
 pub use limits::*;
+pub use update::Update;

@@ -17,7 +17,7 @@ use crate::ui::tui;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// A scenario to play, by file or built-in name [default: nine nodes, and no fault until you inject one]
+    /// A scenario to play, by file or built-in name [default: nine hosts with three services, and no fault until you inject one]
     scenario: Option<String>,
     /// How many agents the default demo starts
     #[arg(long, value_name = "N", conflicts_with = "scenario")]

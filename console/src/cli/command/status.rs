@@ -2,14 +2,14 @@
 
 use anyhow::{Context, Result};
 use qualm_common::model::event::State;
-use qualm_common::model::view::{GroupStatus, NodeStatus, SourceStatus, Status};
+use qualm_common::model::view::{GroupStatus, LifelineStatus, NodeStatus, SourceStatus, Status};
 use qualm_common::text::{printable, rounded_ms};
 
 use crate::base::output::{print, print_json};
 use crate::cli::flags::client::ClientFlags;
 use crate::cli::outcome::Outcome;
 use crate::serve::link::{Query, Remote};
-use crate::ui::format::{counts_of, trust_word};
+use crate::ui::format::{counts_of, finding, trust_word};
 use crate::ui::table::{Row, titled_table};
 
 #[derive(Debug, clap::Args)]
@@ -53,14 +53,16 @@ fn report(status: &Status) -> String {
 
 fn node_row(node: &NodeStatus) -> Row {
     let figure = |text: String| if node.beats == 0 { "-".into() } else { text };
-    let mut notes: Vec<_> = (node.faults.iter())
-        .map(|active| format!("injected {}", active.fault.kind))
-        .collect();
+    let faults = (node.faults.iter()).map(|active| format!("injected {}", active.fault.kind));
+    let mut notes = Vec::from_iter(finding(node).into_iter().chain(faults));
     let maintenance = node.maintenance_ms.map(rounded_ms);
     notes.extend(maintenance.map(|left| format!("in maintenance for {left}")));
     notes.extend(node.flapping.then(|| "flapping".to_owned()));
     notes.extend(node.unfit.then(|| "unfit".to_owned()));
     notes.extend(node.hint.clone());
+    let lacks_lifeline = node.lifeline == Some(LifelineStatus::Missing);
+    notes.extend(lacks_lifeline.then(|| "lifeline missing".to_owned()));
+    notes.extend((node.check_ms).map(|it| format!("checks p99 {}", rounded_ms(it.p99))));
     vec![
         ("NODE", node.name.to_string()),
         ("STATE", node.state.to_string()),

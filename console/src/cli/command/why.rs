@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::Result;
 use jiff::tz::TimeZone;
 use qualm_common::model::cause::{Cause, Incident, counted};
+use qualm_common::model::diagnosis::Diagnosis;
 use qualm_common::model::event::WallTime;
 use qualm_common::model::id::Name;
 use qualm_common::text::rounded_ms;
@@ -111,6 +112,8 @@ struct Together<'a> {
     t_ms: f64,
     silence_ms: f64,
     cause: Cause,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    diagnosis: Option<Diagnosis>,
     observer_may_be_cut_off: bool,
     explanation: String,
 }
@@ -132,6 +135,7 @@ impl<'a> Answer<'a> {
                     t_ms: episode.first().t_ms,
                     silence_ms: episode.silence_ms(),
                     cause: episode.cause(),
+                    diagnosis: episode.diagnosis(),
                     observer_may_be_cut_off: episode.may_be_cut_off(*beating),
                     explanation: episode.explanation(*beating),
                 });
@@ -175,7 +179,7 @@ fn write_text(
             time.strftime("%Y-%m-%d %H:%M:%S%.3f %Z"),
             episode.subject(),
             episode.outcome(),
-            episode.cause(),
+            episode.label(),
             injected_suffix(episode),
             episode.explanation(*beating)
         )?;
@@ -183,13 +187,15 @@ fn write_text(
             write_members(args.members(recorded), out)?;
         }
     }
-    let count = |cause| {
+    let count = |label| {
         episodes
             .iter()
-            .filter(|c| c.episode.cause() == cause)
+            .filter(|it| it.episode.label() == label)
             .count()
     };
-    let counts = counts_of(Cause::ALL.map(|cause| (cause, count(cause))));
+    let labels = Diagnosis::ALL.map(Diagnosis::name).into_iter();
+    let labels = labels.chain(Cause::ALL.map(Cause::name));
+    let counts = counts_of(labels.map(|label| (label, count(label))));
     let total = counted(episodes.len() as u64, "incident");
     writeln!(out, "\n{total}: {counts}")
 }

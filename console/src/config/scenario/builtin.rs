@@ -25,7 +25,8 @@ pub const BUILTINS: &[(&str, &str)] = builtins![
     "lost-rack",
     "stalled-monitor",
     "lazy",
-    "two-tiers"
+    "two-tiers",
+    "etcd"
 ];
 
 /// The text of the built-in scenario of that name.

@@ -1,6 +1,7 @@
 //! Checks the `[[expect]]` tables, and turns them into expectations.
 
 use qualm_common::detector::Spec;
+use qualm_common::model::diagnosis::Diagnosis;
 use qualm_common::time::{Moment, Span};
 use toml::Spanned;
 
@@ -106,7 +107,6 @@ fn subjects(
     config: &Config,
     names: &mut Names,
 ) -> Checked<Vec<Subject>> {
-    let nodes = &config.scenario.nodes;
     match (&table.node, &table.group) {
         (None, None) => Ok(vec![Subject::Whole]),
         (Some(written), None) => {
@@ -117,12 +117,8 @@ fn subjects(
             {
                 return Ok(vec![Subject::Node(expected[found].clone())]);
             }
-            let subject = |index: usize| Subject::Node(nodes[index].name.clone());
-            Ok(names
-                .pick(written, nodes)?
-                .into_iter()
-                .map(subject)
-                .collect())
+            let picked = names.pick(written)?.into_iter();
+            Ok(picked.map(|node| Subject::Node(node.name)).collect())
         }
         (None, Some(written)) if table.detector.is_none() => {
             let (place, name) = Place::split(written.clone());
@@ -154,6 +150,15 @@ fn claims(table: &ExpectTable, names: &mut Names) -> Checked<Vec<Claim>> {
     let mut claims = Vec::new();
     claims.extend(table.state.clone().map(|states| Claim::State(states.0)));
     claims.extend(table.cause.map(Claim::Cause));
+    if let Some((place, text)) = table.diagnosis.clone().map(Place::split) {
+        let found = Diagnosis::ALL.into_iter().find(|it| it.name() == text);
+        let known = Diagnosis::ALL.map(Diagnosis::name).join(", ");
+        place.require(
+            found.is_some() || text == "none",
+            format_args!("unknown diagnosis `{text:.40}`: choose from {known}, none"),
+        )?;
+        claims.push(Claim::Diagnosis(found));
+    }
     claims.extend(table.trusted.map(Claim::Trusted));
     claims.extend(table.blind.map(Claim::Blind));
     claims.extend(table.levels.clone().map(Claim::Levels));

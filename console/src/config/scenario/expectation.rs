@@ -4,6 +4,7 @@ use std::fmt;
 
 use qualm_common::detector::Spec;
 use qualm_common::model::cause::Cause;
+use qualm_common::model::diagnosis::Diagnosis;
 use qualm_common::model::event::State;
 use qualm_common::model::id::Name;
 use qualm_common::time::Moment;
@@ -46,6 +47,7 @@ pub enum Claim {
     /// The node is in any of these states.
     State(Vec<State>),
     Cause(Cause),
+    Diagnosis(Option<Diagnosis>),
     Trusted(bool),
     Blind(bool),
     Levels(Vec<f64>),
@@ -79,6 +81,7 @@ impl Claim {
         match self {
             Self::State(_) => "state",
             Self::Cause(_) => "cause",
+            Self::Diagnosis(_) => "diagnosis",
             Self::Trusted(_) => "trusted",
             Self::Blind(_) => "blind",
             Self::Levels(_) => "levels",
@@ -111,10 +114,11 @@ impl Subject {
         let is_hub = matches!(viewpoint, Viewpoint::Process(Party::Hub(_)));
         match (self, with_detector) {
             _ if matches!(viewpoint, Viewpoint::Receiver(_)) => &["pages", "firing"],
-            (Self::Node(_), _) if is_hub => &["state", "cause", "downs"],
+            (Self::Node(_), _) if is_hub => &["state", "diagnosis", "cause", "downs"],
             (Self::Whole, _) if is_hub => &["blind", "stalls"],
             (Self::Node(_), false) => &[
                 "state",
+                "diagnosis",
                 "cause",
                 "mistakes",
                 "timeout",

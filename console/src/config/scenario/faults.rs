@@ -7,14 +7,16 @@ use toml::Spanned;
 
 use super::expectation::Party;
 use super::layout;
-use super::plan::{Action, PathEffect, ProcessFault, Scenario, Step};
+use super::plan::{
+    Action, Declared, NodePlan, PathEffect, ProcessFault, Scenario, ServiceFault, Step,
+};
 use super::tables::{FaultTable, moment};
 use crate::config::names::Names;
 use crate::config::problem::{Checked, Place};
 
 /// One table may disturb this many paths.
 const MAX_PATHS: usize = 10_000;
-const OWN_KINDS: [&str; 4] = ["stop", "stall", "queue", "away"];
+const OWN_KINDS: [&str; 7] = ["stop", "stall", "queue", "away", "fail", "reset", "fin"];
 
 #[derive(Clone, Copy)]
 enum Kind {
@@ -23,6 +25,8 @@ enum Kind {
     Stall,
     Queue(Span),
     Away,
+    Fail,
+    EndLifelines { is_orderly: bool },
 }
 
 fn kind(table: &FaultTable) -> Checked<Kind> {
@@ -33,12 +37,16 @@ fn kind(table: &FaultTable) -> Checked<Kind> {
         .map_or(Place::of(&table.kind), Place::of);
     let value = table.value.as_ref().map(|value| value.get_ref().0.as_str());
     match name.as_str() {
-        "stop" | "stall" | "away" if value.is_some() => {
+        "stop" | "stall" | "away" | "fail" | "reset" | "fin" if value.is_some() => {
             Err(place.problem(format!("{name} takes no value")))
         }
         "stop" => Ok(Kind::Stop),
         "stall" => Ok(Kind::Stall),
         "away" => Ok(Kind::Away),
+        "fail" => Ok(Kind::Fail),
+        "reset" | "fin" => Ok(Kind::EndLifelines {
+            is_orderly: name == "fin",
+        }),
         "queue" => {
             let spacing = value.and_then(|text| text.parse().ok()).map(Kind::Queue);
             spacing.ok_or_else(|| {
@@ -120,27 +128,30 @@ fn turns<'a>(
         }
         (None, [], None, None, None) => Err(header.problem("missing key `node`")),
         (Some(written), [], None, None, None) => {
-            let on = |node| {
-                let fault = |kind| Action::Fault {
+            let on = |picked: Declared| {
+                let (node, plan) = (picked.node, &scenario.nodes[picked.node]);
+                let Some(service) = picked.service else {
+                    let action = on_host(node, plan, kind, length);
+                    return Ok((
+                        &*plan.name,
+                        vec![action.map_err(|why| header.problem(why))?],
+                    ));
+                };
+                let fault = match kind {
+                    Kind::Fault(kind) => ServiceFault::of(kind),
+                    Kind::Stall => Some(ServiceFault::Pause),
+                    Kind::Fail => Some(ServiceFault::Fail),
+                    _ => None,
+                };
+                let action = Action::Service {
                     node,
-                    fault: Fault { kind, length },
+                    service,
+                    fault: fault.ok_or_else(|| only("a service", "crash, pause or fail"))?,
+                    length,
                 };
-                let action = match kind {
-                    Kind::Fault(kind) => fault(kind),
-                    Kind::Stall => fault(FaultKind::Pause),
-                    Kind::Stop => Action::Stop { node, length },
-                    Kind::Queue(_) => {
-                        return Err(header.problem("a queue is on a path: give `from` and `to`"));
-                    }
-                    Kind::Away => return Err(header.problem("only a `receiver` can be away")),
-                };
-                Ok((name(Party::Node(node)), vec![action]))
+                Ok((&*plan.services[service].name, vec![action]))
             };
-            names
-                .pick(written, &scenario.nodes)?
-                .into_iter()
-                .map(on)
-                .collect()
+            names.pick(written)?.into_iter().map(on).collect()
         }
         (None, [_, ..], None, None, None) => {
             let fault = match kind {
@@ -214,6 +225,25 @@ fn turns<'a>(
         _ => Err(header.problem(
             "a fault takes one of `node`, `monitor` or `hub`, `receiver`, and `from` with `to`",
         )),
+    }
+}
+
+fn on_host(node: usize, plan: &NodePlan, kind: Kind, length: Span) -> Result<Action, String> {
+    let fault = |kind| Action::Fault {
+        node,
+        fault: Fault { kind, length },
+    };
+    match kind {
+        Kind::Fault(kind) => Ok(fault(kind)),
+        Kind::Stall => Ok(fault(FaultKind::Pause)),
+        Kind::Stop => Ok(Action::Stop { node, length }),
+        Kind::EndLifelines { is_orderly } if plan.has_lifeline => {
+            Ok(Action::EndLifelines { node, is_orderly })
+        }
+        Kind::EndLifelines { .. } => Err(format!("{} needs lifeline = true for this", plan.name)),
+        Kind::Fail => Err("only a service's check can fail".into()),
+        Kind::Queue(_) => Err("a queue is on a path: give `from` and `to`".into()),
+        Kind::Away => Err("only a `receiver` can be away".into()),
     }
 }
 

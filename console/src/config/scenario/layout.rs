@@ -1,7 +1,7 @@
 //! The `[[monitors]]`, `[[hubs]]` and `[[receivers]]` tables.
 
 use qualm_common::model::fault::MAX_FAULT_DELAY;
-use qualm_common::model::id::{Labels, Name};
+use qualm_common::model::id::{Labels, Name, NodeKind};
 use toml::Spanned;
 
 use super::expectation::Party;
@@ -113,7 +113,8 @@ pub fn pick<'a>(
         for selector in names.selectors(place, text)? {
             let before = picked.len();
             picked.extend(
-                (0..known.len()).filter(|&at| selector.matches(known[at], &Labels::default())),
+                (0..known.len())
+                    .filter(|&at| selector.matches(NodeKind::Host, known[at], &Labels::default())),
             );
             if picked.len() == before {
                 let hint = nearest_hint(selector.as_str(), known.iter().map(|name| name.as_str()));
@@ -183,10 +184,11 @@ pub fn ends(names: &mut Names, scenario: &Scenario, written: &Written) -> Checke
         all.iter().map(|&it| scenario.name_of(it)),
     ) {
         Ok(picked) => Ok(picked.into_iter().map(|at| all[at]).collect()),
-        Err(_) => Ok(names
-            .pick(written, &scenario.nodes)?
-            .into_iter()
-            .map(Party::Node)
-            .collect()),
+        Err(_) => {
+            let picked = names.pick(written)?;
+            let has_paths = picked.iter().all(|it| it.service.is_none());
+            Place::of(written).require(has_paths, "a service has no paths: name its host")?;
+            Ok(picked.iter().map(|it| Party::Node(it.node)).collect())
+        }
     }
 }

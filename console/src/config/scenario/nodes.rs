@@ -4,14 +4,17 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::path::Path;
 
+use qualm_common::model::condition::MAX_SERVICES;
 use qualm_common::model::fault::MAX_FAULT_DELAY;
 use qualm_common::model::id::{Labels, NameError};
+use qualm_common::model::service::identify;
 use qualm_common::time::{Moment, Span};
 use toml::Spanned;
 
 use super::layout::pick;
 use super::plan::{
-    HostPlan, NodePlan, PathPlan, Pattern, ProcessPlan, RandomOutages, TracePlan, Traffic,
+    Declared, HostPlan, NodePlan, PathPlan, Pattern, ProcessPlan, RandomOutages, ServicePlan,
+    TracePlan, Traffic,
 };
 use super::tables::{NodeTable, TrafficTable};
 use crate::config::names::{Names, check_node_count};
@@ -19,6 +22,8 @@ use crate::config::problem::{Checked, Place};
 
 const MIN_TIME_BETWEEN_OUTAGES: Span = Span::from_millis(1);
 const MAX_OUTAGE_ENTRIES: usize = 16;
+/// Each has a name and labels of its own.
+const BYTES_A_SERVICE: usize = 1_000;
 const MAX_MESSAGES_A_SECOND: f64 = 100_000.0;
 
 pub fn resolve(
@@ -28,13 +33,12 @@ pub fn resolve(
     base: &Path,
     names: &mut Names,
 ) -> Checked<Vec<NodePlan>> {
-    let mut nodes = Vec::new();
+    let (mut nodes, mut declared) = (Vec::new(), 0);
     for table in tables {
         let (header, table) = (Place::of(table), table.get_ref());
         let written = table.name.as_ref();
         let written = written.ok_or_else(|| header.problem("missing key `name`"))?;
         let (place, expanded) = (Place::of(written), names.literals(written)?);
-        check_node_count(place, nodes.len() + expanded.len(), limit)?;
         let first = expanded.first();
         let template = NodePlan {
             name: first.ok_or_else(|| place.problem("no name"))?.clone(),
@@ -57,7 +61,18 @@ pub fn resolve(
             host: host(header, table)?,
             trace: trace(table, base)?,
             traffic: table.traffic.as_ref().map(traffic).transpose()?,
+            services: Vec::new(),
+            has_lifeline: table.lifeline,
         };
+        let services = table.services.as_ref().map(|it| names.literals(it));
+        let services = services.transpose()?.unwrap_or_default();
+        let services_place = table.services.as_ref().map_or(header, Place::of);
+        services_place.require(
+            services.len() <= MAX_SERVICES,
+            format_args!("an agent watches {MAX_SERVICES} services at most"),
+        )?;
+        declared += expanded.len() * (1 + services.len());
+        check_node_count(place, declared, limit)?;
         let outages = size_of_val(&*template.path.outages) + size_of_val(&*template.host.stalls);
         let trace = template
             .trace
@@ -66,14 +81,27 @@ pub fn resolve(
         names.count_copies(
             place,
             expanded.len(),
-            size_of::<NodePlan>() + outages + trace,
+            size_of::<NodePlan>() + outages + trace + services.len() * BYTES_A_SERVICE,
         )?;
         for (index, name) in expanded.iter().enumerate() {
-            names.declare(place, name)?;
             let mut node = template.clone();
             node.name = name.clone();
             if let Some(trace) = &mut node.trace {
                 trace.skip = index as f64 / expanded.len() as f64;
+            }
+            for own_name in &services {
+                let (name, labels) = identify(name, &node.labels, own_name)
+                    .map_err(|why| services_place.problem(format!("{own_name}: {why}")))?;
+                let own_name = own_name.clone();
+                node.services.push(ServicePlan {
+                    own_name,
+                    name,
+                    labels,
+                });
+            }
+            for one in Declared::all(std::slice::from_ref(&node)) {
+                let node = nodes.len();
+                names.declare(place, Declared { node, ..one })?;
             }
             nodes.push(node);
         }

@@ -2,8 +2,9 @@
 
 use std::path::PathBuf;
 
-use qualm_common::model::fault::Fault;
-use qualm_common::model::id::{Labels, Name};
+use qualm_common::model::fault::{Fault, FaultKind};
+use qualm_common::model::group::Selector;
+use qualm_common::model::id::{Labels, Name, NodeKind};
 use qualm_common::model::input::Command;
 use qualm_common::time::{Moment, Span};
 use serde::{Deserialize, Serialize};
@@ -41,6 +42,78 @@ pub struct NodePlan {
     pub host: HostPlan,
     pub trace: Option<TracePlan>,
     pub traffic: Option<Traffic>,
+    pub services: Vec<ServicePlan>,
+    pub has_lifeline: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ServicePlan {
+    /// This is its name without the host's.
+    pub own_name: Name,
+    pub name: Name,
+    pub labels: Labels,
+}
+
+/// A host or a service of the scenario.
+#[derive(Clone, Debug)]
+pub struct Declared {
+    pub name: Name,
+    pub labels: Labels,
+    /// The index of the host among the nodes, and that of the service among the host's.
+    pub node: usize,
+    pub service: Option<usize>,
+}
+
+impl Declared {
+    pub fn all(nodes: &[NodePlan]) -> impl Iterator<Item = Self> {
+        nodes.iter().enumerate().flat_map(|(index, node)| {
+            let services = node.services.iter().enumerate();
+            let services = services.map(|(at, it)| (&it.name, &it.labels, Some(at)));
+            let all = std::iter::once((&node.name, &node.labels, None)).chain(services);
+            all.map(move |(name, labels, service)| Self {
+                name: name.clone(),
+                labels: labels.clone(),
+                node: index,
+                service,
+            })
+        })
+    }
+
+    pub fn kind(&self) -> NodeKind {
+        self.service.map_or(NodeKind::Host, |_| NodeKind::Service)
+    }
+
+    pub fn is_picked_by(&self, selector: &Selector) -> bool {
+        selector.matches(self.kind(), &self.name, &self.labels)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ServiceFault {
+    Crash,
+    Pause,
+    /// Its process runs, and its health check fails.
+    Fail,
+}
+
+impl ServiceFault {
+    /// The fault that monitors are told of, if it has a kind that they know.
+    pub fn as_fault(self, length: Span) -> Option<Fault> {
+        let kind = match self {
+            Self::Crash => FaultKind::Crash,
+            Self::Pause => FaultKind::Pause,
+            Self::Fail => return None,
+        };
+        Some(Fault { kind, length })
+    }
+
+    pub fn of(kind: FaultKind) -> Option<Self> {
+        match kind {
+            FaultKind::Crash => Some(Self::Crash),
+            FaultKind::Pause => Some(Self::Pause),
+            _ => None,
+        }
+    }
 }
 
 /// The network between an agent and the monitor, which is the same in each direction.
@@ -133,6 +206,17 @@ pub enum Action {
         node: usize,
         length: Span,
     },
+    Service {
+        node: usize,
+        service: usize,
+        fault: ServiceFault,
+        length: Span,
+    },
+    /// A firewall ends the node's lifelines, with a reset or else in good order.
+    EndLifelines {
+        node: usize,
+        is_orderly: bool,
+    },
     /// The first monitor does not run.
     Stall(Span),
     /// An operator changes a group.
@@ -165,7 +249,12 @@ impl Scenario {
         let is_plain = |step: &Step| {
             matches!(
                 step.action,
-                Action::Fault { .. } | Action::Stop { .. } | Action::Stall(_) | Action::Command(_)
+                Action::Fault { .. }
+                    | Action::Stop { .. }
+                    | Action::Service { .. }
+                    | Action::EndLifelines { .. }
+                    | Action::Stall(_)
+                    | Action::Command(_)
             )
         };
         self.monitors.len() > 1

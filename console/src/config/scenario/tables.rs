@@ -22,6 +22,8 @@ pub struct NodeTable {
     pub interval: Option<Period>,
     pub start: Span,
     pub monitors: Option<Spanned<Several<String>>>,
+    pub services: Option<Spanned<Several<String>>>,
+    pub lifeline: bool,
 
     pub delay: Span,
     pub jitter: Span,
@@ -102,6 +104,7 @@ pub struct ExpectTable {
     pub detector: Option<Spanned<String>>,
     pub state: Option<Several<State>>,
     pub cause: Option<Cause>,
+    pub diagnosis: Option<Spanned<String>>,
     pub trusted: Option<bool>,
     pub levels: Option<Vec<f64>>,
     pub critical: Option<Spanned<Several<String>>>,

@@ -1,9 +1,12 @@
 //! A scenario on real agent processes over loopback, under a real monitor.
 
+mod lifeline;
 mod network;
 mod process;
+mod service;
 mod supervisor;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,15 +22,17 @@ use qualm_common::model::input::Command;
 use qualm_common::model::settings::Settings;
 use qualm_common::model::view::{Depth, FleetDetail, NodeDetail, Review, Status};
 use qualm_common::time::{Moment, Span};
+use tempfile::TempDir;
 
-use self::network::Network;
+use self::network::{Cut, Network};
 use self::process::AgentProcess;
-use self::supervisor::{FaultRequest, Supervisor, is_done_by_signal};
+use self::service::ServiceProcess;
+use self::supervisor::{FaultRequest, Supervisor, is_done_from_outside};
 use crate::base::health::Health;
 use crate::base::journal::Journal;
 use crate::base::observer::Observer;
 use crate::base::sync::lock;
-use crate::config::{self, Config, PathPlan};
+use crate::config::{self, Action, Config, Declared, PathPlan};
 use crate::run::monitor::Monitor;
 use crate::run::sim::host::Host;
 use crate::run::sim::path::NetworkPath;
@@ -51,7 +56,7 @@ pub fn resize(config: &mut Config, count: usize) -> Result<()> {
         extra.name = format!("web-{number}").parse()?;
         nodes.push(extra);
     }
-    config.settings.expected = nodes.iter().map(|node| node.name.clone()).collect();
+    config.settings.expected = Declared::all(nodes).map(|node| node.name).collect();
 
     let statuses = (config.scenario_groups()).status(Moment::ZERO, |_, _| Span::ZERO);
     let groups = &mut config.settings.groups;
@@ -64,15 +69,17 @@ pub fn resize(config: &mut Config, count: usize) -> Result<()> {
 }
 
 pub fn check(config: &Config) -> Result<()> {
-    let count = config.scenario.nodes.len();
+    let count = Declared::all(&config.scenario.nodes).count();
     ensure!(count > 0, "the scenario has no [[nodes]]");
+    let mut actions = config.scenario.steps.iter().map(|step| &step.action);
     ensure!(
-        !config.scenario.is_cluster(),
+        !config.scenario.is_cluster()
+            && !actions.any(|it| matches!(it, Action::EndLifelines { .. })),
         "the demo has one monitor, and no hubs, receivers, commands or faults on paths: use `qualm run`"
     );
     ensure!(
-        count <= MAX_NODES,
-        "{count} nodes are over the demo's limit of {MAX_NODES} processes: use `qualm run --watch`"
+        config.scenario.nodes.len() <= MAX_NODES && count <= 2 * MAX_NODES,
+        "{count} nodes are over the demo's limit of {MAX_NODES} hosts and as many services: use `qualm run --watch`"
     );
     Ok(())
 }
@@ -82,6 +89,8 @@ pub struct Demo {
     pub observer: Arc<DemoObserver>,
     stop: Arc<AtomicBool>,
     threads: Vec<JoinHandle<()>>,
+    /// It holds the services' pid files.
+    _folder: TempDir,
 }
 
 impl Demo {
@@ -89,27 +98,51 @@ impl Demo {
         let (scenario, mut tracks) = (&config.scenario, Tracks::default());
         let (mut network, seed) = (Network::new(monitor.address()), scenario.seed);
         let mut agents = Vec::new();
-        for node in &scenario.nodes {
+        let folder = tempfile::tempdir().context("cannot make a folder for the demo's services")?;
+        for (index, node) in scenario.nodes.iter().enumerate() {
+            let cut = node.has_lifeline.then(Cut::default);
+            let services = node.services.iter().enumerate().map(|(number, plan)| {
+                ServiceProcess::new(plan, &folder.path().join(format!("{index}-{number}")))
+            });
             let trace = tracks.follower(node, node.start)?;
             let interval = node.interval.or(trace.as_ref().map(|t| t.interval));
             let interval = interval.unwrap_or(config.interval);
-            let address = match node.path == PathPlan::default() && trace.is_none() {
+            let address = match node.path == PathPlan::default() && trace.is_none() && cut.is_none()
+            {
                 true => monitor.address(),
-                false => network.connect(NetworkPath::new(node, interval, trace.clone(), seed))?,
+                false => network.connect(
+                    NetworkPath::new(node, interval, trace.clone(), seed),
+                    cut.clone(),
+                )?,
             };
             let host = Host::new(node, trace, seed);
-            agents.push(AgentProcess::new(node, interval, address, host, seed)?);
+            agents.push(AgentProcess::new(
+                node,
+                interval,
+                address,
+                host,
+                seed,
+                (services.collect(), cut),
+            )?);
         }
         let (clock, stop) = (Clock::start(), Arc::new(AtomicBool::new(false)));
         let (requests, queued) = mpsc::channel();
         let mut demo = Self {
             observer: Arc::new(DemoObserver {
                 monitor: monitor.clone(),
-                nodes: agents.iter().map(|agent| agent.name.clone()).collect(),
+                nodes: Declared::all(&scenario.nodes)
+                    .map(|it| {
+                        (
+                            it.name,
+                            it.service.is_none() && scenario.nodes[it.node].has_lifeline,
+                        )
+                    })
+                    .collect(),
                 requests: Mutex::new(Some(requests)),
             }),
             stop: stop.clone(),
             threads: Vec::new(),
+            _folder: folder,
         };
         let supervisor = Supervisor {
             agents,
@@ -136,10 +169,11 @@ impl Drop for Demo {
     }
 }
 
-/// The monitor as the console sees it, but with crashes and pauses done by signal.
+/// The monitor as the console sees it, but with crashes, pauses and partitions done for real.
 pub struct DemoObserver {
     monitor: Arc<Monitor>,
-    nodes: Vec<Name>,
+    /// Each is true if it has a lifeline.
+    nodes: BTreeMap<Name, bool>,
     requests: Mutex<Option<Sender<FaultRequest>>>,
 }
 
@@ -161,7 +195,7 @@ impl Observer for DemoObserver {
     fn command(&self, command: Command, origin: &str) -> Result<String> {
         match command {
             Command::Inject { node, fault }
-                if is_done_by_signal(&fault) && self.nodes.contains(&node) =>
+                if (self.nodes.get(&node)).is_some_and(|&it| is_done_from_outside(&fault, it)) =>
             {
                 self.monitor
                     .look(move |engine| engine.check_fault(&fault))?
@@ -170,7 +204,9 @@ impl Observer for DemoObserver {
                 Ok(format!("{node}: {fault}"))
             }
             Command::Recover { node }
-                if node.as_ref().is_none_or(|node| self.nodes.contains(node)) =>
+                if node
+                    .as_ref()
+                    .is_none_or(|node| self.nodes.contains_key(node)) =>
             {
                 let command = Command::Recover { node: node.clone() };
                 let checked = command.clone();
@@ -230,7 +266,7 @@ mod tests {
             config.scenario.duration = Some(Span::from_secs(5));
             config.scenario.expectations.clear();
             let status = Simulation::new(&config).unwrap().run().unwrap().status;
-            assert_eq!(status.nodes.len(), count);
+            assert_eq!(status.nodes.len(), count + count.min(3));
             assert!(!status.groups.is_empty());
             assert!(
                 status

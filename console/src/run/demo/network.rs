@@ -4,14 +4,16 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
-use std::sync::atomic::AtomicBool;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use nix::poll::{PollFd, PollFlags, poll};
 use qualm_agent::sys::Clock;
 use qualm_common::protocol::wire::MAX_DATAGRAM;
 use qualm_common::time::{Moment, Span};
 
+use super::lifeline::LifelineProxy;
 use crate::run::sim::path::{Direction, NetworkPath};
 
 const LONGEST_WAIT: Span = Span::from_millis(50);
@@ -22,6 +24,22 @@ struct Proxy {
     socket: UdpSocket,
     model: NetworkPath,
     agent: Option<SocketAddr>,
+    lifeline: Option<LifelineProxy>,
+    cut: Cut,
+}
+
+/// Until when a node's cable is out.
+#[derive(Clone, Default)]
+pub struct Cut(Arc<AtomicU64>);
+
+impl Cut {
+    pub fn set(&self, until: Moment) {
+        self.0.store(until.as_micros(), Relaxed);
+    }
+
+    fn holds(&self, now: Moment) -> bool {
+        now.as_micros() < self.0.load(Relaxed)
+    }
 }
 
 pub struct Network {
@@ -43,20 +61,33 @@ impl Network {
     }
 
     /// Gives the address that the agent should take for the monitor's.
-    pub fn connect(&mut self, model: NetworkPath) -> io::Result<SocketAddr> {
-        let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
+    /// With `cut`, it has a lifeline.
+    pub fn connect(&mut self, model: NetworkPath, cut: Option<Cut>) -> io::Result<SocketAddr> {
+        let open = || {
+            let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
+            let listen = |_| LifelineProxy::listen(socket.local_addr()?, self.monitor);
+            cut.as_ref().map(listen).transpose().map(|it| (socket, it))
+        };
+        // The port that the kernel chose for UDP may happen to be in use for TCP.
+        let (socket, lifeline) = (0..20).fold(open(), |opened, _| opened.or_else(|_| open()))?;
         socket.set_nonblocking(true)?;
         let address = socket.local_addr()?;
         self.proxies.push(Proxy {
             socket,
             model,
             agent: None,
+            lifeline,
+            cut: cut.unwrap_or_default(),
         });
         Ok(address)
     }
 
     pub fn run(mut self, clock: Clock, stop: &AtomicBool) {
         while !stop.load(Relaxed) {
+            for proxy in &mut self.proxies {
+                let is_cut = proxy.cut.holds(clock.now());
+                proxy.lifeline.iter_mut().for_each(|it| it.set_cut(is_cut));
+            }
             let next = self.in_flight.keys().next();
             let next = next.map_or(Moment::NEVER, |&(due, _)| due);
             for index in self.wait(next.since(clock.now()).min(LONGEST_WAIT)) {
@@ -73,17 +104,27 @@ impl Network {
     }
 
     fn wait(&self, timeout: Span) -> Vec<usize> {
-        let sockets = self.proxies.iter().map(|proxy| proxy.socket.as_fd());
-        let mut watched = Vec::from_iter(sockets.map(|fd| PollFd::new(fd, PollFlags::POLLIN)));
+        let sockets = self.proxies.iter().enumerate().flat_map(|(index, proxy)| {
+            let lifeline = proxy.lifeline.iter().flat_map(LifelineProxy::descriptors);
+            let all = lifeline.chain([proxy.socket.as_fd()]);
+            all.map(move |fd| (index, PollFd::new(fd, PollFlags::POLLIN)))
+        });
+        let (owners, mut watched): (Vec<_>, Vec<_>) = sockets.unzip();
         // An interrupted wait finds nothing ready.
         let _ = poll(&mut watched, timeout.as_micros().div_ceil(1_000) as u16);
-        (0..watched.len())
-            .filter(|&index| watched[index].any() == Some(true))
-            .collect()
+        let ready = owners.into_iter().zip(&watched);
+        (ready
+            .filter(|(_, fd)| fd.any() == Some(true))
+            .map(|(owner, _)| owner))
+        .collect()
     }
 
     fn receive(&mut self, index: usize, now: Moment) {
         let (proxy, mut buffer) = (&mut self.proxies[index], [0; MAX_DATAGRAM]);
+        let is_cut = proxy.cut.holds(now);
+        if let Some(lifeline) = proxy.lifeline.as_mut().filter(|_| !is_cut) {
+            lifeline.serve();
+        }
         while let Ok((length, from)) = proxy.socket.recv_from(&mut buffer) {
             let (direction, to) = if from == self.monitor {
                 (Direction::ToAgent, proxy.agent)
@@ -91,7 +132,9 @@ impl Network {
                 proxy.agent = Some(from);
                 (Direction::ToMonitor, Some(self.monitor))
             };
-            let Some(to) = to else { continue };
+            let Some(to) = to.filter(|_| !is_cut) else {
+                continue;
+            };
             for delay in proxy.model.carry(direction, now) {
                 if self.in_flight.len() < MAX_IN_FLIGHT {
                     self.carried += 1;

@@ -12,6 +12,8 @@ use nix::unistd::Pid;
 use qualm_common::model::id::Name;
 use qualm_common::time::{Moment, Span};
 
+use super::network::Cut;
+use super::service::ServiceProcess;
 use crate::config::NodePlan;
 use crate::run::sim::host::Host;
 use crate::run::sim::traffic::Application;
@@ -52,6 +54,9 @@ pub struct AgentProcess {
     /// It is started, or started again, at this moment.
     pub dead_until: Moment,
     pub paused_until: Moment,
+    pub services: Vec<ServiceProcess>,
+    /// Only a node with a lifeline has this, since for others the agent's own partition will do.
+    pub cut: Option<Cut>,
     command: Command,
     child: Option<Child>,
     is_stopped: bool,
@@ -66,6 +71,7 @@ impl AgentProcess {
         monitor: SocketAddr,
         host: Host,
         seed: u64,
+        (services, cut): (Vec<ServiceProcess>, Option<Cut>),
     ) -> io::Result<Self> {
         let traffic = Application::new(plan, seed)
             .map(TrafficSender::new)
@@ -81,8 +87,11 @@ impl AgentProcess {
         let labels = plan.labels.iter();
         command.args(labels.map(|(key, value)| format!("--label={key}={value}")));
         command.args(traffic.iter().map(|app| format!("--relay={}", app.relay)));
+        command.args(services.iter().flat_map(ServiceProcess::flags));
+        command.args((!plan.has_lifeline).then_some("--no-lifeline"));
         // The user's QUALM_* variables are for the real cluster, and the terminal's signals for the console.
         command.env_clear().process_group(0);
+        command.envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
         command
             .stdin(Stdio::null())
             .stdout(Stdio::null())
@@ -91,6 +100,8 @@ impl AgentProcess {
             name: plan.name.clone(),
             dead_until: plan.start,
             paused_until: Moment::ZERO,
+            services,
+            cut,
             command,
             child: None,
             is_stopped: false,
@@ -123,6 +134,7 @@ impl AgentProcess {
     /// Starts, stops or continues the process as `now` requires.
     /// One that someone else killed stays dead until it is recovered.
     pub fn update(&mut self, now: Moment) -> io::Result<()> {
+        (self.services.iter_mut()).try_for_each(|service| service.update(now))?;
         let has_ended = |child: &mut Child| !matches!(child.try_wait(), Ok(None));
         if self.child.as_mut().is_some_and(has_ended) {
             (self.child, self.is_stopped) = (None, false);
@@ -145,6 +157,7 @@ impl AgentProcess {
     /// Also undoes a `kill -9` or a `kill -STOP` from outside.
     pub fn recover(&mut self, now: Moment) {
         self.paused_until = Moment::ZERO;
+        self.cut.iter().for_each(|cut| cut.set(now));
         self.is_stopped = self.child.is_some();
         if self.child.is_none() {
             self.dead_until = now;

@@ -14,7 +14,7 @@ use qualm_common::time::Span;
 
 use super::process::AgentProcess;
 use crate::base::observer::Observer;
-use crate::config::{Action, Step};
+use crate::config::{Action, ServiceFault, Step};
 use crate::run::monitor::Monitor;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
@@ -27,9 +27,21 @@ pub struct FaultRequest {
     pub origin: String,
 }
 
-/// The agent cannot fake these as well as the kernel does them.
-pub fn is_done_by_signal(fault: &Fault) -> bool {
+/// The agent cannot fake these as well as the kernel and the demo's network do them.
+pub fn is_done_from_outside(fault: &Fault, has_lifeline: bool) -> bool {
     matches!(fault.kind, FaultKind::Crash | FaultKind::Pause)
+        || (has_lifeline && fault.kind == FaultKind::Partition(None))
+}
+
+fn witness(node: &Name, order: Order) -> Command {
+    let notice = Notice {
+        id: OrderId(rand::random()),
+        order,
+        obeyed: true,
+        age: Span::ZERO,
+    };
+    let node = node.clone();
+    Command::Witness { node, notice }
 }
 
 pub struct Supervisor {
@@ -67,17 +79,45 @@ impl Supervisor {
 
     fn handle(&mut self, request: &FaultRequest) -> Result<()> {
         for index in 0..self.agents.len() {
-            let name = &self.agents[index].name;
-            if request.node.as_ref().is_none_or(|node| node == name) {
+            let is_meant = |name| request.node.as_ref().is_none_or(|node| node == name);
+            let services = self.agents[index].services.iter().enumerate();
+            let services =
+                Vec::from_iter(services.filter(|it| is_meant(&it.1.name)).map(|it| it.0));
+            if is_meant(&self.agents[index].name) {
                 self.apply(index, request.order, &request.origin)?;
             }
+            for service in services {
+                self.apply_to_service((index, service), request.order, &request.origin)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn apply_to_service(
+        &mut self,
+        place: (usize, usize),
+        order: Order,
+        origin: &str,
+    ) -> Result<()> {
+        let service = &mut self.agents[place.0].services[place.1];
+        // The monitor must know first, since the agent tells it of an exit within a millisecond.
+        self.monitor
+            .command(witness(&service.name, order), origin)?;
+        match order {
+            Order::Begin(Fault { kind, length }) => {
+                let fault = ServiceFault::of(kind).context("a service can crash or pause")?;
+                service.suffer(fault, self.clock.now() + length);
+            }
+            Order::Recover => service.recover(),
         }
         Ok(())
     }
 
     fn play(&mut self, action: Action) -> Result<()> {
         match action {
-            Action::Fault { node, fault } if is_done_by_signal(&fault) => {
+            Action::Fault { node, fault }
+                if is_done_from_outside(&fault, self.agents[node].cut.is_some()) =>
+            {
                 self.apply(node, Order::Begin(fault), SCENARIO_ORIGIN)
             }
             Action::Fault { node, mut fault } => {
@@ -91,8 +131,21 @@ impl Supervisor {
                 self.agents[node].dead_until = self.clock.now() + length;
                 Ok(())
             }
+            Action::Service {
+                node,
+                service,
+                fault,
+                length,
+            } => match fault.as_fault(length).map(Order::Begin) {
+                Some(order) => self.apply_to_service((node, service), order, SCENARIO_ORIGIN),
+                None => {
+                    self.agents[node].services[service].suffer(fault, self.clock.now() + length);
+                    Ok(())
+                }
+            },
             // `check` refuses a scenario that has these.
             Action::Process { .. }
+            | Action::EndLifelines { .. }
             | Action::Path { .. }
             | Action::Away { .. }
             | Action::Order(_) => Ok(()),
@@ -103,25 +156,21 @@ impl Supervisor {
 
     fn apply(&mut self, index: usize, order: Order, origin: &str) -> Result<()> {
         let (now, agent) = (self.clock.now(), &mut self.agents[index]);
-        let witness = |node: &Name, order| {
-            let notice = Notice {
-                id: OrderId(rand::random()),
-                order,
-                obeyed: true,
-                age: Span::ZERO,
-            };
-            let node = node.clone();
-            self.monitor
-                .submit(Command::Witness { node, notice }, origin)
-        };
+        let witness = |node: &Name, order| self.monitor.submit(witness(node, order), origin);
         match order {
             Order::Begin(crash) if matches!(crash.kind, FaultKind::Crash) => {
                 // Whatever else it suffered from dies with the process.
                 witness(&agent.name, Order::Recover)?;
+                agent.cut.iter().for_each(|cut| cut.set(now));
                 agent.kill();
                 (agent.dead_until, agent.paused_until) = (now + crash.length, now);
             }
-            Order::Begin(pause) => agent.paused_until = now + pause.length,
+            Order::Begin(pause) if pause.kind == FaultKind::Pause => {
+                agent.paused_until = now + pause.length;
+            }
+            Order::Begin(partition) => {
+                (agent.cut.iter()).for_each(|cut| cut.set(now + partition.length))
+            }
             Order::Recover => agent.recover(now),
         }
         witness(&agent.name, order)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use qualm_common::merge::{Figures, add_figures, merge_reviews};
+use qualm_common::merge::{About, Figures, add_figures, merge_reviews};
 use qualm_common::model::id::Name;
 use qualm_common::model::input::{Command, Vote};
 use qualm_common::model::settings::Settings;
@@ -107,14 +107,7 @@ impl Observer for Hub {
             }
         }
         let mut outline = self.with_merge(|merge, now| merge.outline_of(now, node));
-        Ok(outline.nodes.pop().map(|status| NodeDetail {
-            status,
-            curves: Default::default(),
-            marks: Vec::new(),
-            sched: Default::default(),
-            gaps: Default::default(),
-            round_trips: Default::default(),
-        }))
+        Ok(outline.nodes.pop().map(NodeDetail::bare))
     }
 
     fn fleet(&self) -> Result<FleetDetail> {
@@ -123,6 +116,7 @@ impl Observer for Hub {
             all.sched.merge(&fleet.sched);
             all.gaps.merge(&fleet.gaps);
             all.round_trips.merge(&fleet.round_trips);
+            all.checks.merge(&fleet.checks);
         }
         Ok(all)
     }
@@ -157,6 +151,10 @@ impl Observer for Hub {
 
     fn votes(&self) -> Result<(u64, Vec<Vote>)> {
         Ok(self.with_merge(|merge, now| (self.shared.journal.end(), merge.votes(now))))
+    }
+
+    fn about(&self) -> Result<About> {
+        Ok(self.with_merge(|merge, _| merge.about()))
     }
 
     fn read_config_again(&self) -> Result<()> {

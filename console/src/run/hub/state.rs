@@ -7,8 +7,10 @@ use std::thread::{self, JoinHandle};
 
 use anyhow::Result;
 use qualm_common::merge::{Known, Watcher};
+use qualm_common::model::diagnosis::Finding;
 use qualm_common::model::event::{State, WallTime};
 use qualm_common::model::id::{Labels, Name};
+use qualm_common::model::service::Reported;
 use qualm_common::time::Span;
 use serde::{Deserialize, Serialize};
 
@@ -23,6 +25,9 @@ pub struct RosterFile {
     version: u32,
     #[serde(default)]
     nodes: Vec<StoredNode>,
+    /// They are kept apart, so that release 0.1.0 does not take them for hosts.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    services: Vec<StoredNode>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -37,6 +42,10 @@ struct StoredNode {
     state: Option<State>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     watchers: Vec<Watcher>,
+    #[serde(default, skip_serializing_if = "Finding::is_empty")]
+    finding: Finding,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    reported: Option<Box<Reported>>,
 }
 
 impl Stored for RosterFile {
@@ -58,16 +67,20 @@ impl RosterFile {
                     .filter(|state| matches!(state, State::Down | State::Left)),
                 watchers: known.watchers,
                 maintained_until: (left_ms > 0).then_some(until),
+                finding: known.last_finding,
+                reported: known.service,
             }
         });
+        let (nodes, services) = nodes.partition(|node| node.reported.is_none());
         Self {
             version: Self::VERSION,
-            nodes: nodes.collect(),
+            nodes,
+            services,
         }
     }
 
     pub fn into_known(self, now: WallTime) -> Vec<Known> {
-        let known = self.nodes.into_iter().map(|node| {
+        let known = self.nodes.into_iter().chain(self.services).map(|node| {
             let left_ms = node.maintained_until.map_or(0, |until| until.0 - now.0);
             Known {
                 name: node.name,
@@ -76,6 +89,8 @@ impl RosterFile {
                 last_opinion: node.state.unwrap_or_default(),
                 watchers: node.watchers,
                 maintenance_left: Span::from_millis(left_ms.max(0) as u64),
+                last_finding: node.finding,
+                service: node.reported,
             }
         });
         known.collect()

@@ -1,16 +1,17 @@
 //! The engine's thread: it reads, judges only what was read, serves other threads' calls, and sleeps.
 
 use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
-use std::time::Duration;
 
-use qualm_agent::sys::{BatchSocket, Clock};
+use qualm_agent::sys::{BatchSocket, Clock, wait_for_any};
 use qualm_common::engine::SWEEP;
 use qualm_common::model::event::WallTime;
 use qualm_common::model::input::Input;
 use qualm_common::time::{Moment, Span};
 
+use super::lifelines::Lifelines;
 use super::state::RosterSaver;
 use crate::base::clock::wall_clock;
 use crate::base::health::Health;
@@ -33,6 +34,7 @@ pub struct Driver {
     /// Gillen's SL: the longest recent turn of the loop.
     pub turn_length: Span,
     sockets: Sockets,
+    lifelines: Option<Lifelines>,
     journal: Arc<Journal>,
     saver: Option<RosterSaver>,
     buffer_bytes: usize,
@@ -73,16 +75,21 @@ impl Driver {
     pub fn new(
         mut pipeline: Pipeline,
         sockets: Sockets,
+        lifelines: Option<Lifelines>,
         saver: Option<RosterSaver>,
         journal: Arc<Journal>,
     ) -> Self {
         pipeline.gateway.set_forwarding(sockets.forward.is_some());
+        if lifelines.is_some() {
+            pipeline.gateway.offer_lifelines();
+        }
         let mut driver = Self {
             pipeline,
             stopping: false,
             turn_length: Span::ZERO,
             buffer_bytes: sockets.beats.buffer_bytes(),
             sockets,
+            lifelines,
             journal,
             saver,
             next_read: Moment::NEVER,
@@ -102,6 +109,10 @@ impl Driver {
         while !self.stopping {
             let started = self.sockets.clock.now();
             let emptied = self.read();
+            // The engine times the probes that follow a lifeline's end, so it must not be behind.
+            if emptied {
+                self.read_lifelines(started);
+            }
             // With more still queued, it is drained only as far as the last datagram read.
             self.judge(if emptied { started } else { Moment::ZERO });
             let length = self.sockets.clock.now().since(started);
@@ -153,10 +164,30 @@ impl Driver {
         emptied
     }
 
+    fn read_lifelines(&mut self, now: Moment) {
+        // A closed session's number may be another's by now, so its lifeline goes first.
+        self.send_on_lifelines();
+        let Some(lifelines) = &mut self.lifelines else {
+            return;
+        };
+        for (peer, news) in lifelines.serve(now, &mut self.pipeline.gateway) {
+            self.pipeline.apply_at(now, &Input::Lifeline { peer, news });
+        }
+    }
+
+    fn send_on_lifelines(&mut self) {
+        for (peer, request) in self.pipeline.lifeline_requests.drain(..) {
+            if let Some(lifelines) = &mut self.lifelines {
+                lifelines.request(self.sockets.clock.now(), peer, request);
+            }
+        }
+    }
+
     fn judge(&mut self, drained_to: Moment) {
         self.pipeline.apply_at(drained_to, &Input::Drained);
         self.check_wall_clock();
         self.pipeline.send(&mut &self.sockets);
+        self.send_on_lifelines();
         self.pipeline
             .tick(self.pipeline.engine.now(), &mut &self.sockets);
         self.publish();
@@ -207,12 +238,10 @@ impl Driver {
         if has_read {
             self.last_arrival = now;
         }
-        if is_busy {
-            self.next_read += nap;
-            std::thread::sleep(Duration::from(nap));
-        } else {
-            self.next_read += idle;
-            self.sockets.beats.wait(idle);
-        }
+        let length = if is_busy { nap } else { idle };
+        self.next_read += length;
+        let beats = (!is_busy).then(|| self.sockets.beats.as_fd());
+        let lifelines = self.lifelines.as_ref().map(Lifelines::descriptor);
+        wait_for_any(beats.into_iter().chain(lifelines), length);
     }
 }

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use qualm_common::engine::Engine;
+use qualm_common::merge::About;
 use qualm_common::model::id::{MonitorId, Name};
 use qualm_common::model::input::{Command, Input, Vote};
 use qualm_common::model::settings::Settings;
@@ -220,6 +221,10 @@ impl Observer for Monitor {
             driver.publish();
             (journal.end(), driver.pipeline.engine.votes())
         })
+    }
+
+    fn about(&self) -> Result<About> {
+        self.look(|engine| About::new(engine.settings(), engine.groups()))
     }
 
     fn settings(&self) -> Result<Arc<Settings>> {

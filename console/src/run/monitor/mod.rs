@@ -2,6 +2,7 @@
 
 mod driver;
 mod handle;
+mod lifelines;
 mod setup;
 mod state;
 

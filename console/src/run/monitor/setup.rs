@@ -1,5 +1,6 @@
 //! Opens what a config asks for, and starts the engine's thread on it.
 
+use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
@@ -16,6 +17,7 @@ use qualm_common::protocol::wire::DEFAULT_PORT;
 use qualm_common::time::Moment;
 
 use super::driver::{Driver, EngineCall, Forward, Sockets};
+use super::lifelines::{self, Lifelines};
 use super::state::StateDir;
 use crate::base::clock::wall_clock;
 use crate::base::health::Health;
@@ -33,6 +35,7 @@ const PRIORITY: i32 = 40;
 pub struct Opened {
     pub id: MonitorId,
     pub sockets: Sockets,
+    lifelines: Option<Lifelines>,
     keys: Vec<ClusterKey>,
     state: Option<StateDir>,
 }
@@ -44,9 +47,7 @@ impl Opened {
             .unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_PORT).into());
         let keys = keys_for(listen, config)?;
         let (health, clock) = (Arc::<Health>::default(), Clock::start());
-        let beats = BatchSocket::bind(listen, clock).with_context(|| {
-            format!("cannot listen for beats on {listen} (choose another address with --listen)")
-        })?;
+        let (beats, lifelines) = open_ports(listen, config, clock, &health)?;
         let open = |path| StateDir::open(path, health.clone());
         let state = config.state_dir.as_deref().map(open).transpose()?;
         let id = state
@@ -61,6 +62,7 @@ impl Opened {
         Ok(Self {
             id,
             sockets,
+            lifelines,
             keys,
             state,
         })
@@ -84,7 +86,7 @@ impl Opened {
         let mut pipeline = Pipeline::new(settings, self.keys, rand::random());
         pipeline.recorder = Some(recorder);
         let (roster, saver) = self.state.map(StateDir::start_saving).transpose()?.unzip();
-        let mut driver = Driver::new(pipeline, self.sockets, saver, journal);
+        let mut driver = Driver::new(pipeline, self.sockets, self.lifelines, saver, journal);
         if let Some(roster) = roster {
             driver.pipeline.apply(&Input::Restore(Box::new(roster)));
         }
@@ -96,6 +98,38 @@ impl Opened {
             driver.run(&calls);
         });
         engine.context("cannot start the engine's thread")
+    }
+}
+
+/// Lifelines use the port number of the beats. Without that port the monitor works, and says what it lacks.
+fn open_ports(
+    listen: SocketAddr,
+    config: &Config,
+    clock: Clock,
+    health: &Arc<Health>,
+) -> Result<(BatchSocket, Option<Lifelines>)> {
+    // A port that the kernel chose for UDP may happen to be in use for TCP.
+    let mut tries = if listen.port() == 0 { 0..20 } else { 0..0 };
+    loop {
+        let beats = BatchSocket::bind(listen, clock).with_context(|| {
+            format!("cannot listen for beats on {listen} (choose another address with --listen)")
+        })?;
+        let address = beats.address();
+        let lifelines = match config.http.listen.port() == address.port() {
+            true => Err(io::Error::other("--http has that port")),
+            false if cfg!(target_os = "linux") => Lifelines::listen(address, health.clone()),
+            false => Err(io::ErrorKind::Unsupported.into()),
+        };
+        match lifelines {
+            Ok(lifelines) => return Ok((beats, Some(lifelines))),
+            Err(_) if tries.next().is_some() => {}
+            Err(cause) => {
+                let warning =
+                    format!("lifelines are missing: cannot listen on TCP {address}: {cause}");
+                health.warn(lifelines::TOPIC, warning);
+                return Ok((beats, None));
+            }
+        }
     }
 }
 

@@ -6,10 +6,11 @@ use std::time::Instant;
 
 use anyhow::Result;
 use qualm_common::engine::Engine;
+use qualm_common::model::diagnosis::Finding;
 use qualm_common::model::event::{State, WallTime};
 use qualm_common::model::fault::RememberedFault;
 use qualm_common::model::id::{Incarnation, Labels, MonitorId, Name};
-use qualm_common::model::input::{Remembered, Roster};
+use qualm_common::model::input::{Remembered, RememberedService, Roster};
 use qualm_common::time::{Moment, Span};
 use serde::{Deserialize, Serialize};
 
@@ -29,6 +30,9 @@ pub struct RosterFile {
     monitor: u32,
     saved: WallTime,
     nodes: Vec<StoredNode>,
+    /// They are kept apart, so that release 0.1.0 does not take them for hosts.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    services: Vec<RememberedService>,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -45,6 +49,8 @@ struct StoredNode {
     learnt: Vec<(String, f64)>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     faults: Vec<RememberedFault>,
+    #[serde(default, skip_serializing_if = "Finding::is_empty")]
+    finding: Finding,
 }
 
 impl RosterFile {
@@ -64,6 +70,7 @@ impl RosterFile {
             maintenance: node.maintenance_left,
             faults: node.faults,
             learnt: node.learnt,
+            finding: node.finding,
         };
         let nodes = roster.nodes.into_iter().map(store).collect();
         Self {
@@ -71,12 +78,23 @@ impl RosterFile {
             monitor: monitor.0,
             saved,
             nodes,
+            services: roster.services,
         }
     }
 
     /// Maintenance, faults and outages ran on while the monitor was away. Silence did not, since nobody was listening.
     pub fn into_roster(self, now: WallTime) -> Roster {
         let away = Span::from_millis(now.0.saturating_sub(self.saved.0).max(0) as u64);
+        let shorten = |mut faults: Vec<RememberedFault>| {
+            faults.iter_mut().for_each(|it| it.left = it.left - away);
+            faults
+        };
+        let recall_service = |service: RememberedService| RememberedService {
+            lasted: service.lasted + away * (service.state == State::Down).into(),
+            maintenance_left: service.maintenance_left - away,
+            faults: shorten(service.faults),
+            ..service
+        };
         let recall = |node: StoredNode| Remembered {
             name: node.name,
             labels: node.labels,
@@ -85,21 +103,18 @@ impl RosterFile {
             incarnation: node.incarnation.map(Incarnation),
             silence: node.silence,
             maintenance_left: node.maintenance - away,
-            faults: (node.faults.iter())
-                .map(|&it| RememberedFault {
-                    left: it.left - away,
-                    ..it
-                })
-                .collect(),
+            faults: shorten(node.faults),
             lasted: Some(match node.state {
                 State::Down => node.lasted.unwrap_or(node.silence) + away,
                 _ => node.lasted.unwrap_or_default(),
             }),
             learnt: node.learnt,
+            finding: node.finding,
         };
         Roster {
             nodes: self.nodes.into_iter().map(recall).collect(),
             sessions: Vec::new(),
+            services: self.services.into_iter().map(recall_service).collect(),
         }
     }
 }

@@ -9,9 +9,12 @@ use qualm_common::time::{Moment, Span};
 use rand::Rng;
 
 use super::host::Host;
-use super::network::{Network, Scheduled};
+use super::lifeline::AgentEnds;
+use super::network::{Connection, Network, Scheduled, Segment};
 use super::random::SeededRng;
+use super::service::Service;
 use super::traffic::Application;
+use crate::config::NodePlan;
 
 /// About what a default socket buffer holds.
 const INBOX: usize = 256;
@@ -63,6 +66,11 @@ struct TrafficFault {
 
 pub struct Agent {
     pub history: History,
+    pub services: Vec<Service>,
+    /// This is None for an agent that opens none.
+    lifelines: Option<AgentEnds>,
+    /// Any other look at the services in the queue is stale.
+    looks: Moment,
     node: usize,
     monitors: Vec<SocketAddr>,
     config: sender::Config,
@@ -88,7 +96,7 @@ pub struct Agent {
 
 impl Agent {
     pub fn new(
-        node: usize,
+        (node, plan): (usize, &NodePlan),
         monitors: Vec<SocketAddr>,
         config: sender::Config,
         host: Host,
@@ -97,6 +105,9 @@ impl Agent {
     ) -> Self {
         Self {
             history: History::default(),
+            services: plan.services.iter().map(Service::new).collect(),
+            lifelines: plan.has_lifeline.then(AgentEnds::default),
+            looks: Moment::NEVER,
             node,
             monitors,
             config,
@@ -133,7 +144,7 @@ impl Agent {
         }
         self.wakes = Moment::NEVER;
         if self.sender.is_none() && self.starts(now) <= now {
-            self.boot(now);
+            self.boot(network);
         }
         if self.frozen_until(now).is_none() {
             if self.reminder <= now {
@@ -155,6 +166,47 @@ impl Agent {
             self.inbox.push(datagram);
         }
         self.plan_wake(network);
+    }
+
+    pub fn receive_segment(&mut self, to: Connection, segment: Segment, network: &mut Network) {
+        let runs = self.frozen_until(network.now).is_none();
+        if let Some(lifelines) = &mut self.lifelines {
+            lifelines.receive(to, segment, runs, network);
+        }
+    }
+
+    pub fn end_lifelines(&mut self, is_orderly: bool, network: &mut Network) {
+        if let Some(lifelines) = &mut self.lifelines {
+            lifelines.end_from_outside(is_orderly, network);
+        }
+    }
+
+    pub fn look_at_services(&mut self, network: &mut Network) {
+        let (now, clock) = (network.now, self.host.clock(network.now));
+        if now != self.looks {
+            return;
+        }
+        self.looks = Moment::NEVER;
+        if let (None, Some(sender)) = (self.frozen_until(now), &mut self.sender) {
+            for service in &mut self.services {
+                (service.look(now, clock).into_iter()).for_each(|it| sender.tell(clock, it));
+            }
+        }
+        self.plan_look(network);
+        self.plan_wake(network);
+    }
+
+    /// Call it after anything has happened to a service.
+    pub fn plan_look(&mut self, network: &mut Network) {
+        let now = network.now;
+        let looks = self.services.iter().map(|service| service.next_look(now));
+        let next = looks.min().filter(|_| self.sender.is_some());
+        if let Some(next) = next.map(|next| next.max(self.frozen_until(now).unwrap_or(now)))
+            && next < self.looks
+        {
+            self.looks = next;
+            network.schedule(next, self.node, Scheduled::Checks);
+        }
     }
 
     /// The application shares the host's fate: it sends nothing while that is dead or frozen.
@@ -182,10 +234,14 @@ impl Agent {
                 let ends = now + length;
                 match kind {
                     FaultKind::Crash => {
-                        self.exit(now);
+                        self.exit(network);
                         self.crashed_until = ends;
                     }
                     FaultKind::Pause => self.paused_until = ends,
+                    // With a lifeline it matters that the whole host is cut off, and not only its beats.
+                    FaultKind::Partition(None) if self.lifelines.is_some() => {
+                        network.cut_until[self.node] = ends;
+                    }
                     _ => {
                         self.faults.retain(|s| s.kind.name() != kind.name());
                         self.faults.push(TrafficFault { id, kind, ends });
@@ -195,6 +251,7 @@ impl Agent {
             }
             Order::Recover => {
                 (self.crashed_until, self.paused_until) = (now, now);
+                network.cut_until[self.node] = now;
                 self.faults.clear();
                 self.with_sender(network, |s, clock, sink| s.obey(clock, id, order, sink));
             }
@@ -210,16 +267,28 @@ impl Agent {
         self.plan_wake(network);
     }
 
-    fn boot(&mut self, now: Moment) {
-        let clock = self.host.clock(now);
+    fn boot(&mut self, network: &mut Network) {
+        let (now, clock) = (network.now, self.host.clock(network.now));
         let mut sender = Sender::new(self.config.clone(), self.rng.random(), clock);
         sender.set_monitors(clock, &self.monitors);
+        // A plain node sends what it did in the first release, so that its seed has the same luck.
+        if self.lifelines.is_some() {
+            sender.report_conditions();
+        }
+        for service in &mut self.services {
+            sender.tell(clock, service.watch_afresh(now));
+        }
         self.history.lives.push((now, Moment::NEVER));
         self.sender = Some(sender);
         self.reminder = now;
+        self.plan_look(network);
     }
 
-    fn exit(&mut self, now: Moment) {
+    fn exit(&mut self, network: &mut Network) {
+        let now = network.now;
+        if let Some(lifelines) = &mut self.lifelines {
+            lifelines.close(network);
+        }
         if let Some((_, ended)) = self.history.lives.last_mut() {
             *ended = now.min(*ended);
         }
@@ -283,6 +352,13 @@ impl Agent {
 
     fn plan_wake(&mut self, network: &mut Network) {
         let now = network.now;
+        if self.lifelines.is_some()
+            && !self.leaving
+            && self.frozen_until(now).is_none()
+            && let (Some(lifelines), Some(sender)) = (&mut self.lifelines, &mut self.sender)
+        {
+            lifelines.maintain(self.node, sender, network);
+        }
         let next = match self.sender.as_ref().map(Sender::next_wake) {
             Some(deadline) if deadline != Moment::NEVER || !self.leaving => {
                 if deadline != self.timer.0 {
@@ -297,7 +373,7 @@ impl Agent {
                 due.max(self.frozen_until(now).unwrap_or(now))
             }
             _ => {
-                self.exit(now);
+                self.exit(network);
                 self.starts(now)
             }
         };

@@ -16,13 +16,13 @@ use super::monitor::{Arrival, Monitor};
 use super::network::{Network, Scheduled, monitor_address};
 use super::operator::Operator;
 use super::paging::{Pager, Receiver};
-use super::path::NetworkPath;
+use super::path::{Direction, NetworkPath};
 use super::path_faults::PathFaults;
 use super::process::{EPOCH, Process};
 use super::random::seeded_rng;
 use super::track::Tracks;
 use super::traffic::Application;
-use crate::config::{Action, Config, NodePlan, Party, ProcessFault};
+use crate::config::{Action, Config, NodePlan, Party, ProcessFault, ServiceFault};
 
 /// Agents that are started together come up within this, so that they do not beat in step.
 const START_SPREAD: Span = Span::from_millis(100);
@@ -93,7 +93,7 @@ impl Cluster {
             Application::new(node, seed),
         );
         let mut agent = Agent::new(
-            self.agents.len(),
+            (self.agents.len(), node),
             given.map(monitor_address).collect(),
             own,
             host,
@@ -153,6 +153,16 @@ impl Cluster {
             Some((node, Scheduled::AtMonitor(monitor, bytes))) => {
                 self.monitors[monitor].receive(Arrival::Datagram(node, bytes), network)
             }
+            Some((node, Scheduled::Checks)) => self.agents[node].look_at_services(network),
+            Some((node, Scheduled::Segment(on, segment))) => match segment.direction() {
+                Direction::ToAgent => self.agents[node].receive_segment(on, segment, network),
+                Direction::ToMonitor => {
+                    self.monitors[on.monitor].receive(Arrival::Segment(on, segment), network)
+                }
+            },
+            Some((_, Scheduled::Retransmission(on, segment, losses))) => {
+                network.transmit_segment(on, segment, losses)
+            }
             None => {}
         }
     }
@@ -194,6 +204,15 @@ impl Cluster {
         match action {
             Action::Fault { node, fault } => self.order(node, Order::Begin(fault), ORIGIN),
             Action::Stop { node, length } => self.agents[node].stop(length, network),
+            Action::Service {
+                node,
+                service,
+                fault,
+                length,
+            } => self.order_service((node, service), Some((fault, length)), ORIGIN),
+            Action::EndLifelines { node, is_orderly } => {
+                self.agents[node].end_lifelines(is_orderly, network)
+            }
             Action::Stall(length) => {
                 self.monitors[0].suffer(ProcessFault::Stall, now + length, network)
             }
@@ -224,16 +243,45 @@ impl Cluster {
 
     /// The engines are told directly, so the fault is ground truth however lossy the path.
     pub fn order(&mut self, node: usize, order: Order, origin: &str) {
+        let notice = self.notice(order);
+        self.agents[node].obey(notice.id, order, &mut self.network);
+        let node = self.agents[node].name().clone();
+        self.tell_engines(Command::Witness { node, notice }, origin);
+    }
+
+    /// No fault stands for a recovery.
+    pub fn order_service(
+        &mut self,
+        (node, index): (usize, usize),
+        fault: Option<(ServiceFault, Span)>,
+        origin: &str,
+    ) {
+        let (now, service) = (self.network.now, &mut self.agents[node].services[index]);
+        let order = match fault {
+            Some((fault, length)) => {
+                service.suffer(fault, now, length);
+                fault.as_fault(length).map(Order::Begin)
+            }
+            None => {
+                service.recover(now);
+                Some(Order::Recover)
+            }
+        };
+        let name = service.name.clone();
+        self.agents[node].plan_look(&mut self.network);
+        if let Some(notice) = order.map(|order| self.notice(order)) {
+            self.tell_engines(Command::Witness { node: name, notice }, origin);
+        }
+    }
+
+    fn notice(&mut self, order: Order) -> Notice {
         self.orders += 1;
-        let notice = Notice {
+        Notice {
             id: OrderId(self.orders),
             order,
             obeyed: true,
             age: Span::ZERO,
-        };
-        self.agents[node].obey(notice.id, order, &mut self.network);
-        let node = self.agents[node].name().clone();
-        self.tell_engines(Command::Witness { node, notice }, origin);
+        }
     }
 
     pub fn tell_engines(&mut self, command: Command, origin: &str) {

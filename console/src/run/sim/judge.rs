@@ -1,5 +1,6 @@
 //! Holds a scenario's expectations against what monitors, hubs and receivers show.
 
+use qualm_common::model::diagnosis::Diagnosis;
 use qualm_common::model::event::State;
 use qualm_common::model::id::Name;
 use qualm_common::model::view::{Depth, GroupStatus, NodeStatus, Review, Status};
@@ -199,6 +200,7 @@ impl Findings {
         Some(match claim {
             Claim::State(_) => json!(node.state),
             Claim::Cause(_) => json!(node.cause),
+            Claim::Diagnosis(_) => json!(node.diagnosis.map_or("none", Diagnosis::name)),
             Claim::Between(Figure::Mistakes, ..) => json!(mistakes),
             Claim::Between(Figure::Timeout, ..) => json!(timeout_ms),
             Claim::Between(Figure::Beats, ..) => json!(node.beats),
@@ -256,6 +258,7 @@ fn expected(claim: &Claim) -> Value {
         Claim::State(states) if states.len() == 1 => json!(states[0]),
         Claim::State(states) => json!(states),
         Claim::Cause(cause) => json!(cause),
+        Claim::Diagnosis(diagnosis) => json!(diagnosis.map_or("none", Diagnosis::name)),
         Claim::Trusted(truth) | Claim::Blind(truth) => json!(truth),
         Claim::Levels(levels) => json!(levels),
         Claim::Critical(names) => json!(names),

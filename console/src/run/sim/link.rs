@@ -12,7 +12,7 @@ use super::network::Network;
 use super::process::wall_time;
 use crate::config::Party;
 use crate::serve::http::{LONGEST_LINK_PAUSE, link_timeout};
-use crate::serve::link::{Framer, Intake, MAX_FRAME_BYTES, Pulse};
+use crate::serve::link::{Framer, Intake, MAX_FRAME_BYTES, Pulse, may_alter_about};
 
 pub struct Link {
     pub monitor: usize,
@@ -175,15 +175,12 @@ impl Connection {
             sent: Moment::ZERO + now.since(self.opened),
             time: wall_time(now),
         };
-        let mut frames = match framer.cursor() {
-            Some(cursor) => framer.changes(stamp, &journal.read(cursor), None),
-            None => framer.snapshot(
-                journal,
-                stamp,
-                &About::from(engine.settings()),
-                journal.end(),
-                engine.votes(),
-            ),
+        let about = || About::new(engine.settings(), engine.groups());
+        let mut frames = match framer.cursor().map(|cursor| journal.read(cursor)) {
+            Some(batch) => {
+                framer.changes(stamp, &batch, may_alter_about(&batch).then(about).as_ref())
+            }
+            None => framer.snapshot(journal, stamp, &about(), journal.end(), engine.votes()),
         };
         if now >= self.next_alive && framer.cursor() == Some(journal.end()) {
             let keep_alive = engine.settings().keep_alive;

@@ -10,6 +10,7 @@ pub mod host;
 mod hub;
 mod invariants;
 mod judge;
+mod lifeline;
 mod link;
 mod monitor;
 mod network;
@@ -20,6 +21,7 @@ pub mod path;
 mod path_faults;
 mod process;
 mod random;
+mod service;
 mod simulation;
 #[cfg(test)]
 mod tests;

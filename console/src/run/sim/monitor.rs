@@ -8,7 +8,8 @@ use qualm_common::time::{Moment, Span};
 use rand::Rng;
 
 use super::event_log::EventLog;
-use super::network::{Network, Socket, agent_address};
+use super::lifeline::MonitorEnds;
+use super::network::{Connection, Network, Segment, Socket, agent_address};
 use super::process::{Process, wall_time};
 use super::random::{SeededRng, numbered, seeded_rng};
 use crate::base::journal::{Entry, Journal};
@@ -23,6 +24,7 @@ const MAX_UNREAD: usize = 1 << 22;
 /// What reaches the monitor, and waits while it is stalled.
 pub enum Arrival {
     Datagram(usize, Box<[u8]>),
+    Segment(Connection, Segment),
     Input(Input),
 }
 
@@ -39,11 +41,13 @@ pub struct Monitor {
     next_tick: Moment,
     unread: Vec<(Moment, Arrival)>,
     dropped: u64,
+    lifelines: MonitorEnds,
 }
 
 fn start_pipeline(settings: Settings, rng: &mut SeededRng) -> Pipeline {
     let mut pipeline = Pipeline::new(settings, Vec::new(), rng.random());
     pipeline.engine.set_chart_limit(0);
+    pipeline.gateway.offer_lifelines();
     pipeline
 }
 
@@ -73,6 +77,7 @@ impl Monitor {
             next_tick: Moment::ZERO,
             unread: Vec::new(),
             dropped: 0,
+            lifelines: MonitorEnds::default(),
         }
     }
 
@@ -142,7 +147,7 @@ impl Monitor {
         if !is_killed && self.process.is_alive() {
             self.save(network.now);
         }
-        (self.unread, self.dropped) = Default::default();
+        (self.unread, self.dropped, self.lifelines) = Default::default();
         self.process.exit(until, loses_state);
     }
 
@@ -183,7 +188,14 @@ impl Monitor {
         }
     }
 
+    fn send_on_lifelines(&mut self, network: &mut Network) {
+        for (peer, request) in self.pipeline.lifeline_requests.drain(..) {
+            self.lifelines.request(peer, request, network);
+        }
+    }
+
     fn read(&mut self, at: Moment, arrival: Arrival, network: &mut Network) {
+        self.send_on_lifelines(network);
         let (arrived, socket) = (self.process.clock(at), &mut self.socket(network));
         match arrival {
             Arrival::Datagram(node, ref bytes) => {
@@ -197,9 +209,19 @@ impl Monitor {
                     socket,
                 );
             }
+            Arrival::Segment(from, segment) => {
+                let gateway = &mut self.pipeline.gateway;
+                if let Some(input) = self
+                    .lifelines
+                    .receive(from, segment, gateway, socket.network)
+                {
+                    self.pipeline.apply_at(arrived, &input);
+                }
+            }
             Arrival::Input(input) => self.pipeline.apply_at(arrived, &input),
         }
         self.pipeline.send(socket);
+        self.send_on_lifelines(network);
         for entry in &self.pipeline.entries {
             if let Entry::Event(event) = entry {
                 self.log.add(event, self.process.started);

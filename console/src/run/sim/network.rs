@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BinaryHeap};
 use std::net::{Ipv4Addr, SocketAddr};
 
 use qualm_common::protocol::wire::{Frame, Kind};
-use qualm_common::time::Moment;
+use qualm_common::time::{Moment, Span};
 use serde::Serialize;
 
 use super::path::{Direction, NetworkPath};
@@ -16,6 +16,9 @@ use crate::run::pipeline::Transport;
 /// No socket is ever opened: addresses only tell the processes apart.
 const FIRST_AGENT: u32 = Ipv4Addr::new(10, 0, 0, 2).to_bits();
 const FIRST_MONITOR_PORT: u16 = 7465;
+/// Linux sends a lost segment again after this long, then twice as long, up to so many times.
+const RETRANSMISSIONS: (Span, u32) = (Span::from_millis(200), 12);
+const DELAYED_ACK: Span = Span::from_millis(40);
 
 pub fn monitor_address(monitor: usize) -> SocketAddr {
     (
@@ -23,6 +26,10 @@ pub fn monitor_address(monitor: usize) -> SocketAddr {
         FIRST_MONITOR_PORT + monitor as u16,
     )
         .into()
+}
+
+pub fn monitor_at(address: SocketAddr) -> usize {
+    usize::from(address.port() - FIRST_MONITOR_PORT)
 }
 
 pub fn agent_address(node: usize) -> SocketAddr {
@@ -37,6 +44,39 @@ pub enum Scheduled {
     Traffic,
     AtAgent(Box<[u8]>),
     AtMonitor(usize, Box<[u8]>),
+    /// Its agent looks at its services.
+    Checks,
+    Segment(Connection, Segment),
+    /// A segment was lost this many times, and is sent again.
+    Retransmission(Connection, Segment, u32),
+}
+
+/// One lifeline.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Connection {
+    pub node: usize,
+    pub monitor: usize,
+    number: u64,
+}
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Segment {
+    Hello(Box<[u8]>),
+    Acknowledgement,
+    Answer,
+    Close,
+    ResetToMonitor,
+    Byte,
+    ResetToAgent,
+}
+
+impl Segment {
+    pub fn direction(&self) -> Direction {
+        match self {
+            Self::Byte | Self::ResetToAgent => Direction::ToAgent,
+            _ => Direction::ToMonitor,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
@@ -71,6 +111,8 @@ pub struct Network {
     paths: Vec<Vec<NetworkPath>>,
     /// For each node, when the last of its datagrams that a fault held up arrives.
     pub held_until: Vec<Moment>,
+    /// For each node, until when its cable is out.
+    pub cut_until: Vec<Moment>,
     /// The count keeps what is due at one moment in the order in which it was scheduled.
     queue: BinaryHeap<Reverse<(Moment, u64, usize, Scheduled)>>,
     scheduled: u64,
@@ -86,6 +128,7 @@ impl Network {
             faults,
             paths: Vec::new(),
             held_until: Vec::new(),
+            cut_until: Vec::new(),
             queue: BinaryHeap::new(),
             scheduled: 0,
             datagrams: Datagrams::default(),
@@ -97,6 +140,7 @@ impl Network {
     pub fn connect(&mut self, paths: Vec<NetworkPath>) {
         self.paths.push(paths);
         self.held_until.push(Moment::ZERO);
+        self.cut_until.push(Moment::ZERO);
         self.pure_beats.push(0);
     }
 
@@ -125,35 +169,80 @@ impl Network {
             self.by_kind[index].1.add(datagram.len());
             self.pure_beats[node] += u64::from(kind == Kind::Beat);
         }
-        let monitor = usize::from(to.port() - FIRST_MONITOR_PORT);
-        self.carry(node, monitor, Direction::ToMonitor, datagram);
+        self.carry(node, monitor_at(to), Direction::ToMonitor, datagram);
     }
 
     fn carry(&mut self, node: usize, monitor: usize, direction: Direction, datagram: &[u8]) {
-        let ends = match direction {
-            Direction::ToMonitor => (Party::Node(node), Party::Monitor(monitor)),
-            Direction::ToAgent => (Party::Monitor(monitor), Party::Node(node)),
-        };
-        let mut delays = self.paths[node][monitor]
-            .carry(direction, self.now)
-            .peekable();
-        let Some(passes) = delays
-            .peek()
-            .and_then(|_| self.faults.datagram(self.now, ends))
-        else {
-            self.datagrams.lost += 1;
-            return;
-        };
-        for delay in delays {
+        let mut arrivals = self.arrivals(node, monitor, direction).peekable();
+        self.datagrams.lost += u64::from(arrivals.peek().is_none());
+        for at in arrivals {
             let arrival = match direction {
                 Direction::ToMonitor => Scheduled::AtMonitor(monitor, datagram.into()),
                 Direction::ToAgent => Scheduled::AtAgent(datagram.into()),
             };
-            if passes > self.now && direction == Direction::ToMonitor {
-                self.held_until[node] = self.held_until[node].max(passes + delay);
-            }
-            self.schedule(passes + delay, node, arrival);
+            self.schedule(at, node, arrival);
         }
+    }
+
+    /// When each copy of a packet that is sent now arrives.
+    fn arrivals(
+        &mut self,
+        node: usize,
+        monitor: usize,
+        direction: Direction,
+    ) -> impl Iterator<Item = Moment> + use<> {
+        let ends = match direction {
+            Direction::ToMonitor => (Party::Node(node), Party::Monitor(monitor)),
+            Direction::ToAgent => (Party::Monitor(monitor), Party::Node(node)),
+        };
+        let mut delays = self.paths[node][monitor].carry(direction, self.now);
+        let delays = [delays.next(), delays.next()];
+        let leaves = delays[0].filter(|_| self.now >= self.cut_until[node]);
+        let passes = leaves.and_then(|_| self.faults.datagram(self.now, ends));
+        let arrivals = delays.map(|delay| Some(passes? + delay?));
+        if passes > Some(self.now) && direction == Direction::ToMonitor {
+            let last = arrivals[0].max(arrivals[1]).unwrap_or_default();
+            self.held_until[node] = self.held_until[node].max(last);
+        }
+        arrivals.into_iter().flatten()
+    }
+
+    pub fn new_connection(&self, node: usize, monitor: usize) -> Connection {
+        Connection {
+            node,
+            monitor,
+            number: self.scheduled,
+        }
+    }
+
+    pub fn send_segment(&mut self, on: Connection, segment: Segment) {
+        match segment {
+            Segment::Acknowledgement => {
+                let later = Scheduled::Retransmission(on, segment, 0);
+                self.schedule(self.now + DELAYED_ACK, on.node, later);
+            }
+            _ => self.transmit_segment(on, segment, 0),
+        }
+    }
+
+    pub fn transmit_segment(&mut self, on: Connection, segment: Segment, losses: u32) {
+        let is_reset = matches!(segment, Segment::ResetToAgent | Segment::ResetToMonitor);
+        match self
+            .arrivals(on.node, on.monitor, segment.direction())
+            .next()
+        {
+            Some(at) => self.schedule(at, on.node, Scheduled::Segment(on, segment)),
+            None if is_reset || losses == RETRANSMISSIONS.1 => {}
+            None => {
+                let again = Scheduled::Retransmission(on, segment, losses + 1);
+                self.schedule(self.now + RETRANSMISSIONS.0 * (1 << losses), on.node, again);
+            }
+        }
+    }
+
+    /// A firewall beside the monitor sends it, so no fault on the path stops it.
+    pub fn forge_segment(&mut self, on: Connection, segment: Segment) {
+        self.schedule(self.now, on.node, Scheduled::Segment(on, segment));
     }
 
     pub fn totals(&self) -> Datagrams {

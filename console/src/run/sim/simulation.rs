@@ -20,7 +20,7 @@ use super::network::Datagrams;
 use super::operator::CommandRecord;
 use super::paging::Page;
 use super::process::EPOCH;
-use crate::config::{Config, Expectation, Party, Step};
+use crate::config::{Config, Declared, Expectation, Party, ServiceFault, Step};
 use crate::recording::Recorder;
 
 /// Serialised, the public output of `run --json`. What does not say otherwise is the first monitor's.
@@ -62,6 +62,7 @@ pub struct ProcessReport {
 
 pub struct Simulation {
     cluster: Cluster,
+    nodes: Vec<Declared>,
     steps: VecDeque<Step>,
     expectations: VecDeque<Expectation>,
     invariants: Option<Invariants>,
@@ -79,6 +80,7 @@ impl Simulation {
             .context("this is a config, and a scenario needs a `duration` and [[nodes]] too")?;
         Ok(Self {
             cluster: Cluster::new(config)?,
+            nodes: Declared::all(&scenario.nodes).collect(),
             steps: scenario.steps.iter().cloned().collect(),
             expectations: scenario.expectations.iter().cloned().collect(),
             invariants: scenario.checks_invariants.then(|| Invariants::new(config)),
@@ -144,21 +146,16 @@ impl Simulation {
         let engine = &self.cluster.monitors[0].pipeline.engine;
         if let Command::Inject { node, fault } = &command {
             engine.check_fault(fault).map_err(anyhow::Error::msg)?;
-            self.cluster
-                .order(self.place_of(node)?, Order::Begin(*fault), origin);
+            self.order(node, Order::Begin(*fault), origin)?;
             return Ok(format!("{node}: {fault}"));
         }
         let done = engine.check(&command).map_err(anyhow::Error::msg)?;
         match command {
-            Command::Recover { node: Some(node) } => {
-                self.cluster
-                    .order(self.place_of(&node)?, Order::Recover, origin);
-            }
+            Command::Recover { node: Some(node) } => self.order(&node, Order::Recover, origin)?,
             Command::Recover { node: None } => {
                 let nodes = engine.status(Depth::Brief).nodes;
                 for node in nodes.iter().filter(|node| !node.faults.is_empty()) {
-                    self.cluster
-                        .order(self.place_of(&node.name)?, Order::Recover, origin);
+                    self.order(&node.name, Order::Recover, origin)?;
                 }
             }
             command => self.cluster.tell_engines(command, origin),
@@ -166,13 +163,23 @@ impl Simulation {
         Ok(done)
     }
 
-    fn place_of(&self, name: &Name) -> Result<usize> {
-        let found = self
-            .cluster
-            .agents
-            .iter()
-            .position(|agent| agent.name() == name);
-        found.ok_or_else(|| anyhow!("{name} is not one of the scenario's nodes"))
+    fn order(&mut self, name: &Name, order: Order, origin: &str) -> Result<()> {
+        let found = self.nodes.iter().find(|node| node.name == *name);
+        let found = found.ok_or_else(|| anyhow!("{name} is not one of the scenario's nodes"))?;
+        match (found.service, order) {
+            (None, _) => self.cluster.order(found.node, order, origin),
+            (Some(service), Order::Recover) => {
+                (self.cluster).order_service((found.node, service), None, origin)
+            }
+            (Some(service), Order::Begin(fault)) => {
+                let kind = ServiceFault::of(fault.kind);
+                let kind =
+                    kind.with_context(|| format!("{name} is a service: crash or pause it"))?;
+                let fault = Some((kind, fault.length));
+                (self.cluster).order_service((found.node, service), fault, origin);
+            }
+        }
+        Ok(())
     }
 
     fn check_expectations(&mut self) {

@@ -7,9 +7,11 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::io::{self, BufWriter, Write};
 use std::net::SocketAddr;
+use std::os::fd::AsFd;
 
 use anyhow::{Context, Result};
 use qualm_agent::sys::Clock;
+use qualm_agent::sys::wait_for_any;
 use qualm_common::model::event::WallTime;
 use qualm_common::protocol::sender::{Config, Sender};
 use qualm_common::protocol::wire::Frame;
@@ -126,7 +128,10 @@ impl Swarm {
         let next = self.wakes.peek().map_or(Moment::NEVER, |next| next.0.0);
         let idle = next.min(self.crashes.next_due()).since(self.clock.now());
         if idle > WAKE_SLACK {
-            self.network.socket.wait(idle.min(Span::from_millis(50)));
+            wait_for_any(
+                [self.network.socket.as_fd()],
+                idle.min(Span::from_millis(50)),
+            );
         } else if !idle.is_zero() {
             std::thread::sleep(WAKE_SLACK.into());
         }

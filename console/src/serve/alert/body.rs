@@ -23,6 +23,9 @@ pub fn for_alertmanager(notification: &Notification, expiry: WallTime) -> Value 
     if let Some(cause) = notification.cause {
         annotations["cause"] = json!(cause);
     }
+    if let Some(diagnosis) = notification.diagnosis {
+        annotations["diagnosis"] = json!(diagnosis);
+    }
     if let Some(reason) = notification.reason {
         annotations["reason"] = json!(reason);
     }
@@ -111,8 +114,18 @@ fn as_code(text: &str) -> String {
 /// Describes the first alert of the batch, and counts them all.
 pub fn environment(batch: &[Arc<Notification>]) -> Vec<(String, String)> {
     let fields = [
-        "id", "status", "reason", "name", "event", "node", "group", "summary", "cause", "since",
+        "id",
+        "status",
+        "reason",
+        "name",
+        "event",
+        "node",
+        "group",
+        "summary",
+        "cause",
+        "since",
         "time",
+        "diagnosis",
     ];
     let first = json!(batch.first());
     let (firing, resolved) = counts(batch);

@@ -1,6 +1,7 @@
 //! What in a status deserves an alert.
 
 use qualm_common::model::cause::Cause;
+use qualm_common::model::diagnosis::Diagnosis;
 use qualm_common::model::event::State;
 use qualm_common::model::id::{Labels, Name};
 use qualm_common::model::view::{GroupStatus, NodeStatus, SourceStatus, Status};
@@ -91,6 +92,7 @@ pub struct Finding {
     pub summary: String,
     pub detail: Option<String>,
     pub cause: Option<Cause>,
+    pub diagnosis: Option<Diagnosis>,
     pub injected: bool,
     pub node_labels: Labels,
 }
@@ -104,6 +106,7 @@ impl Finding {
             summary,
             detail: None,
             cause: None,
+            diagnosis: None,
             injected: false,
             node_labels: Labels::default(),
         }
@@ -136,11 +139,16 @@ impl Finding {
             _ => "is expected, but has never been heard",
         };
         let subject = Subject::Node(node.name.clone());
+        let plain = Self::about(node, subject, Kind::Node(node.state), words);
+        let sentence = node.finding().sentence(&node.name);
         Self {
             age: Some(Span::from_millis_f64(node.state_ms)),
             // In any other state it is the cause of an earlier suspicion.
             cause: node.cause.filter(|_| node.state == State::Down),
-            ..Self::about(node, subject, Kind::Node(node.state), words)
+            diagnosis: node.diagnosis,
+            detail: node.detail.clone().or(plain.detail),
+            summary: sentence.unwrap_or(plain.summary),
+            ..plain
         }
     }
 
@@ -180,7 +188,9 @@ pub fn findings(status: &Status) -> Vec<Finding> {
     let lost = status.sources.iter().filter(|source| !source.voting);
     found.extend(lost.map(Finding::lost));
     for node in status.nodes.iter().filter(|n| n.maintenance_ms.is_none()) {
-        found.extend(node.trouble.then(|| Finding::in_trouble(node)));
+        // It keeps that diagnosis for a moment after its host has come back.
+        let is_own = node.trouble && node.diagnosis != Some(Diagnosis::HostDown);
+        found.extend(is_own.then(|| Finding::in_trouble(node)));
         found.extend(node.flapping.then(|| Finding::flapping(node)));
     }
     found
@@ -231,6 +241,7 @@ pub fn absence(
             match (was, node.state) {
                 _ if node.maintenance_ms.is_some() => Absence::Muted,
                 (_, State::Unknown) => Absence::Undetermined,
+                _ if node.diagnosis == Some(Diagnosis::HostDown) => Absence::Undetermined,
                 // A monitor has restarted, and will soon call it down or missing.
                 (Kind::Node(State::Down), State::Unseen)
                     if node.expected || node.state_ms < UNSEEN_LASTS.as_millis_f64() =>

@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use qualm_common::model::cause::Cause;
+use qualm_common::model::diagnosis::Diagnosis;
 use qualm_common::model::event::WallTime;
+use qualm_common::model::tolerant;
 use serde::{Deserialize, Deserializer, Serialize, de};
 
 use super::finding::{Finding, Kind, Subject};
@@ -62,6 +64,9 @@ pub struct Notification {
     pub detail: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cause: Option<Cause>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(deserialize_with = "tolerant::optional")]
+    pub diagnosis: Option<Diagnosis>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub injected: bool,
     /// When the trouble began.
@@ -98,6 +103,7 @@ impl Notification {
             summary: finding.summary.clone(),
             detail: finding.detail.clone(),
             cause: finding.cause.filter(|&cause| cause != Cause::Unknown),
+            diagnosis: finding.diagnosis,
             injected: finding.injected,
             since,
             time,

@@ -24,7 +24,7 @@ pub struct Frame {
     pub changes: Option<Changes>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub alive: Option<Alive>,
-    /// This comes with a snapshot's first part, and with changes that hold a reload.
+    /// This comes with a snapshot's first part, and with changes that may have altered it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub about: Option<About>,
 }
@@ -37,6 +37,9 @@ pub struct Snapshot {
     pub part: usize,
     pub parts: usize,
     pub votes: Vec<Vote>,
+    /// These are apart, so that a hub of release 0.1.0 does not take them for hosts.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub services: Vec<Vote>,
 }
 
 /// Covers the entries from `first` up to but not including `next`, less those that no hub needs.
@@ -46,6 +49,10 @@ pub struct Changes {
     pub next: u64,
     #[serde(deserialize_with = "known_entries")]
     pub entries: Vec<(u64, Change)>,
+    /// The entries that a hub of release 0.1.0 would misread or fail on, such as those of services.
+    #[serde(default, deserialize_with = "known_entries")]
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub newer: Vec<(u64, Change)>,
 }
 
 /// Skips changes of unknown kinds. `first` and `next` still cover them, so they leave no gap.

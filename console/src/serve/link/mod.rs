@@ -14,7 +14,7 @@ mod sink;
 mod tests;
 
 pub use frame::MAX_FRAME_BYTES;
-pub use framer::{Framer, Pulse};
+pub use framer::{Framer, Pulse, may_alter_about};
 pub use intake::{Intake, Resend};
 pub use position::Position;
 pub use publisher::Publisher;

@@ -11,7 +11,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout_at};
 
 use super::frame::Frame;
-use super::framer::{Framer, Pulse, holds_reload};
+use super::framer::{Framer, Pulse, may_alter_about};
 use super::intake::Resend;
 use crate::base::clock::wall_clock;
 use crate::base::observer::Observer;
@@ -64,7 +64,7 @@ impl Publisher {
 
     async fn about(&mut self) -> Result<About> {
         let observer = Arc::clone(&self.observer);
-        let about = About::from(&*spawn_blocking(move || observer.settings()).await??);
+        let about = spawn_blocking(move || observer.about()).await??;
         self.keep_alive = Some(Duration::from(about.keep_alive).max(Duration::from_millis(1)));
         Ok(about)
     }
@@ -86,7 +86,7 @@ impl Publisher {
         // In this order, so that all that the engine decided before its pulse is in the batch.
         let (pulse_age, measured) = (health.since_pulse(), Instant::now());
         let (end, batch) = (journal.end(), journal.read(cursor));
-        let about = match holds_reload(&batch) {
+        let about = match may_alter_about(&batch) {
             true => Some(self.about().await?),
             false => None,
         };

@@ -79,7 +79,11 @@ pub fn answer(observer: &dyn Observer, query: Query) -> Result<Vec<u8>> {
         Query::Node { name, window } => to_vec(&observer.detail(&name, window)?),
         Query::Fleet => to_vec(&observer.fleet()?),
         Query::Review => to_vec(&observer.review()?),
-        Query::Recent => to_vec(&observer.recent_events(RECENT_EVENTS)),
+        Query::Recent => {
+            let mut events = observer.recent_events(RECENT_EVENTS);
+            events.retain(|event| event.event.is_in_first_release());
+            to_vec(&events)
+        }
         Query::Command { command, origin } => to_vec(&run_command(observer, command, &origin)?),
     }?)
 }

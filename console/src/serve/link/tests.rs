@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use bytes::Bytes;
 use proptest::prelude::*;
-use qualm_common::merge::{Change, SourceMessage};
+use qualm_common::merge::{About, Change, SourceMessage};
 use qualm_common::model::cause::Cause;
 use qualm_common::model::event::{Event, EventKind, State, WallTime};
 use qualm_common::model::id::{Labels, Name};
@@ -79,14 +79,17 @@ impl Observer for Monitor {
             excused: false,
             suspected_by: 0,
             event: None,
+            finding: Default::default(),
+            service: Default::default(),
         };
         Ok((self.journal.end(), (0..NODES).map(vote).collect()))
     }
-    fn settings(&self) -> Result<Arc<Settings>> {
-        Ok(Arc::new(Settings {
+    fn about(&self) -> Result<About> {
+        let settings = Settings {
             keep_alive: Span::from_millis(2),
             ..Settings::default()
-        }))
+        };
+        Ok(About::new(&settings, &Default::default()))
     }
 }
 

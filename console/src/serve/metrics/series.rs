@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use qualm_common::model::event::State;
-use qualm_common::model::view::{DetectorStatus, GroupStatus, NodeStatus, SourceStatus, Status};
+use qualm_common::model::view::{
+    DetectorStatus, GroupStatus, LifelineStatus, NodeStatus, SourceStatus, Status,
+};
 
 use super::exposition::Page;
 use crate::config::MetricsConfig;
@@ -48,12 +50,25 @@ const OF_PROCESS: [Series<Status>; 8] = [
     }),
 ];
 
-const OF_EVERY_NODE: [Series<NodeStatus>; 6] = [
+const OF_EVERY_NODE: [Series<NodeStatus>; 3] = [
     (
         "qualm_node_up",
         "1 while the node is up, suspect or in conflict, and so counts toward its groups.",
         |n| Some(n.state.counts().into()),
     ),
+    (
+        "qualm_node_lifeline",
+        "1 while a host that is heard has its lifeline, and 0 while it lacks it.",
+        |n| n.lifeline.map(|it| (it == LifelineStatus::Open).into()),
+    ),
+    (
+        "qualm_node_check_latency_p99_seconds",
+        "The 99th percentile of how long a service's checks take.",
+        |n| seconds(n.check_ms?.p99),
+    ),
+];
+
+const OF_HOSTS: [Series<NodeStatus>; 5] = [
     (
         "qualm_node_suspicion_ratio",
         "The verdict detector's level over its threshold. The node is down from 1.",
@@ -159,7 +174,12 @@ pub fn render(status: &Status, lag: Duration, config: &MetricsConfig) -> String 
     let nodes = status.nodes.iter().map(|n| ([("node", &*n.name)], n));
     table(&mut page, &OF_FLAGGED_NODES, nodes.clone());
     if config.nodes {
-        table(&mut page, &OF_EVERY_NODE, nodes);
+        table(&mut page, &OF_EVERY_NODE, nodes.clone());
+        table(
+            &mut page,
+            &OF_HOSTS,
+            nodes.filter(|(_, n)| n.host.is_none()),
+        );
     }
     if config.detectors {
         detectors(&mut page, &status.nodes);
@@ -237,6 +257,16 @@ fn states(page: &mut Page, nodes: &[NodeStatus], config: &MetricsConfig) {
     );
     for node in nodes.iter().filter(|node| node.trouble) {
         trouble.sample(&state_labels(node, config), 1.0);
+    }
+    let mut diagnoses = page.family(
+        "qualm_node_diagnosis",
+        "Present while it is known how the node has failed, and labelled with that.",
+    );
+    for (node, diagnosis) in nodes.iter().filter_map(|it| Some((it, it.diagnosis?))) {
+        diagnoses.sample(
+            &[("node", &node.name), ("diagnosis", diagnosis.name())],
+            1.0,
+        );
     }
     if config.nodes {
         let mut state = page.family("qualm_node_state", "1, labelled with the node's state.");

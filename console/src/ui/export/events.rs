@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::selection::Format;
 
-const COLUMNS: [&str; 13] = [
+const COLUMNS: [&str; 15] = [
     "time",
     "t_ms",
     "event",
@@ -23,6 +23,8 @@ const COLUMNS: [&str; 13] = [
     "phase",
     "origin",
     "detail",
+    "diagnosis",
+    "host",
 ];
 
 pub enum EventWriter<W: Write> {
@@ -53,7 +55,7 @@ impl<W: Write> EventWriter<W> {
             ("injected", _) => event.injected.to_string(),
             (_, Value::Null) => String::new(),
             ("fault", _) => event.fault.map_or(String::new(), |fault| fault.to_string()),
-            ("node" | "group" | "origin" | "detail", Value::String(text)) => as_text(text),
+            ("node" | "host" | "group" | "origin" | "detail", Value::String(text)) => as_text(text),
             (_, Value::String(word)) => word.clone(),
             (_, figure) => figure.to_string(),
         };

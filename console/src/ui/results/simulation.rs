@@ -8,7 +8,9 @@ use qualm_common::time::Span;
 use crate::config::Outcome;
 use crate::run::sim::Report;
 use crate::serve::alert::AlertStatus;
-use crate::ui::format::{counts_of, detector_name, millis, mistake_ms, subset_levels, trust_word};
+use crate::ui::format::{
+    counts_of, detector_name, diagnosed_state, millis, mistake_ms, subset_levels, trust_word,
+};
 use crate::ui::table::{Row, titled_table};
 
 /// The rows beyond this many are left to `--json`.
@@ -112,7 +114,7 @@ fn nodes(nodes: &[NodeStatus]) -> String {
     let row = |node: &NodeStatus| {
         vec![
             ("node", node.name.to_string()),
-            ("state", node.state.to_string()),
+            ("state", diagnosed_state(node)),
             ("beats", node.beats.to_string()),
             ("lost", node.lost.to_string()),
             ("mistakes", node.mistakes.to_string()),

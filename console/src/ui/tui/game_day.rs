@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use qualm_common::model::fault::FaultKind;
 use qualm_common::model::id::{Labels, Name};
+use qualm_common::model::service::SERVICE_LABEL;
 use qualm_common::model::view::{
     ActiveFault, Depth, FaultScore, GroupStatus, NodeStatus, Review, Status,
 };
@@ -42,6 +43,10 @@ struct Node<'a> {
     interval: Option<Span>,
     delay: Option<Span>,
     labels: Option<&'a Labels>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    services: Vec<&'a Name>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    lifeline: bool,
 }
 
 #[derive(Serialize)]
@@ -94,6 +99,27 @@ fn write(status: &Status, review: &Review, confirm: Option<bool>) -> Result<Stri
     let involved: BTreeSet<&Name> = members.chain(faults.iter().map(|f| f.node)).collect();
     let is_kept =
         |node: &&NodeStatus| status.nodes.len() <= WHOLE_FLEET || involved.contains(&node.name);
+    let mut services = BTreeMap::<&Name, Vec<&Name>>::new();
+    for service in status.nodes.iter().filter(is_kept) {
+        if let (Some(host), Some(name)) = (&service.host, service.labels.get(SERVICE_LABEL)) {
+            services.entry(host).or_default().push(name);
+        }
+    }
+    // A fault that only an agent's heartbeats felt gave no diagnosis, and must give none again.
+    let diagnosed = review
+        .incidents
+        .iter()
+        .filter(|it| it.finding.diagnosis.is_some());
+    let diagnosed = BTreeSet::from_iter(diagnosed.flat_map(|it| &it.node));
+    let hosts = status.nodes.iter().filter(|it| it.host.is_none());
+    let nodes = hosts.filter_map(|host| {
+        let services = services.remove(&host.name);
+        (is_kept(&host) || services.is_some()).then(|| Node {
+            services: services.unwrap_or_default(),
+            lifeline: diagnosed.contains(&host.name),
+            ..node(host)
+        })
+    });
     let text = toml::to_string(&Scenario {
         description: format!("A game day, saved from the console at {}", status.time),
         duration: last_end.unwrap_or_default() + QUIET,
@@ -104,7 +130,7 @@ fn write(status: &Status, review: &Review, confirm: Option<bool>) -> Result<Stri
             .map(|spec| &**spec)
             .collect(),
         confirm,
-        nodes: status.nodes.iter().filter(is_kept).map(node).collect(),
+        nodes: nodes.collect(),
         groups: status.groups.iter().filter_map(group).collect(),
         faults,
     })?;
@@ -138,6 +164,8 @@ fn node(node: &NodeStatus) -> Node<'_> {
     let is_delayed = |active: &ActiveFault| !active.fault.kind.silences();
     let usual_rtt = node.rtt_ms.filter(|_| !node.faults.iter().any(is_delayed));
     Node {
+        services: Vec::new(),
+        lifeline: false,
         name: &node.name,
         interval: Some(Span::from_millis_f64(node.interval_ms)).filter(|span| !span.is_zero()),
         delay: usual_rtt.map(|ms| Span::from_millis_f64(ms / 2.0)),

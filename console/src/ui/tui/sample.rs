@@ -89,6 +89,7 @@ pub fn serve_details(app: &mut App) {
             sched: histogram(60.0, 3.0, 9_000),
             gaps: histogram(70e3, 0.4, 9_000),
             round_trips: histogram(150.0, 2.0, 900),
+            checks: Default::default(),
         }),
         review: Some(review()),
     });
@@ -236,6 +237,7 @@ fn detail(node: &NodeStatus) -> NodeDetail {
         sched: histogram(50.0, 1.0, 900),
         gaps: histogram(90e3, 0.1, 900),
         round_trips: histogram(120.0, 0.5, 90),
+        checks: Default::default(),
     }
 }
 
@@ -294,5 +296,7 @@ fn incident(node: &str, heard_ms: f64, silence_ms: f64, cause: Cause) -> Inciden
             probes: 3,
             ..Default::default()
         },
+        finding: Default::default(),
+        host: Default::default(),
     }
 }

@@ -1,7 +1,8 @@
-//! What must hold of any cluster, whatever is done to it. `docs/scenarios.md` states each in words.
+//! What must hold of any cluster, whatever is done to it. `docs/simulation.md` states each in words.
 
 mod agreement;
 mod commands;
+mod diagnoses;
 mod pages;
 mod script;
 mod tally;
@@ -10,6 +11,7 @@ mod verdicts;
 use qualm_common::model::view::Depth;
 use qualm_common::time::{Moment, Span};
 
+use self::diagnoses::Services;
 use self::pages::Pages;
 use self::script::Script;
 use self::tally::Tally;
@@ -24,7 +26,7 @@ pub struct Invariants {
     script: Script,
     tally: Tally,
     /// Each observer with what is being followed at it.
-    observers: Vec<(Party, Verdicts, Pages)>,
+    observers: Vec<(Party, Verdicts, Services, Pages)>,
     next_sample: Moment,
 }
 
@@ -35,7 +37,14 @@ impl Invariants {
             script: Script::new(config),
             tally: Tally::default(),
             observers: observers
-                .map(|party| (party, Verdicts::default(), Pages::default()))
+                .map(|party| {
+                    (
+                        party,
+                        Verdicts::default(),
+                        Services::default(),
+                        Pages::default(),
+                    )
+                })
                 .collect(),
             next_sample: Moment::ZERO + SAMPLE_EVERY,
         }
@@ -47,10 +56,11 @@ impl Invariants {
 
     pub fn sample(&mut self, cluster: &mut Cluster) {
         self.next_sample += SAMPLE_EVERY;
-        for (party, verdicts, pages) in &mut self.observers {
+        for (party, verdicts, services, pages) in &mut self.observers {
             if cluster.is_serving(*party) {
                 let status = cluster.status(*party, Depth::Brief);
                 verdicts.sample(&self.script, cluster, *party, &status, &mut self.tally);
+                services.sample(&self.script, cluster, *party, &status, &mut self.tally);
                 pages.sample(&self.script, cluster, *party, &status, &mut self.tally);
             }
         }
@@ -62,6 +72,7 @@ impl Invariants {
         let (script, tally) = (&self.script, &mut self.tally);
         verdicts::check_agreed_downs(script, cluster, tally);
         pages::check_history(script, cluster, tally);
+        diagnoses::check_history(cluster, tally);
         commands::check_history(cluster, tally);
         if script.has_calmed(cluster.network.now) {
             agreement::check(script, cluster, tally);

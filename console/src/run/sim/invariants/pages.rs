@@ -52,7 +52,7 @@ impl Pages {
         let down = status
             .nodes
             .iter()
-            .filter(|it| it.state == State::Down && it.maintenance_ms.is_none());
+            .filter(|it| it.state == State::Down && it.trouble && it.maintenance_ms.is_none());
         let untrusted = status.groups.iter().filter(|it| it.trusted == Some(false));
         let troubled = down
             .map(|it| ("QualmNodeDown", it.name.clone()))
@@ -193,18 +193,14 @@ pub fn check_history(script: &Script, cluster: &Cluster, tally: &mut Tally) {
             }
         }
         for page in open.into_values().filter(|_| script.has_calmed(now)) {
-            let is_dead = |name: &str| {
-                cluster
-                    .agents
-                    .iter()
-                    .any(|it| **it.name() == *name && it.history.dead_since().is_some())
-            };
-            let any_dead = cluster
-                .agents
-                .iter()
-                .any(|agent| agent.history.dead_since().is_some());
-            let goes_on = page.alert.node.as_deref().is_some_and(is_dead)
-                || (page.alert.group.is_some() && any_dead);
+            let mut dead = cluster.agents.iter().flat_map(|agent| {
+                let is_dead = agent.history.dead_since().is_some();
+                let services = agent.services.iter();
+                let services = services.filter(move |it| is_dead || it.truth(now).is_some());
+                (services.map(|it| &it.name)).chain(is_dead.then(|| agent.name()))
+            });
+            let goes_on = dead
+                .any(|name| page.alert.group.is_some() || page.alert.node.as_deref() == Some(name));
             let is_excused =
                 goes_on || loses_state(script, Some(page.sender), moment(page.alert.time), now);
             tally.check(Invariant::PagesArrive, now, is_excused, || {
@@ -220,6 +216,7 @@ pub fn check_history(script: &Script, cluster: &Cluster, tally: &mut Tally) {
 /// A `down` must not be resolved while the node is as dead as when it was paged.
 fn check_resolution(script: &Script, cluster: &Cluster, page: &Page, tally: &mut Tally) {
     let alert = &page.alert;
+    check_service_resolution(script, cluster, page, tally);
     let found = cluster
         .agents
         .iter()
@@ -249,4 +246,32 @@ fn check_resolution(script: &Script, cluster: &Cluster, page: &Page, tally: &mut
             page.from, alert.summary
         )
     });
+}
+
+fn check_service_resolution(script: &Script, cluster: &Cluster, page: &Page, tally: &mut Tally) {
+    let (alert, resolved) = (&page.alert, moment(page.alert.time));
+    for agent in &cluster.agents {
+        let Some(service) =
+            (agent.services.iter()).find(|it| is_about(alert, "QualmNodeDown", &it.name))
+        else {
+            continue;
+        };
+        let is_muted = script.steps().any(|step| {
+            matches!(&step.action, Action::Order(plan) if matches!(plan.command, Command::Maintain { .. } | Command::Forget { .. }))
+        });
+        // Reports may come late, so any end of a fault before the resolution may be its reason.
+        let is_fair = service
+            .history
+            .iter()
+            .any(|&(_, _, ended)| ended <= resolved)
+            || is_muted
+            || agent.history.has_said_goodbye
+            || loses_state(script, None, Moment::ZERO, resolved);
+        tally.check(Invariant::PagesArrive, resolved, is_fair, || {
+            format!(
+                "{} resolved \"{}\" while it stayed so",
+                page.from, alert.summary
+            )
+        });
+    }
 }

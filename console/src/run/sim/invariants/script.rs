@@ -4,10 +4,15 @@ use qualm_common::model::fault::FaultKind;
 use qualm_common::model::input::Command;
 use qualm_common::time::{Moment, Span};
 
-use crate::config::{Action, CommandPlan, Config, Party, PathEffect, ProcessFault, Step};
+use crate::config::{
+    Action, CommandPlan, Config, Party, PathEffect, ProcessFault, ServiceFault, Step,
+};
 
 /// Flapping and warnings of refused datagrams are remembered for a minute.
 const MEMORY: Span = Span::from_secs(65);
+
+/// What a path held back arrives, and an agent finds its way to its monitors again, within this time.
+const AFTERMATH: Span = Span::from_secs(4);
 
 pub struct Script {
     pub config: Config,
@@ -89,6 +94,23 @@ impl Script {
         self.steps().filter_map(of_step).collect()
     }
 
+    /// Whether a fault on the node, on its paths or on the observer's monitors is at work, or was just now.
+    pub fn disturbs_reports(&self, node: usize, observer: Party, now: Moment) -> bool {
+        let own = self.steps().filter_map(|step| match step.action {
+            Action::Fault { node: on, fault } if on == node => Some((step.at, fault.length)),
+            Action::Path {
+                from, to, length, ..
+            } if from.min(to) == Party::Node(node) => Some((step.at, length)),
+            _ => None,
+        });
+        let others = self
+            .disturbances(observer)
+            .into_iter()
+            .map(|it| (it.0, it.1));
+        let mut all = own.map(|(at, length)| (at, at + length)).chain(others);
+        all.any(|(began, ended)| (began..ended + AFTERMATH).contains(&now))
+    }
+
     /// Whether every fault has ended long enough ago for its traces to be gone. A node may stay dead.
     pub fn has_calmed(&self, now: Moment) -> bool {
         let ends = self.steps().map(|step| {
@@ -99,12 +121,18 @@ impl Script {
                     {
                         Span::ZERO
                     }
+                    Action::Service {
+                        fault: ServiceFault::Crash,
+                        length,
+                        ..
+                    } if step.at + length > now => Span::ZERO,
                     Action::Fault { fault, .. }
                     | Action::Order(CommandPlan {
                         command: Command::Inject { fault, .. },
                         ..
                     }) => fault.length,
                     Action::Stop { length, .. }
+                    | Action::Service { length, .. }
                     | Action::Stall(length)
                     | Action::Process { length, .. }
                     | Action::Path { length, .. }
@@ -113,7 +141,9 @@ impl Script {
                         command: Command::Maintain { length, .. },
                         ..
                     }) => length,
-                    Action::Command(_) | Action::Order(_) => Span::ZERO,
+                    Action::Command(_) | Action::Order(_) | Action::EndLifelines { .. } => {
+                        Span::ZERO
+                    }
                 }
         });
         let alerts = &self.config.alerts;

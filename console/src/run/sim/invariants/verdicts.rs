@@ -16,7 +16,7 @@ use crate::run::sim::cluster::Cluster;
 
 /// After a restart or a broken link, the bound counts from this much later: agents have 2 s to
 /// rejoin, a link takes 0.4 s to be made, and a hub looks once a second for timeouts of its own.
-const TIME_TO_RECOVER: Span = Span::from_millis(3_500);
+pub const TIME_TO_RECOVER: Span = Span::from_millis(3_500);
 /// An overlap shorter than this is within the resolution of an event's time.
 const SHORTEST_OVERLAP: Span = Span::from_millis(2);
 
@@ -32,7 +32,7 @@ pub struct Verdicts {
 }
 
 /// When the observer last had to recover from something that its bound does not allow for.
-fn last_upset(disturbances: &[Disturbance], now: Moment) -> Moment {
+pub fn last_upset(disturbances: &[Disturbance], now: Moment) -> Moment {
     let upsets = disturbances
         .iter()
         .filter_map(|&(began, ended, kind)| match kind {

@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Result;
-use qualm_common::model::cause::Cause;
 use qualm_common::model::id::Name;
 use qualm_common::model::view::{Depth, FaultMark, FleetDetail, NodeDetail, Review, Status};
 use qualm_common::time::{Moment, Span};
@@ -27,6 +26,7 @@ const SLICE: Span = Span::from_secs(50);
 #[derive(Default)]
 pub struct NodeData {
     pub beats: u64,
+    is_service: bool,
     pub suspicions: u64,
     pub downs: u64,
     pub histograms: FleetDetail,
@@ -72,7 +72,7 @@ pub struct ReportData<'a> {
     pub columns: Columns,
     pub nodes: BTreeMap<Name, NodeData>,
     pub incidents: Vec<RecordedIncident>,
-    pub causes: BTreeMap<Cause, usize>,
+    pub causes: BTreeMap<&'static str, usize>,
     pub featured: Vec<(Name, Featured)>,
     pub lanes: Lanes,
     /// There is one for each of the latest runs of the monitor.
@@ -102,12 +102,23 @@ impl<'a> ReportData<'a> {
         };
         data.read_observations()?;
         data.read_incidents()?;
-        let featured = data.most_troubled().into_iter().take(FEATURED);
+        // Only a host has curves.
+        let is_host = |name: &&Name| !data.nodes[*name].is_service;
+        let featured = data
+            .most_troubled()
+            .into_iter()
+            .filter(is_host)
+            .take(FEATURED);
         data.featured = featured
             .map(|name| (name.clone(), Featured::default()))
             .collect();
         for (from, to) in log.parts() {
             data.play(from, to)?;
+        }
+        // A service sends no beats, so one that was never in trouble has not been met yet.
+        let services = data.status.nodes.iter().filter(|it| it.host.is_some());
+        for service in services.filter(|it| selection.admits(Some(&it.name))) {
+            data.nodes.entry(service.name.clone()).or_default();
         }
         Ok(data)
     }
@@ -169,9 +180,10 @@ impl<'a> ReportData<'a> {
             if !self.selection.admits(incident.node.as_ref()) {
                 return;
             }
-            *self.causes.entry(incident.cause).or_default() += 1;
+            *self.causes.entry(incident.label()).or_default() += 1;
             if let Some(name) = &incident.node {
                 let node = self.nodes.entry(name.clone()).or_default();
+                node.is_service |= incident.host.is_some();
                 node.suspicions += 1;
                 node.downs += u64::from(incident.down);
             }

@@ -9,8 +9,8 @@ use super::figures::percentiles;
 use super::gather::{ReportData, Scorecard};
 use crate::recording::{RecordedEpisode, recorded_episodes};
 use crate::ui::format::{
-    counts_of, exact_percent, injected_suffix, mistake_ms, subset_levels, trust_word,
-    typeset_millis,
+    counts_of, diagnosed_state, exact_percent, injected_suffix, mistake_ms, subset_levels,
+    trust_word, typeset_millis,
 };
 use crate::ui::html::{cut_note, details, note, table};
 use crate::ui::table::Row;
@@ -28,7 +28,9 @@ pub fn incidents(data: &ReportData) -> String {
         first.down || first.node.is_none()
     });
     let counts = counts_of(data.causes.clone());
-    let mut html = note(&format!("By cause, counting each node: {counts}."));
+    let mut html = note(&format!(
+        "By diagnosis or cause, counting each node: {counts}."
+    ));
     for (episodes, title, open) in [
         (&grave, "Down, or the monitor itself", true),
         (&slight, "Only suspect", grave.is_empty()),
@@ -45,7 +47,7 @@ fn incident_table(episodes: &[RecordedEpisode]) -> String {
     let row = |RecordedEpisode { episode, beating }: &RecordedEpisode| {
         let time = episode.first().time.timestamp();
         let time = time.strftime("%Y-%m-%d\u{a0}%H:%M:%S%.3f");
-        let cause = episode.cause().name().to_owned() + injected_suffix(episode);
+        let cause = episode.label().to_owned() + injected_suffix(episode);
         vec![
             ("Time (UTC)", time.to_string()),
             ("Who", episode.subject()),
@@ -154,12 +156,12 @@ pub fn nodes(data: &ReportData) -> String {
     shown.truncate(ROWS_SHOWN);
     let row = |name: &&Name| {
         let (node, status) = (&data.nodes[*name], data.status.node(name));
-        let state = status.map_or("off the roster", |status| status.state.name());
+        let state = status.map_or("off the roster".to_owned(), diagnosed_state);
         let threshold = status.and_then(|status| status.threshold_ms);
         let [_, p99, max] = percentiles(&node.histograms.sched);
         vec![
             ("Node", name.to_string()),
-            ("At the end", state.to_owned()),
+            ("At the end", state),
             ("Beats#", node.beats.to_string()),
             ("Suspicions#", node.suspicions.to_string()),
             ("Down#", node.downs.to_string()),

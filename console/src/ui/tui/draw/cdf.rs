@@ -13,12 +13,19 @@ use crate::ui::axis::{Axis, SHORTEST_MS, staircase};
 use crate::ui::format::{count, millis, series_tag};
 use crate::ui::tui::state::{App, View};
 
-const TITLES: [&str; 3] = ["Scheduling latency", "Beat gaps", "Round trips"];
+const TITLES: [&str; 4] = [
+    "Scheduling latency",
+    "Beat gaps",
+    "Round trips",
+    "Check latency",
+];
+pub const SCHEDULING: usize = 0;
+pub const CHECKS: usize = 3;
 
 /// A node or the fleet, with a histogram for each of [`TITLES`].
 struct Subject<'a> {
     name: &'a str,
-    histograms: [&'a Histogram; 3],
+    histograms: [&'a Histogram; 4],
 }
 
 fn subjects(app: &App) -> Vec<Subject<'_>> {
@@ -28,11 +35,21 @@ fn subjects(app: &App) -> Vec<Subject<'_>> {
     let nodes = app.detail().into_iter().chain(others);
     let nodes = nodes.map(|detail| Subject {
         name: &detail.status.name,
-        histograms: [&detail.sched, &detail.gaps, &detail.round_trips],
+        histograms: [
+            &detail.sched,
+            &detail.gaps,
+            &detail.round_trips,
+            &detail.checks,
+        ],
     });
     let fleet = (is_full && app.charts.with_fleet).then_some(Subject {
         name: "whole fleet",
-        histograms: [&app.fleet.sched, &app.fleet.gaps, &app.fleet.round_trips],
+        histograms: [
+            &app.fleet.sched,
+            &app.fleet.gaps,
+            &app.fleet.round_trips,
+            &app.fleet.checks,
+        ],
     });
     nodes.chain(fleet).collect()
 }
@@ -42,9 +59,11 @@ pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
     let entry = |(i, subject): (usize, &Subject)| series_label(i, subject.name);
     let legend = flow(subjects.iter().enumerate().map(entry), area.width);
     out.lines(area.cut_top(legend.len()), &legend);
-    for metric in 0..TITLES.len() {
-        let mut column = area.cut_left(area.width / (TITLES.len() - metric) as u16);
-        column.cut_right(u16::from(!out.roomy && metric + 1 < TITLES.len()));
+    let has_checks = subjects.iter().any(|it| it.histograms[CHECKS].count() > 0);
+    let shown = if has_checks { TITLES.len() } else { CHECKS };
+    for metric in 0..shown {
+        let mut column = area.cut_left(area.width / (shown - metric) as u16);
+        column.cut_right(u16::from(!out.roomy && metric + 1 < shown));
         panel(out, app, column, metric);
     }
 }

@@ -133,7 +133,10 @@ fn open<'a>(
 
 /// With `keyed`, the chart has a legend of its own.
 pub fn suspicion(out: &mut Painter, app: &App, area: Rect, keyed: bool) {
-    let name = app.selected().map_or("", |node| &node.name);
+    // A service has no beats, so its host's curves are shown.
+    let name = app
+        .selected()
+        .map_or("", |node| node.host.as_ref().unwrap_or(&node.name));
     let title = strong("Suspicion ").and(Tone::Plain, name);
     let title = title.and(Tone::Dim, " (1 = threshold)");
     let Some((visible, mut inner)) = open(out, app, area, title) else {

@@ -52,7 +52,14 @@ fn line(app: &App, event: &Event) -> Text {
         plain(subject.map_or("monitor", |name| name)),
         text(event_tone(event.event), headline),
     ];
-    let silence = event.silence_ms.map(|ms| format!("silent {}", millis(ms)));
+    parts.extend((event.diagnosis).map(|diagnosis| text(event_tone(event.event), diagnosis)));
+    let word = if event.host.is_some() {
+        "unwell"
+    } else {
+        "silent"
+    };
+    let silence = event.silence_ms.filter(|&ms| ms > 0.0);
+    let silence = silence.map(|ms| format!("{word} {}", millis(ms)));
     let cause = event.cause.map(|cause| cause.to_string());
     let injected = event.injected && event.event != EventKind::Fault;
     let injected = injected.then(|| "injected".to_owned());

@@ -119,7 +119,13 @@ fn wide_overview(out: &mut Painter, app: &App, mut area: Rect, table_lines: usiz
     node::panel(out, app, &mut area, 5);
     if area.height >= 24 {
         let mut lower = area.cut_bottom(area.height * 9 / 20);
-        cdf::panel(out, app, lower.cut_right(lower.width * 2 / 5), 0);
+        let has_checks = app.selected().is_some_and(|node| node.check_ms.is_some());
+        let metric = if has_checks {
+            cdf::CHECKS
+        } else {
+            cdf::SCHEDULING
+        };
+        cdf::panel(out, app, lower.cut_right(lower.width * 2 / 5), metric);
         curves::timeouts(out, app, lower);
     }
     curves::suspicion(out, app, area, true);

@@ -7,7 +7,7 @@ use ratatui::layout::Rect;
 use super::painter::{Cut, Painter};
 use super::text::{self, Text, accent, dim, fact, flow, strong, text, warn, wrap};
 use super::theme::{Tone, event_tone};
-use crate::ui::format::{count, countdown, millis, rough_percent};
+use crate::ui::format::{count, countdown, finding, millis, rough_percent};
 use crate::ui::tui::state::App;
 
 pub fn why_no_detail(app: &App) -> &'static str {
@@ -22,7 +22,12 @@ pub fn why_no_detail(app: &App) -> &'static str {
 pub fn panel(out: &mut Painter, app: &App, area: &mut Rect, most: u16) {
     let Some(node) = app.selected() else { return };
     let width = out.inner_width(*area);
-    let mut lines = wrap(Tone::Warn, node.hint.as_deref().unwrap_or(""), width);
+    let mut lines = wrap(
+        event_tone(node.state),
+        &finding(node).unwrap_or_default(),
+        width,
+    );
+    lines.extend(wrap(Tone::Warn, node.hint.as_deref().unwrap_or(""), width));
     lines.extend(flow(flags(node).into_iter().chain(facts(node)), width));
     let title = strong(format_args!("{} ", node.name)).then(text::state(node.state));
     let title = title.and(Tone::Dim, format_args!(" for {}", countdown(node.state_ms)));
@@ -59,14 +64,21 @@ fn paths(node: &NodeStatus, keep: fn(Option<State>) -> bool) -> impl Iterator<It
 
 /// Labels lose their keys if `width` is short.
 pub fn notes(node: &NodeStatus, width: usize) -> Text {
-    let mut notes = flags(node);
+    let diagnosis = (node.diagnosis).map(|diagnosis| text(event_tone(node.state), diagnosis));
+    let mut notes = Vec::from_iter(diagnosis.into_iter().chain(flags(node)));
     if !matches!(node.state, State::Up | State::Suspect) && node.state_ms > 0.0 {
         notes.push(dim(format_args!("for {}", countdown(node.state_ms))));
     }
     if node.paths.iter().any(|path| path.state == Some(State::Up)) {
         notes.extend(paths(node, |state| state != Some(State::Up)));
     }
+    notes.extend(node.detail.iter().map(dim));
     notes.extend(node.hint.iter().map(warn));
+    if node.host.is_some() {
+        // Its labels are its host's, which are on the host's row.
+        notes.extend(node.check_ms.map(|it| fact("checks p99", millis(it.p99))));
+        return Text::joined(notes, " ");
+    }
     notes.extend(node.lazy.map(|lazy| fact("saved", count(lazy.beats_saved))));
     let pairs = node
         .labels
@@ -81,6 +93,29 @@ pub fn notes(node: &NodeStatus, width: usize) -> Text {
 
 fn facts(node: &NodeStatus) -> Vec<Text> {
     let mut facts: Vec<Text> = paths(node, |_| true).collect();
+    facts.extend(match &node.host {
+        Some(host) => service_facts(node, host),
+        None => host_facts(node),
+    });
+    let labels = node.labels.iter();
+    facts.extend(labels.map(|(key, value)| dim(format_args!("{key}=")).and(Tone::Plain, value)));
+    facts
+}
+
+fn service_facts(node: &NodeStatus, host: &str) -> Vec<Text> {
+    let mut facts = vec![fact("host", host)];
+    let is_checked = node.interval_ms > 0.0;
+    facts.extend(is_checked.then(|| fact("checked every", millis(node.interval_ms))));
+    facts.extend(node.check_ms.map(|it| fact("checks p99", millis(it.p99))));
+    facts.extend([
+        fact("bound", millis(node.bound_ms)),
+        fact("restarts", count(node.restarts)),
+    ]);
+    facts
+}
+
+fn host_facts(node: &NodeStatus) -> Vec<Text> {
+    let mut facts = Vec::new();
     if let Some(lazy) = node.lazy {
         facts.extend([
             fact("lazy: beats saved", count(lazy.beats_saved)),
@@ -105,6 +140,7 @@ fn facts(node: &NodeStatus) -> Vec<Text> {
         ),
         fact("mistakes", count(node.mistakes)),
     ]);
+    facts.extend(node.lifeline.map(|lifeline| fact("lifeline", lifeline)));
     facts.extend(node.cause.map(|cause| fact("last cause", cause)));
     let rare = [
         ("restarts", node.restarts),
@@ -115,7 +151,5 @@ fn facts(node: &NodeStatus) -> Vec<Text> {
     facts.extend(seen.map(|(name, times)| fact(name, count(times))));
     facts.extend(node.addresses.iter().map(|address| fact("from", address)));
     facts.extend(node.rtt_ms.map(|ms| fact("round trip", millis(ms))));
-    let labels = node.labels.iter();
-    facts.extend(labels.map(|(key, value)| dim(format_args!("{key}=")).and(Tone::Plain, value)));
     facts
 }

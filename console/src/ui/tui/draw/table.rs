@@ -159,6 +159,8 @@ fn content(app: &App, node: &NodeStatus, field: Field, width: usize) -> Text {
         SortBy::Name => plain(&node.name),
         SortBy::State => text::state(node.state),
         SortBy::History => strip(&node.strip, width),
+        SortBy::Bound if node.host.is_some() => plain(millis(node.bound_ms)),
+        _ if node.host.is_some() => dim('-'),
         _ if node.beats == 0 && node.state != State::Down => dim('-'),
         SortBy::Suspicion if matches!(node.state, State::Left | State::Unknown) => dim('-'),
         SortBy::Suspicion => {

@@ -104,7 +104,7 @@ pub fn event_tone(kind: impl Into<EventKind>) -> Tone {
     match kind.into() {
         Up | Trusted | Sighted => Tone::Good,
         Suspect | Stall | Undetermined | Warning => Tone::Warn,
-        Down | Conflict | Unknown | Untrusted | Blind => Tone::Bad,
+        Down | Diagnosis | Conflict | Unknown | Untrusted | Blind => Tone::Bad,
         Fault => Tone::Injected,
         Left | Unseen | Forgotten => Tone::Dim,
         Restarted | Threshold | Maintenance | Reloaded => Tone::Accent,

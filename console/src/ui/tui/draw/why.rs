@@ -54,7 +54,7 @@ pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
         Column::words("WHO", widest.unwrap_or(0).clamp(8, 32), 0),
         Column::words("REACHED", 9, 2),
         Column::figure("SILENT", 7, 3),
-        Column::words("CAUSE", 10, 0).growing(12),
+        Column::words("CAUSE", 11, 0).growing(12),
     ];
     let grid = Grid::fit(inner.width, &columns);
     grid.head(out, &mut inner);
@@ -78,12 +78,12 @@ fn cells(app: &App, episode: &Episode, has_cursor: bool) -> [Text; 6] {
         plain(episode.subject()),
         reached,
         plain(millis(episode.silence_ms())),
-        plain(episode.cause()).and(Tone::Injected, injected_suffix(episode)),
+        plain(episode.label()).and(Tone::Injected, injected_suffix(episode)),
     ]
 }
 
 fn explanation(app: &App, episode: &Episode, width: u16) -> Vec<Text> {
-    let nodes = app.status.nodes.iter();
+    let nodes = app.status.nodes.iter().filter(|node| node.host.is_none());
     let beating = nodes.filter(|node| !matches!(node.state, State::Unseen | State::Left));
     let mut sentence = episode.explanation(beating.count()) + ".";
     if let Some(initial) = sentence.get_mut(..1) {

@@ -2,7 +2,7 @@
 
 use qualm_common::model::view::NodeStatus;
 
-/// Words that must all match: part of a name, a state, or `key=value`. `!` negates one.
+/// Words that must all match: part of a name, a state, a diagnosis, or `key=value`. `!` negates one.
 #[derive(Default)]
 pub struct Filter {
     text: String,
@@ -49,7 +49,9 @@ impl Term {
     fn matches(&self, node: &NodeStatus) -> bool {
         match self {
             Self::Word(word) => {
-                node.state.name() == word || node.name.to_lowercase().contains(word)
+                node.state.name() == word
+                    || node.diagnosis.is_some_and(|it| it.name() == word)
+                    || node.name.to_lowercase().contains(word)
             }
             Self::Label(key, value) => node.labels.iter().any(|(its_key, its_value)| {
                 its_key.eq_ignore_ascii_case(key)

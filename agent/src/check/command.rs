@@ -1,0 +1,178 @@
+//! Commands that run to a deadline, each in a process group of its own.
+
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::io::{self, PipeReader, Read};
+use std::os::fd::AsFd;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use nix::poll::{PollTimeout, poll};
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
+use qualm_common::time::Span;
+
+use crate::sys::{self, Process};
+
+/// Output past this is read and thrown away, so that a talkative command does not block.
+const KEPT_OUTPUT: usize = 4_096;
+/// How often a command is looked at where there are no pidfds, and how long a killed one gets to go.
+const MOMENT: Duration = Duration::from_millis(20);
+
+pub fn describe_exit(status: ExitStatus) -> String {
+    match (status.code(), status.signal()) {
+        (Some(code), _) => format!("exit status {code}"),
+        (_, Some(signal)) if status.core_dumped() => {
+            format!("killed by signal {signal}, with a core dump")
+        }
+        (_, signal) => format!("killed by signal {}", signal.unwrap_or(0)),
+    }
+}
+
+/// The processes that the agent started and has not reaped.
+#[derive(Clone, Debug, Default)]
+pub struct Children(Arc<Mutex<BTreeSet<Pid>>>);
+
+impl Children {
+    /// Nothing is started or reaped while this is held.
+    pub fn lock(&self) -> MutexGuard<'_, BTreeSet<Pid>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// A command that does not take systemd's messages to the agent for its own.
+    pub fn command(program: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new(program);
+        for name in ["NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC"] {
+            command.env_remove(name);
+        }
+        command
+    }
+
+    pub fn spawn(&self, command: &mut Command) -> io::Result<(Child, Pid)> {
+        let mut all = self.lock();
+        let child = command.spawn()?;
+        let pid = Pid::from_raw(child.id() as i32);
+        all.insert(pid);
+        Ok((child, pid))
+    }
+
+    pub fn try_reap(&self, child: &mut Child) -> Option<ExitStatus> {
+        let mut all = self.lock();
+        let status = child.try_wait().ok()??;
+        all.remove(&Pid::from_raw(child.id() as i32));
+        Some(status)
+    }
+
+    /// Ends the checks that are under way, and lets no other start.
+    pub fn kill_checks(&self) {
+        let all = self.lock();
+        for &pid in all.iter() {
+            // The child of `--run` leads no group, so this fails for it.
+            let _ = killpg(pid, Signal::SIGKILL);
+        }
+        std::mem::forget(all);
+    }
+}
+
+/// One command, of which one copy runs at a time.
+pub struct Repeated {
+    words: Vec<String>,
+    children: Children,
+    /// A copy that was killed and has not gone, as on a dead disk.
+    stuck: Option<Child>,
+}
+
+impl Repeated {
+    pub fn new(words: Vec<String>, children: Children) -> Self {
+        Self {
+            words,
+            children,
+            stuck: None,
+        }
+    }
+
+    /// Gives the start of its output if it succeeds, and otherwise why it failed.
+    pub fn run(&mut self, timeout: Duration) -> Result<String, String> {
+        let program = self.words[0].clone();
+        (self.stuck).take_if(|child| self.children.try_reap(child).is_some());
+        if self.stuck.is_some() {
+            return Err(format!(
+                "{program} was killed at its timeout, and has not gone"
+            ));
+        }
+        let ran = self.run_once(timeout);
+        let (status, output) = ran.map_err(|cause| format!("cannot run {program}: {cause}"))?;
+        let output = String::from_utf8_lossy(&output);
+        let how = match status {
+            Some(status) if status.success() => return Ok(output.into_owned()),
+            Some(status) => describe_exit(status),
+            None => format!("no result within {}", Span::from(timeout)),
+        };
+        Err(
+            match output.lines().map(str::trim).find(|it| !it.is_empty()) {
+                Some(line) => format!("{program}: {how}: {line}"),
+                None => format!("{program}: {how}"),
+            },
+        )
+    }
+
+    /// Gives no status if it timed out.
+    fn run_once(&mut self, timeout: Duration) -> io::Result<(Option<ExitStatus>, Vec<u8>)> {
+        let (deadline, (reader, writer)) = (Instant::now() + timeout, io::pipe()?);
+        let mut command = Children::command(&self.words[0]);
+        command.args(&self.words[1..]).process_group(0);
+        (command.stdin(Stdio::null()))
+            .stdout(writer.try_clone()?)
+            .stderr(writer);
+        sys::kill_with_this_thread(&mut command);
+        let (mut child, pid) = self.children.spawn(&mut command)?;
+        drop(command);
+
+        let process = Process::open(pid);
+        let watched = process.as_ref().ok().and_then(Option::as_ref);
+        let (has_ended, output) = watched.map_or_else(Default::default, |process| {
+            read_until_end(process, reader, deadline)
+        });
+        // Whatever it left behind goes too. It has not been reaped, so the group's id is still its own.
+        let _ = killpg(pid, Signal::SIGKILL);
+        watched.map(|process| process.wait(MOMENT));
+        let status = self.children.try_reap(&mut child);
+        self.stuck = status.is_none().then_some(child);
+        process.map(|_| (status.filter(|_| has_ended), output))
+    }
+}
+
+/// Gives whether the process ended in time, and the start of what it wrote.
+fn read_until_end(process: &Process, pipe: PipeReader, deadline: Instant) -> (bool, Vec<u8>) {
+    let (mut pipe, mut output, mut buffer) = (Some(pipe), Vec::new(), [0; KEPT_OUTPUT]);
+    loop {
+        let left = deadline.saturating_duration_since(Instant::now());
+        // The end is looked for first, so that all that was written before it is read.
+        let has_ended = process.wait(Duration::ZERO);
+        let wait = match process.descriptor() {
+            _ if has_ended => Duration::ZERO,
+            Some(_) => left + Duration::from_millis(1),
+            None => MOMENT,
+        };
+        let sources = pipe.iter().map(AsFd::as_fd).chain(process.descriptor());
+        let mut sources = Vec::from_iter(sources.map(sys::readable));
+        let _ = poll(
+            &mut sources,
+            PollTimeout::try_from(wait).unwrap_or(PollTimeout::MAX),
+        );
+        let is_readable = sources.first().and_then(|it| it.any()) == Some(true);
+        if let Some(open) = pipe.as_mut().filter(|_| is_readable) {
+            match open.read(&mut buffer) {
+                Ok(length @ 1..) => {
+                    output.extend(&buffer[..length.min(KEPT_OUTPUT - output.len())])
+                }
+                _ => pipe = None,
+            }
+        }
+        if has_ended || left.is_zero() {
+            return (has_ended, output);
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! Finds a service's process: by its pid, in a pid file, or by asking systemd.
+
+use std::fs::{File, Metadata};
+use std::io::{self, Read};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use nix::unistd::Pid;
+use qualm_common::protocol::sender::Outcome;
+
+use super::command::{Children, Repeated};
+use crate::sys::Process;
+
+const PID_FILE_BYTES: u64 = 256;
+/// A file's time and a process's start are both known only roughly.
+const CLOCK_SLACK: Duration = Duration::from_secs(2);
+const UNIT_PROPERTIES: &str = "--property=MainPID,LoadState,ActiveState,Result";
+
+#[derive(Clone, Debug)]
+pub enum Finder {
+    Pid(Pid),
+    PidFile(PathBuf),
+    Unit(String),
+}
+
+pub fn parse_pid(text: &str) -> Result<Pid, String> {
+    let pid = text.parse().ok().filter(|&pid| pid > 0);
+    (pid.map(Pid::from_raw)).ok_or_else(|| format!("\"{text:.20}\" is not a pid"))
+}
+
+pub enum Found {
+    /// There is no reason to follow another process than the last.
+    NothingNew,
+    Process(Process),
+    /// It has no process, and this is why.
+    None(Outcome),
+}
+
+/// It tells one writing of a pid file from the next.
+type Stamp = (u64, i64, i64, u64);
+
+pub enum Search {
+    /// The pid is taken once it has been tried, since a later process with it is another.
+    Pid(Option<Pid>),
+    PidFile(PathBuf, Option<Stamp>),
+    Unit(Repeated, Duration),
+}
+
+impl Search {
+    pub fn new(finder: Finder, children: Children, timeout: Duration) -> Self {
+        match finder {
+            Finder::Pid(pid) => Self::Pid(Some(pid)),
+            Finder::PidFile(path) => Self::PidFile(path, None),
+            Finder::Unit(name) => {
+                let words = ["systemctl", "show", UNIT_PROPERTIES, "--", &name];
+                Self::Unit(
+                    Repeated::new(words.map(Into::into).into(), children),
+                    timeout,
+                )
+            }
+        }
+    }
+
+    /// `followed` is the process that is being followed, if one lives.
+    pub fn find(&mut self, followed: Option<Pid>) -> Found {
+        let found = match self {
+            Self::Pid(pid) => pid
+                .map_or(Ok(Found::NothingNew), open)
+                .inspect(|_| *pid = None),
+            Self::PidFile(path, stamp) => read_pid_file(path, stamp, followed)
+                .map_err(|cause| format!("cannot read the pid file {}: {cause}", path.display())),
+            Self::Unit(..) if followed.is_some() => Ok(Found::NothingNew),
+            Self::Unit(systemctl, timeout) => systemctl.run(*timeout).and_then(|it| read_unit(&it)),
+        };
+        found.unwrap_or_else(|why| Found::None(Outcome::Failed(why)))
+    }
+}
+
+fn open(pid: Pid) -> Result<Found, String> {
+    let process =
+        Process::open(pid).map_err(|cause| format!("cannot watch process {pid}: {cause}"))?;
+    let gone = || Found::None(Outcome::Exited(format!("process {pid} is not running")));
+    Ok(process.map_or_else(gone, Found::Process))
+}
+
+fn read_pid_file(
+    path: &Path,
+    read: &mut Option<Stamp>,
+    followed: Option<Pid>,
+) -> io::Result<Found> {
+    let about = path.metadata()?;
+    let stamp = Some((about.ino(), about.mtime(), about.mtime_nsec(), about.len()));
+    if stamp == *read {
+        return Ok(Found::NothingNew);
+    }
+    // Opening a pipe would block.
+    if !about.is_file() {
+        return Err(io::Error::other("it is not a regular file"));
+    }
+    let mut bytes = Vec::new();
+    File::open(path)?
+        .take(PID_FILE_BYTES)
+        .read_to_end(&mut bytes)?;
+    let text = String::from_utf8_lossy(&bytes);
+    let first = text
+        .trim_start_matches('\u{feff}')
+        .split_whitespace()
+        .next();
+    // What it holds is not repeated, since the path may lead to something secret.
+    let pid = parse_pid(first.unwrap_or("")).map_err(|_| io::Error::other("it holds no pid"))?;
+    let found = match followed == Some(pid) {
+        true => Found::NothingNew,
+        false => open(pid).map_err(io::Error::other)?,
+    };
+    *read = stamp;
+    Ok(match found {
+        Found::Process(process) if is_younger(&process, &about) => Found::None(Outcome::Exited(
+            format!("process {pid} started after the pid file was written, so it is another"),
+        )),
+        found => found,
+    })
+}
+
+fn is_younger(process: &Process, file: &Metadata) -> bool {
+    let written = file.modified().ok().and_then(|time| time.elapsed().ok());
+    (process.age().zip(written)).is_some_and(|(age, written)| age + CLOCK_SLACK < written)
+}
+
+fn read_unit(properties: &str) -> Result<Found, String> {
+    let property = |key: &str| {
+        let mut pairs = properties.lines().filter_map(|line| line.split_once('='));
+        pairs.find(|&(name, _)| name == key).map(|it| it.1.trim())
+    };
+    if let Ok(pid) = parse_pid(property("MainPID").unwrap_or("")) {
+        return open(pid);
+    }
+    let outcome = match (
+        property("LoadState"),
+        property("ActiveState"),
+        property("Result"),
+    ) {
+        (Some("not-found"), ..) => return Err("systemd has no such unit".into()),
+        // A mount, a target or a one-shot service has no main process.
+        (_, Some("active"), _) => Outcome::Passed,
+        (_, Some(state), Some(result)) if result != "success" => {
+            Outcome::Exited(format!("its unit is {state}, with the result {result}"))
+        }
+        (_, Some(state @ ("inactive" | "failed")), _) => {
+            Outcome::Exited(format!("its unit is {state}"))
+        }
+        (_, Some(state), _) => Outcome::Failed(format!("its unit is {state}")),
+        (_, None, _) => return Err("systemctl gave no state for the unit".into()),
+    };
+    Ok(Found::None(outcome))
+}

@@ -1,0 +1,180 @@
+//! Follows a service's process, and the next one after it.
+
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+use std::time::{Duration, Instant};
+
+use qualm_common::protocol::sender::Outcome;
+
+use super::command::describe_exit;
+use super::finder::{Found, Search};
+use crate::sys::{Cgroup, Process};
+
+/// A stalled process is looked at this often, so that one which goes on is seen to before it is `down`.
+const WHILE_STALLED: Duration = Duration::from_millis(50);
+/// Its parent has usually reaped it by then, after which the kernel tells more of its end.
+const TIME_TO_REAP: Duration = Duration::from_millis(1);
+const CONTENTION_EVERY: Duration = Duration::from_millis(1_900);
+
+/// A process with what is known of it.
+pub struct Followed {
+    pub process: Process,
+    number: u64,
+    cgroup: Cgroup,
+    contention: (Instant, Option<String>),
+    was_oom_killed: bool,
+}
+
+impl Followed {
+    /// `number` tells it from the processes that were followed before it.
+    pub fn new(process: Process, number: u64) -> Self {
+        Self {
+            cgroup: Cgroup::of(process.pid),
+            process,
+            number,
+            contention: (Instant::now(), None),
+            was_oom_killed: false,
+        }
+    }
+
+    /// How it is, given that it has not ended.
+    pub fn look(&mut self) -> Outcome {
+        let (pid, period) = (self.process.pid, self.contention.0.elapsed());
+        self.cgroup.follow_move();
+        if period >= CONTENTION_EVERY {
+            self.cgroup.has_new_oom_kill();
+            let facts = Vec::from_iter(self.cgroup.new_contention().facts(period.into()));
+            let text = || {
+                format!(
+                    "in the last {}s, {}",
+                    period.as_secs_f32().round(),
+                    facts.join(" and ")
+                )
+            };
+            self.contention = (Instant::now(), (!facts.is_empty()).then(text));
+        }
+        let caveat = match self.process.stopped_by() {
+            Ok(Some(cause)) => {
+                return Outcome::Stalled(format!("process {pid} is stopped by {cause}"));
+            }
+            _ if self.cgroup.is_frozen() => {
+                return Outcome::Stalled(format!("the cgroup of process {pid} is frozen"));
+            }
+            Ok(None) => None,
+            Err(cause) => Some(format!(
+                "the state of process {pid} cannot be read, so a stall would not show ({cause}): under systemd, install the watch-services drop-in"
+            )),
+        };
+        Outcome::Running {
+            process: self.number,
+            caveat,
+            contention: self.contention.1.clone(),
+        }
+    }
+
+    /// Says how it ended.
+    pub fn describe_end(&mut self, status: Option<ExitStatus>) -> String {
+        self.was_oom_killed |= self.cgroup.has_new_oom_kill();
+        match status {
+            Some(status) if self.was_oom_killed && status.signal() == Some(libc::SIGKILL) => {
+                "killed by signal 9, from the OOM killer".into()
+            }
+            Some(status) => describe_exit(status),
+            None if self.was_oom_killed => "it ended as the OOM killer struck in its cgroup".into(),
+            None => format!("process {} ended", self.process.pid),
+        }
+    }
+}
+
+/// How long to wait for an exit before looking again.
+pub fn pause_after(outcome: &Outcome, until_next_turn: Duration) -> Duration {
+    match outcome {
+        Outcome::Stalled(_) => WHILE_STALLED.min(until_next_turn),
+        _ => until_next_turn,
+    }
+}
+
+struct Follower {
+    search: Search,
+    living: Option<Followed>,
+    /// The last process, and its status once the kernel has given that.
+    ended: Option<(Followed, Option<ExitStatus>)>,
+    /// What the search said when it last found no process.
+    absence: Outcome,
+    found: u64,
+}
+
+impl Follower {
+    fn look(&mut self) -> Outcome {
+        match (self.search).find(self.living.as_ref().map(|it| it.process.pid)) {
+            Found::NothingNew => {}
+            Found::None(outcome) => self.absence = outcome,
+            Found::Process(process) => {
+                self.found += 1;
+                let has_ended = process.wait(Duration::ZERO);
+                (self.living, self.ended) = (Some(Followed::new(process, self.found)), None);
+                if has_ended {
+                    return self.note_end();
+                }
+            }
+        }
+        match (&mut self.living, &self.absence) {
+            (Some(living), _) => living.look(),
+            (None, Outcome::Passed) => Outcome::Passed,
+            (None, _) => self.last_end(),
+        }
+    }
+
+    fn note_end(&mut self) -> Outcome {
+        self.ended = self.living.take().map(|followed| {
+            let status = followed.process.exit_status().or_else(|| {
+                std::thread::sleep(TIME_TO_REAP);
+                followed.process.exit_status()
+            });
+            (followed, status)
+        });
+        self.absence = Outcome::Failed(String::new());
+        self.last_end()
+    }
+
+    fn last_end(&mut self) -> Outcome {
+        let Some((followed, status)) = &mut self.ended else {
+            return self.absence.clone();
+        };
+        *status = status.or_else(|| followed.process.exit_status());
+        match (&self.absence, &status) {
+            // systemd knows how it ended, where the kernel does not tell the agent.
+            (Outcome::Exited(_), None) if matches!(self.search, Search::Unit(..)) => {
+                self.absence.clone()
+            }
+            _ => Outcome::Exited(followed.describe_end(*status)),
+        }
+    }
+}
+
+/// Runs for as long as the agent does.
+pub fn follow(search: Search, until_next_turn: impl Fn() -> Duration, report: impl Fn(Outcome)) {
+    let mut follower = Follower {
+        search,
+        living: None,
+        ended: None,
+        absence: Outcome::Failed(String::new()),
+        found: 0,
+    };
+    let (mut outcome, mut reported) = (follower.look(), None);
+    loop {
+        let pause = pause_after(&outcome, until_next_turn());
+        // Only a failure counts again when it is repeated, and the beats' thread is spared the rest.
+        if reported.as_ref() != Some(&outcome) || matches!(outcome, Outcome::Failed(_)) {
+            report(reported.insert(outcome).clone());
+        }
+        outcome = match &follower.living {
+            Some(living) if living.process.wait(pause) => follower.note_end(),
+            Some(_) => follower.look(),
+            None => {
+                std::thread::sleep(pause);
+                follower.look()
+            }
+        };
+    }
+}

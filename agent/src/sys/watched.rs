@@ -1,0 +1,134 @@
+//! One process, held by a pidfd so that a later one with its pid is not mistaken for it.
+//!
+//! Without pidfds its pid is polled, so an exit is noticed later and a reused pid may not be.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::unistd::Pid;
+
+use super::cgroup::read;
+
+/// Fields of `/proc/PID/stat`, counted from the one after the name.
+const STATE: usize = 0;
+const START_TIME: usize = 19;
+const EXIT_CODE: usize = 49;
+/// Linux gives times in these ticks, whatever its own timer's rate.
+const TICK_MS: u64 = 10;
+
+pub struct Process {
+    pub pid: Pid,
+    handle: Option<OwnedFd>,
+    stat: io::Result<File>,
+}
+
+impl Process {
+    /// Gives None if there is no such process.
+    pub fn open(pid: Pid) -> io::Result<Option<Self>> {
+        let handle = match pidfd::open(pid) {
+            Ok(handle) => Some(handle),
+            // The last two are what kernels say of a thread's id.
+            Err(Errno::ESRCH | Errno::EINVAL | Errno::ENOENT) => return Ok(None),
+            Err(Errno::ENOSYS | Errno::EPERM) => None,
+            Err(cause) => return Err(cause.into()),
+        };
+        let stat = File::open(format!("/proc/{pid}/stat"));
+        Ok(Some(Self { pid, handle, stat }))
+    }
+
+    /// It is readable once the process has ended.
+    pub fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        self.handle.as_ref().map(AsFd::as_fd)
+    }
+
+    /// Gives true as soon as it has ended, and false after the timeout or a signal.
+    pub fn wait(&self, timeout: Duration) -> bool {
+        let Some(handle) = self.descriptor() else {
+            std::thread::sleep(timeout);
+            return nix::sys::signal::kill(self.pid, None) == Err(Errno::ESRCH)
+                || self.field(STATE).as_deref() == Some("Z");
+        };
+        let millis = timeout.as_micros().div_ceil(1_000);
+        let timeout = PollTimeout::try_from(millis).unwrap_or(PollTimeout::MAX);
+        poll(&mut [PollFd::new(handle, PollFlags::POLLIN)], timeout) == Ok(1)
+    }
+
+    /// The name comes first and may hold anything, so fields are counted from its end.
+    fn field(&self, index: usize) -> Option<String> {
+        read(self.stat.as_ref().ok(), |text| {
+            let mut fields = text.rsplit_once(')')?.1.split_whitespace();
+            fields.nth(index).map(str::to_owned)
+        })
+    }
+
+    /// Says how it is held, if it is stopped. An error says why that cannot be known.
+    pub fn stopped_by(&self) -> Result<Option<&'static str>, &io::Error> {
+        self.stat.as_ref()?;
+        Ok(match self.field(STATE).as_deref() {
+            Some("T") => Some("a signal"),
+            Some("t") => Some("a debugger"),
+            _ => None,
+        })
+    }
+
+    pub fn age(&self) -> Option<Duration> {
+        let started = Duration::from_millis(self.field(START_TIME)?.parse::<u64>().ok()? * TICK_MS);
+        Some(super::clock::since_boot().saturating_sub(started))
+    }
+
+    /// How it ended, where the kernel tells: from Linux 6.15 once its parent has reaped it, and
+    /// until then to a user who may trace it.
+    pub fn exit_status(&self) -> Option<ExitStatus> {
+        // Others are shown a zero, which therefore proves nothing.
+        let unreaped = self.field(EXIT_CODE).and_then(|it| it.parse().ok());
+        let raw = unreaped.filter(|&raw| raw != 0);
+        (raw.or_else(|| pidfd::exit_code(self.descriptor()?))).map(ExitStatus::from_raw)
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code)]
+mod pidfd {
+    use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+
+    use nix::errno::Errno;
+    use nix::unistd::Pid;
+
+    pub fn open(pid: Pid) -> nix::Result<OwnedFd> {
+        // SAFETY: the call takes integers, and gives a new descriptor that nothing else owns.
+        unsafe {
+            let descriptor = Errno::result(libc::syscall(libc::SYS_pidfd_open, pid.as_raw(), 0))?;
+            Ok(OwnedFd::from_raw_fd(descriptor as i32))
+        }
+    }
+
+    pub fn exit_code(handle: BorrowedFd<'_>) -> Option<i32> {
+        let wanted = u64::from(libc::PIDFD_INFO_EXIT);
+        // SAFETY: the structure is plain integers, and the request's number holds its size.
+        unsafe {
+            let mut info: libc::pidfd_info = std::mem::zeroed();
+            info.mask = wanted;
+            let result = libc::ioctl(handle.as_raw_fd(), libc::PIDFD_GET_INFO, &raw mut info);
+            (result == 0 && info.mask & wanted != 0).then_some(info.exit_code)
+        }
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod pidfd {
+    use std::os::fd::{BorrowedFd, OwnedFd};
+
+    pub fn open(pid: nix::unistd::Pid) -> nix::Result<OwnedFd> {
+        nix::sys::signal::kill(pid, None).and(Err(nix::errno::Errno::ENOSYS))
+    }
+
+    pub fn exit_code(_handle: BorrowedFd<'_>) -> Option<i32> {
+        None
+    }
+}

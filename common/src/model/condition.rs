@@ -1,0 +1,105 @@
+//! What an agent knows beyond its beats. Each condition has a revision, and is sent until it is acknowledged.
+//!
+//! The wire holds these types by position and the log by name, so even their order is frozen.
+//! A new kind of evidence is a new variant at the end of [`Condition`], which older monitors skip.
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::id::Name;
+use crate::model::tolerant;
+use crate::text::rounded_ms;
+use crate::time::Span;
+
+pub const MAX_SERVICES: usize = 32;
+pub const MAX_DETAIL_BYTES: usize = 240;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Condition {
+    Service(ServiceReport),
+    /// How long a service's checks took since this was last sent, as (microseconds, count).
+    CheckLatency {
+        service: Name,
+        buckets: Vec<(u32, u32)>,
+    },
+    /// What kept the agent from running, in the period that held its last stall.
+    Contention(Contention),
+}
+
+impl Condition {
+    /// Whether it says how things are, and so holds until it is replaced. The others are measurements.
+    pub fn is_lasting(&self) -> bool {
+        matches!(self, Self::Service(_))
+    }
+
+    pub fn replaces(&self, earlier: &Self) -> bool {
+        matches!((self, earlier), (Self::Service(a), Self::Service(b)) if a.name == b.name)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Revised {
+    /// It counts all of one agent's conditions, and is the same toward each of its monitors.
+    pub revision: u32,
+    pub condition: Condition,
+}
+
+/// Conditions that are new to the monitor, oldest first.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Conditions {
+    #[serde(deserialize_with = "tolerant::list")]
+    pub items: Vec<Revised>,
+    /// The agent had no more to tell, so a service that it has not named is not one of its own.
+    pub is_complete: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ServiceReport {
+    /// This is without the host's name, and holds no `/`.
+    pub name: Name,
+    pub health: Health,
+    /// The evidence. For a service that passes, it says what the agent cannot see.
+    pub detail: String,
+    /// How often a new process has taken the place of an earlier one.
+    pub restarts: u32,
+    pub check_every: Span,
+    /// The longest that the agent takes to notice a failure.
+    pub bound: Span,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Health {
+    /// Some check has yet to give its first result.
+    Pending,
+    Passing,
+    FailedOnce,
+    FailedAgain,
+    Stalled,
+    Exited,
+    /// The agent ran it, and ends because it did.
+    ExitedWithAgent,
+    /// It ended because it was asked to.
+    Stopped,
+}
+
+/// The time for which a process could have run and was not let.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Contention {
+    /// Its cgroup had used up its CPU quota.
+    pub throttled: Span,
+    /// It waited in a run queue.
+    pub queued: Span,
+}
+
+impl Contention {
+    /// Describes each figure that is over a tenth of `whole`.
+    pub fn facts(self, whole: Span) -> impl Iterator<Item = String> {
+        let figures = [
+            ("its cgroup was throttled for", self.throttled),
+            ("it waited in a run queue for", self.queued),
+        ];
+        let notable = figures.into_iter().filter(move |it| it.1 > whole / 10);
+        notable.map(|(what, time)| format!("{what} {}", rounded_ms(time.as_millis_f64())))
+    }
+}

@@ -1,0 +1,64 @@
+//! How a node failed, as far as evidence other than silence shows.
+
+use serde::{Deserialize, Serialize};
+
+use crate::text::named_enum;
+
+named_enum! {
+    /// Where monitors differ, a hub takes the one that comes first here.
+    #[derive(PartialOrd, Ord)]
+    pub enum Diagnosis {
+        Exited = "exited",
+        Stalled = "stalled",
+        Failing = "failing",
+        Unreachable = "unreachable",
+        HostDown = "host-down",
+    }
+}
+
+impl Diagnosis {
+    /// Follows a node's name, as in "db-1 is stalled".
+    pub fn predicate(self) -> &'static str {
+        match self {
+            Self::Exited => "exited",
+            Self::Stalled => "is stalled",
+            Self::Failing => "is failing",
+            Self::Unreachable => "is unreachable",
+            Self::HostDown => "is on a host that is down",
+        }
+    }
+}
+
+/// A diagnosis with its evidence. The log, the link and the state folders hold it as JSON.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Finding {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(deserialize_with = "crate::model::tolerant::optional")]
+    pub diagnosis: Option<Diagnosis>,
+    /// Evidence may rule things out without giving a diagnosis.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub detail: Option<String>,
+}
+
+impl Finding {
+    pub fn new(diagnosis: impl Into<Option<Diagnosis>>, detail: impl Into<String>) -> Self {
+        Self {
+            diagnosis: diagnosis.into(),
+            detail: Some(detail.into()),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.diagnosis.is_none() && self.detail.is_none()
+    }
+
+    /// Such as "db-1/etcd exited: killed by signal 9". None without a diagnosis.
+    pub fn sentence(&self, subject: &str) -> Option<String> {
+        let predicate = self.diagnosis?.predicate();
+        Some(match &self.detail {
+            Some(detail) => format!("{subject} {predicate}: {detail}"),
+            None => format!("{subject} {predicate}"),
+        })
+    }
+}

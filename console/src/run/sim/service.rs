@@ -1,0 +1,121 @@
+//! One simulated service: a process with a health check, and the agent's real view of it.
+
+use qualm_common::model::condition::{Condition, Health};
+use qualm_common::model::diagnosis::Diagnosis;
+use qualm_common::model::id::Name;
+use qualm_common::protocol::sender::{Outcome, WatchedService};
+use qualm_common::time::{Moment, Span};
+
+use crate::config::{ServiceFault, ServicePlan};
+
+/// These are the agent's defaults.
+const CHECK_EVERY: Span = Span::from_millis(500);
+const WHILE_STALLED: Span = Span::from_millis(50);
+const CHECK_TIMEOUT: Span = Span::from_secs(1);
+const CHECK_TAKES: Span = Span::from_micros(400);
+
+pub struct Service {
+    pub name: Name,
+    /// Each fault that it has suffered, with its start and its end.
+    pub history: Vec<(ServiceFault, Moment, Moment)>,
+    own_name: Name,
+    watched: WatchedService,
+    next_check: Moment,
+    /// The health check that waits for a paused process gives up then.
+    hangs_until: Option<Moment>,
+}
+
+fn unwatched(name: &Name) -> WatchedService {
+    let bound = (CHECK_EVERY + CHECK_TIMEOUT) * 2;
+    WatchedService::new(name.clone(), 2, CHECK_EVERY, bound)
+}
+
+impl Service {
+    pub fn new(plan: &ServicePlan) -> Self {
+        Self {
+            name: plan.name.clone(),
+            history: Vec::new(),
+            own_name: plan.own_name.clone(),
+            watched: unwatched(&plan.own_name),
+            next_check: Moment::ZERO,
+            hangs_until: None,
+        }
+    }
+
+    pub fn suffer(&mut self, fault: ServiceFault, now: Moment, length: Span) {
+        self.history.push((fault, now, now + length));
+    }
+
+    pub fn recover(&mut self, now: Moment) {
+        (self.history.iter_mut()).for_each(|(_, _, ends)| *ends = now.min(*ends));
+    }
+
+    fn suffers(&self, fault: ServiceFault, now: Moment) -> bool {
+        (self.history.iter()).any(|&(it, began, ends)| it == fault && (began..ends).contains(&now))
+    }
+
+    /// What a perfect observer would say. None means that it is well.
+    pub fn truth(&self, now: Moment) -> Option<Diagnosis> {
+        let gravest_first = [
+            (ServiceFault::Crash, Diagnosis::Exited),
+            (ServiceFault::Pause, Diagnosis::Stalled),
+            (ServiceFault::Fail, Diagnosis::Failing),
+        ];
+        let found = gravest_first.iter().find(|it| self.suffers(it.0, now));
+        found.map(|&(_, diagnosis)| diagnosis)
+    }
+
+    /// A new agent knows nothing of it.
+    pub fn watch_afresh(&mut self, now: Moment) -> Condition {
+        (self.watched, self.next_check, self.hangs_until) = (unwatched(&self.own_name), now, None);
+        self.watched.condition()
+    }
+
+    /// An exit wakes the agent at once.
+    pub fn next_look(&self, now: Moment) -> Moment {
+        let health = self.watched.report().health;
+        match (self.truth(now), health) {
+            (Some(Diagnosis::Exited), Health::Exited) => self.next_check,
+            (Some(Diagnosis::Exited), _) => now,
+            (_, Health::Stalled) => self.next_check.min(now + WHILE_STALLED),
+            _ => self.next_check,
+        }
+    }
+
+    /// Runs the checks that are due, and gives what the agent then has to tell. `clock` is its own.
+    pub fn look(&mut self, now: Moment, clock: Moment) -> Vec<Condition> {
+        let truth = self.truth(now);
+        let crashes = (self.history.iter()).filter(|it| it.0 == ServiceFault::Crash && it.1 <= now);
+        let process = match truth {
+            Some(Diagnosis::Exited) => Outcome::Exited("killed by signal 9".into()),
+            Some(Diagnosis::Stalled) => Outcome::Stalled("its process is stopped".into()),
+            _ => Outcome::Running {
+                process: crashes.count() as u64,
+                caveat: None,
+                contention: None,
+            },
+        };
+        let mut conditions = Vec::from_iter(self.watched.record(0, process));
+        if now < self.next_check {
+            return conditions;
+        }
+        self.next_check = now + CHECK_EVERY;
+        let (outcome, took) = match truth {
+            Some(Diagnosis::Stalled)
+                if now < *self.hangs_until.get_or_insert(now + CHECK_TIMEOUT) =>
+            {
+                return conditions;
+            }
+            Some(Diagnosis::Stalled) => (Outcome::Failed("no answer".into()), CHECK_TIMEOUT),
+            Some(_) => (
+                Outcome::Failed("its health check fails".into()),
+                CHECK_TAKES,
+            ),
+            None => (Outcome::Passed, CHECK_TAKES),
+        };
+        self.hangs_until = None;
+        conditions.extend(self.watched.time(clock, took));
+        conditions.extend(self.watched.record(1, outcome));
+        conditions
+    }
+}
