@@ -16,7 +16,7 @@ use crate::log::Log;
 const CONNECT_WITHIN: Span = Span::from_secs(5);
 const RETRIES: (Span, Span) = (Span::from_millis(100), Span::from_secs(30));
 /// This keeps a firewall from forgetting the connection, and finds one that the monitor has lost.
-const KEEP_ALIVE: Duration = Duration::from_secs(30);
+const KEEP_ALIVE: Duration = Duration::from_secs(5);
 
 struct Lifeline {
     monitor: SocketAddr,
@@ -38,7 +38,7 @@ impl Lifeline {
         socket.set_nonblocking(true)?;
         socket.set_tcp_nodelay(true)?;
         let keep_alive = TcpKeepalive::new().with_time(KEEP_ALIVE);
-        socket.set_tcp_keepalive(&keep_alive.with_interval(KEEP_ALIVE / 6))?;
+        socket.set_tcp_keepalive(&keep_alive.with_interval(KEEP_ALIVE))?;
         match socket.connect(&self.monitor.into()) {
             Err(cause) if cause.raw_os_error() != Some(libc::EINPROGRESS) => return Err(cause),
             _ => {}

@@ -28,6 +28,7 @@ spec:
   selector: { app.kubernetes.io/name: qualm-monitor }
   ports:
     - { name: beats, port: 7465, protocol: UDP }
+    - { name: lifelines, port: 7465, protocol: TCP }
     - { name: https, port: 7466 }
 ---
 apiVersion: apps/v1
@@ -71,6 +72,7 @@ spec:
           args: [monitor, --config=/etc/qualm/qualm.toml, --state-dir=/var/lib/qualm]
           ports:
             - { name: beats, containerPort: 7465, protocol: UDP }
+            - { name: lifelines, containerPort: 7465, protocol: TCP }
             - { name: https, containerPort: 7466 }
           readinessProbe:
             httpGet: { path: /healthz, port: https, scheme: HTTPS }

@@ -2,7 +2,10 @@
 
 mod keys;
 mod life;
+mod lifeline;
 mod relay;
+mod run;
+mod services;
 mod usage;
 
 use crate::support::{Running, Server, wait_until};

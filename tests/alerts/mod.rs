@@ -44,9 +44,9 @@ impl Setup {
     }
 }
 
-/// Starts an agent, and kills it once the monitor has heard it.
+/// Starts an agent, and kills it once the monitor has heard it. Only its silence tells of that.
 fn fail(name: &str, monitor: &Server) {
-    let _agent = crate::support::agent(name, monitor, &[]);
+    let _agent = crate::support::agent(name, monitor, &["--no-lifeline"]);
     monitor.wait_for_state(name, "up");
 }
 

@@ -84,7 +84,7 @@ fn a_page_leads_a_batch_that_it_shares_with_a_resolution() {
     // The batch is long enough for the second node to fail after the first is back.
     setup.rewrite(&format!("{}{command}\nbatch = '6s'", hook.setting()));
     let monitor = setup.monitor();
-    let second = agent("b", &monitor, &[]);
+    let second = agent("b", &monitor, &["--no-lifeline"]);
     fail("a", &monitor);
     hook.wait_for("a", DOWN, "firing");
     let _back = agent("a", &monitor, &[]);

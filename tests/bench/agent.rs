@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use crate::Options;
 use crate::measure::{cpu_percent, header, resident_kib, row, thread_cpu_time};
 use crate::peers::{Keys, has_serf, serf_cluster};
-use crate::support::{QUALM, Running, Server};
+use crate::support::{QUALM, Running, Server, idle_process};
 
 /// `cargo bench` builds only this package's binary, and `qualm agent` would weigh far more.
 fn agent_binary() -> PathBuf {
@@ -41,61 +41,81 @@ fn floor_percent(interval: Duration, length: Duration) -> f64 {
 pub fn run(options: &Options) {
     let length = Duration::from_secs(if options.quick { 5 } else { 40 });
     let (binary, keys) = (agent_binary(), Keys::new());
-    let monitors = [(); 2].map(|()| Server::monitor(&["--key-file", &keys.cluster_file()]));
     let intervals = [Duration::from_millis(100), Duration::from_secs(1) / 45];
-    let agents = intervals.map(|interval| {
-        let name = format!("{}us", interval.as_micros());
-        let mut command = Command::new(&binary);
-        command.args([
-            "--name",
-            &name,
-            "--interval",
-            &name,
-            "--key-file",
-            &keys.node_file(&name),
-        ]);
-        let agent = Running::start(command.args(["--monitor", &monitors[0].udp, &monitors[1].udp]));
-        monitors
+    let services = [(); 8].map(|()| idle_process());
+    let checks = Vec::from_iter(
+        services
             .iter()
-            .for_each(|monitor| monitor.wait_for_state(&name, "up"));
-        agent
+            .map(|it| format!("--service=s{0}=pid:{0}", it.id())),
+    );
+    let setups = [
+        ("qualm-agent, 10 Hz, two monitors, keys", 0, &[][..]),
+        ("The same with eight pid checks", 0, &checks),
+        ("The same with none, at 45 Hz", 1, &[]),
+    ];
+    // Each has monitors of its own, which count its datagrams.
+    let agents = setups.map(|(_, rate, flags)| {
+        let monitors = [(); 2].map(|()| Server::monitor(&["--key-file", &keys.cluster_file()]));
+        let interval = format!("--interval={}us", intervals[rate].as_micros());
+        let mut command = Command::new(&binary);
+        command
+            .args(["--name", "n", &interval, "--key-file", &keys.node_file("n")])
+            .args(flags);
+        let agent = Running::start(command.args(["--monitor", &monitors[0].udp, &monitors[1].udp]));
+        monitors.iter().for_each(|it| it.wait_for_lifeline("n"));
+        (agent, monitors)
     });
     let serf = has_serf().then(|| serf_cluster(5));
     sleep(Duration::from_secs(3));
 
     let floors = intervals.map(|interval| thread::spawn(move || floor_percent(interval, length)));
-    let peer = serf
-        .as_ref()
-        .map_or(agents[0].id(), |cluster| cluster[1].id());
-    let pids = [agents[0].id(), agents[1].id(), peer];
-    let cpu = cpu_percent(pids, length);
-    let [slow_floor, fast_floor] = floors.map(|floor| floor.join().unwrap());
-
-    header(&["Process", "% of a core", "÷ floor", "MiB"]);
-    let names = [
-        "qualm-agent, 10 Hz, two monitors, keys",
-        "The same at 45 Hz",
-        "Serf, idle, one of five",
+    let pid = |index: usize| agents[index].0.id();
+    let pids = [
+        pid(0),
+        pid(1),
+        pid(2),
+        serf.as_ref().map_or(pid(0), |all| all[1].id()),
     ];
-    let shown = if serf.is_some() { 3 } else { 2 };
-    for (index, floor) in [slow_floor, fast_floor, slow_floor]
-        .into_iter()
+    let received = || {
+        agents
+            .each_ref()
+            .map(|it| it.1[0].status()["monitor"]["received"].as_f64().unwrap())
+    };
+    let before = received();
+    let cpu = cpu_percent(pids, length);
+    let after = received();
+    let floors = floors.map(|floor| floor.join().unwrap());
+
+    header(&[
+        "Process",
+        "% of a core",
+        "÷ floor",
+        "MiB",
+        "Datagrams a second to each monitor",
+    ]);
+    let rows = setups.iter().map(|&(name, rate, _)| (name, rate));
+    for (index, (name, rate)) in rows
+        .chain(serf.iter().map(|_| ("Serf, idle, one of five", 0)))
         .enumerate()
-        .take(shown)
     {
-        let mib = resident_kib(pids[index]) / 1_024.0;
+        let sent = after
+            .get(index)
+            .map(|after| (after - before[index]) / length.as_secs_f64());
         row(&[
-            names[index].into(),
+            name.into(),
             format!("{:.3}", cpu[index]),
-            format!("{:.1}", cpu[index] / floor),
-            format!("{mib:.1}"),
+            format!("{:.1}", cpu[index] / floors[rate]),
+            format!("{:.1}", resident_kib(pids[index]) / 1_024.0),
+            sent.map_or(String::new(), |sent| format!("{sent:.1}")),
         ]);
     }
-    for (rate, floor) in [(10, slow_floor), (45, fast_floor)] {
+    for (rate, floor) in [10, 45].into_iter().zip(floors) {
+        let name = format!("Floor: sleep and send twice, {rate} Hz");
         row(&[
-            format!("Floor: sleep and send twice, {rate} Hz"),
+            name,
             format!("{floor:.3}"),
             "1.0".into(),
+            String::new(),
             String::new(),
         ]);
     }

@@ -1,14 +1,15 @@
 //! From `kill -9` to reported, for qualm and for Serf, both on their defaults.
 
+use std::process::Command;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 
 use crate::Options;
-use crate::measure::{header, quantile, row};
+use crate::measure::{header, quantile, resident_kib, row};
 use crate::peers::{has_serf, serf_cluster};
-use crate::support::{Running, Server, agent, wait_for};
+use crate::support::{Running, Server, agent, idle_process, text, wait_for, wait_until};
 
 const NODES: usize = 5;
 
@@ -26,19 +27,72 @@ pub fn time_kill(victim: &mut Running, watchers: &[&Running], words: [&str; 2]) 
     (reported - killed).as_secs_f64() * 1e3
 }
 
-fn qualm_kills(rounds: usize) -> Vec<f64> {
-    let monitor = Server::monitor(&[]);
-    let start = |index| agent(&format!("n{index}"), &monitor, &[]);
-    let mut agents: Vec<_> = (0..NODES).map(start).collect();
+#[derive(Clone, Copy, PartialEq)]
+enum Victim {
+    Service,
+    LargeService,
+    Agent,
+    AgentWithoutLifeline,
+}
+
+/// Holds 2 GiB that the kernel must free before it tells of the exit.
+fn large_process() -> Running {
+    let process = Running::start(Command::new("sh").args([
+        "-c",
+        "exec dd if=/dev/zero of=/dev/null bs=2G iflag=fullblock",
+    ]));
+    wait_until("2 GiB", || resident_kib(process.id()) > 2e6);
+    process
+}
+
+/// Times each kill up to the `down` at a hub over two monitors.
+fn qualm_kills(victim: Victim, rounds: usize) -> Vec<f64> {
+    let monitors = [(); 2].map(|()| Server::monitor(&[]));
+    let hub = Server::hub(&[&monitors[0], &monitors[1]], &[]);
+    let folder = tempfile::tempdir().unwrap();
+    let pid_file = |index: usize| folder.path().join(index.to_string());
+    let start_service = |index| {
+        let is_large = victim == Victim::LargeService && index == 0;
+        let service = if is_large {
+            large_process()
+        } else {
+            idle_process()
+        };
+        std::fs::write(pid_file(index), service.id().to_string()).unwrap();
+        service
+    };
+    let start_agent = |index| {
+        let check = format!("--service=s=pidfile:{}", text(&pid_file(index)));
+        let mut flags = vec!["--monitor", &monitors[1].udp, &check];
+        flags.extend((victim == Victim::AgentWithoutLifeline).then_some("--no-lifeline"));
+        agent(&format!("n{index}"), &monitors[0], &flags)
+    };
+    let mut services: Vec<_> = (0..NODES).map(start_service).collect();
+    let mut agents: Vec<_> = (0..NODES).map(start_agent).collect();
     sleep(Duration::from_secs(3));
     let kill = |index: usize| {
-        let node = format!("\"n{index}\"");
-        let took = time_kill(
-            &mut agents[index],
-            &[&monitor.process],
-            ["\"event\":\"down\"", &node],
-        );
-        agents[index] = start(index);
+        let index = if victim == Victim::LargeService {
+            0
+        } else {
+            index
+        };
+        let (host, service) = (format!("n{index}"), format!("n{index}/s"));
+        hub.wait_for_state(&service, "up");
+        let down = |name| format!(r#""event":"down","node":"{name}""#);
+        if matches!(victim, Victim::Service | Victim::LargeService) {
+            let took = time_kill(
+                &mut services[index],
+                &[&hub.process],
+                [&down(service), "exited"],
+            );
+            services[index] = start_service(index);
+            return took;
+        }
+        if victim == Victim::Agent {
+            hub.wait_for_lifeline(&host);
+        }
+        let took = time_kill(&mut agents[index], &[&hub.process], [&down(host), ""]);
+        agents[index] = start_agent(index);
         took
     };
     (0..NODES).cycle().take(rounds).map(kill).collect()
@@ -57,29 +111,41 @@ fn serf_kill() -> f64 {
 }
 
 pub fn run(options: &Options) {
-    let (qualm_rounds, serf_rounds) = if options.quick { (5, 1) } else { (40, 9) };
-    let serf = has_serf().then(|| (0..serf_rounds).map(|_| serf_kill()).collect::<Vec<_>>());
-    let qualm = qualm_kills(qualm_rounds);
+    let rounds = |full| if options.quick { 3 } else { full };
+    let serf = has_serf().then(|| (0..rounds(9)).map(|_| serf_kill()).collect::<Vec<_>>());
     header(&[
-        "5 agents",
+        "Killed, of 5",
         "Kills",
         "Fastest, ms",
         "Median, ms",
-        "Slowest, ms",
-        "Median ÷ qualm's",
+        "p99, ms",
+        "Serf's median ÷ this",
     ]);
-    for (name, times) in [("qualm", Some(&qualm)), ("Serf", serf.as_ref())] {
-        let Some(times) = times else { continue };
-        let [fastest, median, slowest] =
-            [0.0, 0.5, 1.0].map(|share| format!("{:.0}", quantile(times, share)));
-        let ratio = format!("{:.1}", quantile(times, 0.5) / quantile(&qualm, 0.5));
+    let show = |name: &str, times: &[f64]| {
+        let [fastest, median, p99] =
+            [0.0, 0.5, 0.99].map(|it| format!("{:.1}", quantile(times, it)));
+        let ratio =
+            (serf.iter()).map(|serf| format!("{:.0}", quantile(serf, 0.5) / quantile(times, 0.5)));
         row(&[
             name.into(),
             times.len().to_string(),
             fastest,
             median,
-            slowest,
-            ratio,
+            p99,
+            ratio.collect(),
         ]);
+    };
+    for (name, victim, full) in [
+        ("A service", Victim::Service, 200),
+        ("A service of 2 GiB", Victim::LargeService, 10),
+        ("An agent", Victim::Agent, 100),
+        (
+            "An agent with no lifeline",
+            Victim::AgentWithoutLifeline,
+            30,
+        ),
+    ] {
+        show(name, &qualm_kills(victim, rounds(full)));
     }
+    serf.iter().for_each(|serf| show("A Serf agent", serf));
 }

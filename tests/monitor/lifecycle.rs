@@ -58,7 +58,12 @@ fn a_frozen_monitor_accuses_only_the_node_that_died_meanwhile() {
     let detector = ["--detector", "timeout:after=2s"];
     let (frozen, witness) = (Server::monitor(&detector), Server::monitor(&detector));
     let alive = agent("alive", &frozen, &[]);
-    let mut dead = agent("dead", &frozen, &["--monitor", &witness.udp]);
+    // The witness times the freeze, so it must go by its timeout alone.
+    let mut dead = agent(
+        "dead",
+        &frozen,
+        &["--no-lifeline", "--monitor", &witness.udp],
+    );
     frozen.wait_for_state("alive", "up");
     frozen.wait_for_state("dead", "up");
     witness.wait_for_state("dead", "up");

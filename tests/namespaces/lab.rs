@@ -1,5 +1,6 @@
-//! Four hosts on a bridge, in namespaces that have no way out.
+//! Six hosts on a bridge, in namespaces that have no way out.
 
+use std::path::PathBuf;
 use std::process::Command;
 
 use serde_json::Value;
@@ -13,12 +14,22 @@ pub enum Host {
     MonitorA,
     MonitorB,
     Hub,
+    SecondNode,
+    ThirdNode,
 }
 
 impl Host {
-    const ALL: [Self; 4] = [Self::Node, Self::MonitorA, Self::MonitorB, Self::Hub];
+    pub const NODES: [Self; 3] = [Self::Node, Self::SecondNode, Self::ThirdNode];
+    const ALL: [Self; 6] = [
+        Self::Node,
+        Self::MonitorA,
+        Self::MonitorB,
+        Self::Hub,
+        Self::SecondNode,
+        Self::ThirdNode,
+    ];
 
-    fn ip(self) -> String {
+    pub fn ip(self) -> String {
         format!("10.77.0.{}", self as u8)
     }
 
@@ -103,42 +114,80 @@ impl Drop for Network {
 
 pub struct Lab {
     pub hub: Server,
-    _monitors: [Server; 2],
+    pub monitors: [Server; 2],
     network: Network,
 }
 
 impl Lab {
     pub fn start(name: &str) -> Self {
+        Self::with_config(name, "")
+    }
+
+    /// `more` is added to the config of the hub.
+    pub fn with_config(name: &str, more: &str) -> Self {
         let network = Network::build(name);
+        let config = std::fs::read_to_string(network.keys.path().join("qualm.toml")).unwrap();
+        std::fs::write(network.keys.path().join("hub.toml"), config + more).unwrap();
         let serve = |host, words: &str| Server::start(&mut network.qualm(host, words));
         let monitor = "monitor --config qualm.toml --detector timeout:after=1500ms";
         let [a, b] = [Host::MonitorA, Host::MonitorB];
         Self {
-            _monitors: [a, b].map(|host| serve(host, monitor)),
+            monitors: [a, b].map(|host| serve(host, monitor)),
             hub: serve(
                 Host::Hub,
-                &format!("hub --config qualm.toml --from {} {}", a.url(), b.url()),
+                &format!("hub --config hub.toml --from {} {}", a.url(), b.url()),
             ),
             network,
         }
     }
 
     pub fn agent(&self, name: &str) -> Running {
-        let qualm = |words: String| self.network.qualm(Host::Node, &words);
+        self.agent_on(Host::Node, name, &[])
+    }
+
+    pub fn on(&self, host: Host, program: &str) -> Command {
+        self.network.on(host, program)
+    }
+
+    /// A file in the folder in which every process runs.
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.network.keys.path().join(name)
+    }
+
+    /// Takes the host's port on the bridge up or down.
+    pub fn plug(&self, host: Host, is_in: bool) {
+        let (prefix, state) = (&self.network.prefix, if is_in { "up" } else { "down" });
+        ip(&format!("-n {prefix}0 link set port{} {state}", host as u8));
+    }
+
+    pub fn agent_on(&self, host: Host, name: &str, more: &[&str]) -> Running {
+        let qualm = |words: String| self.network.qualm(host, &words);
+        let _ = std::fs::remove_file(self.file(&format!("{name}.key")));
         Finished::of(&mut qualm(format!(
             "key {name} --key-file cluster.key -o {name}.key"
         )))
         .succeeded();
         let [a, b] = [Host::MonitorA, Host::MonitorB].map(Host::ip);
-        Running::start(&mut qualm(format!(
-            "agent --name {name} --key-file {name}.key --monitor {a}:7465 --monitor {b}:7465"
-        )))
+        Running::start(
+            qualm(format!(
+                "agent --name {name} --key-file {name}.key --monitor {a}:7465 --monitor {b}:7465"
+            ))
+            .args(more),
+        )
     }
 
     /// Drops what reaches `at` from `from` and fits `matching`.
     pub fn block(&self, at: Host, from: Host, matching: &str) {
         let rule = format!("add rule ip lab in ip saddr {} {matching} drop", from.ip());
         self.network.nft(at, &rule);
+    }
+
+    /// Answers all TCP from the monitors with a reset.
+    pub fn reject_lifelines(&self, at: Host) {
+        (self.network).nft(
+            at,
+            "add rule ip lab in tcp sport 7465 reject with tcp reset",
+        );
     }
 
     pub fn heal(&self, at: Host) {
@@ -173,6 +222,24 @@ impl Lab {
             let path = |index: usize| node["paths"][index]["state"].as_str().unwrap_or("abstains");
             node["state"] == state && [0, 1].map(path) == paths
         });
+    }
+
+    /// Until the hub has the node so. No diagnosis is written as an empty one.
+    #[track_caller]
+    pub fn wait_for(&self, name: &str, state: &str, diagnosis: &str) {
+        wait_until(&format!("{name} to be {state} {diagnosis}"), || {
+            let node = self.node(Host::Hub, name);
+            node["state"] == state && node["diagnosis"].as_str().unwrap_or("") == diagnosis
+        });
+    }
+
+    #[track_caller]
+    pub fn wait_for_lifelines(&self, name: &str) {
+        for monitor in [Host::MonitorA, Host::MonitorB] {
+            wait_until("a lifeline", || {
+                self.node(monitor, name)["lifeline"] == "open"
+            });
+        }
     }
 
     /// How often the hub has told of each as down.

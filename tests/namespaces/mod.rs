@@ -1,5 +1,7 @@
 //! A keyed cluster across network namespaces, with loss and partitions from nftables.
 
+mod diagnoses;
+mod etcd;
 mod lab;
 
 use lab::{Host, Lab};

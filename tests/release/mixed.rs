@@ -211,6 +211,67 @@ fn under(monitor: Role<'static>, hub: Role<'static>) -> Roles<'static> {
     }
 }
 
+const WITH_SERVICES: Role = Role {
+    version: New,
+    flags: &["--service", "good=exec:true", "--service", "bad=exec:false"],
+};
+
+#[test]
+#[ignore = "needs the released build"]
+fn an_agent_with_services_troubles_no_old_monitor() {
+    let roles = Roles {
+        agent: WITH_SERVICES,
+        ..under(OLD, NEW)
+    };
+    work_together(roles, Carrier::Http);
+}
+
+#[test]
+#[ignore = "needs the released build and nats-server"]
+fn an_old_hub_sees_neither_services_nor_their_groups() {
+    let folder = tempfile::tempdir().unwrap();
+    let config = folder.path().join("groups.toml");
+    let groups = "groups = [
+        { name = 'services', subsets = [{ threshold = 1, members = ['db-1/good', 'service=bad'] }] },
+        { name = 'hosts', subsets = [{ threshold = 1, members = 'rack=r7' }] }]";
+    std::fs::write(&config, groups).unwrap();
+    for (carrier, hub) in [
+        (Carrier::Http, OLD),
+        (Carrier::Nats, OLD),
+        (Carrier::Nats, NEW),
+    ] {
+        let monitor = Role {
+            version: New,
+            flags: &["--config", text(&config)],
+        };
+        let roles = Roles {
+            agent: WITH_SERVICES,
+            monitor,
+            hub,
+            client: Old,
+        };
+        let cluster = Cluster::start(roles, carrier);
+        cluster.monitor.wait_for_state("db-1/bad", "down");
+        let names = |list: &str| {
+            let status = cluster.hub.status();
+            let all = status[list].as_array().unwrap().iter();
+            Vec::from_iter(all.map(|it| it["name"].as_str().unwrap())).join(" ")
+        };
+        let expected = match hub.version {
+            Old => ["db-1", "hosts"],
+            New => ["db-1 db-1/bad db-1/good", "services hosts"],
+        };
+        wait_until(expected[0], || ["nodes", "groups"].map(names) == expected);
+        let console = cluster.attach(&cluster.monitor);
+        assert_eq!(cluster.order(&cluster.monitor, &["status"]).code, Some(1));
+
+        cluster.agent.signal(Signal::SIGKILL);
+        cluster.wait_for_state("down");
+        console.wait_for(&["▶ db-1", "✗ down"]);
+        assert!(cluster.hub.status()["sources"][0]["error"].is_null());
+    }
+}
+
 #[test]
 #[ignore = "needs the released build"]
 fn an_old_agent_beats_to_a_new_monitor() {

@@ -36,6 +36,7 @@ fn the_packages_hold_manuals_and_units_that_systemd_finds_sound() {
         "usr/share/zsh/vendor-completions/_qualm",
         "usr/share/qualm/prometheus/rules.yml",
         "etc/default/qualm-agent",
+        "usr/share/qualm-agent/watch-services.conf",
     ] {
         assert!(Path::new(root).join(file).is_file(), "{file}");
     }

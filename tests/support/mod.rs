@@ -45,6 +45,16 @@ pub fn agent(name: &str, monitor: &Server, more: &[&str]) -> Running {
     Running::start(qualm(&["agent", "--name", name, "--monitor", &monitor.udp]).args(more))
 }
 
+/// A process that does nothing, to stand in for a service.
+pub fn idle_process() -> Running {
+    Running::start(Command::new("sleep").arg("3600"))
+}
+
+/// How many of a long series of trials to run: a sample, unless `QUALM_TRIALS` asks for more.
+pub fn trials(sample: usize) -> usize {
+    std::env::var("QUALM_TRIALS").map_or(sample, |count| count.parse().unwrap())
+}
+
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
     let started = Instant::now();

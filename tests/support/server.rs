@@ -76,6 +76,21 @@ impl Server {
         });
     }
 
+    /// Gives the evidence.
+    #[track_caller]
+    pub fn wait_for_diagnosis(&self, node: &str, state: &str, diagnosis: &str) -> String {
+        wait_for(&format!("{node} to be {state} and {diagnosis}"), || {
+            let node = self.node(node);
+            let fits = node["state"] == state && node["diagnosis"] == diagnosis;
+            fits.then(|| node["detail"].as_str().unwrap().to_owned())
+        })
+    }
+
+    #[track_caller]
+    pub fn wait_for_lifeline(&self, node: &str) {
+        wait_until("a lifeline", || self.node(node)["lifeline"] == "open");
+    }
+
     /// The events that it has printed so far.
     pub fn events(&self) -> Vec<Value> {
         let lines = self.process.timed_lines();

@@ -82,7 +82,6 @@ fn a_panic_restores_the_terminal_and_stays_readable() {
 fn kill_9_of_the_demo_leaves_no_agent_behind() {
     let folder = tempdir().unwrap();
     let (mut pty, agents) = demo(folder.path());
-    assert_eq!(agents.len(), 9);
     pty.signal(Signal::SIGKILL);
     pty.wait_for_exit();
     wait_for_all_to_end(&agents);

@@ -26,12 +26,12 @@ fn watch(folder: &Path, more: &[&str]) -> Pty {
     pty
 }
 
-/// The demo once all its nodes are up, and its agents' process ids.
+/// The demo once all its nodes are up, and the process ids of its agents and services.
 fn demo(folder: &Path) -> (Pty, Vec<u32>) {
     let pty = console(folder, &["demo", "--http", ANY_PORT]);
-    pty.wait_for(&["9 up", "trusted"]);
+    pty.wait_for(&["12 up", "trusted"]);
     let agents = children(pty.id());
-    assert_eq!(agents.len(), 9);
+    assert_eq!(agents.len(), 12);
     (pty, agents)
 }
 

@@ -14,11 +14,11 @@ fn a_game_day_in_the_demo() {
     pty.send("c");
     pty.wait_for(&["▶ db-1", "down"]);
     pty.wait_for(&["db untrusted"]);
-    assert_eq!(agents.iter().filter(|&&pid| is_running(pid)).count(), 8);
+    assert_eq!(agents.iter().filter(|&&pid| is_running(pid)).count(), 11);
 
     pty.send("r");
     pty.wait_for(&["▶ db-1", "● up"]);
-    pty.wait_for(&["2 groups trusted"]);
+    pty.wait_for(&["3 groups trusted"]);
     agents.extend(children(pty.id()));
 
     pty.send("e");
@@ -49,6 +49,26 @@ fn a_game_day_in_the_demo() {
     pty.send("q");
     assert_eq!(pty.wait_for_exit(), 0);
     wait_for_all_to_end(&agents);
+}
+
+#[test]
+fn each_fault_in_the_demo_shows_its_own_diagnosis() {
+    let folder = tempdir().unwrap();
+    let (mut pty, _) = demo(folder.path());
+    for (node, key, diagnosis) in [
+        ("web-1", "c", "exited"),
+        ("worker-2", "p", "stalled"),
+        ("web-3", "x", "unreachable"),
+        ("db-1/etcd", "c", "exited"),
+        ("db-2/etcd", "p", "stalled"),
+    ] {
+        pty.send(&format!("/\x15{node}\r"));
+        pty.wait_for(&[&format!("▶ {node}"), "● up"]);
+        pty.send(key);
+        pty.wait_for(&[&format!("▶ {node}"), "✗ down", diagnosis]);
+        pty.send("r");
+        pty.wait_for(&[&format!("▶ {node}"), "● up"]);
+    }
 }
 
 #[test]

@@ -195,7 +195,10 @@ impl Engine {
             Input::Conditions {
                 peer,
                 ref conditions,
-            } => fleet.take_conditions(peer, conditions),
+            } => {
+                self.received += 1;
+                fleet.take_conditions(peer, conditions);
+            }
             Input::Lifeline { peer, news } => fleet.take_lifeline_news(peer, news),
             Input::Hello {
                 peer,

@@ -6,6 +6,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::lazy::Stamp;
+use crate::model::condition::{Condition, Contention, Health, Revised, ServiceReport};
 use crate::model::fault::{Fault, FaultKind, Notice, Order, OrderId};
 use crate::model::id::{Incarnation, MAX_LABELS, MAX_NAME_BYTES, MonitorId, Name};
 use crate::model::input::Rejection;
@@ -140,6 +141,54 @@ fn bodies() -> Vec<Body<'static>> {
     bodies
 }
 
+/// The kinds that came after release 0.1.0, with every condition and every health.
+fn later_bodies() -> Vec<Body<'static>> {
+    use Health::*;
+    let all = [
+        Pending,
+        Passing,
+        FailedOnce,
+        FailedAgain,
+        Stalled,
+        Exited,
+        ExitedWithAgent,
+        Stopped,
+    ];
+    let services = all.map(|health| {
+        Condition::Service(ServiceReport {
+            name: name("etcd"),
+            health,
+            detail: "why".into(),
+            restarts: 2,
+            check_every: Span::from_millis(500),
+            bound: Span::from_secs(3),
+        })
+    });
+    let others = [
+        Condition::CheckLatency {
+            service: name("etcd"),
+            buckets: vec![(400, 3)],
+        },
+        Condition::Contention(Contention {
+            throttled: Span::from_millis(1),
+            queued: Span::from_millis(2),
+        }),
+    ];
+    let numbered = (5..).zip(services.into_iter().chain(others));
+    let items = Vec::from_iter(numbered.map(|(revision, condition)| Revised {
+        revision,
+        condition,
+    }));
+    vec![
+        Body::Conditions(Box::new(Update::filled(4, 14, items.iter()))),
+        Body::Lifeline,
+        Body::Receipt(Receipt {
+            revision: 14,
+            offers: Receipt::LIFELINE,
+        }),
+    ]
+}
+
 fn line(label: &str, bytes: &[u8]) -> String {
     let hex: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
     format!("{label} {hex}\n")
@@ -155,14 +204,21 @@ fn datagrams_and_derived_keys_match_the_golden_file() {
     text += &line("in-session", &channel.seal(&Body::Beat(BEAT), true));
     let order = channel.seal_order(OrderId(3), begin(FaultKind::Crash), &[cluster]);
     text += &line("signed", &order);
-    for body in bodies() {
-        let datagram = Datagram::seal(HEADER, &body, &KEY);
-        text += &line(&format!("{:?}", body.kind()), &datagram);
-        let frame = Frame::read(&datagram).unwrap();
-        assert!(frame.is_tagged_by(&KEY));
-        assert_eq!((frame.header, frame.body()), (HEADER, Ok(body)));
-    }
+    text.extend(bodies().into_iter().map(checked_line));
     assert!(text == include_str!("golden-v1.txt"), "now:\n{text}");
+    let later = String::from_iter(later_bodies().into_iter().map(checked_line));
+    assert!(
+        later == include_str!("golden-v1-later.txt"),
+        "later:\n{later}"
+    );
+}
+
+fn checked_line(body: Body<'_>) -> String {
+    let datagram = Datagram::seal(HEADER, &body, &KEY);
+    let frame = Frame::read(&datagram).unwrap();
+    assert!(frame.is_tagged_by(&KEY));
+    assert_eq!((frame.header, frame.body().as_ref()), (HEADER, Ok(&body)));
+    line(&format!("{:?}", body.kind()), &datagram)
 }
 
 #[test]
@@ -236,7 +292,7 @@ proptest! {
 
     #[test]
     fn a_damaged_datagram_fails_its_tag_and_never_panics(
-        body in prop::sample::select(bodies()),
+        body in prop::sample::select([bodies(), later_bodies()].concat()),
         place in any::<prop::sample::Index>(),
         flip in 1..=255u8,
         cut in 0..3usize,

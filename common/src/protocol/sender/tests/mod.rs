@@ -1,6 +1,7 @@
 //! A sender and its gateways, on virtual time.
 
 mod choice;
+mod conditions;
 mod faults;
 mod relay;
 mod rig;
