@@ -208,7 +208,7 @@ impl Engine {
             } => {
                 if fleet.greet(peer, profile, address) {
                     if let Some(length) = round_trip {
-                        fleet.with_sender(peer, |node, _, _| node.note_handshake(length));
+                        fleet.with_sender(peer, |node, cx, _| node.note_handshake(cx, length));
                     }
                     self.refusals.forget_unproven(&profile.name);
                 } else {

@@ -163,8 +163,8 @@ impl Node {
         self.liveness.open_session(cx, peer, incarnation);
     }
 
-    pub fn note_handshake(&mut self, round_trip: Span) {
-        self.liveness.note_handshake(round_trip);
+    pub fn note_handshake(&mut self, cx: &Context, round_trip: Span) {
+        self.liveness.note_handshake(cx.now, round_trip);
     }
 
     pub fn close_session(&mut self, cx: &Context, peer: PeerId) {

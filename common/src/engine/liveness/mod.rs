@@ -337,6 +337,9 @@ impl Liveness {
         let missing = last.map_or(0, |last| beat.counter - last.counter - 1);
         self.transit
             .hear_beat(cx.now, beat.sent, interval, self.detector.get(0).timeout());
+        if beat.lateness > interval / 4 {
+            self.transit.note_late_wake(cx.now);
+        }
         if self.stale_by().is_some() {
             (self.last_beat, self.excused_until) = (Some(*beat), self.excused_until.max(cx.now));
             return Arrival::Stale { missing };
@@ -394,7 +397,8 @@ impl Liveness {
         self.lifeline.hear_answer(probe.sent);
         self.probing.in_silence.1 = self.probing.in_silence.1.saturating_add(1);
         if probe.sent >= cx.guard.fair_from {
-            self.transit.note_round_trip(cx.now.since(probe.sent));
+            self.transit
+                .note_round_trip(cx.now, cx.now.since(probe.sent));
         }
         if probe.confirming && self.stale_by().is_none() {
             // The published detectors never hear of it, so that their scores stay comparable.
@@ -488,7 +492,9 @@ impl Liveness {
                 return self.probing.send_confirming(self.heard).then_some(probe);
             }
             ProbeKind::Lifeline(need) => {
-                let is_needed = self.lifeline.send(cx.now, need, self.transit.longest());
+                let is_needed = self
+                    .lifeline
+                    .send(cx.now, need, self.transit.time_to_answer());
                 self.probing.in_silence.0 += u32::from(is_needed && need == Need::Probe);
                 return is_needed.then_some(match need {
                     Need::Probe => probe,
@@ -537,7 +543,7 @@ impl Liveness {
             let start = self.heard.max(self.lifeline_counts_from);
             Silence {
                 overdue: cx.guard.fair_start(start, self.interval) + self.interval * 3 / 2,
-                round_trip: self.transit.longest(),
+                round_trip: self.transit.time_to_answer(),
                 is_down: self.state == State::Down,
             }
         })
@@ -647,8 +653,8 @@ impl Liveness {
         self.expire_other_agents(cx);
     }
 
-    pub fn note_handshake(&mut self, round_trip: Span) {
-        self.transit.note_round_trip(round_trip);
+    pub fn note_handshake(&mut self, now: Moment, round_trip: Span) {
+        self.transit.note_round_trip(now, round_trip);
     }
 
     pub fn close_session(&mut self, cx: &Context, peer: PeerId) {

@@ -23,6 +23,9 @@ pub struct Transit {
     is_stale: bool,
     /// The shortest round trip, and the last.
     round_trips: Option<(Span, Span)>,
+    /// The last round trip that no stall of the agent lengthened, and when the last such stall ended.
+    path_round_trip: Span,
+    woke: Moment,
 }
 
 impl Transit {
@@ -48,7 +51,20 @@ impl Transit {
         self.is_stale = self.growth > timeout * (STALE_TIMEOUTS - u64::from(self.is_stale));
     }
 
-    pub fn note_round_trip(&mut self, length: Span) {
+    /// An agent that wakes sends its beat first, and then answers the probes that waited for it.
+    pub fn note_late_wake(&mut self, now: Moment) {
+        self.woke = now;
+    }
+
+    /// How long an agent that runs takes to answer.
+    pub fn time_to_answer(&self) -> Span {
+        self.path_round_trip + self.lag
+    }
+
+    pub fn note_round_trip(&mut self, now: Moment, length: Span) {
+        if now - length >= self.woke {
+            self.path_round_trip = length;
+        }
         let shortest = self
             .round_trips
             .map_or(length, |(shortest, _)| shortest.min(length));

@@ -9,7 +9,7 @@ use crate::base::output::{print, print_json};
 use crate::cli::flags::client::ClientFlags;
 use crate::cli::outcome::Outcome;
 use crate::serve::link::{Query, Remote};
-use crate::ui::format::{counts_of, finding, trust_word};
+use crate::ui::format::{counts_of, finding, millis, trust_word};
 use crate::ui::table::{Row, titled_table};
 
 #[derive(Debug, clap::Args)]
@@ -68,7 +68,10 @@ fn node_row(node: &NodeStatus) -> Row {
         ("STATE", node.state.to_string()),
         ("FOR", rounded_ms(node.state_ms)),
         ("TIMEOUT", figure(rounded_ms(node.timeout_ms))),
-        ("BOUND", figure(rounded_ms(node.bound_ms))),
+        (
+            "BOUND",
+            millis(Some(node.bound_ms).filter(|_| node.beats > 0 || node.host.is_some())),
+        ),
         ("LOSS", figure(format!("{:.1}%", node.loss * 100.0))),
         ("SCHED P99", figure(rounded_ms(node.sched_ms.p99))),
         ("NOTES", notes.join("; ")),

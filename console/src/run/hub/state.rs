@@ -193,6 +193,14 @@ mod tests {
     }
 
     #[test]
+    fn services_are_read_and_written_back_the_same() {
+        let golden = include_str!("roster-v1-services.json");
+        let known = decode(golden, WallTime(0)).unwrap();
+        assert_eq!(known.iter().filter(|it| it.service.is_some()).count(), 3);
+        assert_eq!(encode(known, WallTime(0)).unwrap(), golden);
+    }
+
+    #[test]
     fn maintenance_runs_out_while_the_hub_is_off() {
         let known = decode(GOLDEN, WallTime(1_767_229_200_000)).unwrap();
         assert_eq!(known[1].maintenance_left, Span::ZERO);

@@ -234,12 +234,16 @@ mod tests {
     }
 
     #[test]
-    fn faults_and_the_length_of_a_state_are_written_back_the_same() {
-        let golden = include_str!("roster-v1-faults.json");
-        let stored = open(golden).0.unwrap().stored;
-        let (monitor, saved) = (MonitorId(stored.monitor), stored.saved);
-        let written = RosterFile::new(monitor, saved, stored.into_roster(saved));
-        assert_eq!(serde_json::to_string(&written).unwrap(), golden.trim_end());
+    fn faults_services_and_the_length_of_a_state_are_written_back_the_same() {
+        for golden in [
+            include_str!("roster-v1-faults.json"),
+            include_str!("roster-v1-services.json"),
+        ] {
+            let stored = open(golden).0.unwrap().stored;
+            let (monitor, saved) = (MonitorId(stored.monitor), stored.saved);
+            let written = RosterFile::new(monitor, saved, stored.into_roster(saved));
+            assert_eq!(serde_json::to_string(&written).unwrap(), golden.trim_end());
+        }
     }
 
     #[test]

@@ -199,7 +199,8 @@ async fn a_stuck_engine_sends_no_keep_alives() {
 
 #[test]
 fn version_1_reads_and_is_written_as_it_always_was() {
-    for line in GOLDEN.split_inclusive('\n') {
+    let files = [GOLDEN, include_str!("link-v1-services.jsonl")];
+    for line in files.iter().flat_map(|file| file.split_inclusive('\n')) {
         assert_eq!(
             Frame::decode(line.as_bytes()).unwrap().encode().unwrap(),
             line

@@ -107,10 +107,7 @@ fn a_hello_is_good_once_at_its_own_monitor_and_only_one_that_offers_it_is_called
     forged[19] += 1;
     let beat = rig.sent(Kind::Beat).remove(0);
     assert_eq!(rig.gateways[0].admit_lifeline(&forged), None);
-    assert_eq!(
-        rig.gateways[0].admit_lifeline(&beat.bytes),
-        None
-    );
+    assert_eq!(rig.gateways[0].admit_lifeline(&beat.bytes), None);
     assert_eq!(rig.gateways[1].admit_lifeline(&hello), None);
     assert_eq!(rig.gateways[0].admit_lifeline(&hello), Some(PeerId(0)));
     assert_eq!(rig.gateways[0].admit_lifeline(&hello), None);
