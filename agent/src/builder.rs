@@ -22,7 +22,7 @@ use crate::log::Log;
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Builder {
-    name: String,
+    pub(crate) name: String,
     interval: Span,
     labels: Vec<(String, String)>,
     allow_faults: bool,

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Child, ExitStatus};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{Builder, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -17,16 +17,16 @@ use signal_hook::iterator::exfiltrator::WithRawSiginfo;
 use crate::check::{Children, Followed, Runner, pause_after};
 use crate::error::{Context, Error};
 use crate::sys::{self, Process};
+use crate::target::{Chooser, Target};
 
 const STOPS: [i32; 3] = [SIGTERM, SIGINT, SIGQUIT];
 const OTHERS: [i32; 6] = [SIGHUP, SIGUSR1, SIGUSR2, SIGWINCH, SIGALRM, SIGCHLD];
 /// A command that still runs this long after it was asked to stop has declined to.
 const TIME_TO_STOP: Duration = Duration::from_secs(120);
 
-/// A running command. Its thread ends when it does.
+/// A running command. Its thread ends when it does, unless a real fault killed it.
 pub struct RunningChild {
-    pid: Pid,
-    children: Children,
+    command: Arc<Launcher>,
     watcher: JoinHandle<ExitStatus>,
 }
 
@@ -44,50 +44,90 @@ impl StopRequest {
     }
 }
 
-/// Does nothing once it has been reaped, since its pid may then be another's.
-fn signal(children: &Children, pid: Pid, signal: Signal) {
-    let unreaped = children.lock();
-    if unreaped.contains(&pid) {
-        let _ = kill(pid, signal);
+struct Launcher {
+    words: Vec<OsString>,
+    children: Children,
+    target: Target,
+    request: StopRequest,
+    /// The latest process, and how many came before it.
+    latest: Mutex<Option<(Pid, u64)>>,
+}
+
+impl Launcher {
+    fn latest(&self) -> MutexGuard<'_, Option<(Pid, u64)>> {
+        self.latest.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Gives None if it is to be started again and a stop has been asked for.
+    fn launch(&self) -> Result<Option<(Child, Followed)>, Error> {
+        // A signal that comes meanwhile waits here, and so reaches the new process.
+        let mut latest = self.latest();
+        if latest.is_some() && self.request.stands() {
+            return Ok(None);
+        }
+        let (program, arguments) = self
+            .words
+            .split_first()
+            .ok_or("no command")
+            .context("--run")?;
+        let what = format!("--run cannot start {}", program.display());
+        let spawned = self
+            .children
+            .spawn(self.children.command(program).args(arguments));
+        let (child, pid) = spawned.context(&what)?;
+        let process = Process::open(pid).context(&what)?;
+        let number = latest.map_or(0, |(_, number)| number + 1);
+        let followed = Followed::new(process.ok_or("it has gone").context(&what)?, number);
+        self.target.set(followed.process.clone(), Chooser::Root);
+        *latest = Some((pid, number));
+        Ok(Some((child, followed)))
+    }
+
+    /// Does nothing once it has been reaped, since its pid may then be another's.
+    fn signal(&self, signal: Signal) {
+        let (latest, unreaped) = (self.latest(), self.children.lock());
+        if let Some((pid, _)) = latest.filter(|(pid, _)| unreaped.contains(pid)) {
+            let _ = kill(pid, signal);
+        }
     }
 }
 
 impl RunningChild {
     /// `report` gets what a check of its process would, and last of all how it ended.
     pub fn start(
-        words: &[OsString],
+        words: Vec<OsString>,
         runner: &Runner,
+        target: Target,
         report: impl Fn(Outcome) + Clone + Send + 'static,
     ) -> Result<Self, Error> {
-        let (program, arguments) = words.split_first().ok_or("no command").context("--run")?;
         let signals = SignalsInfo::<WithRawSiginfo>::new(STOPS.into_iter().chain(OTHERS));
         let mut signals = signals.context("cannot handle signals")?;
-        let what = format!("--run cannot start {}", program.display());
-        let children = runner.children.clone();
-        let spawned = children.spawn(Children::command(program).args(arguments));
-        let (child, pid) = spawned.context(&what)?;
-        let process = Process::open(pid).context(&what)?;
-        let followed = Followed::new(process.ok_or("it has gone").context(&what)?, 0);
-
-        let request = StopRequest::default();
+        let command = Arc::new(Launcher {
+            words,
+            children: runner.children.clone(),
+            target,
+            request: StopRequest::default(),
+            latest: Mutex::default(),
+        });
+        let (child, followed) = command.launch()?.ok_or("it was stopped").context("--run")?;
         let watcher = Watcher {
             child,
             followed,
             runner: runner.clone(),
-            request: request.clone(),
+            command: command.clone(),
         };
-        let (all, report_stop) = (children.clone(), report.clone());
+        let (forwarded, report_stop) = (command.clone(), report.clone());
         let forward = move || {
             for received in &mut signals {
                 if STOPS.contains(&received.si_signo) {
-                    request.make();
+                    forwarded.request.make();
                     report_stop(Outcome::Stopping);
                 }
                 match Signal::try_from(received.si_signo) {
-                    Ok(Signal::SIGCHLD) => sys::reap_orphans(|| all.lock()),
+                    Ok(Signal::SIGCHLD) => sys::reap_orphans(|| forwarded.children.lock()),
                     // A terminal signals the whole process group, so the child has had it already.
                     Ok(Signal::SIGINT | Signal::SIGQUIT) if sys::is_from_kernel(&received) => {}
-                    Ok(other) => signal(&all, pid, other),
+                    Ok(other) => forwarded.signal(other),
                     Err(_) => {}
                 }
             }
@@ -96,15 +136,18 @@ impl RunningChild {
         let started = thread("qualm-signals").spawn(forward);
         let watcher = started.and_then(|_| thread("qualm-child").spawn(|| watcher.run(report)));
         Ok(Self {
-            pid,
-            children,
+            command,
             watcher: watcher.context("cannot start a thread")?,
         })
     }
 
+    pub fn expect_stop(&self) {
+        self.command.request.make();
+    }
+
     /// Asks it to end if it has not, and gives its status as a shell would.
     pub fn finish(self) -> u8 {
-        signal(&self.children, self.pid, Signal::SIGTERM);
+        self.command.signal(Signal::SIGTERM);
         let status = self.watcher.join().ok();
         let code = status.and_then(|it| it.code().or(it.signal().map(|signal| 128 + signal)));
         code.unwrap_or(1) as u8
@@ -115,17 +158,41 @@ struct Watcher {
     child: Child,
     followed: Followed,
     runner: Runner,
-    request: StopRequest,
+    command: Arc<Launcher>,
 }
 
 impl Watcher {
     fn run(mut self, report: impl Fn(Outcome)) -> ExitStatus {
-        let mut reported = None;
+        loop {
+            let status = self.wait_for_end(&report);
+            let mut how = self.followed.describe_end(Some(status));
+            if self.command.target.has_been_crashed() {
+                report(Outcome::Exited(how.clone()));
+                self.command.target.wait_for_crashes_to_end();
+                match self.command.launch() {
+                    Ok(Some(started)) => {
+                        (self.child, self.followed) = started;
+                        continue;
+                    }
+                    Ok(None) => {}
+                    Err(error) => how = error.to_string(),
+                }
+            }
+            report(match self.command.request.stands() {
+                true => Outcome::Stopped(format!("it was asked to stop: {how}")),
+                false => Outcome::ExitedWithAgent(how),
+            });
+            return status;
+        }
+    }
+
+    fn wait_for_end(&mut self, report: &impl Fn(Outcome)) -> ExitStatus {
+        let (mut reported, request) = (None, self.command.request.clone());
         let status = loop {
             if let Some(status) = self.runner.children.try_reap(&mut self.child) {
                 break status;
             }
-            let outcome = match self.request.stands() {
+            let outcome = match request.stands() {
                 true => Outcome::Stopping,
                 false => self.followed.look(),
             };
@@ -136,14 +203,9 @@ impl Watcher {
             self.followed.process.wait(pause);
         };
         // A signal to the whole group may end the child before the agent's own copy is handled.
-        if !self.request.stands() && status.signal().is_some_and(|it| STOPS.contains(&it)) {
+        if !request.stands() && status.signal().is_some_and(|it| STOPS.contains(&it)) {
             std::thread::sleep(Duration::from_millis(5));
         }
-        let how = self.followed.describe_end(Some(status));
-        report(match self.request.stands() {
-            true => Outcome::Stopped(format!("it was asked to stop: {how}")),
-            false => Outcome::ExitedWithAgent(how),
-        });
         status
     }
 }

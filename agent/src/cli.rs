@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::thread::JoinHandle;
 
 use clap::Parser;
 use clap::builder::BoolishValueParser;
@@ -15,8 +16,12 @@ use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::builder::Builder;
+use crate::check::Children;
 use crate::driver::Driver;
 use crate::error::{Context, Error};
+use crate::interfaces::report_addresses;
+pub use crate::real::thaw_if_asked;
+use crate::real::{self, RealFlags};
 use crate::sys;
 use crate::watch::ServiceFlags;
 
@@ -44,7 +49,7 @@ pub struct Args {
     /// Allow other hosts: monitors although there is no key, and senders to --relay
     #[arg(long, env = "QUALM_INSECURE", value_parser = BoolishValueParser::new())]
     insecure: bool,
-    /// Obey fault orders, which touch only the agent's own beats and answers
+    /// Obey heartbeat-only faults, which touch nothing but the agent's own beats and answers
     #[arg(long, env = "QUALM_ALLOW_FAULTS", value_parser = BoolishValueParser::new())]
     allow_faults: bool,
     /// A label by which groups can choose this node, such as rack=r7. Repeatable
@@ -73,6 +78,8 @@ pub struct Args {
     die_with_parent: Option<Option<u32>>,
     #[command(flatten)]
     services: ServiceFlags,
+    #[command(flatten)]
+    real: RealFlags,
 }
 
 /// Sends heartbeats to qualm's monitors.
@@ -89,7 +96,7 @@ fn parse_label(text: &str) -> Result<(String, String), &'static str> {
 }
 
 impl Args {
-    fn settings(self) -> Result<(Builder, ServiceFlags), Error> {
+    fn settings(self) -> Result<(Builder, ServiceFlags, RealFlags), Error> {
         let name = self.name.map_or_else(host_name, Ok)?;
         let preset = self.preset.unwrap_or(Preset::Default);
         let mut selection = Selection::default();
@@ -98,7 +105,7 @@ impl Args {
             .interval(self.interval.unwrap_or(preset.interval()).into())
             .fanout(self.fanout)
             .insecure(self.insecure)
-            .allow_faults(self.allow_faults)
+            .allow_faults(self.allow_faults || !self.real.allowed.is_empty())
             .realtime(self.realtime)
             .lifeline(!self.no_lifeline)
             .selection(selection)
@@ -108,7 +115,7 @@ impl Args {
         settings.relay = self.relay;
         let labels = self.labels.into_iter();
         let settings = labels.fold(settings, |settings, (k, v)| settings.label(k, v));
-        Ok((settings, self.services))
+        Ok((settings, self.services, self.real))
     }
 }
 
@@ -141,7 +148,7 @@ pub fn run(args: Args) -> Result<u8, Error> {
         let parent = parent.unwrap_or_else(std::os::unix::process::parent_id);
         sys::die_with_parent(parent).context("--die-with-parent")?;
     }
-    let (settings, services) = args.settings()?;
+    let (settings, services, real) = args.settings()?;
     let mut driver = Driver::new(&settings)?;
     let handle = driver.handle();
     // With a command, these go to it, and the agent stops when it has.
@@ -152,11 +159,20 @@ pub fn run(args: Args) -> Result<u8, Error> {
             .on_signal(signal, flag)
             .context("cannot handle signals")?;
     }
-    let watch = services.start(&mut driver)?;
+    let makes_real_faults = !real.allowed.is_empty();
+    // Root's command keeps root's rights, unless the agent was given them for the sake of faults.
+    let children = Children::new(makes_real_faults || !nix::unistd::geteuid().is_root());
+    let (watch, targets) = services.start(&mut driver, children.clone())?;
+    let faults =
+        makes_real_faults.then(|| real::start(real, &settings, (targets, children), &mut driver));
+    let faults = faults.transpose()?;
+    report_addresses(handle)?;
     if settings.realtime {
         driver.use_realtime_priority();
     }
     let beaten = beat(driver);
+    watch.start_nothing_again();
+    faults.map(JoinHandle::join);
     let status = watch.finish();
     beaten.map(|()| status)
 }
@@ -182,6 +198,9 @@ fn beat(mut driver: Driver) -> Result<(), Error> {
 }
 
 pub fn main() -> ExitCode {
+    if let Some(status) = thaw_if_asked() {
+        return status;
+    }
     match run(Cli::parse().args) {
         Ok(status) => ExitCode::from(status),
         Err(error) => {

@@ -2,14 +2,17 @@
 
 use std::net::SocketAddr;
 use std::ops::ControlFlow;
+use std::sync::mpsc;
 
-use qualm_common::protocol::sender::{Sender, WatchedService};
+use qualm_common::model::fault::OrderId;
+use qualm_common::model::real::RealOrder;
+use qualm_common::protocol::sender::{Outcome, Sender, Sink, WatchedService};
 use qualm_common::protocol::wire::MAX_DATAGRAM;
 use qualm_common::time::{Moment, Span};
 
 use crate::builder::Builder;
 use crate::error::{Context, Error};
-use crate::host::Host;
+use crate::host::{Host, RealJob};
 use crate::lifeline::Lifelines;
 use crate::mailbox::{Mailbox, MailboxHandle, Message};
 use crate::refresher::{Refresher, WatchedKey};
@@ -88,6 +91,10 @@ impl Driver {
     /// It gets the next index.
     pub fn add_service(&mut self, service: WatchedService) {
         (self.services).add(self.clock.now(), service, &mut self.sender);
+    }
+
+    pub fn make_real_faults(&mut self, jobs: mpsc::Sender<RealJob>) {
+        self.host.real_jobs = Some(jobs);
     }
 
     pub fn handle(&self) -> MailboxHandle {
@@ -195,7 +202,19 @@ impl Driver {
                 Some(Message::Key(key)) => self.sender.set_key(now, key),
                 Some(Message::Payload(payload)) => self.sender.relay(now, &payload, &mut self.host),
                 Some(Message::Service(service)) => self.add_service(*service),
-                Some(Message::Checked(result)) => self.services.take(now, result, &mut self.sender),
+                Some(Message::Checked(result)) => {
+                    // A command that is paused or held down could not stop as it has been asked to.
+                    if result.outcome == Outcome::Stopping {
+                        let id = OrderId(now.as_micros() as u32);
+                        self.host.carry_out(id, &RealOrder::recover(None));
+                    }
+                    self.services.take(now, result, &mut self.sender);
+                }
+                Some(Message::Condition(condition)) => self.sender.tell(now, *condition),
+                Some(Message::CarriedOut(done)) => {
+                    let (job, result) = *done;
+                    (self.sender).report_real(now, job.id, job.order, result, &mut self.host);
+                }
                 Some(Message::StopOnceTold) => self.stops_by = now + TIME_TO_TELL,
                 Some(Message::Fail(error)) => return Err(error),
                 Some(Message::Stop { goodbye }) => {

@@ -4,9 +4,12 @@ use std::collections::BTreeSet;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::mpsc;
 
 use qualm_common::model::condition::Contention;
+use qualm_common::model::fault::OrderId;
 use qualm_common::model::message::Pressure;
+use qualm_common::model::real::RealOrder;
 use qualm_common::protocol::sender::{Note, Sink};
 use qualm_common::protocol::wire::MAX_MONITORS;
 use qualm_common::time::Span;
@@ -57,6 +60,14 @@ fn open_toward(monitor: SocketAddr) -> io::Result<UdpSocket> {
     Ok(socket)
 }
 
+/// A real order, for the thread that carries those out.
+pub struct RealJob {
+    pub id: OrderId,
+    pub order: RealOrder,
+    /// No fault may touch these.
+    pub monitor_ports: Vec<u16>,
+}
+
 pub struct Host {
     paths: Vec<Path>,
     sends: u64,
@@ -67,6 +78,7 @@ pub struct Host {
     /// It is opened by the thread that beats, and has the count of its readings.
     cgroup: Option<(Cgroup, u64)>,
     pub log: Log,
+    pub real_jobs: Option<mpsc::Sender<RealJob>>,
 }
 
 impl Host {
@@ -79,6 +91,7 @@ impl Host {
             gauge: PressureGauge::open(),
             cgroup: None,
             log,
+            real_jobs: None,
         }
     }
 
@@ -154,6 +167,15 @@ impl Sink for Host {
             _ => {}
         }
         self.log.write(note);
+    }
+
+    fn carry_out(&mut self, id: OrderId, order: &RealOrder) -> bool {
+        let job = || RealJob {
+            id,
+            order: order.clone(),
+            monitor_ports: self.paths.iter().map(|path| path.to.port()).collect(),
+        };
+        (self.real_jobs.as_ref()).is_some_and(|jobs| jobs.send(job()).is_ok())
     }
 
     fn pressure(&mut self, period: Span) -> Pressure {

@@ -28,13 +28,16 @@ mod driver;
 mod embedded;
 mod error;
 mod host;
+mod interfaces;
 mod lifeline;
 mod log;
 mod mailbox;
+mod real;
 mod refresher;
 mod relay;
 mod resolve;
 mod services;
+mod target;
 mod watch;
 
 #[doc(hidden)]

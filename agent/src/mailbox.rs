@@ -8,10 +8,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
+use qualm_common::model::condition::Condition;
 use qualm_common::protocol::auth::NodeKey;
 use qualm_common::protocol::sender::WatchedService;
 
 use crate::error::Error;
+use crate::host::RealJob;
 use crate::services::CheckResult;
 
 const CAPACITY: usize = 1_024;
@@ -22,6 +24,9 @@ pub enum Message {
     Payload(Vec<u8>),
     Service(Box<WatchedService>),
     Checked(CheckResult),
+    Condition(Box<Condition>),
+    /// A real order, with what it hit or why it was refused.
+    CarriedOut(Box<(RealJob, Result<String, String>)>),
     /// The agent stops once its monitors have all its conditions, or have had their time.
     StopOnceTold,
     Stop {

@@ -7,12 +7,13 @@ use qualm_common::model::message::MAX_INTERVAL;
 use qualm_common::protocol::sender::{Outcome, WatchedService};
 use qualm_common::time::Span;
 
-use crate::check::{Children, Runner, ServiceCheck, Timing};
+use crate::check::{Check, Children, Runner, ServiceCheck, Timing};
 use crate::child::RunningChild;
 use crate::driver::Driver;
 use crate::error::{Context, Error};
 use crate::mailbox::Message;
 use crate::services::{CheckId, CheckResult, MAX_CHECKS};
+use crate::target::{Target, Targets};
 
 const SHORTEST_PERIOD: Span = Span::from_millis(10);
 
@@ -59,7 +60,7 @@ impl ServiceFlags {
         self.run.is_some()
     }
 
-    pub fn start(self, driver: &mut Driver) -> Result<Watch, Error> {
+    pub fn start(self, driver: &mut Driver, children: Children) -> Result<(Watch, Targets), Error> {
         if self.checks.len() > MAX_CHECKS {
             return Err(format!("an agent runs {MAX_CHECKS} checks at most")).context("--service");
         }
@@ -82,7 +83,7 @@ impl ServiceFlags {
             add("--service", &it.service, timing.bound(&it.check)).map(|id| (id, it.check))
         });
         let checks = checks.collect::<Result<Vec<_>, Error>>()?;
-        for (name, bounds) in names.all.into_iter().zip(bounds) {
+        for (name, bounds) in names.all.iter().cloned().zip(bounds) {
             let longest = bounds.iter().copied().max().unwrap_or_default();
             driver.add_service(WatchedService::new(
                 name,
@@ -92,7 +93,14 @@ impl ServiceFlags {
             ));
         }
 
-        let runner = Runner::new(timing, Children::default());
+        let runner = Runner::new(timing, children);
+        let mut targets = Targets::new();
+        let mut target_for = |id: CheckId| {
+            targets
+                .push_mut((names.all[id.0].clone(), Target::default()))
+                .1
+                .clone()
+        };
         let reporter = |id| {
             let handle = driver.handle();
             move |outcome: Outcome, took| {
@@ -104,19 +112,29 @@ impl ServiceFlags {
             }
         };
         for (id, check) in checks {
-            runner.start(check, reporter(id))?;
+            let target = matches!(check, Check::Process(_)).then(|| target_for(id));
+            runner.start(check, target.unwrap_or_default(), reporter(id))?;
         }
-        let child = run.map(reporter).map(|report| {
-            RunningChild::start(&self.command, &runner, move |outcome| report(outcome, None))
+        let child = run.map(|id| {
+            let report = reporter(id);
+            RunningChild::start(self.command, &runner, target_for(id), move |outcome| {
+                report(outcome, None)
+            })
         });
-        Ok(Watch {
+        let watch = Watch {
             child: child.transpose()?,
             children: runner.children,
-        })
+        };
+        Ok((watch, targets))
     }
 }
 
 impl Watch {
+    /// Call this before the faults are undone for the agent's end, or a crashed command would start.
+    pub fn start_nothing_again(&self) {
+        self.child.iter().for_each(RunningChild::expect_stop);
+    }
+
     /// Ends what still runs, and gives the status with which the agent should exit.
     pub fn finish(self) -> u8 {
         let status = self.child.map_or(0, RunningChild::finish);

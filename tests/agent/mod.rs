@@ -3,6 +3,7 @@
 mod keys;
 mod life;
 mod lifeline;
+mod real;
 mod relay;
 mod run;
 mod services;

@@ -4,10 +4,14 @@
 
 mod agent;
 mod cluster;
+mod delay;
 mod detectors;
 mod eval;
 mod hazard;
 mod kill;
+#[allow(dead_code)]
+#[path = "../namespaces/lab.rs"]
+mod lab;
 mod measure;
 mod monitor;
 mod overload;
@@ -18,6 +22,9 @@ mod sim;
 mod soak;
 #[path = "../support/mod.rs"]
 mod support;
+#[allow(dead_code)]
+#[path = "../namespaces/traffic.rs"]
+mod traffic;
 mod tui;
 
 use std::process::ExitCode;
@@ -38,7 +45,7 @@ pub struct Options {
 
 type Benchmark = (&'static str, fn(&Options));
 
-const BENCHMARKS: [Benchmark; 13] = [
+const BENCHMARKS: [Benchmark; 14] = [
     ("detectors", detectors::run),
     ("hazard", hazard::run),
     ("eval", eval::run),
@@ -48,6 +55,7 @@ const BENCHMARKS: [Benchmark; 13] = [
     ("relay", relay::run),
     ("cluster", cluster::run),
     ("kill", kill::run),
+    ("delay", delay::run),
     ("agent", agent::run),
     ("monitor", monitor::run),
     ("overload", overload::run),

@@ -1,8 +1,10 @@
 //! Six hosts on a bridge, in namespaces that have no way out.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::Command;
 
+use nix::sched::{CloneFlags, setns};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -31,6 +33,15 @@ impl Host {
 
     pub fn ip(self) -> String {
         format!("10.77.0.{}", self as u8)
+    }
+
+    /// Gives its IPv4 and its IPv6 address.
+    pub fn addresses(self, port: u16) -> [SocketAddr; 2] {
+        [self.ip(), self.ipv6()].map(|ip| SocketAddr::new(ip.parse().unwrap(), port))
+    }
+
+    fn ipv6(self) -> String {
+        format!("fd77::{}", self as u8)
     }
 
     fn url(self) -> String {
@@ -66,6 +77,10 @@ impl Network {
             ));
             ip(&format!("-n {prefix}0 link set port{n} master br0 up"));
             ip(&format!("-n {prefix}{n} address add {address}/24 dev eth0"));
+            ip(&format!(
+                "-n {prefix}{n} address add {}/64 dev eth0 nodad",
+                host.ipv6()
+            ));
             ip(&format!("-n {prefix}{n} link set eth0 up"));
             ip(&format!("-n {prefix}{n} link set lo up"));
             network.nft(
@@ -147,6 +162,50 @@ impl Lab {
 
     pub fn on(&self, host: Host, program: &str) -> Command {
         self.network.on(host, program)
+    }
+
+    /// Runs it in the host's network namespace, where any socket that it opens stays.
+    pub fn within<T: Send>(&self, host: Host, act: impl FnOnce() -> T + Send) -> T {
+        let path = format!("/run/netns/{}{}", self.network.prefix, host as u8);
+        let enter =
+            || setns(std::fs::File::open(path).unwrap(), CloneFlags::CLONE_NEWNET).map(|()| act());
+        std::thread::scope(|scope| scope.spawn(enter).join().unwrap().unwrap())
+    }
+
+    /// An operator's command, through the hub.
+    pub fn operator(&self, words: &str) -> Command {
+        let server = format!(
+            "--url {} --ca-file ca.pem --token-file operator.token",
+            Host::Hub.url()
+        );
+        self.network.qualm(Host::Hub, &format!("{words} {server}"))
+    }
+
+    pub fn order(&self, words: &str) -> Finished {
+        Finished::of(&mut self.operator(words))
+    }
+
+    /// Gives the firewall's rules, and then the devices with their queueing disciplines.
+    pub fn rules_and_devices(&self, host: Host) -> (String, String) {
+        let list = |program, words: [&str; 2]| {
+            Finished::of(self.on(host, program).args(words))
+                .succeeded()
+                .stdout
+        };
+        (
+            list("nft", ["list", "ruleset"]),
+            list("ip", ["link", "show"]),
+        )
+    }
+
+    #[track_caller]
+    pub fn wait_for_real_faults(&self, name: &str) {
+        for server in [Host::MonitorA, Host::MonitorB, Host::Hub] {
+            wait_until("the agent's abilities", || {
+                let node = self.node(server, name);
+                node["state"] == "up" && node["real_faults"].is_object()
+            });
+        }
     }
 
     /// A file in the folder in which every process runs.

@@ -3,6 +3,9 @@
 mod diagnoses;
 mod etcd;
 mod lab;
+mod real;
+mod traffic;
+mod undoing;
 
 use lab::{Host, Lab};
 use nix::sys::signal::Signal;

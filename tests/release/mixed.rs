@@ -335,3 +335,37 @@ fn a_new_attach_follows_an_old_hub() {
     };
     work_together(roles, Carrier::Http);
 }
+
+#[test]
+#[ignore = "needs the released build"]
+fn an_old_server_or_agent_refuses_a_real_fault_and_an_old_hub_ends_one() {
+    let service = crate::support::idle_process();
+    let watch = format!("--service=app=pid:{}", service.id());
+    let able = Role {
+        version: New,
+        flags: &["--allow-real-faults=process", &watch],
+    };
+    let pause = ["inject", "db-1", "pause", "--for", "5m", "--real"];
+    for (agent, monitor, hub) in [(OLD, NEW, NEW), (able, OLD, NEW), (able, NEW, OLD)] {
+        let roles = Roles {
+            agent,
+            monitor,
+            hub,
+            client: New,
+        };
+        let cluster = Cluster::start(roles, Carrier::Http);
+        cluster
+            .order(&cluster.hub, &pause)
+            .refused(&["refused", "too old"]);
+        assert_eq!(cluster.monitor.count("fault", "db-1"), 0);
+        if hub.version == Old {
+            cluster.monitor.wait_for_real_faults("db-1/app");
+            cluster.order(&cluster.monitor, &pause).succeeded();
+            cluster.hub.wait_for_state("db-1", "down");
+            assert!(crate::support::is_stopped(service.id()));
+            cluster.order(&cluster.hub, &["recover"]).succeeded();
+            assert!(!crate::support::is_stopped(service.id()));
+            cluster.wait_for_state("up");
+        }
+    }
+}

@@ -53,4 +53,27 @@ fn the_packages_hold_manuals_and_units_that_systemd_finds_sound() {
         assert!(!verified.stderr.contains("qualm"), "{verified:#?}");
         analyze(&["security", "--offline=true", "--threshold=20"]).succeeded();
     }
+
+    let units = format!("{root}/lib/systemd/system");
+    std::fs::create_dir(format!("{units}/qualm-agent.service.d")).unwrap();
+    for name in ["real-process-faults.conf", "real-network-faults.conf"] {
+        let shipped = format!("{root}/usr/share/qualm-agent/{name}");
+        std::fs::copy(shipped, format!("{units}/qualm-agent.service.d/{name}")).unwrap();
+    }
+    let thawer = format!("{units}/qualm-thaw@.service");
+    let moved = std::fs::read_to_string(&thawer).unwrap();
+    std::fs::write(
+        &thawer,
+        moved.replace("=/usr/bin/", &format!("={root}/usr/bin/")),
+    )
+    .unwrap();
+    let mut verify = program("systemd-analyze");
+    verify.args([
+        "verify",
+        "--man=no",
+        &thawer,
+        &format!("{units}/qualm-agent.service"),
+    ]);
+    let verified = Finished::of(&mut verify).succeeded();
+    assert!(!verified.stderr.contains("qualm"), "{verified:#?}");
 }

@@ -91,6 +91,14 @@ impl Server {
         wait_until("a lifeline", || self.node(node)["lifeline"] == "open");
     }
 
+    #[track_caller]
+    pub fn wait_for_real_faults(&self, node: &str) {
+        self.wait_for_state(node, "up");
+        wait_until("the agent's abilities", || {
+            self.node(node)["real_faults"].is_object()
+        });
+    }
+
     /// The events that it has printed so far.
     pub fn events(&self) -> Vec<Value> {
         let lines = self.process.timed_lines();

@@ -32,20 +32,33 @@ pub fn describe_exit(status: ExitStatus) -> String {
 }
 
 /// The processes that the agent started and has not reaped.
-#[derive(Clone, Debug, Default)]
-pub struct Children(Arc<Mutex<BTreeSet<Pid>>>);
+#[derive(Clone, Debug)]
+pub struct Children {
+    unreaped: Arc<Mutex<BTreeSet<Pid>>>,
+    withholds_capabilities: bool,
+}
 
 impl Children {
-    /// Nothing is started or reaped while this is held.
-    pub fn lock(&self) -> MutexGuard<'_, BTreeSet<Pid>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    pub fn new(withholds_capabilities: bool) -> Self {
+        Self {
+            unreaped: Arc::default(),
+            withholds_capabilities,
+        }
     }
 
-    /// A command that does not take systemd's messages to the agent for its own.
-    pub fn command(program: impl AsRef<OsStr>) -> Command {
+    /// Nothing is started or reaped while this is held.
+    pub fn lock(&self) -> MutexGuard<'_, BTreeSet<Pid>> {
+        self.unreaped.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// A user's command. It gets neither systemd's messages to the agent nor its capabilities.
+    pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         for name in ["NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC"] {
             command.env_remove(name);
+        }
+        if self.withholds_capabilities {
+            sys::withhold_capabilities(&mut command);
         }
         command
     }
@@ -63,6 +76,12 @@ impl Children {
         let status = child.try_wait().ok()??;
         all.remove(&Pid::from_raw(child.id() as i32));
         Some(status)
+    }
+
+    /// Waits for a child that is about to end.
+    pub fn reap(&self, child: &mut Child) {
+        let _ = child.wait();
+        self.lock().remove(&Pid::from_raw(child.id() as i32));
     }
 
     /// Ends the checks that are under way, and lets no other start.
@@ -121,7 +140,7 @@ impl Repeated {
     /// Gives no status if it timed out.
     fn run_once(&mut self, timeout: Duration) -> io::Result<(Option<ExitStatus>, Vec<u8>)> {
         let (deadline, (reader, writer)) = (Instant::now() + timeout, io::pipe()?);
-        let mut command = Children::command(&self.words[0]);
+        let mut command = self.children.command(&self.words[0]);
         command.args(&self.words[1..]).process_group(0);
         (command.stdin(Stdio::null()))
             .stdout(writer.try_clone()?)

@@ -11,6 +11,7 @@ use qualm_common::protocol::sender::Outcome;
 
 use super::command::{Children, Repeated};
 use crate::sys::Process;
+use crate::target::Chooser;
 
 const PID_FILE_BYTES: u64 = 256;
 /// A file's time and a process's start are both known only roughly.
@@ -32,7 +33,7 @@ pub fn parse_pid(text: &str) -> Result<Pid, String> {
 pub enum Found {
     /// There is no reason to follow another process than the last.
     NothingNew,
-    Process(Process),
+    Process(Process, Chooser),
     /// It has no process, and this is why.
     None(Outcome),
 }
@@ -81,7 +82,7 @@ fn open(pid: Pid) -> Result<Found, String> {
     let process =
         Process::open(pid).map_err(|cause| format!("cannot watch process {pid}: {cause}"))?;
     let gone = || Found::None(Outcome::Exited(format!("process {pid} is not running")));
-    Ok(process.map_or_else(gone, Found::Process))
+    Ok(process.map_or_else(gone, |it| Found::Process(it, Chooser::Root)))
 }
 
 fn read_pid_file(
@@ -99,9 +100,8 @@ fn read_pid_file(
         return Err(io::Error::other("it is not a regular file"));
     }
     let mut bytes = Vec::new();
-    File::open(path)?
-        .take(PID_FILE_BYTES)
-        .read_to_end(&mut bytes)?;
+    let file = File::open(path)?;
+    (&file).take(PID_FILE_BYTES).read_to_end(&mut bytes)?;
     let text = String::from_utf8_lossy(&bytes);
     let first = text
         .trim_start_matches('\u{feff}')
@@ -115,9 +115,12 @@ fn read_pid_file(
     };
     *read = stamp;
     Ok(match found {
-        Found::Process(process) if is_younger(&process, &about) => Found::None(Outcome::Exited(
+        Found::Process(process, _) if is_younger(&process, &about) => Found::None(Outcome::Exited(
             format!("process {pid} started after the pid file was written, so it is another"),
         )),
+        Found::Process(process, _) => {
+            Found::Process(process, Chooser::of_file(path, &file.metadata()?))
+        }
         found => found,
     })
 }

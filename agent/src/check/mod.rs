@@ -16,6 +16,7 @@ pub use spec::{Check, ServiceCheck};
 
 use self::network::Endpoint;
 use crate::error::{Context, Error};
+use crate::target::Target;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Timing {
@@ -70,6 +71,7 @@ impl Runner {
     pub fn start(
         &self,
         check: Check,
+        target: Target,
         report: impl Fn(Outcome, Option<Span>) + Send + 'static,
     ) -> Result<(), Error> {
         let runner = self.clone();
@@ -77,7 +79,12 @@ impl Runner {
         let run = move || match check {
             Check::Process(finder) => {
                 let finder = finder::Search::new(finder, runner.children.clone(), timeout);
-                process::follow(finder, || runner.until_next_turn(), |it| report(it, None));
+                process::follow(
+                    finder,
+                    target,
+                    || runner.until_next_turn(),
+                    |it| report(it, None),
+                );
             }
             Check::Network { host, port, path } => {
                 let mut endpoint = Endpoint::new(host, port, path);

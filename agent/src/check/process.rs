@@ -2,6 +2,7 @@
 
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use qualm_common::protocol::sender::Outcome;
@@ -9,6 +10,7 @@ use qualm_common::protocol::sender::Outcome;
 use super::command::describe_exit;
 use super::finder::{Found, Search};
 use crate::sys::{Cgroup, Process};
+use crate::target::Target;
 
 /// A stalled process is looked at this often, so that one which goes on is seen to before it is `down`.
 const WHILE_STALLED: Duration = Duration::from_millis(50);
@@ -18,7 +20,7 @@ const CONTENTION_EVERY: Duration = Duration::from_millis(1_900);
 
 /// A process with what is known of it.
 pub struct Followed {
-    pub process: Process,
+    pub process: Arc<Process>,
     number: u64,
     cgroup: Cgroup,
     contention: (Instant, Option<String>),
@@ -30,7 +32,7 @@ impl Followed {
     pub fn new(process: Process, number: u64) -> Self {
         Self {
             cgroup: Cgroup::of(process.pid),
-            process,
+            process: Arc::new(process),
             number,
             contention: (Instant::now(), None),
             was_oom_killed: false,
@@ -96,6 +98,7 @@ pub fn pause_after(outcome: &Outcome, until_next_turn: Duration) -> Duration {
 
 struct Follower {
     search: Search,
+    target: Target,
     living: Option<Followed>,
     /// The last process, and its status once the kernel has given that.
     ended: Option<(Followed, Option<ExitStatus>)>,
@@ -109,10 +112,12 @@ impl Follower {
         match (self.search).find(self.living.as_ref().map(|it| it.process.pid)) {
             Found::NothingNew => {}
             Found::None(outcome) => self.absence = outcome,
-            Found::Process(process) => {
+            Found::Process(process, chooser) => {
                 self.found += 1;
                 let has_ended = process.wait(Duration::ZERO);
-                (self.living, self.ended) = (Some(Followed::new(process, self.found)), None);
+                let followed = Followed::new(process, self.found);
+                self.target.set(followed.process.clone(), chooser);
+                (self.living, self.ended) = (Some(followed), None);
                 if has_ended {
                     return self.note_end();
                 }
@@ -153,9 +158,15 @@ impl Follower {
 }
 
 /// Runs for as long as the agent does.
-pub fn follow(search: Search, until_next_turn: impl Fn() -> Duration, report: impl Fn(Outcome)) {
+pub fn follow(
+    search: Search,
+    target: Target,
+    until_next_turn: impl Fn() -> Duration,
+    report: impl Fn(Outcome),
+) {
     let mut follower = Follower {
         search,
+        target,
         living: None,
         ended: None,
         absence: Outcome::Failed(String::new()),

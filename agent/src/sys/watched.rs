@@ -11,12 +11,15 @@ use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 
+pub use self::pidfd::signal_by_pidfd;
 use super::cgroup::read;
 
 /// Fields of `/proc/PID/stat`, counted from the one after the name.
 const STATE: usize = 0;
+const PARENT: usize = 1;
 const START_TIME: usize = 19;
 const EXIT_CODE: usize = 49;
 /// Linux gives times in these ticks, whatever its own timer's rate.
@@ -77,6 +80,24 @@ impl Process {
         })
     }
 
+    /// With no signal it only asks whether one would be let through. It never falls back on the pid.
+    pub fn signal(&self, signal: Option<Signal>) -> io::Result<()> {
+        signal_by_pidfd(self.descriptor().ok_or(io::ErrorKind::Unsupported)?, signal)
+    }
+
+    pub fn parent(&self) -> Option<Pid> {
+        self.field(PARENT)?.parse().ok().map(Pid::from_raw)
+    }
+
+    /// Gives its real user.
+    pub fn user(&self) -> Option<u32> {
+        let status = std::fs::read(format!("/proc/{}/status", self.pid)).ok()?;
+        let status = String::from_utf8_lossy(&status);
+        let users = status.lines().find_map(|line| line.strip_prefix("Uid:"))?;
+        // If it still runs, the pid was its own when the file was read.
+        (users.split_whitespace().next()?.parse().ok()).filter(|_| !self.wait(Duration::ZERO))
+    }
+
     pub fn age(&self) -> Option<Duration> {
         let started = Duration::from_millis(self.field(START_TIME)?.parse::<u64>().ok()? * TICK_MS);
         Some(super::clock::since_boot().saturating_sub(started))
@@ -98,6 +119,7 @@ mod pidfd {
     use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
     use nix::errno::Errno;
+    use nix::sys::signal::Signal;
     use nix::unistd::Pid;
 
     pub fn open(pid: Pid) -> nix::Result<OwnedFd> {
@@ -105,6 +127,18 @@ mod pidfd {
         unsafe {
             let descriptor = Errno::result(libc::syscall(libc::SYS_pidfd_open, pid.as_raw(), 0))?;
             Ok(OwnedFd::from_raw_fd(descriptor as i32))
+        }
+    }
+
+    /// A process that has ended is no error.
+    pub fn signal_by_pidfd(handle: BorrowedFd<'_>, signal: Option<Signal>) -> std::io::Result<()> {
+        let (handle, signal) = (handle.as_raw_fd(), signal.map_or(0, |it| it as i32));
+        // SAFETY: the call takes integers, and a pointer that may be null.
+        match Errno::result(unsafe {
+            libc::syscall(libc::SYS_pidfd_send_signal, handle, signal, 0_usize, 0)
+        }) {
+            Ok(_) | Err(Errno::ESRCH) => Ok(()),
+            Err(cause) => Err(cause.into()),
         }
     }
 
@@ -124,8 +158,14 @@ mod pidfd {
 mod pidfd {
     use std::os::fd::{BorrowedFd, OwnedFd};
 
+    use nix::sys::signal::Signal;
+
     pub fn open(pid: nix::unistd::Pid) -> nix::Result<OwnedFd> {
         nix::sys::signal::kill(pid, None).and(Err(nix::errno::Errno::ENOSYS))
+    }
+
+    pub fn signal_by_pidfd(_: BorrowedFd<'_>, _: Option<Signal>) -> std::io::Result<()> {
+        Err(std::io::ErrorKind::Unsupported.into())
     }
 
     pub fn exit_code(_handle: BorrowedFd<'_>) -> Option<i32> {

@@ -1,12 +1,18 @@
 //! An operator's commands, and a change of settings while running.
 
+use std::net::IpAddr;
+
 use super::analytics::Tallies;
+use super::context::Context;
+use super::faults::{Subject, Teller, note_order};
 use super::fleet::Fleet;
 use super::node::Node;
+use super::results::Results;
 use crate::model::event::{Event, EventKind, State};
-use crate::model::fault::{Fault, Order};
-use crate::model::id::{Name, PeerId};
-use crate::model::input::Command;
+use crate::model::fault::{Fault, MAX_FAULT_LENGTH, Order};
+use crate::model::id::{Name, NodeId, PeerId};
+use crate::model::input::{Command, Request};
+use crate::model::real::{Abilities, Aim, Reach, RealOrder, check_peers};
 use crate::model::settings::Settings;
 use crate::text::no_such_node;
 
@@ -19,11 +25,33 @@ pub fn check(fleet: &Fleet, command: &Command) -> Result<String, String> {
     match command {
         Command::Inject { node, fault } => {
             check_fault(&fleet.cx.settings, fault)?;
-            check_reachable(
-                fleet,
-                fleet.node(find(node)?).ok_or_else(|| no_beats(node))?,
-            )?;
-            Ok(format!("{node}: {fault}"))
+            let host = fleet.node(find(node)?).ok_or_else(|| no_beats(node))?;
+            check_reachable(fleet, host)?;
+            let (active, kind) = (host.faults().active(fleet.cx.now), fault.kind.name());
+            match (active.iter()).any(|it| it.reach.is_real() && it.fault.kind.name() == kind) {
+                true => Err(format!("{node} suffers a real {kind}: recover it first")),
+                false => Ok(format!("{node}: {fault} ({})", Reach::Heartbeats)),
+            }
+        }
+        Command::InjectReal(_) => Err("only a running monitor or hub makes real faults".into()),
+        Command::OrderReal {
+            node,
+            fault,
+            to,
+            addresses,
+        } => {
+            check_fault(&fleet.cx.settings, fault)?;
+            check_peers(to, addresses)?;
+            if fault.length > MAX_FAULT_LENGTH {
+                return Err(format!("a real fault lasts {MAX_FAULT_LENGTH} at most"));
+            }
+            let host = host_of(fleet, find(node)?).ok_or("its host is gone")?;
+            let session = host.session(&fleet.cx);
+            let allowed = Abilities::allow(session.and_then(|it| it.abilities()), fault.kind);
+            if let (Some(_), Err(why)) = (session, allowed) {
+                return Err(format!("the agent of {} refuses: {why}", host.name));
+            }
+            check_reachable(fleet, host).map(|()| format!("{node}: {fault} ({})", Reach::Real))
         }
         Command::Recover { node: Some(node) } => find(node).map(|_| format!("{node}: recovered")),
         Command::Recover { node: None } => Ok("every known fault is cleared".into()),
@@ -62,12 +90,19 @@ pub fn check_fault(settings: &Settings, fault: &Fault) -> Result<(), String> {
 
 fn no_beats(service: &Name) -> String {
     format!(
-        "{service} is a service, and has no heartbeats that a fault could touch: choose its host"
+        "{service} is a service, and has no heartbeats that a fault could touch: give --real, or choose its host"
     )
 }
 
+/// Gives a host for itself.
+fn host_of(fleet: &Fleet, id: NodeId) -> Option<&Node> {
+    fleet.node(fleet.service(id).map_or(id, |service| service.host))
+}
+
+/// Those of its services count, since its agent makes them.
 fn has_faults(fleet: &Fleet, node: &Node) -> bool {
-    !node.faults().active(fleet.cx.now).is_empty()
+    let of_services = fleet.services_of(node.id).map(|it| it.faults());
+    (of_services.chain([node.faults()])).any(|it| !it.active(fleet.cx.now).is_empty())
 }
 
 fn check_reachable(fleet: &Fleet, node: &Node) -> Result<(), String> {
@@ -89,8 +124,11 @@ pub fn agents_to_order(
 ) -> Result<Vec<(Name, Option<PeerId>)>, String> {
     let agent = |node: &Node| (node.name.clone(), node.liveness().peer());
     match command {
-        Command::Inject { node, .. } | Command::Recover { node: Some(node) } => {
-            let node = fleet.named(node).ok_or_else(|| no_beats(node))?;
+        Command::Inject { node, .. }
+        | Command::OrderReal { node, .. }
+        | Command::Recover { node: Some(node) } => {
+            let host = fleet.id_of(node).and_then(|id| host_of(fleet, id));
+            let node = host.ok_or_else(|| no_such_node(node, fleet.names()))?;
             check_reachable(fleet, node).map(|()| vec![agent(node)])
         }
         Command::Recover { node: None } => {
@@ -123,15 +161,34 @@ pub fn obey(fleet: &mut Fleet, command: &Command, origin: &str) {
                 }));
             }
         }
-        (_, None) => fleet.with_every_node(|node, cx, out| {
-            if !node.faults().active(cx.now).is_empty() {
-                node.order(cx, out, Order::Recover, origin);
+        (_, None) => {
+            let faulty = fleet.by_name().filter(|node| has_faults(fleet, node));
+            let mut faulty = Vec::from_iter(faulty.map(|node| node.id));
+            faulty.sort_unstable();
+            for id in faulty {
+                fleet.with_node(id, |node, cx, out| {
+                    node.order(cx, out, Order::Recover, origin)
+                });
             }
-        }),
+        }
+        (
+            Command::OrderReal {
+                fault,
+                to,
+                addresses,
+                ..
+            },
+            Some(id),
+        ) => order_real(fleet, id, Order::Begin(*fault), (to, addresses), origin),
+        (Command::Recover { .. }, Some(id)) if fleet.service(id).is_some() => {
+            order_real(fleet, id, Order::Recover, (&[], &[]), origin);
+        }
         (Command::Forget { .. }, Some(id)) => fleet.forget(id, done.clone(), Some(origin)),
         (_, Some(id)) if fleet.service(id).is_some() => {
             fleet.with_service(id, |service, cx, out| match command {
-                Command::Witness { notice, .. } => service.hear_notice(cx, out, notice, origin),
+                Command::Witness { notice, .. } => {
+                    service.hear_notice(cx, out, Teller::Driver(notice, origin))
+                }
                 Command::Reset { .. } => {
                     service.reset();
                     out.emit(logged(service.event(cx, EventKind::Threshold)));
@@ -146,7 +203,9 @@ pub fn obey(fleet: &mut Fleet, command: &Command, origin: &str) {
         (_, Some(id)) => fleet.with_node(id, |node, cx, out| match command {
             Command::Inject { fault, .. } => node.order(cx, out, Order::Begin(*fault), origin),
             Command::Recover { .. } => node.order(cx, out, Order::Recover, origin),
-            Command::Witness { notice, .. } => node.hear_notice(cx, out, notice, Some(origin)),
+            Command::Witness { notice, .. } => {
+                node.hear_notice(cx, out, Teller::Driver(notice, origin))
+            }
             Command::Reset { .. } => {
                 node.unlearn(cx, out);
                 out.emit(logged(node.event(cx, EventKind::Threshold)));
@@ -155,9 +214,35 @@ pub fn obey(fleet: &mut Fleet, command: &Command, origin: &str) {
                 node.maintained_until = cx.now + *length;
                 out.emit(logged(node.event(cx, EventKind::Maintenance)));
             }
-            Command::Forget { .. } | Command::SetThreshold { .. } | Command::SetFactor { .. } => {}
+            _ => {}
         }),
     }
+}
+
+fn order_real(
+    fleet: &mut Fleet,
+    id: NodeId,
+    order: Order,
+    (to, addresses): (&[Name], &[IpAddr]),
+    origin: &str,
+) {
+    let real = RealOrder {
+        order,
+        aim: Aim {
+            service: fleet.service(id).map(|it| it.own_name.clone()),
+            to: to.to_vec(),
+        },
+        addresses: addresses.to_vec(),
+    };
+    let peer = host_of(fleet, id).and_then(|host| host.liveness().peer());
+    let give = |cx: &Context, out: &mut Results, node: Subject<'_>| {
+        let id = note_order(cx, out, node, (order, Reach::Real), origin);
+        if let Some(peer) = peer {
+            out.request(peer, Request::RealOrder(id, Box::new(real.clone())));
+        }
+    };
+    fleet.with_service(id, |service, cx, out| give(cx, out, service.subject()));
+    fleet.with_node(id, |node, cx, out| give(cx, out, node.subject()));
 }
 
 /// Puts the settings in force, and names the main parts that differ from those before.

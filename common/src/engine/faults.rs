@@ -12,7 +12,9 @@ use crate::model::fault::{
 };
 use crate::model::id::{Name, NodeId};
 use crate::model::input::Output;
+use crate::model::real::{Reach, RealNotice};
 use crate::model::view::{ActiveFault, FaultMark, FaultScore};
+use crate::text::printable;
 use crate::time::{Moment, Span};
 
 /// Agents repeat their notices, so this many are remembered.
@@ -31,6 +33,8 @@ struct Injected {
     is_recalled: bool,
     /// The agent only acts it out, on its own datagrams.
     is_faked: bool,
+    /// The order behind a real fault that an agent told of.
+    real_order: Option<OrderId>,
     card: Scorecard,
 }
 
@@ -48,6 +52,47 @@ impl Injected {
             self.ends + CARD_STAYS_OPEN
         } else {
             self.ends
+        }
+    }
+}
+
+/// Who tells of a fault.
+#[derive(Clone, Copy)]
+pub enum Teller<'a> {
+    Agent(&'a Notice),
+    AgentOfReal(&'a RealNotice),
+    /// The driver itself did this to the node, for whoever the text names.
+    Driver(&'a Notice, &'a str),
+}
+
+impl<'a> Teller<'a> {
+    fn notice(self) -> Notice {
+        match self {
+            Self::Agent(notice) | Self::Driver(notice, _) => *notice,
+            Self::AgentOfReal(real) => real.notice,
+        }
+    }
+
+    fn real(self) -> Option<&'a RealNotice> {
+        match self {
+            Self::AgentOfReal(real) => Some(real),
+            _ => None,
+        }
+    }
+
+    pub fn origin(self) -> Option<&'a str> {
+        match self {
+            Self::Driver(_, origin) => Some(origin),
+            _ => None,
+        }
+    }
+
+    fn reach(self) -> Reach {
+        match (self, self.notice().order) {
+            (Self::AgentOfReal(_), _) => Reach::Real,
+            // A driver kills, stops and cuts off for real, and leaves the rest to the agent.
+            (Self::Driver(..), Order::Begin(fault)) if fault.kind.silences() => Reach::Real,
+            _ => Reach::Heartbeats,
         }
     }
 }
@@ -99,6 +144,7 @@ impl Faults {
         let show = |injected: &Injected| ActiveFault {
             fault: injected.fault(),
             left_ms: injected.ends.since(now).as_millis_f64(),
+            reach: injected.card.score.reach,
         };
         active.map(show).collect()
     }
@@ -134,49 +180,72 @@ impl Faults {
         self.open.iter().any(|it| it.is_faked && !it.is_over)
     }
 
+    pub fn has_heard(&self, id: OrderId) -> bool {
+        self.notices.contains(&id)
+    }
+
     /// Takes a notice, unless it repeats an earlier one. Gives true if a fault began.
-    ///
-    /// `origin` is given when the driver itself did this to the node.
     pub fn hear(
         &mut self,
         cx: &Context,
         out: &mut Results,
         node: Subject<'_>,
-        notice: &Notice,
-        origin: Option<&str>,
+        teller: Teller<'_>,
     ) -> bool {
         let Notice {
             id,
             order,
             obeyed,
             age,
-        } = *notice;
-        if self.notices.contains(&id) {
+        } = teller.notice();
+        if self.has_heard(id) {
             return false;
         }
         self.notices.truncate(NOTICES_KEPT - 1);
         self.notices.push_front(id);
-        out.outputs.push(Output::Acknowledged { id, obeyed });
+        let (origin, real) = (teller.origin(), teller.real());
+        let said = real.map(|it| printable(&it.detail).into_owned());
+        let detail = said.clone();
+        (out.outputs).push(Output::Acknowledged { id, obeyed, detail });
         let Order::Begin(fault) = order else {
             self.end(cx, out, node, origin, |_, _| obeyed);
             return false;
         };
+        let event = |phase, lead: &str| {
+            let mut event = fault_event(cx, node, Some((fault, teller.reach())), phase, origin);
+            if let Some(said) = &said {
+                event.detail = Some(format!("{fault}{lead}: {said}"));
+            }
+            event
+        };
         if !obeyed {
-            out.emit(fault_event(cx, node, Some(fault), Phase::Refused, origin));
+            out.emit(event(Phase::Refused, " refused"));
         } else if fault.kind.check().is_ok() {
             let is_replaced = |kind: FaultKind| kind.name() == fault.kind.name();
             // The agent's own word takes the place of what was recalled.
             (self.open).retain(|it| !(it.is_recalled && is_replaced(it.fault().kind)));
             self.end(cx, out, node, origin, |kind, _| is_replaced(kind));
-            out.emit(fault_event(cx, node, Some(fault), Phase::Began, origin));
+            out.emit(event(Phase::Began, ""));
             // An agent caps what it does to itself, but a driver may keep a host dead for days.
             let length = origin.map_or(fault.length.min(MAX_FAULT_LENGTH), |_| fault.length);
             // It may have begun before this run did.
             let time = cx.now - age..cx.now + (length - age);
-            self.begin(cx, out, node, fault, time).is_faked = origin.is_none();
+            let begun = self.begin(cx, out, node, fault, time);
+            (begun.is_faked, begun.real_order) = (origin.is_none(), real.map(|_| id));
+            begun.card.score.reach = teller.reach();
+            begun.card.score.to = real.map(|it| it.aim.to.clone()).unwrap_or_default();
             return true;
         }
         false
+    }
+
+    /// Real faults end with the agent that made them. If one has not, its next reminder says so.
+    pub fn end_real(&mut self, cx: &Context, out: &mut Results, node: Subject<'_>) {
+        let real = (self.open.iter()).filter(|it| !it.is_over && it.real_order.is_some());
+        for (kind, id) in Vec::from_iter(real.map(|it| (it.fault().kind, it.real_order))) {
+            self.notices.retain(|&known| Some(known) != id);
+            self.end(cx, out, node, None, |other, _| other == kind);
+        }
     }
 
     fn begin(
@@ -201,6 +270,7 @@ impl Faults {
             is_felt,
             is_recalled: false,
             is_faked: false,
+            real_order: None,
             card: Scorecard::new(detectors, node.name.clone(), fault, time.start, &tipped),
         })
     }
@@ -210,6 +280,7 @@ impl Faults {
         let remember = |it: &Injected| RememberedFault {
             fault: it.fault(),
             left: it.ends.since(now),
+            real: it.card.score.reach.is_real(),
         };
         active.map(remember).collect()
     }
@@ -225,9 +296,13 @@ impl Faults {
         let faults = faults
             .iter()
             .filter(|it| !it.left.is_zero() && it.fault.kind.check().is_ok());
-        for &RememberedFault { fault, left } in faults.take(FaultKind::NAMES.len()) {
+        for &RememberedFault { fault, left, real } in faults.take(FaultKind::NAMES.len()) {
             let time = cx.now..cx.now + left.min(MAX_FAULT_LENGTH);
-            self.begin(cx, out, node, fault, time).is_recalled = true;
+            let recalled = self.begin(cx, out, node, fault, time);
+            recalled.is_recalled = true;
+            if real {
+                recalled.card.score.reach = Reach::Real;
+            }
         }
     }
 
@@ -253,7 +328,7 @@ impl Faults {
                 out.emit(fault_event(
                     cx,
                     node,
-                    Some(it.fault()),
+                    Some((it.fault(), it.card.score.reach)),
                     Phase::Ended,
                     origin,
                 ));
@@ -297,13 +372,14 @@ impl Faults {
 }
 
 /// No fault stands for a recovery.
-pub fn fault_event(
+fn fault_event(
     cx: &Context,
     node: Subject<'_>,
-    fault: Option<Fault>,
+    fault: Option<(Fault, Reach)>,
     phase: Phase,
     origin: Option<&str>,
 ) -> Event {
+    let (fault, reach) = fault.unzip();
     let what = fault.map_or("recovery".to_owned(), |fault| fault.to_string());
     let detail = match (phase, fault) {
         (Phase::Ordered, _) => format!("{what} ordered"),
@@ -313,9 +389,29 @@ pub fn fault_event(
     };
     Event {
         fault,
+        reach,
         phase: Some(phase),
         origin: origin.map(str::to_owned),
         detail: Some(detail),
         ..node.event(cx, EventKind::Fault)
     }
+}
+
+/// Tells that an order was given, and gives the id under which to send it.
+pub fn note_order(
+    cx: &Context,
+    out: &mut Results,
+    node: Subject<'_>,
+    (order, reach): (Order, Reach),
+    origin: &str,
+) -> OrderId {
+    let fault = match order {
+        Order::Begin(fault) => Some((fault, reach)),
+        Order::Recover => None,
+    };
+    out.emit(fault_event(cx, node, fault, Phase::Ordered, Some(origin)));
+    // The agent hears several monitors, and this one again after a restart, and all ids must differ.
+    out.orders_given = out.orders_given.wrapping_add(1);
+    let mixed = (cx.settings.monitor.0 ^ cx.now.as_micros() as u32).wrapping_mul(0x9e37_79b9);
+    OrderId(mixed.wrapping_add(out.orders_given))
 }

@@ -6,15 +6,18 @@ use std::net::SocketAddr;
 use super::charted::Charted;
 use super::context::Context;
 use super::deadlines::Deadlines;
+use super::faults::Teller;
 use super::node::Node;
 use super::results::Results;
 use super::service::Service;
 use super::sessions::Session;
 use crate::model::condition::{Condition, Conditions, MAX_SERVICES};
 use crate::model::event::{Event, EventKind, State};
+use crate::model::fault::{Notice, Order};
 use crate::model::id::{Name, NodeId, NodeKind, PeerId};
 use crate::model::input::{LifelineNews, OpenSession, Output, Request, Roster, Vote};
 use crate::model::message::Profile;
+use crate::model::real::RealNotice;
 use crate::model::service::identify;
 use crate::time::Moment;
 
@@ -142,7 +145,7 @@ impl Fleet {
         }
         for item in &conditions.items {
             match &item.condition {
-                Condition::Service(_) => {}
+                Condition::Service(_) | Condition::RealFaults(_) | Condition::Addresses(_) => {}
                 Condition::Contention(contention) => self.with_node(host, |node, _, _| {
                     node.analytics.incidents.note_contention(*contention);
                 }),
@@ -159,6 +162,34 @@ impl Fleet {
                     }
                 }
             }
+        }
+    }
+
+    pub fn take_notice(&mut self, peer: PeerId, notice: &Notice) {
+        let Some(host) = self.cx.sessions.node_of(peer) else {
+            return;
+        };
+        let is_new = self
+            .node(host)
+            .is_some_and(|it| !it.faults().has_heard(notice.id));
+        self.with_node(host, |node, cx, out| {
+            node.hear_notice(cx, out, Teller::Agent(notice))
+        });
+        if is_new && notice.obeyed && notice.order == Order::Recover {
+            for id in Vec::from_iter(self.services_of(host).map(|it| it.id)) {
+                self.with_service(id, Service::end_faults);
+            }
+        }
+    }
+
+    pub fn take_real_notice(&mut self, peer: PeerId, real: &RealNotice) {
+        let (teller, host) = (Teller::AgentOfReal(real), self.cx.sessions.node_of(peer));
+        let Some(name) = &real.aim.service else {
+            return self.with_sender(peer, |node, cx, out| node.hear_notice(cx, out, teller));
+        };
+        let found = host.and_then(|host| self.services_of(host).find(|it| it.own_name == *name));
+        if let Some(id) = found.map(|it| it.id) {
+            self.with_service(id, |service, cx, out| service.hear_notice(cx, out, teller));
         }
     }
 

@@ -181,9 +181,14 @@ impl Engine {
             Input::Answer { peer, probe } => heard(peer, &|node, cx, out| {
                 node.hear_answer(cx, out, peer, probe)
             }),
-            Input::Notice { peer, ref notice } => heard(peer, &|node, cx, out| {
-                node.hear_notice(cx, out, notice, None)
-            }),
+            Input::Notice { peer, ref notice } => {
+                self.received += 1;
+                fleet.take_notice(peer, notice);
+            }
+            Input::RealNotice { peer, ref notice } => {
+                self.received += 1;
+                fleet.take_real_notice(peer, notice);
+            }
             Input::Goodbye { peer } => heard(peer, &|node, cx, _| node.hear_goodbye(cx, peer)),
             Input::Duplicate { peer } => {
                 heard(peer, &|node, _, _| node.analytics.counts.duplicates += 1)

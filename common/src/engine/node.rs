@@ -5,16 +5,17 @@ use std::net::SocketAddr;
 use super::analytics::{Analytics, Seen, opinions};
 use super::context::Context;
 use super::detectors::{Growth, Learnt, Opinion};
-use super::faults::{Faults, Subject, fault_event};
+use super::faults::{Faults, Subject, Teller, note_order};
 use super::liveness::{Arrival, Gap, Liveness, ProbeKind, Transition};
 use super::results::Results;
 use super::sessions::Session;
 use crate::model::cause::{Cause, Incident};
-use crate::model::event::{Event, EventKind, Phase, State};
-use crate::model::fault::{FaultKind, Notice, Order, OrderId};
+use crate::model::event::{Event, EventKind, State};
+use crate::model::fault::{FaultKind, Order};
 use crate::model::id::{Incarnation, Labels, Name, NodeId, NodeKind, PeerId};
 use crate::model::input::{LifelineNews, LifelineRequest, Output, Remembered, Request, Vote};
 use crate::model::message::{Beat, Probe, Profile, Report};
+use crate::model::real::Reach;
 use crate::text::rounded_ms;
 use crate::time::{Moment, Span};
 
@@ -70,7 +71,11 @@ impl Node {
     }
 
     pub fn profile<'a>(&self, cx: &'a Context) -> Option<&'a Profile> {
-        Some(&cx.sessions.get(self.liveness.peer()?)?.profile)
+        Some(&self.session(cx)?.profile)
+    }
+
+    pub fn session<'a>(&self, cx: &'a Context) -> Option<&'a Session> {
+        cx.sessions.get(self.liveness.peer()?)
     }
 
     pub fn opinions(&self) -> impl Iterator<Item = Opinion<'_>> {
@@ -83,7 +88,7 @@ impl Node {
             .unsettled(cx, &self.liveness, self.is_injected())
     }
 
-    fn subject(&self) -> Subject<'_> {
+    pub fn subject(&self) -> Subject<'_> {
         let (id, name, host) = (self.id, &self.name, None);
         Subject { id, name, host }
     }
@@ -94,7 +99,7 @@ impl Node {
 
     /// The session of the agent that its state is about.
     pub fn judged_session<'a>(&self, cx: &'a Context) -> Option<&'a Session> {
-        let session = cx.sessions.get(self.liveness.peer()?)?;
+        let session = self.session(cx)?;
         (Some(session.profile.incarnation) == self.liveness.judged_incarnation()).then_some(session)
     }
 
@@ -284,16 +289,9 @@ impl Node {
         }
     }
 
-    /// `origin` is given when the driver itself did this to the node.
-    pub fn hear_notice(
-        &mut self,
-        cx: &Context,
-        out: &mut Results,
-        notice: &Notice,
-        origin: Option<&str>,
-    ) {
-        let began = self.change_faults(cx, |it, node| it.hear(cx, out, node, notice, origin));
-        if began && origin.is_none() && self.faults.silence_the_node() {
+    pub fn hear_notice(&mut self, cx: &Context, out: &mut Results, teller: Teller<'_>) {
+        let began = self.change_faults(cx, |it, node| it.hear(cx, out, node, teller));
+        if began && teller.origin().is_none() && self.faults.silence_the_node() {
             self.liveness.await_beats(cx);
         }
     }
@@ -326,21 +324,7 @@ impl Node {
     }
 
     pub fn order(&self, cx: &Context, out: &mut Results, order: Order, origin: &str) {
-        let fault = match order {
-            Order::Begin(fault) => Some(fault),
-            Order::Recover => None,
-        };
-        out.emit(fault_event(
-            cx,
-            self.subject(),
-            fault,
-            Phase::Ordered,
-            Some(origin),
-        ));
-        // The agent hears several monitors, and this one again after a restart, and all ids must differ.
-        out.orders_given = out.orders_given.wrapping_add(1);
-        let mixed = (cx.settings.monitor.0 ^ cx.now.as_micros() as u32).wrapping_mul(0x9e37_79b9);
-        let id = OrderId(mixed.wrapping_add(out.orders_given));
+        let id = note_order(cx, out, self.subject(), (order, Reach::Heartbeats), origin);
         if let Some(peer) = self.liveness.peer() {
             out.request(peer, Request::Order(id, order));
         }
@@ -442,9 +426,8 @@ impl Node {
                     self.take_profile(cx, out);
                     if is_new_incarnation {
                         self.analytics.incidents.note_restart();
-                        self.end_faults(cx, out, |kind, _| {
-                            matches!(kind, FaultKind::Crash | FaultKind::Pause)
-                        });
+                        self.change_faults(cx, |faults, node| faults.end_real(cx, out, node));
+                        self.end_faults(cx, out, |kind, _| !kind.acts_on_packets());
                     }
                 }
                 Transition::Diagnosed => {

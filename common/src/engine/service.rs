@@ -2,14 +2,13 @@
 
 use super::analytics::{Downs, Seen, Strip};
 use super::context::Context;
-use super::faults::{Faults, Subject};
+use super::faults::{Faults, Subject, Teller};
 use super::node::Node;
 use super::results::Results;
 use crate::model::cause::{Cause, Evidence, Incident};
 use crate::model::condition::{Health, ServiceReport};
 use crate::model::diagnosis::{Diagnosis, Finding};
 use crate::model::event::{Event, EventKind, State};
-use crate::model::fault::Notice;
 use crate::model::histogram::Histogram;
 use crate::model::id::{Incarnation, Labels, Name, NodeId, NodeKind};
 use crate::model::input::{Output, RememberedService, Vote};
@@ -48,6 +47,8 @@ pub struct Service {
     /// The last vote, less its event.
     voted: Option<Vote>,
     faults: Faults,
+    /// Its host has had a fault since the service's present trouble began.
+    is_host_injected: bool,
     incident: Option<Incident>,
     restarts: u64,
     downs: Downs,
@@ -76,6 +77,7 @@ impl Service {
             unreported_since: None,
             voted: None,
             faults: Faults::default(),
+            is_host_injected: false,
             incident: None,
             restarts: 0,
             downs: Downs::default(),
@@ -87,7 +89,7 @@ impl Service {
         &self.faults
     }
 
-    fn subject(&self) -> Subject<'_> {
+    pub fn subject(&self) -> Subject<'_> {
         let (id, name, host) = (self.id, &self.name, Some(&self.reported.host));
         Subject { id, name, host }
     }
@@ -102,8 +104,13 @@ impl Service {
         self.faults = faults;
     }
 
-    pub fn hear_notice(&mut self, cx: &Context, out: &mut Results, notice: &Notice, origin: &str) {
-        self.change_faults(|faults, node| _ = faults.hear(cx, out, node, notice, Some(origin)));
+    pub fn hear_notice(&mut self, cx: &Context, out: &mut Results, teller: Teller<'_>) {
+        self.change_faults(|faults, node| _ = faults.hear(cx, out, node, teller));
+    }
+
+    /// Its host's agent has undone every fault.
+    pub fn end_faults(&mut self, cx: &Context, out: &mut Results) {
+        self.change_faults(|faults, node| faults.end(cx, out, node, None, |_, _| true));
     }
 
     pub fn reset(&mut self) {
@@ -136,6 +143,15 @@ impl Service {
             self.labels = labels;
         }
         self.change_faults(|faults, node| faults.end(cx, out, node, None, |_, end| end <= cx.now));
+        let agent = host.liveness().judged_incarnation();
+        if self.incarnation.is_some_and(|it| Some(it) != agent)
+            || host.liveness().state() == State::Left
+        {
+            self.change_faults(|faults, node| faults.end_real(cx, out, node));
+        }
+        let is_unwell = self.state != State::Up;
+        self.is_host_injected =
+            (self.is_host_injected && is_unwell) || host.faults().at_work_since(cx.now);
         self.read_report(cx, out, host);
         if self.stall_ends(cx) <= cx.now {
             (self.reported.state, self.stall) = (State::Down, None);
@@ -297,10 +313,13 @@ impl Service {
             host: Some(self.reported.host.clone()),
             finding: Finding::default(),
         });
-        // The checks of a process that is starting again fail for a while, which is not why it was down.
-        if incident.finding.diagnosis != Some(Diagnosis::Exited)
-            || self.finding.diagnosis == Some(Diagnosis::Exited)
-        {
+        // The checks of a process that is coming back fail for a while, which is not why it was down.
+        let gravity = |finding: &Finding| match finding.diagnosis {
+            Some(Diagnosis::Exited) => 2,
+            Some(Diagnosis::Stalled) => 1,
+            _ => 0,
+        };
+        if gravity(&self.finding) >= gravity(&incident.finding) {
             incident.finding = self.finding.clone();
         }
         incident.injected |= injected;
@@ -317,7 +336,8 @@ impl Service {
     }
 
     fn is_injected(&self, cx: &Context) -> bool {
-        (self.faults).at_work_since(self.incident.as_ref().map_or(cx.now, |_| self.since))
+        self.is_host_injected
+            || (self.faults).at_work_since(self.incident.as_ref().map_or(cx.now, |_| self.since))
     }
 
     fn publish(&mut self, cx: &Context, out: &mut Results, event: Option<Event>) {
@@ -390,7 +410,7 @@ impl Service {
         if let Some(incident) = self.open_incident(cx) {
             out.file_incident(incident);
         }
-        self.change_faults(|faults, node| faults.end(cx, out, node, None, |_, _| true));
+        self.end_faults(cx, out);
         self.faults.close_cards(cx, out, Moment::NEVER);
     }
 
@@ -473,6 +493,7 @@ impl Service {
             strip: self.strip_to(cx.now).cells(cx.now),
             labels: self.labels.clone(),
             faults: self.faults.active(cx.now),
+            real_faults: host.real_faults.clone(),
             expected: self.expected,
             flapping: self.downs.is_flapping(cx.now),
             maintenance_ms: (!maintenance.is_zero()).then(|| maintenance.as_millis_f64()),

@@ -1,10 +1,11 @@
 //! The open wire sessions, and the node that each speaks for.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
-use crate::model::condition::{Condition, Conditions, MAX_SERVICES, ServiceReport};
+use crate::model::condition::{Condition, Conditions, MAX_LASTING, ServiceReport};
 use crate::model::id::{NodeId, PeerId};
 use crate::model::message::Profile;
+use crate::model::real::{Abilities, MAX_HOST_ADDRESSES};
 
 /// The gateway numbers sessions densely, so a larger number can only come from a damaged log.
 const MAX_PEERS: usize = 1 << 22;
@@ -27,12 +28,31 @@ impl Session {
         })
     }
 
+    fn lasting(&self) -> impl Iterator<Item = &Condition> {
+        (self.conditions.iter().flat_map(|it| &it.items)).map(|item| &item.condition)
+    }
+
+    pub fn abilities(&self) -> Option<&Abilities> {
+        self.lasting().find_map(|condition| match condition {
+            Condition::RealFaults(abilities) => Some(&**abilities),
+            _ => None,
+        })
+    }
+
+    pub fn host_addresses(&self) -> Vec<IpAddr> {
+        let lists = self.lasting().filter_map(|condition| match condition {
+            Condition::Addresses(addresses) => Some(addresses),
+            _ => None,
+        });
+        lists.flatten().take(MAX_HOST_ADDRESSES).copied().collect()
+    }
+
     pub fn keep_lasting(&mut self, new: &Conditions) {
         let kept = self.conditions.get_or_insert_default();
         kept.is_complete |= new.is_complete;
         for item in new.items.iter().filter(|it| it.condition.is_lasting()) {
             (kept.items).retain(|old| !item.condition.replaces(&old.condition));
-            if kept.items.len() < MAX_SERVICES {
+            if kept.items.len() < MAX_LASTING {
                 kept.items.push(item.clone());
             }
         }

@@ -186,6 +186,8 @@ fn node_status(fleet: &Fleet, node: &Node, depth: Depth) -> NodeStatus {
         addresses: liveness.addresses(cx),
         faults: node.faults().active(now),
         allows_faults: node.profile(cx).is_some_and(|it| it.allows_faults),
+        real_faults: (node.session(cx)).and_then(|it| it.abilities().cloned().map(Box::new)),
+        host_addresses: (node.session(cx)).map_or(Vec::new(), |it| it.host_addresses()),
         expected: node.expected,
         flapping: analytics.recent.downs.is_flapping(now),
         unfit: adaptive.is_some_and(Opinion::is_capped),

@@ -3,14 +3,20 @@
 //! The wire holds these types by position and the log by name, so even their order is frozen.
 //! A new kind of evidence is a new variant at the end of [`Condition`], which older monitors skip.
 
+use std::mem::discriminant;
+use std::net::IpAddr;
+
 use serde::{Deserialize, Serialize};
 
 use crate::model::id::Name;
+use crate::model::real::Abilities;
 use crate::model::tolerant;
 use crate::text::rounded_ms;
 use crate::time::Span;
 
 pub const MAX_SERVICES: usize = 32;
+/// An agent has one for each service, and one of each other lasting kind.
+pub const MAX_LASTING: usize = MAX_SERVICES + 2;
 pub const MAX_DETAIL_BYTES: usize = 240;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -24,16 +30,22 @@ pub enum Condition {
     },
     /// What kept the agent from running, in the period that held its last stall.
     Contention(Contention),
+    RealFaults(Box<Abilities>),
+    /// The host's addresses, so that a fault toward it covers more than the one that it beats from.
+    Addresses(Vec<IpAddr>),
 }
 
 impl Condition {
     /// Whether it says how things are, and so holds until it is replaced. The others are measurements.
     pub fn is_lasting(&self) -> bool {
-        matches!(self, Self::Service(_))
+        !matches!(self, Self::CheckLatency { .. } | Self::Contention(_))
     }
 
     pub fn replaces(&self, earlier: &Self) -> bool {
-        matches!((self, earlier), (Self::Service(a), Self::Service(b)) if a.name == b.name)
+        match (self, earlier) {
+            (Self::Service(a), Self::Service(b)) => a.name == b.name,
+            _ => self.is_lasting() && discriminant(self) == discriminant(earlier),
+        }
     }
 }
 

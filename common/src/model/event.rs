@@ -6,6 +6,7 @@ use crate::model::cause::Cause;
 use crate::model::diagnosis::{Diagnosis, Finding};
 use crate::model::fault::Fault;
 use crate::model::id::Name;
+use crate::model::real::Reach;
 use crate::model::tolerant;
 pub use crate::model::wall_time::WallTime;
 use crate::text::named_enum;
@@ -156,6 +157,10 @@ pub struct Event {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[serde(deserialize_with = "tolerant::optional")]
     pub phase: Option<Phase>,
+    /// What the fault touches.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(deserialize_with = "tolerant::optional")]
+    pub reach: Option<Reach>,
     /// Who asked for it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub origin: Option<String>,
@@ -180,6 +185,7 @@ impl Event {
             injected: false,
             fault: None,
             phase: None,
+            reach: None,
             origin: None,
             detail: None,
         }

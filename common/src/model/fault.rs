@@ -51,6 +51,10 @@ impl FaultKind {
         matches!(self, Self::Crash | Self::Pause | Self::Partition(_))
     }
 
+    pub fn acts_on_packets(self) -> bool {
+        !matches!(self, Self::Crash | Self::Pause)
+    }
+
     /// Reads a kind and its size as users write them: `delay 300ms`, `loss 0.3`, `loss 30%`.
     pub fn parse(kind: &str, value: Option<&str>) -> Result<Self, String> {
         let name = kind.to_lowercase();
@@ -127,6 +131,8 @@ impl fmt::Display for Fault {
 pub struct RememberedFault {
     pub fault: Fault,
     pub left: Span,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub real: bool,
 }
 
 /// Tells one order from another, so that orders and notices can be repeated safely.

@@ -2,7 +2,7 @@
 //!
 //! The log holds inputs as JSON and the link holds votes, so their fields and variants are frozen.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
@@ -13,6 +13,7 @@ use crate::model::event::{Event, State, WallTime};
 use crate::model::fault::{Fault, Notice, Order, OrderId, RememberedFault};
 use crate::model::id::{Incarnation, Labels, MonitorId, Name, PeerId};
 use crate::model::message::{Beat, Probe, Profile, Report};
+use crate::model::real::{RealNotice, RealOrder};
 use crate::model::service::Reported;
 use crate::model::settings::Settings;
 use crate::model::tolerant;
@@ -101,6 +102,10 @@ pub enum Input {
         peer: PeerId,
         news: LifelineNews,
     },
+    RealNotice {
+        peer: PeerId,
+        notice: Box<RealNotice>,
+    },
 }
 
 /// What became of an agent's idle TCP connection, or of a byte that was sent on it.
@@ -181,6 +186,28 @@ pub enum Command {
         node: Name,
         factor: String,
     },
+    /// The server that is asked judges the groups, and then gives one [`Self::OrderReal`] a node.
+    InjectReal(RealRequest),
+    /// A real fault that has been judged, and whose peers have been looked up.
+    OrderReal {
+        node: Name,
+        fault: Fault,
+        to: Vec<Name>,
+        addresses: Vec<IpAddr>,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RealRequest {
+    /// These and `to` are selectors.
+    pub nodes: Vec<Name>,
+    pub fault: Fault,
+    #[serde(default)]
+    pub to: Vec<Name>,
+    /// It goes ahead whatever becomes of the groups.
+    #[serde(default)]
+    pub force: bool,
 }
 
 impl Command {
@@ -188,12 +215,13 @@ impl Command {
     pub fn node(&self) -> Option<&Name> {
         match self {
             Self::Inject { node, .. }
+            | Self::OrderReal { node, .. }
             | Self::Witness { node, .. }
             | Self::Reset { node }
             | Self::Forget { node }
             | Self::Maintain { node, .. } => Some(node),
             Self::Recover { node } => node.as_ref(),
-            Self::SetThreshold { .. } | Self::SetFactor { .. } => None,
+            Self::SetThreshold { .. } | Self::SetFactor { .. } | Self::InjectReal(_) => None,
         }
     }
 }
@@ -292,15 +320,20 @@ pub enum Output {
     Acknowledged {
         id: OrderId,
         obeyed: bool,
+        /// For a real order, what it hit or why it refused.
+        detail: Option<String>,
     },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Request {
     /// The gateway stamps it as it leaves.
-    Probe { confirming: bool },
+    Probe {
+        confirming: bool,
+    },
     /// The gateway repeats it until the agent's notice comes, or a few tries have failed.
     Order(OrderId, Order),
+    RealOrder(OrderId, Box<RealOrder>),
     /// Asks the agent to beat at this multiple of its configured interval, because its threshold has grown.
     Pace(u32),
     /// The node was forgotten or refused: drop its session.

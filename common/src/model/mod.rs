@@ -12,6 +12,7 @@ pub mod input;
 pub mod message;
 pub mod preset;
 pub mod qos;
+pub mod real;
 pub mod service;
 pub mod settings;
 pub mod tolerant;

@@ -76,7 +76,7 @@ enum Command {
 }
 
 pub fn main() -> std::process::ExitCode {
-    outcome::report(run())
+    qualm_agent::cli::thaw_if_asked().unwrap_or_else(|| outcome::report(run()))
 }
 
 fn run() -> anyhow::Result<Outcome> {

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use encoding_rs_io::DecodeReaderBytesBuilder;
+use qualm_common::model::view::Status;
 
 use super::resolve::resolve;
 use super::resolved::Config;
@@ -39,24 +40,37 @@ fn read(path: &Path) -> Result<String> {
 
 /// Relative paths in the file start from its folder.
 pub fn load(path: &Path) -> Result<Config> {
+    load_for(path, None)
+}
+
+fn load_for(path: &Path, cluster: Option<&Status>) -> Result<Config> {
     let base = path.parent().unwrap_or(Path::new(""));
-    parse(&read(path)?, &path.display().to_string(), base)
+    parse_for(&read(path)?, &path.display().to_string(), base, cluster)
 }
 
 /// Reads the file of that name if there is one, and otherwise the built-in scenario.
 pub fn scenario(file_or_builtin: &str) -> Result<Config> {
+    scenario_on(file_or_builtin, None)
+}
+
+/// With `cluster`, its names and patterns stand for that running cluster's nodes.
+pub fn scenario_on(file_or_builtin: &str, cluster: Option<&Status>) -> Result<Config> {
     let path = Path::new(file_or_builtin);
     match builtin(file_or_builtin) {
-        Ok(text) if !path.is_file() => parse(text, file_or_builtin, Path::new("")),
+        Ok(text) if !path.is_file() => parse_for(text, file_or_builtin, Path::new(""), cluster),
         Err(unknown) if !path.exists() && !file_or_builtin.contains(['/', '.']) => Err(unknown),
-        _ => load(path),
+        _ => load_for(path, cluster),
     }
 }
 
 /// Errors call the text by the name `origin`.
 pub fn parse(text: &str, origin: &str, base: &Path) -> Result<Config> {
+    parse_for(text, origin, base, None)
+}
+
+fn parse_for(text: &str, origin: &str, base: &Path, cluster: Option<&Status>) -> Result<Config> {
     let read = |()| toml::from_str(text).map_err(|error| toml_problem(&error, text));
     let file = size::check(text).and_then(read);
-    let config = file.and_then(|file| resolve(file, base));
+    let config = file.and_then(|file| resolve(file, base, cluster));
     config.map_err(|problem| problem.explain(origin, text))
 }

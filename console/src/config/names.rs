@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use qualm_common::model::group::Selector;
 use qualm_common::model::id::{MAX_NAME_BYTES, Name};
+use qualm_common::model::view::{NodeStatus, Status};
 use qualm_common::text::nearest;
 use toml::Spanned;
 
@@ -29,6 +30,8 @@ pub struct Names {
     /// The scenario's hosts and services, and each one's index among them.
     pub declared: Vec<Declared>,
     nodes: BTreeMap<Name, usize>,
+    /// The groups of the running cluster that the scenario is for.
+    pub cluster_groups: Vec<Name>,
 }
 
 impl Names {
@@ -119,6 +122,41 @@ impl Names {
         self.expanded += names;
         place.require(self.expanded <= MAX_NAMES, too_many())?;
         self.count_copies(place, names, BYTES_A_NAME)
+    }
+}
+
+/// Gives the nodes that the selectors stand for, in order. Each must match, and an exact name wins.
+pub fn select<'a>(status: &'a Status, selectors: &[Name]) -> Result<Vec<&'a NodeStatus>, String> {
+    let (mut found, mut patterns) = (BTreeMap::new(), 0);
+    for written in selectors {
+        let is_exact = status.node(written).is_some();
+        for text in if is_exact {
+            vec![written.to_string()]
+        } else {
+            expand(written)?
+        } {
+            let mut matching = Vec::from_iter(status.node(&text));
+            if matching.is_empty() {
+                patterns += 1;
+                if patterns > MAX_PATTERNS {
+                    return Err(format!(
+                        "that is over the limit of {MAX_PATTERNS} globs and labels"
+                    ));
+                }
+                let selector: Selector = text.parse()?;
+                let is_picked = |it: &&NodeStatus| selector.matches(it.kind, &it.name, &it.labels);
+                matching.extend(status.nodes.iter().filter(is_picked));
+            }
+            if matching.is_empty() {
+                let hint = nearest_hint(&text, status.nodes.iter().map(|it| it.name.as_str()));
+                return Err(format!("no node matches {text}{hint}"));
+            }
+            found.extend(matching.into_iter().map(|node| (&node.name, node)));
+        }
+    }
+    match found.is_empty() {
+        true => Err("the list of nodes is empty".into()),
+        false => Ok(found.into_values().collect()),
     }
 }
 

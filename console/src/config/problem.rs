@@ -15,7 +15,7 @@ pub struct Problem {
 pub type Checked<T> = Result<T, Problem>;
 
 /// Where a value or a table's header stands in the file.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Place(usize);
 
 impl Place {

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use qualm_common::model::id::Name;
 use qualm_common::model::settings::Settings;
+use qualm_common::model::view::Status;
 use qualm_common::time::Span;
 
 use super::groups;
@@ -19,11 +20,11 @@ const MIN_FORGET_AFTER: Span = Span::from_secs(1);
 
 impl Default for Config {
     fn default() -> Self {
-        resolve(File::default(), Path::new("")).expect("an empty config is valid")
+        resolve(File::default(), Path::new(""), None).expect("an empty config is valid")
     }
 }
 
-pub fn resolve(file: File, base: &Path) -> Checked<Config> {
+pub fn resolve(file: File, base: &Path, cluster: Option<&Status>) -> Checked<Config> {
     let mut config = Config {
         settings: settings(&file)?,
         interval: file
@@ -48,9 +49,16 @@ pub fn resolve(file: File, base: &Path) -> Checked<Config> {
     layout::resolve(&mut config.scenario, &file, &mut names)?;
     let monitors = &config.scenario.monitors;
     config.scenario.nodes = nodes::resolve(&file.nodes, monitors, limit, base, &mut names)?;
+    if let Some(status) = cluster {
+        config.scenario.nodes = nodes::of_cluster(&file.nodes, status, &mut names)?;
+    }
     config.settings.groups = groups::resolve(&file, &mut names)?;
     config.settings.expected = expected(&file, &config, &mut names)?;
     choose_detectors(&mut config, &file)?;
+    if let Some(status) = cluster {
+        let running = status.monitor.detectors.iter();
+        config.settings.detectors = running.filter_map(|spec| spec.parse().ok()).collect();
+    }
     script::resolve(&mut config, &file, &mut names)?;
     Ok(config)
 }

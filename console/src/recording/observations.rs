@@ -169,6 +169,12 @@ impl Streams {
                 let node = self.by_peer.get(peer).copied();
                 self.note_order(node, at + shift - notice.age, notice.order);
             }
+            Input::RealNotice { peer, notice: real }
+                if real.notice.obeyed && real.aim.service.is_none() =>
+            {
+                let node = self.by_peer.get(peer).copied();
+                self.note_order(node, at + shift - real.notice.age, real.notice.order);
+            }
             Input::Command { command, .. } => {
                 if let Command::Witness { node, notice } = &**command {
                     self.note_order(self.by_name.get(node).copied(), at + shift, notice.order);

@@ -11,6 +11,10 @@ use crate::base::command_outcome::CommandOutcome;
 /// How long a command waits for the agents to answer its orders.
 pub const ORDER_TIMEOUT: Span = Span::from_secs(3);
 
+const NAMED: usize = 3;
+/// An operator has to look into each agent that may still be under a fault.
+pub const SILENT_NAMED: usize = 200;
+
 /// A node with no session was given no order, and so never answers.
 type Orders = Vec<(Name, Option<OrderId>)>;
 
@@ -35,7 +39,8 @@ impl Waiter {
 struct Awaited {
     done: String,
     unanswered: Orders,
-    declined: Vec<Name>,
+    /// Each says who refused, and why.
+    declined: Vec<String>,
     any_obeyed: bool,
     waiter: Waiter,
 }
@@ -44,15 +49,14 @@ impl Awaited {
     fn outcome(&self) -> CommandOutcome {
         let silent: Vec<_> = self.unanswered.iter().map(|it| it.0.clone()).collect();
         if !silent.is_empty() {
-            let nodes = some_of(&silent);
+            let nodes = some_of(&silent, SILENT_NAMED);
             CommandOutcome::Unconfirmed(format!(
                 "the agent of {nodes} did not answer within {ORDER_TIMEOUT}"
             ))
         } else if self.declined.is_empty() {
             CommandOutcome::Done(self.done.clone())
         } else {
-            let nodes = some_of(&self.declined);
-            let why = format!("the agent of {nodes} runs without --allow-faults");
+            let why = some_of(&self.declined, NAMED);
             match self.any_obeyed {
                 true => CommandOutcome::Unconfirmed(format!("the others obeyed, but {why}")),
                 false => CommandOutcome::Refused(why),
@@ -62,9 +66,8 @@ impl Awaited {
 }
 
 /// Names the first few, and counts the rest.
-pub fn some_of(nodes: &[Name]) -> String {
-    const NAMED: usize = 3;
-    let named: Vec<_> = nodes.iter().take(NAMED).map(Name::as_str).collect();
+pub fn some_of(nodes: &[impl ToString], most: usize) -> String {
+    let named: Vec<_> = nodes.iter().take(most).map(ToString::to_string).collect();
     match nodes.len() - named.len() {
         0 => named.join(", "),
         rest => format!("{} and {rest} more", named.join(", ")),
@@ -86,11 +89,20 @@ impl AwaitedCommands {
         self.finish(|it| it.unanswered.is_empty());
     }
 
-    pub fn acknowledge(&mut self, id: OrderId, obeyed: bool) {
+    pub fn acknowledge(&mut self, id: OrderId, obeyed: bool, detail: Option<&str>) {
         for it in &mut self.0 {
             for (node, _) in it.unanswered.extract_if(.., |order| order.1 == Some(id)) {
                 it.any_obeyed |= obeyed;
-                it.declined.extend((!obeyed).then_some(node));
+                match (obeyed, detail) {
+                    (true, Some("") | None) => {}
+                    (true, Some(hit)) => it.done += &format!(", {hit}"),
+                    (false, Some(why)) => it
+                        .declined
+                        .push(format!("the agent of {node} refuses: {why}")),
+                    (false, None) => it
+                        .declined
+                        .push(format!("the agent of {node} runs without --allow-faults")),
+                }
             }
         }
         self.finish(|it| it.unanswered.is_empty());

@@ -2,10 +2,13 @@
 
 mod awaited;
 pub mod demo;
+pub mod game_day;
 pub mod hub;
+pub mod judge;
 pub mod monitor;
 mod pipeline;
 pub mod priority;
+pub mod real;
 pub mod replay;
 pub mod services;
 pub mod sim;

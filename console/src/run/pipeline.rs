@@ -226,7 +226,9 @@ impl Pipeline {
                     self.lifeline_requests.push((peer, request));
                 }
                 Output::Request(peer, request) => self.requests.push((peer, request)),
-                Output::Acknowledged { id, obeyed } => self.awaited.acknowledge(id, obeyed),
+                Output::Acknowledged { id, obeyed, detail } => {
+                    self.awaited.acknowledge(id, obeyed, detail.as_deref())
+                }
                 Output::Incident(_) => {}
             }
         }
@@ -256,8 +258,8 @@ impl Pipeline {
         let (earlier, command) = (self.requests.len(), Box::new(command));
         self.apply(&Input::Command { command, origin });
         let given: HashMap<_, _> = (self.requests[earlier..].iter())
-            .filter_map(|&(peer, request)| match request {
-                Request::Order(id, _) => Some((peer, id)),
+            .filter_map(|(peer, request)| match request {
+                Request::Order(id, _) | Request::RealOrder(id, _) => Some((*peer, *id)),
                 _ => None,
             })
             .collect();

@@ -6,6 +6,7 @@ use crate::groups::Groups;
 use crate::model::event::State;
 use crate::model::fault::Fault;
 use crate::model::id::Name;
+use crate::model::real::Reach;
 use crate::model::view::{FaultScore, Reaction};
 use crate::time::Moment;
 
@@ -41,6 +42,8 @@ impl Scorecard {
         let score = FaultScore {
             node,
             fault,
+            reach: Reach::default(),
+            to: Vec::new(),
             began_ms: began.as_millis_f64(),
             ended_ms: None,
             verdict: unnoticed("verdict".into()),

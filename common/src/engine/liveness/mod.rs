@@ -514,7 +514,10 @@ impl Liveness {
         if self.peer == Some(peer) {
             let before = self.finding();
             self.lifeline.hear(cx.now, news);
-            if !self.heeds_lifeline() {
+            // An agent that has acted out a crash drops its lifeline as it comes back.
+            let ends_a_fault =
+                news == LifelineNews::Reset && self.heard < self.lifeline_counts_from;
+            if ends_a_fault || !self.heeds_lifeline() {
                 self.lifeline.forget_silence();
             }
             self.note_finding(&before);
@@ -526,7 +529,9 @@ impl Liveness {
     pub fn set_faked(&mut self, cx: &Context, is_faked: bool) {
         if is_faked != (self.lifeline_counts_from == Moment::NEVER) {
             self.lifeline_counts_from = if is_faked { Moment::NEVER } else { cx.now };
+            let before = self.finding();
             self.lifeline.forget_silence();
+            self.note_finding(&before);
         }
     }
 

@@ -16,7 +16,7 @@ fn confirming(confirm: bool) -> Rig {
 fn chases(rig: &Rig) -> usize {
     rig.requests
         .iter()
-        .filter(|&&request| request == Request::Probe { confirming: true })
+        .filter(|&request| *request == Request::Probe { confirming: true })
         .count()
 }
 

@@ -121,8 +121,8 @@ impl Rig {
                 Output::Incident(incident) => self.incidents.push(*incident),
                 Output::Request(peer, request) => {
                     let agent = &self.agents[peer.0 as usize];
-                    if let (Request::Probe { confirming }, true) =
-                        (request, agent.runs && agent.answers)
+                    if let (&Request::Probe { confirming }, true) =
+                        (&request, agent.runs && agent.answers)
                     {
                         let probe = Probe {
                             sent: self.now,

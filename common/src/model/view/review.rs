@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::model::cause::Incident;
 use crate::model::fault::Fault;
 use crate::model::id::Name;
+use crate::model::real::Reach;
 use crate::model::tolerant;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -48,6 +49,11 @@ pub struct DetectorScore {
 pub struct FaultScore {
     pub node: Name,
     pub fault: Fault,
+    #[serde(default)]
+    pub reach: Reach,
+    /// The selectors that a real fault was given for its peers.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub to: Vec<Name>,
     pub began_ms: f64,
     /// This is None while the fault lasts.
     pub ended_ms: Option<f64>,

@@ -1,7 +1,7 @@
 //! One look at the whole cluster.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -14,6 +14,7 @@ use crate::model::fault::Fault;
 use crate::model::histogram::Histogram;
 use crate::model::id::{Labels, MonitorId, Name, NodeKind};
 use crate::model::message::Laziness;
+use crate::model::real::{Abilities, Reach};
 use crate::model::tolerant;
 use crate::text::named_enum;
 use crate::time::Span;
@@ -141,6 +142,13 @@ pub struct NodeStatus {
     #[serde(deserialize_with = "tolerant::list")]
     pub faults: Vec<ActiveFault>,
     pub allows_faults: bool,
+    /// This is given where the agent runs with `--allow-real-faults`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(deserialize_with = "tolerant::optional")]
+    pub real_faults: Option<Box<Abilities>>,
+    /// The addresses that the agent says its host has.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub host_addresses: Vec<IpAddr>,
     pub expected: bool,
     pub flapping: bool,
     /// Its adaptive threshold has reached the cap.
@@ -199,6 +207,8 @@ impl NodeStatus {
             addresses: Vec::new(),
             faults: Vec::new(),
             allows_faults: false,
+            real_faults: None,
+            host_addresses: Vec::new(),
             expected: false,
             flapping: false,
             unfit: false,
@@ -245,6 +255,8 @@ pub struct ActiveFault {
     #[serde(flatten)]
     pub fault: Fault,
     pub left_ms: f64,
+    #[serde(default)]
+    pub reach: Reach,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

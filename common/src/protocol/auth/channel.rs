@@ -1,8 +1,11 @@
 //! One end of a session: it tags what leaves, and admits what arrives at most once.
 
+use postcard::to_stdvec;
+
 use super::key::{ClusterKey, NodeKey, is_signed_by};
 use super::window::{Arrival, Window};
 use crate::model::fault::{Order, OrderId};
+use crate::model::real::RealOrder;
 use crate::protocol::wire::{Body, Datagram, Frame, Header, TagKey, Ticket};
 
 #[derive(Clone)]
@@ -72,28 +75,49 @@ impl Channel {
     }
 
     pub fn seal_order(&mut self, id: OrderId, order: Order, keys: &[ClusterKey]) -> Datagram {
-        let digest = self.digest(self.sent + 1, id, order);
-        let signature = self.signer(keys).map(|key| key.sign(&digest));
-        let signature = signature.as_ref().map_or(&[][..], |bytes| bytes);
-        self.seal(&Body::Order(id, order, signature), false)
+        let signature = self.sign(&Body::Order(id, order, &[]), keys);
+        self.seal(&Body::Order(id, order, &signature), false)
     }
 
-    /// Whether the order has the cluster key's signature. Without keys, every order passes.
-    pub(crate) fn has_authority(
-        &self,
-        counter: u64,
+    pub fn seal_real_order(
+        &mut self,
         id: OrderId,
-        order: Order,
-        signature: &[u8],
-    ) -> bool {
-        let digest = self.digest(counter, id, order);
-        self.authority
-            .is_none_or(|authority| is_signed_by(authority, &digest, signature))
+        order: Box<RealOrder>,
+        keys: &[ClusterKey],
+    ) -> Datagram {
+        let signature = self.sign(&Body::RealOrder(id, order.clone(), &[]), keys);
+        self.seal(&Body::RealOrder(id, order, &signature), false)
     }
 
-    /// Covers the session and the counter, so that a signature is good for one datagram only.
-    fn digest(&self, counter: u64, id: OrderId, order: Order) -> [u8; 32] {
-        let signed = postcard::to_stdvec(&("order", counter, id, order));
-        blake3::keyed_hash(&self.key, &signed.expect("plain values always encode")).into()
+    /// The signature is empty where there are no keys.
+    fn sign(&self, order: &Body<'_>, keys: &[ClusterKey]) -> Vec<u8> {
+        let signable = self.signer(keys).zip(self.digest(self.sent + 1, order));
+        signable.map_or(Vec::new(), |(key, (digest, _))| key.sign(&digest).into())
+    }
+
+    pub(crate) fn has_keys(&self) -> bool {
+        self.authority.is_some()
+    }
+
+    /// False for an order that lacks the cluster key's signature. Without keys, every order passes.
+    pub(crate) fn has_authority(&self, counter: u64, body: &Body<'_>) -> bool {
+        let signed = self.authority.zip(self.digest(counter, body));
+        signed.is_none_or(|(key, (digest, signature))| is_signed_by(key, &digest, signature))
+    }
+
+    /// Gives what an order's signature covers, and that signature. The session and the counter are
+    /// covered too, so that it is good for one datagram only.
+    fn digest<'a>(&self, counter: u64, body: &Body<'a>) -> Option<([u8; 32], &'a [u8])> {
+        let (signed, signature) = match body {
+            Body::Order(id, order, signature) => {
+                (to_stdvec(&("order", counter, id, order)), signature)
+            }
+            Body::RealOrder(id, order, signature) => {
+                (to_stdvec(&("real order", counter, id, order)), signature)
+            }
+            _ => return None,
+        };
+        let digest = blake3::keyed_hash(&self.key, &signed.expect("plain values always encode"));
+        Some((digest.into(), signature))
     }
 }

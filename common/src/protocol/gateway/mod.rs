@@ -22,7 +22,7 @@ use rejections::Rejections;
 use strays::Strays;
 
 use crate::model::fault::{Order, OrderId};
-use crate::model::id::{MonitorId, PeerId};
+use crate::model::id::{MonitorId, Name, PeerId};
 use crate::model::input::{Input, Rejection, Request};
 use crate::model::message::Probe;
 use crate::protocol::auth::{Channel, ClusterKey};
@@ -37,9 +37,29 @@ const ORDER_TRIES: u32 = 12;
 struct PendingOrder {
     peer: PeerId,
     id: OrderId,
+    service: Option<Name>,
     datagram: Datagram,
     tries: u32,
     due: Moment,
+}
+
+impl PendingOrder {
+    fn new(
+        sent: Moment,
+        peer: PeerId,
+        id: OrderId,
+        service: Option<Name>,
+        datagram: Datagram,
+    ) -> Self {
+        Self {
+            peer,
+            id,
+            service,
+            datagram,
+            tries: 1,
+            due: sent + ORDER_RETRY,
+        }
+    }
 }
 
 pub struct Gateway {
@@ -182,6 +202,9 @@ impl Gateway {
                 }
             }
             Body::Notice(notice) => self.orders.retain(|o| (o.peer, o.id) != (id, notice.id)),
+            Body::RealNotice(ref real) => {
+                (self.orders).retain(|o| (o.peer, o.id) != (id, real.notice.id));
+            }
             _ => {}
         }
         let repeats_pace = received.frame.kind == Kind::Report && peer.repeats_pace();
@@ -213,17 +236,19 @@ impl Gateway {
                     // Otherwise a late repeat could begin a fault after its end.
                     self.orders.retain(|pending| pending.peer != id);
                 }
-                let datagram = peer
-                    .channel()
-                    .seal_order(order_id, order, &self.admission.keys);
+                let datagram = (peer.channel()).seal_order(order_id, order, &self.admission.keys);
                 sink.send(peer.address(), &datagram);
-                self.orders.push(PendingOrder {
-                    peer: id,
-                    id: order_id,
-                    datagram,
-                    tries: 1,
-                    due: now + ORDER_RETRY,
-                });
+                (self.orders).push(PendingOrder::new(now, id, order_id, None, datagram));
+            }
+            Request::RealOrder(order_id, real) => {
+                let service = real.aim.service.clone();
+                if real.order == Order::Recover {
+                    (self.orders).retain(|it| (it.peer, &it.service) != (id, &service));
+                }
+                let datagram =
+                    (peer.channel()).seal_real_order(order_id, real, &self.admission.keys);
+                sink.send(peer.address(), &datagram);
+                (self.orders).push(PendingOrder::new(now, id, order_id, service, datagram));
             }
             Request::Pace(pace) => {
                 peer.set_pace(pace);

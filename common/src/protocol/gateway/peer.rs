@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use super::io::{Received, Sink};
 use crate::lazy::{Stamp, StreamPosition};
-use crate::model::fault::Order;
+use crate::model::fault::{Notice, Order};
 use crate::model::id::{Incarnation, Name, PeerId};
 use crate::model::input::{Input, Rejection};
 use crate::model::message::{Beat, Carrier, Profile};
@@ -215,10 +215,12 @@ impl Peer {
             }
             Body::Answer(probe) => sink.input(Input::Answer { peer, probe }),
             Body::Notice(notice) => {
-                if let (Order::Begin(fault), true) = (notice.order, notice.obeyed) {
-                    self.fault_sweeps = self.fault_sweeps.max(seconds(fault.length));
-                }
+                self.outlast(notice);
                 sink.input(Input::Notice { peer, notice });
+            }
+            Body::RealNotice(notice) => {
+                self.outlast(notice.notice);
+                sink.input(Input::RealNotice { peer, notice });
             }
             Body::Join(join) => return self.update(join.revision, join.profile, sink),
             Body::Profile(revision, profile) => return self.update(revision, *profile, sink),
@@ -231,6 +233,12 @@ impl Peer {
             _ => {}
         }
         Ok(())
+    }
+
+    fn outlast(&mut self, notice: Notice) {
+        if let (Order::Begin(fault), true) = (notice.order, notice.obeyed) {
+            self.fault_sweeps = self.fault_sweeps.max(seconds(fault.length));
+        }
     }
 
     fn take_conditions(&mut self, update: Update, sink: &mut impl Sink) {

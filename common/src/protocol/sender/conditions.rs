@@ -30,9 +30,9 @@ impl Ledger {
     /// Gives the time by which it should be sent.
     pub fn add(&mut self, now: Moment, condition: Condition) -> Moment {
         let (due, ends) = match condition {
-            Condition::Service(_) => (now, Moment::NEVER),
             Condition::Contention(_) => (now, now + MEASUREMENTS_LAST),
             Condition::CheckLatency { .. } => (now + MEASUREMENTS_WAIT, now + MEASUREMENTS_LAST),
+            _ => (now, Moment::NEVER),
         };
         (self.items).retain(|(item, ends)| now < *ends && !condition.replaces(&item.condition));
         self.revision += 1;

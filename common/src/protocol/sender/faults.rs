@@ -7,7 +7,8 @@ use std::net::SocketAddr;
 use rand::Rng;
 
 use crate::model::fault::{Fault, FaultKind, MAX_FAULT_LENGTH, Notice, Order, OrderId};
-use crate::model::id::MonitorId;
+use crate::model::id::{MonitorId, Name};
+use crate::model::real::{Aim, RealNotice};
 use crate::protocol::wire::Body;
 use crate::time::{Moment, Span};
 
@@ -25,11 +26,43 @@ pub(super) enum FaultEffect {
     Drop,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, PartialEq)]
 pub(super) enum Author {
     Monitor,
+    /// A monitor ordered a real fault. The text says what the driver hit, or why it refused.
+    Real(Aim, String),
     /// The driver stands in for the real thing, so a frozen agent sends nothing new at all.
     Driver,
+}
+
+impl Author {
+    /// A fault on a service leaves the beats alone.
+    fn service(&self) -> Option<&Name> {
+        match self {
+            Self::Real(aim, _) => aim.service.as_ref(),
+            _ => None,
+        }
+    }
+}
+
+/// A notice, before it is known which release the monitor is of.
+pub(super) struct News(Notice, Author);
+
+impl News {
+    /// A monitor of the first release hears only of what becomes of the beats.
+    pub fn body(&self, knows_real_faults: bool) -> Option<Body<'static>> {
+        match &self.1 {
+            Author::Real(aim, detail) if knows_real_faults => {
+                Some(Body::RealNotice(Box::new(RealNotice {
+                    notice: self.0,
+                    aim: aim.clone(),
+                    detail: detail.clone(),
+                })))
+            }
+            Author::Real(aim, _) if aim.service.is_some() || !self.0.obeyed => None,
+            _ => Some(Body::Notice(self.0)),
+        }
+    }
 }
 
 struct Active {
@@ -43,16 +76,21 @@ struct Active {
 
 impl Active {
     fn freezes(&self) -> bool {
-        matches!(self.fault.kind, FaultKind::Crash | FaultKind::Pause)
+        !self.fault.kind.acts_on_packets() && self.is_on_beats()
     }
 
-    fn notice(&self, now: Moment) -> Notice {
-        Notice {
+    fn is_on_beats(&self) -> bool {
+        self.author.service().is_none()
+    }
+
+    fn notice(&self, now: Moment) -> News {
+        let notice = Notice {
             id: self.id,
             order: Order::Begin(self.fault),
             obeyed: true,
             age: now.since(self.began),
-        }
+        };
+        News(notice, self.author.clone())
     }
 }
 
@@ -60,6 +98,7 @@ struct Announcement {
     id: OrderId,
     order: Order,
     obeyed: bool,
+    author: Author,
     at: Moment,
     sent: usize,
 }
@@ -70,13 +109,14 @@ impl Announcement {
         after.map_or(Moment::NEVER, |after| self.at + after)
     }
 
-    fn notice(&self, now: Moment) -> Notice {
-        Notice {
+    fn notice(&self, now: Moment) -> News {
+        let notice = Notice {
             id: self.id,
             order: self.order,
             obeyed: self.obeyed,
             age: now.since(self.at),
-        }
+        };
+        News(notice, self.author.clone())
     }
 }
 
@@ -103,7 +143,16 @@ fn capped(order: Order) -> Order {
 
 impl Faults {
     pub fn any(&self) -> bool {
-        !self.active.is_empty()
+        self.active.iter().any(Active::is_on_beats)
+    }
+
+    /// Whether a heartbeat-only order would hide a real fault, which it cannot end.
+    pub fn would_hide_a_real_one(&self, order: Order) -> bool {
+        let real = (self.active.iter()).filter(|a| matches!(a.author, Author::Real(..)));
+        let mut kinds = real
+            .filter(|a| a.is_on_beats())
+            .map(|a| a.fault.kind.name());
+        matches!(order, Order::Begin(fault) if kinds.any(|kind| kind == fault.kind.name()))
     }
 
     /// Whether the agent acts as if it were not running.
@@ -127,34 +176,42 @@ impl Faults {
 
     /// Earlier orders that this one undoes are no longer announced, since a repeat would revive them.
     pub fn obey(&mut self, now: Moment, id: OrderId, order: Order, author: Author) {
-        let order = capped(order);
+        let (order, service) = (capped(order), author.service());
         if let Order::Begin(fault) = order {
-            let other_kind = |other: Fault| discriminant(&other.kind) != discriminant(&fault.kind);
-            self.active.retain(|active| other_kind(active.fault));
-            (self.announcements).retain(|a| matches!(a.order, Order::Begin(f) if other_kind(f)));
+            let stays = |other: Fault, by: &Author| {
+                discriminant(&other.kind) != discriminant(&fault.kind) || by.service() != service
+            };
+            self.active.retain(|a| stays(a.fault, &a.author));
+            self.announcements.retain(|a| match a.order {
+                Order::Begin(other) => stays(other, &a.author),
+                Order::Recover => a.author.service().is_some_and(|it| Some(it) != service),
+            });
             self.active.push(Active {
                 id,
                 fault,
                 began: now,
                 ends: now + fault.length,
-                author,
                 next_reminder: match author {
-                    Author::Monitor => now + REMIND_EVERY,
                     Author::Driver => Moment::NEVER,
+                    _ => now + REMIND_EVERY,
                 },
+                author: author.clone(),
             });
         } else {
-            self.active.iter_mut().for_each(|active| active.ends = now);
-            self.announcements.clear();
+            // A host's recovery covers its services.
+            let is_covered = |by: &Author| service.is_none() || by.service() == service;
+            let covered = self.active.iter_mut().filter(|a| is_covered(&a.author));
+            covered.for_each(|active| active.ends = now);
+            self.announcements.retain(|a| !is_covered(&a.author));
         }
-        self.announce(now, id, order, true);
+        self.announce(now, id, order, true, author);
     }
 
-    pub fn decline(&mut self, now: Moment, id: OrderId, order: Order) {
-        self.announce(now, id, capped(order), false);
+    pub fn decline(&mut self, now: Moment, id: OrderId, order: Order, author: Author) {
+        self.announce(now, id, capped(order), false, author);
     }
 
-    fn announce(&mut self, at: Moment, id: OrderId, order: Order, obeyed: bool) {
+    fn announce(&mut self, at: Moment, id: OrderId, order: Order, obeyed: bool, author: Author) {
         if self.announcements.len() == MAX_ANNOUNCEMENTS {
             self.announcements.remove(0);
         }
@@ -162,12 +219,13 @@ impl Faults {
             id,
             order,
             obeyed,
+            author,
             at,
             sent: 0,
         });
     }
 
-    pub fn due_notices(&mut self, now: Moment) -> Vec<Notice> {
+    pub fn due_notices(&mut self, now: Moment) -> Vec<News> {
         let mut notices = Vec::new();
         self.announcements.retain_mut(|announcement| {
             if announcement.due() <= now {
@@ -187,26 +245,28 @@ impl Faults {
     }
 
     /// Gives the faults in force, for a monitor whose session opens during them.
-    pub fn standing_notices(&self, now: Moment) -> impl Iterator<Item = Notice> {
+    pub fn standing_notices(&self, now: Moment) -> impl Iterator<Item = News> {
         self.active.iter().map(move |active| active.notice(now))
     }
 
     /// Ends the faults whose time is up. Returns true if a crash was among them.
     pub fn expire(&mut self, now: Moment) -> bool {
-        let is_crash = |fault: Fault| fault.kind == FaultKind::Crash;
-        let restarts = (self.active.iter()).any(|a| a.ends <= now && is_crash(a.fault));
+        let is_crash =
+            |it: Fault, by: &Author| it.kind == FaultKind::Crash && by.service().is_none();
+        let restarts = (self.active.iter()).any(|a| a.ends <= now && is_crash(a.fault, &a.author));
         self.active.retain(|active| active.ends > now);
         if restarts {
             // These belong to the incarnation that died.
             self.held.clear();
-            (self.announcements).retain(|a| !matches!(a.order, Order::Begin(f) if is_crash(f)));
+            (self.announcements)
+                .retain(|a| !matches!(a.order, Order::Begin(f) if is_crash(f, &a.author)));
         }
         restarts
     }
 
     pub fn effect(&self, toward: Option<MonitorId>, random: &mut impl Rng) -> FaultEffect {
         let mut delay = Span::ZERO;
-        for active in &self.active {
+        for active in self.active.iter().filter(|a| a.is_on_beats()) {
             match active.fault.kind {
                 FaultKind::Delay(held) => delay += held,
                 FaultKind::Jitter(most) => delay += most.scaled(random.random()),

@@ -34,10 +34,11 @@ pub use services::{Outcome, WatchedService};
 pub use sink::{Note, Sink};
 
 use crate::lazy::{Selection, Stamp};
-use crate::model::condition::Condition;
+use crate::model::condition::{Condition, MAX_DETAIL_BYTES};
 use crate::model::fault::{Order, OrderId};
 use crate::model::id::{Incarnation, Labels, MonitorId, Name};
 use crate::model::message::{MAX_INTERVAL, MIN_INTERVAL, Profile, Report};
+use crate::model::real::{NEEDS_KEYS, NOT_ALLOWED, RealOrder};
 use crate::protocol::auth::{Arrival, NodeKey};
 use crate::protocol::wire::{Ack, Body, Datagram, Frame, Kind, MAX_BODY, PUBLIC_KEY, Receipt};
 use crate::time::{Moment, Span};
@@ -318,9 +319,9 @@ impl Sender {
 
     fn serve_faults(&mut self, now: Moment, sink: &mut impl Sink) {
         // Notices go out before a crash ends, since the restart closes the sessions that carry them.
-        for notice in self.faults.due_notices(now) {
+        for news in self.faults.due_notices(now) {
             for path in &mut self.paths {
-                path.send(now, &Body::Notice(notice), sink);
+                path.announce(now, &news, sink);
             }
         }
         while let Some((address, body)) = self.faults.release(now) {
@@ -484,8 +485,8 @@ impl Sender {
 
     fn send_first_beat(&mut self, now: Moment, index: usize, sink: &mut impl Sink) {
         let path = &mut self.paths[index];
-        for notice in self.faults.standing_notices(now) {
-            path.send(now, &Body::Notice(notice), sink);
+        for news in self.faults.standing_notices(now) {
+            path.announce(now, &news, sink);
         }
         if !self.faults.is_frozen() {
             let beat = path.stream.first_beat(now, self.identity.started);
@@ -509,11 +510,11 @@ impl Sender {
             return;
         };
         let body = frame.body();
-        if let Ok(Body::Order(id, order, signature)) = body
-            && !(session.channel).has_authority(frame.header.counter, id, order, signature)
+        if (body.as_ref()).is_ok_and(|it| !session.channel.has_authority(frame.header.counter, it))
         {
             return;
         }
+        let is_trusted = session.channel.has_keys() || path.address.ip().is_loopback();
         path.hear(now, sink);
         match body {
             Ok(Body::Ack(ack)) if arrival == Arrival::Newest => self.take_ack(index, ack),
@@ -521,6 +522,12 @@ impl Sender {
                 self.send_through_faults(now, index, Body::Answer(probe), sink);
             }
             Ok(Body::Order(id, order, _)) => self.take_order(now, index, id, order, sink),
+            Ok(Body::RealOrder(id, real, _)) if !is_trusted => {
+                self.report_real(now, id, *real, Err(NEEDS_KEYS.into()), sink);
+            }
+            Ok(Body::RealOrder(id, real, _)) if !sink.carry_out(id, &real) => {
+                self.report_real(now, id, *real, Err(NOT_ALLOWED.into()), sink);
+            }
             Ok(Body::Receipt(receipt)) => {
                 let session = self.paths[index].session.as_mut();
                 if let Some(delivery) = session.and_then(|it| it.delivery.as_mut()) {
@@ -549,12 +556,42 @@ impl Sender {
         sink: &mut impl Sink,
     ) {
         let monitor = self.paths[index].address;
-        if self.identity.profile.allows_faults {
-            sink.note(Note::Obeyed(monitor, order));
-            self.faults.obey(now, id, order, Author::Monitor);
-        } else {
+        if !self.identity.profile.allows_faults {
             sink.note(Note::Declined(monitor));
-            self.faults.decline(now, id, order);
+            self.faults.decline(now, id, order, Author::Monitor);
+        } else if self.faults.would_hide_a_real_one(order) {
+            self.faults.decline(now, id, order, Author::Monitor);
+        } else {
+            sink.note(Note::Obeyed(monitor, order));
+            // A recovery is acknowledged only once the real faults have been undone.
+            if order != Order::Recover || !sink.carry_out(id, &RealOrder::recover(None)) {
+                self.faults.obey(now, id, order, Author::Monitor);
+            }
+        }
+        self.serve_faults(now, sink);
+    }
+
+    /// Tells the monitors what the driver hit for a real order, or why it refused.
+    /// The beats suffer a fault on the host from here on.
+    pub fn report_real(
+        &mut self,
+        now: Moment,
+        id: OrderId,
+        real: RealOrder,
+        result: Result<String, String>,
+        sink: &mut impl Sink,
+    ) {
+        let author = |mut detail: String| {
+            detail.truncate(detail.floor_char_boundary(MAX_DETAIL_BYTES));
+            Author::Real(real.aim.clone(), detail)
+        };
+        match result {
+            _ if self.leaving => return,
+            Ok(_) if real == RealOrder::recover(None) => {
+                self.faults.obey(now, id, real.order, Author::Monitor);
+            }
+            Ok(hit) => self.faults.obey(now, id, real.order, author(hit)),
+            Err(why) => self.faults.decline(now, id, real.order, author(why)),
         }
         self.serve_faults(now, sink);
     }

@@ -6,6 +6,7 @@ use rand::Rng;
 
 use super::acks::AckTracker;
 use super::conditions::Delivery;
+use super::faults::News;
 use super::handshake::Handshake;
 use super::identity::Identity;
 use super::schedule::Schedule;
@@ -116,6 +117,12 @@ impl MonitorPath {
             self.acks.ask(now);
         }
         self.transmit(&datagram, body.payload().len(), sink);
+    }
+
+    pub fn announce(&mut self, now: Moment, news: &News, sink: &mut impl Sink) {
+        if let Some(body) = news.body(self.delivery().is_some()) {
+            self.send(now, &body, sink);
+        }
     }
 
     fn transmit(&mut self, datagram: &Datagram, payload: usize, sink: &mut impl Sink) {

@@ -4,8 +4,9 @@ use std::fmt;
 use std::net::SocketAddr;
 
 use crate::model::condition::Contention;
-use crate::model::fault::Order;
+use crate::model::fault::{Order, OrderId};
 use crate::model::message::Pressure;
+use crate::model::real::RealOrder;
 use crate::protocol::wire::Refusal;
 use crate::time::Span;
 
@@ -23,6 +24,12 @@ pub trait Sink {
     /// What kept the agent from running since this was last asked.
     fn contention(&mut self) -> Contention {
         Contention::default()
+    }
+
+    /// Takes an order that acts on the host, and gives false if the driver makes no real faults.
+    /// The driver later passes the result to [`super::Sender::report_real`].
+    fn carry_out(&mut self, _id: OrderId, _order: &RealOrder) -> bool {
+        false
     }
 }
 

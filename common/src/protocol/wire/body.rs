@@ -9,6 +9,7 @@ use crate::lazy::Stamp;
 use crate::model::fault::{MAX_FAULT_LENGTH, Notice, Order, OrderId};
 use crate::model::id::Name;
 use crate::model::message::{Beat, MAX_INTERVAL, MIN_INTERVAL, Probe, Profile, Report};
+use crate::model::real::{RealNotice, RealOrder, check_peers};
 use crate::time::Moment;
 
 /// This is far past any real count or clock, and far enough below `u64::MAX` for sums to be safe.
@@ -31,22 +32,24 @@ pub enum Kind {
     Piece = 12,
     Conditions = 13,
     Lifeline = 14,
+    RealNotice = 15,
     Challenge = 64,
     Refusal = 65,
     Ack = 66,
     Probe = 67,
     Order = 68,
     Receipt = 69,
+    RealOrder = 70,
 }
 
 impl Kind {
     pub(super) fn from_number(number: u8) -> Option<Self> {
         use Kind::*;
-        const FROM_AGENT: [Kind; 14] = [
+        const FROM_AGENT: [Kind; 15] = [
             Knock, Join, Profile, Beat, Report, Answer, Notice, Goodbye, Released, Stamped, Data,
-            Piece, Conditions, Lifeline,
+            Piece, Conditions, Lifeline, RealNotice,
         ];
-        const FROM_MONITOR: [Kind; 6] = [Challenge, Refusal, Ack, Probe, Order, Receipt];
+        const FROM_MONITOR: [Kind; 7] = [Challenge, Refusal, Ack, Probe, Order, Receipt, RealOrder];
         match number.checked_sub(Challenge as u8) {
             Some(index) => FROM_MONITOR.get(usize::from(index)).copied(),
             None => FROM_AGENT.get(usize::from(number.checked_sub(1)?)).copied(),
@@ -144,6 +147,7 @@ pub enum Body<'a> {
     Conditions(Box<Update>),
     /// This is the first thing on a lifeline, and never a datagram. Its counter is its own.
     Lifeline,
+    RealNotice(Box<RealNotice>),
     /// The cookie. The header's counter says when it was issued.
     Challenge([u8; 16]),
     /// The header is that of the refused datagram.
@@ -153,6 +157,7 @@ pub enum Body<'a> {
     /// An order ends in its signature, which is empty where there are no keys.
     Order(OrderId, Order, &'a [u8]),
     Receipt(Receipt),
+    RealOrder(OrderId, Box<RealOrder>, &'a [u8]),
 }
 
 impl<'a> Body<'a> {
@@ -178,6 +183,8 @@ impl<'a> Body<'a> {
             Self::Ack(_) => Kind::Ack,
             Self::Probe(_) => Kind::Probe,
             Self::Order(..) => Kind::Order,
+            Self::RealOrder(..) => Kind::RealOrder,
+            Self::RealNotice(_) => Kind::RealNotice,
         }
     }
 
@@ -209,6 +216,8 @@ impl<'a> Body<'a> {
             Self::Refusal(refusal) => put(room, refusal, &[]),
             Self::Ack(ack) => put(room, ack, &[]),
             Self::Order(id, order, signature) => put(room, &(id, order), signature),
+            Self::RealOrder(id, order, signature) => put(room, &(id, order), signature),
+            Self::RealNotice(notice) => put(room, notice, &[]),
         }
     }
 
@@ -247,6 +256,11 @@ impl<'a> Body<'a> {
                 let ((id, order), signature) = postcard::take_from_bytes(bytes).ok()?;
                 Self::Order(id, order, signature)
             }
+            Kind::RealOrder => {
+                let ((id, order), signature) = postcard::take_from_bytes(bytes).ok()?;
+                Self::RealOrder(id, order, signature)
+            }
+            Kind::RealNotice => Self::RealNotice(whole(bytes)?),
         };
         body.is_within_limits().then_some(body)
     }
@@ -259,13 +273,14 @@ impl<'a> Body<'a> {
             Self::Report(beat, report) => {
                 beat.as_ref().is_none_or(is_plausible) && report.latency.len() <= MAX_BUCKETS
             }
-            Self::Notice(notice) => match notice.order {
-                Order::Begin(fault) => {
-                    fault.kind.check().is_ok() && fault.length <= MAX_FAULT_LENGTH
-                }
-                Order::Recover => true,
-            },
+            Self::Notice(notice) => is_obeyable(notice.order),
+            Self::RealNotice(real) => {
+                is_obeyable(real.notice.order) && check_peers(&real.aim.to, &[]).is_ok()
+            }
             Self::Order(_, Order::Begin(fault), _) => fault.kind.check().is_ok(),
+            Self::RealOrder(_, real, _) => {
+                is_obeyable(real.order) && check_peers(&real.aim.to, &real.addresses).is_ok()
+            }
             Self::Piece(piece) => piece.fits_its_place(),
             _ => true,
         }
@@ -282,6 +297,13 @@ impl Piece<'_> {
             && usize::from(self.count) <= MAX_PAYLOAD.div_ceil(PIECE_BYTES)
             && self.offset() + self.bytes.len() <= MAX_PAYLOAD
             && (self.index + 1 == self.count || self.bytes.len() == PIECE_BYTES)
+    }
+}
+
+fn is_obeyable(order: Order) -> bool {
+    match order {
+        Order::Begin(fault) => fault.kind.check().is_ok() && fault.length <= MAX_FAULT_LENGTH,
+        Order::Recover => true,
     }
 }
 

@@ -13,6 +13,7 @@ use crate::model::input::Rejection;
 use crate::model::message::{
     Beat, Carrier, Laziness, MAX_INTERVAL, Pressure, Probe, Profile, Report,
 };
+use crate::model::real::{Abilities, Ability, Aim, RealNotice, RealOrder};
 use crate::protocol::auth::{Channel, ClusterKey};
 use crate::time::{Moment, Span};
 
@@ -179,6 +180,19 @@ fn later_bodies() -> Vec<Body<'static>> {
         revision,
         condition,
     }));
+    let abilities = Condition::RealFaults(Box::new(Abilities {
+        crash: Ability::Allowed,
+        pause: Ability::Allowed,
+        network: Ability::Refused("why".into()),
+    }));
+    let of_real_faults = [
+        (15, abilities),
+        (16, Condition::Addresses(real_order().addresses)),
+    ];
+    let of_real_faults = of_real_faults.map(|(revision, condition)| Revised {
+        revision,
+        condition,
+    });
     vec![
         Body::Conditions(Box::new(Update::filled(4, 14, items.iter()))),
         Body::Lifeline,
@@ -186,7 +200,50 @@ fn later_bodies() -> Vec<Body<'static>> {
             revision: 14,
             offers: Receipt::LIFELINE,
         }),
+        Body::RealOrder(OrderId(3), real_order(), &[7; 64]),
+        Body::RealNotice(Box::new(RealNotice {
+            notice: Notice {
+                id: OrderId(3),
+                order: real_order().order,
+                obeyed: true,
+                age: Span::from_millis(20),
+            },
+            aim: real_order().aim,
+            detail: "packets of tcp/2380".into(),
+        })),
+        Body::Conditions(Box::new(Update::filled(14, 16, of_real_faults.iter()))),
     ]
+}
+
+fn real_order() -> Box<RealOrder> {
+    Box::new(RealOrder {
+        order: begin(FaultKind::Loss(0.25)),
+        aim: Aim {
+            service: Some(name("etcd")),
+            to: vec![name("db-*")],
+        },
+        addresses: vec![
+            [192, 0, 2, 1].into(),
+            [0x2001, 0xdb8, 0, 0, 0, 0, 0, 1].into(),
+        ],
+    })
+}
+
+#[test]
+fn a_real_order_s_signature_covers_its_aim_and_the_largest_fits() {
+    let cluster = ClusterKey::from_bytes([1; 32]);
+    let mut channel = Channel::new(&cluster.node_key(&name("db-1")), &TICKET, 1, 2);
+    let longest = name(&"n".repeat(MAX_NAME_BYTES));
+    let mut order = real_order();
+    (order.aim.service, order.aim.to) = (Some(longest.clone()), vec![longest]);
+    order.addresses = vec![order.addresses[0]; 156];
+    let datagram = channel.seal_real_order(OrderId(u32::MAX), order, &[cluster]);
+    let mut body = Frame::read(&datagram).unwrap().body().unwrap();
+    assert!(channel.has_authority(1, &body) && !channel.has_authority(2, &body));
+    if let Body::RealOrder(_, order, _) = &mut body {
+        order.aim.service = None;
+    }
+    assert!(!channel.has_authority(1, &body));
 }
 
 fn line(label: &str, bytes: &[u8]) -> String {

@@ -2,6 +2,7 @@
 
 use super::limits::{MAX_BODY, MAX_BUCKETS};
 use crate::model::condition::{Condition, Conditions, MAX_DETAIL_BYTES, Revised};
+use crate::model::real::MAX_HOST_ADDRESSES;
 
 /// This is more than an update's own fields take, and more than one item's revision and length.
 const OVERHEAD: usize = 16;
@@ -69,7 +70,8 @@ fn is_within_limits(condition: &Condition) -> bool {
     match condition {
         Condition::Service(report) => report.detail.len() <= MAX_DETAIL_BYTES,
         Condition::CheckLatency { buckets, .. } => buckets.len() <= MAX_BUCKETS,
-        Condition::Contention(_) => true,
+        Condition::Contention(_) | Condition::RealFaults(_) => true,
+        Condition::Addresses(addresses) => addresses.len() <= MAX_HOST_ADDRESSES,
     }
 }
 

@@ -1,40 +1,47 @@
 //! The subcommands that give one command to a running monitor or hub.
 
-use anyhow::{Error, Result, bail, ensure};
+use anyhow::{Error, Result, anyhow, bail, ensure};
+use clap::builder::BoolishValueParser;
 use nix::unistd::{User, getuid};
 use qualm_common::model::fault::{Fault, FaultKind};
 use qualm_common::model::id::Name;
-use qualm_common::model::input::Command;
+use qualm_common::model::input::{Command, RealRequest};
+use qualm_common::model::view::Depth;
 use qualm_common::text::printable;
 use qualm_common::time::Span;
 
-use crate::base::command_outcome::CommandOutcome;
+use crate::base::command_outcome::{CommandOutcome, give_all};
 use crate::base::output::print;
 use crate::cli::flags::client::ClientFlags;
 use crate::cli::outcome::Outcome;
-use crate::serve::link::{Query, Remote, outcome_of};
+use crate::config::select;
+use crate::serve::http::Client;
+use crate::serve::link::{Query, Remote, outcome_of, status_of};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Args {
-    /// Inject a fault into a node's agent
+    /// Inject a fault: into heartbeats only, or with --real into processes and packets
+    ///
+    /// Without --real a fault touches only the agent's own heartbeats. It tests the detectors and
+    /// the alerts, and the applications on the host feel nothing.
     Inject(InjectArgs),
     /// End a node's injected faults, or everyone's
     Recover {
-        /// With none, every node's faults end
+        /// A name, range, glob or label. With none, every node's faults end
         node: Option<Name>,
         #[command(flatten)]
         server: ClientFlags,
     },
     /// Drop what the detectors have learnt about a node
     Reset {
-        /// Its detectors start over, and it is no longer unfit
+        /// A name, range, glob or label. Its detectors start over, and it is no longer unfit
         node: Name,
         #[command(flatten)]
         server: ClientFlags,
     },
     /// Take a node off the roster
     Forget {
-        /// It comes back if its agent still beats
+        /// A name, range, glob or label. It comes back if its agent still beats
         node: Name,
         #[command(flatten)]
         server: ClientFlags,
@@ -45,7 +52,7 @@ pub enum Args {
 
 #[derive(Debug, clap::Args)]
 pub struct InjectArgs {
-    /// Its agent must run with --allow-faults
+    /// A name, range, glob or label. Its agent must run with --allow-faults or --allow-real-faults
     node: Name,
     /// crash, pause, delay, jitter, loss or partition
     kind: String,
@@ -55,13 +62,23 @@ pub struct InjectArgs {
     /// How long it lasts, at most the monitor's max_fault
     #[arg(long = "for", value_name = "D")]
     length: Span,
+    /// Really kill or stop the service, or delay or drop its packets. Otherwise it is heartbeats only
+    #[arg(long, env = "QUALM_INJECT_REAL", value_parser = BoolishValueParser::new())]
+    real: bool,
+    /// The hosts whose packets suffer [default: for a host those that share a group with it, and
+    /// for a service all]
+    #[arg(long, value_name = "SELECTOR", env = "QUALM_INJECT_TO")]
+    to: Vec<Name>,
+    /// Go ahead with a real fault even if a group would be untrusted, or cannot be judged
+    #[arg(long, env = "QUALM_INJECT_FORCE", value_parser = BoolishValueParser::new())]
+    force: bool,
     #[command(flatten)]
     server: ClientFlags,
 }
 
 #[derive(Debug, clap::Args)]
 pub struct MaintainArgs {
-    /// Its state and its groups are judged as before
+    /// A name, range, glob or label. Its state and its groups are judged as before
     node: Name,
     /// How long its alerts are muted
     #[arg(long = "for", value_name = "D", required_unless_present = "end")]
@@ -75,31 +92,94 @@ pub struct MaintainArgs {
 
 /// Gives the command in this user's name, and prints whether it was done, refused or unconfirmed.
 pub fn run(args: Args) -> Result<Outcome> {
-    let (server, command) = match args {
-        Args::Inject(args) => {
-            let kind = FaultKind::parse(&args.kind, args.value.as_deref()).map_err(Error::msg)?;
-            let (node, length) = (args.node, args.length);
-            ensure!(!length.is_zero(), "--for must be longer than zero");
-            let fault = Fault { kind, length };
-            (args.server, Command::Inject { node, fault })
+    match args {
+        Args::Inject(args) => inject(args),
+        Args::Recover { node: None, server } => {
+            give(&server.client()?, &[Command::Recover { node: None }])
         }
-        Args::Recover { node, server } => (server, Command::Recover { node }),
-        Args::Reset { node, server } => (server, Command::Reset { node }),
-        Args::Forget { node, server } => (server, Command::Forget { node }),
+        Args::Recover {
+            node: Some(node),
+            server,
+        } => give_each(&server, node, |node| Command::Recover { node: Some(node) }),
+        Args::Reset { node, server } => give_each(&server, node, |node| Command::Reset { node }),
+        Args::Forget { node, server } => give_each(&server, node, |node| Command::Forget { node }),
         Args::Maintain(args) => {
-            let (node, length) = (args.node, args.length.unwrap_or(Span::ZERO));
-            (args.server, Command::Maintain { node, length })
+            let length = args.length.unwrap_or(Span::ZERO);
+            give_each(&args.server, args.node, |node| Command::Maintain {
+                node,
+                length,
+            })
         }
+    }
+}
+
+fn inject(args: InjectArgs) -> Result<Outcome> {
+    let kind = FaultKind::parse(&args.kind, args.value.as_deref()).map_err(Error::msg)?;
+    let length = args.length;
+    ensure!(!length.is_zero(), "--for must be longer than zero");
+    let fault = Fault { kind, length };
+    if !args.real {
+        ensure!(
+            args.to.is_empty(),
+            "--to needs --real, since only a real fault has peers"
+        );
+        return give_each(&args.server, args.node, |node| Command::Inject {
+            node,
+            fault,
+        });
+    }
+    let request = RealRequest {
+        nodes: vec![args.node],
+        fault,
+        to: args.to,
+        force: args.force,
     };
+    give(&args.server.client()?, &[Command::InjectReal(request)])
+}
+
+/// Patterns are spelt out here, so that they work with a server of any release.
+fn give_each(
+    server: &ClientFlags,
+    selector: Name,
+    command: impl Fn(Name) -> Command,
+) -> Result<Outcome> {
+    let client = server.client()?;
+    if !selector.contains(['*', '?', '[', '{', '=']) {
+        return give(&client, &[command(selector)]);
+    }
+    let status = status_of(&client, Depth::Brief)?;
+    let nodes = select(&status, &[selector]).map_err(|why| anyhow!("refused: {why}"))?;
+    give(
+        &client,
+        &Vec::from_iter(nodes.iter().map(|it| command(it.name.clone()))),
+    )
+}
+
+pub fn user_name() -> String {
     let user = User::from_uid(getuid()).ok().flatten();
-    let origin = user.map_or(format!("uid {}", getuid()), |user| user.name);
-    match outcome_of(server.client()?.ask(&Query::Command { command, origin })) {
-        CommandOutcome::Done(done) => print(format_args!("done: {}", printable(&done)))?,
-        CommandOutcome::Refused(why) => bail!("refused: {}", printable(&why)),
-        CommandOutcome::Unconfirmed(why) => bail!(
+    user.map_or(format!("uid {}", getuid()), |user| user.name)
+}
+
+fn give(client: &Client, commands: &[Command]) -> Result<Outcome> {
+    let origin = user_name();
+    let mut failures = give_all(commands, |command| {
+        let (command, origin) = (command.clone(), origin.clone());
+        outcome_of(client.ask(&Query::Command { command, origin }))
+    });
+    for outcome in
+        Vec::from_iter(failures.extract_if(.., |it| matches!(it, CommandOutcome::Done(_))))
+    {
+        print(format_args!("done: {}", printable(&Result::from(outcome)?)))?;
+    }
+    match (!failures.is_empty()).then(|| CommandOutcome::sum(failures)) {
+        Some(CommandOutcome::Refused(why)) if why.contains("unknown variant `inject_real`") => {
+            bail!("refused: {} is too old for real faults", client.name())
+        }
+        Some(CommandOutcome::Refused(why)) => bail!("refused: {}", printable(&why)),
+        Some(CommandOutcome::Unconfirmed(why)) => bail!(
             "unconfirmed: {}; it may have run, or may yet",
             printable(&why)
         ),
+        _ => Ok(Outcome::Fine),
     }
-    Ok(Outcome::Fine)
 }

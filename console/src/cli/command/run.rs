@@ -1,22 +1,32 @@
 //! `qualm run`.
 
+use std::fs::File;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use anyhow::{Context, Result};
 use qualm_common::detector::Spec;
+use qualm_common::model::view::Depth;
 use qualm_common::time::Moment;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
+use super::order::user_name;
 use crate::base::health::Health;
 use crate::base::observed::{Mode, Observed};
 use crate::base::output::{print, print_json, remark};
+use crate::cli::flags::client::CredentialFlags;
 use crate::cli::flags::console::ConsoleFlags;
 use crate::cli::outcome::Outcome;
 use crate::config;
 use crate::config::{BUILTINS, Config};
 use crate::recording::{Recorder, Target};
+use crate::run::game_day::GameDay;
 use crate::run::sim;
 use crate::run::sim::{Report, Simulation, Watched};
+use crate::serve::http::Client;
+use crate::serve::link::status_of;
 use crate::ui::progress::with_bar;
 use crate::ui::table::table;
 use crate::ui::{results, tui};
@@ -44,7 +54,7 @@ pub struct Args {
     /// Write the session log here
     #[arg(long, value_name = "LOG")]
     record: Option<PathBuf>,
-    /// Replace the log if it exists
+    /// Replace the log if it exists. With --url, go ahead with faults that put a group at risk
     #[arg(long)]
     force: bool,
     /// Play it in the console, where the fault keys work
@@ -55,6 +65,22 @@ pub struct Args {
     speed: f64,
     #[command(flatten)]
     console: ConsoleFlags,
+    /// Play its faults on the running cluster behind this monitor or hub, and check its expectations there
+    // It does not read QUALM_URL, with which a simulation would become a game day unasked.
+    #[arg(long, env = "QUALM_RUN_URL", help_heading = "Game day")]
+    #[arg(conflicts_with_all = ["list", "show", "seed", "detector", "record", "watch"])]
+    url: Option<String>,
+    /// Write the game day's results here, as JUnit XML
+    #[arg(
+        long,
+        value_name = "FILE",
+        env = "QUALM_JUNIT",
+        requires = "url",
+        help_heading = "Game day"
+    )]
+    junit: Option<PathBuf>,
+    #[command(flatten, next_help_heading = "Game day")]
+    credentials: CredentialFlags,
 }
 
 fn speed(text: &str) -> Result<f64> {
@@ -71,6 +97,9 @@ pub fn run(args: Args) -> Result<Outcome> {
     if args.show {
         print(config::builtin(name)?.trim_end())?;
         return Ok(Outcome::Fine);
+    }
+    if let Some(url) = &args.url {
+        return game_day(name, url, &args);
     }
     let mut config = config::scenario(name)?;
     config.scenario.seed = args.seed.unwrap_or(config.scenario.seed);
@@ -92,6 +121,41 @@ pub fn run(args: Args) -> Result<Outcome> {
     } else {
         // A reader that left early must not turn a failure into a success.
         Ok(Outcome::Trouble)
+    }
+}
+
+fn game_day(name: &str, url: &str, args: &Args) -> Result<Outcome> {
+    let client = Client::new(url, &args.credentials.credentials())?;
+    let config = config::scenario_on(name, Some(&status_of(&client, Depth::Brief)?))?;
+    let is_interrupted = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM, SIGHUP, SIGQUIT] {
+        signal_hook::flag::register(signal, is_interrupted.clone())?;
+    }
+    let origin = format!("{}'s game day", user_name());
+    let day = GameDay::prepare(&client, &config, args.force, origin);
+    let day = day.with_context(|| format!("cannot play {name}, and nothing was done"))?;
+    // A path that cannot be written must be found before the faults, and not after.
+    let unwritable = |path: &Path| format!("cannot write {}", path.display());
+    let junit = args
+        .junit
+        .as_deref()
+        .map(|it| File::create(it).with_context(|| unwritable(it)));
+    let junit = junit.transpose()?.zip(args.junit.as_deref());
+    let report = day.play(&is_interrupted, |check| {
+        remark(results::game_day::progress(check))
+    });
+    if let Some((mut file, path)) = junit {
+        let xml = results::game_day::junit(name, &report);
+        file.write_all(xml.as_bytes())
+            .with_context(|| unwritable(path))?;
+    }
+    let printed = match args.json {
+        true => print_json(&report),
+        false => print(results::game_day::text(name, &report)).map_err(Into::into),
+    };
+    match report.failed.is_empty() {
+        true => printed.map(|()| Outcome::Fine),
+        false => Ok(Outcome::Trouble),
     }
 }
 

@@ -53,7 +53,8 @@ fn report(status: &Status) -> String {
 
 fn node_row(node: &NodeStatus) -> Row {
     let figure = |text: String| if node.beats == 0 { "-".into() } else { text };
-    let faults = (node.faults.iter()).map(|active| format!("injected {}", active.fault.kind));
+    let faults = (node.faults.iter())
+        .map(|active| format!("injected {} ({})", active.fault.kind, active.reach));
     let mut notes = Vec::from_iter(finding(node).into_iter().chain(faults));
     let maintenance = node.maintenance_ms.map(rounded_ms);
     notes.extend(maintenance.map(|left| format!("in maintenance for {left}")));

@@ -26,7 +26,8 @@ pub const BUILTINS: &[(&str, &str)] = builtins![
     "stalled-monitor",
     "lazy",
     "two-tiers",
-    "etcd"
+    "etcd",
+    "etcd-game-day"
 ];
 
 /// The text of the built-in scenario of that name.

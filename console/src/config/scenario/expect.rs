@@ -33,7 +33,14 @@ pub fn resolve(
 ) -> Checked<Vec<Expectation>> {
     let (header, table) = (Place::of(table), table.get_ref());
     let at = table.at.as_ref().map(|at| moment(at, duration));
-    let at = at.transpose()?.unwrap_or(Moment::ZERO + duration);
+    let end = Moment::ZERO + duration;
+    let at = at.transpose()?.unwrap_or(if table.within.is_some() {
+        Moment::ZERO
+    } else {
+        end
+    });
+    let within = table.within.as_ref().map_or(Span::ZERO, |it| *it.get_ref());
+    let until = end.min(at + within);
     let detector = table.detector.as_ref().map(|text| detector(text, config));
     let detector = detector.transpose()?;
     let subjects = subjects(header, table, config, names)?;
@@ -64,6 +71,7 @@ pub fn resolve(
     )?;
     let expectation = |viewpoint, subject: &Subject| Expectation {
         at,
+        until,
         viewpoint,
         subject: subject.clone(),
         detector: detector.clone(),
@@ -122,7 +130,8 @@ fn subjects(
         }
         (None, Some(written)) if table.detector.is_none() => {
             let (place, name) = Place::split(written.clone());
-            let mut known = config.settings.groups.iter().map(|g| g.name.as_str());
+            let own = config.settings.groups.iter().map(|g| &g.name);
+            let mut known = own.chain(&names.cluster_groups).map(|name| name.as_str());
             let hint = nearest_hint(&name, known.clone());
             place.require(
                 known.any(|known| known == name.as_str()),

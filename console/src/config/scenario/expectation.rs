@@ -12,6 +12,8 @@ use qualm_common::time::Moment;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Expectation {
     pub at: Moment,
+    /// It holds if all its claims do at one moment from `at` up to this.
+    pub until: Moment,
     pub viewpoint: Viewpoint,
     pub subject: Subject,
     /// None means the verdict.

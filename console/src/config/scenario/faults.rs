@@ -1,6 +1,9 @@
 //! The `[[faults]]` tables: faults on nodes, on monitors and hubs, on paths and on receivers.
 
 use qualm_common::model::fault::{Fault, FaultKind};
+use qualm_common::model::id::Name;
+use qualm_common::model::input::{Command, RealRequest};
+use qualm_common::model::real::check_peers;
 use qualm_common::text::nearest;
 use qualm_common::time::{Moment, Span};
 use toml::Spanned;
@@ -81,6 +84,39 @@ pub fn resolve(
     // With no `for` it outlasts the scenario.
     let rest = (Moment::ZERO + duration).since(first) + Span::from_secs(1);
     let length = table.length.as_ref().map_or(rest, |given| *given.get_ref());
+    let is_on_packets = matches!(kind, Kind::Fault(kind) if kind.acts_on_packets());
+    header.require(
+        !table.real || (table.node.is_some() && matches!(kind, Kind::Fault(_))),
+        "`real` goes with a `node`, and with crash, pause, delay, jitter, loss or partition",
+    )?;
+    let peers = table.to.as_ref().filter(|_| table.node.is_some());
+    header.require(
+        peers.is_none() || (table.real && is_on_packets),
+        "`to` goes with `from`, or with a real fault on packets",
+    )?;
+    let peers = peers
+        .iter()
+        .flat_map(|it| &it.get_ref().0)
+        .map(|it| it.parse());
+    let to: Vec<Name> = peers
+        .collect::<Result<_, _>>()
+        .map_err(|error| header.problem(error))?;
+    check_peers(&to, &[]).map_err(|why| header.problem(why))?;
+    let live = |node: &str| {
+        let (Kind::Fault(kind), Some(_), Ok(node)) = (kind, &table.node, node.parse()) else {
+            return None;
+        };
+        let fault = Fault { kind, length };
+        Some(match table.real {
+            true => Command::InjectReal(RealRequest {
+                nodes: vec![node],
+                fault,
+                to: to.clone(),
+                force: false,
+            }),
+            false => Command::Inject { node, fault },
+        })
+    };
     let mut steps = Vec::new();
     for (turn, (name, actions)) in (0..).zip(turns(header, table, kind, length, scenario, names)?) {
         let at = first + table.stagger * turn;
@@ -88,7 +124,11 @@ pub fn resolve(
             at <= Moment::ZERO + duration,
             format_args!("stagger puts the turn of {name} after the end"),
         )?;
-        steps.extend(actions.into_iter().map(|action| Step { at, action }));
+        steps.extend(actions.into_iter().map(|action| Step {
+            at,
+            action,
+            live: live(name),
+        }));
     }
     Ok(steps)
 }
@@ -127,7 +167,7 @@ fn turns<'a>(
             Ok(vec![("", vec![Action::Stall(length)])])
         }
         (None, [], None, None, None) => Err(header.problem("missing key `node`")),
-        (Some(written), [], None, None, None) => {
+        (Some(written), [], None, None, _) => {
             let on = |picked: Declared| {
                 let (node, plan) = (picked.node, &scenario.nodes[picked.node]);
                 let Some(service) = picked.service else {
@@ -138,7 +178,10 @@ fn turns<'a>(
                     ));
                 };
                 let fault = match kind {
-                    Kind::Fault(kind) => ServiceFault::of(kind),
+                    Kind::Fault(FaultKind::Partition(_)) if table.real => Some(ServiceFault::Fail),
+                    Kind::Fault(kind) => {
+                        ServiceFault::of(kind).or(table.real.then_some(ServiceFault::Slow))
+                    }
                     Kind::Stall => Some(ServiceFault::Pause),
                     Kind::Fail => Some(ServiceFault::Fail),
                     _ => None,
@@ -146,7 +189,12 @@ fn turns<'a>(
                 let action = Action::Service {
                     node,
                     service,
-                    fault: fault.ok_or_else(|| only("a service", "crash, pause or fail"))?,
+                    fault: fault.ok_or_else(|| {
+                        only(
+                            "a service",
+                            "crash, pause or fail, unless it has real = true",
+                        )
+                    })?,
                     length,
                 };
                 Ok((&*plan.services[service].name, vec![action]))

@@ -1,13 +1,14 @@
 //! The `[[nodes]]` tables.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 use std::path::Path;
 
 use qualm_common::model::condition::MAX_SERVICES;
 use qualm_common::model::fault::MAX_FAULT_DELAY;
-use qualm_common::model::id::{Labels, NameError};
-use qualm_common::model::service::identify;
+use qualm_common::model::id::{Labels, Name, NameError};
+use qualm_common::model::service::{SERVICE_LABEL, identify};
+use qualm_common::model::view::Status;
 use qualm_common::time::{Moment, Span};
 use toml::Spanned;
 
@@ -106,6 +107,49 @@ pub fn resolve(
             nodes.push(node);
         }
     }
+    Ok(nodes)
+}
+
+/// Declares a running cluster's nodes in place of the file's. If the file has any, each must be in
+/// the cluster, and patterns then match only those hosts and their services.
+pub fn of_cluster(
+    tables: &[Spanned<NodeTable>],
+    status: &Status,
+    names: &mut Names,
+) -> Checked<Vec<NodePlan>> {
+    let place = tables.first().map_or(Place::default(), Place::of);
+    let written = std::mem::take(names).declared;
+    if let Some(missing) = written.iter().find(|it| status.node(&it.name).is_none()) {
+        return Err(place.problem(format!("the cluster has no node {}", missing.name)));
+    }
+    let written = BTreeSet::from_iter(written.into_iter().map(|it| it.name));
+    let mut services = BTreeMap::<&Name, Vec<ServicePlan>>::new();
+    for node in &status.nodes {
+        if let Some((host, own_name)) = node.host.as_ref().zip(node.labels.get(SERVICE_LABEL)) {
+            services.entry(host).or_default().push(ServicePlan {
+                own_name: own_name.clone(),
+                name: node.name.clone(),
+                labels: node.labels.clone(),
+            });
+        }
+    }
+    let hosts = status.nodes.iter().filter(|it| it.host.is_none());
+    let hosts = hosts.filter(|it| written.is_empty() || written.contains(&it.name));
+    let nodes = Vec::from_iter(hosts.map(|host| NodePlan {
+        name: host.name.clone(),
+        labels: host.labels.clone(),
+        interval: None,
+        start: Moment::ZERO,
+        monitors: None,
+        path: PathPlan::default(),
+        host: HostPlan::default(),
+        trace: None,
+        traffic: None,
+        services: services.remove(&host.name).unwrap_or_default(),
+        has_lifeline: false,
+    }));
+    Declared::all(&nodes).try_for_each(|node| names.declare(place, node))?;
+    names.cluster_groups = status.groups.iter().map(|it| it.name.clone()).collect();
     Ok(nodes)
 }
 

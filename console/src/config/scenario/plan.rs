@@ -94,6 +94,8 @@ pub enum ServiceFault {
     Pause,
     /// Its process runs, and its health check fails.
     Fail,
+    /// Its packets are late or lost, and its health check still passes.
+    Slow,
 }
 
 impl ServiceFault {
@@ -102,7 +104,7 @@ impl ServiceFault {
         let kind = match self {
             Self::Crash => FaultKind::Crash,
             Self::Pause => FaultKind::Pause,
-            Self::Fail => return None,
+            Self::Fail | Self::Slow => return None,
         };
         Some(Fault { kind, length })
     }
@@ -192,6 +194,8 @@ pub enum Pattern {
 pub struct Step {
     pub at: Moment,
     pub action: Action,
+    /// What a game day asks of a running cluster. None if it can only be simulated.
+    pub live: Option<Command>,
 }
 
 /// Nodes are given by their index in [`Scenario::nodes`].

@@ -120,6 +120,7 @@ fn command(table: &Spanned<CommandTable>, duration: Span, scenario: &Scenario) -
             command,
             outcomes,
         }),
+        live: None,
     })
 }
 
@@ -136,6 +137,7 @@ fn changes(config: &Config, file: &File, duration: Span) -> Checked<Vec<Step>> {
         Ok(Step {
             at: moment(&table.get_ref().at, duration)?,
             action: Action::Command(command.map_err(|error| Place::of(table).problem(error))?),
+            live: None,
         })
     };
     tables.into_iter().map(step).collect()

@@ -73,6 +73,8 @@ pub struct FaultTable {
     pub one_way: bool,
     #[serde(default)]
     pub lose_state: bool,
+    #[serde(default)]
+    pub real: bool,
     pub kind: Spanned<String>,
     pub value: Option<Spanned<Scalar>>,
     #[serde(rename = "for")]
@@ -96,6 +98,7 @@ pub struct ChangeTable {
 #[serde(default, deny_unknown_fields, expecting = "an [[expect]] table")]
 pub struct ExpectTable {
     pub at: Option<Spanned<Span>>,
+    pub within: Option<Spanned<Span>>,
     pub node: Option<Spanned<Several<String>>>,
     pub group: Option<Spanned<Name>>,
     pub monitor: Option<Spanned<Several<String>>>,

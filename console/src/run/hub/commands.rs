@@ -7,7 +7,7 @@ use qualm_common::model::input::Command;
 use qualm_common::time::Moment;
 
 use crate::base::command_outcome::CommandOutcome::{self, Done, Refused, Unconfirmed};
-use crate::run::awaited::some_of;
+use crate::run::awaited::{SILENT_NAMED, some_of};
 
 #[derive(Debug, PartialEq)]
 pub enum CommandStep {
@@ -74,7 +74,7 @@ impl HubCommand {
     fn is_for_one_agent(&self) -> bool {
         matches!(
             self.command,
-            Command::Inject { .. } | Command::Recover { node: Some(_) }
+            Command::Inject { .. } | Command::OrderReal { .. } | Command::Recover { node: Some(_) }
         )
     }
 
@@ -159,7 +159,7 @@ impl HubCommand {
         });
         failure.or_else(|| {
             let nodes = merge.nodes_out_of_reach();
-            let names = some_of(&nodes);
+            let names = some_of(&nodes, SILENT_NAMED);
             (!nodes.is_empty()).then(|| format!("no monitor within reach has heard {names}"))
         })
     }
@@ -167,6 +167,7 @@ impl HubCommand {
 
 fn sources_for(merge: &Merge, command: &Command) -> Result<Vec<SourceId>, String> {
     match command {
+        Command::InjectReal(_) => Err("a real fault must be judged first".into()),
         Command::Witness { .. } => Err("a hub makes no faults of its own".into()),
         Command::Forget { node } if merge.expects(node) => Err(format!(
             "{node} is expected: take it out of the config first"

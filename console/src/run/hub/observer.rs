@@ -18,6 +18,7 @@ use crate::base::health::Health;
 use crate::base::journal::Journal;
 use crate::base::observer::Observer;
 use crate::base::sync::lock;
+use crate::run::real;
 use crate::serve::link::Query;
 
 /// After this a status goes out with older figures. Its states are always current.
@@ -126,6 +127,9 @@ impl Observer for Hub {
     }
 
     fn command(&self, command: Command, origin: &str) -> Result<String> {
+        if let Command::InjectReal(request) = &command {
+            return real::inject(self, request, true, origin);
+        }
         let query = Query::Command {
             command: command.clone(),
             origin: origin.to_owned(),
@@ -135,7 +139,14 @@ impl Observer for Hub {
         loop {
             let answers = match step {
                 CommandStep::Ask(sources) => self.upstreams.command_all(&sources, &query),
-                CommandStep::Finished(outcome) => return outcome.into(),
+                CommandStep::Finished(outcome) => {
+                    // The next real fault is judged by the faults that the figures show.
+                    self.upstreams
+                        .responsive()
+                        .iter()
+                        .for_each(|it| it.expire());
+                    return outcome.into();
+                }
             };
             step = self.with_merge(|merge, now| run.resume(merge, now, answers));
         }

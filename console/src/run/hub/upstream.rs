@@ -29,6 +29,8 @@ struct Cache {
     /// None before the first try.
     fresh: Option<(Instant, Depth)>,
     fetching: bool,
+    /// Figures that were asked for before this are not fresh.
+    expired: Option<Instant>,
     failure: Option<String>,
 }
 
@@ -52,6 +54,11 @@ impl Upstream {
     /// Gives the latest, however old they are.
     pub fn figures(&self) -> Option<Figures> {
         lock(&self.cache).figures.clone()
+    }
+
+    pub fn expire(&self) {
+        let mut cache = lock(&self.cache);
+        (cache.fresh, cache.expired) = (None, Some(Instant::now()));
     }
 
     pub fn warning(&self) -> Option<String> {
@@ -87,7 +94,8 @@ impl Upstream {
         let mut cache = lock(&self.cache);
         cache.failure = figures.as_ref().err().map(|error| format!("{error:#}"));
         cache.figures = figures.ok().or(cache.figures.take());
-        cache.fresh = Some((Instant::now() + fresh_for, depth));
+        let is_current = cache.expired.is_none_or(|expired| expired <= began);
+        cache.fresh = is_current.then(|| (Instant::now() + fresh_for, depth));
         cache.fetching = false;
         self.fetched.notify_all();
     }

@@ -26,6 +26,7 @@ use crate::base::sync::lock;
 use crate::config::Config;
 use crate::recording::Target;
 use crate::run::pipeline::ORDER_TIMEOUT;
+use crate::run::real;
 use crate::run::services::Services;
 
 const QUEUED_CALLS: usize = 1_024;
@@ -185,6 +186,9 @@ impl Observer for Monitor {
     }
 
     fn command(&self, command: Command, origin: &str) -> Result<String> {
+        if let Command::InjectReal(request) = &command {
+            return real::inject(self, request, self.settings()?.judge_groups, origin);
+        }
         // Whoever takes it first decides, so a command that was given up cannot run after a stall.
         let untaken = Arc::new(Mutex::new(Some((command, origin.to_owned()))));
         let queued = untaken.clone();

@@ -9,19 +9,23 @@ use qualm_common::model::fault::Order;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::{Command, Input};
 use qualm_common::model::view::{Depth, DetectorScore, FaultScore, Status};
-use qualm_common::time::Moment;
+use qualm_common::time::{Moment, Span};
 use serde::Serialize;
 
 use super::cluster::Cluster;
 use super::invariants::Invariants;
-use super::judge::{self, Failure, Findings};
+use super::judge;
 use super::monitor::Monitor;
 use super::network::Datagrams;
 use super::operator::CommandRecord;
 use super::paging::Page;
 use super::process::EPOCH;
-use crate::config::{Config, Declared, Expectation, Party, ServiceFault, Step};
+use crate::config::{Config, Declared, Expectation, Party, ServiceFault, Step, Viewpoint};
 use crate::recording::Recorder;
+use crate::run::judge::{Failure, Findings};
+
+/// An expectation with `within` is checked this often.
+const CHECK_EVERY: Span = Span::from_millis(10);
 
 /// Serialised, the public output of `run --json`. What does not say otherwise is the first monitor's.
 #[derive(Debug, Serialize)]
@@ -64,7 +68,8 @@ pub struct Simulation {
     cluster: Cluster,
     nodes: Vec<Declared>,
     steps: VecDeque<Step>,
-    expectations: VecDeque<Expectation>,
+    /// Each has the time at which it is next checked, and they are in that order.
+    expectations: VecDeque<(Moment, Expectation)>,
     invariants: Option<Invariants>,
     pub(super) held: usize,
     pub(super) failed: Vec<Failure>,
@@ -82,7 +87,11 @@ impl Simulation {
             cluster: Cluster::new(config)?,
             nodes: Declared::all(&scenario.nodes).collect(),
             steps: scenario.steps.iter().cloned().collect(),
-            expectations: scenario.expectations.iter().cloned().collect(),
+            expectations: scenario
+                .expectations
+                .iter()
+                .map(|it| (it.at, it.clone()))
+                .collect(),
             invariants: scenario.checks_invariants.then(|| Invariants::new(config)),
             held: 0,
             failed: Vec::new(),
@@ -119,7 +128,7 @@ impl Simulation {
             let expectation = self
                 .expectations
                 .front()
-                .map_or(Moment::NEVER, |next| next.at);
+                .map_or(Moment::NEVER, |next| next.0);
             let sample = self
                 .invariants
                 .as_ref()
@@ -184,16 +193,23 @@ impl Simulation {
 
     fn check_expectations(&mut self) {
         let now = self.now();
-        let mut findings: Option<Findings> = None;
-        while let Some(expectation) = self.expectations.pop_front_if(|next| next.at <= now) {
-            findings.take_if(|findings| findings.viewpoint != expectation.viewpoint);
-            let findings = findings
-                .get_or_insert_with(|| Findings::new(&mut self.cluster, expectation.viewpoint));
-            for claim in &expectation.claims {
-                match findings.refute(&self.cluster, &expectation, claim) {
-                    Some(failure) => self.failed.push(failure),
-                    None => self.held += 1,
-                }
+        let mut seen: Option<(Viewpoint, Findings)> = None;
+        while let Some((_, expectation)) = self.expectations.pop_front_if(|next| next.0 <= now) {
+            let viewpoint = expectation.viewpoint;
+            seen.take_if(|seen| seen.0 != viewpoint);
+            let (_, findings) =
+                seen.get_or_insert_with(|| (viewpoint, judge::look(&mut self.cluster, viewpoint)));
+            let failures = Vec::from_iter(expectation.claims.iter().filter_map(|claim| {
+                let found = judge::find(&self.cluster, findings, &expectation, claim);
+                findings.refute(&expectation, claim, found)
+            }));
+            if failures.is_empty() || now >= expectation.until {
+                self.held += expectation.claims.len() - failures.len();
+                self.failed.extend(failures);
+            } else {
+                let next = expectation.until.min(now + CHECK_EVERY);
+                let place = self.expectations.partition_point(|other| other.0 <= next);
+                self.expectations.insert(place, (next, expectation));
             }
         }
     }

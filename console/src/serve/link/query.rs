@@ -5,7 +5,7 @@
 use anyhow::{Context, Result, ensure};
 use qualm_common::model::id::Name;
 use qualm_common::model::input::Command;
-use qualm_common::model::view::Depth;
+use qualm_common::model::view::{Depth, Status};
 use qualm_common::text::printable;
 use qualm_common::time::Span;
 use serde::de::DeserializeOwned;
@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::base::command_outcome::{CommandOutcome, unconfirmed};
 use crate::base::observer::Observer;
 
+const FOREIGN: &str = "the answer is not that of a qualm monitor or hub";
 const RECENT_EVENTS: usize = 500;
 /// Each hub on the way adds to it, so this also ends a loop of hubs.
 const MAX_ORIGIN_BYTES: usize = 1_024;
@@ -59,8 +60,16 @@ pub fn ask<T: DeserializeOwned>(remote: &dyn Remote, query: &Query) -> Result<T>
     decode(&remote.ask(query)?)
 }
 
+/// Every field has a default, so a stranger's JSON would otherwise read as a healthy cluster.
+pub fn status_of(remote: &dyn Remote, depth: Depth) -> Result<Status> {
+    let brief = depth == Depth::Brief;
+    let whole: serde_json::Value = ask(remote, &Query::Status { brief })?;
+    whole.get("monitor").context(FOREIGN)?;
+    Status::deserialize(whole).context(FOREIGN)
+}
+
 pub fn decode<T: DeserializeOwned>(answer: &[u8]) -> Result<T> {
-    serde_json::from_slice(answer).context("the answer is not that of a qualm monitor or hub")
+    serde_json::from_slice(answer).context(FOREIGN)
 }
 
 /// Reads what [`Remote::ask`] gave for a command.

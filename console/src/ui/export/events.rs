@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::selection::Format;
 
-const COLUMNS: [&str; 15] = [
+const COLUMNS: [&str; 16] = [
     "time",
     "t_ms",
     "event",
@@ -25,6 +25,7 @@ const COLUMNS: [&str; 15] = [
     "detail",
     "diagnosis",
     "host",
+    "reach",
 ];
 
 pub enum EventWriter<W: Write> {

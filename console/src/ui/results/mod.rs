@@ -1,6 +1,7 @@
 //! What `eval`, `tune`, `papers` and `run` found, for people.
 
 pub mod eval;
+pub mod game_day;
 pub mod papers;
 pub mod simulation;
 pub mod sweep;

@@ -40,7 +40,7 @@ pub fn text(title: &str, report: &Report) -> String {
     written.join("\n\n")
 }
 
-fn state_counts(nodes: &[NodeStatus]) -> String {
+pub(super) fn state_counts(nodes: &[NodeStatus]) -> String {
     let count = |state| nodes.iter().filter(|node| node.state == state).count();
     counts_of(State::ALL.map(|state| (state, count(state))))
 }
@@ -72,7 +72,7 @@ fn scores(report: &Report) -> String {
     short_table([verdict].into_iter().chain(detectors))
 }
 
-fn faults(cards: &[FaultScore]) -> String {
+pub(super) fn faults(cards: &[FaultScore]) -> String {
     let group = |reaction: &Reaction| match (reaction.noticed_ms, reaction.recovered_ms) {
         (None, _) => format!("{} not noticed", reaction.by),
         (noticed, None) => format!("{} {}", reaction.by, millis(noticed)),
@@ -93,6 +93,7 @@ fn faults(cards: &[FaultScore]) -> String {
         vec![
             ("node", card.node.to_string()),
             ("fault", card.fault.kind.to_string()),
+            ("touches", card.reach.to_string()),
             ("at", moment(card.began_ms)),
             (
                 "for",
@@ -125,7 +126,7 @@ fn nodes(nodes: &[NodeStatus]) -> String {
     short_table(nodes.into_iter().map(row))
 }
 
-fn groups(groups: &[GroupStatus]) -> String {
+pub(super) fn groups(groups: &[GroupStatus]) -> String {
     let row = |group: &GroupStatus| {
         let sets = match group.trusted_sets {
             Some(count) if count < 1e15 => count.to_string(),

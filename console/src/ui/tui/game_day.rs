@@ -1,4 +1,4 @@
-//! Saves the injected faults as a scenario that `qualm run` and `qualm demo` can play again.
+//! Saves the injected faults as a scenario that can be played again, simulated or on the cluster.
 //! The field names of the types here are the keys of that file.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -71,6 +71,10 @@ struct Fault<'a> {
     value: Option<String>,
     #[serde(rename = "for")]
     length: Span,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    real: bool,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    to: &'a [Name],
 }
 
 /// Writes a new file in the current folder, and returns its path.
@@ -157,6 +161,8 @@ fn fault(score: &FaultScore, first_ms: f64) -> Fault<'_> {
             _ => None,
         },
         length: lasted.unwrap_or(score.fault.length),
+        real: score.reach.is_real(),
+        to: &score.to,
     }
 }
 

@@ -1,37 +1,19 @@
 //! Carries the operator's orders to the source, and sums up what came of them.
 
-use std::thread;
-
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use qualm_common::model::input::Command;
 
 use super::state::Notice;
+use crate::base::command_outcome::give_all;
 use crate::base::observer::Observer;
-
-/// Each order may wait for its agent, and marked nodes should fail together.
-const AT_ONCE: usize = 32;
 
 pub fn give(observer: &dyn Observer, commands: &[Command]) -> Notice {
     let user = std::env::var("USER").ok().filter(|user| !user.is_empty());
     let origin = user.map_or("console".to_owned(), |user| {
         format!("{user} at the console")
     });
-    let give_all = |share: &[Command]| -> Vec<Result<String>> {
-        let give = |command: &Command| observer.command(command.clone(), &origin);
-        share.iter().map(give).collect()
-    };
-    let results = thread::scope(|scope| {
-        let shares = commands.chunks(commands.len().div_ceil(AT_ONCE).max(1));
-        let threads: Vec<_> = shares
-            .map(|share| scope.spawn(|| give_all(share)))
-            .collect();
-        let ended = threads.into_iter().map(|thread| thread.join());
-        let lost = |_| vec![Err(anyhow!("an order was lost"))];
-        ended
-            .flat_map(|results| results.unwrap_or_else(lost))
-            .collect()
-    });
-    sum_up(results)
+    let outcomes = give_all(commands, |it| observer.command(it.clone(), &origin).into());
+    sum_up(outcomes.into_iter().map(Into::into).collect())
 }
 
 fn sum_up(results: Vec<Result<String>>) -> Notice {
@@ -53,7 +35,10 @@ mod tests {
 
     #[test]
     fn a_refusal_is_not_hidden_by_successes() {
-        let notice = sum_up(vec![Ok("a: crash".into()), Err(anyhow!("b will not"))]);
+        let notice = sum_up(vec![
+            Ok("a: crash".into()),
+            Err(anyhow::anyhow!("b will not")),
+        ]);
         assert_eq!(notice, Notice::failure("1 of 2 refused: b will not"));
     }
 }

@@ -155,6 +155,7 @@ fn node(index: usize) -> NodeStatus {
         node.faults.push(ActiveFault {
             fault: CRASH,
             left_ms: 52_000.0,
+            reach: Default::default(),
         });
     }
     node
@@ -268,6 +269,8 @@ fn review() -> Review {
             verdict: reaction(&scores[0]),
             detectors: scores.iter().map(reaction).collect(),
             groups: Vec::new(),
+            reach: Default::default(),
+            to: Default::default(),
         }],
         scores,
         incidents: vec![

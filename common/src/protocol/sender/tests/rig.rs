@@ -7,6 +7,7 @@ use crate::model::fault::{Fault, FaultKind, Order, OrderId};
 use crate::model::id::{MonitorId, Name, PeerId};
 use crate::model::input::{Input, Rejection, Request};
 use crate::model::message::{Beat, Profile};
+use crate::model::real::RealOrder;
 use crate::protocol::auth::ClusterKey;
 use crate::protocol::gateway::{self, Gateway};
 use crate::protocol::sender::{self, Config, Note, Sender};
@@ -66,6 +67,8 @@ pub struct Outbox {
     pub notes: Vec<Note>,
     pub inputs: Vec<(Moment, Input)>,
     pub forwarded: Vec<Vec<u8>>,
+    /// An agent that makes no real faults has None.
+    pub real_orders: Option<Vec<(OrderId, RealOrder)>>,
 }
 
 impl sender::Sink for Outbox {
@@ -76,6 +79,11 @@ impl sender::Sink for Outbox {
 
     fn note(&mut self, note: Note) {
         self.notes.push(note);
+    }
+
+    fn carry_out(&mut self, id: OrderId, order: &RealOrder) -> bool {
+        let taken = self.real_orders.as_mut();
+        taken.map(|all| all.push((id, order.clone()))).is_some()
     }
 }
 

@@ -17,8 +17,8 @@ use self::script::Script;
 use self::tally::Tally;
 use self::verdicts::Verdicts;
 use super::cluster::Cluster;
-use super::judge::Failure;
 use crate::config::{Config, Party};
+use crate::run::judge::Failure;
 
 const SAMPLE_EVERY: Span = Span::from_millis(100);
 

@@ -3,7 +3,7 @@
 use qualm_common::time::Moment;
 use serde_json::json;
 
-use crate::run::sim::judge::Failure;
+use crate::run::judge::Failure;
 
 /// They are in the order of their numbers.
 #[derive(Clone, Copy)]

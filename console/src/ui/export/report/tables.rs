@@ -139,6 +139,7 @@ fn faults(data: &ReportData, cards: &[FaultScore]) -> String {
             ("Injected (UTC)", data.date_and_time(began)),
             ("Node", card.node.to_string()),
             ("Fault", card.fault.to_string()),
+            ("Touches", card.reach.to_string()),
             ("Down after#", typeset_millis(card.verdict.noticed_ms)),
             ("Up after#", typeset_millis(card.verdict.recovered_ms)),
             ("Noticed by#", noticed),

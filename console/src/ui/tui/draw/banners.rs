@@ -69,7 +69,7 @@ fn faults(app: &App, width: u16) -> Option<Text> {
         let left = countdown(active.left_ms);
         line = line.then(plain(format_args!(" {} ", node.name)));
         line = line.and(Tone::Injected, active.fault.kind);
-        line = line.and(Tone::Dim, format_args!(" {left} left "));
+        line = line.and(Tone::Dim, format_args!(" ({}) {left} left ", active.reach));
     }
     Some(line)
 }

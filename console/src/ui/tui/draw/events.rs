@@ -52,6 +52,10 @@ fn line(app: &App, event: &Event) -> Text {
         plain(subject.map_or("monitor", |name| name)),
         text(event_tone(event.event), headline),
     ];
+    if let Some(reach) = event.fault.map(|_| event.reach.unwrap_or_default()) {
+        // It comes before the headline, whose end may be cut off.
+        parts.insert(2, dim(format_args!("({reach})")));
+    }
     parts.extend((event.diagnosis).map(|diagnosis| text(event_tone(event.event), diagnosis)));
     let word = if event.host.is_some() {
         "unwell"

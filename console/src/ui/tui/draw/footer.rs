@@ -1,5 +1,6 @@
 //! The bottom two lines: the keys that matter now, or the line being typed.
 
+use qualm_common::model::real::Reach;
 use ratatui::layout::Rect;
 
 use super::painter::{Cut, Painter};
@@ -89,6 +90,14 @@ pub fn draw(out: &mut Painter, app: &App, mut area: Rect) {
     if app.takes_orders() {
         out.write_left(&mut upper, &target(app));
         hints(out, upper, FAULTS);
+        let reach = match app.reach {
+            _ if !app.is_on_a_cluster() => key_hint("!", "c p x real"),
+            Reach::Heartbeats => key_hint("!", app.reach.name()),
+            Reach::Real => key_hint("!", "").and(Tone::Bad, "real faults"),
+        };
+        let place = out.write_left(&mut area, &reach);
+        out.clickable(place, &Clickable::Key(Key::Char('!')));
+        area.cut_left(2);
     } else {
         let back = app.in_past.then_some(("L", "live"));
         hints(out, upper, &[back.as_slice(), PLAYBACK].concat());

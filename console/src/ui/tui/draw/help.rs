@@ -102,6 +102,7 @@ const KEYS: [(&str, Entries); 6] = [
             ("J", "jitter"),
             ("l", "loss"),
             ("x", "partition"),
+            ("!", "real or heartbeats only"),
             ("f", "sizes and length"),
             ("r", "recover"),
             ("X", "clear every fault"),

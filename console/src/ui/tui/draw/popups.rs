@@ -1,7 +1,9 @@
 //! The question before an order, and the list of detectors to switch on and off.
 
 use qualm_common::groups::what_if;
+use qualm_common::model::fault::FaultKind;
 use qualm_common::model::id::Name;
+use qualm_common::model::real::Reach;
 use qualm_common::model::view::GroupStatus;
 use ratatui::layout::Rect;
 
@@ -9,6 +11,7 @@ use super::groups::{levels, margin};
 use super::painter::{Cut, Painter};
 use super::text::{Text, dim, key_hint, plain, pointer, series_label, strong, trust, wrap};
 use super::theme::Tone;
+use crate::run::real;
 use crate::ui::format::some_of;
 use crate::ui::tui::state::{App, Clickable, PendingOrder};
 
@@ -18,10 +21,30 @@ pub fn confirm(out: &mut Painter, app: &App, plan: &PendingOrder, area: Rect) {
     let width = WIDTH.min(area.width.saturating_sub(4));
     let question = format!("{}: {}?", some_of(&plan.nodes, 8), plan.action);
     let mut lines = wrap(Tone::Strong, &question, width);
-    if let Some(kind) = plan.fault {
+    if let Some(risk) = plan.risk.as_ref().filter(|_| plan.is_asked_again) {
+        lines.push(dim(""));
+        lines.extend(wrap(
+            Tone::Bad,
+            &format!("This is real, and {risk}."),
+            width,
+        ));
+    } else if let Some((kind, reach)) = plan.fault {
+        let (tone, meaning) = match (reach, kind) {
+            (Reach::Heartbeats, _) => (
+                Tone::Dim,
+                "This is heartbeats only: applications feel nothing.",
+            ),
+            (_, FaultKind::Crash) => (Tone::Bad, "This is real: processes will be killed."),
+            (_, FaultKind::Pause) => (Tone::Bad, "This is real: processes will be stopped."),
+            _ => (
+                Tone::Bad,
+                "This is real: it hits the packets of a service's ports, or those from a host to the other hosts of its groups.",
+            ),
+        };
+        lines.extend(wrap(tone, meaning, width));
         let nodes = plan.nodes.iter().filter_map(|name| app.status.node(name));
         let unwilling = some_of(nodes.filter(|n| !n.allows_faults).map(|n| &n.name), 3);
-        if !unwilling.is_empty() {
+        if !unwilling.is_empty() && !reach.is_real() {
             let warning = format!("Not started with --allow-faults, so will refuse: {unwilling}");
             lines.extend(wrap(Tone::Warn, &warning, width));
         }
@@ -32,14 +55,21 @@ pub fn confirm(out: &mut Painter, app: &App, plan: &PendingOrder, area: Rect) {
             (_, false) => "What it will do to each group, should it pass for a failure:",
         }));
         let is_hit = |name: &Name| plan.nodes.binary_search(name).is_ok();
-        let with_outlook = |group| (group, what_if(group, is_hit));
+        let with_outlook = |group| match reach {
+            Reach::Real => (group, real::outlook(&app.status, group, &plan.nodes)),
+            Reach::Heartbeats => (group, what_if(group, is_hit)),
+        };
         let mut groups: Vec<_> = app.status.groups.iter().map(with_outlook).collect();
         groups
             .sort_by_key(|(now, after)| (now.trusted == after.trusted, now.levels == after.levels));
         lines.extend(groups.iter().map(|(now, after)| effect(now, after)));
     }
     let mut inner = out.popup(area, strong("Confirm"), width, lines.len() + 2);
-    let answers = key_hint("y", "yes   ").then(key_hint("n", "no"));
+    let yes = match plan.is_asked_again {
+        true => key_hint("F", "force it   "),
+        false => key_hint("y", "yes   "),
+    };
+    let answers = yes.then(key_hint("n", "no"));
     out.write(inner.cut_bottom(1), &answers);
     out.lines(inner, &lines);
 }

@@ -95,7 +95,7 @@ fn fault_line(app: &App, fault: &FaultScore) -> Text {
     let parts = [
         dim(clock_at(app, fault.began_ms)),
         plain(&fault.node),
-        text(Tone::Injected, fault.fault.kind),
+        text(Tone::Injected, fault.fault.kind).and(Tone::Dim, format_args!(" ({})", fault.reach)),
         dim(lasted.map_or("going on".to_owned(), |time| format!("for {time}"))),
         dim(" verdict: ").then(noticed(fault, &fault.verdict)),
     ];

@@ -7,6 +7,7 @@ use qualm_common::model::cause::{Episode, episodes};
 use qualm_common::model::event::{Event, State};
 use qualm_common::model::id::Name;
 use qualm_common::model::input::Command;
+use qualm_common::model::real::Reach;
 use qualm_common::model::view::{
     FaultScore, FleetDetail, GroupStatus, NodeDetail, NodeStatus, Review, Status, SubsetStatus,
 };
@@ -127,6 +128,8 @@ pub struct App {
     pub charts: Charts,
     pub groups: Groups,
     pub sizes: FaultSizes,
+    /// What the fault keys touch in a real cluster.
+    pub reach: Reach,
     /// The line of the scoreboard or the why pane under the cursor. None follows the newest.
     pub pick: Option<EntryId>,
     /// While all events fill the why view, this is how many of the newest are scrolled past.
@@ -165,6 +168,7 @@ impl App {
             charts: Charts::default(),
             groups: Groups::default(),
             sizes: FaultSizes::default(),
+            reach: Reach::Heartbeats,
             pick: None,
             event_log: None,
             frozen: false,

@@ -3,6 +3,7 @@
 use qualm_common::model::fault::{FaultKind, MAX_FAULT_LENGTH};
 use qualm_common::model::id::Name;
 use qualm_common::model::input::Command;
+use qualm_common::model::real::Reach;
 use qualm_common::time::Span;
 
 /// What the fault keys inject.
@@ -67,6 +68,9 @@ pub struct PendingOrder {
     pub action: String,
     /// The names are in ascending order.
     pub nodes: Vec<Name>,
-    pub fault: Option<FaultKind>,
+    pub fault: Option<(FaultKind, Reach)>,
+    /// Why a real fault needs a second answer, which forces it.
+    pub risk: Option<String>,
+    pub is_asked_again: bool,
     pub(super) commands: Vec<Command>,
 }

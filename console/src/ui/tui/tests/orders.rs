@@ -2,6 +2,7 @@
 
 use qualm_common::model::event::State;
 use qualm_common::model::input::Command;
+use qualm_common::model::real::{Abilities, Ability};
 
 use super::*;
 use crate::base::observed::Mode;
@@ -19,6 +20,12 @@ fn orders(app: &mut App) -> Vec<String> {
     let words = |command| match command {
         Command::Inject { node, fault } => format!("{node} {fault}"),
         Command::Recover { node } => format!("recover {}", node.as_deref().unwrap_or("all")),
+        Command::InjectReal(it) => format!(
+            "real {} {}, force {}",
+            it.nodes.join(" "),
+            it.fault,
+            it.force
+        ),
         Command::Reset { node } => format!("reset {node}"),
         Command::Forget { node } => format!("forget {node}"),
         Command::Maintain { node, length } => format!("maintain {node} {length}"),
@@ -64,6 +71,39 @@ fn in_the_demo_a_key_acts_at_once() {
     ] {
         assert_orders(Mode::Demo, typed, &[order]);
     }
+}
+
+#[test]
+fn a_real_fault_that_puts_a_group_at_risk_takes_a_second_and_different_key() {
+    let after = |typed: &str| {
+        let mut app = sample::app(Mode::Attach, 9);
+        let status = std::sync::Arc::make_mut(&mut app.status);
+        for node in &mut status.nodes {
+            node.addresses = vec![([192, 0, 2, 1], 9).into()];
+            node.real_faults = Some(Box::new(Abilities {
+                crash: Ability::Allowed,
+                pause: Ability::Refused("no thawer".into()),
+                network: Ability::Allowed,
+            }));
+        }
+        press(&mut app, typed);
+        orders(&mut app)
+    };
+    assert_eq!(after("!cy"), ["real db-2 crash for 1m, force false"]);
+    assert_eq!(after("!!cy"), ["db-2 crash for 1m"]);
+    for typed in [
+        "!py",
+        "/db-\nM!cy",
+        "/db-\nM!cyy",
+        "/db-\nM!cy\n",
+        "/db-\nM!cF",
+    ] {
+        assert_eq!(after(typed), [""; 0], "{typed:?}");
+    }
+    assert_eq!(
+        after("/db-\nM!cyF"),
+        ["real db-1 db-2 db-3 crash for 1m, force true"]
+    );
 }
 
 #[test]

@@ -53,8 +53,7 @@ impl App {
         let motion = key.motion(self.screen_map.page);
         match (dialog, key) {
             (Dialog::Prompt { question, text }, _) => self.edit(question, text, key),
-            (Dialog::Confirm(plan), Key::Char('y' | 'Y') | Key::Enter) => self.order(plan.commands),
-            (Dialog::Confirm(_), _) => self.say("cancelled"),
+            (Dialog::Confirm(plan), _) => self.confirm(plan, key),
             (_, Key::Char('q')) => self.effects.push(Effect::Quit),
             (Dialog::Help { scroll }, _) if motion.is_some() => {
                 let places = self.screen_map.help_overflow + 1;

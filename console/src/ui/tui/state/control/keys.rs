@@ -58,6 +58,7 @@ impl App {
             'J' => self.inject(self.sizes.jitter),
             'l' => self.inject(self.sizes.loss),
             'x' => self.inject(FaultKind::Partition(None)),
+            '!' => self.switch_reach(),
             'f' => self.ask(Question::FaultSizes),
             'r' => self.recover(),
             'X' => self.recover_all(),

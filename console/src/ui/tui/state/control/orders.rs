@@ -2,10 +2,12 @@
 
 use qualm_common::model::fault::{Fault, FaultKind};
 use qualm_common::model::id::Name;
-use qualm_common::model::input::Command;
+use qualm_common::model::input::{Command, RealRequest};
+use qualm_common::model::real::Reach;
 
 use crate::base::observed::Mode;
-use crate::ui::tui::state::{App, Dialog, Effect, PendingOrder, View};
+use crate::run::real;
+use crate::ui::tui::state::{App, Dialog, Effect, Key, PendingOrder, View};
 
 impl App {
     /// The marked nodes, or else the selected one if it is still to be seen.
@@ -48,6 +50,8 @@ impl App {
             commands: nodes.iter().cloned().map(command).collect(),
             nodes,
             fault: None,
+            risk: None,
+            is_asked_again: false,
         })
     }
 
@@ -68,10 +72,62 @@ impl App {
     pub(super) fn inject(&mut self, kind: FaultKind) {
         let length = self.sizes.length;
         let fault = Fault { kind, length };
-        if let Some(plan) = self.plan(&fault.to_string(), |node| Command::Inject { node, fault }) {
-            let is_real = matches!(self.mode, Mode::Watch | Mode::Attach);
-            let fault = Some(kind);
-            self.propose(PendingOrder { fault, ..plan }, is_real);
+        let Some(mut plan) = self.plan(&fault.to_string(), |node| Command::Inject { node, fault })
+        else {
+            return;
+        };
+        plan.fault = Some((kind, self.reach));
+        if self.reach.is_real() {
+            let request = RealRequest {
+                nodes: plan.nodes.clone(),
+                fault,
+                to: Vec::new(),
+                force: false,
+            };
+            if let Err(why) = real::orders(&self.status, &request) {
+                return self.refuse(why);
+            }
+            plan.risk = real::risk(&self.status, &plan.nodes);
+            plan.commands = vec![Command::InjectReal(request)];
+        }
+        self.propose(plan, self.is_on_a_cluster());
+    }
+
+    pub fn is_on_a_cluster(&self) -> bool {
+        matches!(self.mode, Mode::Watch | Mode::Attach)
+    }
+
+    pub(super) fn switch_reach(&mut self) {
+        if !self.is_on_a_cluster() {
+            return self
+                .say("here crash, pause and partition are real, and the others heartbeats only");
+        }
+        let (reach, meaning) = match self.reach {
+            Reach::Heartbeats => (
+                Reach::Real,
+                "they kill and stop services, and hold and drop packets",
+            ),
+            Reach::Real => (Reach::Heartbeats, "applications feel nothing"),
+        };
+        self.reach = reach;
+        self.say(format!("faults are now {reach}: {meaning}"));
+    }
+
+    /// A fault that puts a group at risk takes a second key, which is not the first one again.
+    pub(super) fn confirm(&mut self, mut plan: PendingOrder, key: Key) {
+        match (key, plan.is_asked_again) {
+            (Key::Char('y' | 'Y') | Key::Enter, false) if plan.risk.is_some() => {
+                plan.is_asked_again = true;
+                self.propose(plan, true);
+            }
+            (Key::Char('y' | 'Y') | Key::Enter, false) => self.order(plan.commands),
+            (Key::Char('F'), true) => {
+                if let [Command::InjectReal(request)] = &mut plan.commands[..] {
+                    request.force = true;
+                }
+                self.order(plan.commands);
+            }
+            _ => self.say("cancelled"),
         }
     }
 

@@ -1,0 +1,134 @@
+//! Real orders, from the monitor to the driver and back.
+
+use super::rig::*;
+use crate::model::fault::{FaultKind, Order, OrderId};
+use crate::model::id::MonitorId;
+use crate::model::input::{Input, Request};
+use crate::model::real::{Aim, NEEDS_KEYS, NOT_ALLOWED, RealNotice, RealOrder};
+use crate::protocol::gateway::Gateway;
+
+fn real(service: Option<&str>, order: Order) -> RealOrder {
+    let service = service.map(|name| name.parse().unwrap());
+    RealOrder {
+        order,
+        ..RealOrder::recover(service)
+    }
+}
+
+fn able() -> Rig {
+    let mut rig = Rig::running(2);
+    rig.agent.real_orders = Some(Vec::new());
+    rig.clear();
+    rig
+}
+
+fn give(rig: &mut Rig, order: RealOrder) {
+    rig.request(Request::RealOrder(
+        OrderId(rig.tap.len() as u32),
+        Box::new(order),
+    ));
+    rig.run("2ms");
+}
+
+fn carry_out(rig: &mut Rig, result: Result<&str, &str>) {
+    let (id, order) = rig.agent.real_orders.as_mut().unwrap().remove(0);
+    let result = result.map(str::to_owned).map_err(str::to_owned);
+    (rig.sender).report_real(rig.now, id, order, result, &mut rig.agent);
+    rig.run("2ms");
+}
+
+fn told(rig: &Rig) -> Vec<RealNotice> {
+    let notices = rig.monitors[1]
+        .inputs
+        .iter()
+        .filter_map(|(_, input)| match input {
+            Input::RealNotice { notice, .. } => Some(RealNotice::clone(notice)),
+            _ => None,
+        });
+    notices.collect()
+}
+
+fn beats_in_a_second(rig: &mut Rig) -> usize {
+    rig.clear();
+    rig.run("1s");
+    rig.monitors[0].beats().len()
+}
+
+#[test]
+fn nothing_is_acknowledged_or_acted_out_before_the_driver_has_done_it() {
+    let mut rig = able();
+    give(&mut rig, real(None, begin(FaultKind::Pause, "1m")));
+    assert_eq!((beats_in_a_second(&mut rig), told(&rig).len()), (10, 0));
+    carry_out(&mut rig, Ok("stopped"));
+    assert_eq!(
+        (told(&rig)[0].notice.obeyed, &*told(&rig)[0].detail),
+        (true, "stopped")
+    );
+    assert_eq!(
+        rig.agent.real_orders,
+        Some(Vec::new()),
+        "a repeat was obeyed"
+    );
+
+    // A heartbeat-only pause would end first, and hide the real one.
+    rig.order(begin(FaultKind::Pause, "10ms"));
+    rig.order(Order::Recover);
+    assert_eq!(beats_in_a_second(&mut rig), 0);
+    carry_out(&mut rig, Ok(""));
+    assert_eq!(beats_in_a_second(&mut rig), 10);
+}
+
+#[test]
+fn faults_on_services_leave_the_beats_and_each_other_alone() {
+    let mut rig = able();
+    let incarnation = rig.sender.profile().incarnation;
+    for (service, order) in [
+        ("a", begin(FaultKind::Crash, "1m")),
+        ("b", begin(FaultKind::Crash, "1m")),
+        ("a", Order::Recover),
+    ] {
+        give(&mut rig, real(Some(service), order));
+        carry_out(&mut rig, Ok(""));
+    }
+    rig.run("1s");
+    assert_eq!(beats_in_a_second(&mut rig), 10);
+    let reminded = Vec::from_iter(told(&rig).into_iter().map(|it| it.aim));
+    let only = Aim {
+        service: "b".parse().ok(),
+        to: Vec::new(),
+    };
+    assert_eq!(
+        (reminded, rig.sender.profile().incarnation),
+        (vec![only], incarnation)
+    );
+}
+
+#[test]
+fn a_refusal_says_why_and_never_becomes_a_heartbeat_only_fault() {
+    let mut keyless = config("db-1");
+    keyless.key = None;
+    let mut remote = Rig::new(keyless, 2);
+    remote.gateways = [1, 2]
+        .map(|id| Gateway::new(MonitorId(id), Vec::new(), [id as u8; 32]))
+        .into();
+    remote.agent.real_orders = Some(Vec::new());
+    remote.run("1s");
+    for (mut rig, why) in [
+        (Rig::running(2), NOT_ALLOWED),
+        (remote, NEEDS_KEYS),
+        (able(), "no nft"),
+    ] {
+        give(
+            &mut rig,
+            real(None, begin(FaultKind::Partition(None), "1m")),
+        );
+        if why == "no nft" {
+            carry_out(&mut rig, Err(why));
+        }
+        assert_eq!(
+            (told(&rig)[0].notice.obeyed, &*told(&rig)[0].detail),
+            (false, why)
+        );
+        assert_eq!(beats_in_a_second(&mut rig), 10);
+    }
+}

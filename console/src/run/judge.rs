@@ -1,0 +1,227 @@
+//! Holds a scenario's expectations against what a monitor or a hub shows, simulated or running.
+
+use qualm_common::detector::Spec;
+use qualm_common::model::diagnosis::Diagnosis;
+use qualm_common::model::id::Name;
+use qualm_common::model::view::{GroupStatus, NodeStatus, Review, Status};
+use qualm_common::time::{Moment, Span};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::config::{Claim, Expectation, Figure, Subject};
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Failure {
+    pub at_ms: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub node: Option<Name>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub group: Option<Name>,
+    pub key: &'static str,
+    pub expected: Value,
+    /// Null when there is nothing to find, as for an undetermined group.
+    pub found: Value,
+    pub message: String,
+}
+
+impl Failure {
+    /// A failure that is about no one node or group.
+    pub fn new(at_ms: f64, key: &'static str, expected: Value, found: Value, words: &str) -> Self {
+        let message = format!("at {}, {words}", Span::from_millis_f64(at_ms));
+        Self {
+            at_ms,
+            node: None,
+            group: None,
+            key,
+            expected,
+            found,
+            message,
+        }
+    }
+}
+
+fn when(at: Moment, until: Moment) -> String {
+    match until.since(at) {
+        Span::ZERO => format!("at {}", at.since(Moment::ZERO)),
+        within => format!("within {within} of {}", at.since(Moment::ZERO)),
+    }
+}
+
+/// Puts a claim in words.
+pub fn describe(expectation: &Expectation, claim: &Claim) -> String {
+    let (when, wanted) = (when(expectation.at, expectation.until), expected(claim));
+    let (subject, key) = (&expectation.subject, claim.key());
+    format!("{when}, {subject}: {key} = {}", in_words(claim, &wanted))
+}
+
+/// What one process shows at one moment.
+#[derive(Default)]
+pub struct Findings {
+    /// It is None for a process that has exited.
+    pub status: Option<Status>,
+    pub review: Review,
+    /// The process's name, where there are several.
+    pub place: Option<Name>,
+}
+
+impl Findings {
+    /// None if the claim holds of what was found.
+    pub fn refute(
+        &self,
+        expectation: &Expectation,
+        claim: &Claim,
+        found: Option<Value>,
+    ) -> Option<Failure> {
+        let found = found.unwrap_or_default();
+        let expected = expected(claim);
+        let holds = match *claim {
+            Claim::Between(_, least, most) => {
+                found.as_f64().is_some_and(|n| least <= n && n <= most)
+            }
+            Claim::State(ref states) => states.iter().any(|state| found == state.name()),
+            _ => found == expected,
+        };
+        if holds {
+            return None;
+        }
+        let Expectation {
+            at, until, subject, ..
+        } = expectation;
+        let detector = expectation.detector.as_ref();
+        let under = detector.map_or(String::new(), |spec| format!(" under {spec}"));
+        let about = match (subject, &self.place) {
+            (_, None) => subject.to_string(),
+            (Subject::Whole, Some(place)) => place.to_string(),
+            (_, Some(place)) => format!("{subject} at {place}"),
+        };
+        let message = format!(
+            "{}, {about}{under}: expected {} = {}, found {}",
+            when(*at, *until),
+            claim.key(),
+            in_words(claim, &expected),
+            in_words(claim, &found),
+        );
+        let (node, group) = match subject.clone() {
+            Subject::Node(name) => (Some(name), None),
+            Subject::Group(name) => (None, Some(name)),
+            Subject::Whole => (None, None),
+        };
+        Some(Failure {
+            at_ms: until.as_millis_f64(),
+            node,
+            group,
+            key: claim.key(),
+            expected,
+            found,
+            message,
+        })
+    }
+
+    pub fn find(&self, expectation: &Expectation, claim: &Claim) -> Option<Value> {
+        let status = self.status.as_ref()?;
+        let mut running = status
+            .monitor
+            .detectors
+            .iter()
+            .map(|it| it.parse::<Spec>().ok());
+        let detector = match &expectation.detector {
+            Some(spec) => Some(running.position(|it| it.as_ref() == Some(spec))?),
+            None => None,
+        };
+        match (&expectation.subject, claim) {
+            (Subject::Node(name), _) => self.of_node(status.node(name)?, detector, claim),
+            (Subject::Group(name), _) => {
+                of_group(status.groups.iter().find(|g| g.name == *name)?, claim)
+            }
+            (Subject::Whole, Claim::Blind(_)) => Some(json!(status.monitor.blind)),
+            (Subject::Whole, Claim::Between(Figure::Stalls, ..)) => {
+                Some(json!(status.monitor.stalls))
+            }
+            (Subject::Whole, _) => self.of_whole(detector, claim),
+        }
+    }
+
+    fn of_node(&self, node: &NodeStatus, detector: Option<usize>, claim: &Claim) -> Option<Value> {
+        let (mistakes, timeout_ms) = match detector {
+            Some(index) => node
+                .detectors
+                .get(index)
+                .map(|d| (d.mistakes, d.timeout_ms))?,
+            None => (node.mistakes, node.timeout_ms),
+        };
+        Some(match claim {
+            Claim::State(_) => json!(node.state),
+            Claim::Cause(_) => json!(node.cause),
+            Claim::Diagnosis(_) => json!(node.diagnosis.map_or("none", Diagnosis::name)),
+            Claim::Between(Figure::Mistakes, ..) => json!(mistakes),
+            Claim::Between(Figure::Timeout, ..) => json!(timeout_ms),
+            Claim::Between(Figure::Beats, ..) => json!(node.beats),
+            Claim::Between(Figure::Lost, ..) => json!(node.lost),
+            Claim::Between(Figure::Restarts, ..) => json!(node.restarts),
+            _ => return None,
+        })
+    }
+
+    fn of_whole(&self, detector: Option<usize>, claim: &Claim) -> Option<Value> {
+        let review = &self.review;
+        let score = detector.map_or(Some(&review.verdict), |index| review.scores.get(index))?;
+        Some(json!(match claim {
+            Claim::Between(Figure::Mistakes, ..) => score.mistakes,
+            Claim::Between(Figure::Detected, ..) => score.detected,
+            Claim::Between(Figure::Missed, ..) => score.missed,
+            _ => return None,
+        }))
+    }
+}
+
+fn of_group(group: &GroupStatus, claim: &Claim) -> Option<Value> {
+    Some(match claim {
+        Claim::Trusted(_) => json!(group.trusted),
+        Claim::Levels(_) => json!(group.levels),
+        Claim::Critical(_) => json!(group.critical),
+        Claim::Between(Figure::Margin, ..) => json!(group.margin),
+        Claim::Between(Figure::TrustedSets, ..) => json!(group.trusted_sets),
+        Claim::Between(Figure::Mistakes, ..) => json!(group.qos.mistakes),
+        _ => return None,
+    })
+}
+
+fn expected(claim: &Claim) -> Value {
+    match claim {
+        Claim::State(states) if states.len() == 1 => json!(states[0]),
+        Claim::State(states) => json!(states),
+        Claim::Cause(cause) => json!(cause),
+        Claim::Diagnosis(diagnosis) => json!(diagnosis.map_or("none", Diagnosis::name)),
+        Claim::Trusted(truth) | Claim::Blind(truth) => json!(truth),
+        Claim::Levels(levels) => json!(levels),
+        Claim::Critical(names) => json!(names),
+        Claim::Between(_, least, most) if least == most => json!(least),
+        Claim::Between(_, least, most) => {
+            json!({ "min": least, "max": most.is_finite().then_some(most) })
+        }
+    }
+}
+
+fn in_words(claim: &Claim, value: &Value) -> String {
+    let words = |value| in_words(claim, value);
+    match (value, claim) {
+        (Value::Null, Claim::Trusted(_)) => "undetermined".to_owned(),
+        (Value::Null, _) => "nothing".to_owned(),
+        (Value::String(text), _) => text.clone(),
+        (Value::Number(number), _) => match (number.as_f64().unwrap_or_default(), claim) {
+            (millis, Claim::Between(Figure::Timeout, ..)) => {
+                Span::from_millis_f64(millis).to_string()
+            }
+            (number, _) => number.to_string(),
+        },
+        (Value::Array(all), _) => {
+            format!("[{}]", all.iter().map(words).collect::<Vec<_>>().join(", "))
+        }
+        (Value::Object(_), _) => match (&value["min"], &value["max"]) {
+            (least, Value::Null) => format!("at least {}", words(least)),
+            (least, most) if least == 0.0 => format!("at most {}", words(most)),
+            (least, most) => format!("{} to {}", words(least), words(most)),
+        },
+        (Value::Bool(truth), _) => truth.to_string(),
+    }
+}
