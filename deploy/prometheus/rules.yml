@@ -49,6 +49,15 @@ groups:
         annotations:
           summary: "{{ $labels.node }} keeps going down and coming back"
 
+      - alert: QualmNodeDegraded
+        expr: >-
+          max by (cluster, node) (qualm_node_degraded)
+          unless on (cluster, node) qualm_node_maintenance
+        for: 5s
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.node }} is degraded"
+
       - alert: QualmNodeUnfit
         expr: >-
           max by (cluster, node) (qualm_node_unfit)

@@ -56,6 +56,8 @@ tests:
         values: 1x70
       - series: qualm_node_flapping{node="flaky"}
         values: 1x70
+      - series: qualm_node_degraded{node="lossy", symptom="loss"}
+        values: 1x70
       - series: qualm_node_unfit{node="slow"}
         values: 1x70
     alert_rule_test:
@@ -74,6 +76,11 @@ tests:
         exp_alerts:
           - exp_labels: { node: flaky, severity: warning }
             exp_annotations: { summary: flaky keeps going down and coming back }
+      - eval_time: 5s
+        alertname: QualmNodeDegraded
+        exp_alerts:
+          - exp_labels: { node: lossy, severity: warning }
+            exp_annotations: { summary: lossy is degraded }
       - eval_time: 5m
         alertname: QualmNodeUnfit
         exp_alerts:

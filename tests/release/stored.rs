@@ -248,8 +248,8 @@ fn a_saved_game_day_plays_as_it_did() {
         let released = json_output(&release, "game-day.json");
         for part in ["/events", "/faults", "/status/nodes", "/status/groups"] {
             let [old, new] = [&released, &today].map(|all| all.pointer(part).unwrap());
-            // Release 0.1.0 gave too low a bound.
-            assert_kept(part, old, new, &["bound_ms"]);
+            // Release 0.1.0 gave too low a bound, and counted outages as loss.
+            assert_kept(part, old, new, &["bound_ms", "loss"]);
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod config;
+mod gray;
 mod random;
 mod running;
 

@@ -155,10 +155,7 @@ impl Fleet {
                         .map(|it| it.id)
                         .and_then(|id| self.services.get_mut(&id))
                     {
-                        for &(micros, count) in buckets {
-                            service.check_times.add(micros, count);
-                        }
-                        service.check_times.fade_if_old();
+                        service.note_check_times(buckets);
                     }
                 }
             }

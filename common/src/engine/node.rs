@@ -448,6 +448,7 @@ impl Node {
                 }
                 Transition::Restarted => {
                     self.analytics.counts.restarts += 1;
+                    self.analytics.recent.restarts.note(cx.now);
                     out.emit(Event {
                         injected: self.is_injected(),
                         ..self.event(cx, EventKind::Restarted)

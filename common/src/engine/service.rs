@@ -1,5 +1,6 @@
 //! One service. It has no beats: its state follows from its agent's reports and its host's state.
 
+use super::analytics::degraded::{Reading, Slowness};
 use super::analytics::{Downs, Seen, Strip};
 use super::context::Context;
 use super::faults::{Faults, Subject, Teller};
@@ -13,7 +14,7 @@ use crate::model::histogram::Histogram;
 use crate::model::id::{Incarnation, Labels, Name, NodeId, NodeKind};
 use crate::model::input::{Output, RememberedService, Vote};
 use crate::model::service::{self, Reported, UNREPORTED_AFTER};
-use crate::model::view::{NodeStatus, Percentiles};
+use crate::model::view::{NodeStatus, Percentiles, Symptom};
 use crate::text::printable;
 use crate::time::{Moment, Span};
 
@@ -52,6 +53,8 @@ pub struct Service {
     incident: Option<Incident>,
     restarts: u64,
     downs: Downs,
+    recent_restarts: Downs,
+    slowness: Slowness,
     strip: Strip,
 }
 
@@ -81,6 +84,8 @@ impl Service {
             incident: None,
             restarts: 0,
             downs: Downs::default(),
+            recent_restarts: Downs::default(),
+            slowness: Slowness::default(),
             strip: Strip::default(),
         }
     }
@@ -114,7 +119,33 @@ impl Service {
     }
 
     pub fn reset(&mut self) {
-        (self.check_times, self.downs) = Default::default();
+        (
+            self.check_times,
+            self.downs,
+            self.recent_restarts,
+            self.slowness,
+        ) = Default::default();
+    }
+
+    /// The buckets are as (microseconds, count).
+    pub fn note_check_times(&mut self, buckets: &[(u32, u32)]) {
+        for &(micros, count) in buckets {
+            self.check_times.add(micros, count);
+        }
+        self.check_times.fade_if_old();
+        // A service's checks may differ widely, so only the slowest can be held against its past.
+        let slowest = buckets.iter().map(|&(micros, _)| micros).max();
+        if let Some(micros) = slowest.filter(|_| self.state == State::Up) {
+            self.slowness.note(Span::from_micros(micros.into()));
+        }
+    }
+
+    pub fn reading(&self, now: Moment, symptom: Symptom) -> Option<Reading> {
+        match symptom {
+            Symptom::Slow if self.state.counts() => self.slowness.reading(),
+            Symptom::Restarting => Some(self.recent_restarts.reading(now)),
+            _ => None,
+        }
     }
 
     pub fn vote(&self) -> Vote {
@@ -206,6 +237,7 @@ impl Service {
         let incarnation = host.liveness().judged_incarnation();
         if incarnation == self.incarnation && report.restarts > self.reported.restarts {
             self.restarts += u64::from(report.restarts - self.reported.restarts);
+            self.recent_restarts.note(cx.now);
             out.groups.excuse(self.id);
             if let Some(incident) = &mut self.incident {
                 incident.evidence.restarted = true;

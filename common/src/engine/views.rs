@@ -2,6 +2,9 @@
 
 use super::deadlines::SWEEP;
 use super::detectors::Opinion;
+use std::collections::BTreeMap;
+
+use super::analytics::degraded::{Reading, standing_out};
 use super::fleet::Fleet;
 use super::node::Node;
 use super::service::Service;
@@ -10,10 +13,14 @@ use crate::model::view::{
     Depth, DetectorStatus, FleetDetail, LifelineStatus, MonitorStatus, NodeDetail, NodeStatus,
     Review, Status,
 };
+use crate::model::view::{Symptom, outages};
+use crate::time::Moment;
 use crate::time::Span;
 
 /// The fleet's histograms are merged from an even sample of this size, so that looking never stalls the engine.
 const FLEET_SAMPLE: usize = 500;
+/// A node that keeps going down for a moment stays `degraded`, and one that has died does not.
+const MARKS_OUTLAST_SILENCE: Span = Span::from_secs(10);
 
 pub fn status(fleet: &Fleet, depth: Depth) -> Status {
     let Fleet { cx, out, .. } = fleet;
@@ -46,13 +53,63 @@ pub fn status(fleet: &Fleet, depth: Depth) -> Status {
             blind: cx.guard.is_blind(),
             ..MonitorStatus::default()
         },
+        topology: cx.settings.topology(),
         ..Status::default()
     };
     if has_services {
         status.nodes.sort_by(|a, b| a.name.cmp(&b.name));
         status.apply_hosts_to_services();
     }
+    for (name, symptom) in symptoms(fleet) {
+        if let Ok(index) = status.nodes.binary_search_by(|node| node.name.cmp(name)) {
+            status.nodes[index].degraded.push(symptom);
+        }
+    }
+    status.outages = outages(&status);
     status
+}
+
+fn reading(node: &Node, now: Moment, symptom: Symptom) -> Option<Reading> {
+    let (recent, liveness) = (&node.analytics.recent, node.liveness());
+    match symptom {
+        Symptom::Restarting => Some(recent.restarts.reading(now)),
+        _ if liveness.silence(now) > MARKS_OUTLAST_SILENCE + liveness.interval() => None,
+        Symptom::Loss => Some(recent.losses.reading()),
+        Symptom::Stalling => Some(recent.stalls.reading()),
+        Symptom::Slow => recent.slowness.reading(),
+    }
+}
+
+/// A host's peers are all the hosts, and a service's are those of its name.
+fn symptoms(fleet: &Fleet) -> Vec<(&Name, Symptom)> {
+    let (now, mut found) = (fleet.cx.now, Vec::new());
+    let mut sets = BTreeMap::<_, (Vec<&Name>, Vec<Reading>)>::new();
+    let mut add = |set, name, reading: Option<Reading>| {
+        sets.entry(set)
+            .or_default()
+            .extend(reading.map(|it| (name, it)));
+    };
+    for node in fleet.by_name() {
+        for symptom in Symptom::ALL {
+            add((symptom, None), &node.name, reading(node, now, symptom));
+        }
+    }
+    for service in fleet.services() {
+        for symptom in Symptom::ALL {
+            add(
+                (symptom, Some(&service.own_name)),
+                &service.name,
+                service.reading(now, symptom),
+            );
+        }
+    }
+    for ((symptom, _), (names, readings)) in sets {
+        if readings.iter().any(|it| it.is_marked) {
+            let marked = names.into_iter().zip(standing_out(symptom, &readings));
+            found.extend(marked.filter(|it| it.1).map(|(name, _)| (name, symptom)));
+        }
+    }
+    found
 }
 
 pub fn detail(fleet: &Fleet, name: &Name, window: Span) -> Option<NodeDetail> {
@@ -60,7 +117,11 @@ pub fn detail(fleet: &Fleet, name: &Name, window: Span) -> Option<NodeDetail> {
     let service = fleet.service(id);
     let node = fleet.node(service.map_or(id, |service| service.host))?;
     let (start_ms, recent) = ((cx.now - window).as_millis_f64(), &node.analytics.recent);
-    let detail = NodeDetail {
+    let own = symptoms(fleet)
+        .into_iter()
+        .filter(|(marked, _)| *marked == name);
+    let degraded = Vec::from_iter(own.map(|(_, symptom)| symptom));
+    let mut detail = NodeDetail {
         curves: node.analytics.curves(cx, node.liveness(), window),
         marks: node.faults().marks(&fleet.out, &node.name, start_ms),
         sched: recent.sched.clone(),
@@ -69,9 +130,13 @@ pub fn detail(fleet: &Fleet, name: &Name, window: Span) -> Option<NodeDetail> {
         ..NodeDetail::bare(node_status(fleet, node, Depth::Full))
     };
     let Some(service) = service else {
+        detail.status.degraded = degraded;
         return Some(detail);
     };
-    let own = service.status(cx, &detail.status);
+    let own = NodeStatus {
+        degraded,
+        ..service.status(cx, &detail.status)
+    };
     let mut both = Status {
         nodes: vec![detail.status, own],
         ..Status::default()

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::source::LAPSE;
 use crate::model::id::Name;
 use crate::model::view::{
-    Depth, DetectorScore, MonitorStatus, NodeStatus, Review, SourceStatus, Status,
+    Depth, DetectorScore, MonitorStatus, NodeStatus, Review, SourceStatus, Status, outages,
 };
 use crate::time::Span;
 
@@ -46,6 +46,7 @@ pub fn add_figures(status: &mut Status, figures: &[Figures], depth: Depth) {
         }
     }
     status.apply_hosts_to_services();
+    status.outages = outages(status);
 }
 
 fn add_totals(sum: &mut MonitorStatus, link: &SourceStatus, theirs: &MonitorStatus) {
@@ -122,6 +123,10 @@ fn complete(node: &mut NodeStatus, views: &[(&SourceStatus, &NodeStatus)]) {
         threshold_ms: all().filter_map(|view| view.threshold_ms).reduce(f64::max),
         labels: node.labels.clone(),
         expected: node.expected || all().any(|view| view.expected),
+        // What only one monitor sees is more likely its own path's.
+        degraded: (best.degraded.iter().copied())
+            .filter(|it| all().all(|view| view.degraded.contains(it)))
+            .collect(),
         flapping: all().all(|view| view.flapping),
         unfit: all().any(|view| view.unfit),
         maintenance_ms: (all().filter_map(|view| view.maintenance_ms))

@@ -30,6 +30,13 @@ impl Merge {
             groups: (self.groups).status(now, |detector, id| self.timeout(detector, id, figures)),
             monitor: self.own_status(),
             sources: self.links(now),
+            outages: Vec::new(),
+            topology: match (&self.settings.topology, figures.first()) {
+                (None, Some(source)) if !source.status.topology.is_empty() => {
+                    source.status.topology.clone()
+                }
+                _ => self.settings.topology(),
+            },
         };
         if let (true, Some(mirrored)) = (self.mirrors, figures.first()) {
             status.groups.clone_from(&mirrored.status.groups);

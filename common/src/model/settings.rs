@@ -42,6 +42,21 @@ pub struct Settings {
     pub max_fault: Span,
     /// Whether a node's beat rate follows its adaptive threshold.
     pub follow_threshold: bool,
+    /// The labels by which outages are named, the widest first. None stands for zone and rack.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub topology: Option<Vec<Name>>,
+}
+
+impl Settings {
+    pub fn topology(&self) -> Vec<Name> {
+        let usual = || {
+            ["zone", "rack"]
+                .iter()
+                .flat_map(|key| key.parse())
+                .collect()
+        };
+        self.topology.clone().unwrap_or_else(usual)
+    }
 }
 
 /// The default has no detectors, since a preset supplies those.
@@ -63,6 +78,7 @@ impl Default for Settings {
             max_nodes: 50_000,
             max_fault: Span::from_secs(600),
             follow_threshold: false,
+            topology: None,
         }
     }
 }

@@ -50,6 +50,9 @@ pub struct AlertConfig {
     /// The time between reminders to Alertmanager, which resolves an alert that misses four.
     #[serde(deserialize_with = "period")]
     pub resend: Span,
+    /// Whether nodes that are so raise a warning.
+    pub degraded: bool,
+    pub flapping: bool,
 }
 
 impl Default for AlertConfig {
@@ -71,6 +74,8 @@ impl Default for AlertConfig {
             timeout: Span::from_secs(10),
             retries: 6,
             resend: Span::from_secs(30),
+            degraded: true,
+            flapping: true,
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use qualm_common::model::id::Name;
+use qualm_common::model::id::{MAX_LABELS, Name};
 use qualm_common::model::settings::Settings;
 use qualm_common::model::view::Status;
 use qualm_common::time::Span;
@@ -105,6 +105,8 @@ fn settings(file: &File) -> Checked<Settings> {
         max_fault: period(file.max_fault, preset.max_fault),
         judge_groups: file.judge_groups.unwrap_or(preset.judge_groups),
         follow_threshold: file.follow_threshold.unwrap_or(preset.follow_threshold),
+        topology: (file.topology.as_ref())
+            .map(|keys| keys.0.iter().take(MAX_LABELS).cloned().collect()),
         grace: file.grace.unwrap_or(preset.grace),
         max_nodes: file.max_nodes.map_or(preset.max_nodes, |n| n.0 as usize),
         ..preset

@@ -37,6 +37,7 @@ pub struct File {
     pub stall_after: Option<Period>,
     pub keep_alive: Option<Period>,
     pub judge_groups: Option<bool>,
+    pub topology: Option<Several<Name>>,
     pub follow_threshold: Option<bool>,
     pub expected: Option<Spanned<Several<String>>>,
     pub grace: Option<Span>,

@@ -152,6 +152,7 @@ impl Findings {
         Some(match claim {
             Claim::State(_) => json!(node.state),
             Claim::Cause(_) => json!(node.cause),
+            Claim::Degraded(_) => json!(node.degraded),
             Claim::Diagnosis(_) => json!(node.diagnosis.map_or("none", Diagnosis::name)),
             Claim::Between(Figure::Mistakes, ..) => json!(mistakes),
             Claim::Between(Figure::Timeout, ..) => json!(timeout_ms),
@@ -191,6 +192,7 @@ fn expected(claim: &Claim) -> Value {
         Claim::State(states) if states.len() == 1 => json!(states[0]),
         Claim::State(states) => json!(states),
         Claim::Cause(cause) => json!(cause),
+        Claim::Degraded(symptoms) => json!(symptoms),
         Claim::Diagnosis(diagnosis) => json!(diagnosis.map_or("none", Diagnosis::name)),
         Claim::Trusted(truth) | Claim::Blind(truth) => json!(truth),
         Claim::Levels(levels) => json!(levels),

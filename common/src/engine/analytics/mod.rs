@@ -2,6 +2,7 @@
 //! histograms, curves and incidents. It only ever reads [`Liveness`], so it cannot change a verdict.
 
 mod chart;
+pub mod degraded;
 mod incidents;
 mod scorecard;
 mod strip;
@@ -12,6 +13,7 @@ pub use strip::Strip;
 pub use tally::Tallies;
 
 use self::chart::{Chart, Point};
+use self::degraded::{Rate, Reading, Slowness, fading};
 use self::incidents::Incidents;
 use super::context::Context;
 use super::detectors::{Detectors, Growth, Learnt, Opinion};
@@ -24,8 +26,10 @@ use crate::model::settings::MAX_DETECTORS;
 use crate::model::view::{Curves, Percentiles};
 use crate::time::{Moment, Span};
 
-/// The share of loss is taken over about a thousand beats.
-const LOSS_MEMORY: f32 = 0.999;
+/// So many beats lost in a row are an outage, and not loss.
+const OUTAGE_BEATS: u64 = 10;
+/// A beat that is sent this late, and a whole interval too, shows a stall.
+const STALL: Span = Span::from_millis(50);
 const MAX_SUSPICION: f64 = 1e6;
 
 #[derive(Clone, Default)]
@@ -50,13 +54,31 @@ pub struct Recent {
     /// Lost and heard beats, both fading.
     loss: (f32, f32),
     pub downs: Downs,
+    pub restarts: Downs,
+    /// A burst of loss counts once here, so that one bad moment marks nobody.
+    pub losses: Rate,
+    pub stalls: Rate,
+    pub slowness: Slowness,
 }
 
-/// When a node last went down, newest first.
+/// When a node last went down, or restarted, newest first.
 #[derive(Clone, Copy, Default)]
 pub struct Downs([Option<Moment>; 3]);
 
 impl Recent {
+    fn note_beat(&mut self, gap: &Gap) {
+        let fading = fading(gap.beat.interval);
+        let is_loss = gap.sample.is_some() && gap.missing < OUTAGE_BEATS;
+        let missing = if is_loss { gap.missing } else { 0 };
+        self.loss = (
+            self.loss.0 * fading + missing as f32,
+            self.loss.1 * fading + 1.0,
+        );
+        self.losses.note(missing > 0, fading);
+        self.stalls
+            .note(gap.beat.lateness >= gap.beat.interval.max(STALL), fading);
+    }
+
     pub fn loss(&self) -> f64 {
         f64::from(self.loss.0 / (self.loss.0 + self.loss.1).max(1.0))
     }
@@ -68,7 +90,21 @@ impl Downs {
     }
 
     pub fn is_flapping(&self, now: Moment) -> bool {
-        self.0[2].is_some_and(|third_last| now.since(third_last) < Span::from_secs(60))
+        self.reading(now).is_marked
+    }
+
+    pub fn reading(&self, now: Moment) -> Reading {
+        let recent = self
+            .0
+            .iter()
+            .flatten()
+            .filter(|&&at| now.since(at) < Span::from_secs(60));
+        let count = recent.count();
+        Reading {
+            is_marked: count == self.0.len(),
+            level: count as f32,
+            scale: 1.0,
+        }
     }
 }
 
@@ -109,9 +145,7 @@ impl Analytics {
     ) -> (Option<Cause>, Option<Growth>) {
         self.counts.beats += 1;
         self.counts.lost = self.counts.lost.saturating_add(gap.missing);
-        let (lost, heard) = &mut self.recent.loss;
-        *lost = *lost * LOSS_MEMORY + gap.missing.min(1_000) as f32;
-        *heard = *heard * LOSS_MEMORY + 1.0;
+        self.recent.note_beat(gap);
         self.draw(cx, liveness);
         self.strip.extend_to_now(cx, liveness);
         let cause = self.incidents.end_gap(cx, liveness, gap, injected);
@@ -145,6 +179,7 @@ impl Analytics {
             self.score(cx, liveness, (true, waited), injected, tallies);
             self.recent.round_trips.record(length);
             self.recent.round_trips.fade_if_old();
+            self.recent.slowness.note(length);
             self.round_trip = Some(length);
         }
         self.compared.end_round_trip(cx, trip.length);

@@ -25,6 +25,14 @@ pub struct GroupStatus {
     pub warnings: Vec<String>,
 }
 
+impl GroupStatus {
+    /// Gives the members that are not counted.
+    pub fn missing(&self) -> impl Iterator<Item = &Name> {
+        let members = self.subsets.iter().flat_map(|subset| &subset.members);
+        members.filter(|it| !it.counted).map(|it| &it.name)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SubsetStatus {
     pub name: Option<Name>,

@@ -4,13 +4,15 @@
 
 mod detail;
 mod group;
+mod outage;
 mod review;
 mod status;
 
 pub use detail::{Curve, Curves, FaultMark, FleetDetail, NodeDetail};
 pub use group::{GroupQos, GroupStatus, MemberStatus, SubsetStatus};
+pub use outage::outages;
 pub use review::{DetectorScore, FaultScore, Reaction, Review};
 pub use status::{
-    ActiveFault, Depth, DetectorStatus, LifelineStatus, MonitorStatus, NodeStatus, PathStatus,
-    Percentiles, STRIP_CELL, SourceStatus, Status,
+    ActiveFault, Depth, DetectorStatus, LifelineStatus, MonitorStatus, NodeStatus, Outage,
+    PathStatus, Percentiles, STRIP_CELL, SourceStatus, Status, Symptom,
 };

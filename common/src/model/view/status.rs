@@ -41,6 +41,32 @@ pub struct Status {
     pub monitor: MonitorStatus,
     /// On a hub, the monitors that it merges.
     pub sources: Vec<SourceStatus>,
+    /// The gravest is first.
+    pub outages: Vec<Outage>,
+    /// The labels by which outages are named, the widest first.
+    pub topology: Vec<Name>,
+}
+
+/// Nodes that are `down`, and went down together.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Outage {
+    pub summary: String,
+    /// What they share, such as `rack=r2`.
+    pub label: Option<String>,
+    pub nodes: Vec<Name>,
+    /// The untrusted groups that miss any of them.
+    pub groups: Vec<Name>,
+}
+
+named_enum! {
+    /// How a node that is up can be unwell.
+    #[derive(PartialOrd, Ord)]
+    pub enum Symptom {
+        Loss = "loss",
+        Slow = "slow",
+        Stalling = "stalling",
+        Restarting = "restarting",
+    }
 }
 
 impl Status {
@@ -96,6 +122,8 @@ pub struct NodeStatus {
     pub state: State,
     #[serde(default, deserialize_with = "tolerant::optional")]
     pub diagnosis: Option<Diagnosis>,
+    #[serde(default, deserialize_with = "tolerant::list")]
+    pub degraded: Vec<Symptom>,
     /// The evidence for its state, in plain words.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub detail: Option<String>,
@@ -117,7 +145,7 @@ pub struct NodeStatus {
     pub restarts: u64,
     /// False `down` verdicts.
     pub mistakes: u64,
-    /// The share of recent beats that were lost.
+    /// The share of beats that were lost in about the last half minute, leaving out outages.
     pub loss: f64,
     pub interval_ms: f64,
     pub silence_ms: f64,
@@ -174,6 +202,17 @@ impl NodeStatus {
         }
     }
 
+    /// Whether it deserves a look, though it is no trouble.
+    pub fn is_unwell(&self) -> bool {
+        self.flapping || !self.degraded.is_empty()
+    }
+
+    /// Such as "degraded: loss, slow".
+    pub fn degraded_in_words(&self) -> Option<String> {
+        let symptoms = Vec::from_iter(self.degraded.iter().map(|it| it.name())).join(", ");
+        (!symptoms.is_empty()).then(|| format!("degraded: {symptoms}"))
+    }
+
     pub fn unseen(name: Name) -> Self {
         Self {
             name,
@@ -181,6 +220,7 @@ impl NodeStatus {
             host: None,
             state: State::Unseen,
             diagnosis: None,
+            degraded: Vec::new(),
             detail: None,
             lifeline: None,
             check_ms: None,

@@ -58,6 +58,7 @@ fn node_row(node: &NodeStatus) -> Row {
     let mut notes = Vec::from_iter(finding(node).into_iter().chain(faults));
     let maintenance = node.maintenance_ms.map(rounded_ms);
     notes.extend(maintenance.map(|left| format!("in maintenance for {left}")));
+    notes.extend(node.degraded_in_words());
     notes.extend(node.flapping.then(|| "flapping".to_owned()));
     notes.extend(node.unfit.then(|| "unfit".to_owned()));
     notes.extend(node.hint.clone());
@@ -112,6 +113,11 @@ fn summary(status: &Status) -> String {
         (true, Some(listen)) => format!("no nodes yet: start `qualm-agent --monitor {listen}`"),
         (true, None) => "no nodes yet".to_owned(),
     }];
+    let outages = status
+        .outages
+        .iter()
+        .filter(|it| it.nodes.len() + it.groups.len() > 1);
+    lines.extend(outages.map(|it| format!("outage: {}", printable(&it.summary))));
     let monitor = &status.monitor;
     lines.extend(monitor.blind.then(|| "the monitor is blind".to_owned()));
     let warnings = monitor.warnings.iter();

@@ -2,6 +2,7 @@
 
 use qualm_common::detector::Spec;
 use qualm_common::model::diagnosis::Diagnosis;
+use qualm_common::model::view::Symptom;
 use qualm_common::time::{Moment, Span};
 use toml::Spanned;
 
@@ -167,6 +168,12 @@ fn claims(table: &ExpectTable, names: &mut Names) -> Checked<Vec<Claim>> {
             format_args!("unknown diagnosis `{text:.40}`: choose from {known}, none"),
         )?;
         claims.push(Claim::Diagnosis(found));
+    }
+    if let Some(symptoms) = &table.degraded {
+        let listed = Symptom::ALL
+            .into_iter()
+            .filter(|it| symptoms.0.contains(it));
+        claims.push(Claim::Degraded(listed.collect()));
     }
     claims.extend(table.trusted.map(Claim::Trusted));
     claims.extend(table.blind.map(Claim::Blind));

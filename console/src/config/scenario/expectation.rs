@@ -7,6 +7,7 @@ use qualm_common::model::cause::Cause;
 use qualm_common::model::diagnosis::Diagnosis;
 use qualm_common::model::event::State;
 use qualm_common::model::id::Name;
+use qualm_common::model::view::Symptom;
 use qualm_common::time::Moment;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -50,6 +51,8 @@ pub enum Claim {
     State(Vec<State>),
     Cause(Cause),
     Diagnosis(Option<Diagnosis>),
+    /// The symptoms are sorted.
+    Degraded(Vec<Symptom>),
     Trusted(bool),
     Blind(bool),
     Levels(Vec<f64>),
@@ -84,6 +87,7 @@ impl Claim {
             Self::State(_) => "state",
             Self::Cause(_) => "cause",
             Self::Diagnosis(_) => "diagnosis",
+            Self::Degraded(_) => "degraded",
             Self::Trusted(_) => "trusted",
             Self::Blind(_) => "blind",
             Self::Levels(_) => "levels",
@@ -116,11 +120,12 @@ impl Subject {
         let is_hub = matches!(viewpoint, Viewpoint::Process(Party::Hub(_)));
         match (self, with_detector) {
             _ if matches!(viewpoint, Viewpoint::Receiver(_)) => &["pages", "firing"],
-            (Self::Node(_), _) if is_hub => &["state", "diagnosis", "cause", "downs"],
+            (Self::Node(_), _) if is_hub => &["state", "diagnosis", "degraded", "cause", "downs"],
             (Self::Whole, _) if is_hub => &["blind", "stalls"],
             (Self::Node(_), false) => &[
                 "state",
                 "diagnosis",
+                "degraded",
                 "cause",
                 "mistakes",
                 "timeout",

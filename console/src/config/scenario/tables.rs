@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use qualm_common::model::cause::Cause;
 use qualm_common::model::event::State;
 use qualm_common::model::id::Name;
+use qualm_common::model::view::Symptom;
 use qualm_common::time::{Moment, Span};
 use serde::Deserialize;
 use toml::Spanned;
@@ -108,6 +109,7 @@ pub struct ExpectTable {
     pub state: Option<Several<State>>,
     pub cause: Option<Cause>,
     pub diagnosis: Option<Spanned<String>>,
+    pub degraded: Option<Several<Symptom>>,
     pub trusted: Option<bool>,
     pub levels: Option<Vec<f64>>,
     pub critical: Option<Spanned<Several<String>>>,

@@ -20,6 +20,9 @@ pub fn for_alertmanager(notification: &Notification, expiry: WallTime) -> Value 
     if let Some(detail) = &notification.detail {
         annotations["description"] = json!(detail);
     }
+    if let Some(outage) = &notification.outage {
+        annotations["outage"] = json!(outage);
+    }
     if let Some(cause) = notification.cause {
         annotations["cause"] = json!(cause);
     }
@@ -63,11 +66,24 @@ fn counts(batch: &[Arc<Notification>]) -> (usize, usize) {
     (firing, batch.len() - firing)
 }
 
+/// A resolution does not end its outage, so only a page is headed by one.
+fn leading_outage(batch: &[Arc<Notification>]) -> Option<&String> {
+    let first = batch
+        .first()
+        .filter(|it| it.status == AlertStatus::Firing)?;
+    first.outage.as_ref()
+}
+
 fn summary(batch: &[Arc<Notification>]) -> String {
-    let first = batch.first().map(|it| it.headline()).unwrap_or_default();
+    let outage = leading_outage(batch);
+    let first = (outage.cloned().or(batch.first().map(|it| it.headline()))).unwrap_or_default();
+    let is_told = |it: &&Arc<Notification>| outage.is_some() && it.outage.as_ref() == outage;
+    let more = batch
+        .len()
+        .saturating_sub(batch.iter().filter(is_told).count().max(1));
     match counts(batch) {
         (firing @ 1.., resolved @ 1..) => format!("{first} ({firing} firing, {resolved} resolved)"),
-        _ if batch.len() > 1 => format!("{first}, and {} more", batch.len() - 1),
+        _ if more > 0 => format!("{first}, and {more} more"),
         _ => first,
     }
 }
@@ -78,11 +94,15 @@ fn chat_text(batch: &[Arc<Notification>]) -> String {
         .take(CHAT_LINES)
         .map(|it| as_code(&it.headline()))
         .collect();
+    let more = batch.len() - lines.len();
+    if let Some(outage) = leading_outage(batch).filter(|&it| *it != batch[0].summary) {
+        lines.insert(0, as_code(outage));
+    }
     let (firing, resolved) = counts(batch);
     if let (Some(first), 2..) = (lines.first_mut(), batch.len()) {
         *first += &format!(" ({firing} firing, {resolved} resolved)");
     }
-    if let more @ 1.. = batch.len() - lines.len() {
+    if more > 0 {
         lines.push(format!("and {more} more"));
     }
     lines.join("\n")
@@ -126,6 +146,7 @@ pub fn environment(batch: &[Arc<Notification>]) -> Vec<(String, String)> {
         "since",
         "time",
         "diagnosis",
+        "outage",
     ];
     let first = json!(batch.first());
     let (firing, resolved) = counts(batch);

@@ -1,5 +1,7 @@
 //! What in a status deserves an alert.
 
+use std::collections::BTreeMap;
+
 use qualm_common::model::cause::Cause;
 use qualm_common::model::diagnosis::Diagnosis;
 use qualm_common::model::event::State;
@@ -7,6 +9,11 @@ use qualm_common::model::id::{Labels, Name};
 use qualm_common::model::view::{GroupStatus, NodeStatus, SourceStatus, Status};
 use qualm_common::time::Span;
 use serde::{Deserialize, Serialize};
+
+use crate::config::AlertConfig;
+
+/// A group's alert names this many of the members that it is missing.
+const MISSING_NAMED: usize = 8;
 
 /// What an alert is about. A subject has one alert at a time. It is serialised in `alerts.json`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -20,12 +27,14 @@ pub enum Subject {
     Node(Name),
     /// A node's flapping, which alerts apart from its state.
     Flapping(Name),
+    Degraded(Name),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Node(State),
     Flapping,
+    Degraded,
     Untrusted,
     Blind,
     MonitorLost,
@@ -33,7 +42,7 @@ pub enum Kind {
 
 impl Kind {
     /// The gravest is first.
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::Blind,
         Self::Untrusted,
         Self::Node(State::Down),
@@ -43,6 +52,7 @@ impl Kind {
         Self::Node(State::Unknown),
         Self::Node(State::Conflict),
         Self::Flapping,
+        Self::Degraded,
     ];
 
     pub fn of_event(event: &str) -> Option<Self> {
@@ -57,6 +67,7 @@ impl Kind {
             Self::Node(State::Conflict) => "QualmNodeConflict",
             Self::Node(_) => "QualmNodeMissing",
             Self::Flapping => "QualmNodeFlapping",
+            Self::Degraded => "QualmNodeDegraded",
             Self::Untrusted => "QualmGroupUntrusted",
             Self::Blind => "QualmBlind",
             Self::MonitorLost => "QualmMonitorLost",
@@ -67,6 +78,7 @@ impl Kind {
         match self {
             Self::Node(state) => state.name(),
             Self::Flapping => "flapping",
+            Self::Degraded => "degraded",
             Self::Untrusted => "untrusted",
             Self::Blind => "blind",
             Self::MonitorLost => "lost",
@@ -75,9 +87,10 @@ impl Kind {
 
     pub fn severity(self) -> &'static str {
         match self {
-            Self::Node(State::Unknown | State::Conflict) | Self::Flapping | Self::MonitorLost => {
-                "warning"
-            }
+            Self::Node(State::Unknown | State::Conflict)
+            | Self::Flapping
+            | Self::Degraded
+            | Self::MonitorLost => "warning",
             Self::Node(_) | Self::Untrusted | Self::Blind => "critical",
         }
     }
@@ -91,6 +104,8 @@ pub struct Finding {
     pub age: Option<Span>,
     pub summary: String,
     pub detail: Option<String>,
+    /// The sentence of the outage that it is part of.
+    pub outage: Option<String>,
     pub cause: Option<Cause>,
     pub diagnosis: Option<Diagnosis>,
     pub injected: bool,
@@ -105,6 +120,7 @@ impl Finding {
             age: None,
             summary,
             detail: None,
+            outage: None,
             cause: None,
             diagnosis: None,
             injected: false,
@@ -158,11 +174,27 @@ impl Finding {
         Self::about(node, subject, Kind::Flapping, words)
     }
 
+    fn degraded(node: &NodeStatus) -> Option<Self> {
+        let (subject, words) = (
+            Subject::Degraded(node.name.clone()),
+            node.degraded_in_words()?,
+        );
+        Some(Self {
+            cause: None,
+            ..Self::about(node, subject, Kind::Degraded, &format!("is {words}"))
+        })
+    }
+
     fn untrusted(group: &GroupStatus) -> Self {
         let summary = format!("group {} is untrusted", group.name);
-        let (levels, thresholds) = (&group.levels, &group.thresholds);
+        let named = Vec::from_iter(group.missing().take(MISSING_NAMED).map(Name::as_str));
+        let detail = match (named.join(", "), group.missing().count() - named.len()) {
+            (names, _) if names.is_empty() => "it has too few members".to_owned(),
+            (names, 0) => format!("it is missing {names}"),
+            (names, more) => format!("it is missing {names} and {more} more"),
+        };
         Self {
-            detail: Some(format!("its levels are {levels:?} of {thresholds:?}")),
+            detail: Some(detail),
             ..Self::new(Subject::Group(group.name.clone()), Kind::Untrusted, summary)
         }
     }
@@ -177,7 +209,7 @@ impl Finding {
     }
 }
 
-pub fn findings(status: &Status) -> Vec<Finding> {
+pub fn findings(status: &Status, config: &AlertConfig) -> Vec<Finding> {
     let mut found = Vec::new();
     if status.monitor.blind {
         found.push(Finding::blind(status.monitor.warnings.first().cloned()));
@@ -191,7 +223,18 @@ pub fn findings(status: &Status) -> Vec<Finding> {
         // It keeps that diagnosis for a moment after its host has come back.
         let is_own = node.trouble && node.diagnosis != Some(Diagnosis::HostDown);
         found.extend(is_own.then(|| Finding::in_trouble(node)));
-        found.extend(node.flapping.then(|| Finding::flapping(node)));
+        found.extend((node.flapping && config.flapping).then(|| Finding::flapping(node)));
+        found.extend(config.degraded.then(|| Finding::degraded(node)).flatten());
+    }
+    let mut outages = BTreeMap::new();
+    for outage in &status.outages {
+        let nodes = outage.nodes.iter().cloned().map(Subject::Node);
+        for subject in nodes.chain(outage.groups.iter().cloned().map(Subject::Group)) {
+            outages.entry(subject).or_insert(&outage.summary);
+        }
+    }
+    for finding in &mut found {
+        finding.outage = outages.get(&finding.subject).copied().cloned();
     }
     found
 }
@@ -210,7 +253,7 @@ pub enum Absence {
 const WARM_UP: Span = Span::from_secs(5);
 /// A node that a monitor knew before its restart is heard or down within this time.
 const UNSEEN_LASTS: Span = Span::from_secs(60);
-/// A restart loses the marks of flapping, which last this long.
+/// A restart loses the marks of flapping and of degraded nodes, which take this long to return.
 const FLAPPING_LASTS: Span = Span::from_secs(60);
 
 /// `was` is the trouble that the subject had. If only an earlier run saw it, `since_restart` is given.
@@ -237,28 +280,30 @@ pub fn absence(
                     .map_or(Absence::Undetermined, |_| well_after(WARM_UP))
             })
         }
-        Subject::Node(name) | Subject::Flapping(name) => status.node(name).map(|node| {
-            match (was, node.state) {
-                _ if node.maintenance_ms.is_some() => Absence::Muted,
-                (_, State::Unknown) => Absence::Undetermined,
-                _ if node.diagnosis == Some(Diagnosis::HostDown) => Absence::Undetermined,
-                // A monitor has restarted, and will soon call it down or missing.
-                (Kind::Node(State::Down), State::Unseen)
-                    if node.expected || node.state_ms < UNSEEN_LASTS.as_millis_f64() =>
-                {
-                    Absence::Undetermined
+        Subject::Node(name) | Subject::Flapping(name) | Subject::Degraded(name) => {
+            status.node(name).map(|node| {
+                match (was, node.state) {
+                    _ if node.maintenance_ms.is_some() => Absence::Muted,
+                    (_, State::Unknown) => Absence::Undetermined,
+                    _ if node.diagnosis == Some(Diagnosis::HostDown) => Absence::Undetermined,
+                    // A monitor has restarted, and will soon call it down or missing.
+                    (Kind::Node(State::Down), State::Unseen)
+                        if node.expected || node.state_ms < UNSEEN_LASTS.as_millis_f64() =>
+                    {
+                        Absence::Undetermined
+                    }
+                    // Its grace has begun again, but it has not come back.
+                    (Kind::Node(was), now) if was.is_away() && now.is_away() && node.expected => {
+                        Absence::Undetermined
+                    }
+                    (Kind::Flapping | Kind::Degraded, _) => well_after(FLAPPING_LASTS),
+                    (Kind::Node(State::Conflict), _) | (_, State::Suspect | State::Unseen) => {
+                        well_after(WARM_UP)
+                    }
+                    _ => Absence::Well,
                 }
-                // Its grace has begun again, but it has not come back.
-                (Kind::Node(was), now) if was.is_away() && now.is_away() && node.expected => {
-                    Absence::Undetermined
-                }
-                (Kind::Flapping, _) => well_after(FLAPPING_LASTS),
-                (Kind::Node(State::Conflict), _) | (_, State::Suspect | State::Unseen) => {
-                    well_after(WARM_UP)
-                }
-                _ => Absence::Well,
-            }
-        }),
+            })
+        }
     };
     listed.unwrap_or_else(|| {
         let awaits_a_monitor = status.sources.iter().any(|source| !source.voting);

@@ -60,6 +60,8 @@ pub struct Notification {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub group: Option<String>,
     pub summary: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outage: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub detail: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -101,6 +103,7 @@ impl Notification {
             node: labels.get("node").cloned(),
             group: labels.get("group").cloned(),
             summary: finding.summary.clone(),
+            outage: finding.outage.clone(),
             detail: finding.detail.clone(),
             cause: finding.cause.filter(|&cause| cause != Cause::Unknown),
             diagnosis: finding.diagnosis,
@@ -154,7 +157,9 @@ fn labels(finding: &Finding, config: &AlertConfig, observer: &str) -> BTreeMap<S
         Subject::Observer => ("observer", observer),
         Subject::Monitor(name) => ("monitor", name.as_str()),
         Subject::Group(name) => ("group", name.as_str()),
-        Subject::Node(name) | Subject::Flapping(name) => ("node", name.as_str()),
+        Subject::Node(name) | Subject::Flapping(name) | Subject::Degraded(name) => {
+            ("node", name.as_str())
+        }
     };
     let own = [
         ("alertname", finding.kind.alert_name()),

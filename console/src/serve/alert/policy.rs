@@ -186,7 +186,7 @@ impl Policy {
         let step = now.at.since(self.last_look).min(LONGEST_STEP);
         self.last_look = now.at;
         let found = match &status {
-            Ok(status) => findings(status),
+            Ok(status) => findings(status, config),
             Err(why) => vec![Finding::blind(Some(why.clone()))],
         };
         let mut notifications = Notifications::new();

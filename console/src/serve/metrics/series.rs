@@ -268,6 +268,16 @@ fn states(page: &mut Page, nodes: &[NodeStatus], config: &MetricsConfig) {
             1.0,
         );
     }
+    let mut degraded = page.family(
+        "qualm_node_degraded",
+        "Present for each way in which the node is up but unwell.",
+    );
+    for (node, symptom) in nodes
+        .iter()
+        .flat_map(|node| node.degraded.iter().map(move |it| (node, it)))
+    {
+        degraded.sample(&[("node", &node.name), ("symptom", symptom.name())], 1.0);
+    }
     if config.nodes {
         let mut state = page.family("qualm_node_state", "1, labelled with the node's state.");
         for node in nodes {

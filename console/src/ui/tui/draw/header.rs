@@ -63,15 +63,28 @@ pub fn status_line(out: &mut Painter, app: &App, mut row: Rect) {
     out.write(row, &Text::joined(parts, " │ "));
 }
 
+/// Takes a row for the gravest outage, while there is one.
+pub fn headline(out: &mut Painter, app: &App, area: &mut Rect) {
+    if let [first, others @ ..] = &app.status.outages[..]
+        && app.lost.is_none()
+    {
+        let mut row = area.cut_top(1);
+        if !others.is_empty() {
+            out.write_right(&mut row, &dim(format_args!(" and {} more", others.len())));
+        }
+        out.write(row, &text(Tone::Bad, &first.summary));
+    }
+}
+
 /// Whether a member is missing, so that one more failure would break the group.
 fn is_at_risk(group: &GroupStatus) -> bool {
-    let mut members = group.subsets.iter().flat_map(|subset| &subset.members);
-    group.trusted == Some(true) && group.margin == 0 && members.any(|member| !member.counted)
+    group.trusted == Some(true) && group.margin == 0 && group.missing().next().is_some()
 }
 
 fn verdict(app: &App) -> (Tone, &'static str) {
     let status = &app.status;
     let is_unseen = |node: &NodeStatus| node.state == State::Unseen;
+    let is_unwell = |node: &NodeStatus| node.is_unwell() && node.maintenance_ms.is_none();
     let is_in_doubt = |group: &GroupStatus| group.trusted.is_none() || is_at_risk(group);
     let silent_sources = status
         .sources
@@ -84,7 +97,10 @@ fn verdict(app: &App) -> (Tone, &'static str) {
         (Tone::Bad, "TROUBLE")
     } else if status.nodes.iter().all(is_unseen) {
         (Tone::Dim, "WAITING")
-    } else if silent_sources > 0 || status.groups.iter().any(is_in_doubt) {
+    } else if silent_sources > 0
+        || status.groups.iter().any(is_in_doubt)
+        || status.nodes.iter().any(is_unwell)
+    {
         (Tone::Warn, "AT RISK")
     } else if status.monitor.holding || status.nodes.iter().any(is_unseen) {
         (Tone::Dim, "WAITING")
@@ -102,7 +118,16 @@ fn counts(app: &App) -> Text {
         let glyph = state_glyph(state);
         (count > 0).then(|| text(event_tone(state), format_args!("{glyph} {count} {state}")))
     });
-    Text::joined(present, " ")
+    let degraded = app
+        .status
+        .nodes
+        .iter()
+        .filter(|it| !it.degraded.is_empty())
+        .count();
+    Text::joined(
+        present.chain((degraded > 0).then(|| warn(format_args!("({degraded} degraded)")))),
+        " ",
+    )
 }
 
 /// Names the groups that need a look, and counts the rest.

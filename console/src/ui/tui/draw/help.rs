@@ -23,7 +23,7 @@ RTT | The last probe's round trip.
 MISTAKES | How often it was called down while alive.
 BOUND | The longest that news of its crash can take.
 SAVED | Beats not sent because application traffic stood in for them.
-NOTES | Faults with their time left. flapping: keeps changing state. unfit: its threshold has hit the cap; R resets it.";
+NOTES | Faults with their time left. degraded: worse than its past and its peers. flapping: keeps changing state. unfit: its threshold has hit the cap; R resets it.";
 const CURVES: &str = "\
 Suspicion | Each detector's level divided by its own threshold, so that all suspect at the dashed line. Each point is the highest in its step.
 Timeouts | How long a silence each detector would put up with. A real gap above a detector's line is a suspicion.

@@ -38,6 +38,9 @@ pub fn draw(app: &App, buffer: &mut Buffer) -> ScreenMap {
         footer::draw(out, app, area.cut_bottom(2));
     }
     header::status_line(out, app, area.cut_top(1));
+    if area.height >= 8 {
+        header::headline(out, app, &mut area);
+    }
     if let Some(timeline) = &app.timeline {
         timeline::draw(out, timeline, &mut area);
     }

@@ -46,6 +46,7 @@ fn flags(node: &NodeStatus) -> Vec<Text> {
     if let Some(left) = node.maintenance_ms {
         flags.push(accent(format_args!("maintenance {}", countdown(left))));
     }
+    flags.extend(node.degraded_in_words().map(warn));
     let warnings = [(node.flapping, "flapping"), (node.unfit, "unfit")];
     let raised = warnings.into_iter().filter(|&(raised, _)| raised);
     flags.extend(raised.map(|(_, word)| warn(word)));

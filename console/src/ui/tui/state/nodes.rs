@@ -71,7 +71,7 @@ fn urgency(node: &NodeStatus) -> u8 {
         _ if node.trouble && node.maintenance_ms.is_none() => 4,
         _ if node.trouble => 3,
         State::Suspect if node.state_ms >= BLIP_MS => 2,
-        _ if node.flapping || node.unfit => 2,
+        _ if node.is_unwell() || node.unfit => 2,
         State::Up | State::Suspect => 0,
         _ => 1,
     }

@@ -1,0 +1,175 @@
+//! Puts nodes that failed together into one outage, and names it by what they share.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::status::{NodeStatus, Outage, Status};
+use crate::model::diagnosis::Diagnosis;
+use crate::model::event::State;
+use crate::model::id::Name;
+use crate::model::service::SERVICE_LABEL;
+
+/// Nodes that go down no further apart than this have failed together.
+const TOGETHER_MS: f64 = 3_000.0;
+/// A sentence names this many nodes or groups.
+const NAMED: usize = 3;
+
+type Label<'a> = (&'a str, &'a Name);
+
+fn some_of<'a>(names: impl ExactSizeIterator<Item = &'a Name>) -> String {
+    let more = names.len().saturating_sub(NAMED);
+    let named = Vec::from_iter(names.take(NAMED).map(Name::as_str)).join(", ");
+    if more > 0 {
+        format!("{named} and {more} more")
+    } else {
+        named
+    }
+}
+
+/// Gives the plural of the diagnosis that they share.
+fn predicate(nodes: &[&NodeStatus]) -> &'static str {
+    let shared = nodes[0]
+        .diagnosis
+        .filter(|&first| nodes.iter().all(|it| it.diagnosis == Some(first)));
+    match shared {
+        Some(Diagnosis::Exited) if nodes[0].host.is_none() => "lost their agents",
+        Some(Diagnosis::Exited) => "exited",
+        Some(Diagnosis::Stalled) => "are stalled",
+        Some(Diagnosis::Failing) => "are failing",
+        Some(Diagnosis::Unreachable) => "are unreachable",
+        _ => "are down",
+    }
+}
+
+struct Namer<'a> {
+    status: &'a Status,
+    /// How many nodes that have not left bear each label. A service counts under its own only.
+    sizes: BTreeMap<Label<'a>, usize>,
+    hosts: usize,
+    /// The untrusted groups that miss each node, or one of its services.
+    untrusted: BTreeMap<&'a Name, BTreeSet<&'a Name>>,
+}
+
+impl<'a> Namer<'a> {
+    fn new(status: &'a Status) -> Self {
+        let mut namer = Self {
+            status,
+            sizes: BTreeMap::new(),
+            hosts: 0,
+            untrusted: BTreeMap::new(),
+        };
+        for node in status.nodes.iter().filter(|it| it.state != State::Left) {
+            namer.hosts += usize::from(node.host.is_none());
+            for label in namer.labels(node) {
+                *namer.sizes.entry(label).or_default() += 1;
+            }
+        }
+        for group in status.groups.iter().filter(|it| it.trusted == Some(false)) {
+            for node in group.missing().filter_map(|name| status.node(name)) {
+                for name in node.host.iter().chain([&node.name]) {
+                    namer.untrusted.entry(name).or_default().insert(&group.name);
+                }
+            }
+        }
+        namer
+    }
+
+    /// The widest comes first.
+    fn labels(&self, node: &'a NodeStatus) -> Vec<Label<'a>> {
+        let of_host = self.status.topology.iter().map(Name::as_str);
+        let keys = match node.host {
+            Some(_) => vec![SERVICE_LABEL],
+            None => of_host.filter(|&key| key != SERVICE_LABEL).collect(),
+        };
+        keys.into_iter()
+            .filter_map(|key| Some((key, node.labels.get(key)?)))
+            .collect()
+    }
+
+    /// The nodes are all hosts or all services. A label that has failed whole is an outage of its own.
+    fn divide(&self, together: Vec<&'a NodeStatus>) -> Vec<Outage> {
+        if together[0].host.is_none() && together.len() == self.hosts {
+            return vec![self.name(together)];
+        }
+        let mut failed = BTreeMap::<Label<'a>, usize>::new();
+        for label in together.iter().flat_map(|node| self.labels(node)) {
+            *failed.entry(label).or_default() += 1;
+        }
+        let mut parts = BTreeMap::<Option<Label<'a>>, Vec<&NodeStatus>>::new();
+        for node in together {
+            let is_whole =
+                |label: &Label<'a>| failed[label] > 1 && failed[label] == self.sizes[label];
+            parts
+                .entry(self.labels(node).into_iter().find(is_whole))
+                .or_default()
+                .push(node);
+        }
+        parts.into_values().map(|nodes| self.name(nodes)).collect()
+    }
+
+    fn name(&self, mut nodes: Vec<&'a NodeStatus>) -> Outage {
+        nodes.sort_by_key(|node| &node.name);
+        let (first, count, fate) = (nodes[0], nodes.len(), predicate(&nodes));
+        let mut shared = self.labels(first);
+        shared.retain(|&(key, value)| {
+            count > 1 && nodes.iter().all(|it| it.labels.get(key) == Some(value))
+        });
+        let whole = shared.iter().find(|label| self.sizes[label] == count);
+        let label = whole
+            .or(shared.last())
+            .map(|it| (format!("{}={}", it.0, it.1), self.sizes[it]));
+        let kind = first.host.as_ref().map_or("hosts", |_| "services");
+        let names = some_of(nodes.iter().map(|it| &it.name));
+        let mut summary = match &label {
+            _ if count == 1 => {
+                (first.finding().sentence(&first.name)).unwrap_or(format!("{names} is down"))
+            }
+            Some((label, _)) if whole.is_some() => format!("all {count} {kind} of {label} {fate}"),
+            Some((label, size)) => format!("{count} of {size} {kind} of {label} {fate}: {names}"),
+            None if first.host.is_none() && count == self.hosts => {
+                format!("all {count} hosts {fate}")
+            }
+            None => format!("{count} {kind} {fate}: {names}"),
+        };
+        // Silence from everyone is more often the monitor's own link.
+        let is_silent =
+            |it: &&NodeStatus| matches!(it.diagnosis, None | Some(Diagnosis::Unreachable));
+        if count > 2 && count == self.hosts && nodes.iter().all(is_silent) {
+            summary += ", or the monitors are cut off";
+        }
+        let groups = nodes.iter().filter_map(|it| self.untrusted.get(&it.name));
+        let groups = BTreeSet::from_iter(groups.flatten().copied());
+        summary += &match (groups.len(), some_of(groups.iter().copied())) {
+            (0, _) => String::new(),
+            (1, name) => format!("; group {name} is untrusted"),
+            (_, names) => format!("; groups {names} are untrusted"),
+        };
+        Outage {
+            summary,
+            label: label.map(|(label, _)| label),
+            nodes: nodes.iter().map(|it| it.name.clone()).collect(),
+            groups: groups.into_iter().cloned().collect(),
+        }
+    }
+}
+
+/// Gives those that cost a group its trust first, and then the largest. Nodes under maintenance and
+/// the services of a failed host are in none.
+pub fn outages(status: &Status) -> Vec<Outage> {
+    let has_failed = |it: &&NodeStatus| {
+        it.state == State::Down
+            && it.maintenance_ms.is_none()
+            && it.diagnosis != Some(Diagnosis::HostDown)
+    };
+    let mut failed = Vec::from_iter(status.nodes.iter().filter(has_failed));
+    if failed.is_empty() {
+        return Vec::new();
+    }
+    failed
+        .sort_by(|a, b| (a.kind.name().cmp(b.kind.name())).then(a.state_ms.total_cmp(&b.state_ms)));
+    let namer = Namer::new(status);
+    let together =
+        failed.chunk_by(|a, b| a.kind == b.kind && b.state_ms - a.state_ms <= TOGETHER_MS);
+    let mut all = Vec::from_iter(together.flat_map(|nodes| namer.divide(nodes.to_vec())));
+    all.sort_by_key(|it| (it.groups.is_empty(), usize::MAX - it.nodes.len()));
+    all
+}

@@ -1,0 +1,217 @@
+//! Nodes that are up but unwell, and outages that are named by what their nodes share.
+
+use serde_json::{Value, json};
+
+use crate::support::{run, text, trials};
+
+fn play(scenario: &str, seed: usize) -> Value {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, scenario).unwrap();
+    let finished = run(&[
+        "run",
+        text(file.path()),
+        "--json",
+        "--seed",
+        &seed.to_string(),
+    ]);
+    assert!(finished.code != Some(2), "{}", finished.stderr);
+    finished.json()
+}
+
+const FLEET: &str = r#"
+detectors = ["chen:margin=400ms", "lafd"]
+nodes = [
+  { name = "lan-{1..8}", delay = "500us", jitter = "100us", loss = 0.0005, latency = "200us" },
+  { name = "far-{1..2}", delay = "40ms", jitter = "4ms", tail = 2.5, loss = 0.01, burst = 2 },
+]
+"#;
+
+/// The fault begins at 2m.
+fn fleet_with(fault: &str, expect: &str) -> String {
+    format!("duration = '4m'{FLEET}faults = [{fault}]\nexpect = [{expect}]")
+}
+
+fn held_in(scenario: &str, seeds: usize) -> usize {
+    (0..seeds)
+        .filter(|&seed| play(scenario, seed)["failed"] == json!([]))
+        .count()
+}
+
+#[test]
+fn loss_and_slowness_are_marked_within_half_a_minute_and_the_mark_goes() {
+    for (node, fault, symptom) in [
+        ("lan-1", "kind = 'loss', value = '5%'", "loss"),
+        ("lan-1", "kind = 'delay', value = '9ms'", "slow"),
+        ("far-1", "kind = 'delay', value = '720ms'", "slow"),
+    ] {
+        let scenario = fleet_with(
+            &format!("{{ at = '2m', for = '40s', node = '{node}', {fault} }}"),
+            &format!(
+                "{{ at = '2m', within = '30s', node = '{node}', degraded = ['{symptom}'] }},
+                 {{ at = '150s', node = 'lan-{{2..8}}', degraded = [] }}, {{ node = '*', degraded = [] }}"
+            ),
+        );
+        let seeds = trials(10);
+        let held = held_in(&scenario, seeds);
+        println!("{node} with {fault}: marked in time in {held} of {seeds} seeds");
+        // A loss of 5% can leave too few gaps in 300 beats to tell it from luck.
+        assert!(
+            held * 10 >= seeds * if symptom == "loss" { 9 } else { 10 },
+            "{fault}: {held}"
+        );
+    }
+}
+
+#[test]
+fn a_change_in_the_whole_fleet_marks_nobody() {
+    for fault in [
+        "kind = 'loss', value = '5%'",
+        "kind = 'delay', value = '20ms'",
+    ] {
+        let each_second =
+            (120..180).map(|at| format!("{{ at = '{at}s', node = '*', degraded = [] }},"));
+        let scenario = fleet_with(
+            &format!("{{ at = '2m', node = '*', {fault} }}"),
+            &String::from_iter(each_second),
+        );
+        assert_eq!(held_in(&scenario, trials(4)), trials(4), "{fault}");
+    }
+}
+
+#[test]
+fn stalls_and_restarts_are_marked_and_paged_as_warnings_unless_that_is_off() {
+    let pauses = (0..40).map(|n| {
+        format!(
+            "{{ at = '{}s', for = '300ms', node = 'lan-1', kind = 'pause' }},",
+            120 + n
+        )
+    });
+    let crashes = (0..8).map(|n| {
+        format!(
+            "{{ at = '{}s', for = '1s', node = 'lan-2', kind = 'stop' }},",
+            120 + 5 * n
+        )
+    });
+    let expect = "{ at = '150s', node = 'lan-1', degraded = ['stalling'] },
+        { at = '150s', node = 'lan-2', degraded = ['restarting'] }, { node = '*', degraded = [] }";
+    let scenario = fleet_with(&String::from_iter(pauses.chain(crashes)), expect)
+        + "\nreceivers = [{ name = 'pager' }]";
+    let report = play(&scenario, 1);
+    assert_eq!(report["failed"], json!([]));
+    let page = report["pages"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|it| it.to_string())
+        .find(|it| it.contains("lan-2"));
+    assert!(page.is_some_and(|it| it.contains("QualmNodeDegraded") && it.contains("warning")));
+    assert_eq!(
+        play(&(scenario + "\nalerts = { degraded = false }"), 1)["pages"],
+        Value::Null
+    );
+}
+
+#[test]
+fn the_loss_shown_leaves_out_a_cut() {
+    let scenario = "duration = '30s'\nnodes = [{ name = 'n' }]\nfaults = [{ at = '10s', for = '5s', from = 'n', to = 'monitor', kind = 'partition' }]";
+    let node = &play(scenario, 1)["status"]["nodes"][0];
+    assert!(
+        node["lost"].as_u64() >= Some(49) && node["loss"] == 0.0,
+        "{node}"
+    );
+}
+
+/// `QUALM_TRIALS` gives the hours.
+#[test]
+fn healthy_nodes_are_never_marked() {
+    let (hours, nodes) = (trials(1), if trials(1) > 1 { 100 } else { 10 });
+    let fleet = FLEET
+        .replace("1..8", &format!("1..{}", nodes * 8 / 10))
+        .replace("1..2", &format!("1..{}", nodes / 5));
+    let stalls = fleet.replace(
+        "latency",
+        "stalls = { every = '5m', for = '20ms', up_to = '300ms' }, latency",
+    );
+    let scenario = format!(
+        "duration = '{hours}h'{stalls}receivers = [{{ name = 'pager' }}]\nalerts = {{ hold_down = '0s' }}"
+    );
+    let pages = play(&scenario, 1)["pages"].to_string();
+    assert_eq!(
+        pages.matches("QualmNodeDegraded").count(),
+        0,
+        "{pages:.2000}"
+    );
+}
+
+#[test]
+fn nodes_that_fail_together_are_one_outage_named_by_what_they_share() {
+    let cluster = r#"
+        duration = "30s"
+        hubs = [{ name = "hub" }]
+        receivers = [{ name = "pager" }]
+        groups = [{ name = "etcd", subsets = [{ threshold = 4, members = "service=etcd" }] }]
+        nodes = [
+          { name = "a-{1..3}", labels = { zone = "z1", rack = "r1" }, services = "etcd", lifeline = true },
+          { name = "b-{1..3}", labels = { zone = "z1", rack = "r2" }, services = "etcd", lifeline = true },
+          { name = "c-{1..2}", labels = { zone = "z2", rack = "r3" }, lifeline = true },
+        ]"#;
+    let cut = |at, nodes: &str| format!("{{ at = '{at}s', kind = 'partition', node = {nodes} }},");
+    let crash = "{ at = '10s', kind = 'crash', node = 'a-{1..2}/etcd' }".to_owned();
+    for (faults, expected) in [
+        (
+            cut(10, "'b-*'"),
+            &["all 3 hosts of rack=r2 are unreachable; group etcd is untrusted"][..],
+        ),
+        (
+            cut(10, "'zone=z1'"),
+            &["all 6 hosts of zone=z1 are unreachable; group etcd is untrusted"],
+        ),
+        (
+            cut(10, "'a-{1..2}'"),
+            &["2 of 3 hosts of rack=r1 are unreachable: a-1, a-2"],
+        ),
+        (
+            cut(10, "['a-1', 'c-1']"),
+            &["2 hosts are unreachable: a-1, c-1"],
+        ),
+        (
+            cut(10, "['a-1', 'c-*']"),
+            &[
+                "all 2 hosts of zone=z2 are unreachable",
+                "a-1 is unreachable: nothing answers, not even its kernel",
+            ],
+        ),
+        (
+            cut(10, "'c-*'") + &cut(20, "'a-{1..2}'"),
+            &[
+                "2 of 3 hosts of rack=r1 are unreachable: a-1, a-2",
+                "all 2 hosts of zone=z2 are unreachable",
+            ],
+        ),
+        (
+            cut(10, "'*'"),
+            &["all 8 hosts are unreachable, or the monitors are cut off; group etcd is untrusted"],
+        ),
+        (
+            crash,
+            &["2 of 6 services of service=etcd exited: a-1/etcd, a-2/etcd"],
+        ),
+    ] {
+        let report = play(&format!("{cluster}\nfaults = [{faults}]"), 1);
+        for status in [&report["status"], &report["hubs"][0]["status"]] {
+            let outages = status["outages"].as_array().unwrap().iter();
+            assert_eq!(
+                Vec::from_iter(outages.map(|it| it["summary"].as_str().unwrap())),
+                expected
+            );
+        }
+        for page in report["pages"].as_array().unwrap() {
+            assert!(
+                expected
+                    .iter()
+                    .any(|it| page.to_string().contains(&format!("\"outage\":\"{it}\""))),
+                "{page}"
+            );
+        }
+    }
+}
