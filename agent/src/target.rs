@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs::Metadata;
+use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
@@ -92,8 +93,38 @@ struct State {
 #[derive(Clone, Default)]
 pub struct Target(Arc<(Mutex<State>, Condvar)>);
 
-/// Each service's name, with the target of each of its checks that follows a process.
-pub type Targets = Vec<(Name, Target)>;
+/// What an agent's checks know of its services, each with the service's name.
+#[derive(Default)]
+pub struct Targets {
+    pub processes: Vec<(Name, Target)>,
+    /// These stand in for the ports of a service whose process is not followed.
+    pub checked_addresses: Vec<(Name, SocketAddr)>,
+}
+
+impl Targets {
+    /// Gives the target that the check is to keep up to date.
+    pub fn add_process(&mut self, service: &Name) -> Target {
+        (self
+            .processes
+            .push_mut((service.clone(), Target::default()))
+            .1)
+            .clone()
+    }
+
+    /// Other names than localhost are left out, since a lookup could hold up an order.
+    pub fn add_address(&mut self, service: &Name, host: &str, port: u16) {
+        let hosts = if host == "localhost" {
+            &["127.0.0.1", "::1"][..]
+        } else {
+            &[host]
+        };
+        let addresses = hosts
+            .iter()
+            .flat_map(|it| it.trim_matches(['[', ']']).parse());
+        (self.checked_addresses)
+            .extend(addresses.map(|it| (service.clone(), SocketAddr::new(it, port))));
+    }
+}
 
 impl Target {
     fn lock(&self) -> MutexGuard<'_, State> {

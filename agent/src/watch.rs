@@ -13,7 +13,7 @@ use crate::driver::Driver;
 use crate::error::{Context, Error};
 use crate::mailbox::Message;
 use crate::services::{CheckId, CheckResult, MAX_CHECKS};
-use crate::target::{Target, Targets};
+use crate::target::Targets;
 
 const SHORTEST_PERIOD: Span = Span::from_millis(10);
 
@@ -94,13 +94,7 @@ impl ServiceFlags {
         }
 
         let runner = Runner::new(timing, children);
-        let mut targets = Targets::new();
-        let mut target_for = |id: CheckId| {
-            targets
-                .push_mut((names.all[id.0].clone(), Target::default()))
-                .1
-                .clone()
-        };
+        let mut targets = Targets::default();
         let reporter = |id| {
             let handle = driver.handle();
             move |outcome: Outcome, took| {
@@ -112,14 +106,21 @@ impl ServiceFlags {
             }
         };
         for (id, check) in checks {
-            let target = matches!(check, Check::Process(_)).then(|| target_for(id));
+            let service = &names.all[id.0];
+            if let Check::Network { host, port, .. } = &check {
+                targets.add_address(service, host, *port);
+            }
+            let target = matches!(check, Check::Process(_)).then(|| targets.add_process(service));
             runner.start(check, target.unwrap_or_default(), reporter(id))?;
         }
         let child = run.map(|id| {
             let report = reporter(id);
-            RunningChild::start(self.command, &runner, target_for(id), move |outcome| {
-                report(outcome, None)
-            })
+            RunningChild::start(
+                self.command,
+                &runner,
+                targets.add_process(&names.all[id.0]),
+                move |outcome| report(outcome, None),
+            )
         });
         let watch = Watch {
             child: child.transpose()?,

@@ -137,6 +137,34 @@ fn a_service_s_fault_hits_its_ports_from_everywhere_and_leaves_the_host_alone() 
         .for_each(|&(from, to)| assert_untouched(&lab, from, to));
 }
 
+#[test]
+#[ignore = "needs root, iproute2 and nftables"]
+fn a_service_with_no_process_has_the_ports_that_its_checks_reach_on_this_host() {
+    let lab = Lab::start("checked");
+    let [node, peer, _] = Host::NODES;
+    let listen = |host| {
+        lab.within(host, || {
+            std::net::TcpListener::bind("0.0.0.0:9000").unwrap()
+        })
+    };
+    let _ports = [node, peer].map(listen);
+    let (near, far) = (node.addresses(9000)[0], peer.addresses(9000)[0]);
+    let checks = [
+        format!("--service=near=tcp://{near}"),
+        format!("--service=far=tcp://{far}"),
+    ];
+    let _agent = lab.agent_on(node, "n", &[ALLOW, &checks[0], &checks[1]]);
+    lab.wait_for_real_faults("n/near");
+    lab.order("inject n/far loss 1% --for 5m --real")
+        .refused(&["listens on no port"]);
+    lab.order("inject n/near crash --for 5m --real")
+        .refused(&["follows no process"]);
+    lab.order("inject n/near partition --for 5m --real")
+        .succeeded();
+    lab.wait_for("n/near", "down", "failing");
+    assert_eq!(lab.node(Host::Hub, "n/far")["state"], "up");
+}
+
 /// Gives the leader's index and its term, once all three members agree on them.
 fn leader(etcd: &Etcd) -> (usize, u64) {
     wait_for("a leader", || {

@@ -80,12 +80,11 @@ impl Queue {
                 .map(sys::readable);
             let is_stopped =
                 (waiter.wait(sources, clock, due)).map_or(true, |mut it| it.next() == Some(true));
-            let now = clock.now();
-            if now > ends + STALE_AFTER {
+            if clock.now() > ends + STALE_AFTER {
                 return;
             }
             // Once it is stopped the rules are gone, so the devices soon run dry.
-            while self.take(now, ends, &mut buffer) && is_stopped {}
+            while self.take(clock, ends, &mut buffer) && is_stopped {}
             self.release(if is_stopped {
                 Moment::NEVER
             } else {
@@ -98,7 +97,7 @@ impl Queue {
     }
 
     /// Gives whether there was anything to read.
-    fn take(&mut self, now: Moment, ends: Moment, buffer: &mut [u8]) -> bool {
+    fn take(&mut self, clock: Clock, ends: Moment, buffer: &mut [u8]) -> bool {
         let before = self.ever_held;
         for (route, (tunnel, _)) in self.routes.iter().enumerate() {
             for _ in 0..BATCH {
@@ -110,13 +109,12 @@ impl Queue {
                     FaultKind::Delay(wait) => wait,
                     _ => Span::ZERO,
                 };
+                // The clock is read after the packet, so that none leaves early.
+                let leaves = ends.min(clock.now() + wait);
                 self.ever_held += 1;
                 if self.bytes < MAX_HELD_BYTES {
                     self.bytes += frame.len() + BYTES_TO_HOLD_ONE;
-                    (self.held).insert(
-                        (ends.min(now + wait), self.ever_held),
-                        (route, frame.into()),
-                    );
+                    (self.held).insert((leaves, self.ever_held), (route, frame.into()));
                 }
             }
         }

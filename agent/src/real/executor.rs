@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::thread::JoinHandle;
@@ -26,10 +26,11 @@ use crate::check::Children;
 use crate::driver::Driver;
 use crate::error::{Context, Error};
 use crate::host::RealJob;
+use crate::interfaces::interfaces;
 use crate::log::Log;
 use crate::mailbox::{MailboxHandle, Message};
 use crate::resolve::Monitors;
-use crate::sys::{self, Clock, Process};
+use crate::sys::{self, Clock, Listener, Process};
 use crate::target::{Target, Targets};
 
 /// Orders reach a monitor on this port, unless it has been given another.
@@ -255,6 +256,7 @@ impl Executor {
     fn targets_of(&self, service: &Option<Name>) -> impl Iterator<Item = &Target> {
         let chosen = self
             .targets
+            .processes
             .iter()
             .filter(|it| service.as_ref().is_none_or(|name| it.0 == *name));
         chosen.map(|(_, target)| target)
@@ -302,6 +304,35 @@ impl Executor {
         Ok(processes)
     }
 
+    fn listeners(&self, service: &Option<Name>) -> Result<BTreeSet<Listener>, String> {
+        if self.targets_of(service).next().is_some() {
+            return sys::listeners(self.running(service)?.iter().map(|it| it.pid)).map_err(|cause| {
+                format!("cannot see its ports, which for another user's process needs CAP_SYS_PTRACE and CAP_DAC_READ_SEARCH: {cause}")
+            });
+        }
+        let own = interfaces()
+            .unwrap_or_default()
+            .into_iter()
+            .flat_map(|it| it.addresses);
+        let own = BTreeSet::from_iter(own);
+        let checked = self
+            .targets
+            .checked_addresses
+            .iter()
+            .filter(|it| Some(&it.0) == service.as_ref());
+        let checked = checked
+            .map(|it| it.1)
+            .filter(|it| it.ip().is_loopback() || own.contains(&it.ip()));
+        let mut found = sys::listeners_where(|_| true);
+        found.retain(|&Listener { protocol, address }| {
+            let takes = |it: SocketAddr| {
+                it == address || (address.ip().is_unspecified() && it.port() == address.port())
+            };
+            protocol == "tcp" && checked.clone().any(takes)
+        });
+        Ok(found)
+    }
+
     fn traffic(&self, job: &RealJob) -> Result<Traffic, String> {
         let RealOrder { aim, addresses, .. } = &job.order;
         let own_ports = job.monitor_ports.iter().chain(&[DEFAULT_PORT, HTTP_PORT]);
@@ -311,10 +342,7 @@ impl Executor {
             listeners: BTreeSet::new(),
         };
         if aim.service.is_some() {
-            let found = sys::listeners(self.running(&aim.service)?.iter().map(|it| it.pid));
-            traffic.listeners = found.map_err(|cause| {
-                format!("cannot see its ports, which for another user's process needs CAP_SYS_PTRACE and CAP_DAC_READ_SEARCH: {cause}")
-            })?;
+            traffic.listeners = self.listeners(&aim.service)?;
             (traffic.listeners).retain(|it| !traffic.spared_ports.contains(&it.address.port()));
             if traffic.listeners.is_empty() {
                 return Err("it listens on no port that a fault may touch, in the agent's network namespace".into());

@@ -79,6 +79,13 @@ pub fn listeners(pids: impl Iterator<Item = Pid>) -> io::Result<BTreeSet<Listene
             }
         }
     }
+    Ok(listeners_where(|inode| {
+        sockets.contains(&format!("socket:[{inode}]"))
+    }))
+}
+
+/// Gives the ports of this network namespace that listen, and whose socket's inode is chosen.
+pub fn listeners_where(is_chosen: impl Fn(&str) -> bool) -> BTreeSet<Listener> {
     let mut found = BTreeSet::new();
     for (protocol, listening) in [("tcp", "0A"), ("udp", "07")] {
         for version in ["", "6"] {
@@ -87,14 +94,14 @@ pub fn listeners(pids: impl Iterator<Item = Pid>) -> io::Result<BTreeSet<Listene
                 if let [_, local, _, state, _, _, _, _, _, inode, ..] =
                     Vec::from_iter(line.split_whitespace())[..]
                     && state == listening
-                    && sockets.contains(&format!("socket:[{inode}]"))
+                    && is_chosen(inode)
                 {
                     found.extend(read_address(local).map(|address| Listener { protocol, address }));
                 }
             }
         }
     }
-    Ok(found)
+    found
 }
 
 /// The kernel prints an address as 32-bit words in the machine's own byte order.

@@ -25,7 +25,7 @@ mod watched;
 pub(crate) use cgroup::Cgroup;
 pub use clock::Clock;
 pub(crate) use drops::DropCounter;
-pub(crate) use family::{Listener, descendants, listeners, processes_named};
+pub(crate) use family::{Listener, descendants, listeners, listeners_where, processes_named};
 #[cfg(target_os = "linux")]
 pub use linux_socket::BatchSocket;
 #[cfg(not(target_os = "linux"))]

@@ -37,6 +37,30 @@ fn a_mixed_batch_is_led_by_its_gravest_page_and_gives_both_counts() {
 }
 
 #[test]
+fn an_outage_heads_its_pages_and_not_their_resolutions() {
+    let mut world = World::new(4);
+    world
+        .set(0, State::Down)
+        .set(1, State::Down)
+        .set(2, State::Conflict);
+    world.status.outages = qualm_common::model::view::outages(&world.status);
+    let pages = world.pass(7).batches.concat();
+    let sentence = "2 hosts are down: n0000, n0001";
+    assert_eq!(
+        body(&pages, "hub-a")["summary"],
+        format!("{sentence}, and 1 more")
+    );
+    let annotations = &for_alertmanager(&pages[0], pages[0].time)["annotations"];
+    assert!(annotations["outage"] == sentence && annotations["summary"] == "n0000 is down");
+    world.batches.clear();
+    let resolved = world.set(0, State::Up).pass(3).batches.concat();
+    assert_eq!(
+        body(&resolved, "hub-a")["summary"],
+        "resolved: n0000 is down"
+    );
+}
+
+#[test]
 fn a_resolution_says_when_the_node_is_not_back() {
     let last_reason = |change: fn(&mut World)| {
         let mut world = World::new(1);
