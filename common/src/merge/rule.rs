@@ -65,7 +65,15 @@ impl<'a> Poll<'a> {
                 && is_opinion(ballot.state)
         });
         let mut opinions = self.ballots().filter(|(_, b)| is_opinion(b.state));
-        if opinions.any(|(source, _)| source.is_watching()) {
+        // One that has come back leaves the vote only to a monitor whose own vote would count.
+        let would_count = |source: &Source, ballot: &Ballot| {
+            let named = &self.node.monitors;
+            named.is_empty()
+                || named.contains(&source.id)
+                || ballot.state.counts()
+                || ballot.vote.monitors.is_empty()
+        };
+        if opinions.any(|(source, ballot)| source.is_watching() && would_count(source, ballot)) {
             voters.retain(|(source, _)| source.no_vote_until.is_none());
         }
         prefer(&mut voters, |(s, _)| s.standing == Standing::Voting);
@@ -79,7 +87,9 @@ impl<'a> Poll<'a> {
         };
         let is_down = |voter: &Voter<'_>| voter.1.state == State::Down;
         if self.node.state == State::Down && voters.iter().any(is_down) {
-            let is_certain = voters.iter().any(|it| is_steady(it) && is_down(it));
+            let is_certain = voters
+                .iter()
+                .any(|it| is_steady(it) && is_down(it) && would_count(it.0, it.1));
             voters.retain(|it| is_steady(it) || !(is_certain || it.1.state == State::Suspect));
         }
 

@@ -108,20 +108,6 @@ impl Verdicts {
                     });
                 }
             }
-            if node.state == State::Unknown && any_opinion {
-                // An opinion of an agent that has since been replaced is none of the present one.
-                let of_node =
-                    |votes: &[Vote]| votes.iter().find(|it| it.node == node.name).cloned();
-                let sources = script.sources(observer).into_iter();
-                let all =
-                    sources.filter_map(|it| of_node(&cluster.monitors[it].pipeline.engine.votes()));
-                let newest = all
-                    .filter(|it| it.incarnation.is_some())
-                    .min_by_key(|it| it.age);
-                let mut voted = voters.iter().filter_map(|(_, votes)| of_node(votes));
-                any_opinion = newest
-                    .is_none_or(|newest| voted.any(|it| it.incarnation == newest.incarnation));
-            }
             if node.state == State::Unknown && !any_opinion {
                 self.unjudged.insert(index, now);
             }
