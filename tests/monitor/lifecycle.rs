@@ -71,6 +71,10 @@ fn a_frozen_monitor_accuses_only_the_node_that_died_meanwhile() {
     // The agent sleeps too, as on a laptop, so no beats wait in the socket to vouch for it.
     frozen.process.signal(Signal::SIGSTOP);
     alive.signal(Signal::SIGSTOP);
+    // The witness's timeout runs from the last beat, which must therefore fall within the freeze.
+    let beats = || witness.node("dead")["beats"].as_u64().unwrap();
+    let before = beats();
+    wait_until("beats during the freeze", || beats() > before + 1);
     dead.stop(Signal::SIGKILL);
     witness.wait_for_state("dead", "down");
     frozen.process.signal(Signal::SIGCONT);
