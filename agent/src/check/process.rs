@@ -44,7 +44,8 @@ impl Followed {
         let (pid, period) = (self.process.pid, self.contention.0.elapsed());
         self.cgroup.follow_move();
         if period >= CONTENTION_EVERY {
-            self.cgroup.has_new_oom_kill();
+            // A victim takes a while to end, so a kill that is seen here counts until the next reading.
+            self.was_oom_killed = self.cgroup.has_new_oom_kill();
             let facts = Vec::from_iter(self.cgroup.new_contention().facts(period.into()));
             let text = || {
                 format!(
