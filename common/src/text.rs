@@ -1,6 +1,7 @@
 //! Text for people: safe to print, and short enough to read.
 
 use std::borrow::Cow;
+use std::fmt::Display;
 
 /// Control characters, and the invisible ones that break or reverse a line.
 pub fn is_unprintable(c: char) -> bool {
@@ -63,6 +64,17 @@ pub fn rounded_ms(millis: f64) -> String {
 /// Writes a count with its noun, such as "1 beat" or "3 beats".
 pub fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// Lists the first `shown` names, and says how many more there are.
+pub fn some_of<T: Display>(names: impl IntoIterator<Item = T>, shown: usize) -> String {
+    let mut names = names.into_iter();
+    let first = names.by_ref().take(shown).map(|name| name.to_string());
+    let listed = first.collect::<Vec<_>>().join(", ");
+    match names.count() {
+        0 => listed,
+        more => format!("{listed} and {more} more"),
+    }
 }
 
 /// Serialises a type through its `Display` and `FromStr`.

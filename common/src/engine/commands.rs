@@ -45,7 +45,7 @@ pub fn check(fleet: &Fleet, command: &Command) -> Result<String, String> {
             if fault.length > MAX_FAULT_LENGTH {
                 return Err(format!("a real fault lasts {MAX_FAULT_LENGTH} at most"));
             }
-            let host = host_of(fleet, find(node)?).ok_or("its host is gone")?;
+            let host = fleet.host_of(find(node)?).ok_or("its host is gone")?;
             let session = host.session(&fleet.cx);
             let allowed = Abilities::allow(session.and_then(|it| it.abilities()), fault.kind);
             if let (Some(_), Err(why)) = (session, allowed) {
@@ -94,11 +94,6 @@ fn no_beats(service: &Name) -> String {
     )
 }
 
-/// Gives a host for itself.
-fn host_of(fleet: &Fleet, id: NodeId) -> Option<&Node> {
-    fleet.node(fleet.service(id).map_or(id, |service| service.host))
-}
-
 /// Those of its services count, since its agent makes them.
 fn has_faults(fleet: &Fleet, node: &Node) -> bool {
     let of_services = fleet.services_of(node.id).map(|it| it.faults());
@@ -127,7 +122,7 @@ pub fn agents_to_order(
         Command::Inject { node, .. }
         | Command::OrderReal { node, .. }
         | Command::Recover { node: Some(node) } => {
-            let host = fleet.id_of(node).and_then(|id| host_of(fleet, id));
+            let host = fleet.id_of(node).and_then(|id| fleet.host_of(id));
             let node = host.ok_or_else(|| no_such_node(node, fleet.names()))?;
             check_reachable(fleet, node).map(|()| vec![agent(node)])
         }
@@ -234,7 +229,7 @@ fn order_real(
         },
         addresses: addresses.to_vec(),
     };
-    let peer = host_of(fleet, id).and_then(|host| host.liveness().peer());
+    let peer = fleet.host_of(id).and_then(|host| host.liveness().peer());
     let give = |cx: &Context, out: &mut Results, node: Subject<'_>| {
         let id = note_order(cx, out, node, (order, Reach::Real), origin);
         if let Some(peer) = peer {

@@ -74,6 +74,11 @@ impl Fleet {
         self.services.get(&id)
     }
 
+    /// Gives a host for itself.
+    pub fn host_of(&self, id: NodeId) -> Option<&Node> {
+        self.node(self.service(id).map_or(id, |service| service.host))
+    }
+
     pub fn services(&self) -> impl Iterator<Item = &Service> {
         self.services.values()
     }

@@ -1,21 +1,19 @@
 //! Builds the views. Levels are worked out only here, when someone looks.
 
-use super::deadlines::SWEEP;
-use super::detectors::Opinion;
 use std::collections::BTreeMap;
 
 use super::analytics::degraded::{Reading, standing_out};
+use super::deadlines::SWEEP;
+use super::detectors::Opinion;
 use super::fleet::Fleet;
 use super::node::Node;
 use super::service::Service;
 use crate::model::id::Name;
 use crate::model::view::{
     Depth, DetectorStatus, FleetDetail, LifelineStatus, MonitorStatus, NodeDetail, NodeStatus,
-    Review, Status,
+    Review, Status, Symptom, outages,
 };
-use crate::model::view::{Symptom, outages};
-use crate::time::Moment;
-use crate::time::Span;
+use crate::time::{Moment, Span};
 
 /// The fleet's histograms are merged from an even sample of this size, so that looking never stalls the engine.
 const FLEET_SAMPLE: usize = 500;
@@ -26,7 +24,7 @@ pub fn status(fleet: &Fleet, depth: Depth) -> Status {
     let Fleet { cx, out, .. } = fleet;
     let timeout_of = |detector: Option<usize>, id| {
         let opinion = fleet
-            .node(fleet.service(id).map_or(id, |service| service.host))
+            .host_of(id)
             .and_then(|node| node.opinions().nth(detector.unwrap_or(0)));
         opinion.map_or(Span::ZERO, |opinion| opinion.detection_time(cx))
     };
@@ -60,9 +58,11 @@ pub fn status(fleet: &Fleet, depth: Depth) -> Status {
         status.nodes.sort_by(|a, b| a.name.cmp(&b.name));
         status.apply_hosts_to_services();
     }
-    for (name, symptom) in symptoms(fleet) {
-        if let Ok(index) = status.nodes.binary_search_by(|node| node.name.cmp(name)) {
-            status.nodes[index].degraded.push(symptom);
+    for symptom in Symptom::ALL {
+        for name in standing_out_with(fleet, symptom) {
+            if let Ok(index) = status.nodes.binary_search_by(|node| node.name.cmp(name)) {
+                status.nodes[index].degraded.push(symptom);
+            }
         }
     }
     status.outages = outages(&status);
@@ -80,47 +80,41 @@ fn reading(node: &Node, now: Moment, symptom: Symptom) -> Option<Reading> {
     }
 }
 
+fn is_marked(reading: Option<Reading>) -> bool {
+    reading.is_some_and(|it| it.is_marked)
+}
+
 /// A host's peers are all the hosts, and a service's are those of its name.
-fn symptoms(fleet: &Fleet) -> Vec<(&Name, Symptom)> {
-    let (now, mut found) = (fleet.cx.now, Vec::new());
+fn standing_out_with(fleet: &Fleet, symptom: Symptom) -> Vec<&Name> {
+    let now = fleet.cx.now;
+    let hosts = || (fleet.by_name()).map(|it| (None, &it.name, reading(it, now, symptom)));
+    let services =
+        || (fleet.services()).map(|it| (Some(&it.own_name), &it.name, it.reading(now, symptom)));
+    let all = || hosts().chain(services());
+    if !all().any(|(_, _, reading)| is_marked(reading)) {
+        return Vec::new();
+    }
     let mut sets = BTreeMap::<_, (Vec<&Name>, Vec<Reading>)>::new();
-    let mut add = |set, name, reading: Option<Reading>| {
-        sets.entry(set)
-            .or_default()
-            .extend(reading.map(|it| (name, it)));
-    };
-    for node in fleet.by_name() {
-        for symptom in Symptom::ALL {
-            add((symptom, None), &node.name, reading(node, now, symptom));
-        }
+    for (set, name, reading) in all() {
+        (sets.entry(set).or_default()).extend(reading.map(|it| (name, it)));
     }
-    for service in fleet.services() {
-        for symptom in Symptom::ALL {
-            add(
-                (symptom, Some(&service.own_name)),
-                &service.name,
-                service.reading(now, symptom),
-            );
-        }
-    }
-    for ((symptom, _), (names, readings)) in sets {
-        if readings.iter().any(|it| it.is_marked) {
-            let marked = names.into_iter().zip(standing_out(symptom, &readings));
-            found.extend(marked.filter(|it| it.1).map(|(name, _)| (name, symptom)));
-        }
-    }
-    found
+    let judged = (sets.into_values())
+        .flat_map(|(names, readings)| names.into_iter().zip(standing_out(symptom, &readings)));
+    judged.filter(|it| it.1).map(|(name, _)| name).collect()
 }
 
 pub fn detail(fleet: &Fleet, name: &Name, window: Span) -> Option<NodeDetail> {
     let (cx, id) = (&fleet.cx, fleet.id_of(name)?);
     let service = fleet.service(id);
-    let node = fleet.node(service.map_or(id, |service| service.host))?;
+    let node = fleet.host_of(id)?;
     let (start_ms, recent) = ((cx.now - window).as_millis_f64(), &node.analytics.recent);
-    let own = symptoms(fleet)
-        .into_iter()
-        .filter(|(marked, _)| *marked == name);
-    let degraded = Vec::from_iter(own.map(|(_, symptom)| symptom));
+    let own = |symptom| match service {
+        Some(service) => service.reading(cx.now, symptom),
+        None => reading(node, cx.now, symptom),
+    };
+    let marked = Symptom::ALL.into_iter().filter(|&it| is_marked(own(it)));
+    let stands_out = |&it: &Symptom| standing_out_with(fleet, it).contains(&name);
+    let degraded = Vec::from_iter(marked.filter(stands_out));
     let mut detail = NodeDetail {
         curves: node.analytics.curves(cx, node.liveness(), window),
         marks: node.faults().marks(&fleet.out, &node.name, start_ms),

@@ -4,6 +4,7 @@ use std::sync::mpsc::{self, Receiver, Sender};
 
 use qualm_common::model::fault::OrderId;
 use qualm_common::model::id::Name;
+use qualm_common::text::some_of;
 use qualm_common::time::{Moment, Span};
 
 use crate::base::command_outcome::CommandOutcome;
@@ -62,15 +63,6 @@ impl Awaited {
                 false => CommandOutcome::Refused(why),
             }
         }
-    }
-}
-
-/// Names the first few, and counts the rest.
-pub fn some_of(nodes: &[impl ToString], most: usize) -> String {
-    let named: Vec<_> = nodes.iter().take(most).map(ToString::to_string).collect();
-    match nodes.len() - named.len() {
-        0 => named.join(", "),
-        rest => format!("{} and {rest} more", named.join(", ")),
     }
 }
 

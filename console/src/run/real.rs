@@ -137,7 +137,7 @@ fn addresses(
 }
 
 /// Whether a fault on these nodes, whose names are sorted, hits this one.
-pub fn is_hit(status: &Status, nodes: &[Name], name: &Name) -> bool {
+fn is_hit(status: &Status, nodes: &[Name], name: &Name) -> bool {
     let host = status.node(name).and_then(|node| node.host.as_ref());
     (host.into_iter().chain([name])).any(|it| nodes.binary_search(it).is_ok())
 }

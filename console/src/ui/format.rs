@@ -5,7 +5,7 @@ use std::fmt::Display;
 use qualm_common::model::cause::Episode;
 use qualm_common::model::event::EventKind;
 use qualm_common::model::view::{DetectorScore, GroupStatus, NodeStatus};
-use qualm_common::text::{printable, rounded_ms};
+use qualm_common::text::{printable, rounded_ms, some_of};
 
 /// A missing time is a hyphen.
 pub fn millis(value: impl Into<Option<f64>>) -> String {
@@ -60,17 +60,6 @@ pub fn count(value: impl Into<u128>) -> String {
 /// A level, threshold or factor without the noise of binary fractions.
 pub fn weight(value: f64) -> f64 {
     (value * 1e6).round() / 1e6 + 0.0
-}
-
-/// Lists the first `shown` names, and says how many more there are.
-pub fn some_of<T: Display>(names: impl IntoIterator<Item = T>, shown: usize) -> String {
-    let mut names = names.into_iter();
-    let first = names.by_ref().take(shown).map(|name| name.to_string());
-    let listed = first.collect::<Vec<_>>().join(", ");
-    match names.count() {
-        0 => listed,
-        more => format!("{listed} and {more} more"),
-    }
 }
 
 /// A detector's name without its settings.

@@ -7,6 +7,7 @@ use crate::model::diagnosis::Diagnosis;
 use crate::model::event::State;
 use crate::model::id::Name;
 use crate::model::service::SERVICE_LABEL;
+use crate::text::some_of;
 
 /// Nodes that go down no further apart than this have failed together.
 const TOGETHER_MS: f64 = 3_000.0;
@@ -14,16 +15,6 @@ const TOGETHER_MS: f64 = 3_000.0;
 const NAMED: usize = 3;
 
 type Label<'a> = (&'a str, &'a Name);
-
-fn some_of<'a>(names: impl ExactSizeIterator<Item = &'a Name>) -> String {
-    let more = names.len().saturating_sub(NAMED);
-    let named = Vec::from_iter(names.take(NAMED).map(Name::as_str)).join(", ");
-    if more > 0 {
-        format!("{named} and {more} more")
-    } else {
-        named
-    }
-}
 
 /// Gives the plural of the diagnosis that they share.
 fn predicate(nodes: &[&NodeStatus]) -> &'static str {
@@ -118,7 +109,7 @@ impl<'a> Namer<'a> {
             .or(shared.last())
             .map(|it| (format!("{}={}", it.0, it.1), self.sizes[it]));
         let kind = first.host.as_ref().map_or("hosts", |_| "services");
-        let names = some_of(nodes.iter().map(|it| &it.name));
+        let names = some_of(nodes.iter().map(|it| &it.name), NAMED);
         let mut summary = match &label {
             _ if count == 1 => {
                 (first.finding().sentence(&first.name)).unwrap_or(format!("{names} is down"))
@@ -138,7 +129,7 @@ impl<'a> Namer<'a> {
         }
         let groups = nodes.iter().filter_map(|it| self.untrusted.get(&it.name));
         let groups = BTreeSet::from_iter(groups.flatten().copied());
-        summary += &match (groups.len(), some_of(groups.iter().copied())) {
+        summary += &match (groups.len(), some_of(&groups, NAMED)) {
             (0, _) => String::new(),
             (1, name) => format!("; group {name} is untrusted"),
             (_, names) => format!("; groups {names} are untrusted"),

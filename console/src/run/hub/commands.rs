@@ -4,10 +4,11 @@
 
 use qualm_common::merge::{Merge, SourceId};
 use qualm_common::model::input::Command;
+use qualm_common::text::some_of;
 use qualm_common::time::Moment;
 
 use crate::base::command_outcome::CommandOutcome::{self, Done, Refused, Unconfirmed};
-use crate::run::awaited::{SILENT_NAMED, some_of};
+use crate::run::awaited::SILENT_NAMED;
 
 #[derive(Debug, PartialEq)]
 pub enum CommandStep {

@@ -7,6 +7,7 @@ use qualm_common::model::diagnosis::Diagnosis;
 use qualm_common::model::event::State;
 use qualm_common::model::id::{Labels, Name};
 use qualm_common::model::view::{GroupStatus, NodeStatus, SourceStatus, Status};
+use qualm_common::text::some_of;
 use qualm_common::time::Span;
 use serde::{Deserialize, Serialize};
 
@@ -187,11 +188,9 @@ impl Finding {
 
     fn untrusted(group: &GroupStatus) -> Self {
         let summary = format!("group {} is untrusted", group.name);
-        let named = Vec::from_iter(group.missing().take(MISSING_NAMED).map(Name::as_str));
-        let detail = match (named.join(", "), group.missing().count() - named.len()) {
-            (names, _) if names.is_empty() => "it has too few members".to_owned(),
-            (names, 0) => format!("it is missing {names}"),
-            (names, more) => format!("it is missing {names} and {more} more"),
+        let detail = match some_of(group.missing(), MISSING_NAMED) {
+            names if names.is_empty() => "it has too few members".to_owned(),
+            names => format!("it is missing {names}"),
         };
         Self {
             detail: Some(detail),

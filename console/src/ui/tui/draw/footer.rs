@@ -1,12 +1,13 @@
 //! The bottom two lines: the keys that matter now, or the line being typed.
 
 use qualm_common::model::real::Reach;
+use qualm_common::text::some_of;
 use ratatui::layout::Rect;
 
 use super::painter::{Cut, Painter};
 use super::text::{Text, accent, dim, key_hint, plain, strong, text};
 use super::theme::Tone;
-use crate::ui::format::{some_of, weight};
+use crate::ui::format::weight;
 use crate::ui::tui::state::{App, Clickable, Dialog, Key, Question, View};
 
 type Hint = (&'static str, &'static str);

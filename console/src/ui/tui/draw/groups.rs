@@ -2,6 +2,7 @@
 
 use qualm_common::model::event::State;
 use qualm_common::model::view::{GroupStatus, MemberStatus, SubsetStatus};
+use qualm_common::text::some_of;
 use ratatui::layout::Rect;
 use unicode_width::UnicodeWidthStr;
 
@@ -10,7 +11,7 @@ use super::table::gutter;
 use super::text;
 use super::text::{Text, bar, dim, fact, plain, strong, text, trust, warn};
 use super::theme::Tone;
-use crate::ui::format::{exact_percent, millis, some_of, weight};
+use crate::ui::format::{exact_percent, millis, weight};
 use crate::ui::tui::state::{App, Clickable, SubsetId};
 
 const NO_GROUPS: &str = "No groups. Add [[groups]] to the config to judge a service as a whole.";

@@ -5,6 +5,7 @@ use qualm_common::model::fault::FaultKind;
 use qualm_common::model::id::Name;
 use qualm_common::model::real::Reach;
 use qualm_common::model::view::GroupStatus;
+use qualm_common::text::some_of;
 use ratatui::layout::Rect;
 
 use super::groups::{levels, margin};
@@ -12,7 +13,6 @@ use super::painter::{Cut, Painter};
 use super::text::{Text, dim, key_hint, plain, pointer, series_label, strong, trust, wrap};
 use super::theme::Tone;
 use crate::run::real;
-use crate::ui::format::some_of;
 use crate::ui::tui::state::{App, Clickable, PendingOrder};
 
 const WIDTH: u16 = 66;

@@ -2,6 +2,7 @@
 
 use qualm_common::model::cause::Episode;
 use qualm_common::model::event::State;
+use qualm_common::text::some_of;
 use ratatui::layout::Rect;
 use unicode_width::UnicodeWidthStr;
 
@@ -10,7 +11,7 @@ use super::painter::{Cut, Painter};
 use super::text::{Text, clock, dim, plain, pointer, strong, warn, wrap};
 use super::theme::Tone;
 use super::{events, text};
-use crate::ui::format::{injected_suffix, millis, some_of};
+use crate::ui::format::{injected_suffix, millis};
 use crate::ui::tui::state::{App, Clickable, EntryId};
 
 /// The height is fixed, so that the list does not jump as the cursor moves.
