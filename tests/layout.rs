@@ -21,7 +21,7 @@ const COMMON: &[&str] = &[
     "detector",
     "lazy",
     "model",
-    "groups protocol",
+    "groups mesh protocol",
     "engine merge",
 ];
 

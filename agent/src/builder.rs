@@ -1,6 +1,7 @@
 //! An agent's settings, and the checks on them.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,6 +34,8 @@ pub struct Builder {
     pub(crate) insecure: bool,
     pub(crate) realtime: bool,
     pub(crate) lifeline: bool,
+    pub(crate) mesh: bool,
+    pub(crate) mesh_listen: Option<SocketAddr>,
     pub(crate) relay: Option<String>,
     pub(crate) log: Log,
 }
@@ -52,6 +55,8 @@ impl Builder {
             insecure: false,
             realtime: false,
             lifeline: true,
+            mesh: false,
+            mesh_listen: None,
             relay: None,
             log: Log::none(),
         }
@@ -109,6 +114,18 @@ impl Builder {
     /// program has ended, and tells a stall from a cut. The default is true.
     pub fn lifeline(mut self, lifeline: bool) -> Self {
         self.lifeline = lifeline;
+        self
+    }
+
+    /// Whether to probe the other agents that its monitors name, and answer them on UDP port 7467.
+    pub fn mesh(mut self, mesh: bool) -> Self {
+        self.mesh = mesh;
+        self
+    }
+
+    /// Joins the mesh at this address. With port 0 the system chooses one, and peers are told of it.
+    pub fn mesh_listen(mut self, address: SocketAddr) -> Self {
+        (self.mesh, self.mesh_listen) = (true, Some(address));
         self
     }
 

@@ -1,6 +1,7 @@
 //! The command line of `qualm-agent` and `qualm agent`.
 
 use std::io::{self, Write};
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -9,6 +10,7 @@ use std::thread::JoinHandle;
 use clap::Parser;
 use clap::builder::BoolishValueParser;
 use qualm_common::lazy::Selection;
+use qualm_common::model::mesh::DEFAULT_MESH_PORT;
 use qualm_common::model::preset::Preset;
 use qualm_common::text::printable;
 use qualm_common::time::{Moment, Span};
@@ -73,6 +75,12 @@ pub struct Args {
     /// Open no TCP connection to the monitors, which then cannot tell an exit from a stall or a cut
     #[arg(long, env = "QUALM_NO_LIFELINE", value_parser = BoolishValueParser::new())]
     no_lifeline: bool,
+    /// Probe the other agents that the monitors name, and answer them on UDP port 7467
+    #[arg(long, env = "QUALM_MESH", value_parser = BoolishValueParser::new())]
+    mesh: bool,
+    /// Join the mesh at this address, and beat from it [default: every address, or loopback without a key]
+    #[arg(long, value_name = "ADDR", env = "QUALM_MESH_LISTEN", value_parser = parse_listen)]
+    mesh_listen: Option<SocketAddr>,
     /// End with the parent process, whose id may be given to close the race with its death
     #[arg(long, value_name = "PID", hide = true)]
     die_with_parent: Option<Option<u32>>,
@@ -95,6 +103,14 @@ fn parse_label(text: &str) -> Result<(String, String), &'static str> {
     Ok((key.trim().to_owned(), value.trim().to_owned()))
 }
 
+fn parse_listen(text: &str) -> Result<SocketAddr, &'static str> {
+    let with_usual_port = |_| {
+        text.parse()
+            .map(|ip: IpAddr| (ip, DEFAULT_MESH_PORT).into())
+    };
+    (text.parse().or_else(with_usual_port)).or(Err("write it as 10.0.0.5:7467 or [::]:7467"))
+}
+
 impl Args {
     fn settings(self) -> Result<(Builder, ServiceFlags, RealFlags), Error> {
         let name = self.name.map_or_else(host_name, Ok)?;
@@ -108,11 +124,13 @@ impl Args {
             .allow_faults(self.allow_faults || !self.real.allowed.is_empty())
             .realtime(self.realtime)
             .lifeline(!self.no_lifeline)
+            .mesh(self.mesh || self.mesh_listen.is_some())
             .selection(selection)
             .log(log_unless_blocked);
         settings.monitors = self.monitors;
         settings.key_file = self.key_file;
         settings.relay = self.relay;
+        settings.mesh_listen = self.mesh_listen;
         let labels = self.labels.into_iter();
         let settings = labels.fold(settings, |settings, (k, v)| settings.label(k, v));
         Ok((settings, self.services, self.real))

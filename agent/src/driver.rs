@@ -15,6 +15,7 @@ use crate::error::{Context, Error};
 use crate::host::{Host, RealJob};
 use crate::lifeline::Lifelines;
 use crate::mailbox::{Mailbox, MailboxHandle, Message};
+use crate::mesh_socket::MeshSocket;
 use crate::refresher::{Refresher, WatchedKey};
 use crate::relay::RelaySocket;
 use crate::resolve::Monitors;
@@ -59,17 +60,22 @@ impl Driver {
         getrandom::fill(&mut seed).context("cannot get random numbers")?;
         let mailbox = Mailbox::new().context("cannot make a pipe")?;
         let waiter = Waiter::new().context("cannot make a timer")?;
-        let host = Host::new(settings.log.clone());
+        let addresses = monitors.addresses();
+        let mesh = (settings.mesh).then(|| MeshSocket::bind(settings, &addresses));
+        let host = Host::new(settings.log.clone(), mesh.transpose()?);
 
         let key = settings.key_file.clone().zip(config.key.clone());
         let key = key.and_then(|(path, key)| WatchedKey::new(path, key));
-        let addresses = monitors.addresses();
         let refresher =
             Refresher::start(monitors, key, mailbox.handle.clone(), settings.log.clone())?;
         let clock = Clock::start();
         let mut sender = Sender::new(config, seed, clock.now());
         sender.set_monitors(clock.now(), &addresses);
         sender.report_conditions();
+        if let Some(MeshSocket { address, .. }) = &host.mesh {
+            sender.join_mesh(clock.now(), address.port());
+            (settings.log).write(format_args!("mesh listening on {address}"));
+        }
         Ok(Self {
             sender,
             clock,
@@ -128,6 +134,9 @@ impl Driver {
             for &monitor in &ready.monitors {
                 self.read_from(monitor);
             }
+            if ready.peers {
+                self.read_from_peers();
+            }
             if let Some(relay) = self.relay.as_mut().filter(|_| ready.relay) {
                 relay.carry(self.clock, &mut self.sender, &mut self.host);
             }
@@ -158,7 +167,8 @@ impl Driver {
         let deadline = deadline.into_iter().fold(until, Moment::min);
         let lifelines = || self.lifelines.iter().flat_map(Lifelines::sources);
         let sources = std::iter::once(self.mailbox.descriptor());
-        let sources = sources.chain(relay).chain(self.host.descriptors());
+        let mesh = self.host.mesh.as_ref().map(MeshSocket::descriptor);
+        let sources = (sources.chain(relay).chain(mesh)).chain(self.host.descriptors());
         let sources = (sources.map(sys::readable)).chain(lifelines().map(|(_, source)| source));
         let readable = self.waiter.wait(sources, self.clock, deadline);
         let mut readable = readable.context("cannot wait for sockets")?;
@@ -166,6 +176,7 @@ impl Driver {
         Ok(Ready {
             messages: next(),
             relay: relay.is_none() || next(),
+            peers: mesh.is_some() && next(),
             monitors: (self.host.sockets().map(|(monitor, _)| monitor))
                 .filter(|_| next())
                 .collect(),
@@ -183,6 +194,18 @@ impl Driver {
                 break;
             };
             (self.sender).receive(self.clock.now(), &buffer[..length], &mut self.host);
+        }
+    }
+
+    fn read_from_peers(&mut self) {
+        let mut buffer = [0; MAX_DATAGRAM + 1];
+        for _ in 0..BATCH {
+            let mesh = self.host.mesh.as_ref();
+            let Some((length, from)) = mesh.and_then(|it| it.receive(&mut buffer)) else {
+                break;
+            };
+            let (now, datagram) = (self.clock.now(), &buffer[..length]);
+            (self.sender).receive_from_peer(now, from, datagram, &mut self.host);
         }
     }
 
@@ -249,6 +272,7 @@ impl Driver {
 struct Ready {
     messages: bool,
     relay: bool,
+    peers: bool,
     monitors: Vec<SocketAddr>,
     lifelines: Vec<SocketAddr>,
 }

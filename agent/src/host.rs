@@ -1,4 +1,4 @@
-//! What the state machine needs from the host: sockets toward monitors, a log and pressure figures.
+//! What the state machine needs from the host: sockets, a log and pressure figures.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -16,6 +16,7 @@ use qualm_common::time::Span;
 use socket2::SockRef;
 
 use crate::log::Log;
+use crate::mesh_socket::MeshSocket;
 use crate::sys::{self, Cgroup, PressureGauge};
 
 /// This leaves room for the largest relayed datagram's pieces, and for beats behind them.
@@ -37,23 +38,26 @@ struct Path {
 }
 
 impl Path {
-    fn send(&mut self, datagram: &[u8]) -> io::Result<usize> {
+    fn send(&mut self, from: Option<IpAddr>, datagram: &[u8]) -> io::Result<usize> {
         let socket = match &self.socket {
             Some(socket) => socket,
-            None => self.socket.insert(open_toward(self.to)?),
+            None => self.socket.insert(open_toward(self.to, from)?),
         };
         socket.send_to(datagram, self.to)
     }
 }
 
-fn open_toward(monitor: SocketAddr) -> io::Result<UdpSocket> {
-    let from: IpAddr = match monitor.ip() {
+/// Peers probe the address that a monitor hears, so beats leave from the mesh's if it has one.
+fn open_toward(monitor: SocketAddr, mesh: Option<IpAddr>) -> io::Result<UdpSocket> {
+    let network = |ip: IpAddr| (ip.is_ipv4(), ip.is_loopback());
+    let mesh = mesh.filter(|&it| network(it) == network(monitor.ip()));
+    let usual: IpAddr = match monitor.ip() {
         IpAddr::V4(ip) if ip.is_loopback() => Ipv4Addr::LOCALHOST.into(),
         IpAddr::V6(ip) if ip.is_loopback() => Ipv6Addr::LOCALHOST.into(),
         IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
         IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
     };
-    let socket = UdpSocket::bind((from, 0))?;
+    let socket = UdpSocket::bind((mesh.unwrap_or(usual), 0))?;
     socket.set_nonblocking(true)?;
     // The default size will do where the system refuses.
     let _ = SockRef::from(&socket).set_send_buffer_size(WANTED_SEND_BUFFER);
@@ -78,11 +82,12 @@ pub struct Host {
     /// It is opened by the thread that beats, and has the count of its readings.
     cgroup: Option<(Cgroup, u64)>,
     pub log: Log,
+    pub mesh: Option<MeshSocket>,
     pub real_jobs: Option<mpsc::Sender<RealJob>>,
 }
 
 impl Host {
-    pub fn new(log: Log) -> Self {
+    pub fn new(log: Log, mesh: Option<MeshSocket>) -> Self {
         Self {
             paths: Vec::new(),
             sends: 0,
@@ -91,6 +96,7 @@ impl Host {
             gauge: PressureGauge::open(),
             cgroup: None,
             log,
+            mesh,
             real_jobs: None,
         }
     }
@@ -146,10 +152,17 @@ impl Sink for Host {
         let path = &mut self.paths[index];
         self.sends += 1;
         path.used = self.sends;
-        if let Err(cause) = path.send(datagram)
+        let from = self.mesh.as_ref().map(|mesh| mesh.address.ip());
+        if let Err(cause) = path.send(from, datagram)
             && !std::mem::replace(&mut path.failing, true)
         {
             (self.log).write(format_args!("cannot send to {to}, still trying: {cause}"));
+        }
+    }
+
+    fn send_to_peer(&mut self, to: SocketAddr, datagram: &[u8]) {
+        if let Some(mesh) = &self.mesh {
+            mesh.send(to, datagram);
         }
     }
 

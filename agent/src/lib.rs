@@ -32,6 +32,7 @@ mod interfaces;
 mod lifeline;
 mod log;
 mod mailbox;
+mod mesh_socket;
 mod real;
 mod refresher;
 mod relay;

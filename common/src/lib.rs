@@ -20,6 +20,7 @@ pub mod protocol;
 #[doc(hidden)]
 pub mod text;
 
+mod mesh;
 mod prefetch;
 
 /// Property tests draw the same cases on every run, so a failure always reproduces.

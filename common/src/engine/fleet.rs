@@ -11,11 +11,13 @@ use super::node::Node;
 use super::results::Results;
 use super::service::Service;
 use super::sessions::Session;
+use crate::mesh::PathChange;
 use crate::model::condition::{Condition, Conditions, MAX_SERVICES};
 use crate::model::event::{Event, EventKind, State};
 use crate::model::fault::{Notice, Order};
 use crate::model::id::{Name, NodeId, NodeKind, PeerId};
 use crate::model::input::{LifelineNews, OpenSession, Output, Request, Roster, Vote};
+use crate::model::mesh::{HostId, Question};
 use crate::model::message::Profile;
 use crate::model::real::RealNotice;
 use crate::model::service::identify;
@@ -34,6 +36,7 @@ pub struct Fleet {
     /// Why a service that a host reports is not on the roster, by host.
     unplaced: BTreeMap<NodeId, String>,
     by_name: BTreeMap<Name, NodeId>,
+    by_host_id: BTreeMap<HostId, NodeId>,
     vacant: Vec<NodeId>,
     /// The unexpected nodes that have left, whose places a full roster gives to newcomers.
     departed: BTreeSet<NodeId>,
@@ -55,6 +58,10 @@ impl Fleet {
 
     pub fn named(&self, name: &str) -> Option<&Node> {
         self.node(*self.by_name.get(name)?)
+    }
+
+    pub fn with_host_id(&self, host: HostId) -> Option<&Node> {
+        self.node(*self.by_host_id.get(&host)?)
     }
 
     pub fn sender(&self, peer: PeerId) -> Option<&Node> {
@@ -151,6 +158,7 @@ impl Fleet {
         for item in &conditions.items {
             match &item.condition {
                 Condition::Service(_) | Condition::RealFaults(_) | Condition::Addresses(_) => {}
+                Condition::Mesh(_) => self.with_node(host, Node::follow_mesh),
                 Condition::Contention(contention) => self.with_node(host, |node, _, _| {
                     node.analytics.incidents.note_contention(*contention);
                 }),
@@ -192,6 +200,18 @@ impl Fleet {
         let found = host.and_then(|host| self.services_of(host).find(|it| it.own_name == *name));
         if let Some(id) = found.map(|it| it.id) {
             self.with_service(id, |service, cx, out| service.hear_notice(cx, out, teller));
+        }
+    }
+
+    /// No host can speak for itself this way, nor for one that it does not report on.
+    pub fn take_reached(&mut self, peer: PeerId, Question { host, asked }: Question) {
+        let witness = self
+            .sender(peer)
+            .filter(|it| it.mesh().is_some_and(|it| it.report.on(host).is_some()));
+        if let Some((witness, node)) = witness.zip(self.with_host_id(host))
+            && witness.id != node.id
+        {
+            self.with_node(node.id, |node, cx, _| node.hear_reached(cx, asked));
         }
     }
 
@@ -252,6 +272,7 @@ impl Fleet {
                 self.out.outputs.push(Output::Vote(Box::new(vote)));
                 self.nodes[place.0.0 as usize] = None;
                 self.charted.remove(place.0);
+                self.by_host_id.remove(&HostId::of(&name));
                 place
             }
             None => {
@@ -264,6 +285,9 @@ impl Fleet {
         };
         let node = self.node(host).ok_or("its host is gone")?;
         let mut service = Service::new(&self.cx, id, node, own_name.clone(), name);
+        self.out.pairs_are_outdated |= self.nodes[host.0 as usize]
+            .as_ref()
+            .is_some_and(|it| it.mesh().is_some());
         (service.expected, service.maintained_until) = (expected, maintained_until);
         self.services.insert(id, service);
         self.hosted.insert((host, id));
@@ -306,7 +330,29 @@ impl Fleet {
         }
     }
 
+    #[cold]
+    fn report_path_changes(&mut self) {
+        let (changes, rewitnessed) = self.out.paths.take_news();
+        for event in changes
+            .iter()
+            .filter_map(|it| it.event(|kind| self.cx.event(kind)))
+        {
+            self.out.emit(event);
+        }
+        (self.out.groups).set_paths(self.cx.now, changes.iter().filter_map(PathChange::counts));
+        for host in rewitnessed {
+            let exist = self.out.paths.witnesses(host).next().is_some();
+            if let Some(&id) = self.by_host_id.get(&host) {
+                self.with_node(id, |node, _, _| node.set_witnessed(exist));
+            }
+        }
+    }
+
+    /// Tells what the changes to nodes have done to paths and groups.
     pub fn report_group_changes(&mut self) {
+        while self.out.paths.has_news() {
+            self.report_path_changes();
+        }
         for (group, trusted) in self.out.groups.take_changes() {
             let event = self.cx.event(EventKind::of_trust(trusted));
             let group = Some(self.out.groups.specs()[group].name.clone());
@@ -354,7 +400,9 @@ impl Fleet {
             return Some(id);
         }
         let id = self.take_place(name)?;
-        let node = Node::new(&self.cx, id, name.clone());
+        let (mut node, host) = (Node::new(&self.cx, id, name.clone()), HostId::of(name));
+        node.set_witnessed(self.out.paths.witnesses(host).next().is_some());
+        self.by_host_id.insert(host, id);
         (self.out.groups).admit(self.cx.now, id, NodeKind::Host, name, node.labels());
         self.nodes[id.0 as usize] = Some(Box::new(node));
         if self.charted.has_room() {
@@ -471,6 +519,8 @@ impl Fleet {
             ..vote
         };
         out.emit(event);
+        out.pairs_are_outdated |= !out.paths.is_empty();
+        out.paths.take_vote(cx.now, &vote);
         out.outputs.push(Output::Vote(Box::new(vote)));
         for peer in cx.sessions.peers_of(id) {
             cx.sessions.bind(peer, None);
@@ -482,6 +532,7 @@ impl Fleet {
         self.departed.remove(&id);
         self.unplaced.remove(&id);
         self.by_name.remove(&name);
+        self.by_host_id.remove(&HostId::of(&name));
         self.vacant.push(id);
         if let Some(id) = expected.then(|| self.admit(&name)).flatten() {
             self.with_node(id, |node, _, _| node.expected = true);

@@ -12,6 +12,7 @@ mod detectors;
 mod faults;
 mod fleet;
 mod guard;
+mod leases;
 mod liveness;
 mod node;
 mod refusals;
@@ -27,6 +28,8 @@ pub use guard::LONG_STALL;
 
 use self::fleet::Fleet;
 use self::guard::BLIND_AFTER;
+use self::leases::Leases;
+use self::liveness::ProbeKind;
 use self::node::Node;
 use self::refusals::Refusals;
 use self::service::Service;
@@ -49,6 +52,7 @@ const FIRST_SECONDS: Span = Span::from_secs(3);
 #[derive(Clone)]
 pub struct Engine {
     fleet: Fleet,
+    leases: Leases,
     refusals: Refusals,
     received: u64,
     groups_settle: Moment,
@@ -60,6 +64,7 @@ impl Engine {
         commands::configure(&mut fleet, settings);
         Self {
             fleet,
+            leases: Leases::default(),
             refusals: Refusals::default(),
             received: 0,
             groups_settle: Moment::ZERO + FIRST_SECONDS,
@@ -204,6 +209,10 @@ impl Engine {
                 self.received += 1;
                 fleet.take_conditions(peer, conditions);
             }
+            Input::Reached { peer, question } => {
+                self.received += 1;
+                fleet.take_reached(peer, question);
+            }
             Input::Lifeline { peer, news } => fleet.take_lifeline_news(peer, news),
             Input::Hello {
                 peer,
@@ -254,6 +263,7 @@ impl Engine {
             Input::Restore(ref roster) => fleet.restore(roster),
         }
         self.fleet.report_group_changes();
+        self.leases.note_changes(&mut self.fleet);
         true
     }
 
@@ -284,7 +294,8 @@ impl Engine {
     }
 
     fn own_deadline(&self) -> Moment {
-        self.groups_settle.min(self.fleet.cx.guard.sight_returns())
+        let mesh = self.leases.next_due().min(self.fleet.out.paths.next_due());
+        (self.groups_settle.min(self.fleet.cx.guard.sight_returns())).min(mesh)
     }
 
     /// A beat that arrives exactly at a deadline is on time, so only earlier ones are served.
@@ -299,6 +310,10 @@ impl Engine {
                 if self.groups_settle == own {
                     self.groups_settle = Moment::NEVER;
                     fleet.out.groups.settle(fleet.cx.now);
+                } else if self.leases.next_due() == own {
+                    self.leases.serve(fleet);
+                } else if fleet.out.paths.next_due() == own {
+                    fleet.out.paths.serve(fleet.cx.now);
                 } else {
                     fleet.cx.guard.regain_sight();
                     fleet.out.emit(fleet.cx.event(EventKind::Sighted));
@@ -307,6 +322,7 @@ impl Engine {
                 return fleet.cx.now = fleet.cx.now.max(to);
             }
             fleet.report_group_changes();
+            self.leases.note_changes(fleet);
         }
     }
 
@@ -314,8 +330,10 @@ impl Engine {
         let mut due = std::mem::take(&mut self.fleet.out.probes.due);
         let any = !due.is_empty();
         for (id, kind) in due.drain(..) {
-            self.fleet
-                .with_node(id, |node, cx, out| node.send_probe(cx, out, kind));
+            match kind {
+                ProbeKind::Question => self.leases.ask_about(&mut self.fleet, id),
+                _ => (self.fleet).with_node(id, |node, cx, out| node.send_probe(cx, out, kind)),
+            }
         }
         self.fleet.out.probes.due = due;
         any
@@ -326,6 +344,7 @@ impl Engine {
             parts if parts.is_empty() => "settings".into(),
             parts => parts.join(", "),
         };
+        self.fleet.out.pairs_are_outdated |= !self.fleet.out.paths.is_empty();
         let detail = format!("the config's {changed} are now in force");
         self.fleet
             .out

@@ -1,6 +1,7 @@
 //! One node: it passes evidence to liveness and analytics, and makes their changes known.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use super::analytics::{Analytics, Seen, opinions};
 use super::context::Context;
@@ -14,6 +15,7 @@ use crate::model::event::{Event, EventKind, State};
 use crate::model::fault::{FaultKind, Order};
 use crate::model::id::{Incarnation, Labels, Name, NodeId, NodeKind, PeerId};
 use crate::model::input::{LifelineNews, LifelineRequest, Output, Remembered, Request, Vote};
+use crate::model::mesh::{MeshReport, MeshVote};
 use crate::model::message::{Beat, Probe, Profile, Report};
 use crate::model::real::Reach;
 use crate::text::rounded_ms;
@@ -21,6 +23,15 @@ use crate::time::{Moment, Span};
 
 /// The slowest that a node is asked to beat, as a multiple of its own interval.
 const MAX_PACE: f64 = 8.0;
+
+/// What is known of an agent that runs with `--mesh`. It outlasts the session, as a cut may.
+#[derive(Clone)]
+pub struct MeshMember {
+    pub address: SocketAddr,
+    pub incarnation: Incarnation,
+    pub report: Arc<MeshReport>,
+    reported: Moment,
+}
 
 #[derive(Clone)]
 pub struct Node {
@@ -34,6 +45,7 @@ pub struct Node {
     liveness: Liveness,
     faults: Faults,
     labels: Labels,
+    mesh: Option<Box<MeshMember>>,
     /// The interval that the agent was started with, before any change of pace.
     configured_interval: Span,
     /// The detectors that suspected it in the last vote. None if a vote is due in any case.
@@ -52,6 +64,7 @@ impl Node {
             has_news_for_services: false,
             faults: Faults::default(),
             labels: Labels::default(),
+            mesh: None,
             configured_interval: liveness.interval(),
             voted: None,
             liveness,
@@ -68,6 +81,61 @@ impl Node {
 
     pub fn labels(&self) -> &Labels {
         &self.labels
+    }
+
+    pub fn mesh(&self) -> Option<&MeshMember> {
+        self.mesh
+            .as_deref()
+            .filter(|_| self.liveness.state() != State::Left)
+    }
+
+    /// Takes up what the session of the judged agent now says of the mesh.
+    pub fn follow_mesh(&mut self, cx: &Context, out: &mut Results) {
+        let Some(session) = self.judged_session(cx) else {
+            return;
+        };
+        let incarnation = session.profile.incarnation;
+        let known = self.mesh.take();
+        let same = known.as_ref().filter(|it| it.incarnation == incarnation);
+        // A new session of the same agent has yet to repeat its report.
+        self.mesh = session.mesh().or(same.map(|it| &it.report)).map(|report| {
+            Box::new(MeshMember {
+                address: SocketAddr::new(session.address.ip().to_canonical(), report.port),
+                incarnation,
+                report: Arc::clone(report),
+                reported: same
+                    .filter(|it| it.report == *report)
+                    .map_or(cx.now, |it| it.reported),
+            })
+        });
+        let place = |it: &MeshMember| (it.address, it.incarnation);
+        let (before, after) = (known.as_deref(), self.mesh.as_deref());
+        out.pairs_are_outdated |= before.map(place) != after.map(place);
+        if before.map(|it| &it.report) != after.map(|it| &it.report) {
+            self.voted = None;
+        }
+    }
+
+    fn mesh_vote(&self) -> Option<MeshVote> {
+        let (member, liveness) = (self.mesh()?, &self.liveness);
+        let is_heard = matches!(liveness.state(), State::Up | State::Conflict);
+        // A real fault holds back its beats and not its reports.
+        let came_in_silence = member.reported > liveness.heard() + liveness.interval() * 5 / 2;
+        Some(MeshVote {
+            report: Arc::clone(&member.report),
+            is_current: is_heard || (came_in_silence && self.is_injected()),
+        })
+    }
+
+    /// A peer's report has begun or ceased to say that it hears this node.
+    pub fn set_witnessed(&mut self, exist: bool) {
+        self.liveness.set_witnessed(exist);
+        // The paths learn of a host that has no report of its own from its next vote.
+        self.voted = self.voted.filter(|_| self.mesh.is_some());
+    }
+
+    pub fn hear_reached(&mut self, cx: &Context, asked: Moment) {
+        self.liveness.hear_reached(cx, asked);
     }
 
     pub fn profile<'a>(&self, cx: &'a Context) -> Option<&'a Profile> {
@@ -123,6 +191,7 @@ impl Node {
             event: None,
             finding: self.liveness.finding(),
             service: None,
+            mesh: self.mesh_vote(),
         }
     }
 
@@ -179,6 +248,7 @@ impl Node {
     pub fn take_profile(&mut self, cx: &Context, out: &mut Results) {
         if let Some(profile) = self.profile(cx) {
             self.relabel(cx, out, &profile.labels);
+            self.follow_mesh(cx, out);
         }
     }
 
@@ -230,6 +300,7 @@ impl Node {
         }
         if gap.sent_apart.is_none() {
             (self.configured_interval, self.voted) = (self.liveness.interval(), None);
+            self.follow_mesh(cx, out);
         }
         let excused = gap.sample.is_none();
         if excused {
@@ -404,6 +475,7 @@ impl Node {
         self.voted = None;
         if self.labels != *labels {
             self.labels = labels.clone();
+            out.pairs_are_outdated |= self.mesh.is_some();
             out.groups
                 .admit(cx.now, self.id, NodeKind::Host, &self.name, labels);
         }
@@ -434,7 +506,7 @@ impl Node {
                     let finding = self.liveness.finding();
                     self.analytics.incidents.note_finding(&finding);
                     self.voted = None;
-                    if self.liveness.state() == State::Down && finding.diagnosis.is_some() {
+                    if self.liveness.state().tells_of(&finding) {
                         out.emit(Event {
                             injected: self.is_injected(),
                             ..self.event(cx, EventKind::Diagnosis).with_finding(&finding)
@@ -506,6 +578,7 @@ impl Node {
             }
             (_, State::Left) => {
                 compared.clear_suspicion(u32::MAX);
+                out.pairs_are_outdated |= self.mesh.is_some();
                 if let Some(incident) = incidents.abandon(cx, &self.liveness, injected) {
                     out.file_incident(incident);
                 }
@@ -524,6 +597,7 @@ impl Node {
                 excused,
                 ..self.vote(cx)
             };
+            out.paths.take_vote(cx.now, &vote);
             out.outputs.push(Output::Vote(Box::new(vote)));
             self.has_news_for_services = true;
             out.groups

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use super::analytics::Tallies;
 use super::liveness::ProbeQueue;
 use crate::groups::Groups;
+use crate::mesh::Paths;
 use crate::model::cause::Incident;
 use crate::model::event::Event;
 use crate::model::id::PeerId;
@@ -18,6 +19,9 @@ const HISTORY: usize = 1_000;
 pub struct Results {
     pub outputs: Vec<Output>,
     pub groups: Groups,
+    pub paths: Paths,
+    /// A host has joined the mesh, left it or changed, so the pairs must be chosen again.
+    pub pairs_are_outdated: bool,
     pub probes: ProbeQueue,
     pub orders_given: u32,
     pub tallies: Tallies,

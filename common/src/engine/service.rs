@@ -90,6 +90,10 @@ impl Service {
         }
     }
 
+    pub fn labels(&self) -> &Labels {
+        &self.labels
+    }
+
     pub fn faults(&self) -> &Faults {
         &self.faults
     }
@@ -162,6 +166,7 @@ impl Service {
             event: None,
             finding: self.finding.clone(),
             service: Some(Box::new(self.reported.clone())),
+            mesh: None,
         }
     }
 

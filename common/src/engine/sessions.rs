@@ -1,9 +1,11 @@
 //! The open wire sessions, and the node that each speaks for.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 use crate::model::condition::{Condition, Conditions, MAX_LASTING, ServiceReport};
 use crate::model::id::{NodeId, PeerId};
+use crate::model::mesh::MeshReport;
 use crate::model::message::Profile;
 use crate::model::real::{Abilities, MAX_HOST_ADDRESSES};
 
@@ -35,6 +37,13 @@ impl Session {
     pub fn abilities(&self) -> Option<&Abilities> {
         self.lasting().find_map(|condition| match condition {
             Condition::RealFaults(abilities) => Some(&**abilities),
+            _ => None,
+        })
+    }
+
+    pub fn mesh(&self) -> Option<&Arc<MeshReport>> {
+        self.lasting().find_map(|condition| match condition {
+            Condition::Mesh(report) => Some(report),
             _ => None,
         })
     }

@@ -11,7 +11,7 @@ use super::service::Service;
 use crate::model::id::Name;
 use crate::model::view::{
     Depth, DetectorStatus, FleetDetail, LifelineStatus, MonitorStatus, NodeDetail, NodeStatus,
-    Review, Status, Symptom, outages,
+    Review, Status, Symptom, name_outages,
 };
 use crate::time::{Moment, Span};
 
@@ -65,7 +65,8 @@ pub fn status(fleet: &Fleet, depth: Depth) -> Status {
             }
         }
     }
-    status.outages = outages(&status);
+    out.paths.describe(&mut status);
+    name_outages(&mut status);
     status
 }
 
@@ -121,6 +122,7 @@ pub fn detail(fleet: &Fleet, name: &Name, window: Span) -> Option<NodeDetail> {
         sched: recent.sched.clone(),
         gaps: recent.gaps.clone(),
         round_trips: recent.round_trips.clone(),
+        mesh: fleet.out.paths.of_host(&node.name),
         ..NodeDetail::bare(node_status(fleet, node, Depth::Full))
     };
     let Some(service) = service else {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::group::{Group, Membership};
+use super::group::{BrokenPaths, Group, Membership};
 use crate::detector::Spec;
 use crate::model::event::State;
 use crate::model::group::{GroupSpec, Member, Seating, SubsetSpec, Weight};
@@ -22,6 +22,7 @@ pub struct Groups {
     settled: bool,
     touched: BTreeSet<usize>,
     with_services: BTreeSet<usize>,
+    broken: BrokenPaths,
 }
 
 #[derive(Clone, Debug)]
@@ -62,6 +63,7 @@ impl Groups {
                 .position(|it| Some(it) == spec.detector.as_ref());
         }
         let Some(old) = old else { return };
+        self.broken.clone_from(&old.broken);
         for (id, node) in (0..).map(NodeId).zip(&old.nodes) {
             if let Some(node) = node {
                 self.admit(now, id, node.kind, &node.name, &node.labels);
@@ -80,6 +82,7 @@ impl Groups {
             settled: false,
             touched: (0..specs.len()).collect(),
             with_services: BTreeSet::new(),
+            broken: BrokenPaths::new(),
         }
     }
 
@@ -135,6 +138,9 @@ impl Groups {
                 state: before.map_or(State::Unseen, |(_, member)| member.state),
                 absent: before.is_none_or(|(_, member)| member.absent),
                 also_in: claims.get(1).map(|&(also_in, _)| also_in),
+                host_bytes: (name.rfind('/').filter(|_| kind == NodeKind::Service))
+                    .unwrap_or(name.len()),
+                apart: false,
             };
             group.subsets[subset].insert(name.clone(), member);
             places.push((index, subset));
@@ -168,6 +174,35 @@ impl Groups {
         self.update(now, id, |node| {
             (node.state, node.suspected_by) = (state, suspected_by)
         });
+    }
+
+    /// Takes paths between hosts, each with whether it is broken.
+    pub fn set_paths<'a>(
+        &mut self,
+        now: Moment,
+        paths: impl Iterator<Item = (&'a Name, &'a Name, bool)>,
+    ) {
+        let mut affected = BTreeSet::new();
+        for (from, to, is_broken) in paths {
+            let ends = self.broken.entry(from.clone()).or_default();
+            match is_broken {
+                true => ends.insert(to.clone()),
+                false => ends.remove(to),
+            };
+            if ends.is_empty() {
+                self.broken.remove(from);
+            }
+            let holds = |it: &Group| it.is_connected && it.may_hold(from) && it.may_hold(to);
+            affected.extend((0..self.groups.len()).filter(|&it| holds(&self.groups[it])));
+        }
+        for group in affected {
+            self.restart_scoring(now, group);
+        }
+    }
+
+    /// Gives the members of each group.
+    pub fn members(&self) -> impl Iterator<Item = impl Iterator<Item = NodeId>> {
+        (self.groups.iter()).map(|group| group.members().map(|(_, member)| member.node))
     }
 
     /// Notes whether an injected fault has put the node out of reach, which is the truth that groups
@@ -365,7 +400,7 @@ impl Groups {
                 member.state = state;
                 member.absent = is_absent(node.failed, member);
             });
-            group.review(now, self.settled);
+            group.review(now, self.settled, &self.broken);
             self.touched.insert(index);
         }
     }
@@ -374,7 +409,7 @@ impl Groups {
     fn restart_scoring(&mut self, now: Moment, index: usize) {
         let group = &mut self.groups[index];
         group.mistakes.excuse();
-        group.review(now, self.settled);
+        group.review(now, self.settled, &self.broken);
         self.touched.insert(index);
     }
 }

@@ -1,9 +1,11 @@
 //! One group's members and running sums.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 use std::sync::OnceLock;
 
 use super::assess::{LiveMembers, assess};
+use super::connected::{MAX_CONNECTED, best_set};
 use super::flexibility::trusted_sets;
 use super::mistakes::Mistakes;
 use crate::model::event::State;
@@ -11,6 +13,9 @@ use crate::model::group::{GroupSpec, Seating, Threshold, Weight, overlap};
 use crate::model::id::{Name, NodeId};
 use crate::model::view::{GroupStatus, MemberStatus, SubsetStatus};
 use crate::time::{Moment, Span};
+
+/// For each host, those that it cannot reach.
+pub(super) type BrokenPaths = BTreeMap<Name, BTreeSet<Name>>;
 
 #[derive(Clone, Debug)]
 pub(super) struct Group {
@@ -21,6 +26,8 @@ pub(super) struct Group {
     pub detector: Option<usize>,
     /// The result that was last reported.
     pub reported: Option<bool>,
+    pub is_connected: bool,
+    has_members_apart: bool,
 }
 
 /// A node's place in a subset.
@@ -36,6 +43,16 @@ pub(super) struct Membership {
     pub absent: bool,
     /// A later subset that claims it too.
     pub also_in: Option<usize>,
+    /// So many bytes at the start of the node's name are its host's.
+    pub host_bytes: usize,
+    /// The node lives, but a broken path keeps it out of the best connected set.
+    pub apart: bool,
+}
+
+impl Membership {
+    fn counts(&self) -> bool {
+        self.state.counts() && !self.apart
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -61,10 +78,10 @@ impl Sums {
     fn apply(&mut self, member: &Membership, change: fn(Weight, Weight) -> Weight) {
         for (sum, applies) in [
             (&mut self.total, true),
-            (&mut self.counted, member.state.counts()),
+            (&mut self.counted, member.counts()),
             (&mut self.unknown, member.state == State::Unknown),
             (&mut self.unseen, member.state == State::Unseen),
-            (&mut self.present, !member.absent),
+            (&mut self.present, !member.absent && !member.apart),
         ] {
             if applies {
                 *sum = change(*sum, member.factor);
@@ -124,10 +141,7 @@ impl Subset {
     }
 
     fn live_members(&self) -> LiveMembers<'_> {
-        let live = self
-            .members
-            .iter()
-            .filter(|(_, member)| member.state.counts());
+        let live = self.members.iter().filter(|(_, member)| member.counts());
         LiveMembers {
             needed: self.needed(),
             live: live.map(|(name, member)| (name, member.factor)).collect(),
@@ -145,7 +159,8 @@ impl Subset {
         let members = self.members.iter().map(|(name, member)| MemberStatus {
             name: name.clone(),
             factor: member.shown,
-            counted: member.state.counts(),
+            counted: member.counts(),
+            apart: member.apart,
         });
         SubsetStatus {
             name,
@@ -171,6 +186,8 @@ impl Group {
             mistakes: Mistakes::new(now),
             reported: None,
             detector: None,
+            is_connected: spec.connected,
+            has_members_apart: false,
         }
     }
 
@@ -188,8 +205,94 @@ impl Group {
         self.subsets.iter().all(|s| s.sums.present >= s.needed())
     }
 
-    /// Brings the count of mistakes up to date after a change.
-    pub fn review(&mut self, now: Moment, settled: bool) {
+    /// This may be true of a host that only begins as a member's name does.
+    pub fn may_hold(&self, host: &str) -> bool {
+        self.subsets.iter().any(|subset| {
+            let mut from = subset
+                .members
+                .range::<str, _>((Bound::Included(host), Bound::Unbounded));
+            from.next().is_some_and(|(name, _)| name.starts_with(host))
+        })
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = (&Name, &Membership)> {
+        self.subsets.iter().flat_map(|subset| &subset.members)
+    }
+
+    /// None if there are too many of them to judge by their paths.
+    fn live_hosts(&self) -> Option<Vec<&str>> {
+        let mut hosts = BTreeSet::new();
+        for (name, member) in self.members().filter(|(_, it)| it.state.counts()) {
+            hosts.insert(&name[..member.host_bytes]);
+            if hosts.len() > MAX_CONNECTED {
+                return None;
+            }
+        }
+        Some(hosts.into_iter().collect())
+    }
+
+    /// The best set is trusted if any is, or else may yet be, and then has the highest levels.
+    fn hosts_apart(&self, broken: &BrokenPaths) -> Option<BTreeSet<String>> {
+        let hosts = self.live_hosts()?;
+        let bit = |host: &str| hosts.binary_search(&host).ok();
+        let mut conflicts = vec![0; hosts.len()];
+        for (a, &host) in hosts.iter().enumerate() {
+            for b in broken
+                .get(host)
+                .into_iter()
+                .flatten()
+                .filter_map(|it| bit(it))
+            {
+                conflicts[a] |= 1 << b;
+                conflicts[b] |= 1 << a;
+            }
+        }
+        let live = Vec::from_iter(self.subsets.iter().map(|subset| {
+            let live = subset.members.iter().filter(|(_, it)| it.state.counts());
+            let live =
+                live.filter_map(|(name, it)| Some((bit(&name[..it.host_bytes])?, it.factor)));
+            (subset.needed(), subset.sums.unknown, Vec::from_iter(live))
+        }));
+        let best = best_set(&conflicts, |set| {
+            let (mut is_trusted, mut may_be, mut total) = (true, true, Weight::ZERO);
+            for (needed, unknown, members) in &live {
+                let level: Weight = members
+                    .iter()
+                    .filter(|it| set >> it.0 & 1 == 1)
+                    .map(|it| it.1)
+                    .sum();
+                is_trusted &= level >= *needed;
+                may_be &= level + *unknown >= *needed;
+                total = total + level;
+            }
+            (is_trusted, may_be, total)
+        });
+        let apart = hosts
+            .iter()
+            .enumerate()
+            .filter(|(bit, _)| best >> bit & 1 == 0);
+        Some(apart.map(|(_, &host)| host.to_owned()).collect())
+    }
+
+    fn set_apart(&mut self, broken: &BrokenPaths) {
+        let hosts = self.hosts_apart(broken).unwrap_or_default();
+        if std::mem::replace(&mut self.has_members_apart, !hosts.is_empty()) || !hosts.is_empty() {
+            for Subset { members, sums, .. } in &mut self.subsets {
+                *sums = Sums::default();
+                for (name, member) in members {
+                    member.apart =
+                        member.state.counts() && hosts.contains(&name[..member.host_bytes]);
+                    sums.apply(member, |sum, factor| sum + factor);
+                }
+            }
+        }
+    }
+
+    /// Brings the connected set and the count of mistakes up to date after a change.
+    pub fn review(&mut self, now: Moment, settled: bool, broken: &BrokenPaths) {
+        if self.is_connected && (self.has_members_apart || !broken.is_empty()) {
+            self.set_apart(broken);
+        }
         let wrong = self.trusted(settled) == Some(false) && self.truly_trusted();
         self.mistakes.note(now, wrong);
     }
@@ -220,6 +323,8 @@ impl Group {
             subsets: named.map(|(s, spec)| s.status(spec.name.clone())).collect(),
             qos: self.mistakes.qos(now, detection),
             warnings: self.warnings(spec, settled),
+            connected: self.is_connected,
+            broken: None,
         }
     }
 
@@ -237,6 +342,11 @@ impl Group {
             if settled && let Some(reason) = spec.shortfall(subset.total()) {
                 warnings.push(format!("subset {}: {reason}", index + 1));
             }
+        }
+        if self.is_connected && self.live_hosts().is_none() {
+            warnings.push(format!(
+                "`connected` has no effect on over {MAX_CONNECTED} hosts"
+            ));
         }
         warnings
     }

@@ -5,6 +5,7 @@
 
 mod all;
 mod assess;
+mod connected;
 mod flexibility;
 mod group;
 mod mistakes;

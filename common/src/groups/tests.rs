@@ -38,6 +38,7 @@ fn spec(subsets: &[&str]) -> GroupSpec {
         name: name("g"),
         detector: None,
         subsets: subsets.iter().map(subset).collect(),
+        connected: false,
     }
 }
 

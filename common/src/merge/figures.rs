@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::source::LAPSE;
 use crate::model::id::Name;
 use crate::model::view::{
-    Depth, DetectorScore, MonitorStatus, NodeStatus, Review, SourceStatus, Status, outages,
+    Depth, DetectorScore, MonitorStatus, NodeStatus, Review, SourceStatus, Status, name_outages,
 };
 use crate::time::Span;
 
@@ -46,7 +46,7 @@ pub fn add_figures(status: &mut Status, figures: &[Figures], depth: Depth) {
         }
     }
     status.apply_hosts_to_services();
-    status.outages = outages(status);
+    name_outages(status);
 }
 
 fn add_totals(sum: &mut MonitorStatus, link: &SourceStatus, theirs: &MonitorStatus) {

@@ -1,6 +1,7 @@
 //! Groups at a hub: its own if it has any, and otherwise those of its sources.
 
-use super::{About, Merge};
+use super::{About, Change, Merge};
+use crate::mesh::PathChange;
 use crate::model::event::EventKind;
 use crate::model::group::GroupSpec;
 use crate::model::id::{Name, NodeId};
@@ -128,7 +129,15 @@ impl Merge {
         self.groups.set(at, id, node.state, node.suspected_by);
     }
 
+    /// Tells what the changes to nodes have done to paths and groups.
     pub(super) fn report_groups(&mut self, at: Moment) {
+        let (changes, _) = self.paths.take_news();
+        for change in &changes {
+            if let Some(event) = change.event(|kind| self.event(at, kind)) {
+                self.outputs.push(Change::Event(event.into()));
+            }
+        }
+        (self.groups).set_paths(at, changes.iter().filter_map(PathChange::counts));
         for (group, trusted) in self.groups.take_changes() {
             let name = self.settings.groups[group].name.clone();
             self.emit(at, EventKind::of_trust(trusted), |e| e.group = Some(name));

@@ -114,6 +114,10 @@ impl Merge {
                 }
                 self.report_sources(now);
             }
+            if self.paths.next_due() <= now {
+                self.paths.serve(now);
+                self.report_groups(now);
+            }
             self.expire(now);
         }
         self.due = self.next_tick(now);

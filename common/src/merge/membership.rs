@@ -157,6 +157,7 @@ impl Merge {
             state: None,
             ..node.vote(at)
         };
+        self.paths.take_vote(at, &vote);
         self.outputs.push(Change::Vote(vote.into()));
         if node.expected {
             self.expect(at, &node.name);
@@ -226,7 +227,11 @@ impl Merge {
         let is_own_business = event.event.state().is_some()
             || matches!(
                 event.event,
-                EventKind::Restarted | EventKind::Forgotten | EventKind::Diagnosis
+                EventKind::Restarted
+                    | EventKind::Forgotten
+                    | EventKind::Diagnosis
+                    | EventKind::PathBroken
+                    | EventKind::PathRestored
             );
         if is_own_business || (event.group.is_some() && !self.mirrors) {
             return;

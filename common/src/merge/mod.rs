@@ -27,6 +27,7 @@ use source::Source;
 pub use source::SourceId;
 
 use crate::groups::Groups;
+use crate::mesh::Paths;
 use crate::model::event::{Event, EventKind, WallTime};
 use crate::model::id::MonitorId;
 use crate::model::settings::Settings;
@@ -52,6 +53,7 @@ pub struct Merge {
     sources_added: u32,
     roster: Roster,
     groups: Groups,
+    paths: Paths,
     repeats: Repeats,
     gather_until: Option<Moment>,
     settle_at: Option<Moment>,
@@ -82,6 +84,7 @@ impl Merge {
             sources_added: 0,
             roster: Roster::default(),
             groups: Groups::default(),
+            paths: Paths::default(),
             repeats: Repeats::default(),
             gather_until: Some(now + GATHER),
             settle_at: Some(now + FIRST_SECONDS),

@@ -11,6 +11,7 @@ use crate::model::diagnosis::Finding;
 use crate::model::event::State;
 use crate::model::id::{Incarnation, Labels, MonitorId, Name, NodeId, NodeKind};
 use crate::model::input::Vote;
+use crate::model::mesh::MeshVote;
 use crate::model::service::Reported;
 use crate::time::{Moment, Span};
 
@@ -59,6 +60,7 @@ pub struct Node {
     pub excused: bool,
     pub ballots: Vec<Ballot>,
     pub finding: Finding,
+    pub mesh: Option<MeshVote>,
     /// What was found during its latest `down`, which holds while nobody has heard it since.
     pub last_finding: Finding,
     /// Only a service has this: the newest report, which is from the host's `incarnation`.
@@ -114,6 +116,7 @@ impl Node {
             event: None,
             finding: self.finding.clone(),
             service: self.service.clone(),
+            mesh: self.mesh.clone(),
         }
     }
 }
@@ -195,6 +198,7 @@ impl Roster {
             excused: false,
             ballots: Vec::new(),
             finding: Finding::default(),
+            mesh: None,
             last_finding: Finding::default(),
             service: None,
             unreported_since: None,

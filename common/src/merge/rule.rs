@@ -9,6 +9,7 @@ use crate::model::diagnosis::Finding;
 use crate::model::event::State;
 use crate::model::id::{Incarnation, Labels, MonitorId};
 use crate::model::input::Vote;
+use crate::model::mesh::MeshVote;
 use crate::time::{Moment, Span};
 
 /// Time for an agent to notice that its monitor has restarted, and to open a new session.
@@ -26,6 +27,7 @@ pub struct Verdict {
     /// A vote for that state, whose event has the particulars.
     pub witness: Option<Arc<Vote>>,
     pub finding: Finding,
+    pub mesh: Option<MeshVote>,
 }
 
 /// Keeps the voters that pass, unless none does.
@@ -130,8 +132,15 @@ impl<'a> Poll<'a> {
             .filter(|b| b.state == state)
             .map(|b| &b.vote.finding);
         let rank = |it: &&Finding| (it.diagnosis.is_none(), it.diagnosis, it.is_empty());
+        let reports = || ballots().filter_map(|it| it.vote.mesh.as_ref());
         Some(Verdict {
             state,
+            mesh: reports()
+                .max_by_key(|it| it.report.revision)
+                .map(|newest| MeshVote {
+                    report: Arc::clone(&newest.report),
+                    is_current: reports().any(|it| it.is_current),
+                }),
             finding: findings.min_by_key(rank).cloned().unwrap_or_default(),
             labels: freshest.vote.labels.clone(),
             incarnation: freshest.vote.incarnation.map(|it| (it, freshest.born)),
@@ -163,6 +172,7 @@ impl<'a> Poll<'a> {
             labels: self.node.labels.clone(),
             incarnation: self.node.incarnation,
             suspected_by: 0,
+            mesh: None,
             monitors: Vec::new(),
             witness: doubt.map(|ballot| Arc::clone(&ballot.vote)),
         })

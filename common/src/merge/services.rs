@@ -97,6 +97,7 @@ impl HostView {
             monitors: Vec::new(),
             witness: votes().find(tells).cloned(),
             finding,
+            mesh: None,
         }
     }
 }

@@ -5,7 +5,9 @@ use super::source::{Source, Standing};
 use super::{Figures, Merge, SourceId};
 use crate::model::event::State;
 use crate::model::id::{Name, NodeId};
-use crate::model::view::{MonitorStatus, NodeStatus, PathStatus, SourceStatus, Status};
+use crate::model::view::{
+    MeshPath, MeshStatus, MonitorStatus, NodeStatus, PathStatus, SourceStatus, Status,
+};
 use crate::time::{Moment, Span};
 
 impl Merge {
@@ -18,6 +20,10 @@ impl Merge {
     /// Whether a group's figures need those of single detectors.
     pub fn needs_detectors(&self) -> bool {
         self.settings.groups.iter().any(|g| g.detector.is_some())
+    }
+
+    pub fn paths_of(&self, host: &Name) -> Vec<MeshPath> {
+        self.paths.of_host(host)
     }
 
     /// This is kept quick, since links wait meanwhile. [`super::add_figures`] does the rest.
@@ -37,7 +43,9 @@ impl Merge {
                 }
                 _ => self.settings.topology(),
             },
+            mesh: MeshStatus::default(),
         };
+        self.paths.describe(&mut status);
         if let (true, Some(mirrored)) = (self.mirrors, figures.first()) {
             status.groups.clone_from(&mirrored.status.groups);
             for group in &mut status.groups {

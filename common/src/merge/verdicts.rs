@@ -90,6 +90,7 @@ impl Merge {
         let relabelled = node.labels != verdict.labels;
         let unmoved = (node.state, node.suspected_by) == (verdict.state, verdict.suspected_by);
         let is_rediagnosed = node.finding != verdict.finding;
+        let has_news = has_news || node.mesh != verdict.mesh;
         if unmoved && !(is_new_incarnation || relabelled || is_rediagnosed || has_news) {
             return;
         }
@@ -143,11 +144,8 @@ impl Merge {
     fn transition(&mut self, at: Moment, id: NodeId, verdict: &Verdict) -> Option<Event> {
         let node = self.roster.get(id);
         if node.state == verdict.state {
-            let diagnosis = verdict
-                .finding
-                .diagnosis
-                .filter(|_| node.state == State::Down);
-            if diagnosis.is_some() && diagnosis != node.finding.diagnosis {
+            let finding = &verdict.finding;
+            if node.state.tells_of(finding) && finding.diagnosis != node.finding.diagnosis {
                 let event = self.event_about(at, id, EventKind::Diagnosis);
                 (self.outputs).push(Change::Event(event.with_finding(&verdict.finding).into()));
             }
@@ -195,7 +193,7 @@ impl Merge {
         if verdict.state == State::Down {
             node.last_finding = verdict.finding.clone();
         }
-        node.finding = verdict.finding;
+        (node.finding, node.mesh) = (verdict.finding, verdict.mesh);
         node.labels = verdict.labels;
         node.incarnation = verdict.incarnation;
         node.suspected_by = verdict.suspected_by;
@@ -204,6 +202,7 @@ impl Merge {
             excused: std::mem::take(&mut node.excused),
             ..node.vote(at)
         };
+        self.paths.take_vote(at, &vote);
         self.outputs.push(Change::Vote(vote.into()));
     }
 

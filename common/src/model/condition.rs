@@ -5,10 +5,12 @@
 
 use std::mem::discriminant;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::model::id::Name;
+use crate::model::mesh::MeshReport;
 use crate::model::real::Abilities;
 use crate::model::tolerant;
 use crate::text::rounded_ms;
@@ -16,7 +18,7 @@ use crate::time::Span;
 
 pub const MAX_SERVICES: usize = 32;
 /// An agent has one for each service, and one of each other lasting kind.
-pub const MAX_LASTING: usize = MAX_SERVICES + 2;
+pub const MAX_LASTING: usize = MAX_SERVICES + 3;
 pub const MAX_DETAIL_BYTES: usize = 240;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -33,6 +35,7 @@ pub enum Condition {
     RealFaults(Box<Abilities>),
     /// The host's addresses, so that a fault toward it covers more than the one that it beats from.
     Addresses(Vec<IpAddr>),
+    Mesh(Arc<MeshReport>),
 }
 
 impl Condition {

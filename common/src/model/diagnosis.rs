@@ -8,6 +8,7 @@ named_enum! {
     /// Where monitors differ, a hub takes the one that comes first here.
     #[derive(PartialOrd, Ord)]
     pub enum Diagnosis {
+        CutOff = "cut-off",
         Exited = "exited",
         Stalled = "stalled",
         Failing = "failing",
@@ -20,6 +21,7 @@ impl Diagnosis {
     /// Follows a node's name, as in "db-1 is stalled".
     pub fn predicate(self) -> &'static str {
         match self {
+            Self::CutOff => "is cut off",
             Self::Exited => "exited",
             Self::Stalled => "is stalled",
             Self::Failing => "is failing",

@@ -32,6 +32,11 @@ impl State {
         matches!(self, Self::Up | Self::Suspect | Self::Conflict)
     }
 
+    /// Whether a node that stays in this state gets an event for coming to have this finding.
+    pub fn tells_of(self, finding: &Finding) -> bool {
+        (finding.diagnosis).is_some_and(|it| self == Self::Down || it == Diagnosis::CutOff)
+    }
+
     /// Whether no agent is running, as far as is known, and none is overdue.
     pub fn is_away(self) -> bool {
         matches!(self, Self::Unseen | Self::Left)
@@ -76,8 +81,11 @@ named_enum! {
         Reloaded = "reloaded",
         /// Anything else that an operator should know, such as refused datagrams or a lost link.
         Warning = "warning",
-        /// New evidence changed the diagnosis of a node that stays `down`.
+        /// New evidence changed the diagnosis of a node that stays `down`, or showed it to be cut off.
         Diagnosis = "diagnosis",
+        /// Datagrams from `node` no longer reach `to`.
+        PathBroken = "path-broken",
+        PathRestored = "path-restored",
     }
 }
 
@@ -88,7 +96,10 @@ impl EventKind {
 
     /// Whether release 0.1.0 can read it. That release refuses a whole list for one unknown kind.
     pub fn is_in_first_release(self) -> bool {
-        self != Self::Diagnosis
+        !matches!(
+            self,
+            Self::Diagnosis | Self::PathBroken | Self::PathRestored
+        )
     }
 
     pub fn of_trust(trusted: Option<bool>) -> Self {
@@ -134,6 +145,9 @@ pub struct Event {
     /// The node's host, if the node is a service.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub host: Option<Name>,
+    /// The far end of the node's path.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub to: Option<Name>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub group: Option<Name>,
     /// The state that the node was in before.
@@ -177,6 +191,7 @@ impl Event {
             event,
             node: None,
             host: None,
+            to: None,
             group: None,
             from: None,
             silence_ms: None,

@@ -12,6 +12,7 @@ use crate::model::diagnosis::Finding;
 use crate::model::event::{Event, State, WallTime};
 use crate::model::fault::{Fault, Notice, Order, OrderId, RememberedFault};
 use crate::model::id::{Incarnation, Labels, MonitorId, Name, PeerId};
+use crate::model::mesh::{HostId, LeaseRequest, MeshVote, Question};
 use crate::model::message::{Beat, Probe, Profile, Report};
 use crate::model::real::{RealNotice, RealOrder};
 use crate::model::service::Reported;
@@ -105,6 +106,11 @@ pub enum Input {
     RealNotice {
         peer: PeerId,
         notice: Box<RealNotice>,
+    },
+    /// The host answered a probe that this agent sent after it was asked.
+    Reached {
+        peer: PeerId,
+        question: Question,
     },
 }
 
@@ -340,6 +346,10 @@ pub enum Request {
     Close,
     /// This one is for the driver, and not for the gateway.
     Lifeline(LifelineRequest),
+    /// These are all the peers that this monitor wants the agent to probe.
+    Leases(Vec<LeaseRequest>),
+    /// Asks the agent whether that host answers it. The gateway stamps it as it leaves.
+    Question(HostId),
 }
 
 /// One monitor's opinion of one node.
@@ -371,4 +381,8 @@ pub struct Vote {
     /// Only a service has this. `incarnation` is then the host's that it came from.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub service: Option<Box<Reported>>,
+    /// Only a host whose agent runs with `--mesh` has this.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(deserialize_with = "tolerant::optional")]
+    pub mesh: Option<MeshVote>,
 }

@@ -9,6 +9,7 @@ pub mod group;
 pub mod histogram;
 pub mod id;
 pub mod input;
+pub mod mesh;
 pub mod message;
 pub mod preset;
 pub mod qos;

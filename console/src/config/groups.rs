@@ -34,6 +34,7 @@ pub fn resolve(file: &File, names: &mut Names) -> Checked<Vec<GroupSpec>> {
         let group = GroupSpec {
             name: name.clone(),
             detector: table.detector.clone(),
+            connected: table.connected,
             subsets: subsets.collect::<Checked<_>>()?,
         };
         // A scenario declares every node that there will ever be.

@@ -97,6 +97,8 @@ pub struct GroupTable {
     pub name: Name,
     pub detector: Option<Spec>,
     #[serde(default)]
+    pub connected: bool,
+    #[serde(default)]
     pub subsets: Vec<Spanned<SubsetTable>>,
 }
 

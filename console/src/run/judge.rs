@@ -137,6 +137,12 @@ impl Findings {
             (Subject::Whole, Claim::Between(Figure::Stalls, ..)) => {
                 Some(json!(status.monitor.stalls))
             }
+            (Subject::Whole, Claim::Between(Figure::BrokenPaths, ..)) => {
+                Some(json!(status.mesh.broken.len()))
+            }
+            (Subject::Whole, Claim::Outage(_)) => Some(json!(
+                status.outages.first().map_or("none", |it| &it.summary)
+            )),
             (Subject::Whole, _) => self.of_whole(detector, claim),
         }
     }
@@ -195,6 +201,7 @@ fn expected(claim: &Claim) -> Value {
         Claim::Degraded(symptoms) => json!(symptoms),
         Claim::Diagnosis(diagnosis) => json!(diagnosis.map_or("none", Diagnosis::name)),
         Claim::Trusted(truth) | Claim::Blind(truth) => json!(truth),
+        Claim::Outage(sentence) => json!(sentence),
         Claim::Levels(levels) => json!(levels),
         Claim::Critical(names) => json!(names),
         Claim::Between(_, least, most) if least == most => json!(least),

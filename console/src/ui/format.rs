@@ -4,8 +4,8 @@ use std::fmt::Display;
 
 use qualm_common::model::cause::Episode;
 use qualm_common::model::event::EventKind;
-use qualm_common::model::view::{DetectorScore, GroupStatus, NodeStatus};
-use qualm_common::text::{printable, rounded_ms, some_of};
+use qualm_common::model::view::{DetectorScore, GroupStatus, MeshStatus, NodeStatus, PathState};
+use qualm_common::text::{counted, printable, rounded_ms, some_of};
 
 /// A missing time is a hyphen.
 pub fn millis(value: impl Into<Option<f64>>) -> String {
@@ -113,4 +113,12 @@ pub fn subset_levels(group: &GroupStatus, between: &str) -> Vec<String> {
 
 pub fn trust_word(group: &GroupStatus) -> String {
     EventKind::of_trust(group.trusted).name().to_owned()
+}
+
+/// Such as "6 paths: 4 working, 2 broken".
+pub fn path_counts(mesh: &MeshStatus) -> String {
+    let (broken, blocked) = (mesh.broken.len(), mesh.blocked.len());
+    let counts = [mesh.paths.saturating_sub(broken + blocked), broken, blocked];
+    let counts = counts_of(PathState::ALL.into_iter().zip(counts));
+    format!("{}: {counts}", counted(mesh.paths as u64, "path"))
 }

@@ -57,7 +57,7 @@ pub enum Transition {
         heard: Moment,
         detail: Option<String>,
     },
-    /// The lifeline's finding has changed.
+    /// The finding has changed.
     Diagnosed,
     /// The lifeline is stuck, and must be dropped.
     LifelineStuck,

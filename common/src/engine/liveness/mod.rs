@@ -8,6 +8,7 @@ mod lifeline;
 mod probing;
 mod rival;
 mod transit;
+mod witnesses;
 
 use std::net::SocketAddr;
 
@@ -18,10 +19,11 @@ use self::lifeline::{Lifeline, Need, Silence};
 use self::probing::Probing;
 use self::rival::Rival;
 use self::transit::Transit;
+use self::witnesses::Witnesses;
 use super::context::Context;
 use super::detectors::{Detectors, Growth, Learnt, Opinion, Waiting};
 use super::guard::BLIND_AFTER;
-use crate::model::diagnosis::Finding;
+use crate::model::diagnosis::{Diagnosis, Finding};
 use crate::model::event::State;
 use crate::model::id::{Incarnation, NodeId, PeerId};
 use crate::model::input::{LifelineNews, LifelineRequest, Remembered, Request};
@@ -50,6 +52,7 @@ pub struct Liveness {
     lifeline: Lifeline,
     /// A fault that the agent only acts out leaves its lifeline untouched, which would mislead.
     lifeline_counts_from: Moment,
+    witnesses: Witnesses,
 
     peer: Option<PeerId>,
     incarnation: Option<Incarnation>,
@@ -99,7 +102,8 @@ impl Liveness {
 
     pub fn finding(&self) -> Finding {
         match self.state {
-            State::Suspect | State::Down => self.lifeline.finding(),
+            State::Suspect => (self.witnesses.finding()).unwrap_or_else(|| self.lifeline.finding()),
+            State::Down => self.lifeline.finding(),
             _ => Finding::default(),
         }
     }
@@ -148,6 +152,10 @@ impl Liveness {
     /// Confirming probes sent, and answers heard, since the last beat.
     pub fn probes_in_silence(&self) -> (u32, u32) {
         self.probing.in_silence
+    }
+
+    pub fn has_beaten_in_session(&self) -> bool {
+        self.last_beat.is_some()
     }
 
     /// This includes the silence that earlier runs of the monitor saw.
@@ -223,6 +231,7 @@ impl Liveness {
             transit: Transit::default(),
             lifeline: Lifeline::default(),
             lifeline_counts_from: Moment::ZERO,
+            witnesses: Witnesses::default(),
             peer: None,
             incarnation: None,
             judged_incarnation: None,
@@ -251,8 +260,12 @@ impl Liveness {
         if goes_on || was.state == State::Down {
             self.lifeline.recall(was.finding.diagnosis);
         }
+        let was_cut_off = was.finding.diagnosis == Some(Diagnosis::CutOff);
         if goes_on {
             (self.state, self.heard) = (was.state, cx.now - was.silence);
+            if was_cut_off {
+                (self.witnesses.reached, self.reprieve.0) = (Some(cx.now), cx.now);
+            }
         } else {
             (self.heard, self.earlier_silence) = (cx.now, was.silence);
             self.reprieve = (cx.now, TIME_TO_REJOIN);
@@ -265,6 +278,7 @@ impl Liveness {
                     State::Down,
                     Some("it was down before the monitor restarted".into()),
                 ),
+                _ if was_cut_off => {}
                 _ => self.waited_earlier = was.silence,
             }
         }
@@ -380,6 +394,7 @@ impl Liveness {
             self.reprieve,
             self.held_since,
         ) = Default::default();
+        self.witnesses.reached = None;
         self.probing.hear_beat(cx, self.id);
         growth
     }
@@ -459,7 +474,8 @@ impl Liveness {
             .min(self.unproven_ends());
         let lifeline = self.silence_to_explain(cx);
         let lifeline = lifeline.map_or(Moment::NEVER, |it| self.lifeline.next_deadline(it));
-        verdict.min(states).min(probes).min(agents).min(lifeline)
+        let witnesses = self.question_at(cx).min(self.cut_off_ends(cx));
+        (verdict.min(states).min(probes).min(agents).min(lifeline)).min(witnesses)
     }
 
     pub fn serve_deadlines(&mut self, cx: &Context, probes: &mut ProbeQueue) {
@@ -467,6 +483,7 @@ impl Liveness {
         let is_due = self.down_at(cx) <= cx.now;
         self.serve_lifeline(cx, is_due, probes);
         if is_due || (self.lifeline.has_exited() && self.state.counts()) {
+            self.witnesses.reached = None;
             self.enter(cx, State::Down, None);
         } else if self.suspect_at(cx) <= cx.now {
             self.enter(cx, State::Suspect, None);
@@ -480,7 +497,67 @@ impl Liveness {
         if self.confirming_probe_at(cx) <= cx.now {
             self.probing.queue_confirming(cx, self.id, probes);
         }
+        if self.cut_off_ends(cx) <= cx.now {
+            let before = self.finding();
+            self.witnesses.reached = None;
+            self.note_finding(&before);
+        }
+        if self.question_at(cx) <= cx.now {
+            self.witnesses.last_asked = cx.now;
+            probes.add_within_budget(cx, self.id, ProbeKind::Question);
+        }
         self.expire_other_agents(cx);
+    }
+
+    pub fn set_witnessed(&mut self, exist: bool) {
+        self.witnesses.exist = exist;
+    }
+
+    /// A peer got an answer from the node after it was asked at that time.
+    /// The timeout starts again from then, which is no later than the node's death.
+    pub fn hear_reached(&mut self, cx: &Context, asked: Moment) {
+        let is_of_this_silence = asked > self.heard && asked <= cx.now && self.awaits_beats;
+        let is_old = asked + self.verdict().timeout() <= cx.now
+            || self.witnesses.reached >= Some(asked)
+            || (self.lifeline.has_exited() && asked < self.since);
+        if !is_of_this_silence || is_old {
+            return;
+        }
+        let before = self.finding();
+        (self.witnesses.reached, self.waited_earlier) = (Some(asked), Span::ZERO);
+        if asked > self.reprieve.0 + self.reprieve.1 {
+            self.reprieve = (asked, Span::ZERO);
+        }
+        if self.lifeline.has_exited() {
+            self.lifeline.forget_silence();
+        }
+        match self.state.counts() {
+            true => self.note_finding(&before),
+            false => self.enter(cx, State::Suspect, None),
+        }
+    }
+
+    #[inline]
+    fn question_at(&self, cx: &Context) -> Moment {
+        if !self.witnesses.exist || !self.awaits_beats {
+            return Moment::NEVER;
+        }
+        let timeout = self.verdict().timeout();
+        match self.state {
+            State::Down => self.witnesses.next_question_while_down(timeout),
+            _ => {
+                // The time that a restarted monitor gives agents to rejoin is used for asking too.
+                let start = self.heard.max(self.witnesses.reached.unwrap_or_default());
+                let next = |start| self.witnesses.next_question(start, self.interval, timeout);
+                next(start).min(next(self.timeout_starts(cx)))
+            }
+        }
+    }
+
+    /// The node's own answers to probes may keep it from `down` after its peers have lost it.
+    fn cut_off_ends(&self, cx: &Context) -> Moment {
+        let ends = |asked| cx.guard.fair_start(asked, self.interval) + self.verdict().timeout() * 2;
+        self.witnesses.reached.map_or(Moment::NEVER, ends)
     }
 
     /// Gives what to send for a queued probe, unless it is no longer needed.
@@ -501,6 +578,7 @@ impl Liveness {
                     Need::Byte => (peer, Request::Lifeline(LifelineRequest::SendByte)),
                 });
             }
+            ProbeKind::Question => return None,
             ProbeKind::Routine => {}
         }
         // Datagrams to a host that has lost power wait in the send buffer, and crowd out those to others.

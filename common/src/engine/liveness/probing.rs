@@ -18,6 +18,8 @@ pub enum ProbeKind {
     Routine,
     Confirming,
     Lifeline(Need),
+    /// This goes to the node's peers.
+    Question,
 }
 
 /// Probes wait here for the next `Drained`, when the driver can really send them.
@@ -25,8 +27,20 @@ pub enum ProbeKind {
 pub struct ProbeQueue {
     pub due: Vec<(NodeId, ProbeKind)>,
     pub sent: u64,
-    /// When the budget will have made up for the confirming probes sent so far.
-    paid_at: Moment,
+    /// When their budgets will have made up for the confirming probes and the questions so far.
+    paid_at: [Moment; 2],
+}
+
+impl ProbeQueue {
+    /// Past the budget the timeout simply runs, so a mass failure starts no storm.
+    pub fn add_within_budget(&mut self, cx: &Context, node: NodeId, kind: ProbeKind) {
+        let paid_at = &mut self.paid_at[usize::from(kind == ProbeKind::Question)];
+        if cx.settings.probe_budget > 0 && *paid_at <= cx.now + BURST {
+            let price = Span::from_secs(1) / cx.settings.probe_budget.into();
+            *paid_at = cx.now.max(*paid_at) + price;
+            self.due.push((node, kind));
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -80,14 +94,8 @@ impl Probing {
         self.next_routine.unwrap_or(Moment::NEVER)
     }
 
-    /// They start once a beat is overdue, and are spread over what is left of the timeout.
     pub fn next_confirming(&self, start: Moment, interval: Span, timeout: Span) -> Moment {
-        let overdue = (interval * 3 / 2)
-            .max(timeout / 3)
-            .min((interval + timeout) / 2);
-        let mut turns =
-            (0..CONFIRMATIONS).map(|k| start + overdue + (timeout - overdue) * k / CONFIRMATIONS);
-        turns
+        turns(start, interval, timeout)
             .find(|&turn| turn > self.last_confirming)
             .unwrap_or(Moment::NEVER)
     }
@@ -99,12 +107,7 @@ impl Probing {
 
     pub fn queue_confirming(&mut self, cx: &Context, node: NodeId, queue: &mut ProbeQueue) {
         self.last_confirming = cx.now;
-        // Past the budget the timeout simply runs, so a mass failure starts no storm.
-        if cx.settings.probe_budget > 0 && queue.paid_at <= cx.now + BURST {
-            let price = Span::from_secs(1) / cx.settings.probe_budget.into();
-            queue.paid_at = queue.paid_at.max(cx.now) + price;
-            queue.due.push((node, ProbeKind::Confirming));
-        }
+        queue.add_within_budget(cx, node, ProbeKind::Confirming);
     }
 
     pub fn send_routine(&mut self, cx: &Context, node: NodeId, backs_off: bool) {
@@ -137,6 +140,14 @@ impl Probing {
             false => Moment::NEVER,
         };
     }
+}
+
+/// Confirming probes start once a beat is overdue, and are spread over what is left of the timeout.
+pub fn turns(start: Moment, interval: Span, timeout: Span) -> impl Iterator<Item = Moment> {
+    let overdue = (interval * 3 / 2)
+        .max(timeout / 3)
+        .min((interval + timeout) / 2);
+    (0..CONFIRMATIONS).map(move |k| start + overdue + (timeout - overdue) * k / CONFIRMATIONS)
 }
 
 /// Spreads the fleet over the period by the golden ratio, so that probes never bunch.

@@ -32,6 +32,7 @@ pub fn vote(node: &str, state: State) -> Vote {
         event: None,
         finding: Default::default(),
         service: None,
+        mesh: None,
     }
 }
 

@@ -5,6 +5,6 @@ mod spec;
 mod weight;
 
 pub use selector::Selector;
-pub use spec::{Flaw, GroupSpec, Member, SubsetSpec};
-pub(crate) use spec::{Seating, overlap};
+pub(crate) use spec::overlap;
+pub use spec::{Flaw, GroupSpec, Member, Seating, SubsetSpec};
 pub use weight::{Threshold, Weight};

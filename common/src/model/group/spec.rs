@@ -18,6 +18,9 @@ pub struct GroupSpec {
     #[serde(deserialize_with = "tolerant::optional")]
     pub detector: Option<Spec>,
     pub subsets: Vec<SubsetSpec>,
+    /// Whether it counts only members that can all reach one another.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub connected: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -136,7 +139,7 @@ impl SubsetSpec {
 
 /// A group's members, indexed so that thousands of names cost no more than a few.
 #[derive(Clone, Debug)]
-pub(crate) struct Seating(Vec<SubsetSeating>);
+pub struct Seating(Vec<SubsetSeating>);
 
 #[derive(Clone, Debug)]
 struct SubsetSeating {

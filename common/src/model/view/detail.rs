@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::mesh::MeshPath;
 use super::status::NodeStatus;
 use crate::model::fault::FaultKind;
 use crate::model::histogram::Histogram;
@@ -23,6 +24,9 @@ pub struct NodeDetail {
     /// How long a service's checks took. A service's curves and other histograms are its host's.
     #[serde(default)]
     pub checks: Histogram,
+    /// Both directions between its host and each peer.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub mesh: Vec<MeshPath>,
 }
 
 impl NodeDetail {
@@ -36,6 +40,7 @@ impl NodeDetail {
             gaps: Histogram::default(),
             round_trips: Histogram::default(),
             checks: Histogram::default(),
+            mesh: Vec::new(),
         }
     }
 }

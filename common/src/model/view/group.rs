@@ -23,13 +23,22 @@ pub struct GroupStatus {
     pub subsets: Vec<SubsetStatus>,
     pub qos: GroupQos,
     pub warnings: Vec<String>,
+    /// Whether it counts only members that can all reach one another.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub connected: bool,
+    /// Says which paths between its members' hosts are broken, if any are.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub broken: Option<String>,
 }
 
 impl GroupStatus {
+    pub fn members(&self) -> impl Iterator<Item = &MemberStatus> {
+        self.subsets.iter().flat_map(|subset| &subset.members)
+    }
+
     /// Gives the members that are not counted.
     pub fn missing(&self) -> impl Iterator<Item = &Name> {
-        let members = self.subsets.iter().flat_map(|subset| &subset.members);
-        members.filter(|it| !it.counted).map(|it| &it.name)
+        self.members().filter(|it| !it.counted).map(|it| &it.name)
     }
 }
 
@@ -49,6 +58,9 @@ pub struct MemberStatus {
     pub factor: f64,
     /// Whether its factor is in the level now.
     pub counted: bool,
+    /// It lives, and is not counted since it cannot reach all those that are.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub apart: bool,
 }
 
 /// Section 7.2 of the Impact paper, with injected faults as the truth.

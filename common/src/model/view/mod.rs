@@ -4,13 +4,15 @@
 
 mod detail;
 mod group;
+mod mesh;
 mod outage;
 mod review;
 mod status;
 
 pub use detail::{Curve, Curves, FaultMark, FleetDetail, NodeDetail};
 pub use group::{GroupQos, GroupStatus, MemberStatus, SubsetStatus};
-pub use outage::outages;
+pub use mesh::{Matrix, MatrixCell, MeshPath, MeshStatus, PathState};
+pub use outage::name_outages;
 pub use review::{DetectorScore, FaultScore, Reaction, Review};
 pub use status::{
     ActiveFault, Depth, DetectorStatus, LifelineStatus, MonitorStatus, NodeStatus, Outage,

@@ -27,7 +27,16 @@ fn predicate(nodes: &[&NodeStatus]) -> &'static str {
         Some(Diagnosis::Stalled) => "are stalled",
         Some(Diagnosis::Failing) => "are failing",
         Some(Diagnosis::Unreachable) => "are unreachable",
+        Some(Diagnosis::CutOff) => "are cut off",
         _ => "are down",
+    }
+}
+
+fn untrusted_clause(groups: &BTreeSet<&Name>) -> String {
+    match (groups.len(), some_of(groups, NAMED)) {
+        (0, _) => String::new(),
+        (1, name) => format!("; group {name} is untrusted"),
+        (_, names) => format!("; groups {names} are untrusted"),
     }
 }
 
@@ -129,11 +138,7 @@ impl<'a> Namer<'a> {
         }
         let groups = nodes.iter().filter_map(|it| self.untrusted.get(&it.name));
         let groups = BTreeSet::from_iter(groups.flatten().copied());
-        summary += &match (groups.len(), some_of(&groups, NAMED)) {
-            (0, _) => String::new(),
-            (1, name) => format!("; group {name} is untrusted"),
-            (_, names) => format!("; groups {names} are untrusted"),
-        };
+        summary += &untrusted_clause(&groups);
         Outage {
             summary,
             label: label.map(|(label, _)| label),
@@ -143,9 +148,42 @@ impl<'a> Namer<'a> {
     }
 }
 
-/// Gives those that cost a group its trust first, and then the largest. Nodes under maintenance and
-/// the services of a failed host are in none.
-pub fn outages(status: &Status) -> Vec<Outage> {
+/// Completes a status. Outages that cost a group its trust come first, and then the largest.
+pub fn name_outages(status: &mut Status) {
+    let mut all = of_nodes(status);
+    all.extend(of_paths(status));
+    all.sort_by_key(|it| (it.groups.is_empty(), usize::MAX - it.nodes.len()));
+    (status.outages, status.mesh.cut_off) = (all, cut_off(status));
+}
+
+fn of_paths(status: &Status) -> Option<Outage> {
+    let summary = status.mesh.summary.as_ref()?;
+    let untrusted = status.groups.iter().filter(|it| it.trusted == Some(false));
+    let split = untrusted.filter(|group| group.members().any(|it| it.apart));
+    let groups = BTreeSet::from_iter(split.map(|it| &it.name));
+    Some(Outage {
+        summary: format!("{summary}{}", untrusted_clause(&groups)),
+        label: None,
+        nodes: Vec::new(),
+        groups: groups.into_iter().cloned().collect(),
+    })
+}
+
+fn cut_off(status: &Status) -> Option<String> {
+    let is_named = |it: &&NodeStatus| it.stays_cut_off() && it.maintenance_ms.is_none();
+    let nodes = Vec::from_iter(status.nodes.iter().filter(is_named));
+    let mut namer = (!nodes.is_empty()).then(|| Namer::new(status))?;
+    namer.untrusted.clear();
+    let rest = if nodes.len() > 1 {
+        "; peers hear them, but a monitor does not"
+    } else {
+        ""
+    };
+    Some(namer.name(nodes).summary + rest)
+}
+
+/// Nodes under maintenance and the services of a failed host are in none.
+fn of_nodes(status: &Status) -> Vec<Outage> {
     let has_failed = |it: &&NodeStatus| {
         it.state == State::Down
             && it.maintenance_ms.is_none()
@@ -160,7 +198,5 @@ pub fn outages(status: &Status) -> Vec<Outage> {
     let namer = Namer::new(status);
     let together =
         failed.chunk_by(|a, b| a.kind == b.kind && b.state_ms - a.state_ms <= TOGETHER_MS);
-    let mut all = Vec::from_iter(together.flat_map(|nodes| namer.divide(nodes.to_vec())));
-    all.sort_by_key(|it| (it.groups.is_empty(), usize::MAX - it.nodes.len()));
-    all
+    Vec::from_iter(together.flat_map(|nodes| namer.divide(nodes.to_vec())))
 }

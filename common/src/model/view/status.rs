@@ -7,6 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::group::GroupStatus;
+use super::mesh::MeshStatus;
 use crate::model::cause::Cause;
 use crate::model::diagnosis::{Diagnosis, Finding};
 use crate::model::event::{State, WallTime};
@@ -45,16 +46,17 @@ pub struct Status {
     pub outages: Vec<Outage>,
     /// The labels by which outages are named, the widest first.
     pub topology: Vec<Name>,
+    pub mesh: MeshStatus,
 }
 
-/// Nodes that are `down`, and went down together.
+/// Nodes that are `down` and went down together, or else the broken paths, with no nodes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Outage {
     pub summary: String,
     /// What they share, such as `rack=r2`.
     pub label: Option<String>,
     pub nodes: Vec<Name>,
-    /// The untrusted groups that miss any of them.
+    /// The untrusted groups that miss any of the nodes, or that hold any of the paths.
     pub groups: Vec<Name>,
 }
 
@@ -204,7 +206,12 @@ impl NodeStatus {
 
     /// Whether it deserves a look, though it is no trouble.
     pub fn is_unwell(&self) -> bool {
-        self.flapping || !self.degraded.is_empty()
+        self.flapping || !self.degraded.is_empty() || self.stays_cut_off()
+    }
+
+    /// Whether it has been cut off for so long that it would otherwise be down.
+    pub fn stays_cut_off(&self) -> bool {
+        self.diagnosis == Some(Diagnosis::CutOff) && self.state_ms > self.timeout_ms
     }
 
     /// Such as "degraded: loss, slow".

@@ -5,6 +5,7 @@ use postcard::to_stdvec;
 use super::key::{ClusterKey, NodeKey, is_signed_by};
 use super::window::{Arrival, Window};
 use crate::model::fault::{Order, OrderId};
+use crate::model::mesh::Lease;
 use crate::model::real::RealOrder;
 use crate::protocol::wire::{Body, Datagram, Frame, Header, TagKey, Ticket};
 
@@ -70,7 +71,7 @@ impl Channel {
         self.signer(keys).is_some() || (keys.is_empty() && self.authority.is_none())
     }
 
-    fn signer<'k>(&self, keys: &'k [ClusterKey]) -> Option<&'k ClusterKey> {
+    pub(crate) fn signer<'k>(&self, keys: &'k [ClusterKey]) -> Option<&'k ClusterKey> {
         keys.iter().find(|k| Some(k.authority()) == self.authority)
     }
 
@@ -87,6 +88,24 @@ impl Channel {
     ) -> Datagram {
         let signature = self.sign(&Body::RealOrder(id, order.clone(), &[]), keys);
         self.seal(&Body::RealOrder(id, order, &signature), false)
+    }
+
+    pub(crate) fn seal_leases(&mut self, mut leases: Vec<Lease>) -> Datagram {
+        self.mask_keys(self.sent + 1, &mut leases);
+        self.seal(&Body::Leases(leases), false)
+    }
+
+    /// Hides the keys of the datagram with this counter, or shows them again. No mask is used twice,
+    /// and none is a tag, since what is tagged begins with the wire's magic.
+    pub(crate) fn mask_keys(&self, counter: u64, leases: &mut [Lease]) {
+        let mut hasher = blake3::Hasher::new_keyed(&self.key);
+        let mut masks =
+            (hasher.update(b"lease keys").update(&counter.to_be_bytes())).finalize_xof();
+        for lease in leases {
+            let mut mask = [0; 32];
+            masks.fill(&mut mask);
+            (lease.key.iter_mut().zip(mask)).for_each(|(byte, mask)| *byte ^= mask);
+        }
     }
 
     /// The signature is empty where there are no keys.

@@ -4,7 +4,8 @@ use std::fmt;
 
 use ed25519_compact::{KeyPair, PublicKey, Seed, Signature};
 
-use crate::model::id::Name;
+use crate::model::id::{Incarnation, Name};
+use crate::model::mesh::HostId;
 use crate::protocol::wire::{TagKey, Ticket};
 
 /// Only monitors hold this key. Every node's key derives from it, and it signs fault orders.
@@ -71,6 +72,24 @@ impl NodeKey {
         let mut hasher = blake3::Hasher::new_keyed(&self.secret);
         hasher.update(b"session");
         hasher.update(&ticket.nonce).update(&ticket.cookie);
+        hasher.finalize().into()
+    }
+
+    /// Gives the key with which one other host may probe this node. A monitor derives it for that
+    /// host, and this node derives it from the probe, so it can answer even while it is cut off.
+    pub(crate) fn pair_key(
+        &self,
+        own: Incarnation,
+        period: u32,
+        (prober, of_prober): (HostId, Incarnation),
+    ) -> TagKey {
+        let mut hasher = blake3::Hasher::new_keyed(&self.secret);
+        hasher
+            .update(b"pair")
+            .update(&prober.number().to_be_bytes());
+        for number in [of_prober.0, own.0, period] {
+            hasher.update(&number.to_be_bytes());
+        }
         hasher.finalize().into()
     }
 }

@@ -22,11 +22,12 @@ use rejections::Rejections;
 use strays::Strays;
 
 use crate::model::fault::{Order, OrderId};
-use crate::model::id::{MonitorId, Name, PeerId};
+use crate::model::id::{Incarnation, MonitorId, Name, PeerId};
 use crate::model::input::{Input, Rejection, Request};
+use crate::model::mesh::{HostId, Lease, LeaseRequest, Question};
 use crate::model::message::Probe;
-use crate::protocol::auth::{Channel, ClusterKey};
-use crate::protocol::wire::{Body, Datagram, Frame, Join, Kind, Receipt, Refusal};
+use crate::protocol::auth::{Channel, ClusterKey, NodeKey};
+use crate::protocol::wire::{Body, Datagram, Frame, Join, Kind, MAX_LEASES, Receipt, Refusal};
 use crate::time::{Moment, Span};
 
 const SWEEP_EVERY: Span = Span::from_secs(1);
@@ -255,8 +256,38 @@ impl Gateway {
                 let session = peer.channel().session();
                 sink.send(peer.address(), &peer.ack(session, self.forwards));
             }
+            Request::Question(host) => {
+                let question = Body::Question(Question { host, asked: now });
+                sink.send(peer.address(), &peer.channel().seal(&question, false));
+            }
+            Request::Leases(wanted) => {
+                let prober = (HostId::of(peer.name()), peer.incarnation());
+                let leases = Vec::from_iter(wanted.iter().map(|it| self.lease(it, prober)));
+                self.send_leases(id, &leases, sink);
+            }
             Request::Close => self.close(id, sink),
             Request::Lifeline(_) => {}
+        }
+    }
+
+    fn lease(&mut self, wanted: &LeaseRequest, prober: (HostId, Incarnation)) -> Lease {
+        let (keys, lease) = (&self.admission.keys, wanted.lease);
+        let session = wanted.session.and_then(|id| self.peers.get_mut(id));
+        let cluster = session
+            .and_then(|it| it.channel().signer(keys))
+            .or(keys.first());
+        let target = cluster.map_or(NodeKey::NONE, |it| it.node_key(&wanted.name));
+        let key = target.pair_key(lease.incarnation, lease.period, prober);
+        Lease { key, ..lease }
+    }
+
+    /// An empty list is sent too, since it lets the agent's other leases lapse.
+    fn send_leases(&mut self, id: PeerId, leases: &[Lease], sink: &mut impl Sink) {
+        let Some(peer) = self.peers.get_mut(id) else {
+            return;
+        };
+        for some in (leases.chunks(MAX_LEASES)).chain(leases.is_empty().then_some(leases)) {
+            sink.send(peer.address(), &peer.channel().seal_leases(some.to_vec()));
         }
     }
 

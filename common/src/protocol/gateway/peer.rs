@@ -214,6 +214,7 @@ impl Peer {
                 }
             }
             Body::Answer(probe) => sink.input(Input::Answer { peer, probe }),
+            Body::Reached(question) => sink.input(Input::Reached { peer, question }),
             Body::Notice(notice) => {
                 self.outlast(notice);
                 sink.input(Input::Notice { peer, notice });

@@ -264,9 +264,20 @@ impl Faults {
         restarts
     }
 
-    pub fn effect(&self, toward: Option<MonitorId>, random: &mut impl Rng) -> FaultEffect {
+    /// With `spares_real`, only the faults that are acted out count.
+    pub fn effect(
+        &self,
+        toward: Option<MonitorId>,
+        spares_real: bool,
+        random: &mut impl Rng,
+    ) -> FaultEffect {
         let mut delay = Span::ZERO;
-        for active in self.active.iter().filter(|a| a.is_on_beats()) {
+        let is_spared = |a: &Active| spares_real && matches!(a.author, Author::Real(..));
+        for active in self
+            .active
+            .iter()
+            .filter(|a| a.is_on_beats() && !is_spared(a))
+        {
             match active.fault.kind {
                 FaultKind::Delay(held) => delay += held,
                 FaultKind::Jitter(most) => delay += most.scaled(random.random()),

@@ -10,6 +10,7 @@ mod faults;
 mod handshake;
 mod identity;
 mod latency;
+mod mesh;
 mod path;
 mod relay;
 mod schedule;
@@ -20,11 +21,13 @@ mod stream;
 mod tests;
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use conditions::{Delivery, Ledger};
 use faults::{Author, FaultEffect, Faults};
 use identity::Identity;
 use latency::LatencyRecorder;
+use mesh::Mesh;
 use path::{MonitorPath, Session};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha12Rng;
@@ -84,6 +87,7 @@ pub struct Sender {
     faults: Faults,
     relay: Relay,
     conditions: Ledger,
+    mesh: Option<Box<Mesh>>,
     lifelines_opened: u64,
     random: ChaCha12Rng,
     leaving: bool,
@@ -118,6 +122,7 @@ impl Sender {
             faults: Faults::default(),
             relay: Relay::default(),
             conditions: Ledger::default(),
+            mesh: None,
             lifelines_opened: 0,
             random,
             leaving: false,
@@ -138,7 +143,10 @@ impl Sender {
     /// Sessions under the old key carry on until those under the new one are open.
     pub fn set_key(&mut self, now: Moment, key: NodeKey) {
         if key != self.identity.key {
-            self.identity.key = key;
+            let old = std::mem::replace(&mut self.identity.key, key);
+            if let Some(mesh) = &mut self.mesh {
+                mesh.retire_key(now, old);
+            }
             self.paths
                 .iter_mut()
                 .for_each(MonitorPath::mark_key_changed);
@@ -154,6 +162,13 @@ impl Sender {
     /// Has it report its conditions from now on, even if there are none. A lifeline needs this too.
     pub fn report_conditions(&mut self) {
         self.conditions.open();
+    }
+
+    /// The driver answers probes on this port, and passes them to [`Self::receive_from_peer`].
+    pub fn join_mesh(&mut self, now: Moment, port: u16) {
+        let mesh = Mesh::new(&self.identity.profile.name, port);
+        self.tell(now, Condition::Mesh(Arc::clone(mesh.told())));
+        self.mesh = Some(Box::new(mesh));
     }
 
     /// Has every monitor told of it.
@@ -206,7 +221,8 @@ impl Sender {
         let beats = self.paths.iter().map(MonitorPath::beat_due);
         let deliveries = self.paths.iter().filter_map(MonitorPath::delivery);
         let updates = deliveries.map(|delivery| delivery.due(&self.conditions));
-        (beats.chain(updates)).fold(due.min(self.schedule.next()), Moment::min)
+        let mesh = self.mesh.as_ref().map(|mesh| mesh.due());
+        (beats.chain(updates).chain(mesh)).fold(due.min(self.schedule.next()), Moment::min)
     }
 
     /// Does all that is due. How far `now` is past a slot is reported as scheduling latency.
@@ -220,8 +236,36 @@ impl Sender {
         self.serve_faults(now, sink);
         if !self.faults.is_frozen() {
             self.beat(now, sink);
+            self.serve_mesh(now, sink);
         }
         self.maintain_sessions(now, sink);
+    }
+
+    fn serve_mesh(&mut self, now: Moment, sink: &mut impl Sink) {
+        let mesh = self.mesh.as_mut();
+        if let Some(report) = mesh.and_then(|mesh| mesh.serve(now, &self.identity, sink)) {
+            self.tell(now, Condition::Mesh(report));
+        }
+    }
+
+    /// Takes what came to the port of the mesh.
+    pub fn receive_from_peer(
+        &mut self,
+        now: Moment,
+        from: SocketAddr,
+        datagram: &[u8],
+        sink: &mut impl Sink,
+    ) {
+        let runs = !self.leaving && !self.faults.is_frozen();
+        let (Some(mesh), Ok(frame), true) = (&mut self.mesh, Frame::read(datagram), runs) else {
+            return;
+        };
+        for (monitor, question) in mesh.receive(now, (from, &frame), &self.identity, sink) {
+            if let Some(index) = self.paths.iter().position(|it| it.address == monitor) {
+                self.send_through_faults(now, index, Body::Reached(question), sink);
+            }
+        }
+        self.serve_mesh(now, sink);
     }
 
     fn maintain_sessions(&mut self, now: Moment, sink: &mut impl Sink) {
@@ -301,7 +345,12 @@ impl Sender {
         sink: &mut impl Sink,
     ) {
         let path = &mut self.paths[index];
-        match self.faults.effect(path.monitor, &mut self.random) {
+        // A real fault on a host shows in both ends' reports, so it must not hold back this end's.
+        let spares_real = self.mesh.is_some() && body.kind() == Kind::Conditions;
+        match self
+            .faults
+            .effect(path.monitor, spares_real, &mut self.random)
+        {
             FaultEffect::Pass => path.send(now, &body, sink),
             FaultEffect::Hold(delay) => self.faults.hold(now + delay, path.address, body),
             FaultEffect::Drop => {}
@@ -341,6 +390,7 @@ impl Sender {
         self.schedule = Schedule::starting(now, self.interval);
         self.latency = LatencyRecorder::new(now);
         self.paths.retain(|path| path.listed);
+        self.mesh.iter_mut().for_each(|mesh| mesh.restart());
         for path in &mut self.paths {
             *path = MonitorPath::new(path.address, self.schedule);
         }
@@ -509,7 +559,10 @@ impl Sender {
         let Some(arrival) = session.channel.admit(frame).filter(|a| a.is_fresh()) else {
             return;
         };
-        let body = frame.body();
+        let mut body = frame.body();
+        if let Ok(Body::Leases(leases)) = &mut body {
+            session.channel.mask_keys(frame.header.counter, leases);
+        }
         if (body.as_ref()).is_ok_and(|it| !session.channel.has_authority(frame.header.counter, it))
         {
             return;
@@ -528,6 +581,9 @@ impl Sender {
             Ok(Body::RealOrder(id, real, _)) if !sink.carry_out(id, &real) => {
                 self.report_real(now, id, *real, Err(NOT_ALLOWED.into()), sink);
             }
+            Ok(body @ (Body::Leases(_) | Body::Question(_))) if !self.faults.is_frozen() => {
+                self.take_for_mesh(now, index, body, sink);
+            }
             Ok(Body::Receipt(receipt)) => {
                 let session = self.paths[index].session.as_mut();
                 if let Some(delivery) = session.and_then(|it| it.delivery.as_mut()) {
@@ -537,6 +593,18 @@ impl Sender {
             _ => {}
         }
         self.relay.flush_backlog(&mut self.paths, now, sink);
+    }
+
+    fn take_for_mesh(&mut self, now: Moment, index: usize, body: Body<'_>, sink: &mut impl Sink) {
+        let monitor = self.paths[index].address;
+        match (&mut self.mesh, body) {
+            (Some(mesh), Body::Leases(leases)) => mesh.take_leases(now, monitor, leases),
+            (Some(mesh), Body::Question(question)) => {
+                mesh.take_question(now, (monitor, question), &self.identity, sink);
+            }
+            _ => {}
+        }
+        self.serve_mesh(now, sink);
     }
 
     fn take_ack(&mut self, index: usize, ack: Ack) {

@@ -13,6 +13,9 @@ use crate::time::Span;
 pub trait Sink {
     fn send(&mut self, to: SocketAddr, datagram: &[u8]);
 
+    /// Sends from the socket of the mesh, if the driver has one.
+    fn send_to_peer(&mut self, _to: SocketAddr, _datagram: &[u8]) {}
+
     /// Takes a line for the log. The sender does not repeat one until it has changed.
     fn note(&mut self, _note: Note) {}
 

@@ -8,6 +8,7 @@ use super::update::Update;
 use crate::lazy::Stamp;
 use crate::model::fault::{MAX_FAULT_LENGTH, Notice, Order, OrderId};
 use crate::model::id::Name;
+use crate::model::mesh::{Lease, PeerAnswer, PeerProbe, Question};
 use crate::model::message::{Beat, MAX_INTERVAL, MIN_INTERVAL, Probe, Profile, Report};
 use crate::model::real::{RealNotice, RealOrder, check_peers};
 use crate::time::Moment;
@@ -33,6 +34,7 @@ pub enum Kind {
     Conditions = 13,
     Lifeline = 14,
     RealNotice = 15,
+    Reached = 16,
     Challenge = 64,
     Refusal = 65,
     Ack = 66,
@@ -40,22 +42,33 @@ pub enum Kind {
     Order = 68,
     Receipt = 69,
     RealOrder = 70,
+    Leases = 71,
+    Question = 72,
+    PeerProbe = 96,
+    PeerAnswer = 97,
 }
 
 impl Kind {
     pub(super) fn from_number(number: u8) -> Option<Self> {
         use Kind::*;
-        const FROM_AGENT: [Kind; 15] = [
+        const FROM_AGENT: [Kind; 16] = [
             Knock, Join, Profile, Beat, Report, Answer, Notice, Goodbye, Released, Stamped, Data,
-            Piece, Conditions, Lifeline, RealNotice,
+            Piece, Conditions, Lifeline, RealNotice, Reached,
         ];
-        const FROM_MONITOR: [Kind; 7] = [Challenge, Refusal, Ack, Probe, Order, Receipt, RealOrder];
-        match number.checked_sub(Challenge as u8) {
-            Some(index) => FROM_MONITOR.get(usize::from(index)).copied(),
-            None => FROM_AGENT.get(usize::from(number.checked_sub(1)?)).copied(),
-        }
+        const FROM_MONITOR: [Kind; 9] = [
+            Challenge, Refusal, Ack, Probe, Order, Receipt, RealOrder, Leases, Question,
+        ];
+        let (kinds, first): (&[Kind], _) = match number {
+            ..64 => (&FROM_AGENT, Knock),
+            64..96 => (&FROM_MONITOR, Challenge),
+            96.. => (&[PeerProbe, PeerAnswer], PeerProbe),
+        };
+        kinds
+            .get(usize::from(number.checked_sub(first as u8)?))
+            .copied()
     }
 
+    /// Whether an agent sends it to a monitor.
     pub fn is_from_agent(self) -> bool {
         (self as u8) < Self::Challenge as u8
     }
@@ -148,6 +161,7 @@ pub enum Body<'a> {
     /// This is the first thing on a lifeline, and never a datagram. Its counter is its own.
     Lifeline,
     RealNotice(Box<RealNotice>),
+    Reached(Question),
     /// The cookie. The header's counter says when it was issued.
     Challenge([u8; 16]),
     /// The header is that of the refused datagram.
@@ -158,6 +172,10 @@ pub enum Body<'a> {
     Order(OrderId, Order, &'a [u8]),
     Receipt(Receipt),
     RealOrder(OrderId, Box<RealOrder>, &'a [u8]),
+    Leases(Vec<Lease>),
+    Question(Question),
+    PeerProbe(PeerProbe),
+    PeerAnswer(PeerAnswer),
 }
 
 impl<'a> Body<'a> {
@@ -185,6 +203,11 @@ impl<'a> Body<'a> {
             Self::Order(..) => Kind::Order,
             Self::RealOrder(..) => Kind::RealOrder,
             Self::RealNotice(_) => Kind::RealNotice,
+            Self::Reached(_) => Kind::Reached,
+            Self::Leases(_) => Kind::Leases,
+            Self::Question(_) => Kind::Question,
+            Self::PeerProbe(_) => Kind::PeerProbe,
+            Self::PeerAnswer(_) => Kind::PeerAnswer,
         }
     }
 
@@ -218,6 +241,10 @@ impl<'a> Body<'a> {
             Self::Order(id, order, signature) => put(room, &(id, order), signature),
             Self::RealOrder(id, order, signature) => put(room, &(id, order), signature),
             Self::RealNotice(notice) => put(room, notice, &[]),
+            Self::Leases(leases) => put(room, leases, &[]),
+            Self::Question(question) | Self::Reached(question) => put(room, question, &[]),
+            Self::PeerProbe(probe) => put(room, probe, &[]),
+            Self::PeerAnswer(answer) => put(room, answer, &[]),
         }
     }
 
@@ -261,6 +288,11 @@ impl<'a> Body<'a> {
                 Self::RealOrder(id, order, signature)
             }
             Kind::RealNotice => Self::RealNotice(whole(bytes)?),
+            Kind::Reached => Self::Reached(whole(bytes)?),
+            Kind::Leases => Self::Leases(whole(bytes)?),
+            Kind::Question => Self::Question(whole(bytes)?),
+            Kind::PeerProbe => Self::PeerProbe(whole(bytes)?),
+            Kind::PeerAnswer => Self::PeerAnswer(whole(bytes)?),
         };
         body.is_within_limits().then_some(body)
     }

@@ -16,3 +16,5 @@ pub const MAX_BODY: usize = MAX_DATAGRAM - HEADER_BYTES - TAG_BYTES;
 pub const LIFELINE_HELLO_BYTES: usize = HEADER_BYTES + TAG_BYTES;
 /// The size of every piece of a split payload but the last.
 pub const PIECE_BYTES: usize = MAX_BODY - 2;
+/// So many leases fit in one datagram.
+pub const MAX_LEASES: usize = 16;

@@ -2,6 +2,7 @@
 
 use super::limits::{MAX_BODY, MAX_BUCKETS};
 use crate::model::condition::{Condition, Conditions, MAX_DETAIL_BYTES, Revised};
+use crate::model::mesh::MAX_PEERS;
 use crate::model::real::MAX_HOST_ADDRESSES;
 
 /// This is more than an update's own fields take, and more than one item's revision and length.
@@ -72,6 +73,7 @@ fn is_within_limits(condition: &Condition) -> bool {
         Condition::CheckLatency { buckets, .. } => buckets.len() <= MAX_BUCKETS,
         Condition::Contention(_) | Condition::RealFaults(_) => true,
         Condition::Addresses(addresses) => addresses.len() <= MAX_HOST_ADDRESSES,
+        Condition::Mesh(report) => report.peers.len() <= MAX_PEERS,
     }
 }
 

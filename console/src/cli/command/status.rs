@@ -9,7 +9,7 @@ use crate::base::output::{print, print_json};
 use crate::cli::flags::client::ClientFlags;
 use crate::cli::outcome::Outcome;
 use crate::serve::link::{Query, Remote};
-use crate::ui::format::{counts_of, finding, millis, trust_word};
+use crate::ui::format::{counts_of, finding, millis, path_counts, trust_word};
 use crate::ui::table::{Row, titled_table};
 
 #[derive(Debug, clap::Args)]
@@ -116,11 +116,18 @@ fn summary(status: &Status) -> String {
     let outages = status
         .outages
         .iter()
-        .filter(|it| it.nodes.len() + it.groups.len() > 1);
+        .filter(|it| it.nodes.len() != 1 || !it.groups.is_empty());
     lines.extend(outages.map(|it| format!("outage: {}", printable(&it.summary))));
+    let mesh = &status.mesh;
+    lines.extend((mesh.paths > 0).then(|| format!("mesh: {}", path_counts(mesh))));
+    let of_groups = status.groups.iter().flat_map(|group| {
+        let warnings = group.warnings.iter();
+        warnings.map(|warning| format!("group {}: {warning}", group.name))
+    });
+    let of_mesh = mesh.cut_off.iter().chain(&mesh.hint).cloned();
     let monitor = &status.monitor;
     lines.extend(monitor.blind.then(|| "the monitor is blind".to_owned()));
-    let warnings = monitor.warnings.iter();
-    lines.extend(warnings.map(|warning| format!("warning: {}", printable(warning))));
+    let warnings = of_mesh.chain(of_groups).chain(monitor.warnings.clone());
+    lines.extend(warnings.map(|warning| format!("warning: {}", printable(&warning))));
     lines.join("\n")
 }

@@ -177,6 +177,7 @@ fn claims(table: &ExpectTable, names: &mut Names) -> Checked<Vec<Claim>> {
     }
     claims.extend(table.trusted.map(Claim::Trusted));
     claims.extend(table.blind.map(Claim::Blind));
+    claims.extend(table.outage.clone().map(Claim::Outage));
     claims.extend(table.levels.clone().map(Claim::Levels));
     if let Some(written) = &table.critical {
         let mut critical = names.literals(written)?;
@@ -199,6 +200,7 @@ fn claims(table: &ExpectTable, names: &mut Names) -> Checked<Vec<Claim>> {
         (Figure::Downs, &table.downs),
         (Figure::Pages, &table.pages),
         (Figure::Firing, &table.firing),
+        (Figure::BrokenPaths, &table.broken_paths),
     ] {
         claims.extend(bounds.iter().map(|b| between(figure, b, |n| n as f64)));
     }

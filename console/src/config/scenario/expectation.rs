@@ -55,6 +55,8 @@ pub enum Claim {
     Degraded(Vec<Symptom>),
     Trusted(bool),
     Blind(bool),
+    /// The sentence of the gravest outage, or "none".
+    Outage(String),
     Levels(Vec<f64>),
     /// The names are sorted.
     Critical(Vec<Name>),
@@ -78,6 +80,7 @@ pub enum Figure {
     Downs,
     Pages,
     Firing,
+    BrokenPaths,
 }
 
 impl Claim {
@@ -90,6 +93,8 @@ impl Claim {
             Self::Degraded(_) => "degraded",
             Self::Trusted(_) => "trusted",
             Self::Blind(_) => "blind",
+            Self::Outage(_) => "outage",
+            Self::Between(Figure::BrokenPaths, ..) => "broken_paths",
             Self::Levels(_) => "levels",
             Self::Critical(_) => "critical",
             Self::Between(Figure::Mistakes, ..) => "mistakes",
@@ -121,7 +126,7 @@ impl Subject {
         match (self, with_detector) {
             _ if matches!(viewpoint, Viewpoint::Receiver(_)) => &["pages", "firing"],
             (Self::Node(_), _) if is_hub => &["state", "diagnosis", "degraded", "cause", "downs"],
-            (Self::Whole, _) if is_hub => &["blind", "stalls"],
+            (Self::Whole, _) if is_hub => &["blind", "stalls", "outage", "broken_paths"],
             (Self::Node(_), false) => &[
                 "state",
                 "diagnosis",
@@ -144,7 +149,15 @@ impl Subject {
                 "trusted_sets",
                 "mistakes",
             ],
-            (Self::Whole, false) => &["mistakes", "detected", "missed", "stalls", "blind"],
+            (Self::Whole, false) => &[
+                "mistakes",
+                "detected",
+                "missed",
+                "stalls",
+                "blind",
+                "outage",
+                "broken_paths",
+            ],
             (Self::Whole, true) => &["mistakes", "detected", "missed"],
         }
     }

@@ -1,6 +1,9 @@
 //! The `[[faults]]` tables: faults on nodes, on monitors and hubs, on paths and on receivers.
 
+use std::collections::BTreeSet;
+
 use qualm_common::model::fault::{Fault, FaultKind};
+use qualm_common::model::group::Seating;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::{Command, RealRequest};
 use qualm_common::model::real::check_peers;
@@ -16,6 +19,7 @@ use super::plan::{
 use super::tables::{FaultTable, moment};
 use crate::config::names::Names;
 use crate::config::problem::{Checked, Place};
+use crate::config::resolved::Config;
 
 /// One table may disturb this many paths.
 const MAX_PATHS: usize = 10_000;
@@ -73,7 +77,7 @@ fn kind(table: &FaultTable) -> Checked<Kind> {
 pub fn resolve(
     table: &Spanned<FaultTable>,
     duration: Span,
-    scenario: &Scenario,
+    config: &Config,
     names: &mut Names,
 ) -> Checked<Vec<Step>> {
     let (header, table) = (Place::of(table), table.get_ref());
@@ -118,7 +122,7 @@ pub fn resolve(
         })
     };
     let mut steps = Vec::new();
-    for (turn, (name, actions)) in (0..).zip(turns(header, table, kind, length, scenario, names)?) {
+    for (turn, (name, actions)) in (0..).zip(turns(header, table, kind, length, config, names)?) {
         let at = first + table.stagger * turn;
         header.require(
             at <= Moment::ZERO + duration,
@@ -139,9 +143,10 @@ fn turns<'a>(
     table: &FaultTable,
     kind: Kind,
     length: Span,
-    scenario: &'a Scenario,
+    config: &'a Config,
     names: &mut Names,
 ) -> Checked<Vec<(&'a str, Vec<Action>)>> {
+    let scenario = &config.scenario;
     let only = |what: &str, kinds: &str| {
         Place::of(&table.kind).problem(format!("a fault on {what} is {kinds}"))
     };
@@ -168,9 +173,24 @@ fn turns<'a>(
         }
         (None, [], None, None, None) => Err(header.problem("missing key `node`")),
         (Some(written), [], None, None, _) => {
+            let picked = names.pick(written)?;
+            let has_mesh = picked.iter().any(|it| scenario.nodes[it.node].has_mesh);
+            let chosen = table.to.as_ref().filter(|_| has_mesh);
+            let chosen = chosen.map(|it| names.pick(it)).transpose()?;
+            if has_mesh && table.real {
+                check_path_count(header, picked.len() * scenario.nodes.len())?;
+            }
             let on = |picked: Declared| {
                 let (node, plan) = (picked.node, &scenario.nodes[picked.node]);
                 let Some(service) = picked.service else {
+                    if let Kind::Fault(kind) = kind
+                        && table.real
+                        && plan.has_mesh
+                        && kind.acts_on_packets()
+                    {
+                        let peers = chosen.clone().unwrap_or_else(|| fellows(config, node));
+                        return Ok((&*plan.name, on_peers(node, &peers, Fault { kind, length })));
+                    }
                     let action = on_host(node, plan, kind, length);
                     return Ok((
                         &*plan.name,
@@ -199,7 +219,7 @@ fn turns<'a>(
                 };
                 Ok((&*plan.services[service].name, vec![action]))
             };
-            names.pick(written)?.into_iter().map(on).collect()
+            picked.into_iter().map(on).collect()
         }
         (None, [_, ..], None, None, None) => {
             let fault = match kind {
@@ -247,16 +267,19 @@ fn turns<'a>(
                 layout::ends(names, scenario, from)?,
                 layout::ends(names, scenario, to)?,
             );
-            header.require(
-                starts.len() * ends.len() <= MAX_PATHS,
-                format_args!("this fault is over the limit of {MAX_PATHS} paths"),
-            )?;
+            check_path_count(header, starts.len() * ends.len())?;
             let leaving = |from| {
                 let mut actions = Vec::new();
-                for &to in &ends {
+                // Two patterns may both match a node, as in a cut of one host from all.
+                let is_self = |to| to == from && matches!(to, Party::Node(_)) && ends.len() > 1;
+                for &to in ends.iter().filter(|&&to| !is_self(to)) {
+                    let remedy = match (from, to) {
+                        (Party::Node(a), Party::Node(b)) if a != b => ": both need mesh = true",
+                        _ => "",
+                    };
                     header.require(
-                        exchange_traffic(from, to),
-                        format_args!("no path joins {} and {}", name(from), name(to)),
+                        exchange_traffic(scenario, from, to),
+                        format_args!("no path joins {} and {}{remedy}", name(from), name(to)),
                     )?;
                     let both = [(from, to), (to, from)].map(|(from, to)| Action::Path {
                         from,
@@ -276,10 +299,55 @@ fn turns<'a>(
     }
 }
 
+fn check_path_count(header: Place, paths: usize) -> Checked<()> {
+    header.require(
+        paths <= MAX_PATHS,
+        format_args!("this fault is over the limit of {MAX_PATHS} paths"),
+    )
+}
+
+/// Gives the members of every group that holds the host or one of its services.
+fn fellows(config: &Config, host: usize) -> Vec<Declared> {
+    let groups = config.settings.groups.iter().map(|group| {
+        let seating = Seating::new(group);
+        let is_seated = |it: &Declared| seating.seats(it.kind(), &it.name, &it.labels).count() > 0;
+        Vec::from_iter(Declared::all(&config.scenario.nodes).filter(is_seated))
+    });
+    let shared = groups.filter(|members| members.iter().any(|it| it.node == host));
+    shared.flatten().collect()
+}
+
+/// A real cut stops both directions, and the other faults act on what leaves the host.
+fn on_peers(node: usize, peers: &[Declared], fault: Fault) -> Vec<Action> {
+    let effect = match fault.kind {
+        FaultKind::Loss(share) => PathEffect::Loss(share),
+        FaultKind::Delay(delay) => PathEffect::Delay(delay),
+        FaultKind::Jitter(most) => PathEffect::Delay(most / 2),
+        _ => PathEffect::Cut,
+    };
+    let peers = BTreeSet::from_iter(peers.iter().map(|it| it.node).filter(|&it| it != node));
+    let directions = if effect == PathEffect::Cut { 2 } else { 1 };
+    let ends =
+        (peers.into_iter()).flat_map(|it| [(node, it), (it, node)].into_iter().take(directions));
+    let paths = ends.map(|(from, to)| Action::Path {
+        from: Party::Node(from),
+        to: Party::Node(to),
+        effect,
+        length: fault.length,
+    });
+    let own = Action::Fault {
+        node,
+        fault,
+        is_on_peers: true,
+    };
+    std::iter::once(own).chain(paths).collect()
+}
+
 fn on_host(node: usize, plan: &NodePlan, kind: Kind, length: Span) -> Result<Action, String> {
     let fault = |kind| Action::Fault {
         node,
         fault: Fault { kind, length },
+        is_on_peers: false,
     };
     match kind {
         Kind::Fault(kind) => Ok(fault(kind)),
@@ -296,8 +364,11 @@ fn on_host(node: usize, plan: &NodePlan, kind: Kind, length: Span) -> Result<Act
 }
 
 /// A standby checks on its primary, so hubs have paths between them too.
-fn exchange_traffic(a: Party, b: Party) -> bool {
+fn exchange_traffic(scenario: &Scenario, a: Party, b: Party) -> bool {
     match (a.min(b), a.max(b)) {
+        (Party::Node(a), Party::Node(b)) => {
+            a != b && scenario.nodes[a].has_mesh && scenario.nodes[b].has_mesh
+        }
         (Party::Node(_), Party::Monitor(_)) | (Party::Monitor(_), Party::Hub(_)) => true,
         (Party::Hub(_), Party::Hub(_)) => a != b,
         _ => false,

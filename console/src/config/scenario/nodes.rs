@@ -64,6 +64,7 @@ pub fn resolve(
             traffic: table.traffic.as_ref().map(traffic).transpose()?,
             services: Vec::new(),
             has_lifeline: table.lifeline,
+            has_mesh: table.mesh,
         };
         let services = table.services.as_ref().map(|it| names.literals(it));
         let services = services.transpose()?.unwrap_or_default();
@@ -147,6 +148,7 @@ pub fn of_cluster(
         traffic: None,
         services: services.remove(&host.name).unwrap_or_default(),
         has_lifeline: false,
+        has_mesh: false,
     }));
     Declared::all(&nodes).try_for_each(|node| names.declare(place, node))?;
     names.cluster_groups = status.groups.iter().map(|it| it.name.clone()).collect();

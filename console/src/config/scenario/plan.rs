@@ -44,6 +44,7 @@ pub struct NodePlan {
     pub traffic: Option<Traffic>,
     pub services: Vec<ServicePlan>,
     pub has_lifeline: bool,
+    pub has_mesh: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -204,12 +205,11 @@ pub enum Action {
     Fault {
         node: usize,
         fault: Fault,
+        /// It comes with faults on the paths to the node's peers, and spares its reports on them.
+        is_on_peers: bool,
     },
     /// The agent says goodbye, and a new one starts after `length`.
-    Stop {
-        node: usize,
-        length: Span,
-    },
+    Stop { node: usize, length: Span },
     Service {
         node: usize,
         service: usize,
@@ -217,10 +217,7 @@ pub enum Action {
         length: Span,
     },
     /// A firewall ends the node's lifelines, with a reset or else in good order.
-    EndLifelines {
-        node: usize,
-        is_orderly: bool,
-    },
+    EndLifelines { node: usize, is_orderly: bool },
     /// The first monitor does not run.
     Stall(Span),
     /// An operator changes a group.
@@ -239,10 +236,7 @@ pub enum Action {
         length: Span,
     },
     /// A receiver does not answer.
-    Away {
-        receiver: usize,
-        length: Span,
-    },
+    Away { receiver: usize, length: Span },
     /// An operator's command takes the way that a real one does.
     Order(CommandPlan),
 }

@@ -18,6 +18,8 @@ use crate::config::schema::File;
 const MAX_DURATION: Span = Span::from_secs(366 * 86_400);
 /// Limits a scenario's beats and application messages, so that a wrong unit does not run for days.
 const MAX_MESSAGES: f64 = 2e9;
+/// An agent with eight peers sends so many a second.
+const MESH_PROBES: f64 = 16.0;
 
 pub fn resolve(config: &mut Config, file: &File, names: &mut Names) -> Checked<()> {
     config.scenario.description = file.description.clone();
@@ -35,7 +37,7 @@ pub fn resolve(config: &mut Config, file: &File, names: &mut Names) -> Checked<(
 
     let mut steps = changes(config, file, duration)?;
     for table in &file.faults {
-        steps.extend(faults::resolve(table, duration, &config.scenario, names)?);
+        steps.extend(faults::resolve(table, duration, config, names)?);
     }
     for table in &file.commands {
         steps.push(command(table, duration, &config.scenario)?);
@@ -63,7 +65,10 @@ fn check_size(config: &Config, place: Place, duration: Span) -> Checked<()> {
     let rate = |node: &NodePlan| {
         let traffic = node.traffic.iter();
         let messages = traffic.map(|t| f64::from(t.count) / t.every.as_secs_f64());
-        1.0 / node.interval.unwrap_or(config.interval).as_secs_f64() + messages.sum::<f64>()
+        let probes = if node.has_mesh { MESH_PROBES } else { 0.0 };
+        1.0 / node.interval.unwrap_or(config.interval).as_secs_f64()
+            + messages.sum::<f64>()
+            + probes
     };
     let messages = nodes.iter().map(rate).sum::<f64>() * duration.as_secs_f64();
     place.require(

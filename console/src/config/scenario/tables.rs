@@ -25,6 +25,7 @@ pub struct NodeTable {
     pub monitors: Option<Spanned<Several<String>>>,
     pub services: Option<Spanned<Several<String>>>,
     pub lifeline: bool,
+    pub mesh: bool,
 
     pub delay: Span,
     pub jitter: Span,
@@ -125,6 +126,8 @@ pub struct ExpectTable {
     pub detected: Option<Bounds<u64>>,
     pub missed: Option<Bounds<u64>>,
     pub blind: Option<bool>,
+    pub broken_paths: Option<Bounds<u64>>,
+    pub outage: Option<String>,
     pub downs: Option<Bounds<u64>>,
     pub pages: Option<Bounds<u64>>,
     pub firing: Option<Bounds<u64>>,

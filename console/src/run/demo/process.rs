@@ -89,6 +89,7 @@ impl AgentProcess {
         command.args(traffic.iter().map(|app| format!("--relay={}", app.relay)));
         command.args(services.iter().flat_map(ServiceProcess::flags));
         command.args((!plan.has_lifeline).then_some("--no-lifeline"));
+        command.args(plan.has_mesh.then_some("--mesh-listen=127.0.0.1:0"));
         // The user's QUALM_* variables are for the real cluster, and the terminal's signals for the console.
         command.env_clear().process_group(0);
         command.envs(std::env::var_os("PATH").map(|path| ("PATH", path)));

@@ -115,12 +115,14 @@ impl Supervisor {
 
     fn play(&mut self, action: Action) -> Result<()> {
         match action {
-            Action::Fault { node, fault }
+            Action::Fault { node, fault, .. }
                 if is_done_from_outside(&fault, self.agents[node].cut.is_some()) =>
             {
                 self.apply(node, Order::Begin(fault), SCENARIO_ORIGIN)
             }
-            Action::Fault { node, mut fault } => {
+            Action::Fault {
+                node, mut fault, ..
+            } => {
                 fault.length = fault.length.min(MAX_FAULT_LENGTH);
                 let node = self.agents[node].name.clone();
                 self.monitor

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use qualm_common::merge::{About, Figures, add_figures, merge_reviews};
+use qualm_common::merge::{About, Figures, Merge, add_figures, merge_reviews};
 use qualm_common::model::id::Name;
 use qualm_common::model::input::{Command, Vote};
 use qualm_common::model::settings::Settings;
@@ -52,7 +52,10 @@ impl Hub {
             mark.ended_ms = mark.ended_ms.map(|ended| ended + shift_ms);
         }
         let name = &detail.status.name;
-        let mut merged = self.with_merge(|merge, now| merge.outline_of(now, name));
+        let host = detail.status.host.as_ref().unwrap_or(name);
+        let outline = |merge: &mut Merge, now| (merge.outline_of(now, name), merge.paths_of(host));
+        let (mut merged, paths) = self.with_merge(outline);
+        detail.mesh = paths;
         add_figures(&mut merged, &self.upstreams.figures(), Depth::Brief);
         if let Some(mut status) = merged.nodes.pop() {
             status.detectors = detail.status.detectors;

@@ -4,13 +4,15 @@ use std::net::SocketAddr;
 
 use qualm_common::model::fault::{Fault, FaultKind, MAX_FAULT_LENGTH, Order, OrderId};
 use qualm_common::model::id::Name;
+use qualm_common::model::mesh::DEFAULT_MESH_PORT;
+use qualm_common::model::real::RealOrder;
 use qualm_common::protocol::sender::{self, Note, Sender};
 use qualm_common::time::{Moment, Span};
 use rand::Rng;
 
 use super::host::Host;
 use super::lifeline::AgentEnds;
-use super::network::{Connection, Network, Scheduled, Segment};
+use super::network::{Connection, Inbound, Network, Scheduled, Segment, agent_address};
 use super::random::SeededRng;
 use super::service::Service;
 use super::traffic::Application;
@@ -28,6 +30,10 @@ struct Uplink<'a> {
 impl sender::Sink for Uplink<'_> {
     fn send(&mut self, monitor: SocketAddr, datagram: &[u8]) {
         self.network.send_to_monitor(self.node, monitor, datagram);
+    }
+
+    fn send_to_peer(&mut self, peer: SocketAddr, datagram: &[u8]) {
+        self.network.send_to_peer(self.node, peer, datagram);
     }
 
     fn note(&mut self, note: Note) {
@@ -62,6 +68,7 @@ struct TrafficFault {
     id: OrderId,
     kind: FaultKind,
     ends: Moment,
+    is_real: bool,
 }
 
 pub struct Agent {
@@ -69,6 +76,7 @@ pub struct Agent {
     pub services: Vec<Service>,
     /// This is None for an agent that opens none.
     lifelines: Option<AgentEnds>,
+    has_mesh: bool,
     /// Any other look at the services in the queue is stale.
     looks: Moment,
     node: usize,
@@ -87,7 +95,7 @@ pub struct Agent {
     /// When the sender must be told of them again: it is new, or has cut them to its limit.
     reminder: Moment,
     /// What arrived while the host was not running.
-    inbox: Vec<Box<[u8]>>,
+    inbox: Vec<Inbound>,
     /// The sender's deadline, and when the host will serve it.
     timer: (Moment, Moment),
     /// Any other wake in the queue is stale.
@@ -107,6 +115,7 @@ impl Agent {
             history: History::default(),
             services: plan.services.iter().map(Service::new).collect(),
             lifelines: plan.has_lifeline.then(AgentEnds::default),
+            has_mesh: plan.has_mesh,
             looks: Moment::NEVER,
             node,
             monitors,
@@ -159,7 +168,7 @@ impl Agent {
         self.plan_wake(network);
     }
 
-    pub fn receive(&mut self, datagram: Box<[u8]>, network: &mut Network) {
+    pub fn receive(&mut self, datagram: Inbound, network: &mut Network) {
         if self.frozen_until(network.now).is_none() {
             self.deliver(&datagram, network);
         } else if self.sender.is_some() && self.inbox.len() < INBOX {
@@ -227,7 +236,7 @@ impl Agent {
     }
 
     /// A crash is a kill and a pause is a freeze, so neither sends a last word.
-    pub fn obey(&mut self, id: OrderId, order: Order, network: &mut Network) {
+    pub fn obey(&mut self, (id, order): (OrderId, Order), is_real: bool, network: &mut Network) {
         let now = network.now;
         match order {
             Order::Begin(Fault { kind, length }) => {
@@ -239,12 +248,17 @@ impl Agent {
                     }
                     FaultKind::Pause => self.paused_until = ends,
                     // With a lifeline it matters that the whole host is cut off, and not only its beats.
-                    FaultKind::Partition(None) if self.lifelines.is_some() => {
+                    FaultKind::Partition(None) if self.lifelines.is_some() && !is_real => {
                         network.cut_until[self.node] = ends;
                     }
                     _ => {
                         self.faults.retain(|s| s.kind.name() != kind.name());
-                        self.faults.push(TrafficFault { id, kind, ends });
+                        self.faults.push(TrafficFault {
+                            id,
+                            kind,
+                            ends,
+                            is_real,
+                        });
                         self.remind(network);
                     }
                 }
@@ -275,6 +289,9 @@ impl Agent {
         if self.lifelines.is_some() {
             sender.report_conditions();
         }
+        if self.has_mesh {
+            sender.join_mesh(clock, DEFAULT_MESH_PORT);
+        }
         for service in &mut self.services {
             sender.tell(clock, service.watch_afresh(now));
         }
@@ -301,18 +318,33 @@ impl Agent {
         self.reminder = Moment::NEVER;
         self.faults.retain(|faults| faults.ends > now);
         for index in 0..self.faults.len() {
-            let TrafficFault { id, kind, ends } = self.faults[index];
+            let TrafficFault {
+                id,
+                kind,
+                ends,
+                is_real,
+            } = self.faults[index];
             let length = self.host.clock(ends).since(self.host.clock(now));
             if length > MAX_FAULT_LENGTH {
                 self.reminder = now + MAX_FAULT_LENGTH / 2;
             }
             let order = Order::Begin(Fault { kind, length });
-            self.with_sender(network, |s, clock, sink| s.obey(clock, id, order, sink));
+            let real = RealOrder {
+                order,
+                ..RealOrder::recover(None)
+            };
+            self.with_sender(network, |sender, clock, sink| match is_real {
+                true => sender.report_real(clock, id, real, Ok("its peers".into()), sink),
+                false => sender.obey(clock, id, order, sink),
+            });
         }
     }
 
-    fn deliver(&mut self, datagram: &[u8], network: &mut Network) {
-        self.with_sender(network, |s, clock, sink| s.receive(clock, datagram, sink));
+    fn deliver(&mut self, Inbound { peer, bytes }: &Inbound, network: &mut Network) {
+        self.with_sender(network, |sender, clock, sink| match *peer {
+            Some(peer) => sender.receive_from_peer(clock, agent_address(peer), bytes, sink),
+            None => sender.receive(clock, bytes, sink),
+        });
     }
 
     fn with_sender(

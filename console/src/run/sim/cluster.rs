@@ -101,7 +101,8 @@ impl Cluster {
             rng,
         );
         let path = |monitor| NetworkPath::toward(monitor, node, interval, trace.clone(), seed);
-        self.network.connect(all.map(path).collect());
+        let to_peers = (node.has_mesh).then(|| NetworkPath::to_peers(node, interval, seed));
+        self.network.connect(all.map(path).collect(), to_peers);
         agent.start_at(start, &mut self.network);
         self.agents.push(agent);
         Ok(())
@@ -202,7 +203,11 @@ impl Cluster {
     pub fn act(&mut self, action: Action) {
         let (now, network) = (self.network.now, &mut self.network);
         match action {
-            Action::Fault { node, fault } => self.order(node, Order::Begin(fault), ORIGIN),
+            Action::Fault {
+                node,
+                fault,
+                is_on_peers,
+            } => self.give(node, (Order::Begin(fault), is_on_peers), ORIGIN),
             Action::Stop { node, length } => self.agents[node].stop(length, network),
             Action::Service {
                 node,
@@ -241,10 +246,14 @@ impl Cluster {
         }
     }
 
-    /// The engines are told directly, so the fault is ground truth however lossy the path.
     pub fn order(&mut self, node: usize, order: Order, origin: &str) {
+        self.give(node, (order, false), origin);
+    }
+
+    /// The engines are told directly, so the fault is ground truth however lossy the path.
+    fn give(&mut self, node: usize, (order, is_real): (Order, bool), origin: &str) {
         let notice = self.notice(order);
-        self.agents[node].obey(notice.id, order, &mut self.network);
+        self.agents[node].obey((notice.id, order), is_real, &mut self.network);
         let node = self.agents[node].name().clone();
         self.tell_engines(Command::Witness { node, notice }, origin);
     }

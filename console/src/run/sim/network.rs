@@ -36,19 +36,34 @@ pub fn agent_address(node: usize) -> SocketAddr {
     (Ipv4Addr::from_bits(FIRST_AGENT + node as u32), 40_000).into()
 }
 
+fn agent_at(address: SocketAddr) -> Option<usize> {
+    match address {
+        SocketAddr::V4(address) => Some((address.ip().to_bits() - FIRST_AGENT) as usize),
+        SocketAddr::V6(_) => None,
+    }
+}
+
 /// Each concerns one node.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub enum Scheduled {
     Wake,
     /// Its application sends.
     Traffic,
-    AtAgent(Box<[u8]>),
+    AtAgent(Inbound),
     AtMonitor(usize, Box<[u8]>),
     /// Its agent looks at its services.
     Checks,
     Segment(Connection, Segment),
     /// A segment was lost this many times, and is sent again.
     Retransmission(Connection, Segment, u32),
+}
+
+/// A datagram for an agent.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Inbound {
+    /// This is None for one from a monitor.
+    pub peer: Option<usize>,
+    pub bytes: Box<[u8]>,
 }
 
 /// One lifeline.
@@ -109,6 +124,8 @@ pub struct Network {
     pub faults: PathFaults,
     /// For each node, its path to each monitor.
     paths: Vec<Vec<NetworkPath>>,
+    /// For each node in the mesh, its path to its peers.
+    peer_paths: BTreeMap<usize, NetworkPath>,
     /// For each node, when the last of its datagrams that a fault held up arrives.
     pub held_until: Vec<Moment>,
     /// For each node, until when its cable is out.
@@ -127,6 +144,7 @@ impl Network {
             now: Moment::ZERO,
             faults,
             paths: Vec::new(),
+            peer_paths: BTreeMap::new(),
             held_until: Vec::new(),
             cut_until: Vec::new(),
             queue: BinaryHeap::new(),
@@ -137,7 +155,8 @@ impl Network {
         }
     }
 
-    pub fn connect(&mut self, paths: Vec<NetworkPath>) {
+    pub fn connect(&mut self, paths: Vec<NetworkPath>, to_peers: Option<NetworkPath>) {
+        (self.peer_paths).extend(to_peers.map(|path| (self.paths.len(), path)));
         self.paths.push(paths);
         self.held_until.push(Moment::ZERO);
         self.cut_until.push(Moment::ZERO);
@@ -159,7 +178,7 @@ impl Network {
         Some((node, what))
     }
 
-    pub fn send_to_monitor(&mut self, node: usize, to: SocketAddr, datagram: &[u8]) {
+    fn count(&mut self, node: usize, datagram: &[u8]) {
         if let Ok(Frame { kind, .. }) = Frame::read(datagram) {
             let known = self.by_kind.iter().position(|&(known, _)| known == kind);
             let index = known.unwrap_or_else(|| {
@@ -169,7 +188,28 @@ impl Network {
             self.by_kind[index].1.add(datagram.len());
             self.pure_beats[node] += u64::from(kind == Kind::Beat);
         }
+    }
+
+    pub fn send_to_monitor(&mut self, node: usize, to: SocketAddr, datagram: &[u8]) {
+        self.count(node, datagram);
         self.carry(node, monitor_at(to), Direction::ToMonitor, datagram);
+    }
+
+    pub fn send_to_peer(&mut self, node: usize, to: SocketAddr, datagram: &[u8]) {
+        self.count(node, datagram);
+        let (Some(to), Some(path)) = (agent_at(to), self.peer_paths.get_mut(&node)) else {
+            return;
+        };
+        let delays = path.carry(Direction::ToMonitor, self.now);
+        let is_plugged = self.now >= self.cut_until[node].max(self.cut_until[to]);
+        let passes = (self.faults).datagram(self.now, (Party::Node(node), Party::Node(to)));
+        let passes = passes.filter(|_| is_plugged);
+        let mut arrivals = delays.filter_map(|delay| Some(passes? + delay)).peekable();
+        self.datagrams.lost += u64::from(arrivals.peek().is_none());
+        for at in arrivals {
+            let (peer, bytes) = (Some(node), datagram.into());
+            self.schedule(at, to, Scheduled::AtAgent(Inbound { peer, bytes }));
+        }
     }
 
     fn carry(&mut self, node: usize, monitor: usize, direction: Direction, datagram: &[u8]) {
@@ -178,7 +218,10 @@ impl Network {
         for at in arrivals {
             let arrival = match direction {
                 Direction::ToMonitor => Scheduled::AtMonitor(monitor, datagram.into()),
-                Direction::ToAgent => Scheduled::AtAgent(datagram.into()),
+                Direction::ToAgent => Scheduled::AtAgent(Inbound {
+                    peer: None,
+                    bytes: datagram.into(),
+                }),
             };
             self.schedule(at, node, arrival);
         }
@@ -268,8 +311,7 @@ impl Transport for Socket<'_> {
     }
 
     fn send(&mut self, to: SocketAddr, datagram: &[u8]) {
-        if let SocketAddr::V4(to) = to {
-            let node = (to.ip().to_bits() - FIRST_AGENT) as usize;
+        if let Some(node) = agent_at(to) {
             self.network.datagrams.from_monitor.add(datagram.len());
             self.network
                 .carry(node, self.monitor, Direction::ToAgent, datagram);

@@ -1,4 +1,4 @@
-//! The path between one agent and one monitor.
+//! The path between one agent and one monitor, or from one agent to its peers.
 
 use qualm_common::model::fault::MAX_FAULT_DELAY;
 use qualm_common::time::{Moment, Span};
@@ -56,6 +56,13 @@ impl NetworkPath {
             trace: trace.filter(|_| node.trace.as_ref().is_some_and(|plan| plan.with_path)),
             lanes,
         }
+    }
+
+    /// What leaves for a peer has the node's delay and loss. Its outages and trace are the monitors' alone.
+    pub fn to_peers(node: &NodePlan, interval: Span, seed: u64) -> Self {
+        let mut node = node.clone();
+        node.path.outages = Default::default();
+        Self::toward(usize::MAX, &node, interval, None, seed)
     }
 
     /// The delay of each copy that arrives: none, one or two. `now` must not go back.

@@ -1,5 +1,7 @@
 //! The faults that a scenario has put on paths, each in one direction.
 
+use std::collections::BTreeMap;
+
 use qualm_common::time::{Moment, Span};
 use rand::Rng;
 
@@ -10,7 +12,6 @@ use crate::config::{Party, PathEffect};
 const RETRANSMISSION: Span = Span::from_millis(200);
 
 struct PathFault {
-    ends: (Party, Party),
     effect: PathEffect,
     until: Moment,
     /// When a queue next lets something through.
@@ -18,22 +19,23 @@ struct PathFault {
 }
 
 pub struct PathFaults {
-    faults: Vec<PathFault>,
+    /// Each key is a sender and a receiver.
+    faults: BTreeMap<(Party, Party), Vec<PathFault>>,
     rng: SeededRng,
 }
 
 impl PathFaults {
     pub fn new(rng: SeededRng) -> Self {
         Self {
-            faults: Vec::new(),
+            faults: BTreeMap::new(),
             rng,
         }
     }
 
     pub fn add(&mut self, now: Moment, ends: (Party, Party), effect: PathEffect, until: Moment) {
-        self.faults.retain(|fault| fault.until > now);
-        self.faults.push(PathFault {
-            ends,
+        let faults = self.faults.entry(ends).or_default();
+        faults.retain(|fault| fault.until > now);
+        faults.push(PathFault {
             effect,
             until,
             next_turn: now,
@@ -53,20 +55,15 @@ impl PathFaults {
 
     /// A stream needs both directions, for its acknowledgements. Gives `now` if neither is cut.
     pub fn cut_until(&self, now: Moment, (a, b): (Party, Party)) -> Moment {
-        let cuts = self
-            .faults
-            .iter()
-            .filter(|it| it.effect == PathEffect::Cut && (it.ends == (a, b) || it.ends == (b, a)));
+        let both = [(a, b), (b, a)].map(|ends| self.faults.get(&ends));
+        let cuts = (both.into_iter().flatten().flatten()).filter(|it| it.effect == PathEffect::Cut);
         cuts.fold(now, |until, cut| until.max(cut.until))
     }
 
     fn pass(&mut self, now: Moment, ends: (Party, Party), retransmits: bool) -> Option<Moment> {
         let mut at = now;
-        for fault in self
-            .faults
-            .iter_mut()
-            .filter(|it| it.ends == ends && it.until > now)
-        {
+        let faults = self.faults.get_mut(&ends).into_iter().flatten();
+        for fault in faults.filter(|it| it.until > now) {
             match fault.effect {
                 PathEffect::Cut => return None,
                 PathEffect::Loss(share) => {

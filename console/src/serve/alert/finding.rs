@@ -29,6 +29,9 @@ pub enum Subject {
     /// A node's flapping, which alerts apart from its state.
     Flapping(Name),
     Degraded(Name),
+    CutOff(Name),
+    /// The paths between the hosts of this group.
+    Paths(Name),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +39,8 @@ pub enum Kind {
     Node(State),
     Flapping,
     Degraded,
+    CutOff,
+    PathBroken,
     Untrusted,
     Blind,
     MonitorLost,
@@ -43,7 +48,7 @@ pub enum Kind {
 
 impl Kind {
     /// The gravest is first.
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 12] = [
         Self::Blind,
         Self::Untrusted,
         Self::Node(State::Down),
@@ -52,6 +57,8 @@ impl Kind {
         Self::MonitorLost,
         Self::Node(State::Unknown),
         Self::Node(State::Conflict),
+        Self::PathBroken,
+        Self::CutOff,
         Self::Flapping,
         Self::Degraded,
     ];
@@ -69,6 +76,8 @@ impl Kind {
             Self::Node(_) => "QualmNodeMissing",
             Self::Flapping => "QualmNodeFlapping",
             Self::Degraded => "QualmNodeDegraded",
+            Self::CutOff => "QualmNodeCutOff",
+            Self::PathBroken => "QualmPathBroken",
             Self::Untrusted => "QualmGroupUntrusted",
             Self::Blind => "QualmBlind",
             Self::MonitorLost => "QualmMonitorLost",
@@ -80,6 +89,8 @@ impl Kind {
             Self::Node(state) => state.name(),
             Self::Flapping => "flapping",
             Self::Degraded => "degraded",
+            Self::CutOff => "cut-off",
+            Self::PathBroken => "path-broken",
             Self::Untrusted => "untrusted",
             Self::Blind => "blind",
             Self::MonitorLost => "lost",
@@ -91,6 +102,8 @@ impl Kind {
             Self::Node(State::Unknown | State::Conflict)
             | Self::Flapping
             | Self::Degraded
+            | Self::CutOff
+            | Self::PathBroken
             | Self::MonitorLost => "warning",
             Self::Node(_) | Self::Untrusted | Self::Blind => "critical",
         }
@@ -186,11 +199,31 @@ impl Finding {
         })
     }
 
+    fn cut_off(node: &NodeStatus, status: &Status) -> Self {
+        let subject = Subject::CutOff(node.name.clone());
+        Self {
+            cause: None,
+            diagnosis: node.diagnosis,
+            detail: node.detail.clone(),
+            outage: status.mesh.cut_off.clone(),
+            ..Self::about(node, subject, Kind::CutOff, "is cut off from a monitor")
+        }
+    }
+
+    fn broken_path(group: &GroupStatus) -> Option<Self> {
+        let summary = format!("in group {}, {}", group.name, group.broken.as_ref()?);
+        let subject = Subject::Paths(group.name.clone());
+        Some(Self::new(subject, Kind::PathBroken, summary))
+    }
+
     fn untrusted(group: &GroupStatus) -> Self {
         let summary = format!("group {} is untrusted", group.name);
-        let detail = match some_of(group.missing(), MISSING_NAMED) {
-            names if names.is_empty() => "it has too few members".to_owned(),
-            names => format!("it is missing {names}"),
+        let missing = some_of(group.missing(), MISSING_NAMED);
+        let broken = group.broken.as_ref().filter(|_| group.connected);
+        let detail = match (missing.is_empty(), broken) {
+            (true, _) => "it has too few members".to_owned(),
+            (false, Some(broken)) => format!("it is missing {missing}; {broken}"),
+            (false, None) => format!("it is missing {missing}"),
         };
         Self {
             detail: Some(detail),
@@ -216,24 +249,31 @@ pub fn findings(status: &Status, config: &AlertConfig) -> Vec<Finding> {
     let groups = status.groups.iter();
     let untrusted = groups.filter(|group| group.trusted == Some(false));
     found.extend(untrusted.map(Finding::untrusted));
+    found.extend(status.groups.iter().filter_map(Finding::broken_path));
     let lost = status.sources.iter().filter(|source| !source.voting);
     found.extend(lost.map(Finding::lost));
     for node in status.nodes.iter().filter(|n| n.maintenance_ms.is_none()) {
         // It keeps that diagnosis for a moment after its host has come back.
         let is_own = node.trouble && node.diagnosis != Some(Diagnosis::HostDown);
         found.extend(is_own.then(|| Finding::in_trouble(node)));
+        found.extend(node.stays_cut_off().then(|| Finding::cut_off(node, status)));
         found.extend((node.flapping && config.flapping).then(|| Finding::flapping(node)));
         found.extend(config.degraded.then(|| Finding::degraded(node)).flatten());
     }
     let mut outages = BTreeMap::new();
     for outage in &status.outages {
         let nodes = outage.nodes.iter().cloned().map(Subject::Node);
-        for subject in nodes.chain(outage.groups.iter().cloned().map(Subject::Group)) {
+        let groups = outage.groups.iter().cloned().map(Subject::Group);
+        let with_paths = status.groups.iter().filter(|_| outage.nodes.is_empty());
+        let paths = with_paths.map(|group| Subject::Paths(group.name.clone()));
+        for subject in nodes.chain(groups).chain(paths) {
             outages.entry(subject).or_insert(&outage.summary);
         }
     }
     for finding in &mut found {
-        finding.outage = outages.get(&finding.subject).copied().cloned();
+        if let Some(&outage) = outages.get(&finding.subject) {
+            finding.outage = Some(outage.clone());
+        }
     }
     found
 }
@@ -271,7 +311,7 @@ pub fn absence(
         Subject::Monitor(name) => {
             (status.sources.iter().any(|source| source.name == *name)).then_some(Absence::Well)
         }
-        Subject::Group(name) => {
+        Subject::Group(name) | Subject::Paths(name) => {
             let group = status.groups.iter().find(|group| group.name == *name);
             group.map(|group| {
                 group
@@ -279,7 +319,10 @@ pub fn absence(
                     .map_or(Absence::Undetermined, |_| well_after(WARM_UP))
             })
         }
-        Subject::Node(name) | Subject::Flapping(name) | Subject::Degraded(name) => {
+        Subject::Node(name)
+        | Subject::Flapping(name)
+        | Subject::Degraded(name)
+        | Subject::CutOff(name) => {
             status.node(name).map(|node| {
                 match (was, node.state) {
                     _ if node.maintenance_ms.is_some() => Absence::Muted,
@@ -295,6 +338,7 @@ pub fn absence(
                     (Kind::Node(was), now) if was.is_away() && now.is_away() && node.expected => {
                         Absence::Undetermined
                     }
+                    (Kind::CutOff, State::Suspect | State::Unseen) => Absence::Undetermined,
                     (Kind::Flapping | Kind::Degraded, _) => well_after(FLAPPING_LASTS),
                     (Kind::Node(State::Conflict), _) | (_, State::Suspect | State::Unseen) => {
                         well_after(WARM_UP)
@@ -309,7 +353,9 @@ pub fn absence(
         match since_restart {
             Some(uptime) if uptime < WARM_UP || awaits_a_monitor => Absence::Undetermined,
             // A hub that mirrors its monitors' groups lists none while it hears no monitor.
-            _ if status.monitor.blind && matches!(subject, Subject::Group(_)) => {
+            _ if status.monitor.blind
+                && matches!(subject, Subject::Group(_) | Subject::Paths(_)) =>
+            {
                 Absence::Undetermined
             }
             _ => Absence::Forgotten,

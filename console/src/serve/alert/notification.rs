@@ -156,10 +156,11 @@ fn labels(finding: &Finding, config: &AlertConfig, observer: &str) -> BTreeMap<S
     let subject = match &finding.subject {
         Subject::Observer => ("observer", observer),
         Subject::Monitor(name) => ("monitor", name.as_str()),
-        Subject::Group(name) => ("group", name.as_str()),
-        Subject::Node(name) | Subject::Flapping(name) | Subject::Degraded(name) => {
-            ("node", name.as_str())
-        }
+        Subject::Group(name) | Subject::Paths(name) => ("group", name.as_str()),
+        Subject::Node(name)
+        | Subject::Flapping(name)
+        | Subject::Degraded(name)
+        | Subject::CutOff(name) => ("node", name.as_str()),
     };
     let own = [
         ("alertname", finding.kind.alert_name()),

@@ -76,6 +76,7 @@ impl Observer for Monitor {
             age: Span::ZERO,
             monitors: Vec::new(),
             timeout: None,
+            mesh: None,
             excused: false,
             suspected_by: 0,
             event: None,

@@ -1,10 +1,12 @@
 //! Which series a status becomes.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use qualm_common::model::event::State;
 use qualm_common::model::view::{
-    DetectorStatus, GroupStatus, LifelineStatus, NodeStatus, SourceStatus, Status,
+    DetectorStatus, GroupStatus, LifelineStatus, MeshStatus, NodeStatus, PathState, SourceStatus,
+    Status,
 };
 
 use super::exposition::Page;
@@ -96,7 +98,12 @@ const OF_HOSTS: [Series<NodeStatus>; 5] = [
     ),
 ];
 
-const OF_FLAGGED_NODES: [Series<NodeStatus>; 3] = [
+const OF_FLAGGED_NODES: [Series<NodeStatus>; 4] = [
+    (
+        "qualm_node_cut_off",
+        "Present while the node is past its timeout, and only its peers hear it.",
+        |n| n.stays_cut_off().then_some(1.0),
+    ),
     (
         "qualm_node_maintenance",
         "Present while the node's alerts are muted.",
@@ -132,7 +139,12 @@ const OF_DETECTORS: [Series<DetectorStatus>; 3] = [
     ),
 ];
 
-const OF_GROUPS: [Series<GroupStatus>; 2] = [
+const OF_GROUPS: [Series<GroupStatus>; 3] = [
+    (
+        "qualm_group_path_broken",
+        "Present while a path between the hosts of the group is broken.",
+        |g| g.broken.as_ref().map(|_| 1.0),
+    ),
     (
         "qualm_group_trusted",
         "1 while the group is trusted, 0 while it is not. Absent while undetermined.",
@@ -171,6 +183,7 @@ pub fn render(status: &Status, lag: Duration, config: &MetricsConfig) -> String 
     table(&mut page, &OF_SOURCES, sources);
     groups(&mut page, &status.groups);
     states(&mut page, &status.nodes, config);
+    mesh(&mut page, &status.mesh);
     let nodes = status.nodes.iter().map(|n| ([("node", &*n.name)], n));
     table(&mut page, &OF_FLAGGED_NODES, nodes.clone());
     if config.nodes {
@@ -283,6 +296,28 @@ fn states(page: &mut Page, nodes: &[NodeStatus], config: &MetricsConfig) {
         for node in nodes {
             state.sample(&state_labels(node, config), 1.0);
         }
+    }
+}
+
+/// No series is for one path, so that their number stays linear in the fleet.
+fn mesh(page: &mut Page, mesh: &MeshStatus) {
+    let (broken, blocked) = (mesh.broken.len(), mesh.blocked.len());
+    let counts = [mesh.paths.saturating_sub(broken + blocked), broken, blocked];
+    let mut paths = page.family("qualm_mesh_paths", "Probed paths between hosts, by state.");
+    for (state, count) in PathState::ALL.into_iter().zip(counts) {
+        paths.sample(&[("state", state.name())], count as f64);
+    }
+    let mut ends = BTreeMap::<_, u32>::new();
+    for path in &mesh.broken {
+        *ends.entry((&path.from, "out")).or_default() += 1;
+        *ends.entry((&path.to, "in")).or_default() += 1;
+    }
+    let mut of_nodes = page.family(
+        "qualm_node_broken_paths",
+        "Broken paths out of the host or into it, while it has any.",
+    );
+    for ((node, direction), count) in ends {
+        of_nodes.sample(&[("node", node), ("direction", direction)], count.into());
     }
 }
 

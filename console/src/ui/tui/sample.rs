@@ -166,6 +166,7 @@ fn group((own, threshold, nodes): (&str, &str, &[NodeStatus])) -> GroupStatus {
         name: node.name.clone(),
         factor: 1.0,
         counted: node.state.counts(),
+        apart: false,
     };
     let total = nodes.len() as f64;
     let unassessed = GroupStatus {
@@ -176,6 +177,8 @@ fn group((own, threshold, nodes): (&str, &str, &[NodeStatus])) -> GroupStatus {
         margin: 0,
         critical: Vec::new(),
         trusted_sets: (own == "db").then_some(4.0),
+        connected: false,
+        broken: None,
         detector: None,
         subsets: vec![SubsetStatus {
             name: None,
@@ -224,6 +227,7 @@ fn detail(node: &NodeStatus) -> NodeDetail {
     };
     NodeDetail {
         status: node.clone(),
+        mesh: Vec::new(),
         curves: Curves {
             start_ms,
             step_ms,

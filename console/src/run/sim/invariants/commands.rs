@@ -67,7 +67,7 @@ pub fn sample(script: &Script, cluster: &Cluster, period: Span, tally: &mut Tall
             // Monitors are told that a scripted fault replaces an ordered one of its kind.
             let is_replaced = |kind, obeyed| {
                 script.steps().any(|step| {
-                    matches!(step.action, Action::Fault { node, fault } if node == index && fault.kind == kind)
+                    matches!(step.action, Action::Fault { node, fault, .. } if node == index && fault.kind == kind)
                         && (obeyed..now).contains(&step.at)
                 })
             };

@@ -97,10 +97,14 @@ impl Script {
     /// Whether a fault on the node, on its paths or on the observer's monitors is at work, or was just now.
     pub fn disturbs_reports(&self, node: usize, observer: Party, now: Moment) -> bool {
         let own = self.steps().filter_map(|step| match step.action {
-            Action::Fault { node: on, fault } if on == node => Some((step.at, fault.length)),
+            Action::Fault {
+                node: on, fault, ..
+            } if on == node => Some((step.at, fault.length)),
             Action::Path {
                 from, to, length, ..
-            } if from.min(to) == Party::Node(node) => Some((step.at, length)),
+            } if from.min(to) == Party::Node(node) && matches!(from.max(to), Party::Monitor(_)) => {
+                Some((step.at, length))
+            }
             _ => None,
         });
         let others = self

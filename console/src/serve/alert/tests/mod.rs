@@ -126,6 +126,8 @@ impl World {
             margin: 0,
             critical: Vec::new(),
             trusted_sets: None,
+            connected: false,
+            broken: None,
             detector: None,
             subsets: Vec::new(),
             qos: Default::default(),

@@ -43,7 +43,7 @@ fn an_outage_heads_its_pages_and_not_their_resolutions() {
         .set(0, State::Down)
         .set(1, State::Down)
         .set(2, State::Conflict);
-    world.status.outages = qualm_common::model::view::outages(&world.status);
+    qualm_common::model::view::name_outages(&mut world.status);
     let pages = world.pass(7).batches.concat();
     let sentence = "2 hosts are down: n0000, n0001";
     assert_eq!(

@@ -72,6 +72,7 @@ fn view_hints(app: &App) -> &'static [Hint] {
             ("Enter", "go there"),
             ("E", "save scenario"),
         ],
+        View::Mesh => &[("j k", "host"), ("/", "filter")],
         View::Why => &[
             ("j k", "select"),
             ("Enter", "go there"),

@@ -131,7 +131,7 @@ enum Line<'a> {
 }
 
 fn outline(group: &GroupStatus) -> impl Iterator<Item = Line<'_>> {
-    let warnings = group.warnings.iter().map(|warning| Line::Warning(warning));
+    let warnings = (group.broken.iter().chain(&group.warnings)).map(|it| Line::Warning(it));
     let subsets = group.subsets.iter().enumerate();
     let subsets = subsets.flat_map(|(index, SubsetStatus { members, .. })| {
         let members = members.iter().map(move |m| Line::Member(index, m));
@@ -220,6 +220,8 @@ fn member_line(app: &App, group: &GroupStatus, member: &MemberStatus) -> Text {
     let line = line.then(fact("factor", format_args!("{:<5}", weight(member.factor))));
     line.then(if app.groups.supposed.contains(&member.name) {
         text(Tone::Injected, " supposed failed")
+    } else if member.apart {
+        warn(" cannot reach the others")
     } else if !member.counted {
         warn(" missing")
     } else if group.critical.contains(&member.name) {

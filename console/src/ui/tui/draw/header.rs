@@ -65,20 +65,21 @@ pub fn status_line(out: &mut Painter, app: &App, mut row: Rect) {
 
 /// Takes a row for the gravest outage, while there is one.
 pub fn headline(out: &mut Painter, app: &App, area: &mut Rect) {
-    if let [first, others @ ..] = &app.status.outages[..]
-        && app.lost.is_none()
-    {
+    let outages = app.status.outages.iter().map(|it| (Tone::Bad, &it.summary));
+    let mut all = outages.chain(app.status.mesh.cut_off.iter().map(|it| (Tone::Warn, it)));
+    if let Some((tone, sentence)) = all.next().filter(|_| app.lost.is_none()) {
         let mut row = area.cut_top(1);
-        if !others.is_empty() {
-            out.write_right(&mut row, &dim(format_args!(" and {} more", others.len())));
+        if let others @ 1.. = all.count() {
+            out.write_right(&mut row, &dim(format_args!(" and {others} more")));
         }
-        out.write(row, &text(Tone::Bad, &first.summary));
+        out.write(row, &text(tone, sentence));
     }
 }
 
-/// Whether a member is missing, so that one more failure would break the group.
+/// Whether a path within it is broken, or a member is missing and one more failure would break it.
 fn is_at_risk(group: &GroupStatus) -> bool {
-    group.trusted == Some(true) && group.margin == 0 && group.missing().next().is_some()
+    let has_no_spare = group.margin == 0 && group.missing().next().is_some();
+    group.trusted == Some(true) && (has_no_spare || group.broken.is_some())
 }
 
 fn verdict(app: &App) -> (Tone, &'static str) {
@@ -98,6 +99,7 @@ fn verdict(app: &App) -> (Tone, &'static str) {
     } else if status.nodes.iter().all(is_unseen) {
         (Tone::Dim, "WAITING")
     } else if silent_sources > 0
+        || !status.mesh.broken.is_empty()
         || status.groups.iter().any(is_in_doubt)
         || status.nodes.iter().any(is_unwell)
     {

@@ -56,6 +56,12 @@ ACCURACY | The share of time that it was right about live nodes.
 TIMEOUT | Its mean timeout: how soon it would notice a crash.
 FOUND | Injected crashes, pauses and partitions that it noticed. MISSED: those that ended first.
 NOTICED | The mean time from a fault's start to its suspicion. RECOVERED: from the fault's end to trust.";
+const MESH: &str = "\
+matrix | Each cell is the way from its row to its column. It shows the round trip, or the loss if there is any. A large fleet has a row for each rack or zone.
+broken | The path has worked, and has carried nothing for 1.3 s. Paths of a host that is down are left out.
+blocked | The path has never worked, which is more likely a firewall than a failure.
+cut-off | A monitor does not hear the host, but its peers do. So it is suspect, and not down.
+OUT, IN | The share of probes lost in the last half minute, from the selected host to the peer and back.";
 const WHY: &str = "\
 incident | A suspicion, or several that began together. Its cause comes from the evidence alone.
 host-stall | The agent woke late: its host was busy or paused.
@@ -70,7 +76,7 @@ const KEYS: [(&str, Entries); 6] = [
     (
         "Move",
         &[
-            ("1-6 Tab", "views"),
+            ("1-7 Tab", "views"),
             ("j k ↓ ↑", "select"),
             ("g G", "first, last"),
             ("^d ^u PgDn PgUp", "page"),
@@ -162,6 +168,7 @@ pub fn draw(out: &mut Painter, app: &App, scroll: usize, area: Rect) {
         View::Groups => GROUPS,
         View::Scores => SCORES,
         View::Why => WHY,
+        View::Mesh => MESH,
     };
     let mut lines = Vec::new();
     for (term, meaning) in figures.lines().filter_map(|line| line.split_once(" | ")) {

@@ -10,6 +10,7 @@ mod groups;
 mod header;
 mod help;
 mod map;
+mod mesh;
 mod node;
 mod painter;
 mod plot;
@@ -52,6 +53,7 @@ pub fn draw(app: &App, buffer: &mut Buffer) -> ScreenMap {
         View::Groups => groups_view(out, app, area),
         View::Scores => scores::view(out, app, area),
         View::Why => why::view(out, app, area),
+        View::Mesh => mesh::view(out, app, area),
     }
     match &app.dialog {
         Some(Dialog::Help { scroll }) => help::draw(out, app, *scroll, area),

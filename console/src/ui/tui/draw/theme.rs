@@ -102,9 +102,9 @@ pub fn state_glyph(state: State) -> char {
 pub fn event_tone(kind: impl Into<EventKind>) -> Tone {
     use EventKind::*;
     match kind.into() {
-        Up | Trusted | Sighted => Tone::Good,
+        Up | Trusted | Sighted | PathRestored => Tone::Good,
         Suspect | Stall | Undetermined | Warning => Tone::Warn,
-        Down | Diagnosis | Conflict | Unknown | Untrusted | Blind => Tone::Bad,
+        Down | Diagnosis | Conflict | Unknown | Untrusted | Blind | PathBroken => Tone::Bad,
         Fault => Tone::Injected,
         Left | Unseen | Forgotten => Tone::Dim,
         Restarted | Threshold | Maintenance | Reloaded => Tone::Accent,

@@ -275,7 +275,7 @@ impl App {
     }
 
     pub fn wants(&self) -> DetailRequest {
-        let charted = matches!(self.view, View::Nodes | View::Curves | View::Latency);
+        let charted = !matches!(self.view, View::Groups | View::Scores | View::Why);
         let mut nodes = Vec::from_iter(self.nodes.selected.clone().filter(|_| charted));
         if self.view == View::Latency {
             nodes.extend(self.overlaid().cloned());
@@ -283,7 +283,7 @@ impl App {
         DetailRequest {
             nodes,
             window: match self.view {
-                View::Latency => Span::ZERO,
+                View::Latency | View::Mesh => Span::ZERO,
                 _ => self.charts.window(),
             },
             fleet: self.view == View::Latency && self.charts.with_fleet,

@@ -9,19 +9,23 @@ pub enum View {
     Groups,
     Scores,
     Why,
+    Mesh,
 }
 
 impl View {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::Nodes,
         Self::Curves,
         Self::Latency,
         Self::Groups,
         Self::Scores,
         Self::Why,
+        Self::Mesh,
     ];
 
     pub fn title(self) -> &'static str {
-        ["Nodes", "Curves", "Latency", "Groups", "Scores", "Why"][self as usize]
+        [
+            "Nodes", "Curves", "Latency", "Groups", "Scores", "Why", "Mesh",
+        ][self as usize]
     }
 }

@@ -37,7 +37,7 @@ impl App {
         match letter {
             'q' => self.effects.push(Effect::Quit),
             '?' => self.dialog = Some(Dialog::Help { scroll: 0 }),
-            '1'..='6' => self.open(View::ALL[letter as usize - '1' as usize]),
+            '1'..='7' => self.open(View::ALL[letter as usize - '1' as usize]),
             'e' => self.effects.push(Effect::Export),
             'E' => self.effects.push(Effect::SaveScenario),
 
@@ -99,7 +99,9 @@ impl App {
     fn move_down(&mut self, lines: isize) {
         match (self.view, self.event_log) {
             (View::Nodes, _) if self.nodes.as_map => self.move_on_map(0, lines),
-            (View::Nodes | View::Curves | View::Latency, _) => self.nodes.step(&self.status, lines),
+            (View::Nodes | View::Curves | View::Latency | View::Mesh, _) => {
+                self.nodes.step(&self.status, lines)
+            }
             (View::Groups, _) => self.step_among_members(lines),
             (View::Why, Some(skipped)) => {
                 let places = self

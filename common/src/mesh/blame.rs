@@ -1,0 +1,180 @@
+//! Puts broken paths into one sentence, by the host or the label that explains the most of them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::model::id::Name;
+use crate::model::view::{NodeStatus, PathState};
+use crate::text::{counted, some_of};
+
+/// A sentence gives this many causes, and a list this many names.
+const CAUSES: usize = 2;
+const NAMED: usize = 3;
+/// A split among more hosts than this cannot have had all its paths probed.
+const MAX_SPLIT: usize = 64;
+
+/// A path that is broken or working, between hosts that are given by their places in the status.
+pub type Judged = ((usize, usize), PathState);
+type Path = (usize, usize);
+
+/// One host, or all those with one value of a label, and the broken paths that it explains.
+#[derive(Default)]
+struct Suspect<'a> {
+    paths: Vec<Path>,
+    cannot_reach: BTreeSet<&'a Name>,
+    not_reached_by: BTreeSet<&'a Name>,
+}
+
+/// The hosts as they are named at one level: by their own names, or by a label.
+struct Level<'a> {
+    nodes: &'a [NodeStatus],
+    label: Option<&'a Name>,
+    /// Some path from the first to the second works.
+    working: BTreeSet<(&'a Name, &'a Name)>,
+}
+
+impl<'a> Level<'a> {
+    fn new(nodes: &'a [NodeStatus], label: Option<&'a Name>, paths: &[Judged]) -> Self {
+        let mut level = Self {
+            nodes,
+            label,
+            working: BTreeSet::new(),
+        };
+        let working = paths.iter().filter(|it| it.1 == PathState::Working);
+        level.working = working.filter_map(|it| level.ends(it.0)).collect();
+        level
+    }
+
+    fn ends(&self, (from, to): Path) -> Option<(&'a Name, &'a Name)> {
+        let name = |at: usize| match self.label {
+            Some(label) => self.nodes[at].labels.get(label),
+            None => Some(&self.nodes[at].name),
+        };
+        name(from).zip(name(to)).filter(|(from, to)| from != to)
+    }
+
+    /// One that cannot send comes before one that is not reached, since it is the sentence's subject.
+    fn likeliest(&self, broken: &BTreeSet<Path>) -> Option<(&'a Name, Suspect<'a>)> {
+        let mut suspects = BTreeMap::<&Name, Suspect<'a>>::new();
+        for &path in broken {
+            if let Some((from, to)) = self.ends(path).filter(|it| !self.working.contains(it)) {
+                let sender = suspects.entry(from).or_default();
+                sender.paths.push(path);
+                sender.cannot_reach.insert(to);
+                let receiver = suspects.entry(to).or_default();
+                receiver.paths.push(path);
+                receiver.not_reached_by.insert(from);
+            }
+        }
+        suspects
+            .into_iter()
+            .min_by_key(|(_, it)| (it.rank(), it.cannot_reach.is_empty()))
+    }
+
+    fn sentence(&self, name: &'a Name, suspect: &Suspect<'a>) -> String {
+        let Suspect {
+            cannot_reach,
+            not_reached_by,
+            ..
+        } = suspect;
+        let both = Vec::from_iter(cannot_reach.intersection(not_reached_by));
+        let outward = Vec::from_iter(cannot_reach.difference(not_reached_by));
+        let inward = Vec::from_iter(not_reached_by.difference(cannot_reach));
+        let one_way = |is_known: bool| if is_known { ", one way" } else { "" };
+        let mut parts = Vec::new();
+        match both[..] {
+            [] => {}
+            [other] => parts.push(format!("{name} and {other} cannot reach each other")),
+            _ => parts.push(format!(
+                "{name} cannot reach {}, either way",
+                some_of(both, NAMED)
+            )),
+        }
+        if !outward.is_empty() {
+            let way = one_way(outward.iter().all(|it| self.working.contains(&(it, name))));
+            parts.push(format!(
+                "{name} cannot reach {}{way}",
+                some_of(outward, NAMED)
+            ));
+        }
+        if !inward.is_empty() {
+            let way = one_way(inward.iter().all(|it| self.working.contains(&(name, it))));
+            parts.push(format!(
+                "{name} cannot be reached by {}{way}",
+                some_of(inward, NAMED)
+            ));
+        }
+        parts.join("; ")
+    }
+}
+
+impl Suspect<'_> {
+    /// The lowest explains the most paths, with the fewest others.
+    fn rank(&self) -> (usize, usize) {
+        let others = self.cannot_reach.union(&self.not_reached_by).count();
+        (usize::MAX - self.paths.len(), others)
+    }
+}
+
+/// Gives the parts, if no path works between any two of them and none is broken within one.
+fn split(broken: &BTreeSet<Path>) -> Option<Vec<Vec<usize>>> {
+    let hosts = BTreeSet::from_iter(broken.iter().flat_map(|&(from, to)| [from, to]));
+    if hosts.len() > MAX_SPLIT {
+        return None;
+    }
+    let is_cut = |a: usize, b: usize| broken.contains(&(a, b)) && broken.contains(&(b, a));
+    let mut parts: Vec<Vec<usize>> = Vec::new();
+    for &host in &hosts {
+        match parts.iter_mut().find(|part| !is_cut(part[0], host)) {
+            Some(part) => part.push(host),
+            None => parts.push(vec![host]),
+        }
+    }
+    let part_of = |host| parts.iter().position(|part| part.contains(&host));
+    let crossing: usize = parts
+        .iter()
+        .map(|it| it.len() * (hosts.len() - it.len()))
+        .sum();
+    let all_cross = broken
+        .iter()
+        .all(|&(from, to)| part_of(from) != part_of(to));
+    (all_cross && crossing == broken.len()).then_some(parts)
+}
+
+/// `topology` has the widest label first. None if no path is broken.
+pub fn blame(nodes: &[NodeStatus], topology: &[Name], paths: &[Judged]) -> Option<String> {
+    let broken = paths.iter().filter(|it| it.1 == PathState::Broken);
+    let mut left = BTreeSet::from_iter(broken.map(|it| it.0));
+    if left.is_empty() {
+        return None;
+    }
+    let labels = std::iter::once(None).chain(topology.iter().rev().map(Some));
+    let levels = Vec::from_iter(labels.map(|label| Level::new(nodes, label, paths)));
+    let (parts, mut causes) = (split(&left), Vec::new());
+    while causes.len() < CAUSES {
+        let suspects = levels
+            .iter()
+            .filter_map(|level| Some((level, level.likeliest(&left)?)));
+        // A label is blamed only for more than one host explains, and otherwise the narrower wins.
+        let best = suspects
+            .min_by_key(|(level, (_, it))| (it.rank().0, level.label.is_some(), it.rank().1));
+        let Some((level, (name, suspect))) = best else {
+            break;
+        };
+        causes.push(level.sentence(name, &suspect));
+        suspect.paths.iter().for_each(|path| _ = left.remove(path));
+    }
+    if let Some(parts) = parts.filter(|_| causes.len() > 1) {
+        let named = parts
+            .iter()
+            .map(|part| some_of(part.iter().map(|&at| &nodes[at].name), NAMED));
+        let named = Vec::from_iter(named.take(2 * NAMED)).join(" | ");
+        return Some(format!("the hosts are split {} ways: {named}", parts.len()));
+    }
+    if !left.is_empty() {
+        causes.push(format!(
+            "{} broken besides",
+            counted(left.len() as u64, "path")
+        ));
+    }
+    Some(causes.join("; "))
+}
