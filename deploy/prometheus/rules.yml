@@ -58,6 +58,22 @@ groups:
         annotations:
           summary: "{{ $labels.node }} is degraded"
 
+      - alert: QualmNodeCutOff
+        expr: >-
+          max by (cluster, node) (qualm_node_cut_off)
+          unless on (cluster, node) qualm_node_maintenance
+        for: 5s
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.node }} is heard by its peers, but not by a monitor"
+
+      - alert: QualmPathBroken
+        expr: max by (cluster, group) (qualm_group_path_broken) == 1
+        for: 5s
+        labels: { severity: warning }
+        annotations:
+          summary: "group {{ $labels.group }} has a broken path"
+
       - alert: QualmNodeUnfit
         expr: >-
           max by (cluster, node) (qualm_node_unfit)

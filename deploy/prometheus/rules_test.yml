@@ -58,6 +58,10 @@ tests:
         values: 1x70
       - series: qualm_node_degraded{node="lossy", symptom="loss"}
         values: 1x70
+      - series: qualm_node_cut_off{node="far"}
+        values: 1x70
+      - series: qualm_group_path_broken{group="db"}
+        values: 1x70
       - series: qualm_node_unfit{node="slow"}
         values: 1x70
     alert_rule_test:
@@ -81,6 +85,16 @@ tests:
         exp_alerts:
           - exp_labels: { node: lossy, severity: warning }
             exp_annotations: { summary: lossy is degraded }
+      - eval_time: 5s
+        alertname: QualmNodeCutOff
+        exp_alerts:
+          - exp_labels: { node: far, severity: warning }
+            exp_annotations: { summary: "far is heard by its peers, but not by a monitor" }
+      - eval_time: 5s
+        alertname: QualmPathBroken
+        exp_alerts:
+          - exp_labels: { group: db, severity: warning }
+            exp_annotations: { summary: group db has a broken path }
       - eval_time: 5m
         alertname: QualmNodeUnfit
         exp_alerts:

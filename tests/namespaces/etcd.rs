@@ -10,6 +10,7 @@ use crate::support::{Finished, Running, wait_until};
 const CONFIG: &str = r#"
 [[groups]]
 name = "etcd"
+connected = true
 subsets = [{ threshold = 2, members = "service=etcd" }]
 
 [alerts]

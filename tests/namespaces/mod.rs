@@ -3,6 +3,7 @@
 mod diagnoses;
 mod etcd;
 mod lab;
+mod mesh;
 mod real;
 mod traffic;
 mod undoing;

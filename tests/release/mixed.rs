@@ -274,6 +274,18 @@ fn an_old_hub_sees_neither_services_nor_their_groups() {
 
 #[test]
 #[ignore = "needs the released build"]
+fn an_agent_of_the_mesh_troubles_no_old_monitor_or_hub() {
+    let agent = Role {
+        version: New,
+        flags: &["--mesh-listen", "127.0.0.1:0"],
+    };
+    for others in [under(OLD, NEW), under(NEW, OLD)] {
+        work_together(Roles { agent, ..others }, Carrier::Http);
+    }
+}
+
+#[test]
+#[ignore = "needs the released build"]
 fn an_old_agent_beats_to_a_new_monitor() {
     let roles = Roles {
         agent: OLD,

@@ -2,21 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{run, text, trials};
-
-fn play(scenario: &str, seed: usize) -> Value {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, scenario).unwrap();
-    let finished = run(&[
-        "run",
-        text(file.path()),
-        "--json",
-        "--seed",
-        &seed.to_string(),
-    ]);
-    assert!(finished.code != Some(2), "{}", finished.stderr);
-    finished.json()
-}
+use super::play;
+use crate::support::trials;
 
 const FLEET: &str = r#"
 detectors = ["chen:margin=400ms", "lafd"]

@@ -3,6 +3,7 @@
 mod cluster;
 mod config;
 mod gray;
+mod mesh;
 mod random;
 mod running;
 
@@ -28,4 +29,11 @@ fn on_file(command: &str, content: impl AsRef<[u8]>, flags: &[&str]) -> Finished
     let file = tempfile::NamedTempFile::with_suffix(".toml").unwrap();
     fs::write(&file, content).unwrap();
     run(&[&[command, text(file.path())], flags].concat())
+}
+
+/// Gives the report of a scenario that must be valid.
+fn play(scenario: &str, seed: usize) -> serde_json::Value {
+    let finished = on_file("run", scenario, &["--json", "--seed", &seed.to_string()]);
+    assert!(finished.code != Some(2), "{}", finished.stderr);
+    finished.json()
 }

@@ -26,6 +26,7 @@ struct Writer {
     hubs: Vec<String>,
     has_lifelines: bool,
     has_services: bool,
+    has_mesh: bool,
     /// About how long a node must be silent to go down.
     timeout_ms: u64,
     last_end_ms: u64,
@@ -93,11 +94,13 @@ impl Writer {
             self.nodes
         );
         text += &format!("lifeline = {}\n", self.has_lifelines);
+        text += &format!("mesh = {}\n", self.has_mesh);
         if self.has_services {
             text += "services = ['etcd', 'web']\n\n[[groups]]\nname = 'etcd'\n";
             text += "subsets = [{ threshold = '60%', members = 'service=etcd' }]\n";
         }
         text += "\n[[groups]]\nname = 'all'\nsubsets = [{ threshold = '60%', members = 'db-*' }]\n";
+        text += &format!("connected = {}\n", self.has_mesh);
         for name in &self.monitors {
             text += &format!(
                 "\n[[monitors]]\nname = '{name}'\nstate = {}\n",
@@ -209,7 +212,24 @@ impl Writer {
             true => self.one_of(&[&self.nodes[..], &["db-*".to_owned()]].concat()),
             false => self.one_of(&self.hubs.clone()),
         };
-        let mut ends = [near, self.monitor()];
+        let ends = [near, self.monitor()];
+        self.fault_between(at, length, ends);
+    }
+
+    fn mesh_fault(&mut self) {
+        let (at, length) = (self.rng.random_range(TROUBLE), self.length_ms());
+        let one = self.node();
+        let mut others = [
+            &self.nodes[..],
+            &["db-*".to_owned(), self.monitors[0].clone()],
+        ]
+        .concat();
+        others.retain(|it| *it != one);
+        let other = self.one_of(&others);
+        self.fault_between(at, length, [one, other]);
+    }
+
+    fn fault_between(&mut self, at: u64, length: u64, mut ends: [String; 2]) {
         ends.rotate_left(self.rng.random_range(0..2));
         let kind = match self.rng.random_range(0..5) {
             0 => format!("'loss', value = {}", self.one_of(&[0.05, 0.3, 0.8])),
@@ -289,6 +309,7 @@ fn scenario(seed: u64) -> String {
         hubs: names("hub", if monitors > 2 { hubs.max(1) } else { hubs }),
         has_lifelines: rng.random_bool(0.6),
         has_services: rng.random(),
+        has_mesh: nodes > 1 && rng.random_bool(0.6),
         rng,
         text: String::new(),
         timeout_ms,
@@ -309,6 +330,9 @@ fn scenario(seed: u64) -> String {
     }
     for _ in 0..writer.rng.random_range(1..=8) {
         writer.trouble();
+    }
+    for _ in 0..writer.rng.random_range(1..=3) * u8::from(writer.has_mesh) {
+        writer.mesh_fault();
     }
     let (duration, tables) = (writer.last_end_ms + SETTLING_MS, writer.text);
     format!(

@@ -153,7 +153,7 @@ pub fn name_outages(status: &mut Status) {
     let mut all = of_nodes(status);
     all.extend(of_paths(status));
     all.sort_by_key(|it| (it.groups.is_empty(), usize::MAX - it.nodes.len()));
-    (status.outages, status.mesh.cut_off) = (all, cut_off(status));
+    (status.outages, status.mesh.cut_off) = (all, cut_off(status).or_else(|| deaf_monitor(status)));
 }
 
 fn of_paths(status: &Status) -> Option<Outage> {
@@ -180,6 +180,30 @@ fn cut_off(status: &Status) -> Option<String> {
         ""
     };
     Some(namer.name(nodes).summary + rest)
+}
+
+/// Names the monitor that has the most hosts down which another monitor hears.
+fn deaf_monitor(status: &Status) -> Option<String> {
+    let mut missed = BTreeMap::<&str, Vec<&Name>>::new();
+    let is_heard = |it: &&NodeStatus| it.paths.iter().any(|it| it.state == Some(State::Up));
+    for host in status
+        .nodes
+        .iter()
+        .filter(|it| it.host.is_none())
+        .filter(is_heard)
+    {
+        for path in host.paths.iter().filter(|it| it.state == Some(State::Down)) {
+            missed.entry(&path.monitor).or_default().push(&host.name);
+        }
+    }
+    // One host may be just coming back, and its own hint says as much.
+    let most = missed.into_iter().max_by_key(|it| it.1.len());
+    let (monitor, hosts) = most.filter(|it| it.1.len() > 1)?;
+    Some(format!(
+        "monitor {monitor} is cut off from {} hosts that another monitor hears: {}",
+        hosts.len(),
+        some_of(hosts, NAMED)
+    ))
 }
 
 /// Nodes under maintenance and the services of a failed host are in none.

@@ -10,6 +10,9 @@ use crate::model::condition::{Condition, Contention, Health, Revised, ServiceRep
 use crate::model::fault::{Fault, FaultKind, Notice, Order, OrderId};
 use crate::model::id::{Incarnation, MAX_LABELS, MAX_NAME_BYTES, MonitorId, Name};
 use crate::model::input::Rejection;
+use crate::model::mesh::{
+    Flow, HostId, Lease, MAX_PEERS, MeshReport, PeerAnswer, PeerProbe, PeerReport, Question,
+};
 use crate::model::message::{
     Beat, Carrier, Laziness, MAX_INTERVAL, Pressure, Probe, Profile, Report,
 };
@@ -193,6 +196,10 @@ fn later_bodies() -> Vec<Body<'static>> {
         revision,
         condition,
     });
+    let question = Question {
+        host: HostId::of("db-2"),
+        asked: TICKET.issued,
+    };
     vec![
         Body::Conditions(Box::new(Update::filled(4, 14, items.iter()))),
         Body::Lifeline,
@@ -212,7 +219,67 @@ fn later_bodies() -> Vec<Body<'static>> {
             detail: "packets of tcp/2380".into(),
         })),
         Body::Conditions(Box::new(Update::filled(14, 16, of_real_faults.iter()))),
+        mesh_report(
+            [Flow::Pending, Flow::Working, Flow::Lost, Flow::Never]
+                .map(peer_report)
+                .into(),
+        ),
+        Body::Leases(vec![lease()]),
+        Body::Question(question),
+        Body::Reached(question),
+        Body::PeerProbe(PeerProbe {
+            from: question.host,
+            sent: BEAT.sent,
+            hears_you: true,
+            echo: Some((TICKET.issued, Span::from_millis(20))),
+        }),
+        Body::PeerAnswer(PeerAnswer {
+            sent: BEAT.sent,
+            hears_you: true,
+        }),
     ]
+}
+
+fn peer_report(inbound: Flow) -> PeerReport {
+    PeerReport {
+        peer: HostId::of("db-2"),
+        inbound,
+        outbound: Flow::Working,
+        loss_percent: 3,
+        round_trip: Some(Span::from_secs(60)),
+    }
+}
+
+fn mesh_report(peers: Vec<PeerReport>) -> Body<'static> {
+    let report = MeshReport {
+        revision: u32::MAX,
+        port: 7467,
+        peers,
+    };
+    let item = Revised {
+        revision: 17,
+        condition: Condition::Mesh(report.into()),
+    };
+    Body::Conditions(Box::new(Update::filled(16, 17, [item].iter())))
+}
+
+fn lease() -> Lease {
+    Lease {
+        peer: HostId::of("db-2"),
+        incarnation: Incarnation(u32::MAX),
+        address: ([0xffff; 8], u16::MAX).into(),
+        period: u32::MAX,
+        is_heard: true,
+        key: KEY,
+    }
+}
+
+#[test]
+fn the_most_peers_and_the_most_leases_fit_in_one_datagram() {
+    let report = mesh_report(vec![peer_report(Flow::Lost); MAX_PEERS]);
+    assert!(Datagram::seal(HEADER, &report, &KEY).len() > MAX_PEERS * 15);
+    checked_line(report);
+    checked_line(Body::Leases(vec![lease(); MAX_LEASES]));
 }
 
 fn real_order() -> Box<RealOrder> {
@@ -263,7 +330,10 @@ fn datagrams_and_derived_keys_match_the_golden_file() {
     text += &line("signed", &order);
     text.extend(bodies().into_iter().map(checked_line));
     assert!(text == include_str!("golden-v1.txt"), "now:\n{text}");
-    let later = String::from_iter(later_bodies().into_iter().map(checked_line));
+    let mut later = String::from_iter(later_bodies().into_iter().map(checked_line));
+    let prober = (HostId::of("db-2"), Incarnation(2));
+    later += &line("pair-key", &node.pair_key(Incarnation(1), 3, prober));
+    later += &line("masked", &channel.seal_leases(vec![lease()]));
     assert!(
         later == include_str!("golden-v1-later.txt"),
         "later:\n{later}"

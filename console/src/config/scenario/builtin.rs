@@ -27,7 +27,8 @@ pub const BUILTINS: &[(&str, &str)] = builtins![
     "lazy",
     "two-tiers",
     "etcd",
-    "etcd-game-day"
+    "etcd-game-day",
+    "broken-paths"
 ];
 
 /// The text of the built-in scenario of that name.

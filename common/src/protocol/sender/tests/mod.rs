@@ -3,6 +3,7 @@
 mod choice;
 mod conditions;
 mod faults;
+mod mesh;
 mod real;
 mod relay;
 mod rig;

@@ -64,6 +64,7 @@ pub struct Outbox {
     now: Moment,
     roster: BTreeSet<Name>,
     pub unsent: Vec<(SocketAddr, Vec<u8>)>,
+    pub to_peers: Vec<(SocketAddr, Vec<u8>)>,
     pub notes: Vec<Note>,
     pub inputs: Vec<(Moment, Input)>,
     pub forwarded: Vec<Vec<u8>>,
@@ -75,6 +76,10 @@ impl sender::Sink for Outbox {
     fn send(&mut self, to: SocketAddr, datagram: &[u8]) {
         assert!(datagram.len() <= MAX_DATAGRAM);
         self.unsent.push((to, datagram.to_vec()));
+    }
+
+    fn send_to_peer(&mut self, to: SocketAddr, datagram: &[u8]) {
+        self.to_peers.push((to, datagram.to_vec()));
     }
 
     fn note(&mut self, note: Note) {

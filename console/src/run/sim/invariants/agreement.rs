@@ -28,6 +28,11 @@ pub fn check(script: &Script, cluster: &mut Cluster, tally: &mut Tally) {
         check(own.warnings.is_empty() && !own.blind, party, &|| {
             format!("warnings remain: {:?}", own.warnings)
         });
+        let mesh = &status.mesh;
+        let is_whole = mesh.broken.is_empty() && mesh.blocked.is_empty() && mesh.cut_off.is_none();
+        check(is_whole, party, &|| {
+            format!("the mesh is not whole: {mesh:?}")
+        });
         let sources = script.sources(party);
         let same_sources = seen.iter().filter(|(other, _)| {
             matches!(other, Party::Hub(_)) && script.sources(*other) == sources
@@ -48,11 +53,13 @@ pub fn check(script: &Script, cluster: &mut Cluster, tally: &mut Tally) {
             if agent.history.dead_since().is_none() && !agent.history.lives.is_empty() && must_hear
             {
                 let node = status.node(name);
-                let is_clean = node.is_some_and(|it| it.hint.is_none() && it.faults.is_empty());
+                let is_clean = node.is_some_and(|it| {
+                    it.hint.is_none() && it.faults.is_empty() && it.degraded.is_empty()
+                });
                 check(state == State::Up && is_clean, party, &|| {
                     format!(
-                        "{name} lives, and is {state} with the hint {:?}",
-                        node.and_then(|it| it.hint.as_ref())
+                        "{name} lives, and is {state} with the hint and symptoms {:?}",
+                        node.map(|it| (&it.hint, &it.degraded))
                     )
                 });
             }

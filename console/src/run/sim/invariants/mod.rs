@@ -4,6 +4,7 @@ mod agreement;
 mod commands;
 mod diagnoses;
 mod pages;
+mod paths;
 mod script;
 mod tally;
 mod verdicts;
@@ -13,6 +14,7 @@ use qualm_common::time::{Moment, Span};
 
 use self::diagnoses::Services;
 use self::pages::Pages;
+use self::paths::Paths;
 use self::script::Script;
 use self::tally::Tally;
 use self::verdicts::Verdicts;
@@ -22,11 +24,19 @@ use crate::run::judge::Failure;
 
 const SAMPLE_EVERY: Span = Span::from_millis(100);
 
+/// What is being followed at one observer.
+#[derive(Default)]
+struct Followed {
+    verdicts: Verdicts,
+    services: Services,
+    paths: Paths,
+    pages: Pages,
+}
+
 pub struct Invariants {
     script: Script,
     tally: Tally,
-    /// Each observer with what is being followed at it.
-    observers: Vec<(Party, Verdicts, Services, Pages)>,
+    observers: Vec<(Party, Followed)>,
     next_sample: Moment,
 }
 
@@ -36,16 +46,7 @@ impl Invariants {
         Self {
             script: Script::new(config),
             tally: Tally::default(),
-            observers: observers
-                .map(|party| {
-                    (
-                        party,
-                        Verdicts::default(),
-                        Services::default(),
-                        Pages::default(),
-                    )
-                })
-                .collect(),
+            observers: observers.map(|it| (it, Followed::default())).collect(),
             next_sample: Moment::ZERO + SAMPLE_EVERY,
         }
     }
@@ -56,15 +57,17 @@ impl Invariants {
 
     pub fn sample(&mut self, cluster: &mut Cluster) {
         self.next_sample += SAMPLE_EVERY;
-        for (party, verdicts, services, pages) in &mut self.observers {
+        let (script, tally) = (&self.script, &mut self.tally);
+        for (party, at) in &mut self.observers {
             if cluster.is_serving(*party) {
                 let status = cluster.status(*party, Depth::Brief);
-                verdicts.sample(&self.script, cluster, *party, &status, &mut self.tally);
-                services.sample(&self.script, cluster, *party, &status, &mut self.tally);
-                pages.sample(&self.script, cluster, *party, &status, &mut self.tally);
+                at.verdicts.sample(script, cluster, *party, &status, tally);
+                at.services.sample(script, cluster, *party, &status, tally);
+                at.paths.sample(script, cluster, *party, &status, tally);
+                at.pages.sample(script, cluster, *party, &status, tally);
             }
         }
-        commands::sample(&self.script, cluster, SAMPLE_EVERY, &mut self.tally);
+        commands::sample(script, cluster, SAMPLE_EVERY, tally);
     }
 
     /// Gives the first failure of each invariant, if it has one, and how often each was checked.

@@ -115,6 +115,27 @@ impl Script {
         all.any(|(began, ended)| (began..ended + AFTERMATH).contains(&now))
     }
 
+    /// When the node first lost a path to a monitor, if it has and nothing else has been done to it.
+    pub fn only_loses_monitors(&self, node: usize, now: Moment) -> Option<Moment> {
+        let mut first = None;
+        for step in self.steps().take_while(|step| step.at <= now) {
+            match step.action {
+                Action::Path { from, to, .. }
+                    if from.min(to) == Party::Node(node)
+                        && matches!(from.max(to), Party::Monitor(_)) =>
+                {
+                    first.get_or_insert(step.at);
+                }
+                Action::Fault { node: on, .. } | Action::Stop { node: on, .. } if on == node => {
+                    return None;
+                }
+                Action::Order(_) => return None,
+                _ => {}
+            }
+        }
+        first
+    }
+
     /// Whether every fault has ended long enough ago for its traces to be gone. A node may stay dead.
     pub fn has_calmed(&self, now: Moment) -> bool {
         let ends = self.steps().map(|step| {

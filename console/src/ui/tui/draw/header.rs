@@ -13,11 +13,13 @@ use crate::ui::format::count;
 use crate::ui::tui::state::{App, Clickable, View};
 
 pub fn tabs(out: &mut Painter, app: &App, mut row: Rect) {
+    let pad = if out.roomy { " " } else { "" };
     out.write_left(&mut row, &strong("qualm "));
     for (number, view) in (1..).zip(View::ALL) {
         let style = if view == app.view { accent } else { plain };
-        let tab = accent(format_args!(" {number} ")).then(style(format!("{} ", view.title())));
+        let tab = accent(format!("{pad}{number} ")).then(style(format!("{}{pad}", view.title())));
         let place = out.write_left(&mut row, &tab);
+        row.cut_left(usize::from(!out.roomy));
         out.clickable(place, &Clickable::Tab(view));
         if view == app.view {
             out.invert(place);
@@ -100,6 +102,7 @@ fn verdict(app: &App) -> (Tone, &'static str) {
         (Tone::Dim, "WAITING")
     } else if silent_sources > 0
         || !status.mesh.broken.is_empty()
+        || status.mesh.cut_off.is_some()
         || status.groups.iter().any(is_in_doubt)
         || status.nodes.iter().any(is_unwell)
     {
