@@ -11,6 +11,6 @@ COPY --from=build /src/target/release/qualm /src/target/release/qualm-agent /usr
 RUN install -d -o 65532 -g 65532 /var/lib/qualm
 ENV XDG_STATE_HOME=/var/lib/qualm
 USER 65532:65532
-EXPOSE 7465/udp 7465/tcp 7466
+EXPOSE 7465/udp 7465/tcp 7466 7467/udp
 ENTRYPOINT ["qualm"]
 CMD ["--help"]

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use crate::Options;
 use crate::measure::{cpu_percent, header, resident_kib, row, thread_cpu_time};
 use crate::peers::{Keys, has_serf, serf_cluster};
-use crate::support::{QUALM, Running, Server, idle_process};
+use crate::support::{QUALM, Running, Server, idle_process, wait_until};
 
 /// `cargo bench` builds only this package's binary, and `qualm agent` would weigh far more.
 fn agent_binary() -> PathBuf {
@@ -48,22 +48,38 @@ pub fn run(options: &Options) {
             .iter()
             .map(|it| format!("--service=s{0}=pid:{0}", it.id())),
     );
+    let mesh = ["--mesh-listen=127.0.0.1:0".to_owned()];
     let setups = [
         ("qualm-agent, 10 Hz, two monitors, keys", 0, &[][..]),
         ("The same with eight pid checks", 0, &checks),
         ("The same with none, at 45 Hz", 1, &[]),
+        ("At 10 Hz, with eight peers in the mesh", 0, &mesh),
     ];
     // Each has monitors of its own, which count its datagrams.
     let agents = setups.map(|(_, rate, flags)| {
         let monitors = [(); 2].map(|()| Server::monitor(&["--key-file", &keys.cluster_file()]));
         let interval = format!("--interval={}us", intervals[rate].as_micros());
-        let mut command = Command::new(&binary);
-        command
-            .args(["--name", "n", &interval, "--key-file", &keys.node_file("n")])
-            .args(flags);
-        let agent = Running::start(command.args(["--monitor", &monitors[0].udp, &monitors[1].udp]));
+        let start = |name: &str| {
+            let mut command = Command::new(&binary);
+            command
+                .args([
+                    "--name",
+                    name,
+                    &interval,
+                    "--key-file",
+                    &keys.node_file(name),
+                ])
+                .args(flags);
+            Running::start(command.args(["--monitor", &monitors[0].udp, &monitors[1].udp]))
+        };
+        let agent = start("n");
         monitors.iter().for_each(|it| it.wait_for_lifeline("n"));
-        (agent, monitors)
+        let count = if flags == mesh { 8 } else { 0 };
+        let peers = Vec::from_iter((0..count).map(|it| start(&format!("peer-{it}"))));
+        wait_until("every path to work", || {
+            monitors[0].status()["mesh"]["paths"] == count * (count + 1)
+        });
+        (agent, monitors, peers)
     });
     let serf = has_serf().then(|| serf_cluster(5));
     sleep(Duration::from_secs(3));
@@ -74,6 +90,7 @@ pub fn run(options: &Options) {
         pid(0),
         pid(1),
         pid(2),
+        pid(3),
         serf.as_ref().map_or(pid(0), |all| all[1].id()),
     ];
     let received = || {
@@ -98,9 +115,8 @@ pub fn run(options: &Options) {
         .chain(serf.iter().map(|_| ("Serf, idle, one of five", 0)))
         .enumerate()
     {
-        let sent = after
-            .get(index)
-            .map(|after| (after - before[index]) / length.as_secs_f64());
+        let senders = agents.get(index).map(|it| 1.0 + it.2.len() as f64);
+        let sent = senders.map(|it| (after[index] - before[index]) / it / length.as_secs_f64());
         row(&[
             name.into(),
             format!("{:.3}", cpu[index]),

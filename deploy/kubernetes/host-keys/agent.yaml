@@ -37,7 +37,9 @@ spec:
         - name: agent
           image: qualm:0.1.0
           command: [qualm-agent]
-          args: [--monitor=qualm-monitor.qualm.svc:7465, --key-file=/run/qualm/node.key]
+          args: [--monitor=qualm-monitor.qualm.svc:7465, --key-file=/run/qualm/node.key, --mesh]
+          ports:
+            - { name: mesh, containerPort: 7467, protocol: UDP }
           env:
             - name: QUALM_NAME
               valueFrom:
