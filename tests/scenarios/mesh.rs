@@ -56,7 +56,7 @@ fn case(seed: usize) -> (String, String) {
             between(format!("r{a}"), format!("r{b}")),
         ),
         _ => (
-            format!("from = 'h*', to = 'mon-a', one_way = {one_way}"),
+            format!("from = 'h*-*', to = 'mon-a', one_way = {one_way}"),
             format!("monitor mon-a is cut off from {} hosts", count * size),
         ),
     };
@@ -142,24 +142,24 @@ fn heavy_loss_at_one_host_in_a_hundred_accuses_no_other() {
     }
 }
 
-/// `QUALM_TRIALS` gives the hours.
+/// The hosts start at evenly spaced places in the trace. `QUALM_TRIALS` gives the minutes, and 72 play all of it.
 #[test]
 fn peers_cut_false_downs_tenfold_on_a_real_wan_and_delay_no_true_one() {
     let Some(trace) = shared("traces/wan-weekday.csv.gz") else {
         return;
     };
-    let minutes = trials(1) * 60;
+    let minutes = trials(20);
     let results = [false, true].map(|mesh| {
         let scenario = format!(
             "duration = '{minutes}m'\ndetectors = 'hazard:price=1000x,min=4.5x,max=9x'
-            nodes = [{{ name = 'n-{{1..8}}', trace = '{}', mesh = {mesh} }}]
-            faults = [{{ at = '{}m', node = 'n-*', kind = 'crash', for = '3s', stagger = '5s' }}]",
+            nodes = [{{ name = 'n-{{1..20}}', trace = '{}', mesh = {mesh} }}]
+            faults = [{{ at = '{}m', node = 'n-*', kind = 'crash', for = '2s', stagger = '2500ms' }}]",
             trace.display(),
             minutes - 1
         );
         let verdict = &play(&scenario, 1)["verdict"];
         println!("mesh = {mesh}: {verdict}");
-        assert_eq!(verdict["detected"], 8);
+        assert_eq!(verdict["detected"], 20);
         let figure = |key: &str| verdict[key].as_f64().unwrap();
         (figure("mistakes"), figure("detection_ms"))
     });
@@ -173,9 +173,12 @@ fn a_replay_gives_the_same_broken_paths_and_diagnoses() {
     let folder = tempfile::tempdir().unwrap();
     let log = folder.path().join("mesh.qlog");
     let live = run(&["run", "broken-paths", "--json", "--record", text(&log)]).json();
-    let replayed = run(&["replay", text(&log), "--json"]).succeeded().json();
-    assert_eq!(replayed["events"], live["events"]);
+    let replayed = run(&["export", text(&log), "--recompute"])
+        .succeeded()
+        .stdout;
+    let replayed = replayed.lines().map(|it| serde_json::from_str(it).unwrap());
     let events = live["events"].as_array().unwrap();
+    assert_eq!(&replayed.collect::<Vec<Value>>(), events);
     let count = |key, value| events.iter().filter(|it| it[key] == json!(value)).count();
     assert_eq!(
         ["path-broken", "path-restored"].map(|it| count("event", it)),

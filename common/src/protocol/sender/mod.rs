@@ -245,6 +245,12 @@ impl Sender {
         let mesh = self.mesh.as_mut();
         if let Some(report) = mesh.and_then(|mesh| mesh.serve(now, &self.identity, sink)) {
             self.tell(now, Condition::Mesh(report));
+            for index in 0..self.paths.len() {
+                let delivery = self.paths[index].delivery();
+                if delivery.is_some_and(|it| it.due(&self.conditions) <= now) {
+                    self.send_conditions(now, index, sink);
+                }
+            }
         }
     }
 

@@ -267,11 +267,12 @@ fn turns<'a>(
                 layout::ends(names, scenario, from)?,
                 layout::ends(names, scenario, to)?,
             );
-            check_path_count(header, starts.len() * ends.len())?;
+            let paths = starts.len() * ends.len();
+            check_path_count(header, paths)?;
             let leaving = |from| {
                 let mut actions = Vec::new();
                 // Two patterns may both match a node, as in a cut of one host from all.
-                let is_self = |to| to == from && matches!(to, Party::Node(_)) && ends.len() > 1;
+                let is_self = |to| to == from && matches!(to, Party::Node(_)) && paths > 1;
                 for &to in ends.iter().filter(|&&to| !is_self(to)) {
                     let remedy = match (from, to) {
                         (Party::Node(a), Party::Node(b)) if a != b => ": both need mesh = true",

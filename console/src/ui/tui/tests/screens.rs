@@ -1,7 +1,7 @@
 //! What is drawn. Review a changed snapshot with `cargo insta review`.
 
 use qualm_common::model::event::State;
-use qualm_common::model::view::{NodeStatus, PathStatus, SourceStatus};
+use qualm_common::model::view::{MatrixCell, NodeStatus, PathStatus, SourceStatus};
 use qualm_common::time::Span;
 use ratatui::style::Color;
 
@@ -190,4 +190,31 @@ fn no_theme_paints_a_background_or_outruns_sixteen_colours() {
             assert_eq!(cell.bg, Color::Reset);
         }
     }
+}
+
+#[test]
+fn the_mesh_is_a_matrix_under_its_sentence() {
+    let racks = ["r1", "r2", "r7"].map(sample::name);
+    let pairs = racks.iter().flat_map(|a| racks.iter().map(move |b| (a, b)));
+    let cells = pairs.map(|(from, to)| {
+        let is_broken = (from.as_str(), to.as_str()) == ("r7", "r2");
+        MatrixCell {
+            from: from.clone(),
+            to: to.clone(),
+            paths: 4,
+            broken: if is_broken { 4 } else { 0 },
+            blocked: 0,
+            loss: (!is_broken).then_some(0.0),
+            rtt_ms: (!is_broken).then_some(0.4),
+        }
+    });
+    let mut status = sample::status(9);
+    status.mesh.paths = 36;
+    status.mesh.summary = Some("r7 cannot reach r2, one way".to_owned());
+    status.mesh.matrix.by = Some(sample::name("rack"));
+    status.mesh.matrix.cells = cells.collect();
+    status.mesh.matrix.names = racks.to_vec();
+    let mut app = sample::app(Mode::Watch, 9);
+    app.take_summary(Ok(sample::summary(status)));
+    snapshot("mesh", app, "7");
 }
