@@ -1,7 +1,9 @@
 //! What is drawn. Review a changed snapshot with `cargo insta review`.
 
 use qualm_common::model::event::State;
-use qualm_common::model::view::{MatrixCell, NodeStatus, PathStatus, SourceStatus};
+use qualm_common::model::view::{
+    MatrixCell, MeshPath, NodeStatus, PathState, PathStatus, SourceStatus,
+};
 use qualm_common::time::Span;
 use ratatui::style::Color;
 
@@ -210,6 +212,14 @@ fn the_mesh_is_a_matrix_under_its_sentence() {
     });
     let mut status = sample::status(9);
     status.mesh.paths = 36;
+    let broken = (1..=4).map(|number| MeshPath {
+        from: sample::name(&format!("web-{number}")),
+        to: sample::name("db-1"),
+        state: Some(PathState::Broken),
+        loss: 1.0,
+        rtt_ms: None,
+    });
+    status.mesh.broken = broken.collect();
     status.mesh.summary = Some("r7 cannot reach r2, one way".to_owned());
     status.mesh.matrix.by = Some(sample::name("rack"));
     status.mesh.matrix.cells = cells.collect();
