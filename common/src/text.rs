@@ -42,16 +42,16 @@ pub fn no_such_node<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) ->
     }
 }
 
-/// A length of time to about three digits, in the unit that suits it.
+/// A length of time to about three digits, or from two minutes up in two units, as in "6m 55s".
 pub fn rounded_ms(millis: f64) -> String {
     let (value, unit) = match millis.abs() {
         0.0 => return "0ms".to_owned(),
         ms if ms < 0.9995 => return format!("{:.0}us", millis * 1e3),
         ms if ms < 999.5 => (millis, "ms"),
         ms if ms < 120e3 => (millis / 1e3, "s"),
-        ms if ms < 7_200e3 => (millis / 60e3, "m"),
-        ms if ms < 172_800e3 => (millis / 3_600e3, "h"),
-        _ => (millis / 86_400e3, "d"),
+        ms if ms < 3_599.5e3 => return in_two_units(millis / 1e3, 60.0, ["m", "s"]),
+        ms if ms < 86_370e3 => return in_two_units(millis / 60e3, 60.0, ["h", "m"]),
+        _ => return in_two_units(millis / 3_600e3, 24.0, ["d", "h"]),
     };
     let scale = match value.abs() {
         v if v < 10.0 => 100.0,
@@ -59,6 +59,14 @@ pub fn rounded_ms(millis: f64) -> String {
         _ => 1.0,
     };
     format!("{}{unit}", (value * scale).round() / scale)
+}
+
+fn in_two_units(small: f64, ratio: f64, [large_unit, small_unit]: [&str; 2]) -> String {
+    let large = (small.round() / ratio).trunc();
+    match (small.round() % ratio).abs() {
+        0.0 => format!("{large}{large_unit}"),
+        rest => format!("{large}{large_unit} {rest}{small_unit}"),
+    }
 }
 
 /// Writes a count with its noun, such as "1 beat" or "3 beats".

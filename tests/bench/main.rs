@@ -26,6 +26,7 @@ mod support;
 #[path = "../namespaces/traffic.rs"]
 mod traffic;
 mod tui;
+mod uptime;
 
 use std::process::ExitCode;
 
@@ -45,12 +46,13 @@ pub struct Options {
 
 type Benchmark = (&'static str, fn(&Options));
 
-const BENCHMARKS: [Benchmark; 14] = [
+const BENCHMARKS: [Benchmark; 15] = [
     ("detectors", detectors::run),
     ("hazard", hazard::run),
     ("eval", eval::run),
     ("sim", sim::run),
     ("session", session::run),
+    ("uptime", uptime::run),
     ("tui", tui::run),
     ("relay", relay::run),
     ("cluster", cluster::run),

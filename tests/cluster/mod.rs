@@ -2,8 +2,11 @@
 
 mod attach;
 pub mod commands;
+mod history;
 mod http;
 mod hubs;
 mod keys;
 mod restarts;
+mod scripts;
+mod setting_up;
 pub mod tools;

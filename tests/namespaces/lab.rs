@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use nix::sched::{CloneFlags, setns};
+use nix::sys::signal::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -162,6 +163,13 @@ impl Lab {
 
     pub fn on(&self, host: Host, program: &str) -> Command {
         self.network.on(host, program)
+    }
+
+    /// Ends the servers that it started with, for a test that starts its own.
+    pub fn stop_servers(&mut self) {
+        for server in self.monitors.iter_mut().chain([&mut self.hub]) {
+            server.process.stop(Signal::SIGTERM);
+        }
     }
 
     /// Runs it in the host's network namespace, where any socket that it opens stays.

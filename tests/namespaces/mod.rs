@@ -2,6 +2,7 @@
 
 mod diagnoses;
 mod etcd;
+mod history;
 mod lab;
 mod mesh;
 mod real;

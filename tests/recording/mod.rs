@@ -3,6 +3,7 @@
 mod causes;
 mod exports;
 mod gaps;
+mod history;
 mod live;
 
 use serde_json::Value;

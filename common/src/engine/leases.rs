@@ -227,7 +227,10 @@ fn send(fleet: &mut Fleet, id: NodeId, chosen: &Chosen) -> bool {
             })
         });
     let leases = Vec::from_iter(leases);
-    let is_held = leases.len() == chosen.peers.len()
+    // An agent that is silent may not have got them.
+    let liveness = node.liveness();
+    let is_held = liveness.silence(fleet.cx.now) <= liveness.interval() * 2
+        && leases.len() == chosen.peers.len()
         && leases
             .iter()
             .all(|it| member.report.on(it.lease.peer).is_some());

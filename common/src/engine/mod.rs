@@ -368,6 +368,8 @@ impl Engine {
                 ..cx.explained(EventKind::Stall, detail)
             });
             out.file_incident(Incident {
+                monitor: None,
+                unheard: Vec::new(),
                 node: None,
                 time: cx.wall_time(),
                 t_ms: cx.now.as_millis_f64(),

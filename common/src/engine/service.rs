@@ -338,6 +338,8 @@ impl Service {
     fn note_trouble(&mut self, cx: &Context, state: State, injected: bool) {
         let now_ms = cx.now.as_millis_f64();
         let incident = self.incident.get_or_insert_with(|| Incident {
+            monitor: None,
+            unheard: Vec::new(),
             node: Some(self.name.clone()),
             time: cx.wall_time(),
             t_ms: now_ms,

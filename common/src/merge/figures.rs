@@ -1,13 +1,9 @@
 //! Counters, timeouts and scores, which a hub takes from its sources as they are.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::source::LAPSE;
-use crate::model::id::Name;
-use crate::model::view::{
-    Depth, DetectorScore, MonitorStatus, NodeStatus, Review, SourceStatus, Status, name_outages,
-};
+use crate::model::view::{Depth, MonitorStatus, NodeStatus, SourceStatus, Status, name_outages};
 use crate::time::Span;
 
 /// The latest status that a source gave.
@@ -83,10 +79,31 @@ fn wait_if_frozen_ms(link: &SourceStatus, view: &NodeStatus, voters: usize) -> f
     (3.0 * link.keep_alive_ms + lapse.as_millis_f64()).max(view.timeout_ms)
 }
 
-/// Figures are those of the first monitor that hears the node, and limits are the worst of all.
+/// The least is the best view. The steps are coarse, so that noise does not change the choice.
+fn flaws(view: &NodeStatus) -> impl Ord + use<> {
+    let overdue = view.strip.iter().filter(|&&cell| cell >= 100).count();
+    let ever_lost = view.lost.saturating_mul(50) / view.beats.saturating_add(view.lost).max(1);
+    let hears_badly = (!view.state.counts(), view.beats == 0);
+    (
+        hears_badly,
+        overdue / 2,
+        (view.loss * 50.0) as u8,
+        view.mistakes,
+        ever_lost,
+    )
+}
+
+/// Each cell is from the best view of that time, unless the hub had the node down.
+fn strip(own: &NodeStatus, views: &[(&SourceStatus, &NodeStatus)]) -> [u8; 30] {
+    std::array::from_fn(|cell| {
+        let seen = views.iter().map(|(_, view)| view.strip[cell]);
+        own.strip[cell].max(seen.filter(|&it| it > 0).min().unwrap_or(0))
+    })
+}
+
+/// Figures are those of the monitor with the best view of the node, and limits are the worst of all.
 fn complete(node: &mut NodeStatus, views: &[(&SourceStatus, &NodeStatus)]) {
-    let hears_badly = |view: &NodeStatus| (!view.state.counts(), view.beats == 0);
-    let Some(&(link, best)) = views.iter().min_by_key(|(_, view)| hears_badly(view)) else {
+    let Some(&(link, best)) = views.iter().min_by_key(|(_, view)| flaws(view)) else {
         return;
     };
     let all = || views.iter().map(|&(_, view)| view);
@@ -109,6 +126,9 @@ fn complete(node: &mut NodeStatus, views: &[(&SourceStatus, &NodeStatus)]) {
         kind: node.kind,
         host: node.host.clone(),
         state: node.state,
+        strip: strip(node, views),
+        mistakes: node.mistakes,
+        figures_from: (best.figures_from.clone()).or(Some(link.name.clone())),
         diagnosis: node.diagnosis,
         detail: node.detail.clone(),
         // The hub is only as quick as the slowest of them.
@@ -140,75 +160,5 @@ fn complete(node: &mut NodeStatus, views: &[(&SourceStatus, &NodeStatus)]) {
         }
         .clone(),
         ..best.clone()
-    };
-}
-
-/// Scores are summed. A node's faults and incidents are those of the first source that has any.
-///
-/// Each review comes with its [`Figures::shift_ms`].
-pub fn merge_reviews(reviews: Vec<(Review, f64)>) -> Review {
-    let mut merged = Review::default();
-    let mut first_source: [BTreeMap<Name, usize>; 2] = Default::default();
-    for (index, (review, shift_ms)) in reviews.into_iter().enumerate() {
-        let mut tells = |list: usize, node: &Name| {
-            *first_source[list].entry(node.clone()).or_insert(index) == index
-        };
-        add_score(&mut merged.verdict, review.verdict, index);
-        for score in review.scores {
-            match merged.scores.iter_mut().find(|sum| sum.spec == score.spec) {
-                Some(sum) => add_score(sum, score, index),
-                None => merged.scores.push(score),
-            }
-        }
-        for mut fault in review.faults.into_iter().filter(|f| tells(0, &f.node)) {
-            fault.began_ms += shift_ms;
-            fault.ended_ms = fault.ended_ms.map(|ended| ended + shift_ms);
-            merged.faults.push(fault);
-        }
-        for mut incident in review.incidents {
-            incident.t_ms += shift_ms;
-            incident.heard_ms += shift_ms;
-            if incident.node.as_ref().is_none_or(|node| tells(1, node)) {
-                merged.incidents.push(incident);
-            }
-        }
-    }
-    (merged.faults).sort_by(|a, b| a.began_ms.total_cmp(&b.began_ms));
-    (merged.incidents).sort_by(|a, b| a.t_ms.total_cmp(&b.t_ms));
-    merged
-}
-
-fn add_score(sum: &mut DetectorScore, score: DetectorScore, scores_in_sum: usize) {
-    if scores_in_sum == 0 {
-        *sum = score;
-        return;
-    }
-    let mean = |a: f64, a_weight: u64, b: f64, b_weight: u64| {
-        let (a_weight, b_weight) = (a_weight as f64, b_weight as f64);
-        (a * a_weight + b * b_weight) / (a_weight + b_weight).max(1.0)
-    };
-    let over_sources = |a, b| mean(a, scores_in_sum as u64, b, 1);
-    let over_detected = |a: Option<f64>, b: Option<f64>| match (a, b) {
-        (Some(a), Some(b)) => Some(mean(a, sum.detected, b, score.detected)),
-        _ => a.or(b),
-    };
-    *sum = DetectorScore {
-        spec: sum.spec.clone(),
-        mistakes: sum.mistakes.saturating_add(score.mistakes),
-        injected_mistakes: sum
-            .injected_mistakes
-            .saturating_add(score.injected_mistakes),
-        mistake_ms: mean(
-            sum.mistake_ms,
-            sum.mistakes,
-            score.mistake_ms,
-            score.mistakes,
-        ),
-        detection_ms: over_sources(sum.detection_ms, score.detection_ms),
-        accuracy: over_sources(sum.accuracy, score.accuracy),
-        detected: sum.detected.saturating_add(score.detected),
-        missed: sum.missed.saturating_add(score.missed),
-        noticed_ms: over_detected(sum.noticed_ms, score.noticed_ms),
-        recovered_ms: over_detected(sum.recovered_ms, score.recovered_ms),
     };
 }

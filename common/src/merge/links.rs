@@ -40,7 +40,9 @@ impl Merge {
 
     pub fn remove_source(&mut self, now: Moment, id: SourceId) {
         self.roster.withdraw(id);
-        self.sources.remove(&id);
+        if let Some(source) = self.sources.remove(&id) {
+            self.incidents.regain(&source.name, now);
+        }
         self.judge_all(now);
     }
 
@@ -248,12 +250,18 @@ impl Merge {
     }
 
     fn report_sources(&mut self, now: Moment) {
-        let mut warnings = Vec::new();
+        let (mut warnings, time) = (Vec::new(), self.time_at(now));
         for source in self.sources.values_mut() {
             let why_not_voting = source.why_not_voting();
             if std::mem::replace(&mut source.reported, why_not_voting.is_some())
                 != why_not_voting.is_some()
             {
+                match why_not_voting {
+                    Some(_) => {
+                        (self.incidents).lose(&source.name, (now, time), source.quiet_for(now))
+                    }
+                    None => self.incidents.regain(&source.name, now),
+                }
                 warnings.push(why_not_voting.unwrap_or(format!("{} is voting again", source.name)));
             }
         }
@@ -278,6 +286,8 @@ impl Merge {
         self.repeats.expire(now);
         self.forget_unwatched(now);
         self.judge_waiting(now);
+        self.blame_deaf_monitors(now);
+        self.incidents.settle(now);
         if self.settle_at.take_if(|at| now >= *at).is_some() {
             self.groups.settle(now);
             self.report_groups(now);

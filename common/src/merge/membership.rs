@@ -2,6 +2,7 @@
 
 use super::source::Standing;
 use super::{Change, Known, Merge, SourceId};
+use crate::model::cause::Incident;
 use crate::model::diagnosis::Finding;
 use crate::model::event::{Event, EventKind, Phase, State};
 use crate::model::id::{Name, NodeId};
@@ -153,6 +154,7 @@ impl Merge {
         };
         let at = self.stamp(at);
         self.groups.forget(at, id);
+        self.incidents.close(at, &node.name, None, true);
         let vote = Vote {
             state: None,
             ..node.vote(at)
@@ -198,6 +200,12 @@ impl Merge {
         let vote = match change {
             Change::Event(event) => return self.relay(at, source, event),
             Change::Vote(vote) => vote,
+            Change::Incident(incident) => {
+                let mut incident = Incident::clone(incident);
+                incident.shift(at.as_millis_f64() - incident.t_ms);
+                incident.time = self.time_at(at);
+                return (self.incidents).take_evidence(&self.sources[&source].name, incident);
+            }
         };
         self.trace(|merge| {
             let state = vote.state.map_or("forgotten", State::name);
@@ -210,6 +218,12 @@ impl Merge {
             return;
         };
         let node = self.roster.get(id);
+        if vote.state == Some(State::Down) && node.state == State::Up && node.service.is_none() {
+            let source = &self.sources[&source];
+            if source.standing == Standing::Replaying {
+                self.incidents.note_unheard(&source.name, &node.name);
+            }
+        }
         let was_listed = node.heard || !node.expected;
         if vote.state.is_none() && node.ballots.is_empty() && was_listed {
             // An expected node has turned out to be a service, and its first vote as one follows.
@@ -245,6 +259,9 @@ impl Merge {
                 return;
             }
             id.inspect(|&id| self.note_fault(at, id, &event));
+            if let (Some(id), Some(length)) = (id, event.maintenance()) {
+                self.roster.get_mut(id).maintenance_until = at + length;
+            }
         } else if event.group.is_none() {
             self.attribute(source, &mut event);
         }

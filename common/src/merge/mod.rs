@@ -2,10 +2,12 @@
 
 mod figures;
 mod groups;
+mod incidents;
 mod links;
 mod membership;
 mod news;
 mod repeats;
+mod review;
 mod roster;
 mod rule;
 mod services;
@@ -18,9 +20,11 @@ mod verdicts;
 
 use std::collections::BTreeMap;
 
-pub use figures::{Figures, add_figures, merge_reviews};
+pub use figures::{Figures, add_figures};
+use incidents::Incidents;
 pub use news::{About, Change, SourceMessage, Stamp};
 use repeats::Repeats;
+pub use review::merge_reviews;
 use roster::Roster;
 pub use roster::{Known, Watcher};
 use source::Source;
@@ -28,6 +32,7 @@ pub use source::SourceId;
 
 use crate::groups::Groups;
 use crate::mesh::Paths;
+use crate::model::cause::Incident;
 use crate::model::event::{Event, EventKind, WallTime};
 use crate::model::id::MonitorId;
 use crate::model::settings::Settings;
@@ -55,6 +60,10 @@ pub struct Merge {
     groups: Groups,
     paths: Paths,
     repeats: Repeats,
+    incidents: Incidents,
+    /// Its sources tell of the incidents before this `t_ms`.
+    remembers_from_ms: f64,
+    started: Moment,
     gather_until: Option<Moment>,
     settle_at: Option<Moment>,
     next_expiry: Moment,
@@ -86,6 +95,9 @@ impl Merge {
             groups: Groups::default(),
             paths: Paths::default(),
             repeats: Repeats::default(),
+            incidents: Incidents::default(),
+            remembers_from_ms: now.as_millis_f64(),
+            started: now,
             gather_until: Some(now + GATHER),
             settle_at: Some(now + FIRST_SECONDS),
             next_expiry: now,
@@ -158,8 +170,29 @@ impl Merge {
         self.due
     }
 
-    /// Events, and the merged votes that make a hub a source for others.
+    /// Takes over the incidents of its earlier runs, oldest first.
+    pub fn recall(&mut self, mut earlier: Vec<Incident>) {
+        earlier
+            .iter_mut()
+            .for_each(|it| it.move_to_clock(self.wall));
+        self.incidents.recall(earlier);
+        self.remembers_from_ms = f64::NEG_INFINITY;
+    }
+
+    /// Gives the unfiled incidents that a history must hold: those that have changed, or `all`.
+    pub fn take_drafts(&mut self, now: Moment, all: bool) -> Vec<Incident> {
+        self.incidents.take_drafts(now, all)
+    }
+
+    /// Files the incidents that have ended, with what evidence they have.
+    pub fn stop(&mut self) {
+        self.incidents.settle(Moment::NEVER);
+    }
+
+    /// Events, incidents, and the merged votes that make a hub a source for others.
     pub fn take_outputs(&mut self) -> Vec<Change> {
+        let filed = self.incidents.take_untold().into_iter();
+        (self.outputs).extend(filed.map(|it| Change::Incident(it.into())));
         std::mem::take(&mut self.outputs)
     }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::groups::Groups;
+use crate::model::cause::Incident;
 use crate::model::event::{Event, WallTime};
 use crate::model::group::GroupSpec;
 use crate::model::id::MonitorId;
@@ -58,6 +59,8 @@ impl About {
 pub enum Change {
     Event(Arc<Event>),
     Vote(Arc<Vote>),
+    /// Its evidence is complete.
+    Incident(Arc<Incident>),
 }
 
 impl Change {
@@ -66,6 +69,7 @@ impl Change {
         match self {
             Self::Event(event) => event.host.is_none() && event.event.is_in_first_release(),
             Self::Vote(vote) => vote.service.is_none(),
+            Self::Incident(_) => false,
         }
     }
 
@@ -73,6 +77,7 @@ impl Change {
         match self {
             Self::Event(event) => Some(event),
             Self::Vote(vote) => vote.event.as_ref(),
+            Self::Incident(_) => None,
         }
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::source::SourceId;
-use crate::model::diagnosis::Finding;
+use crate::model::diagnosis::{Diagnosis, Finding};
 use crate::model::event::State;
 use crate::model::id::{Incarnation, Labels, MonitorId, Name, NodeId, NodeKind};
 use crate::model::input::Vote;
@@ -25,6 +25,15 @@ pub struct Ballot {
     pub since: Moment,
     /// For a `down`: whether the node has been `down` at the hub meanwhile.
     pub was_told: bool,
+    /// For how long the node had been silent at `since`.
+    pub silence: Option<Span>,
+}
+
+impl Ballot {
+    /// A monitor that only has its peers' word for a host may be one that the agent has left.
+    pub fn hears(&self) -> bool {
+        self.state.counts() && self.vote.finding.diagnosis != Some(Diagnosis::CutOff)
+    }
 }
 
 /// A monitor that has had an opinion of a node. A hub's state file holds these by name.
@@ -58,6 +67,8 @@ pub struct Node {
     pub maintenance_until: Moment,
     /// A source has excused its last silence, which the next merged vote passes on.
     pub excused: bool,
+    /// The merged `down`s that were false.
+    pub mistakes: u64,
     pub ballots: Vec<Ballot>,
     pub finding: Finding,
     pub mesh: Option<MeshVote>,
@@ -89,12 +100,15 @@ impl Node {
         let born = i128::from(at.as_micros()) - i128::from(vote.age.as_micros());
         let unchanged = before.as_ref().filter(|before| before.state == state);
         let (since, was_told) = unchanged.map_or((at, false), |it| (it.since, it.was_told));
+        let told = || Some(Span::from_millis_f64(vote.event.as_ref()?.silence_ms?));
+        let silence = unchanged.map_or_else(told, |it| it.silence);
         let same = before.filter(|before| before.vote.incarnation == vote.incarnation);
         let ballot = Ballot {
             source,
             state,
             since,
             was_told,
+            silence,
             born: same.map_or(born, |before| before.born.min(born)),
             vote,
         };
@@ -196,6 +210,7 @@ impl Roster {
             watchers: Vec::new(),
             maintenance_until: Moment::ZERO,
             excused: false,
+            mistakes: 0,
             ballots: Vec::new(),
             finding: Finding::default(),
             mesh: None,

@@ -72,7 +72,7 @@ impl<'a> Poll<'a> {
             let named = &self.node.monitors;
             named.is_empty()
                 || named.contains(&source.id)
-                || ballot.state.counts()
+                || ballot.hears()
                 || ballot.vote.monitors.is_empty()
         };
         if opinions.any(|(source, ballot)| source.is_watching() && would_count(source, ballot)) {
@@ -101,7 +101,7 @@ impl<'a> Poll<'a> {
         let newest = ages.flatten().max_by_key(|&(born, _)| born);
         voters.retain(|(_, ballot)| ballot.vote.incarnation == newest.map(|(_, it)| it));
 
-        let hearing = voters.iter().filter(|(_, ballot)| ballot.state.counts());
+        let hearing = voters.iter().filter(|(_, ballot)| ballot.hears());
         let named: Vec<_> = hearing.flat_map(|(_, b)| b.vote.monitors.clone()).collect();
         let current = if named.is_empty() {
             &self.node.monitors
@@ -109,7 +109,7 @@ impl<'a> Poll<'a> {
             &named
         };
         let is_current = |(source, ballot): &Voter<'_>| {
-            current.is_empty() || current.contains(&source.id) || ballot.state.counts()
+            current.is_empty() || current.contains(&source.id) || ballot.hears()
         };
         // One that remembers the node from before its own restart has a new id, and names nobody.
         voters.retain(|voter| is_current(voter) || voter.1.vote.monitors.is_empty());
@@ -214,11 +214,30 @@ impl<'a> Poll<'a> {
         Some((not_hearing, hearing))
     }
 
+    /// The voting monitors that doubt a host which another hears.
+    pub fn doubters(self) -> impl Iterator<Item = Voter<'a>> {
+        let voting = move || self.paths().filter(|it| it.0.standing == Standing::Voting);
+        let is_heard = self.node.service.is_none() && voting().any(|it| it.1.state == State::Up);
+        voting().filter(move |it| is_heard && matches!(it.1.state, State::Suspect | State::Down))
+    }
+
+    /// The latest moment at which any monitor is known to have heard a host that is now down.
+    pub fn last_heard(self) -> Option<Moment> {
+        let heard = self
+            .ballots()
+            .filter_map(|(source, ballot)| match ballot.state {
+                State::Down => Some(ballot.since - ballot.silence?),
+                State::Up if !source.is_current(self.now) => source.heard(),
+                _ => None,
+            });
+        heard.max().filter(|_| self.node.service.is_none())
+    }
+
     /// The ballots of the monitors that the node beats to, or tries to.
     pub fn paths(self) -> impl Iterator<Item = Voter<'a>> {
         self.ballots().filter(|(source, ballot)| {
             let named = self.node.monitors.is_empty() || self.node.monitors.contains(&source.id);
-            named || ballot.state.counts() || ballot.state == State::Unknown
+            named || ballot.hears() || ballot.state == State::Unknown
         })
     }
 

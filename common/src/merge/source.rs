@@ -155,11 +155,13 @@ impl Source {
 
     pub fn enqueue(&mut self, left: Moment, stamp: Stamp, changes: Vec<Change>) {
         self.inbox.extend(changes.into_iter().map(|change| {
-            let age = change
-                .event()
-                .map(|e| stamp.time.0.saturating_sub(e.time.0));
+            let time = match &change {
+                Change::Incident(incident) => Some(incident.time),
+                _ => change.event().map(|event| event.time),
+            };
+            let age = time.map(|time| stamp.time.0.saturating_sub(time.0));
             let at = left - Span::from_millis(age.unwrap_or(0).max(0) as u64);
-            if age.is_some() {
+            if change.event().is_some() {
                 self.complete_to = self.complete_to.max(at);
             }
             Pending { at, change }
@@ -203,6 +205,11 @@ impl Source {
     pub fn is_awaited(&self, now: Moment) -> bool {
         let overdue = self.connected && !self.is_current(now);
         self.standing == Standing::Voting && overdue && now < self.excused_until
+    }
+
+    /// The latest moment at which its engine is known to have run.
+    pub fn heard(&self) -> Option<Moment> {
+        self.heard
     }
 
     /// Whether it may be expected to answer a question.

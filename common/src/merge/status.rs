@@ -4,9 +4,10 @@ use super::roster::Node;
 use super::source::{Source, Standing};
 use super::{Figures, Merge, SourceId};
 use crate::model::event::State;
+use crate::model::history::{NodeStanding, Standings};
 use crate::model::id::{Name, NodeId};
 use crate::model::view::{
-    MeshPath, MeshStatus, MonitorStatus, NodeStatus, PathStatus, SourceStatus, Status,
+    MeshPath, MeshStatus, MonitorStatus, NodeStatus, PathStatus, Review, SourceStatus, Status,
 };
 use crate::time::{Moment, Span};
 
@@ -28,7 +29,10 @@ impl Merge {
 
     /// This is kept quick, since links wait meanwhile. [`super::add_figures`] does the rest.
     pub fn outline(&self, now: Moment, figures: &[Figures]) -> Status {
-        let nodes = self.roster.iter().map(|(_, node)| self.row(now, node));
+        let nodes = self
+            .roster
+            .iter()
+            .map(|(_, node)| self.row(now, node, figures));
         let mut status = Status {
             time: self.time_at(now),
             t_ms: now.as_millis_f64(),
@@ -57,18 +61,59 @@ impl Merge {
     }
 
     /// The links, and that one node if it is on the roster. A service comes after its host.
-    pub fn outline_of(&self, now: Moment, name: &Name) -> Status {
+    pub fn outline_of(&self, now: Moment, name: &Name, figures: &[Figures]) -> Status {
         let named = |name: &Name| self.roster.find(name).map(|id| self.roster.get(id));
         let host = named(name).and_then(Node::host).and_then(named);
         let nodes = host.into_iter().chain(named(name));
         Status {
-            nodes: nodes.map(|node| self.row(now, node)).collect(),
+            nodes: nodes.map(|node| self.row(now, node, figures)).collect(),
             sources: self.links(now),
             ..Status::default()
         }
     }
 
-    fn row(&self, now: Moment, node: &Node) -> NodeStatus {
+    /// Puts the hub's own incidents and mistakes in place of its sources'.
+    pub fn review(&self, now: Moment, mut merged: Review) -> Review {
+        if self.mirrors {
+            return merged;
+        }
+        let own = self.incidents.list(now);
+        let earlier = &mut merged.incidents;
+        earlier.retain(|it| it.ended_ms() < self.remembers_from_ms);
+        earlier.extend(own);
+        earlier.sort_by(|a, b| a.t_ms.total_cmp(&b.t_ms));
+        let hosts = self.roster.iter().filter(|it| it.1.service.is_none());
+        let watched_ms = now.since(self.started).as_millis_f64() * hosts.count() as f64;
+        self.incidents.score(&mut merged.verdict, watched_ms);
+        merged
+    }
+
+    /// What a history needs in order to be read from this moment on.
+    pub fn standings(&self, now: Moment) -> Standings {
+        let nodes = self.roster.iter().map(|(_, node)| NodeStanding {
+            name: node.name.clone(),
+            host: node.host().cloned(),
+            labels: node.labels.clone(),
+            state: node.state,
+            finding: node.finding.clone(),
+            lasted: match node.state {
+                State::Up => Span::from_secs(now.since(node.since).as_secs_f64() as u64),
+                _ => now.since(node.since),
+            },
+            maintenance_left: node.maintenance_until.since(now),
+        });
+        let groups = self.groups.specs().iter().enumerate();
+        Standings {
+            nodes: nodes.collect(),
+            groups: Vec::from_iter(
+                groups.map(|(at, it)| (it.name.clone(), self.groups.trusted(at))),
+            ),
+        }
+    }
+
+    fn row(&self, now: Moment, node: &Node, figures: &[Figures]) -> NodeStatus {
+        let mirrored = figures.first().filter(|_| self.mirrors);
+        let mirrored = mirrored.and_then(|it| it.status.node(&node.name));
         let lasted = now.since(node.since);
         let paths = self.poll(node).paths().map(|(source, ballot)| PathStatus {
             monitor: source.name.to_string(),
@@ -95,6 +140,11 @@ impl Merge {
             maintenance_ms: maintenance.map(Span::as_millis_f64),
             hint: hint.or_else(|| self.poll(node).dissent().map(broken)),
             paths,
+            mistakes: mirrored.map_or(node.mistakes, |it| it.mistakes),
+            strip: match self.sources.len() {
+                1 => Default::default(),
+                _ => self.incidents.strip(&node.name, now),
+            },
             ..NodeStatus::unseen(node.name.clone())
         }
     }

@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
+use super::incidents::LASTING_DISSENT;
 use super::roster::{Node, Watcher};
 use super::rule::{self, Poll, Verdict};
 use super::services::HostView;
 use super::{Change, Merge, SourceId};
+use crate::model::diagnosis::Diagnosis;
 use crate::model::event::{Event, EventKind, State};
 use crate::model::id::{Incarnation, NodeId};
 use crate::model::input::Vote;
@@ -109,11 +111,81 @@ impl Merge {
                 )
             });
         }
+        self.follow_incident(at, id, &verdict, event.as_ref());
         self.apply_verdict(at, id, verdict, event);
         if relabelled {
             self.join_groups(at, id);
         } else {
             self.update_groups(at, id);
+        }
+    }
+
+    /// Call this while the node is still in its old state.
+    fn follow_incident(
+        &mut self,
+        at: Moment,
+        id: NodeId,
+        verdict: &Verdict,
+        event: Option<&Event>,
+    ) {
+        let node = self.roster.get(id);
+        let (name, finding) = (node.name.clone(), &verdict.finding);
+        let was_down = self.incidents.is_down(&name);
+        let doubters = Vec::from_iter(self.poll(node).doubters().map(|it| it.0.name.clone()));
+        let watchers = node.watchers.iter().map(|it| &*it.source);
+        let was_cut = was_down && self.incidents.was_lost_with(&name, watchers);
+        match verdict.state {
+            _ if finding.diagnosis == Some(Diagnosis::HostDown) => {
+                self.incidents.close(at, &name, None, true);
+            }
+            State::Down => {
+                let told = event.cloned();
+                let event = told.unwrap_or_else(|| self.event_about(at, id, EventKind::Down));
+                self.incidents.open(&name, &event, finding);
+            }
+            State::Suspect if !was_down => {
+                match event.filter(|_| node.state == State::Up) {
+                    Some(event) => self.incidents.open(&name, event, finding),
+                    None => self.incidents.note_finding(&name, finding),
+                }
+                self.incidents.note_doubters(&name, doubters.into_iter());
+            }
+            // Losing sight of a node does not end its outage, and a hub that has just started has none.
+            State::Unknown | State::Unseen if was_down || event.is_none() => {}
+            State::Unknown if node.state == State::Unseen => {}
+            state => {
+                let heard = node.ballots.iter().filter(|it| it.state == State::Up);
+                let latest = heard
+                    .max_by_key(|it| it.since)
+                    .and_then(|it| it.vote.event.as_ref());
+                let returned = latest.or(event).filter(|_| state.counts());
+                let is_mistake =
+                    (self.incidents).close(at, &name, returned, node.excused || was_cut);
+                let node = self.roster.get_mut(id);
+                node.mistakes += u64::from(is_mistake);
+                if was_cut {
+                    node.excused = true;
+                    self.groups.excuse(id);
+                }
+            }
+        }
+    }
+
+    /// Files what one monitor has long failed to hear under that monitor.
+    pub(super) fn blame_deaf_monitors(&mut self, now: Moment) {
+        let suspects = self.roster.iter().filter(|it| it.1.state == State::Suspect);
+        let mut deaf = Vec::new();
+        for (_, node) in suspects {
+            for (source, ballot) in self.poll(node).doubters() {
+                let lasted = now.since(ballot.since.max(node.since));
+                deaf.extend(
+                    (lasted > LASTING_DISSENT).then(|| (source.name.clone(), &node.name, lasted)),
+                );
+            }
+        }
+        let now = (now, self.time_at(now));
+        for (monitor, host, lasted) in deaf {
+            self.incidents.blame(&monitor, host, now, lasted);
         }
     }
 
@@ -128,6 +200,7 @@ impl Merge {
 
     fn tell_restart(&mut self, at: Moment, id: NodeId) {
         self.groups.excuse(id);
+        self.incidents.note_restart(&self.roster.get(id).name);
         let event = self.event_about(at, id, EventKind::Restarted);
         self.outputs.push(Change::Event(event.into()));
     }
@@ -160,6 +233,8 @@ impl Merge {
         let dissent = dissent
             .map(|(not_hearing, hearing)| format!("heard by {hearing}, not by {not_hearing}"));
         let from = node.state;
+        let heard = self.poll(node).last_heard();
+        let silence = heard.filter(|_| verdict.state == State::Down);
         let own = self.event_about(at, id, verdict.state.into());
         let told = told.unwrap_or_else(|| own.clone());
         Some(Event {
@@ -169,6 +244,7 @@ impl Merge {
             node: own.node,
             host: own.host,
             from: Some(from),
+            silence_ms: (silence.map(|heard| at.since(heard).as_millis_f64())).or(told.silence_ms),
             diagnosis: verdict.finding.diagnosis,
             detail: dissent.or(verdict.finding.detail.clone()).or(told.detail),
             ..told

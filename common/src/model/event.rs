@@ -102,6 +102,12 @@ impl EventKind {
         )
     }
 
+    /// The result that a group's event tells of, if it is such an event.
+    pub fn trust(self) -> Option<Option<bool>> {
+        let mut results = [Some(true), Some(false), None].into_iter();
+        results.find(|&it| Self::of_trust(it) == self)
+    }
+
     pub fn of_trust(trusted: Option<bool>) -> Self {
         match trusted {
             Some(true) => Self::Trusted,
@@ -219,6 +225,15 @@ impl Event {
             diagnosis: finding.diagnosis,
             detail: self.detail.or_else(|| finding.detail.clone()),
             ..self
+        }
+    }
+
+    /// For how long from now the node is under maintenance, if the event tells of that.
+    pub fn maintenance(&self) -> Option<Span> {
+        let detail = self.detail.as_deref();
+        match detail.filter(|_| self.event == EventKind::Maintenance)? {
+            text if text == "ended" || text.ends_with("out of maintenance") => Some(Span::ZERO),
+            text => text.rsplit_once("for ")?.1.parse().ok(),
         }
     }
 

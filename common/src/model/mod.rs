@@ -7,6 +7,7 @@ pub mod event;
 pub mod fault;
 pub mod group;
 pub mod histogram;
+pub mod history;
 pub mod id;
 pub mod input;
 pub mod mesh;

@@ -45,6 +45,9 @@ pub struct Settings {
     /// The labels by which outages are named, the widest first. None stands for zone and rack.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub topology: Option<Vec<Name>>,
+    /// What reports call the cluster.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<Name>,
 }
 
 impl Settings {
@@ -79,6 +82,7 @@ impl Default for Settings {
             max_fault: Span::from_secs(600),
             follow_threshold: false,
             topology: None,
+            cluster: None,
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Scores and tunes detectors on beats that were measured earlier.
 
 pub mod eval;
+pub mod past;
 pub mod progress;
 pub mod trace;
 pub mod tune;

@@ -38,7 +38,7 @@ impl Batch {
             .zip(&self.entries)
             .filter_map(|(number, entry)| match entry {
                 Entry::Event(event) => Some((number, &**event)),
-                Entry::Vote(_) => None,
+                Entry::Vote(_) | Entry::Incident(_) => None,
             })
     }
 }

@@ -7,15 +7,27 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use qualm_common::merge::About;
-use qualm_common::model::event::Event;
+use qualm_common::model::event::{Event, WallTime};
+use qualm_common::model::history::Page;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::{Command, Vote};
 use qualm_common::model::settings::Settings;
 use qualm_common::model::view::{Depth, FleetDetail, NodeDetail, Review, Status};
 use qualm_common::time::Span;
+use serde::{Deserialize, Serialize};
 
 use crate::base::health::Health;
 use crate::base::journal::Journal;
+
+/// A request for part of the recording of one of a node's monitors. Links carry it as JSON.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Excerpt {
+    pub node: Name,
+    /// The monitor to ask, if it is within reach.
+    pub monitor: Option<String>,
+    pub since: WallTime,
+    pub until: WallTime,
+}
 
 /// Calls may wait for another thread or the network, for a few seconds at most. Keep them off
 /// the drawing thread, and use `spawn_blocking` under Tokio.
@@ -66,6 +78,19 @@ pub trait Observer: Send + Sync + 'static {
     fn recording(&self) -> Result<Option<PathBuf>> {
         Ok(None)
     }
+
+    /// How many bytes [`Self::recording`] has fetched, while it is fetching one from a server.
+    fn fetched_bytes(&self) -> Option<u64> {
+        None
+    }
+
+    /// A hub passes this on to a monitor. Anything else gives None, since it has the beats itself.
+    fn forward(&self, _: &Excerpt) -> Option<Result<Vec<u8>>> {
+        None
+    }
+
+    /// Records that alerts were delivered. It does not wait.
+    fn record_page(&self, _: Page) {}
 
     /// Puts the config file in force again. It must change nothing if it fails.
     fn read_config_again(&self) -> Result<()> {

@@ -43,6 +43,8 @@ enum Command {
     Attach(command::attach::Args),
     /// Take one look, and exit with 1 on trouble
     Status(command::status::Args),
+    /// Wait for nodes to be up, or for a group to be trusted
+    Wait(command::wait::Args),
     #[command(flatten)]
     Order(command::order::Args),
     /// Play a scenario on virtual time
@@ -53,6 +55,8 @@ enum Command {
     Export(command::export::Args),
     /// Give the cause of each suspicion in a recording
     Why(command::why::Args),
+    /// Give the availability of each node and group over a period
+    Uptime(command::uptime::Args),
     /// Score detectors on traces, ping logs or recordings
     Eval(command::eval::Args),
     /// Recommend detector settings for a goal
@@ -101,11 +105,13 @@ fn run() -> anyhow::Result<Outcome> {
         Command::Hub(args) => command::hub::run(args),
         Command::Attach(args) => command::attach::run(args).map(fine),
         Command::Status(args) => command::status::run(args),
+        Command::Wait(args) => command::wait::run(args),
         Command::Order(args) => command::order::run(args),
         Command::Run(args) => command::run::run(args),
         Command::Replay(args) => command::replay::run(args).map(fine),
         Command::Export(args) => command::export::run(args).map(fine),
         Command::Why(args) => command::why::run(args),
+        Command::Uptime(args) => command::uptime::run(args).map(fine),
         Command::Eval(args) => command::eval::run(args).map(fine),
         Command::Tune(args) => command::tune::run(args),
         Command::Papers(args) => command::papers::run(args).map(fine),

@@ -161,6 +161,16 @@ pub fn select<'a>(status: &'a Status, selectors: &[Name]) -> Result<Vec<&'a Node
 }
 
 /// Gives the end of a message about an unknown name.
+/// Refuses a selector that could never match, whatever nodes join.
+pub fn check_selectors(selectors: &[Name]) -> Result<(), String> {
+    for written in selectors {
+        for text in expand(written)? {
+            text.parse::<Selector>()?;
+        }
+    }
+    Ok(())
+}
+
 pub fn nearest_hint<'a>(typed: &str, known: impl Iterator<Item = &'a str>) -> String {
     nearest(typed, known).map_or(String::new(), |near| format!(": the nearest is {near}"))
 }
@@ -175,7 +185,7 @@ fn too_many() -> String {
 }
 
 /// Expands as a shell does: `{1..3}`, `{01..10}` and `{a,b}`. Other braces are part of the name.
-fn expand(text: &str) -> Result<Vec<String>, String> {
+pub fn expand(text: &str) -> Result<Vec<String>, String> {
     if text.len() > MAX_NAME_BYTES {
         let bytes = text.len();
         return Err(format!(

@@ -107,6 +107,7 @@ fn settings(file: &File) -> Checked<Settings> {
         follow_threshold: file.follow_threshold.unwrap_or(preset.follow_threshold),
         topology: (file.topology.as_ref())
             .map(|keys| keys.0.iter().take(MAX_LABELS).cloned().collect()),
+        cluster: file.cluster.clone(),
         grace: file.grace.unwrap_or(preset.grace),
         max_nodes: file.max_nodes.map_or(preset.max_nodes, |n| n.0 as usize),
         ..preset

@@ -28,6 +28,7 @@ const VERSION: i64 = 1;
 pub struct File {
     #[serde(rename = "version")]
     _version: Option<Version>,
+    pub cluster: Option<Name>,
     pub preset: Preset,
     pub interval: Option<Period>,
     pub detectors: Option<Spanned<Several<Spec>>>,

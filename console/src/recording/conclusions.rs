@@ -1,6 +1,6 @@
 //! A recording's events and incidents, as they were recorded or worked out anew.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use anyhow::{Result, bail};
 use qualm_common::model::cause::{Episode, Incident, episodes};
@@ -34,7 +34,7 @@ pub struct RecordedIncident {
 impl RecordedIncident {
     /// When it began, on the timeline.
     pub fn at(&self) -> Moment {
-        Moment::ZERO + Span::from_millis_f64(self.incident.t_ms) + self.shift
+        Moment::ZERO + Span::from_millis_f64(self.incident.t_ms + self.shift.as_millis_f64())
     }
 }
 
@@ -142,6 +142,8 @@ impl Log {
                     Step::Opening(_, checkpoint) => {
                         let known = checkpoint.roster.iter().flat_map(|roster| &roster.nodes);
                         names.extend(known.map(|node| node.name.clone()));
+                        let standing = checkpoint.standings.iter().flat_map(|it| &it.nodes);
+                        names.extend(standing.map(|node| node.name.clone()));
                         names.extend(checkpoint.settings.expected.iter().cloned());
                     }
                     Step::Conclusion(Conclusion::Event(event)) => names.extend(event.node.clone()),
@@ -184,9 +186,34 @@ impl Log {
         Ok(())
     }
 
+    /// Gives the latest incidents, oldest first.
+    pub fn latest_incidents(&self, count: usize) -> Result<Vec<Incident>> {
+        let mut latest = VecDeque::new();
+        self.incidents(&Rerun::default(), |found| {
+            if latest.len() == count {
+                latest.pop_front();
+            }
+            latest.push_back(found.incident);
+        })?;
+        let mut latest = Vec::from(latest);
+        latest.sort_by_key(|incident| incident.time);
+        Ok(latest)
+    }
+
     /// Passes on each incident that touches the window, those that never ended too, in the order of their ends.
     pub fn incidents(&self, rerun: &Rerun, mut each: impl FnMut(RecordedIncident)) -> Result<()> {
         let [since, until] = [self.window.start(), self.window.end()].map(|at| at.as_millis_f64());
+        if self.is_history() {
+            return self.filed_incidents(|incident| {
+                if incident.ended_ms() >= since && incident.t_ms <= until {
+                    each(RecordedIncident {
+                        incident,
+                        shift: Span::ZERO,
+                        beating: usize::MAX,
+                    });
+                }
+            });
+        }
         for run in self.runs_in_window() {
             let (shift, mut open) = (run.shift, OpenIncidents::default());
             let mut emit = |(incident, beating): (Incident, usize)| {

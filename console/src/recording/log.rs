@@ -7,8 +7,9 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use qualm_common::model::event::WallTime;
+use qualm_common::model::id::Name;
 use qualm_common::model::input::Input;
 use qualm_common::time::{Moment, Span};
 use tempfile::TempPath;
@@ -18,9 +19,10 @@ use super::gap::Gap;
 use super::outline::Outline;
 use super::record::{Record, Stamped};
 use super::scan::{FoundBlock, Position, Scanner, Segment};
-use super::store::{FOLDER, segments_in};
+use super::store::{HISTORY_FOLDER, RECORDING_FOLDER, segments_in};
 use super::window::{When, Window};
 use crate::base::clock::wall_clock;
+use crate::base::observer::{Excerpt, Observer};
 use crate::base::sync::lock;
 
 /// Whether a file that starts with these bytes is a recording.
@@ -28,17 +30,27 @@ pub fn is_log(head: &[u8]) -> bool {
     head.starts_with(MAGIC)
 }
 
+const NO_MONITORS: &str = "only the monitors record beats: give the hub's URL to reach those";
+
+/// Gives the bytes of a log.
+pub type FetchExcerpt = dyn Fn(&Excerpt) -> Result<Vec<u8>> + Send + Sync;
+
 /// Clones are cheap, and share their warnings.
 #[derive(Clone)]
 pub struct Log {
     pub name: Arc<str>,
+    /// The file or folder, which for a stream lasts as long as this does.
+    pub path: Arc<Path>,
     segments: Arc<[Segment]>,
     pub outline: Arc<Outline>,
     /// The part that was asked for, on the timeline.
     pub(super) window: RangeInclusive<Moment>,
+    asked: Window,
     /// What is missing of that part.
     pub missing: Arc<[Gap]>,
     warnings: Arc<Mutex<Vec<String>>>,
+    /// Reaches the recordings of a hub's monitors.
+    monitors: Option<Arc<FetchExcerpt>>,
     _spool: Option<Arc<TempPath>>,
 }
 
@@ -53,17 +65,26 @@ impl Log {
         let now = Some(wall_clock());
         let metadata = path.metadata().with_context(unreadable)?;
         if metadata.is_dir() {
-            let mut files = segments_in(&path.join(FOLDER)).unwrap_or_default();
+            let inner =
+                [RECORDING_FOLDER, HISTORY_FOLDER].map(|folder| segments_in(&path.join(folder)));
+            let files = match inner.into_iter().flatten().find(|it| !it.is_empty()) {
+                Some(files) => files,
+                None => segments_in(path).with_context(unreadable)?,
+            };
             if files.is_empty() {
-                files = segments_in(path).with_context(unreadable)?;
+                bail!(
+                    "{name} holds no recording: name a log file, or the --state-dir of a monitor or hub"
+                );
             }
-            if files.is_empty() {
-                bail!("{name} holds no recording: name a log file, or a monitor's --state-dir");
-            }
-            Self::of_files(&name, files, window, now)
+            Self::of_files((&name, path), files, window, now)
         } else if metadata.is_file() {
             check_header(&name, &mut File::open(path).with_context(unreadable)?)?;
-            Self::of_files(&name, vec![(path.to_owned(), metadata.len())], window, now)
+            Self::of_files(
+                (&name, path),
+                vec![(path.to_owned(), metadata.len())],
+                window,
+                now,
+            )
         } else {
             Self::from_reader(&name, File::open(path).with_context(unreadable)?, window)
         }
@@ -72,11 +93,16 @@ impl Log {
     /// Reading takes several passes, so the stream is kept in a temporary file.
     pub fn from_reader(name: &str, mut reader: impl Read, window: &Window) -> Result<Self> {
         check_header(name, &mut reader)?;
-        let no_room = || format!("cannot keep {name} in a temporary file");
+        let no_room = || format!("cannot copy {name} to a temporary file");
         let mut spool = tempfile::NamedTempFile::new().with_context(no_room)?;
         let length = io::copy(&mut FILE_HEADER.chain(reader), &mut spool).with_context(no_room)?;
         let spool = spool.into_temp_path();
-        let log = Self::of_files(name, vec![(spool.to_path_buf(), length)], window, None)?;
+        let log = Self::of_files(
+            (name, &spool),
+            vec![(spool.to_path_buf(), length)],
+            window,
+            None,
+        )?;
         Ok(Self {
             _spool: Some(Arc::new(spool)),
             ..log
@@ -84,7 +110,7 @@ impl Log {
     }
 
     fn of_files(
-        name: &str,
+        (name, path): (&str, &Path),
         files: Vec<(PathBuf, u64)>,
         asked: &Window,
         now: Option<WallTime>,
@@ -118,7 +144,7 @@ impl Log {
         } else if let Some(void) = void_around(&outline, &window) {
             let [from, to] = [start, outline.end()].map(|at| outline.time_at(at));
             warnings.push(match void.from.and(void.to) {
-                Some(_) => format!("{void}: the monitor was not recording"),
+                Some(_) => format!("{void}: the {} was not recording", outline.writer()),
                 None => format!(
                     "--since and --until leave nothing of {name}, which runs from {from} to {to}"
                 ),
@@ -137,22 +163,102 @@ impl Log {
         }
         Ok(Self {
             name: name.into(),
+            path: path.into(),
             segments,
             outline: Arc::new(outline),
             window,
+            asked: asked.clone(),
             missing: missing.into(),
             warnings: Arc::new(Mutex::new(warnings)),
+            monitors: None,
             _spool: None,
         })
     }
 
-    /// Narrows the window to about the last `bytes` of the recording.
-    pub fn latest(&self, bytes: u64) -> Self {
-        let since = self.outline.seek_point_within(bytes, self.outline.end()).at;
+    pub fn is_history(&self) -> bool {
+        self.outline.is_history
+    }
+
+    /// Fails for a history, which lacks what only a monitor records.
+    pub fn require_beats(&self, what: &str) -> Result<()> {
+        let name = &self.name;
+        ensure!(
+            !self.is_history(),
+            "{what} needs a monitor's recording, and {name} is a hub's history, which holds no beats"
+        );
+        Ok(())
+    }
+
+    /// Opens all that the observer has recorded, if it keeps a recording.
+    pub fn of(observer: &Arc<dyn Observer>) -> Result<Option<Self>> {
+        let Some(path) = observer.recording()? else {
+            return Ok(None);
+        };
+        let hub = Arc::clone(observer);
+        let fetch = move |excerpt: &Excerpt| hub.forward(excerpt).context(NO_MONITORS)?;
+        Ok(Some(
+            Self::open(&path, &Window::default())?.with_monitors(Arc::new(fetch)),
+        ))
+    }
+
+    pub fn with_monitors(self, fetch: Arc<FetchExcerpt>) -> Self {
+        let monitors = Some(fetch);
+        Self { monitors, ..self }
+    }
+
+    pub fn fetch(&self, excerpt: &Excerpt) -> Result<Vec<u8>> {
+        self.monitors.as_ref().context(NO_MONITORS)?(excerpt)
+    }
+
+    /// Fetches that part of the timeline from a monitor of the node, and from this one if it can.
+    pub fn excerpt(
+        &self,
+        node: &Name,
+        monitor: Option<&str>,
+        part: RangeInclusive<Moment>,
+    ) -> Result<Self> {
+        let [since, until] = [part.start(), part.end()].map(|&at| self.time_at(at));
+        let excerpt = Excerpt {
+            node: node.clone(),
+            monitor: monitor.map(str::to_owned),
+            since,
+            until,
+        };
+        let name = monitor.unwrap_or("its monitor");
+        let log = Self::from_reader(
+            name,
+            &self.fetch(&excerpt)?[..],
+            &Window::between(since, until),
+        )?;
+        let has_any = log
+            .parts()
+            .any(|(from, to)| to.since(from) > Span::from_millis(1));
+        ensure!(has_any, "{name} has no recording of that time");
+        Ok(log)
+    }
+
+    /// Narrows the window to this part of the timeline.
+    pub fn within(&self, since: Moment, until: Moment) -> Self {
         Self {
-            window: since.max(*self.window.start())..=*self.window.end(),
+            window: since.max(*self.window.start())..=until.min(*self.window.end()),
+            asked: Window::default(),
             ..self.clone()
         }
+    }
+
+    /// Gives the whole recording up to this moment, whatever the window.
+    pub fn up_to(&self, until: Moment) -> Self {
+        let window = Moment::ZERO..=until;
+        Self {
+            window,
+            ..self.clone()
+        }
+    }
+
+    /// Narrows the window to about its last `bytes`.
+    pub fn latest(&self, bytes: u64) -> Self {
+        let since = self.outline.seek_point_within(bytes, self.extent().1).at;
+        self.within(since, Moment::NEVER)
     }
 
     /// Where the window and the recording overlap, on the timeline.
@@ -160,6 +266,19 @@ impl Log {
         let inside = |at: &Moment| (*at).clamp(self.outline.start(), self.outline.end());
         let (start, end) = (inside(self.window.start()), inside(self.window.end()));
         (start, end.max(start))
+    }
+
+    /// Gives the extent, or where they were asked for the times beyond it, though none in the future.
+    pub fn period(&self) -> (WallTime, WallTime) {
+        let (start, end) = self.extent();
+        let (start, end) = (self.time_at(start), self.time_at(end));
+        let [since, until] = [self.asked.since, self.asked.until].map(|when| match when {
+            Some(When::At(time)) => Some(WallTime::from(time)),
+            _ => None,
+        });
+        let until = until.map_or(end, |it| it.min(wall_clock().max(end)));
+        let since = since.unwrap_or(start).min(until);
+        (since, until)
     }
 
     /// Whether a running monitor is about to add some of the window that lies before `time`.

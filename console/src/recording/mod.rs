@@ -1,11 +1,13 @@
 //! Recordings: writing the log, and reading it back.
 //!
 //! Writing goes `recorder` → `writer` → `store`. Reading goes `scan` → `log`, and from there to
-//! `observations` (what nodes sent), `conclusions` (events and incidents) or `player` (an engine).
+//! `observations` (what nodes sent), `conclusions` (events and incidents), `story` (states
+//! over time) or `player` (an engine). `history` is a hub's use of the same log.
 
 mod conclusions;
 mod format;
 mod gap;
+mod history;
 pub mod internals;
 mod log;
 mod observations;
@@ -16,6 +18,7 @@ mod record;
 mod recorder;
 mod scan;
 mod store;
+mod story;
 #[cfg(test)]
 mod tests;
 mod window;
@@ -23,10 +26,13 @@ mod writer;
 
 pub use conclusions::{RecordedEpisode, RecordedIncident, recorded_episodes};
 pub use gap::Gap;
+pub use history::HistoryRecorder;
 pub use log::{Log, is_log};
 pub use observations::{Arrival, Observation};
 pub use outline::Run;
 pub use player::{Conclusion, Player, PlayerState, Rerun};
 pub use recorder::{Flush, Recorder, Target};
 pub use scan::Position;
+pub use store::{HISTORY_FOLDER, RECORDING_FOLDER};
+pub use story::{Telling, Turn, groups_of};
 pub use window::{When, Window};

@@ -213,6 +213,7 @@ impl Log {
 
     /// Every node's beats within the window, in order of arrival.
     pub fn beats(&self, mut each: impl FnMut(&Name, Arrival) -> Result<()>) -> Result<()> {
+        self.require_beats("a trace")?;
         self.observations(|node, _, observed| match observed {
             Observation::Beat(arrival) => each(node, arrival),
             _ => Ok(()),

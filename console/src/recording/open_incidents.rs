@@ -30,6 +30,8 @@ fn between(from_ms: f64, to_ms: f64) -> f64 {
 
 fn incident_from(event: &Event, silence_ms: f64) -> Incident {
     Incident {
+        monitor: None,
+        unheard: Vec::new(),
         node: event.node.clone(),
         time: event.time,
         t_ms: event.t_ms,

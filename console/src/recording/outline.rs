@@ -53,6 +53,8 @@ pub struct Outline {
     pub lacks_start: bool,
     /// Whether a monitor seems to be writing it still.
     pub is_growing: bool,
+    /// Whether a hub wrote it.
+    pub is_history: bool,
     pub warnings: Vec<String>,
     unlisted_warnings: usize,
 }
@@ -130,6 +132,7 @@ impl Outline {
         if starts_run || previous.is_some_and(|previous| previous.epoch != frame.epoch) {
             self.clocks.push((at, frame.time_at(frame.first)));
         }
+        self.is_history |= frame.is_history;
         self.bytes += Frame::SIZE as u64 + u64::from(frame.length);
         at
     }
@@ -165,9 +168,16 @@ impl Outline {
                 format!("{gap}: the disk was full or too slow, or a segment was removed")
             }
             Loss::Unclosed => {
-                format!("{gap}: the monitor could not write, or did not stop in good order")
+                format!(
+                    "{gap}: the {} could not write, or did not stop in good order",
+                    self.writer()
+                )
             }
         });
+    }
+
+    pub fn writer(&self) -> &'static str {
+        if self.is_history { "hub" } else { "monitor" }
     }
 
     pub fn start(&self) -> Moment {

@@ -42,6 +42,13 @@ impl Rerun {
         Ok(())
     }
 
+    pub fn check_for(&self, log: &Log) -> Result<()> {
+        match self.is_anew() {
+            true => log.require_beats("working verdicts out anew"),
+            false => Ok(()),
+        }
+    }
+
     /// A warning that must go with verdicts that other detectors worked out.
     pub fn caveat(&self) -> Option<String> {
         let verdict = self.detectors.first()?;
@@ -169,13 +176,8 @@ impl Player {
 
     /// The engine's detail of a node, with its times on the timeline.
     pub fn detail(&self, node: &Name, window: Span) -> Option<NodeDetail> {
-        let shift = self.state.shift.as_millis_f64();
         let mut detail = self.state.engine.detail(node, window)?;
-        detail.curves.start_ms += shift;
-        for mark in &mut detail.marks {
-            mark.began_ms += shift;
-            mark.ended_ms = mark.ended_ms.map(|ended| ended + shift);
-        }
+        detail.shift(self.state.shift.as_millis_f64());
         Some(detail)
     }
 
@@ -234,6 +236,7 @@ impl Player {
             _ if self.rerun.is_anew() => {}
             Record::Event(event) => emit(Conclusion::Event(event)),
             Record::Incident(incident) => emit(Conclusion::Incident(incident)),
+            Record::Page(_) | Record::Draft(_) | Record::Labels(..) => {}
         }
     }
 

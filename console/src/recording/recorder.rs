@@ -10,12 +10,13 @@ use std::{mem, thread};
 
 use anyhow::{Context, Result, bail};
 use qualm_common::model::event::WallTime;
+use qualm_common::model::history::{Page, Standings};
 use qualm_common::model::input::{Input, Output, Roster};
 use qualm_common::model::settings::Settings;
 use qualm_common::time::{Moment, Span};
 
 use super::record::{Checkpoint, Record};
-use super::store::{LogFile, Rolling, Store};
+use super::store::{LogFile, RECORDING_FOLDER, Rolling, Store};
 use super::writer::{Batch, Writer};
 use crate::base::files;
 use crate::base::health::Health;
@@ -46,10 +47,15 @@ pub struct Target {
 
 impl Target {
     /// A missing temporary folder is only a warning, since detection matters more.
-    fn stores(&self, budget: u64, health: &Health) -> Result<Vec<Box<dyn Store>>> {
+    pub(super) fn stores(
+        &self,
+        folder: &str,
+        budget: u64,
+        health: &Health,
+    ) -> Result<Vec<Box<dyn Store>>> {
         let mut stores: Vec<Box<dyn Store>> = Vec::new();
         let rolling = match (&self.state_dir, &self.file) {
-            (Some(state_dir), _) => Some(Rolling::under(state_dir, budget)),
+            (Some(state_dir), _) => Some(Rolling::under(state_dir, folder, budget)),
             (None, None) => Some(Rolling::temporary(budget)),
             (None, Some(_)) => None,
         };
@@ -95,7 +101,7 @@ impl Recorder {
         started: WallTime,
         health: Arc<Health>,
     ) -> Result<Self> {
-        let stores = target.stores(budget_bytes, &health)?;
+        let stores = target.stores(RECORDING_FOLDER, budget_bytes, &health)?;
         Self::to_stores(stores, target.lossless, settings, started, health)
     }
 
@@ -106,10 +112,31 @@ impl Recorder {
         started: WallTime,
         health: Arc<Health>,
     ) -> Result<Self> {
+        let mut recorder = Self::new(stores, lossless, settings, started, health, false)?;
+        recorder.push_checkpoint(settings, None, None);
+        recorder.seal();
+        Ok(recorder)
+    }
+
+    /// Its first record must be a checkpoint.
+    pub(super) fn new(
+        stores: Vec<Box<dyn Store>>,
+        lossless: bool,
+        settings: &Settings,
+        started: WallTime,
+        health: Arc<Health>,
+        is_history: bool,
+    ) -> Result<Self> {
         let path = stores.first().map(|store| store.path().to_owned());
         let checkpoint_asked = Arc::new(AtomicBool::new(false));
         let run = crc32fast::hash(&started.0.to_le_bytes()) ^ settings.monitor.0;
-        let writer = Writer::new(stores, run, health.clone(), checkpoint_asked.clone());
+        let writer = Writer::new(
+            stores,
+            run,
+            is_history,
+            health.clone(),
+            checkpoint_asked.clone(),
+        );
         let (queue, batches) = mpsc::sync_channel(if lossless {
             QUEUED_BATCHES_LOSSLESS
         } else {
@@ -120,7 +147,7 @@ impl Recorder {
             .name("recorder".into())
             .spawn(move || end.send(writer.run(batches)).is_ok())
             .context("cannot start the recorder's thread")?;
-        let mut recorder = Self {
+        Ok(Self {
             batch: Batch::default(),
             queue: Some(queue),
             ended,
@@ -132,10 +159,7 @@ impl Recorder {
             block_due: Moment::NEVER,
             checkpoint_due: Moment::NEVER,
             checkpoint_asked,
-        };
-        recorder.push_checkpoint(settings, None);
-        recorder.seal();
-        Ok(recorder)
+        })
     }
 
     /// Call for each input that the engine took, before passing on its outputs.
@@ -175,7 +199,23 @@ impl Recorder {
 
     pub fn checkpoint(&mut self, at: Moment, settings: &Settings, roster: Roster) {
         self.now = self.now.max(at);
-        self.push_checkpoint(settings, Some(roster));
+        self.push_checkpoint(settings, Some(roster), None);
+    }
+
+    pub fn page(&mut self, page: Page) {
+        self.push(Record::Page(Box::new(page)));
+    }
+
+    /// A history's checkpoint has a block to itself, so that readers who do not need it can skip it.
+    pub(super) fn standings(&mut self, at: Moment, settings: &Settings, standings: Standings) {
+        self.now = self.now.max(at);
+        self.push_checkpoint(settings, None, Some(standings));
+        self.checkpoint_due = Moment::NEVER;
+        self.seal();
+    }
+
+    pub(super) fn time_at(&self, at: Moment) -> WallTime {
+        self.epoch.carried(Moment::ZERO, at)
     }
 
     /// Hands over what is buffered without waiting. Another thread can wait on the result.
@@ -192,16 +232,22 @@ impl Recorder {
         self.close()
     }
 
-    fn push_checkpoint(&mut self, settings: &Settings, roster: Option<Roster>) {
+    fn push_checkpoint(
+        &mut self,
+        settings: &Settings,
+        roster: Option<Roster>,
+        standings: Option<Standings>,
+    ) {
         self.checkpoint_due = self.now + CHECKPOINT_EVERY;
         self.push(Record::Checkpoint(Box::new(Checkpoint {
             settings: settings.clone(),
-            clock: self.epoch.carried(Moment::ZERO, self.now),
+            clock: self.time_at(self.now),
             roster,
+            standings,
         })));
     }
 
-    fn push(&mut self, record: Record) {
+    pub(super) fn push(&mut self, record: Record) {
         self.batch.records.push((self.now, record));
         if self.batch.records.len() >= BATCH_RECORDS {
             self.hand_over();

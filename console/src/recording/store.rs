@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind, Seek, SeekFrom, Write};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
@@ -13,7 +13,9 @@ use super::format::{FILE_HEADER, Frame};
 use crate::base::files;
 
 /// The rolling recording's folder inside a state folder.
-pub const FOLDER: &str = "recording";
+pub const RECORDING_FOLDER: &str = "recording";
+/// A hub's is apart, since it may share a state folder with a monitor.
+pub const HISTORY_FOLDER: &str = "history";
 const EXTENSION: &str = "qlog";
 /// A segment is this share of the budget, which is also how much history goes at a time.
 const SEGMENTS_IN_BUDGET: u64 = 8;
@@ -26,7 +28,7 @@ const TEMPORARY_BUDGET: u64 = 64 << 20;
 pub trait Store: Send {
     fn path(&self) -> &Path;
 
-    /// Stores all of the block or none of it.
+    /// Stores all of the block or none of it. One with the number and size of the last replaces that.
     fn append(&mut self, frame: &Frame, block: &[u8]) -> io::Result<()>;
 
     /// Whether it is waiting to start a segment, which must open with a checkpoint.
@@ -41,6 +43,7 @@ pub struct LogFile {
     path: PathBuf,
     file: File,
     length: u64,
+    last_number: Option<u32>,
     /// The file has been removed, and another is yet to take its place.
     is_removed: bool,
 }
@@ -51,6 +54,7 @@ impl LogFile {
             path,
             file,
             length: 0,
+            last_number: None,
             is_removed: false,
         }
     }
@@ -77,10 +81,14 @@ impl Store for LogFile {
 
     fn append(&mut self, frame: &Frame, block: &[u8]) -> io::Result<()> {
         self.replace_if_removed(frame)?;
+        if self.last_number == Some(frame.number) {
+            return (self.file).write_all_at(block, self.length - block.len() as u64);
+        }
         let header: &[u8] = if self.length == 0 { FILE_HEADER } else { &[] };
         let result = (self.file.write_all(header)).and_then(|()| self.file.write_all(block));
         if result.is_ok() {
             self.length += (header.len() + block.len()) as u64;
+            self.last_number = Some(frame.number);
         } else if self.file.set_len(self.length).is_ok() {
             self.file.seek(SeekFrom::Start(self.length))?;
         }
@@ -110,8 +118,8 @@ pub struct Rolling {
 }
 
 impl Rolling {
-    pub fn under(state_dir: &Path, budget: u64) -> Result<Self> {
-        Self::open(state_dir.join(FOLDER), budget, None)
+    pub fn under(state_dir: &Path, folder: &str, budget: u64) -> Result<Self> {
+        Self::open(state_dir.join(folder), budget, None)
     }
 
     /// The folder goes when this is dropped.

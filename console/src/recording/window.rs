@@ -7,6 +7,7 @@ use anyhow::{Context, Result, bail};
 use jiff::civil::{DateTime, Time};
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, ToSpan};
+use qualm_common::model::event::WallTime;
 use qualm_common::time::{Moment, Span, SpanError};
 
 use super::outline::Outline;
@@ -86,6 +87,11 @@ impl When {
 }
 
 impl Window {
+    pub fn between(since: WallTime, until: WallTime) -> Self {
+        let [since, until] = [since, until].map(|time| Some(When::At(time.timestamp())));
+        Self { since, until }
+    }
+
     pub(super) fn resolve(&self, outline: &Outline) -> Result<RangeInclusive<Moment>> {
         let has_time_of_day =
             [self.since, self.until].map(|w| matches!(w, Some(When::TimeOfDay(_))));

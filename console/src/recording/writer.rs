@@ -39,6 +39,8 @@ pub struct Writer {
     records: u64,
     context: Vec<Record>,
     previous_context: Vec<Record>,
+    /// A history's last block, if that holds no record. It is lengthened, and not followed by another.
+    idle: Option<(Frame, Vec<u8>)>,
     first_failure: Option<String>,
 }
 
@@ -51,6 +53,7 @@ impl Writer {
     pub fn new(
         stores: Vec<Box<dyn Store>>,
         run: u32,
+        is_history: bool,
         health: Arc<Health>,
         wants_checkpoint: Arc<AtomicBool>,
     ) -> Self {
@@ -64,6 +67,7 @@ impl Writer {
             wants_checkpoint,
             frame: Frame {
                 run,
+                is_history,
                 is_continued: true,
                 ..Frame::default()
             },
@@ -76,6 +80,7 @@ impl Writer {
         for batch in batches {
             if batch.after_loss {
                 self.seal(self.frame.last);
+                self.idle = None;
                 // The hole in the numbering is how a reader learns of the loss.
                 self.frame.number = self.frame.number.wrapping_add(1);
             }
@@ -104,6 +109,7 @@ impl Writer {
         self.frame.first = self.frame.first.min(at);
         self.frame.last = self.frame.last.max(at);
         self.frame.has_conclusions |= record.is_conclusion();
+        self.frame.bears_on_uptime |= self.frame.is_history && record.bears_on_uptime();
         match &record {
             Record::Input(Input::Clock(clock)) => {
                 self.frame.epoch = clock.carried(at, Moment::ZERO)
@@ -124,8 +130,17 @@ impl Writer {
 
     fn seal(&mut self, at: Moment) {
         self.frame.last = self.frame.last.max(at);
-        let echo = mem::replace(&mut self.previous_context, mem::take(&mut self.context));
-        let payload = mem::take(&mut self.encoder).finish(echo);
+        let is_idle = self.frame.is_history && self.records == 0;
+        let payload = match self.idle.take().filter(|_| is_idle) {
+            Some((idle, payload)) => {
+                (self.frame.number, self.frame.first) = (idle.number, idle.first);
+                Ok(payload)
+            }
+            None => {
+                let echo = mem::replace(&mut self.previous_context, mem::take(&mut self.context));
+                mem::take(&mut self.encoder).finish(echo)
+            }
+        };
         for index in 0..self.stores.len() {
             let to = &mut self.stores[index];
             let frame = Frame {
@@ -138,12 +153,15 @@ impl Writer {
             };
             self.account(index, stored);
         }
+        let is_stored = self.stores.iter().all(|to| !to.failing);
+        self.idle = (payload.ok().filter(|_| is_idle && is_stored)).map(|it| (self.frame, it));
         self.records = 0;
         self.frame = Frame {
             number: self.frame.number.wrapping_add(1),
             first: self.frame.last,
             opens_with_checkpoint: false,
             has_conclusions: false,
+            bears_on_uptime: false,
             ..self.frame
         };
     }

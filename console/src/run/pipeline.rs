@@ -52,7 +52,7 @@ pub struct Pipeline {
     pub engine: Engine,
     pub gateway: Gateway,
     pub recorder: Option<Recorder>,
-    /// Events and votes, for the driver to take.
+    /// Events, votes and incidents, for the driver to take.
     pub entries: Vec<Entry>,
     /// These are for the driver too, which must take them before it admits another lifeline.
     pub lifeline_requests: Vec<(PeerId, LifelineRequest)>,
@@ -229,7 +229,7 @@ impl Pipeline {
                 Output::Acknowledged { id, obeyed, detail } => {
                     self.awaited.acknowledge(id, obeyed, detail.as_deref())
                 }
-                Output::Incident(_) => {}
+                Output::Incident(incident) => self.entries.push(Entry::Incident(incident.into())),
             }
         }
     }

@@ -1,4 +1,4 @@
-//! A private authority, and the one certificate that it ever signs.
+//! A private authority, and the certificates that it signs when a cluster is set up.
 
 use anyhow::Result;
 use jiff::civil::Date;
@@ -12,7 +12,7 @@ use rustls::pki_types::ServerName;
 
 const YEARS: i32 = 10;
 
-/// Each is PEM text. The authority's own key is not kept, so it cannot be stolen.
+/// Each is PEM text.
 pub struct Issued {
     pub authority: String,
     pub certificate: String,
@@ -39,27 +39,41 @@ fn parameters(common_name: &str, hosts: Vec<String>) -> Result<CertificateParams
     Ok(parameters)
 }
 
-/// Issues a certificate that is valid for `hosts` and for loopback.
-pub fn issue(hosts: &[String]) -> Result<Issued> {
-    // Each authority has its own name, so that an old and a new authority can be trusted side by side.
-    let name = format!("qualm authority {:08x}", rand::random::<u32>());
-    let mut authority = parameters(&name, Vec::new())?;
-    authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-    authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-    let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate()?)?;
+/// Its key is never written down, so it cannot be stolen.
+pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
-    let mut names = Vec::from(["localhost", "127.0.0.1", "::1"].map(String::from));
-    names.extend_from_slice(hosts);
-    names.sort();
-    names.dedup();
-    let mut server = parameters("qualm server", names)?;
-    server.use_authority_key_identifier_extension = true;
-    server.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-    server.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
-    let key = KeyPair::generate()?;
-    Ok(Issued {
-        certificate: server.signed_by(&key, &authority)?.pem(),
-        authority: authority.pem(),
-        key: key.serialize_pem(),
-    })
+impl Authority {
+    pub fn generate() -> Result<Self> {
+        // Each authority has its own name, so that an old and a new authority can be trusted side by side.
+        let name = format!("qualm authority {:08x}", rand::random::<u32>());
+        let mut authority = parameters(&name, Vec::new())?;
+        authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+        Ok(Self(CertifiedIssuer::self_signed(
+            authority,
+            KeyPair::generate()?,
+        )?))
+    }
+
+    pub fn pem(&self) -> String {
+        self.0.pem()
+    }
+
+    /// Issues a certificate that is valid for `hosts` and for loopback.
+    pub fn issue(&self, hosts: &[String]) -> Result<Issued> {
+        let mut names = Vec::from(["localhost", "127.0.0.1", "::1"].map(String::from));
+        names.extend_from_slice(hosts);
+        names.sort();
+        names.dedup();
+        let mut server = parameters("qualm server", names)?;
+        server.use_authority_key_identifier_extension = true;
+        server.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+        server.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+        let key = KeyPair::generate()?;
+        Ok(Issued {
+            certificate: server.signed_by(&key, &self.0)?.pem(),
+            authority: self.0.pem(),
+            key: key.serialize_pem(),
+        })
+    }
 }

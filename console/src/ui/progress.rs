@@ -4,7 +4,7 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use qualm_common::text::printable;
 
 use crate::analysis::progress::Progress;
@@ -22,6 +22,20 @@ pub fn with_bar<T>(what: &str, steps: usize, work: impl FnOnce(&Progress) -> T) 
         let _ = thread::Builder::new().spawn_scoped(scope, move || draw(what, progress, &ended));
         work(progress)
     })
+}
+
+/// Gives a function that shows how many bytes have come. Dropping it erases the line.
+pub fn transfer_bar(from: &str) -> impl FnMut(u64) + use<> {
+    let style = ProgressStyle::with_template("{bytes} at {bytes_per_sec} from {wide_msg}");
+    let bar = ProgressBar::no_length()
+        .with_style(style.expect("a valid template"))
+        .with_message(from.to_owned())
+        .with_finish(ProgressFinish::AndClear);
+    move |bytes| {
+        if bar.elapsed() > SHOW_AFTER {
+            bar.set_position(bytes);
+        }
+    }
 }
 
 fn draw(what: &str, progress: &Progress, ended: &Receiver<()>) {

@@ -116,6 +116,8 @@ impl Incidents {
             evidence: Evidence::default(),
             host: None,
             finding: Finding::default(),
+            monitor: None,
+            unheard: Vec::new(),
         };
         self.open = Some(Box::new((heard, incident)));
     }

@@ -208,7 +208,7 @@ impl Rig {
         let outputs = self.merge.take_outputs().into_iter();
         let events = outputs.filter_map(|output| match output {
             Change::Event(event) => Some(Event::clone(&event)),
-            Change::Vote(_) => None,
+            Change::Vote(_) | Change::Incident(_) => None,
         });
         events.collect()
     }

@@ -60,9 +60,14 @@ impl<'a> Episode<'a> {
     fn admits(&self, other: &Incident) -> bool {
         let first = self.first();
         let interval = first.evidence.interval_ms.max(other.evidence.interval_ms);
+        // Without evidence the interval is not known, but the time to notice is a few of them.
+        let within = match interval {
+            0.0 => (first.t_ms - first.heard_ms).max(other.t_ms - other.heard_ms),
+            _ => interval * TOGETHER_INTERVALS,
+        };
         other.is_of_a_host()
             && other.node != first.node
-            && other.heard_ms - first.heard_ms <= interval * TOGETHER_INTERVALS
+            && other.heard_ms - first.heard_ms <= within
             && other.heard_ms < first.ended_ms()
     }
 
@@ -113,7 +118,10 @@ impl<'a> Episode<'a> {
     pub fn subject(&self) -> String {
         match (self.incidents.len(), &self.first().node) {
             (1, Some(node)) => node.to_string(),
-            (1, None) => "the monitor".to_owned(),
+            (1, None) => match &self.first().monitor {
+                Some(monitor) => format!("monitor {monitor}"),
+                None => "the monitor".to_owned(),
+            },
             (count, _) => format!("{count} nodes"),
         }
     }
@@ -122,6 +130,8 @@ impl<'a> Episode<'a> {
     pub fn outcome(&self) -> String {
         let (first, length) = (self.first(), rounded_ms(self.silence_ms()));
         match (&first.node, first.down) {
+            (None, _) if !first.unheard.is_empty() => format!("cut off for {length}"),
+            (None, _) if first.is_of_a_lost_monitor() => format!("out of reach for {length}"),
             (None, _) if first.evidence.observer_drops > 0 => "overflowed".to_owned(),
             (None, _) => format!("stalled for {length}"),
             (Some(_), true) if first.host.is_some() => format!("down, unwell for {length}"),

@@ -8,8 +8,9 @@ use crate::model::diagnosis::Finding;
 use crate::model::id::Name;
 use crate::model::tolerant;
 use crate::model::wall_time::WallTime;
+use crate::time::Moment;
 
-/// One suspicion of one node, or with no node a stall or overflow of the monitor.
+/// One suspicion of one node. With no node, a monitor stalled, overflowed or was lost to its hub.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Incident {
     pub node: Option<Name>,
@@ -33,12 +34,43 @@ pub struct Incident {
     /// The last that was known while it lasted.
     #[serde(flatten)]
     pub finding: Finding,
+    /// On a hub, the monitor that gave the evidence, or that the incident is about.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub monitor: Option<String>,
+    /// The hosts that this monitor did not hear while another did.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unheard: Vec<Name>,
 }
 
 impl Incident {
     /// When it was heard again, or the latest time at which it had not been.
     pub fn ended_ms(&self) -> f64 {
         self.heard_ms + self.silence_ms
+    }
+
+    /// Moves it to another clock.
+    pub fn shift(&mut self, by_ms: f64) {
+        self.t_ms += by_ms;
+        self.heard_ms += by_ms;
+    }
+
+    /// Moves one of an earlier run to the clock that reads `now` at that wall time.
+    pub fn move_to_clock(&mut self, (now, time): (Moment, WallTime)) {
+        let ago_ms = time.0.saturating_sub(self.time.0).max(0) as f64;
+        self.shift(now.as_millis_f64() - ago_ms - self.t_ms);
+    }
+
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.heard_ms <= other.ended_ms() && other.heard_ms <= self.ended_ms()
+    }
+
+    pub fn concerns(&self, node: &Name) -> bool {
+        self.node.as_ref() == Some(node) || self.unheard.contains(node)
+    }
+
+    /// Whether a hub lost a monitor, or the monitor some hosts.
+    pub fn is_of_a_lost_monitor(&self) -> bool {
+        self.node.is_none() && self.finding.diagnosis.is_some()
     }
 
     pub fn is_of_a_host(&self) -> bool {
@@ -52,6 +84,16 @@ impl Incident {
 
     /// What happened and how that is known, without a capital or a final full stop.
     pub fn explanation(&self) -> String {
+        match (&self.monitor, &self.node) {
+            (Some(monitor), Some(_)) => format!("{} (as {monitor} saw it)", self.account()),
+            _ => self.account(),
+        }
+    }
+
+    fn account(&self) -> String {
+        if self.is_of_a_lost_monitor() {
+            return self.finding.detail.clone().unwrap_or_default();
+        }
         let found = self.finding.sentence("it").or(self.finding.detail.clone());
         match (found, self.cause) {
             (None, _) => self.cause_with_facts(),

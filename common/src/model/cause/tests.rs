@@ -18,6 +18,8 @@ fn with(mut evidence: Evidence, change: impl FnOnce(&mut Evidence)) -> Evidence 
 
 fn incident(node: &str, heard_ms: f64, evidence: Evidence) -> Incident {
     Incident {
+        monitor: None,
+        unheard: Vec::new(),
         node: node.parse().ok(),
         time: WallTime(0),
         t_ms: heard_ms + 400.0,

@@ -30,6 +30,15 @@ pub struct NodeDetail {
 }
 
 impl NodeDetail {
+    /// Moves it to another clock.
+    pub fn shift(&mut self, by_ms: f64) {
+        self.curves.start_ms += by_ms;
+        for mark in &mut self.marks {
+            mark.began_ms += by_ms;
+            mark.ended_ms = mark.ended_ms.map(|ended| ended + by_ms);
+        }
+    }
+
     /// For a node of which only the status is known.
     pub fn bare(status: NodeStatus) -> Self {
         Self {

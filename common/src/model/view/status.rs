@@ -194,6 +194,9 @@ pub struct NodeStatus {
     /// On a hub, what each of the node's monitors makes of it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub paths: Vec<PathStatus>,
+    /// On a hub, the monitor whose counts, times and curves are shown.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub figures_from: Option<String>,
 }
 
 impl NodeStatus {
@@ -264,6 +267,7 @@ impl NodeStatus {
             hint: None,
             lazy: None,
             paths: Vec::new(),
+            figures_from: None,
         }
     }
 }

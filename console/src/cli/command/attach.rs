@@ -15,7 +15,7 @@ use crate::base::observer::Observer;
 use crate::cli::flags::client::CredentialFlags;
 use crate::cli::flags::console::ConsoleFlags;
 use crate::cli::flags::server::BusFlags;
-use crate::config::{BusConfig, DEFAULT_HTTP_PORT};
+use crate::config::{BusConfig, DEFAULT_HTTP_PORT, RecordingConfig};
 use crate::run::hub::Hub;
 use crate::serve::http::Client;
 use crate::serve::link::{Query, ask};
@@ -40,14 +40,17 @@ pub struct Args {
 struct History {
     now: Moment,
     events: Vec<Event>,
+    /// The server, if its recording is that of the whole cluster.
+    recorder: Option<Arc<Client>>,
 }
 
 impl History {
-    fn of(client: &Client) -> Result<Self> {
-        let status: Status = ask(client, &Query::Status { brief: true })?;
+    fn of(client: &Arc<Client>, is_alone: bool) -> Result<Self> {
+        let status: Status = ask(&**client, &Query::Status { brief: true })?;
         Ok(Self {
             now: Moment::ZERO + Span::from_millis_f64(status.t_ms),
-            events: ask::<OnlyKnown<Event>>(client, &Query::Recent)?.0,
+            events: ask::<OnlyKnown<Event>>(&**client, &Query::Recent)?.0,
+            recorder: (is_alone || !status.sources.is_empty()).then(|| client.clone()),
         })
     }
 
@@ -55,7 +58,7 @@ impl History {
     fn of_any(clients: &[Arc<Client>]) -> Result<Self> {
         let mut failures = Vec::new();
         for client in clients {
-            match Self::of(client) {
+            match Self::of(client, clients.len() == 1) {
                 Ok(history) => return Ok(history),
                 Err(error) => failures.push(format!("{error:#}")),
             }
@@ -89,6 +92,13 @@ pub fn run(mut args: Args) -> Result<()> {
             merge.mirror_groups();
         }
     });
+    let _history = match history.recorder {
+        Some(server) => {
+            hub.take_recording_from(server);
+            None
+        }
+        None => Some(hub.keep_history(None, RecordingConfig::default().budget.0)?),
+    };
     let names = clients.iter().map(|client| client.name().to_owned());
     let servers = bus.servers.iter().map(|server| format!("nats://{server}"));
     let title = names.chain(servers).collect::<Vec<_>>().join(" ");

@@ -11,15 +11,16 @@ use clap::builder::PossibleValue;
 use qualm_common::model::id::Name;
 
 use crate::base::{files, output};
-use crate::cli::flags::recording::{RerunFlags, WindowFlags};
+use crate::cli::flags::recording::RerunFlags;
+use crate::cli::flags::source::SourceFlags;
 use crate::recording::Log;
 use crate::ui::export;
 use crate::ui::export::{Format, Selection};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// A log file, a monitor's state folder, or - for standard input
-    log: PathBuf,
+    #[command(flatten)]
+    source: SourceFlags,
     /// What to write [default: by the extension of --output, else jsonl]
     #[arg(long, value_enum, ignore_case = true)]
     format: Option<Format>,
@@ -32,8 +33,6 @@ pub struct Args {
     /// Replace the file if it exists
     #[arg(long)]
     force: bool,
-    #[command(flatten)]
-    window: WindowFlags,
     #[command(flatten)]
     rerun: RerunFlags,
 }
@@ -73,10 +72,10 @@ pub fn run(args: Args) -> Result<()> {
         node: args.node,
         rerun: args.rerun.rerun(),
     };
-    let log = Log::open(&args.log, &args.window.window())?;
+    let log = args.source.open()?;
     check(&log, format, &selection)?;
     if let Some(path) = path {
-        if is_same_file(path, &args.log) {
+        if is_same_file(path, args.source.path()) {
             bail!("{} is the recording itself", path.display());
         }
         let file = files::create(path, args.force)?;
@@ -95,6 +94,12 @@ pub fn run(args: Args) -> Result<()> {
 
 fn check(log: &Log, format: Format, selection: &Selection) -> Result<()> {
     selection.rerun.check()?;
+    selection.rerun.check_for(log)?;
+    match format {
+        Format::Trace => log.require_beats("a trace")?,
+        Format::Hlog => log.require_beats("a histogram log")?,
+        _ => {}
+    }
     if selection.rerun.is_anew() && matches!(format, Format::Trace | Format::Hlog | Format::Qlog) {
         bail!("--detector and --recompute apply only to jsonl, csv and html");
     }

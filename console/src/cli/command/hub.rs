@@ -24,7 +24,7 @@ pub struct Args {
     /// A TOML config; flags and QUALM_* variables override it
     #[arg(long, value_name = "FILE", env = "QUALM_CONFIG")]
     config: Option<PathBuf>,
-    /// Keep the roster and the firing alerts here
+    /// Keep the history, the roster and the firing alerts here
     #[arg(long, value_name = "DIR", env = "QUALM_STATE_DIR")]
     state_dir: Option<PathBuf>,
     /// Merge at real-time priority, where that is permitted
@@ -62,6 +62,7 @@ pub fn run(args: Args) -> Result<Outcome> {
     let hub = Arc::new(Hub::new(config.settings.clone(), Moment::ZERO)?);
     let state_dir = config.state_dir.as_ref();
     let state = state_dir.map(|dir| hub.keep_state(dir)).transpose()?;
+    let _history = hub.keep_history(config.state_dir.as_deref(), config.recording.budget.0)?;
     if config.realtime {
         hub.raise_priority();
     }

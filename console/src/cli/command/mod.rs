@@ -18,5 +18,7 @@ pub mod run;
 pub mod status;
 pub mod swarm;
 pub mod tune;
+pub mod uptime;
+pub mod wait;
 pub mod watch;
 pub mod why;

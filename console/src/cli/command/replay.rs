@@ -1,25 +1,22 @@
 //! `qualm replay`.
 
-use std::path::PathBuf;
-
 use crate::base::observed::Steer;
 use crate::cli::flags::console::ConsoleFlags;
-use crate::cli::flags::recording::{RerunFlags, WindowFlags};
+use crate::cli::flags::recording::RerunFlags;
+use crate::cli::flags::source::SourceFlags;
 use crate::run::replay::{SPEEDS, replay};
 use crate::ui::tui;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// A log file, or a monitor's state folder
-    log: PathBuf,
+    #[command(flatten)]
+    source: SourceFlags,
     /// Start at this multiple of real time, from 0.01 to 10000
     #[arg(long, value_name = "N", default_value = "1", value_parser = speed)]
     speed: f64,
     /// Start paused
     #[arg(long)]
     paused: bool,
-    #[command(flatten)]
-    window: WindowFlags,
     #[command(flatten)]
     rerun: RerunFlags,
     #[command(flatten)]
@@ -33,7 +30,7 @@ fn speed(text: &str) -> Result<f64, &'static str> {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let source = replay(&args.log, &args.window.window(), &args.rerun.rerun())?;
+    let source = replay(args.source.open()?, &args.rerun.rerun())?;
     tui::require_terminal().map_err(|error| {
         anyhow::anyhow!(
             "{error}\nTo read a recording without a terminal, use `qualm why` or `qualm export`."

@@ -21,7 +21,7 @@ use crate::cli::flags::console::ConsoleFlags;
 use crate::cli::outcome::Outcome;
 use crate::config;
 use crate::config::{BUILTINS, Config};
-use crate::recording::{Recorder, Target};
+use crate::recording::{HISTORY_FOLDER, Recorder, Target};
 use crate::run::game_day::GameDay;
 use crate::run::sim;
 use crate::run::sim::{Report, Simulation, Watched};
@@ -54,6 +54,9 @@ pub struct Args {
     /// Write the session log here
     #[arg(long, value_name = "LOG")]
     record: Option<PathBuf>,
+    /// Write the first hub's history into this new folder
+    #[arg(long, value_name = "DIR")]
+    history: Option<PathBuf>,
     /// Replace the log if it exists. With --url, go ahead with faults that put a group at risk
     #[arg(long)]
     force: bool,
@@ -68,7 +71,7 @@ pub struct Args {
     /// Play its faults on the running cluster behind this monitor or hub, and check its expectations there
     // It does not read QUALM_URL, with which a simulation would become a game day unasked.
     #[arg(long, env = "QUALM_RUN_URL", help_heading = "Game day")]
-    #[arg(conflicts_with_all = ["list", "show", "seed", "detector", "record", "watch"])]
+    #[arg(conflicts_with_all = ["list", "show", "seed", "detector", "record", "history", "watch"])]
     url: Option<String>,
     /// Write the game day's results here, as JUnit XML
     #[arg(
@@ -176,6 +179,16 @@ fn play(name: &str, config: &Config, args: &Args) -> Result<Report> {
         let (budget, settings) = (config.recording.budget.0, &config.settings);
         let recorder = Recorder::start(target, budget, settings, sim::EPOCH, health.clone());
         simulation.record(recorder?);
+    }
+    if let Some(folder) = &args.history {
+        let is_new = !folder.join(HISTORY_FOLDER).exists();
+        anyhow::ensure!(is_new, "{} holds a history already", folder.display());
+        let target = Target {
+            state_dir: Some(folder.clone()),
+            lossless: true,
+            ..Target::default()
+        };
+        simulation.keep_history(target, config.recording.budget.0)?;
     }
     if !args.watch {
         return with_progress(name, simulation);

@@ -1,19 +1,29 @@
 //! `qualm status`.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Context, Result};
 use qualm_common::model::event::State;
+use qualm_common::model::id::Name;
 use qualm_common::model::view::{GroupStatus, LifelineStatus, NodeStatus, SourceStatus, Status};
 use qualm_common::text::{printable, rounded_ms};
 
-use crate::base::output::{print, print_json};
+use crate::base::output::{print, print_json, remark};
 use crate::cli::flags::client::ClientFlags;
 use crate::cli::outcome::Outcome;
+use crate::config::{check_selectors, select};
 use crate::serve::link::{Query, Remote};
 use crate::ui::format::{counts_of, finding, millis, path_counts, trust_word};
 use crate::ui::table::{Row, titled_table};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
+    /// Only these names, ranges, globs or labels, all of which must be there and alive
+    #[arg(value_name = "SELECTOR")]
+    selectors: Vec<Name>,
+    /// Also exit with 1 if a node is degraded, flapping or cut off, or a path is broken
+    #[arg(long)]
+    strict: bool,
     /// Print the server's whole status as JSON
     #[arg(long)]
     json: bool,
@@ -22,23 +32,58 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Outcome> {
+    check_selectors(&args.selectors).map_err(anyhow::Error::msg)?;
     let client = args.server.client()?;
     let answer = client.ask(&Query::Status { brief: !args.json })?;
     // Every field has a default, so a stranger's JSON would otherwise read as a healthy cluster.
     let foreign = || format!("{} is not a qualm monitor or hub", client.name());
-    let whole: serde_json::Value = serde_json::from_slice(&answer).with_context(foreign)?;
+    let mut whole: serde_json::Value = serde_json::from_slice(&answer).with_context(foreign)?;
     whole.get("monitor").with_context(foreign)?;
-    let status: Status = serde_json::from_slice(&answer).with_context(foreign)?;
+    let mut status: Status = serde_json::from_slice(&answer).with_context(foreign)?;
+    let mut has_trouble = status.has_trouble();
+    if !args.selectors.is_empty() {
+        let chosen = select(&status, &args.selectors).inspect_err(|why| remark(why));
+        let names = chosen.iter().flatten().map(|it| it.name.clone()).collect();
+        has_trouble = chosen.is_err() || status.monitor.blind;
+        narrow(&mut status, &mut whole, &names);
+        has_trouble |= status
+            .nodes
+            .iter()
+            .any(|it| it.trouble || !it.state.counts());
+    }
+    if args.strict {
+        has_trouble |=
+            status.nodes.iter().any(NodeStatus::is_unwell) || !status.mesh.broken.is_empty();
+    }
     let printed = if args.json {
         print_json(&whole)
+    } else if status.nodes.is_empty() && !args.selectors.is_empty() {
+        Ok(())
     } else {
         print(report(&status)).map_err(Into::into)
     };
     // Trouble is still trouble when `| head` has stopped reading.
-    if status.has_trouble() {
+    if has_trouble {
         return Ok(Outcome::Trouble);
     }
     printed.map(|()| Outcome::Fine)
+}
+
+/// Keeps these nodes, with the groups, outages and broken paths that they are part of.
+fn narrow(status: &mut Status, json: &mut serde_json::Value, names: &BTreeSet<Name>) {
+    status.nodes.retain(|it| names.contains(&it.name));
+    (status.groups).retain(|it| it.members().any(|member| names.contains(&member.name)));
+    (status.outages)
+        .retain(|it| it.nodes.is_empty() || it.nodes.iter().any(|node| names.contains(node)));
+    let hosts = status
+        .nodes
+        .iter()
+        .map(|it| it.host.as_ref().unwrap_or(&it.name));
+    let hosts = BTreeSet::from_iter(hosts);
+    (status.mesh.broken).retain(|it| hosts.contains(&it.from) || hosts.contains(&it.to));
+    if let Some(nodes) = json["nodes"].as_array_mut() {
+        nodes.retain(|it| it["name"].as_str().is_some_and(|name| names.contains(name)));
+    }
 }
 
 fn report(status: &Status) -> String {

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::io::{BufWriter, Write};
-use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -11,14 +10,16 @@ use qualm_common::model::cause::{Cause, Incident, counted};
 use qualm_common::model::diagnosis::Diagnosis;
 use qualm_common::model::event::WallTime;
 use qualm_common::model::id::Name;
-use qualm_common::text::rounded_ms;
+use qualm_common::text::{printable, rounded_ms};
 use serde::Serialize;
 
+use crate::analysis::past::PathBreaks;
 use crate::base::clock::wall_clock;
 use crate::base::output;
-use crate::cli::flags::recording::{RerunFlags, WindowFlags};
+use crate::cli::flags::recording::RerunFlags;
+use crate::cli::flags::source::SourceFlags;
 use crate::cli::outcome::Outcome;
-use crate::recording::{Gap, Log, RecordedEpisode, recorded_episodes};
+use crate::recording::{Gap, Log, RecordedEpisode, Telling, recorded_episodes};
 use crate::ui::format::{counts_of, injected_suffix};
 
 /// Of nodes that fell silent together. `--json` and `--node` give the rest.
@@ -27,8 +28,8 @@ const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(250);
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// A log file, a monitor's state folder, or - for standard input
-    log: PathBuf,
+    #[command(flatten)]
+    source: SourceFlags,
     /// Only this node's suspicions
     #[arg(long, value_name = "NAME")]
     node: Option<Name>,
@@ -39,14 +40,15 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    window: WindowFlags,
-    #[command(flatten)]
     rerun: RerunFlags,
 }
 
 impl Args {
     fn admits(&self, incident: &Incident) -> bool {
-        (self.node.is_none() || self.node == incident.node) && (incident.down || !self.down)
+        self.node
+            .as_ref()
+            .is_none_or(|node| incident.concerns(node))
+            && (incident.down || !self.down)
     }
 
     fn members<'a>(&self, recorded: &RecordedEpisode<'a>) -> impl Iterator<Item = &'a Incident> {
@@ -60,7 +62,8 @@ pub fn run(args: Args) -> Result<Outcome> {
     rerun.check()?;
     let asked = wall_clock();
     let (log, incidents) = loop {
-        let (log, mut incidents) = (Log::open(&args.log, &args.window.window())?, Vec::new());
+        let (log, mut incidents) = (args.source.open()?, Vec::new());
+        rerun.check_for(&log)?;
         if let Some(node) = &args.node {
             log.require_node(node).inspect_err(|_| log.log_warnings())?;
         }
@@ -73,13 +76,18 @@ pub fn run(args: Args) -> Result<Outcome> {
     };
     let mut episodes = recorded_episodes(&incidents);
     episodes.retain(|recorded| args.members(recorded).next().is_some());
+    let paths = broken_paths(&log, &args)?;
     log.log_warnings();
     rerun.caveat().iter().for_each(output::remark);
     if args.json {
-        output::print_json(&Answer::of(&episodes, &args, &log))?;
+        output::print_json(&Answer {
+            paths,
+            ..Answer::of(&episodes, &args, &log)
+        })?;
     } else {
         let mut out = BufWriter::new(io::stdout().lock());
         write_text(&episodes, &args, &log.missing, &mut out)?;
+        write_paths(&paths, &mut out)?;
         out.flush()?;
     }
     Ok(Outcome::trouble_if(
@@ -91,8 +99,50 @@ pub fn run(args: Args) -> Result<Outcome> {
 struct Answer<'a> {
     incidents: Vec<Explained<'a>>,
     together: Vec<Together<'a>>,
+    paths: Vec<PathBreak>,
     missing: &'a [Gap],
     warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct PathBreak {
+    time: WallTime,
+    length_ms: f64,
+    summary: String,
+}
+
+/// They are no suspicions, so the flags that choose among those leave them out.
+fn broken_paths(log: &Log, args: &Args) -> Result<Vec<PathBreak>> {
+    if args.down || args.node.is_some() {
+        return Ok(Vec::new());
+    }
+    let mut breaks = PathBreaks::default();
+    log.story(Telling::Uptime, |at, turn| breaks.follow(at, turn))?;
+    let told = breaks
+        .finish(log.extent().0)
+        .into_iter()
+        .map(|it| PathBreak {
+            time: log.time_at(it.began),
+            length_ms: it.total.as_millis_f64(),
+            summary: it.summary,
+        });
+    Ok(told.collect())
+}
+
+fn write_paths(paths: &[PathBreak], out: &mut impl Write) -> io::Result<()> {
+    if !paths.is_empty() {
+        writeln!(out, "\nPaths between hosts:")?;
+    }
+    for path in paths {
+        let (time, length) = (local(path.time), rounded_ms(path.length_ms));
+        writeln!(out, "{time}  for {length}  {}", printable(&path.summary))?;
+    }
+    Ok(())
+}
+
+fn local(time: WallTime) -> String {
+    let time = time.timestamp().to_zoned(TimeZone::system());
+    time.strftime("%Y-%m-%d %H:%M:%S%.3f %Z").to_string()
 }
 
 #[derive(Serialize)]
@@ -144,6 +194,7 @@ impl<'a> Answer<'a> {
         Self {
             incidents,
             together,
+            paths: Vec::new(),
             missing: &log.missing,
             warnings: log.warnings(),
         }
@@ -170,18 +221,16 @@ fn write_text(
             None => writeln!(out, "No node was {state}."),
         };
     }
-    let zone = TimeZone::system();
     for recorded @ RecordedEpisode { episode, beating } in episodes {
-        let time = episode.first().time.timestamp().to_zoned(zone.clone());
         writeln!(
             out,
             "{}  {}  {}  {}{}\n    {}",
-            time.strftime("%Y-%m-%d %H:%M:%S%.3f %Z"),
-            episode.subject(),
+            local(episode.first().time),
+            printable(&episode.subject()),
             episode.outcome(),
             episode.label(),
             injected_suffix(episode),
-            episode.explanation(*beating)
+            printable(&episode.explanation(*beating))
         )?;
         if episode.incidents.len() > 1 {
             write_members(args.members(recorded), out)?;
@@ -207,7 +256,11 @@ fn write_members<'a>(
     for member in members.by_ref().take(MEMBERS_SHOWN) {
         let node = member.node.as_deref().unwrap_or("");
         let silence = rounded_ms(member.silence_ms);
-        writeln!(out, "      {node}, {silence}: {}", member.explanation())?;
+        writeln!(
+            out,
+            "      {node}, {silence}: {}",
+            printable(&member.explanation())
+        )?;
     }
     match members.count() {
         0 => Ok(()),

@@ -5,3 +5,4 @@ pub mod console;
 pub mod monitor;
 pub mod recording;
 pub mod server;
+pub mod source;

@@ -8,6 +8,7 @@ use clap::ValueEnum;
 use qualm_common::model::view::Depth;
 use qualm_common::time::{Moment, Span};
 
+use crate::analysis::past::Uptime;
 use crate::base::observed::{Observed, Steer};
 pub use crate::recording::internals::Sizes;
 use crate::recording::{Log, Rerun, Window, internals};
@@ -19,6 +20,7 @@ pub fn read_log(bytes: &[u8]) -> Result<()> {
     for &format in Format::value_variants() {
         export::write(&log, format, &Selection::default(), io::sink())?;
     }
+    Uptime::of(&log)?;
     let anew = Rerun {
         recompute: true,
         ..Rerun::default()
@@ -40,7 +42,8 @@ pub struct Replay(Observed);
 
 impl Replay {
     pub fn open(path: &Path) -> Result<Self> {
-        crate::run::replay::replay(path, &Window::default(), &Rerun::default()).map(Self)
+        crate::run::replay::replay(Log::open(path, &Window::default())?, &Rerun::default())
+            .map(Self)
     }
 
     /// Fetches what the console draws after a seek: the status, the events, and a minute of one

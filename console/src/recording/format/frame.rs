@@ -16,6 +16,8 @@ const CHECKPOINT: u8 = 1;
 const STORY: u8 = 2;
 const CONTINUED: u8 = 4;
 const AFTER_LOSS: u8 = 8;
+const HISTORY: u8 = 16;
+const UPTIME: u8 = 32;
 /// This is about 140 years.
 const LATEST: Moment = Moment::from_micros(1 << 52);
 
@@ -35,6 +37,10 @@ pub struct Frame {
     pub is_continued: bool,
     /// What came before is lost, and not merely rotated away.
     pub follows_loss: bool,
+    /// A hub wrote it, so it holds no inputs.
+    pub is_history: bool,
+    /// Only a history's blocks tell this, so that `uptime` can skip the others.
+    pub bears_on_uptime: bool,
     pub length: u32,
     pub checksum: u32,
 }
@@ -50,7 +56,9 @@ impl Frame {
         let flags = u8::from(self.opens_with_checkpoint) * CHECKPOINT
             + u8::from(self.has_conclusions) * STORY
             + u8::from(self.is_continued) * CONTINUED
-            + u8::from(self.follows_loss) * AFTER_LOSS;
+            + u8::from(self.follows_loss) * AFTER_LOSS
+            + u8::from(self.is_history) * HISTORY
+            + u8::from(self.bears_on_uptime) * UPTIME;
         let mut bytes = Vec::with_capacity(Self::SIZE + payload.len());
         bytes.extend(Self::MARKER);
         bytes.push(flags);
@@ -75,6 +83,8 @@ impl Frame {
             has_conclusions: flags & STORY != 0,
             is_continued: flags & CONTINUED != 0,
             follows_loss: flags & AFTER_LOSS != 0,
+            is_history: flags & HISTORY != 0,
+            bears_on_uptime: flags & UPTIME != 0,
             run: rest.get_u32_le(),
             number: rest.get_u32_le(),
             first: Moment::from_micros(rest.get_u64_le()),

@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use qualm_common::detector::Spec;
 use qualm_common::model::cause::Incident;
 use qualm_common::model::event::{Event, WallTime};
+use qualm_common::model::history::{Page, Standings};
+use qualm_common::model::id::{Labels, Name};
 use qualm_common::model::input::{Input, Roster};
 use qualm_common::model::settings::Settings;
 use qualm_common::model::tolerant::IfKnown;
@@ -23,7 +25,12 @@ enum Note {
         config: Box<ResolvedSettings>,
         clock: WallTime,
         roster: Option<Roster>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        standings: Option<Standings>,
     },
+    Page(Box<Page>),
+    Draft(Box<Incident>),
+    Labels(Name, Labels),
 }
 
 /// Settings that mean the same under a release with other defaults.
@@ -79,7 +86,11 @@ pub fn write(record: Record, lines: &mut Vec<u8>) {
             config: ResolvedSettings::new(checkpoint.settings),
             clock: checkpoint.clock,
             roster: checkpoint.roster,
+            standings: checkpoint.standings,
         },
+        Record::Page(page) => Note::Page(page),
+        Record::Draft(incident) => Note::Draft(incident),
+        Record::Labels(node, labels) => Note::Labels(node, labels),
     };
     // A line cut short is skipped and counted by the reader.
     let _ = serde_json::to_writer(&mut *lines, &note);
@@ -104,10 +115,15 @@ pub fn read_counting(line: &[u8], skipped: &mut usize) -> Option<Record> {
             config,
             clock,
             roster,
+            standings,
         } => Record::Checkpoint(Box::new(Checkpoint {
             settings: config.into_settings(skipped),
             clock,
             roster,
+            standings,
         })),
+        Note::Page(page) => Record::Page(page),
+        Note::Draft(incident) => Record::Draft(incident),
+        Note::Labels(node, labels) => Record::Labels(node, labels),
     })
 }

@@ -183,7 +183,7 @@ fn notes_with_later_values_are_kept() {
             Record::Checkpoint(at) => at.roster.as_mut().unwrap().nodes[0].state = State::Unknown,
             Record::Event(event) => event.from = None,
             Record::Incident(incident) => incident.cause = Cause::Unknown,
-            Record::Input(_) => {}
+            _ => {}
         }
     }
     assert_eq!(

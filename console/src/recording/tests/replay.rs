@@ -64,7 +64,11 @@ fn another_detector_gives_other_verdicts() {
 #[test]
 fn a_seek_in_either_direction_shows_what_the_live_run_did() {
     let recorded = recorded("130s");
-    let source = replay(&recorded.path, &Window::default(), &Rerun::default()).unwrap();
+    let source = replay(
+        Log::open(&recorded.path, &Window::default()).unwrap(),
+        &Rerun::default(),
+    )
+    .unwrap();
     for at in [130, 20, 75, 130, 8] {
         let mut live = Simulation::new(&scenario("130s")).unwrap();
         live.run_until(second(at));
@@ -82,7 +86,11 @@ fn a_seek_in_either_direction_shows_what_the_live_run_did() {
 #[test]
 fn curves_reach_back_from_wherever_a_seek_lands() {
     let recorded = recorded("130s");
-    let source = replay(&recorded.path, &Window::default(), &Rerun::default()).unwrap();
+    let source = replay(
+        Log::open(&recorded.path, &Window::default()).unwrap(),
+        &Rerun::default(),
+    )
+    .unwrap();
     seek(&source, second(125));
     assert_eq!(
         seek(&source, second(50)).node("c").unwrap().state,

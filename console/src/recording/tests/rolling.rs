@@ -3,7 +3,7 @@
 use qualm_common::time::{Moment, Span};
 
 use super::*;
-use crate::recording::store::{FOLDER, Rolling, segments_in};
+use crate::recording::store::{RECORDING_FOLDER, Rolling, segments_in};
 
 fn under(folder: &TempDir) -> Target {
     let state_dir = Some(folder.path().to_owned());
@@ -17,7 +17,7 @@ fn under(folder: &TempDir) -> Target {
 fn it_stays_within_its_budget_and_each_segment_opens_by_itself() {
     const BUDGET: u64 = 32_768;
     let folder = TempDir::new().unwrap();
-    let inside = folder.path().join(FOLDER);
+    let inside = folder.path().join(RECORDING_FOLDER);
     std::fs::create_dir(&inside).unwrap();
     std::fs::write(inside.join("notes.txt"), "mine").unwrap();
     simulate("8m", under(&folder), BUDGET, EPOCH);
@@ -101,7 +101,7 @@ fn a_removed_file_or_folder_is_made_again_and_says_what_it_lacks() {
     );
     recorder.flush().wait().unwrap();
     assert!(health.warnings().is_empty());
-    assert!(Rolling::under(&state, 1 << 30).is_err());
+    assert!(Rolling::under(&state, RECORDING_FOLDER, 1 << 30).is_err());
     drop(recorder);
     for path in [file, state] {
         let to = Some(WallTime(EPOCH.0 + 4_000));

@@ -27,9 +27,9 @@ pub struct Counters {
     nodes: BTreeMap<Name, Mistakes>,
 }
 
+/// Those of a node's detectors. The verdict's are the hub's own.
 #[derive(Default)]
 struct Mistakes {
-    verdict: u64,
     /// The one that was shown last is last.
     detectors: Vec<(Arc<str>, u64)>,
 }
@@ -70,10 +70,7 @@ impl Counters {
             if let (Some(mistakes), Some((_, rise))) = (&mut mistakes, best) {
                 mistakes.add(&node.name, rise);
             }
-            let mut mistakes = mistakes.unwrap_or(Mistakes {
-                verdict: node.mistakes,
-                ..Mistakes::default()
-            });
+            let mut mistakes = mistakes.unwrap_or_default();
             mistakes.show(node);
             self.nodes.insert(node.name.clone(), mistakes);
         }
@@ -118,11 +115,6 @@ impl Mistakes {
     fn add(&mut self, name: &Name, (before, now): &Rise) {
         let Some(now) = now.node(name) else { return };
         let before = before.as_ref().and_then(|status| status.node(name));
-        add_rise(
-            &mut self.verdict,
-            before.map(|node| node.mistakes),
-            now.mistakes,
-        );
         // A brief status has no detectors, which does not mean that they were at zero.
         if before.is_some_and(|node| node.detectors.is_empty()) {
             return;
@@ -135,7 +127,6 @@ impl Mistakes {
     }
 
     fn show(&mut self, node: &mut NodeStatus) {
-        node.mistakes = self.verdict;
         for detector in &mut node.detectors {
             let known = self
                 .detectors
@@ -169,7 +160,6 @@ mod tests {
             mistakes: count,
         };
         let node = NodeStatus {
-            mistakes: count,
             detectors: vec![detector],
             ..NodeStatus::unseen("n".parse().unwrap())
         };
@@ -197,7 +187,7 @@ mod tests {
         }
     }
 
-    /// Gives the sum that the process's counters agree on, and the count that the node's agree on.
+    /// Gives the sum that the process's counters agree on, and the mistakes of the node's detector.
     #[track_caller]
     fn scrape(counters: &mut Counters, figures: &[Figures]) -> (u64, u64) {
         let names = || figures.iter().map(|figures| figures.source.clone());
@@ -234,8 +224,7 @@ mod tests {
             ],
             [own.received; 5]
         );
-        assert_eq!(node.detectors[0].mistakes, node.mistakes);
-        (own.received, node.mistakes)
+        (own.received, node.detectors[0].mistakes)
     }
 
     #[test]

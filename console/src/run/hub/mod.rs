@@ -2,6 +2,7 @@
 
 mod commands;
 mod counters;
+mod download;
 mod input;
 mod observer;
 mod shared;
@@ -16,6 +17,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, ensure};
 pub use commands::{CommandStep, HubCommand};
 use counters::Counters;
+use download::Download;
 use input::Input;
 use qualm_common::merge::Merge;
 use qualm_common::model::id::MonitorId;
@@ -38,12 +40,21 @@ const PRIORITY: i32 = 35;
 
 type Reloader = Box<dyn Fn(&Hub) -> Result<()> + Send + Sync>;
 
+pub struct History(Arc<SharedMerge>);
+
+impl Drop for History {
+    fn drop(&mut self) {
+        self.0.finish_history();
+    }
+}
+
 /// Runs until it is dropped.
 pub struct Hub {
     shared: Arc<SharedMerge>,
     upstreams: Arc<Upstreams>,
     links: Mutex<Vec<(Arc<Client>, JoinHandle<()>)>>,
     reloader: OnceLock<Reloader>,
+    download: OnceLock<Download>,
     counters: Mutex<Counters>,
     /// One thread for the links and the timer, so that whatever delays the one shows in the other.
     runtime: Option<Runtime>,
@@ -67,6 +78,7 @@ impl Hub {
             shared,
             links: Mutex::default(),
             reloader: OnceLock::new(),
+            download: OnceLock::new(),
             counters: Mutex::default(),
             runtime: Some(runtime.build()?),
         })
@@ -87,6 +99,17 @@ impl Hub {
     /// Gives the hub what the folder holds, and keeps it saved until the result is dropped.
     pub fn keep_state(&self, folder: &Path) -> Result<StateDir> {
         StateDir::open(folder, &self.shared)
+    }
+
+    /// Records until the result is dropped, in a temporary folder if there is no state folder.
+    pub fn keep_history(&self, state_dir: Option<&Path>, budget_bytes: u64) -> Result<History> {
+        self.shared.start_history(state_dir, budget_bytes)?;
+        Ok(History(Arc::clone(&self.shared)))
+    }
+
+    /// For a console, whose past is that of the server that it shows.
+    pub fn take_recording_from(&self, server: Arc<Client>) {
+        self.download.get_or_init(|| Download::new(server));
     }
 
     pub fn raise_priority(&self) {

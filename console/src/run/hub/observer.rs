@@ -1,10 +1,12 @@
 //! What a hub shows: its own verdicts, with its sources' figures.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use qualm_common::merge::{About, Figures, Merge, add_figures, merge_reviews};
+use anyhow::{Context, Result, anyhow};
+use qualm_common::merge::{About, Figures, add_figures, merge_reviews};
+use qualm_common::model::history::Page;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::{Command, Vote};
 use qualm_common::model::settings::Settings;
@@ -16,8 +18,9 @@ use super::upstream::{Upstream, freshen};
 use super::{CommandStep, Hub, HubCommand};
 use crate::base::health::Health;
 use crate::base::journal::Journal;
-use crate::base::observer::Observer;
+use crate::base::observer::{Excerpt, Observer};
 use crate::base::sync::lock;
+use crate::recording::HistoryRecorder;
 use crate::run::real;
 use crate::serve::link::Query;
 
@@ -25,39 +28,52 @@ use crate::serve::link::Query;
 const WAIT_FOR_FIGURES: Duration = Duration::from_secs(1);
 
 impl Hub {
-    /// The answers of those that gave one, each with its [`Figures::shift_ms`].
-    fn survey<T: DeserializeOwned>(&self, query: &Query) -> Vec<(T, f64)> {
+    /// The answers of those that gave one, each with its figures.
+    fn survey<T: DeserializeOwned>(&self, query: &Query) -> Vec<(T, Figures)> {
         let upstreams = self.upstreams.responsive();
         let answers = self
             .upstreams
             .ask_all(&upstreams, query)
             .into_iter()
             .zip(&upstreams);
-        let answers = answers.filter_map(|(answer, up)| Some((answer.ok()?, self.shift_ms(up))));
+        let answers = answers.filter_map(|(answer, up)| Some((answer.ok()?, self.figures(up)?)));
         answers.collect()
     }
 
-    fn shift_ms(&self, upstream: &Arc<Upstream>) -> f64 {
+    fn figures(&self, upstream: &Arc<Upstream>) -> Option<Figures> {
         let only = std::slice::from_ref(upstream);
         freshen(&self.shared, only, Depth::Brief, WAIT_FOR_FIGURES);
-        upstream.figures().map_or(0.0, |figures| figures.shift_ms)
+        upstream.figures()
+    }
+
+    /// Gives the node's row, after its host's if it is a service.
+    fn status_of(&self, node: &Name) -> Status {
+        let figures = self.upstreams.figures();
+        let mut status = self.with_merge(|merge, now| merge.outline_of(now, node, &figures));
+        add_figures(&mut status, &figures, Depth::Brief);
+        status
+    }
+
+    /// Gives the sources that have the node: that one first, or else the one with the best view.
+    fn holders(&self, node: &Name, first: Option<&str>) -> Vec<Arc<Upstream>> {
+        let holders = self.with_merge(|merge, _| merge.holders(node));
+        let mut holders = self.upstreams.get(&holders.unwrap_or_default());
+        let best = self
+            .status_of(node)
+            .nodes
+            .pop()
+            .and_then(|it| it.figures_from);
+        holders.sort_by_key(|it| [first, best.as_deref()].map(|name| name != Some(&it.name)));
+        holders
     }
 
     /// Puts a source's detail on the hub's clock, under the hub's own verdict.
     fn adapt(&self, mut detail: NodeDetail, upstream: &Arc<Upstream>) -> NodeDetail {
-        let shift_ms = self.shift_ms(upstream);
-        detail.curves.start_ms += shift_ms;
-        for mark in &mut detail.marks {
-            mark.began_ms += shift_ms;
-            mark.ended_ms = mark.ended_ms.map(|ended| ended + shift_ms);
-        }
+        detail.shift(self.figures(upstream).map_or(0.0, |it| it.shift_ms));
         let name = &detail.status.name;
         let host = detail.status.host.as_ref().unwrap_or(name);
-        let outline = |merge: &mut Merge, now| (merge.outline_of(now, name), merge.paths_of(host));
-        let (mut merged, paths) = self.with_merge(outline);
-        detail.mesh = paths;
-        add_figures(&mut merged, &self.upstreams.figures(), Depth::Brief);
-        if let Some(mut status) = merged.nodes.pop() {
+        detail.mesh = self.with_merge(|merge, _| merge.paths_of(host));
+        if let Some(mut status) = self.status_of(name).nodes.pop() {
             status.detectors = detail.status.detectors;
             detail.status = status;
         }
@@ -102,15 +118,14 @@ impl Observer for Hub {
     }
 
     fn detail(&self, node: &Name, window: Span) -> Result<Option<NodeDetail>> {
-        let holders = self.with_merge(|merge, _| merge.holders(node));
         let name = node.clone();
         let query = Query::Node { name, window };
-        for upstream in self.upstreams.get(&holders.unwrap_or_default()) {
+        for upstream in self.holders(node, None) {
             if let Ok(Some(detail)) = self.upstreams.ask(&upstream, &query) {
                 return Ok(Some(self.adapt(detail, &upstream)));
             }
         }
-        let mut outline = self.with_merge(|merge, now| merge.outline_of(now, node));
+        let mut outline = self.with_merge(|merge, now| merge.outline_of(now, node, &[]));
         Ok(outline.nodes.pop().map(NodeDetail::bare))
     }
 
@@ -126,7 +141,33 @@ impl Observer for Hub {
     }
 
     fn review(&self) -> Result<Review> {
-        Ok(merge_reviews(self.survey(&Query::Review)))
+        let merged = merge_reviews(self.survey(&Query::Review));
+        Ok(self.with_merge(|merge, now| merge.review(now, merged)))
+    }
+
+    fn recording(&self) -> Result<Option<PathBuf>> {
+        if let Some(download) = self.download.get() {
+            return download.fetch().map(Some);
+        }
+        let flush = self.shared.with_history(HistoryRecorder::flush);
+        flush.map_or(Ok(None), |flush| flush.wait())
+    }
+
+    fn fetched_bytes(&self) -> Option<u64> {
+        self.download.get()?.fetched_bytes()
+    }
+
+    fn forward(&self, excerpt: &Excerpt) -> Option<Result<Vec<u8>>> {
+        let query = Query::Excerpt(excerpt.clone());
+        let mut answer = Err(anyhow!("no monitor of {} is within reach", excerpt.node));
+        for upstream in self.holders(&excerpt.node, excerpt.monitor.as_deref()) {
+            answer = answer.or_else(|_| upstream.remote.ask(&query));
+        }
+        Some(answer)
+    }
+
+    fn record_page(&self, page: Page) {
+        self.shared.with_history(|history| history.page(page));
     }
 
     fn command(&self, command: Command, origin: &str) -> Result<String> {

@@ -1,7 +1,9 @@
-//! The merge under its lock, with the journal that it writes to.
+//! The merge under its lock, with the journal and the history that it writes to.
 
+use std::path::Path;
 use std::sync::{Arc, Mutex};
 
+use anyhow::Result;
 use qualm_agent::sys::Clock;
 use qualm_common::merge::Merge;
 use qualm_common::model::settings::Settings;
@@ -11,9 +13,12 @@ use crate::base::clock::wall_clock;
 use crate::base::health::Health;
 use crate::base::journal::Journal;
 use crate::base::sync::lock;
+use crate::recording::{HistoryRecorder, Target};
 
 pub struct SharedMerge {
     merge: Mutex<Merge>,
+    /// This is locked only while `merge` is.
+    history: Mutex<Option<HistoryRecorder>>,
     clock: Clock,
     start: Moment,
     pub journal: Journal,
@@ -28,6 +33,7 @@ impl SharedMerge {
         }
         Self {
             merge: Mutex::new(merge),
+            history: Mutex::default(),
             clock: Clock::start(),
             start,
             journal: Journal::default(),
@@ -42,15 +48,51 @@ impl SharedMerge {
     /// The clock is read and the journal written under the lock, so that both stay in order.
     pub fn with<T>(&self, act: impl FnOnce(&mut Merge, Moment) -> T) -> T {
         let mut merge = lock(&self.merge);
-        let result = act(&mut merge, self.now());
+        let now = self.now();
+        let result = act(&mut merge, now);
         for reason in merge.take_traces() {
             tracing::debug!("{reason}");
         }
         let outputs = merge.take_outputs();
         if !outputs.is_empty() {
+            if let Some(history) = &mut *lock(&self.history) {
+                history.record(now, &outputs);
+            }
             self.journal.extend(outputs);
         }
         result
+    }
+
+    /// Brings the history up to date first. Gives None if there is none.
+    pub fn with_history<T>(&self, act: impl FnOnce(&mut HistoryRecorder) -> T) -> Option<T> {
+        self.with(|merge, now| {
+            let mut history = lock(&self.history);
+            let history = history.as_mut()?;
+            history.tick((now, wall_clock()), merge);
+            Some(act(history))
+        })
+    }
+
+    /// Takes over the incidents that the folder holds, and records there from now on.
+    pub fn start_history(&self, state_dir: Option<&Path>, budget_bytes: u64) -> Result<()> {
+        let target = Target {
+            state_dir: state_dir.map(Path::to_owned),
+            ..Target::default()
+        };
+        self.with(|merge, now| {
+            let (now, health) = ((now, wall_clock()), self.health.clone());
+            let history = HistoryRecorder::resume(&target, budget_bytes, merge, now, health)?;
+            *lock(&self.history) = Some(history);
+            Ok(())
+        })
+    }
+
+    pub fn finish_history(&self) {
+        self.with(|merge, _| merge.stop());
+        self.with_history(|_| {});
+        // It waits for the disk, so not under the lock. What could not be written has been told.
+        let history = self.with(|_, _| lock(&self.history).take());
+        drop(history);
     }
 
     pub async fn keep_time(self: Arc<Self>) {
@@ -60,6 +102,7 @@ impl SharedMerge {
                 merge.advance(now);
                 (merge.next_due(), merge.is_blind())
             });
+            self.with_history(|_| {});
             self.health.pulse(blind);
             tokio::time::sleep(due.since(self.now()).into()).await;
         }

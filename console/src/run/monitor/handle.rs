@@ -10,21 +10,24 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use qualm_common::engine::Engine;
 use qualm_common::merge::About;
+use qualm_common::model::cause::Incident;
+use qualm_common::model::history::Page;
 use qualm_common::model::id::{MonitorId, Name};
 use qualm_common::model::input::{Command, Input, Vote};
 use qualm_common::model::settings::Settings;
 use qualm_common::model::view::{Depth, FleetDetail, NodeDetail, Review, Status};
-use qualm_common::time::Span;
+use qualm_common::time::{Moment, Span};
 
 use super::driver::{Driver, EngineCall};
 use super::setup::{Opened, keys_for, open_forward, settings_for};
+use crate::base::clock::wall_clock;
 use crate::base::command_outcome::CommandOutcome;
 use crate::base::health::Health;
 use crate::base::journal::Journal;
 use crate::base::observer::Observer;
 use crate::base::sync::lock;
 use crate::config::Config;
-use crate::recording::Target;
+use crate::recording::{Log, RECORDING_FOLDER, Target, Window};
 use crate::run::pipeline::ORDER_TIMEOUT;
 use crate::run::real;
 use crate::run::services::Services;
@@ -35,6 +38,7 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 const LATE_TICK: Duration = Duration::from_millis(500);
 /// A status is reused for this many times what it took to build, which caps its share of the engine's time.
 const REUSE: u32 = 20;
+const INCIDENTS_LISTED: usize = 1_000;
 
 pub type Loader = Box<dyn Fn() -> Result<Config> + Send + Sync>;
 
@@ -49,6 +53,8 @@ pub struct Monitor {
     health: Arc<Health>,
     brief: Cached,
     full: Cached,
+    /// The incidents of its earlier runs, once they have been read.
+    earlier: Arc<OnceLock<Vec<Incident>>>,
     loader: Option<Loader>,
     services: OnceLock<Weak<Services>>,
     thread: Mutex<Option<JoinHandle<()>>>,
@@ -73,6 +79,7 @@ impl Monitor {
             health: opened.sockets.health.clone(),
             brief: Mutex::default(),
             full: Mutex::default(),
+            earlier: recall(config)?,
             loader,
             services: OnceLock::new(),
             thread: Mutex::default(),
@@ -142,6 +149,32 @@ impl Monitor {
     }
 }
 
+/// A long recording takes seconds to read, and detection does not wait for that.
+fn recall(config: &Config) -> Result<Arc<OnceLock<Vec<Incident>>>> {
+    let earlier = Arc::new(OnceLock::new());
+    if let Some(folder) = config
+        .state_dir
+        .as_ref()
+        .map(|it| it.join(RECORDING_FOLDER))
+    {
+        let (found, started) = (Arc::clone(&earlier), wall_clock());
+        let read = move || -> Result<()> {
+            let log = Log::open(&folder, &Window::default())?;
+            let until = log.outline.moment_of(started);
+            let mut incidents = log.up_to(until).latest_incidents(INCIDENTS_LISTED)?;
+            incidents.retain(|it| it.time < started);
+            (incidents.iter_mut()).for_each(|it| it.move_to_clock((Moment::ZERO, started)));
+            found.get_or_init(|| incidents);
+            Ok(())
+        };
+        // A first run has no recording to read.
+        thread::Builder::new()
+            .name("recall".into())
+            .spawn(move || read().is_ok())?;
+    }
+    Ok(earlier)
+}
+
 impl Observer for Monitor {
     fn status(&self, depth: Depth) -> Result<Arc<Status>> {
         let mut cached = lock(if depth == Depth::Full {
@@ -182,7 +215,13 @@ impl Observer for Monitor {
     }
 
     fn review(&self) -> Result<Review> {
-        self.look(Engine::review)
+        let mut review = self.look(Engine::review)?;
+        if let Some(earlier) = self.earlier.get() {
+            let room = INCIDENTS_LISTED.saturating_sub(review.incidents.len());
+            let latest = &earlier[earlier.len().saturating_sub(room)..];
+            review.incidents.splice(..0, latest.iter().cloned());
+        }
+        Ok(review)
     }
 
     fn command(&self, command: Command, origin: &str) -> Result<String> {
@@ -238,6 +277,15 @@ impl Observer for Monitor {
     fn recording(&self) -> Result<Option<PathBuf>> {
         let flush = self.ask(|driver| driver.pipeline.flush_recording())?;
         flush.map_or(Ok(None), |flush| flush.wait())
+    }
+
+    fn record_page(&self, page: Page) {
+        let sent = self.send(move |driver| {
+            (driver.pipeline.recorder.iter_mut()).for_each(|recorder| recorder.page(page.clone()));
+        });
+        if sent.is_err() {
+            self.health.shed("records", 1);
+        }
     }
 
     fn read_config_again(&self) -> Result<()> {

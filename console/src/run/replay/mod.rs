@@ -1,10 +1,11 @@
 //! A recording as the console sees it: an observer whose time can be steered.
 
+mod history;
 mod lookahead;
 mod playhead;
 mod state;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Result, bail};
@@ -24,7 +25,7 @@ use crate::base::journal::Journal;
 use crate::base::observed::{Mode, Observed, Playback, Steer, Timeline};
 use crate::base::observer::Observer;
 use crate::base::sync::lock;
-use crate::recording::{Log, Player, Position, Rerun, Window};
+use crate::recording::{Log, Player, Position, Rerun};
 
 /// How much of the log a seek may play beyond its last checkpoint, for the sake of being exact.
 const EXACT_WITHIN_BYTES: u64 = 128 << 10;
@@ -36,11 +37,15 @@ const WARM_UP: Span = Span::from_secs(10);
 const REMEMBERED: usize = 10;
 
 /// The replay starts playing from the start of the window.
-pub fn replay(path: &Path, window: &Window, rerun: &Rerun) -> Result<Observed> {
+pub fn replay(log: Log, rerun: &Rerun) -> Result<Observed> {
     rerun.check()?;
-    let (log, health) = (Log::open(path, window)?, Health::default());
+    rerun.check_for(&log)?;
+    let health = Health::default();
     for (number, warning) in log.warnings().into_iter().enumerate() {
         health.warn(&format!("log {number:02}"), warning);
+    }
+    if log.is_history() {
+        return history::replay(log, health);
     }
     let replay = Arc::new(Replay {
         playhead: Mutex::new(Playhead::over(&log)),
@@ -48,7 +53,6 @@ pub fn replay(path: &Path, window: &Window, rerun: &Rerun) -> Result<Observed> {
         state: Mutex::new(None),
         lookahead: Lookahead::start(log.clone(), rerun.clone())?,
         log,
-        path: path.to_owned(),
         rerun: rerun.clone(),
         journal: Journal::default(),
         health,
@@ -63,7 +67,6 @@ pub fn replay(path: &Path, window: &Window, rerun: &Rerun) -> Result<Observed> {
 
 struct Replay {
     log: Log,
-    path: PathBuf,
     rerun: Rerun,
     playhead: Mutex<Playhead>,
     charted: Mutex<ChartedNodes>,
@@ -201,7 +204,7 @@ impl Observer for Replay {
     }
 
     fn recording(&self) -> Result<Option<PathBuf>> {
-        Ok((self.path.is_file() || self.path.is_dir()).then(|| self.path.clone()))
+        Ok(Some(self.log.path.to_path_buf()))
     }
 }
 

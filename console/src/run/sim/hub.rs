@@ -15,6 +15,7 @@ use super::network::Network;
 use super::process::{Process, wall_time};
 use super::random::{SeededRng, seeded_rng};
 use crate::config::{Config, HubPlan, ProcessFault};
+use crate::recording::{HistoryRecorder, Target};
 use crate::run::hub::{RosterFile, SAVE_EVERY};
 
 pub struct Hub {
@@ -29,6 +30,10 @@ pub struct Hub {
     /// The last status that each source gave.
     figures: Vec<Figures>,
     next_save: Moment,
+    /// The state folder and budget of its history, if it keeps one.
+    history_target: Option<(Target, u64)>,
+    history: Option<HistoryRecorder>,
+    history_failure: Option<anyhow::Error>,
 }
 
 impl Hub {
@@ -49,6 +54,9 @@ impl Hub {
             settings: config.settings.clone(),
             figures: Vec::new(),
             next_save: Moment::ZERO,
+            history_target: None,
+            history: None,
+            history_failure: None,
         };
         hub.start(Moment::ZERO, monitors);
         hub
@@ -72,7 +80,29 @@ impl Hub {
         };
         self.links = self.plan.monitors.iter().filter_map(link).collect();
         (self.figures, self.next_save) = (Vec::new(), now + SAVE_EVERY);
+        self.start_history(now);
         self.merge.advance(Moment::ZERO);
+    }
+
+    /// Call before any time has passed.
+    pub fn keep_history(&mut self, target: Target, budget_bytes: u64) {
+        self.history_target = Some((target, budget_bytes));
+        self.start_history(Moment::ZERO);
+    }
+
+    fn start_history(&mut self, now: Moment) {
+        if let Some((target, budget)) = &self.history_target {
+            let now = (Moment::ZERO, wall_time(now));
+            match HistoryRecorder::resume(target, *budget, &mut self.merge, now, Arc::default()) {
+                Ok(history) => self.history = Some(history),
+                Err(error) => self.history_failure = Some(error),
+            }
+        }
+    }
+
+    pub fn finish_history(&mut self) -> anyhow::Result<()> {
+        let finished = self.history.take().map_or(Ok(()), HistoryRecorder::finish);
+        self.history_failure.take().map_or(finished, Err)
     }
 
     /// A real hub serves nothing until its sources have had their chance to be heard.
@@ -140,7 +170,13 @@ impl Hub {
                 self.process.name
             );
         }
-        for change in self.merge.take_outputs() {
+        let outputs = self.merge.take_outputs();
+        if let Some(history) = &mut self.history {
+            let clock = self.process.clock(now);
+            history.record(clock, &outputs);
+            history.tick((clock, wall_time(now)), &mut self.merge);
+        }
+        for change in outputs {
             if let Change::Event(event) = change {
                 self.log.add(&event, self.process.started);
             }
@@ -158,6 +194,7 @@ impl Hub {
         if !is_killed && self.process.is_alive() {
             self.save(now);
         }
+        self.history_failure = self.finish_history().err();
         self.links.clear();
         self.process.exit(until, loses_state);
     }

@@ -21,7 +21,7 @@ use super::operator::CommandRecord;
 use super::paging::Page;
 use super::process::EPOCH;
 use crate::config::{Config, Declared, Expectation, Party, ServiceFault, Step, Viewpoint};
-use crate::recording::Recorder;
+use crate::recording::{Recorder, Target};
 use crate::run::judge::{Failure, Findings};
 
 /// An expectation with `within` is checked this often.
@@ -109,6 +109,16 @@ impl Simulation {
     pub fn record(&mut self, mut recorder: Recorder) {
         recorder.input(Moment::ZERO, &Input::Clock(EPOCH));
         self.monitor().pipeline.recorder = Some(recorder);
+    }
+
+    /// Makes the first hub keep its history. Call before any time has passed.
+    pub fn keep_history(&mut self, target: Target, budget_bytes: u64) -> Result<()> {
+        let hub = self.cluster.hubs.first_mut();
+        let hub = hub.ok_or_else(|| {
+            anyhow::anyhow!("only a hub keeps a history, and the scenario has none")
+        })?;
+        hub.keep_history(target, budget_bytes);
+        Ok(())
     }
 
     pub fn now(&self) -> Moment {
@@ -223,6 +233,7 @@ impl Simulation {
     /// Closes the recording, and tells how things stand now.
     pub fn finish(&mut self) -> Result<Report> {
         self.monitor().pipeline.finish_recording()?;
+        (self.cluster.hubs.iter_mut()).try_for_each(|hub| hub.finish_history())?;
         let commands = self.cluster.operator.records.clone();
         let mut checks: Vec<_> = commands
             .iter()

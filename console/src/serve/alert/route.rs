@@ -1,15 +1,18 @@
 //! A task for each receiver, so that one that hangs delays no other.
 
+use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use qualm_common::model::history::{Page, SentAlert};
 use qualm_common::time::Moment;
 use tokio::task::JoinHandle;
 use tracing::{debug, warn};
 
 use super::alerting::Alerting;
 use super::http::{Refusal, Unanswered};
+use super::notification::{AlertStatus, Notifications};
 use super::outbox::Failure;
 use super::policy::Now;
 use super::receiver::Receiver;
@@ -100,6 +103,7 @@ async fn deliver_all(
     receiver: Receiver,
 ) {
     let (health, topic) = (context.observer.health(), topic(index));
+    let mut firing = HashSet::new();
     while !context.is_stopping() {
         let batch = context.with(|alerting, now| {
             match alerting.failure(index) {
@@ -121,7 +125,10 @@ async fn deliver_all(
             retry_after: error.downcast_ref().and_then(|it: &Refusal| it.retry_after),
         });
         match &outcome {
-            Ok(()) => debug!("delivered a batch of {} to {receiver}", batch.len()),
+            Ok(()) => {
+                debug!("delivered a batch of {} to {receiver}", batch.len());
+                record(&context, &receiver, &batch, &mut firing);
+            }
             Err(failure) => debug!("alerts do not reach {receiver}: {}", failure.why),
         }
         context.with(|alerting, now| {
@@ -129,6 +136,35 @@ async fn deliver_all(
                 alerting.note_doubt(index);
             }
             alerting.finish(now, index, outcome);
+        });
+    }
+}
+
+/// `firing` holds the ids of the alerts that were delivered as firing, since a reminder is no page.
+fn record(
+    context: &Context,
+    receiver: &Receiver,
+    batch: &Notifications,
+    firing: &mut HashSet<String>,
+) {
+    let news = batch.iter().filter(|alert| match alert.status {
+        AlertStatus::Firing => firing.insert(alert.id.clone()),
+        AlertStatus::Resolved => {
+            firing.remove(&alert.id);
+            true
+        }
+    });
+    let alerts = Vec::from_iter(news.map(|alert| SentAlert {
+        name: alert.name.to_owned(),
+        is_firing: alert.status == AlertStatus::Firing,
+        summary: alert.summary.clone(),
+        outage: alert.outage.clone(),
+    }));
+    if !alerts.is_empty() {
+        context.observer.record_page(Page {
+            time: wall_clock(),
+            receiver: receiver.to_string(),
+            alerts,
         });
     }
 }

@@ -1,5 +1,6 @@
 //! Talks to a monitor or a hub.
 
+use std::io::{self, Read};
 use std::sync::OnceLock;
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use reqwest::{Certificate, StatusCode, Url, blocking, redirect};
 use rustls::pki_types::CertificateDer;
 use tokio::sync::OnceCell;
 
+use super::recording::RecordingPart;
 use super::routes::PostedCommand;
 use crate::base::command_outcome::unconfirmed;
 use crate::config::{Credentials, DEFAULT_HTTP_PORT};
@@ -17,6 +19,9 @@ use crate::serve::link::{Query, Remote, Resend};
 use crate::serve::{local_token, tls, token};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// A server reads its whole recording once before it sends any of it.
+const TRANSFER_PAUSE: Duration = Duration::from_secs(60);
+const MAX_TRANSFER_BYTES: u64 = 4 << 30;
 
 pub struct Client {
     /// It ends in a slash.
@@ -25,6 +30,39 @@ pub struct Client {
     authorities: Vec<CertificateDer<'static>>,
     http: OnceLock<blocking::Client>,
     streaming: OnceCell<reqwest::Client>,
+}
+
+/// The credentials are wrong, so trying again will not help.
+#[derive(Debug)]
+pub struct Denied(String);
+
+impl std::fmt::Display for Denied {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Denied {}
+
+struct Transfer<P> {
+    response: blocking::Response,
+    bytes: u64,
+    progress: P,
+}
+
+impl<P: FnMut(u64)> Read for Transfer<P> {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        let broken = |_| io::Error::other("the transfer broke off");
+        let count = self.response.read(into).map_err(broken)?;
+        self.bytes += count as u64;
+        (self.progress)(self.bytes);
+        match self.bytes <= MAX_TRANSFER_BYTES {
+            true => Ok(count),
+            false => Err(io::Error::other(
+                "it is over the limit of 4 GiB: narrow it with --since",
+            )),
+        }
+    }
 }
 
 /// A bare host gets qualm's port, and HTTPS if there is an authority to check it against.
@@ -142,6 +180,35 @@ impl Client {
         Ok(self.http()?.post(url).headers(headers).json(posted))
     }
 
+    /// Gives the bytes of a log. `progress` is told how many have come so far.
+    pub fn recording<P: FnMut(u64)>(
+        &self,
+        part: &RecordingPart,
+        progress: P,
+    ) -> Result<impl Read + use<P>> {
+        // This timeout is for each read, where one on the request would be for the whole transfer.
+        let builder = blocking::ClientBuilder::from(self.builder()?).timeout(TRANSFER_PAUSE);
+        let request = builder.build()?.get(self.base.join("v1/recording")?);
+        let sent = request.query(part).headers(self.authorization()?).send();
+        let response = sent.map_err(|error| self.unreachable(&error))?;
+        match response.status() {
+            code if code.is_success() => Ok(Transfer {
+                response,
+                bytes: 0,
+                progress,
+            }),
+            code => {
+                let error = self.refusal(code, &read_answer(response)?);
+                Err(match code {
+                    StatusCode::NOT_FOUND if error.to_string().contains("no such path") => {
+                        anyhow!("{} is too old to hand out its recording", self.name())
+                    }
+                    _ => error,
+                })
+            }
+        }
+    }
+
     /// The response's body is the link's frames, without end.
     pub async fn open_link(&self, Resend { from }: Resend) -> Result<reqwest::Response> {
         let from = from.map(|from| from.to_string()).unwrap_or_default();
@@ -172,7 +239,11 @@ impl Client {
             text if text.contains("refused") => ": is a monitor or a hub running there?",
             _ => "",
         };
-        anyhow!("cannot reach {}: {cause}{advice}", self.name())
+        let why = format!("cannot reach {}: {cause}{advice}", self.name());
+        match cause.contains("certificate") {
+            true => Denied(why).into(),
+            false => anyhow!(why),
+        }
     }
 
     fn refusal(&self, code: StatusCode, body: &[u8]) -> anyhow::Error {
@@ -181,7 +252,7 @@ impl Client {
         match (code, body["error"].as_str()) {
             (StatusCode::UNPROCESSABLE_ENTITY, Some(why)) => anyhow!("{why}"),
             (StatusCode::UNAUTHORIZED, Some(why)) => {
-                anyhow!("{name} refused: {why} (see --token-file)")
+                Denied(format!("{name} refused: {why} (see --token-file)")).into()
             }
             (_, Some(why)) => anyhow!("{name} refused: {why}"),
             (_, None) => anyhow!("{name} answered {code}: is it a qualm monitor or hub?"),
@@ -201,6 +272,7 @@ impl Remote for Client {
             Query::Fleet => self.get("v1/fleet", &[]),
             Query::Review => self.get("v1/review", &[]),
             Query::Recent => self.get("v1/recent", &[]),
+            Query::Excerpt(excerpt) => self.get("v1/excerpt", &[]).map(|it| it.query(excerpt)),
             Query::Command { command, origin } => self.post(&PostedCommand {
                 command: command.clone(),
                 origin: Some(origin.clone()),

@@ -22,11 +22,15 @@ use tracing::{debug, info};
 
 use super::access::{Refusal, Role};
 use super::events;
+use super::recording::RecordingPart;
 use super::seats::{CLIENT_TIMEOUT, Seat};
 use super::state::ServerState;
+use crate::base::observer::Excerpt;
 use crate::serve::limits::{FRAME_BYTES, MAX_REQUEST_BYTES};
 use crate::serve::link::{self, Publisher, Query, Resend};
 use crate::serve::metrics;
+
+const LOG_TYPE: &str = "application/octet-stream";
 
 type App = State<Arc<ServerState>>;
 type Seated = Extension<Arc<Seat>>;
@@ -42,6 +46,8 @@ pub fn router(state: &Arc<ServerState>) -> Router {
         .route("/v1/review", get(|app| ask(app, Query::Review)))
         .route("/v1/recent", get(|app| ask(app, Query::Recent)))
         .route("/v1/ping", get(|app| ask(app, Query::Ping)))
+        .route("/v1/recording", get(recording))
+        .route("/v1/excerpt", get(excerpt))
         .route("/v1/events", get(event_stream))
         .route("/v1/link", get(link_stream))
         .route("/metrics", get(scrape))
@@ -119,8 +125,24 @@ async fn ask(State(state): App, query: Query) -> Answer {
         Query::Command { .. } => StatusCode::UNPROCESSABLE_ENTITY,
         _ => StatusCode::SERVICE_UNAVAILABLE,
     };
-    let json = blocking(on_error, move || link::answer(&*state.observer, query)).await?;
-    Ok(([(header::CONTENT_TYPE, "application/json")], json).into_response())
+    let content_type = match query {
+        Query::Excerpt(_) => LOG_TYPE,
+        _ => "application/json",
+    };
+    let body = blocking(on_error, move || link::answer(&*state.observer, query)).await?;
+    Ok(([(header::CONTENT_TYPE, content_type)], body).into_response())
+}
+
+async fn excerpt(app: App, parameters: Parameters<Excerpt>) -> Answer {
+    ask(app, Query::Excerpt(parsed(parameters)?)).await
+}
+
+async fn recording(State(state): App, parameters: Parameters<RecordingPart>) -> Answer {
+    let part = parsed(parameters)?;
+    let window = part.window().map_err(bad_request)?;
+    let open = move || super::recording::body(&state.observer, &window, part.bytes);
+    let body = blocking(StatusCode::SERVICE_UNAVAILABLE, open).await?;
+    Ok(([(header::CONTENT_TYPE, LOG_TYPE)], body).into_response())
 }
 
 fn parsed<T>(parameters: Parameters<T>) -> Result<T, Refusal> {

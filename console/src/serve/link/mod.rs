@@ -12,6 +12,7 @@ mod query;
 mod sink;
 #[cfg(test)]
 mod tests;
+mod transfer;
 
 pub use frame::MAX_FRAME_BYTES;
 pub use framer::{Framer, Pulse, may_alter_about};
@@ -20,3 +21,4 @@ pub use position::Position;
 pub use publisher::Publisher;
 pub use query::{Query, Remote, answer, ask, decode, outcome_of, status_of};
 pub use sink::{Sink, SourceInput};
+pub use transfer::open_recording;

@@ -11,8 +11,9 @@ use qualm_common::time::Span;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::transfer::excerpt_of;
 use crate::base::command_outcome::{CommandOutcome, unconfirmed};
-use crate::base::observer::Observer;
+use crate::base::observer::{Excerpt, Observer};
 
 const FOREIGN: &str = "the answer is not that of a qualm monitor or hub";
 const RECENT_EVENTS: usize = 500;
@@ -36,6 +37,8 @@ pub enum Query {
     Review,
     /// The latest events.
     Recent,
+    /// The answer is a log, and no JSON. Release 0.1.0 refuses this.
+    Excerpt(Excerpt),
     /// The transport must see to it that only an operator sends this.
     Command {
         command: Command,
@@ -93,6 +96,7 @@ pub fn answer(observer: &dyn Observer, query: Query) -> Result<Vec<u8>> {
             events.retain(|event| event.event.is_in_first_release());
             to_vec(&events)
         }
+        Query::Excerpt(excerpt) => return excerpt_of(observer, &excerpt),
         Query::Command { command, origin } => to_vec(&run_command(observer, command, &origin)?),
     }?)
 }

@@ -141,7 +141,7 @@ impl Link {
         });
         let events = changes.filter_map(|change| match change {
             Change::Event(event) => Some(event.t_ms as u64),
-            Change::Vote(_) => None,
+            Change::Vote(_) | Change::Incident(_) => None,
         });
         events.collect()
     }

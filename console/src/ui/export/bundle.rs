@@ -1,6 +1,7 @@
 //! What the console's export key writes.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
@@ -9,7 +10,7 @@ use super::selection::{Format, Selection};
 use super::write::write;
 use crate::base::files;
 use crate::base::observer::Observer;
-use crate::recording::{Log, Window};
+use crate::recording::Log;
 
 /// A key press should not start minutes of work. `qualm export` has no such limit.
 const LATEST_BYTES: u64 = 32 << 20;
@@ -17,17 +18,16 @@ const EVENTS: [(Format, &str); 2] = [(Format::Jsonl, "jsonl"), (Format::Csv, "cs
 const FROM_INPUTS: [(Format, &str); 2] = [(Format::Html, "html"), (Format::Qlog, "qlog")];
 
 /// Writes the events to the current folder, and a report and the recording if there is one.
-pub fn bundle(observer: &dyn Observer) -> Result<Vec<PathBuf>> {
+pub fn bundle(observer: &Arc<dyn Observer>) -> Result<Vec<PathBuf>> {
     let folder = std::env::current_dir().context("cannot find the current folder")?;
     let stem = unused_stem(&folder);
-    let recording = observer.recording()?;
-    let log = recording.map(|path| Log::open(&path, &Window::default()));
+    let log = Log::of(observer)?;
     let mut written = Vec::new();
     let mut create = |extension| {
         written.push(stem.with_extension(extension));
         files::create(&stem.with_extension(extension), false)
     };
-    if let Some(log) = log.transpose()? {
+    if let Some(log) = log {
         let latest = log.latest(LATEST_BYTES);
         for (log, formats) in [(&log, EVENTS), (&latest, FROM_INPUTS)] {
             for (format, extension) in formats {

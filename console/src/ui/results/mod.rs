@@ -6,3 +6,4 @@ pub mod papers;
 pub mod simulation;
 pub mod sweep;
 pub mod tune;
+pub mod uptime;

@@ -6,9 +6,10 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use indicatif::HumanBytes;
 use jiff::tz::TimeZone;
 use qualm_common::model::view::Depth;
-use qualm_common::time::{Moment, Span};
+use qualm_common::time::Span;
 
 use super::look::Look;
 use super::message::Message;
@@ -19,6 +20,7 @@ use super::worker::Worker;
 use super::{draw, game_day, listen, orders};
 use crate::base::observed::{Mode, Observed, Steer};
 use crate::base::observer::Observer;
+use crate::recording::Log;
 use crate::ui::export;
 
 /// The longest that the loop sleeps.
@@ -27,7 +29,7 @@ const TICK: Duration = Duration::from_millis(500);
 const ORDERS_TIMEOUT: Duration = Duration::from_secs(3);
 const FILES_TIMEOUT: Duration = Duration::from_secs(30);
 
-type Job = Box<dyn FnOnce(&dyn Observer) -> Message + Send>;
+type Job = Box<dyn FnOnce(&Arc<dyn Observer>) -> Message + Send>;
 
 /// The source on screen: the one that the console was opened on, or its recording.
 struct Showing {
@@ -68,7 +70,7 @@ pub fn run(source: Observed, look: Look, uses_mouse: bool) -> Result<()> {
     let _signals = listen::to_signals(sender.clone())?;
     let worker = |name| {
         let (observer, console) = (Arc::clone(&source.observer), sender.clone());
-        let work = move |job: Job| drop(console.send(job(&*observer)));
+        let work = move |job: Job| drop(console.send(job(&observer)));
         Worker::spawn(name, move |jobs| jobs.into_iter().for_each(work))
     };
     let mut console = Console {
@@ -100,6 +102,10 @@ impl Console {
             let asleep = Instant::now();
             let first = messages.recv_timeout(TICK).ok();
             self.is_stale |= self.app.pass(asleep.elapsed().into());
+            if let Some(bytes) = self.home.observer.fetched_bytes() {
+                let words = format!("fetching the recording: {}", HumanBytes(bytes));
+                (self.app.notice, self.is_stale) = (Some(Notice::lasting(words)), true);
+            }
             for message in first.into_iter().chain(messages.try_iter()) {
                 self.take(message)?;
             }
@@ -156,7 +162,7 @@ impl Console {
             Effect::Steer(steer) => self.steer(steer),
             Effect::LeavePast => self.show(self.home.clone(), false)?,
             Effect::Order(commands) => self.orders.send(Box::new(move |observer| {
-                Message::Answer(orders::give(observer, &commands))
+                Message::Answer(orders::give(&**observer, &commands))
             })),
             Effect::Export => self.on_files("exporting…", |observer| {
                 let paths = export::bundle(observer).context("cannot export")?;
@@ -164,7 +170,7 @@ impl Console {
                 Ok(format!("exported to\n{}", paths.join("\n")))
             }),
             Effect::SaveScenario => self.on_files("saving…", |observer| {
-                let path = game_day::save(observer).context("cannot save")?;
+                let path = game_day::save(&**observer).context("cannot save")?;
                 Ok(format!(
                     "saved; play it again with\nqualm run {}",
                     path.display()
@@ -172,14 +178,13 @@ impl Console {
             }),
             Effect::OpenPast(at) => {
                 self.app.notice = Some(Notice::lasting("opening the recording…"));
-                let job = move |observer: &dyn Observer| Message::Past(open_past(observer, at));
-                self.files.send(Box::new(job));
+                (self.files).send(Box::new(move |it| Message::Past(open_past(it, at))));
             }
         }
         Ok(())
     }
 
-    fn on_files(&mut self, meanwhile: &str, job: fn(&dyn Observer) -> Result<String>) {
+    fn on_files(&mut self, meanwhile: &str, job: fn(&Arc<dyn Observer>) -> Result<String>) {
         self.app.notice = Some(Notice::lasting(meanwhile));
         let failure = |error| Notice::failure(format!("{error:#}"));
         self.files.send(Box::new(move |observer| {
@@ -233,11 +238,10 @@ impl Console {
     }
 }
 
-fn open_past(observer: &dyn Observer, at: Moment) -> Result<(Observed, Span)> {
-    let log = observer.recording()?;
-    let log = log.context("the recording is on the monitor: use `qualm replay` there")?;
+/// Gives the recording, and how long before its end that `t_ms` lies.
+fn open_past(observer: &Arc<dyn Observer>, t_ms: i64) -> Result<(Observed, Span)> {
     // A folder may hold earlier runs too, so only its end is on the live clock.
-    let now = Moment::ZERO + Span::from_millis_f64(observer.status(Depth::Brief)?.t_ms);
-    let recording = crate::run::replay::replay(&log, &Default::default(), &Default::default())?;
-    Ok((recording, now.since(at)))
+    let back = Span::from_millis_f64(observer.status(Depth::Brief)?.t_ms - t_ms as f64);
+    let log = Log::of(observer)?.context("nothing is being recorded")?;
+    Ok((crate::run::replay::replay(log, &Default::default())?, back))
 }

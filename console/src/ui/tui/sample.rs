@@ -287,6 +287,8 @@ fn review() -> Review {
 fn incident(node: &str, heard_ms: f64, silence_ms: f64, cause: Cause) -> Incident {
     let returned = cause != Cause::Silent;
     Incident {
+        monitor: None,
+        unheard: Vec::new(),
         node: Some(name(node)),
         time: wall_time(heard_ms + 420.0),
         t_ms: heard_ms + 420.0,

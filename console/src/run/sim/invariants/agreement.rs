@@ -29,7 +29,11 @@ pub fn check(script: &Script, cluster: &mut Cluster, tally: &mut Tally) {
             format!("warnings remain: {:?}", own.warnings)
         });
         let mesh = &status.mesh;
-        let is_whole = mesh.broken.is_empty() && mesh.blocked.is_empty() && mesh.cut_off.is_none();
+        // A monitor that missed an agent's move to two others has only its peers' word for it.
+        let may_be_left = matches!(party, Party::Monitor(_)) && cluster.monitors.len() > 2;
+        let is_whole = mesh.broken.is_empty()
+            && mesh.blocked.is_empty()
+            && (mesh.cut_off.is_none() || may_be_left);
         check(is_whole, party, &|| {
             format!("the mesh is not whole: {mesh:?}")
         });

@@ -71,6 +71,18 @@ pub fn sample(script: &Script, cluster: &Cluster, period: Span, tally: &mut Tall
                         && (obeyed..now).contains(&step.at)
                 })
             };
+            // A recovery of everyone at a monitor does not reach an agent that has moved to others.
+            let has_moved = |obeyed| {
+                let asked = cluster
+                    .monitors
+                    .iter()
+                    .filter(|it| it.process.name == record.via);
+                asked.flat_map(|it| &it.log.events).any(|event| {
+                    event.event == EventKind::Forgotten
+                        && event.node.as_ref() == Some(agent.name())
+                        && (obeyed..now).contains(&event.at())
+                })
+            };
             let mut at_work = since_recovery.filter(|&&(obeyed, order)| {
                 let Order::Begin(fault) = order else {
                     return false;
@@ -79,6 +91,7 @@ pub fn sample(script: &Script, cluster: &Cluster, period: Span, tally: &mut Tall
                     && obeyed + fault.length > now
                     && was_done(fault)
                     && !is_replaced(fault.kind, obeyed)
+                    && (node.is_some() || !has_moved(obeyed))
             });
             tally.check(
                 Invariant::CommandsAreHonest,

@@ -36,6 +36,16 @@ fn faults_on(script: &Script, ends: (usize, usize)) -> Vec<(Moment, Moment, Path
     faults.collect()
 }
 
+/// For how long probes that left before this moment may still arrive.
+fn in_flight(script: &Script, ends: (usize, usize), at: Moment) -> Span {
+    let faults = faults_on(script, ends).into_iter().filter(|it| it.0 <= at);
+    let delays = faults.filter_map(|(_, end, effect)| match effect {
+        PathEffect::Delay(delay) => Some((end.min(at) + delay).since(at)),
+        _ => None,
+    });
+    delays.max().unwrap_or_default()
+}
+
 fn is_sound(script: &Script, ends: (usize, usize), since: Moment, now: Moment) -> bool {
     (faults_on(script, ends).iter()).all(|it| it.0 > now || it.1 + TIME_TO_SETTLE < since)
 }
@@ -76,7 +86,8 @@ impl Paths {
             let describe = |what| format!("at {place}, {} to {} {what}", names[0], names[1]);
             if now > settled(from).max(settled(to)) {
                 let is_cut = faults_on(script, (from, to)).iter().any(|it| {
-                    it.2 == PathEffect::Cut && (it.0 + TIME_TO_SHOW..it.1).contains(&now)
+                    let shown = it.0 + in_flight(script, (from, to), it.0) + TIME_TO_SHOW;
+                    it.2 == PathEffect::Cut && (shown..it.1).contains(&now)
                 });
                 if is_cut {
                     let what = || describe("is cut, and shown as working");

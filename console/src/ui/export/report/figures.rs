@@ -1,17 +1,23 @@
 //! The report's charts.
 
+use std::collections::BTreeMap;
+
 use qualm_common::model::histogram::Histogram;
 use qualm_common::model::id::Name;
 use qualm_common::model::view::FleetDetail;
-use qualm_common::text::{counted, rounded_ms};
+use qualm_common::text::{counted, rounded_ms, some_of};
+use qualm_common::time::{Moment, Span};
 
 use super::gather::{Featured, NodeData, Peaks, ReportData};
 use crate::ui::axis::{Axis, SHORTEST_MS, staircase};
-use crate::ui::html::{cut_note, details, legend, note, table};
+use crate::ui::html::{details, legend, note, table};
 use crate::ui::svg::{Chart, NARROW, WIDE};
 
 /// Suspicion is drawn up to this multiple of the threshold.
 const SUSPICION_TOP: f64 = 2.0;
+/// A monitor is asked for this long before and after an incident, and for its start if it was long.
+const AROUND: Span = Span::from_secs(60);
+const LONGEST_DRAWN: Span = Span::from_secs(600);
 const UNFOLDED: usize = 3;
 /// The tail is drawn to 99.999%.
 const NINES: f64 = 5.0;
@@ -35,11 +41,44 @@ pub fn featured_nodes(data: &ReportData) -> String {
         let record = format!("{suspicions}, {} down", node.downs);
         html += &details(name, &record, rank < UNFOLDED, &charts);
     }
-    html + &cut_note(
-        data.featured.len(),
-        data.nodes.len(),
-        "nodes, the most troubled",
-    )
+    html
+}
+
+/// Draws a history's most troubled hosts, each from the monitor that gave the evidence on it.
+pub fn from_monitors(data: &ReportData) -> String {
+    let mut by_monitor = BTreeMap::<Option<&str>, (Vec<Name>, Moment, Moment)>::new();
+    for host in data.most_troubled_hosts() {
+        let own = data
+            .incidents
+            .iter()
+            .filter(|it| it.incident.node.as_ref() == Some(&host));
+        let Some(latest) = own.max_by_key(|it| (it.incident.down, it.at())) else {
+            continue;
+        };
+        let lasted = Span::from_millis_f64(latest.incident.silence_ms).min(LONGEST_DRAWN);
+        let (from, to) = (latest.at() - AROUND, latest.at() + lasted + AROUND);
+        let monitor = latest.incident.monitor.as_deref();
+        let (hosts, since, until) = by_monitor.entry(monitor).or_insert((Vec::new(), from, to));
+        (*since, *until) = (from.min(*since), to.max(*until));
+        hosts.push(host);
+    }
+    if by_monitor.is_empty() {
+        return note("No host was suspected.");
+    }
+    let draw = |(monitor, (hosts, since, until)): (Option<&str>, (Vec<Name>, Moment, Moment))| {
+        let excerpt = data
+            .log
+            .excerpt(&hosts[0], monitor, since..=until.min(data.log.extent().1));
+        let drawn =
+            excerpt.and_then(|excerpt| {
+                let theirs = ReportData::gather(&excerpt, data.selection, Some(&hosts))?;
+                Ok(note(&format!("From the recording of {}.", excerpt.name))
+                    + &featured_nodes(&theirs))
+            });
+        let missing = |why| note(&format!("No curves for {}: {why:#}.", some_of(&hosts, 5)));
+        drawn.unwrap_or_else(missing)
+    };
+    by_monitor.into_iter().map(draw).collect()
 }
 
 fn curves(data: &ReportData, featured: &Featured) -> String {

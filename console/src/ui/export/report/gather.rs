@@ -82,7 +82,12 @@ pub struct ReportData<'a> {
 }
 
 impl<'a> ReportData<'a> {
-    pub fn gather(log: &'a Log, selection: &'a Selection) -> Result<Self> {
+    /// Curves are drawn for `featured`, or else for the most troubled hosts.
+    pub fn gather(
+        log: &'a Log,
+        selection: &'a Selection,
+        featured: Option<&[Name]>,
+    ) -> Result<Self> {
         let (start, end) = log.extent();
         let columns = Columns {
             start_ms: start.as_millis_f64(),
@@ -96,22 +101,18 @@ impl<'a> ReportData<'a> {
             incidents: Vec::new(),
             causes: BTreeMap::new(),
             featured: Vec::new(),
-            lanes: Lanes::new(columns),
+            lanes: Lanes::new(columns, log.outline.writer()),
             scorecards: Vec::new(),
             status: Status::default(),
         };
-        data.read_observations()?;
         data.read_incidents()?;
-        // Only a host has curves.
-        let is_host = |name: &&Name| !data.nodes[*name].is_service;
-        let featured = data
-            .most_troubled()
-            .into_iter()
-            .filter(is_host)
-            .take(FEATURED);
-        data.featured = featured
-            .map(|name| (name.clone(), Featured::default()))
-            .collect();
+        if log.is_history() {
+            return Ok(data);
+        }
+        data.read_observations()?;
+        let mut featured = featured.map_or_else(|| data.most_troubled_hosts(), <[_]>::to_vec);
+        featured.retain(|name| data.nodes.contains_key(name));
+        data.featured = Vec::from_iter(featured.into_iter().map(|it| (it, Featured::default())));
         for (from, to) in log.parts() {
             data.play(from, to)?;
         }
@@ -127,6 +128,15 @@ impl<'a> ReportData<'a> {
         let mut nodes: Vec<_> = self.nodes.iter().collect();
         nodes.sort_by_key(|(_, node)| Reverse((node.downs, node.suspicions)));
         nodes.into_iter().map(|(name, _)| name).collect()
+    }
+
+    /// Only a host has curves.
+    pub fn most_troubled_hosts(&self) -> Vec<Name> {
+        let hosts = self
+            .most_troubled()
+            .into_iter()
+            .filter(|it| !self.nodes[*it].is_service);
+        hosts.take(FEATURED).cloned().collect()
     }
 
     pub fn fleet(&self) -> FleetDetail {

@@ -80,6 +80,9 @@ impl Default for Lane {
 
 impl Lane {
     fn paint(&mut self, columns: Columns, shade: Shade, from_ms: f64, to_ms: f64) {
+        if to_ms < columns.start_ms {
+            return;
+        }
         for cell in &mut self.cells[columns.covering(from_ms, to_ms)] {
             *cell = shade.max(*cell);
         }
@@ -127,15 +130,18 @@ fn shortened(label: &str) -> String {
 
 pub struct Lanes {
     columns: Columns,
+    /// Either "monitor" or "hub".
+    writer: &'static str,
     monitor: Lane,
     groups: BTreeMap<Name, Lane>,
     nodes: BTreeMap<Name, Lane>,
 }
 
 impl Lanes {
-    pub fn new(columns: Columns) -> Self {
+    pub fn new(columns: Columns, writer: &'static str) -> Self {
         Self {
             columns,
+            writer,
             monitor: Lane::default(),
             groups: BTreeMap::new(),
             nodes: BTreeMap::new(),
@@ -190,7 +196,7 @@ impl Lanes {
         nodes.truncate(NODES_SHOWN);
         nodes.sort();
         let groups = self.groups.iter().take(GROUPS_SHOWN);
-        let mut rows = vec![("the monitor".to_owned(), &self.monitor)];
+        let mut rows = vec![(format!("the {}", self.writer), &self.monitor)];
         rows.extend(groups.map(|(name, lane)| (format!("group {name}"), lane)));
         let lane_of = |name: &&Name| Some((name.to_string(), self.nodes.get(*name)?));
         rows.extend(nodes.iter().filter_map(lane_of));

@@ -4,46 +4,56 @@ mod columns;
 mod figures;
 mod gather;
 mod lanes;
+mod opening;
 mod tables;
 
 use std::io::Write;
 
 use anyhow::Result;
+use jiff::Timestamp;
+use qualm_common::model::event::WallTime;
 use qualm_common::text::{counted, rounded_ms};
 
 use self::gather::{NodeData, ReportData};
+use self::opening::Opening;
 use super::selection::Selection;
 use crate::recording::Log;
-use crate::ui::html::{escaped, note, section};
+use crate::ui::html::{cut_note, escaped, note, section};
 
 const STYLE: &str = include_str!("style.css");
+const CURVES: &str = "Suspicion curves and thresholds";
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'";
 
 pub fn write(log: &Log, selection: &Selection, out: &mut impl Write) -> Result<()> {
-    let data = ReportData::gather(log, selection)?;
-    let axis = data.columns.axis(log);
-    let timeline = data.lanes.draw(data.most_troubled(), &axis);
-    let sections = [
+    let mut data = ReportData::gather(log, selection, None)?;
+    let mut opening = Opening::gather(log, selection, data.columns)?;
+    if log.is_history() {
+        std::mem::swap(&mut data.lanes, &mut opening.lanes);
+        data.status = std::mem::take(&mut opening.status);
+        for node in &opening.uptime.nodes {
+            data.nodes.entry(node.name.clone()).or_default();
+        }
+    }
+    let timeline = (data.lanes).draw(data.most_troubled(), &data.columns.axis(log));
+    let mut sections = vec![
+        ("Outages", opening.outages(log)),
+        ("Pages", opening.pages(log)),
+        ("Availability", opening.availability()),
         ("Timeline", timeline),
         ("Incidents and causes", tables::incidents(&data)),
-        (
-            "Suspicion curves and thresholds",
-            figures::featured_nodes(&data),
-        ),
-        ("Latency CDFs", figures::fleet_cdfs(&data)),
-        ("Scheduling violations", figures::violations(&data)),
-        ("Groups", tables::groups(&data)),
-        ("Scorecard", tables::scorecards(&data)),
-        ("Nodes", tables::nodes(&data)),
     ];
-    let title = format!("qualm report: {}", escaped(&log.name));
+    sections.extend(match log.is_history() {
+        true => vec![(CURVES, figures::from_monitors(&data))],
+        false => of_beats(&data),
+    });
+    let title = escaped(&title(&opening));
     writeln!(
         out,
         "<!DOCTYPE html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n\
          <meta http-equiv=\"Content-Security-Policy\" content=\"{POLICY}\">\n\
          <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
          <title>{title}</title>\n<style>\n{STYLE}</style>\n</head>\n<body>\n<h1>{title}</h1>\n{}",
-        summary(&data)
+        summary(&data, &opening)
     )?;
     for warning in log.warnings().iter().chain(&selection.rerun.caveat()) {
         writeln!(out, "<p class=\"warning\">{}</p>", escaped(warning))?;
@@ -58,16 +68,53 @@ pub fn write(log: &Log, selection: &Selection, out: &mut impl Write) -> Result<(
     Ok(writeln!(out, "</body>\n</html>")?)
 }
 
-fn summary(data: &ReportData) -> String {
-    let (start, end) = data.log.extent();
+fn of_beats(data: &ReportData) -> Vec<(&'static str, String)> {
+    let cut = cut_note(
+        data.featured.len(),
+        data.nodes.len(),
+        "nodes, the most troubled",
+    );
+    vec![
+        (CURVES, figures::featured_nodes(data) + &cut),
+        ("Latency CDFs", figures::fleet_cdfs(data)),
+        ("Scheduling violations", figures::violations(data)),
+        ("Groups", tables::groups(data)),
+        ("Scorecard", tables::scorecards(data)),
+        ("Nodes", tables::nodes(data)),
+    ]
+}
+
+fn title(opening: &Opening) -> String {
+    let uptime = &opening.uptime;
+    let cluster = match &opening.cluster {
+        Some(name) => name.to_string(),
+        None => format!(
+            "A cluster of {}",
+            counted(uptime.nodes.len() as u64, "node")
+        ),
+    };
+    let [since, until] = [uptime.since, uptime.until].map(WallTime::timestamp);
+    let day = |time: Timestamp| time.strftime("%Y-%m-%d ").to_string();
+    let last_day = Some(day(until)).filter(|it| *it != day(since));
+    let [from, to] = [since, until].map(|time| time.strftime("%H:%M:%S"));
+    format!(
+        "{cluster}, {}{from} to {}{to} UTC",
+        day(since),
+        last_day.unwrap_or_default()
+    )
+}
+
+fn summary(data: &ReportData, opening: &Opening) -> String {
     let total = |of: fn(&NodeData) -> u64| data.nodes.values().map(of).sum::<u64>();
+    let source = match data.log.is_history() {
+        true => "a hub's history".to_owned(),
+        false => counted(total(|node| node.beats), "beat") + " at one monitor",
+    };
     note(&format!(
-        "{} to {} UTC ({}). {}, {}, {} of which {} reached down.",
-        data.date_and_time(start),
-        data.date_and_time(end),
-        rounded_ms(end.since(start).as_millis_f64()),
+        "A qualm report on {}, from {source}. {}, {}, {} of which {} reached down.",
+        rounded_ms((opening.uptime.until.0 - opening.uptime.since.0) as f64),
         counted(data.nodes.len() as u64, "node"),
-        counted(total(|node| node.beats), "beat"),
+        counted(opening.outage_count(), "outage"),
         counted(total(|node| node.suspicions), "suspicion"),
         total(|node| node.downs),
     ))

@@ -1,5 +1,7 @@
 //! The report's tables.
 
+use std::collections::HashMap;
+
 use qualm_common::model::id::Name;
 use qualm_common::model::view::{DetectorScore, FaultScore, GroupStatus, Reaction};
 use qualm_common::text::{counted, rounded_ms};
@@ -43,22 +45,48 @@ pub fn incidents(data: &ReportData) -> String {
     html
 }
 
+/// The repeats of one node with one cause share a row, which has the evidence of the longest.
 fn incident_table(episodes: &[RecordedEpisode]) -> String {
-    let row = |RecordedEpisode { episode, beating }: &RecordedEpisode| {
-        let time = episode.first().time.timestamp();
-        let time = time.strftime("%Y-%m-%d\u{a0}%H:%M:%S%.3f");
-        let cause = episode.label().to_owned() + injected_suffix(episode);
+    let (mut folded, mut places) = (Vec::<Vec<&RecordedEpisode>>::new(), HashMap::new());
+    for (index, recorded @ RecordedEpisode { episode, .. }) in episodes.iter().enumerate() {
+        let apart = (episode.incidents.len() > 1).then_some(index);
+        let key = (
+            apart,
+            episode.subject(),
+            episode.label(),
+            episode.is_injected(),
+        );
+        let place = *places.entry(key).or_insert(folded.len());
+        folded.resize_with(folded.len().max(place + 1), Vec::new);
+        folded[place].push(recorded);
+    }
+    let time = |it: &RecordedEpisode| {
+        let time = it.episode.first().time.timestamp();
+        time.strftime("%Y-%m-%d\u{a0}%H:%M:%S%.3f").to_string()
+    };
+    let row = |repeats: &Vec<&RecordedEpisode>| {
+        let length = |it: &&&RecordedEpisode| it.episode.silence_ms() as u64;
+        let longest = repeats.iter().max_by_key(length).unwrap_or(&repeats[0]);
+        let RecordedEpisode { episode, beating } = longest;
+        let (mut what, mut evidence) = (episode.outcome(), episode.explanation(*beating));
+        if let [_, .., last] = repeats[..] {
+            what = format!("{} times {what} at most", repeats.len());
+            evidence = format!("The last was at {}. In the longest, {evidence}", time(last));
+        }
         vec![
-            ("Time (UTC)", time.to_string()),
+            ("Time (UTC)", time(repeats[0])),
             ("Who", episode.subject()),
-            ("What", episode.outcome()),
-            ("Cause", cause),
-            ("Evidence", episode.explanation(*beating)),
+            ("What", what),
+            (
+                "Cause",
+                episode.label().to_owned() + injected_suffix(episode),
+            ),
+            ("Evidence", evidence),
         ]
     };
-    let rows = table(episodes.iter().take(ROWS_SHOWN).map(row));
+    let rows = table(folded.iter().take(ROWS_SHOWN).map(row));
     format!("<div class=\"incidents\">{rows}</div>")
-        + &cut_note(ROWS_SHOWN, episodes.len(), "incidents, the earliest")
+        + &cut_note(ROWS_SHOWN, folded.len(), "rows, the earliest")
 }
 
 pub fn groups(data: &ReportData) -> String {

@@ -68,6 +68,7 @@ pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
 
 fn cells(app: &App, episode: &Episode, has_cursor: bool) -> [Text; 6] {
     let reached = match &episode.first().node {
+        None if episode.first().is_of_a_lost_monitor() => warn("lost"),
         None => warn("stall"),
         _ if episode.incidents.iter().any(|incident| incident.down) => text::state(State::Down),
         _ => text::state(State::Suspect),

@@ -11,7 +11,7 @@ use qualm_common::model::real::Reach;
 use qualm_common::model::view::{
     FaultScore, FleetDetail, GroupStatus, NodeDetail, NodeStatus, Review, Status, SubsetStatus,
 };
-use qualm_common::time::{Moment, Span};
+use qualm_common::time::Span;
 
 use super::charts::Charts;
 use super::dialog::Dialog;
@@ -69,7 +69,8 @@ pub enum Effect {
     Export,
     SaveScenario,
     /// Opens the live monitor's own recording at this moment.
-    OpenPast(Moment),
+    /// It has a `t_ms`, which is negative before the source last started.
+    OpenPast(i64),
     LeavePast,
 }
 

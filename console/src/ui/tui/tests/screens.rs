@@ -121,7 +121,7 @@ fn a_blink_of_an_outage_shows_in_an_hour() {
         curves.detectors[0].suspicion = vec![0.1; 18_000];
         curves.detectors[0].suspicion[7_001] = spike;
         let screen = text_of(&redraw(&mut app, 80, 24));
-        assert!(screen.contains("-60m"), "{screen}");
+        assert!(screen.contains("-1h"), "{screen}");
         let top = screen.lines().find(|line| line.contains("≥2┤")).unwrap();
         top.chars()
             .filter(|c| ('\u{2801}'..='\u{28ff}').contains(c))

@@ -23,7 +23,7 @@ fn a_frozen_screen_stands_still_and_says_so() {
 fn scrolling_back_opens_the_recording_where_no_fault_can_be_given() {
     let mut app = sample::app(Mode::Demo, 3);
     press(&mut app, "[[");
-    assert_eq!(app.take_effects(), [Effect::OpenPast(second(85))]);
+    assert_eq!(app.take_effects(), [Effect::OpenPast(85_000)]);
     app.set_in_past(true);
     app.timeline = Some(timeline());
     press(&mut app, "c");
@@ -87,5 +87,8 @@ fn an_old_incident_opens_its_nodes_curves_at_that_time() {
     press(&mut app, "\n");
     assert_shows(&mut app, &["Suspicion db-3"]);
     let middle = second(35) + Span::from_millis(420);
-    assert_eq!(app.take_effects(), [Effect::OpenPast(middle)]);
+    assert_eq!(
+        app.take_effects(),
+        [Effect::OpenPast(middle.as_millis_f64() as i64)]
+    );
 }

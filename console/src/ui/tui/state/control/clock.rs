@@ -43,21 +43,19 @@ impl App {
     }
 
     pub(super) fn skip(&mut self, seconds: i64) {
-        let by = Span::from_secs(seconds.unsigned_abs());
-        if seconds < 0 {
-            self.seek(self.now() - by);
-        } else if self.timeline.is_some() {
-            self.seek(self.now() + by);
+        if seconds < 0 || self.timeline.is_some() {
+            self.seek(self.now().as_millis_f64() + seconds as f64 * 1e3);
         }
     }
 
-    fn seek(&mut self, to: Moment) {
+    fn seek(&mut self, t_ms: f64) {
+        let to = moment(t_ms);
         self.awaited_jump = None;
         match &mut self.timeline {
             None if self.awaits_past => self.say("the recording is still opening…"),
             None => {
                 self.awaits_past = true;
-                self.effects.push(Effect::OpenPast(to));
+                self.effects.push(Effect::OpenPast(t_ms as i64));
             }
             Some(timeline) if !timeline.seekable => {
                 self.say("a simulation only runs forward: > speeds it up");
@@ -74,24 +72,25 @@ impl App {
 
     pub(super) fn seek_share(&mut self, share: f64) {
         if let Some(timeline) = &self.timeline {
-            self.seek(timeline.start + timeline.end.since(timeline.start).scaled(share));
+            let to = timeline.start + timeline.end.since(timeline.start).scaled(share);
+            self.seek(to.as_millis_f64());
         }
     }
 
     /// Goes to where the charts have `t_ms` in their middle.
     pub(super) fn centre_on(&mut self, t_ms: f64) {
-        self.stop_at(moment(t_ms) + self.charts.window() / 2);
+        self.stop_at(t_ms + self.charts.window().as_millis_f64() / 2.0);
     }
 
-    fn stop_at(&mut self, at: Moment) {
+    fn stop_at(&mut self, t_ms: f64) {
         if matches!(&self.timeline, Some(t) if t.seekable && !t.paused) {
             self.toggle_pause();
         }
-        self.seek(at);
+        self.seek(t_ms);
     }
 
     pub fn take_timeline(&mut self, timeline: Option<Timeline>) {
-        let is_searching = timeline.as_ref().is_some_and(|it| it.is_searching);
+        let is_searching = timeline.as_ref().is_none_or(|it| it.is_searching);
         self.timeline = timeline;
         if let Some(forward) = self.awaited_jump.take_if(|_| !is_searching) {
             self.notice = None;
@@ -120,8 +119,13 @@ impl App {
             landings.filter(|&at| at < now).max()
         };
         match found {
-            Some(at) => self.stop_at(at),
+            Some(at) => self.stop_at(at.as_millis_f64()),
             None if forward => self.say("no later incident"),
+            // The recording reaches back further than the feed does.
+            None if self.timeline.is_none() => {
+                self.seek(now.as_millis_f64());
+                self.awaited_jump = Some(false);
+            }
             None => self.say("no earlier incident"),
         }
     }
@@ -137,7 +141,7 @@ impl App {
     /// The driver has swapped the live source for its recording, or back.
     pub fn set_in_past(&mut self, in_past: bool) {
         self.in_past = in_past;
-        self.awaited_jump = None;
+        self.awaited_jump.take_if(|_| !in_past);
         self.frozen = false;
         self.notice = None;
         self.details.clear();

@@ -1,18 +1,24 @@
 //! `qualm init`.
 
+mod folders;
+mod machines;
+mod shell;
+
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use qualm_common::protocol::auth::ClusterKey;
 use qualm_common::protocol::wire::DEFAULT_PORT;
-use qualm_common::text::printable;
 
+use self::machines::MachineFlags;
+use self::shell::{quoted, with_port};
 use crate::base::files;
 use crate::base::output::print;
 use crate::config::DEFAULT_HTTP_PORT;
-use crate::serve::{certificate, token};
+use crate::serve::certificate::{self, Authority};
+use crate::serve::token;
 
-const CONFIG: &str = include_str!("init.toml");
+const CONFIG: &str = include_str!("qualm.toml");
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -25,14 +31,19 @@ pub struct Args {
     /// Replace the files that are there, so that every key derived from them stops working
     #[arg(long)]
     force: bool,
+    #[command(flatten)]
+    machines: MachineFlags,
 }
 
 pub fn run(mut args: Args) -> Result<()> {
+    if args.machines.names_any() {
+        return folders::write(&args.dir, &args.machines, &args.hosts, args.force);
+    }
     if args.hosts.is_empty() {
         let own = nix::unistd::gethostname()?;
         (args.hosts).extend(certificate::parse_host(&own.to_string_lossy()));
     }
-    let issued = certificate::issue(&args.hosts)?;
+    let issued = Authority::generate()?.issue(&args.hosts)?;
     let cluster_key = ClusterKey::from_bytes(rand::random());
     let files = [
         ("qualm.toml", CONFIG.to_owned()),
@@ -59,25 +70,12 @@ pub fn run(mut args: Args) -> Result<()> {
     Ok(print(next_steps(&args.dir, host))?)
 }
 
-/// Quotes for a shell, so that the commands can be pasted.
-fn quoted(word: &str) -> String {
-    let is_plain = |c: char| c.is_alphanumeric() || "/._-+:@".contains(c);
-    match word.chars().all(is_plain) {
-        true => word.to_owned(),
-        false => format!("'{}'", printable(word).replace('\'', r"'\''")),
-    }
-}
-
 fn next_steps(dir: &Path, host: &str) -> String {
     let file = |name: &str| quoted(&dir.join(name).to_string_lossy());
     let [config, key, operator, authority] =
         ["qualm.toml", "cluster.key", "operator.token", "ca.pem"].map(file);
-    let host = match host.contains(':') {
-        true => format!("[{host}]"),
-        false => host.to_owned(),
-    };
-    let monitor = quoted(&format!("{host}:{DEFAULT_PORT}"));
-    let url = quoted(&format!("https://{host}:{DEFAULT_HTTP_PORT}"));
+    let monitor = quoted(&with_port(host, DEFAULT_PORT));
+    let url = quoted(&format!("https://{}", with_port(host, DEFAULT_HTTP_PORT)));
     let dir = quoted(&dir.to_string_lossy());
     format!(
         "Wrote a config, keys, tokens and a certificate to {dir}, readable by you alone.

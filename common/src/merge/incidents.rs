@@ -1,0 +1,406 @@
+//! A hub's incidents. They follow its merged verdict, and take their evidence from a monitor.
+//!
+//! What one monitor alone fails to hear says more of that monitor than of the nodes, so it is filed
+//! under the monitor.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use crate::model::cause::{Cause, Evidence, Incident};
+use crate::model::diagnosis::{Diagnosis, Finding};
+use crate::model::event::{Event, State, WallTime};
+use crate::model::id::Name;
+use crate::model::view::{DetectorScore, STRIP_CELL};
+use crate::text::{counted, some_of};
+use crate::time::{Moment, Span};
+
+const FILED_KEPT: usize = 1_000;
+/// A monitor sends its evidence 2 s after the node's return, and one of release 0.1.0 never does.
+const EVIDENCE_WITHIN: Span = Span::from_secs(4);
+/// Monitors see a node go or come at slightly different times, which is no disagreement.
+pub const LASTING_DISSENT: Span = Span::from_secs(2);
+/// A monitor and a node that are lost no further apart than this were cut off together.
+const TOGETHER_MS: f64 = 2_000.0;
+const UNHEARD_LISTED: usize = 1_000;
+const STRIP_CELLS: usize = 30;
+
+/// An incident that is still open, or that waits for its evidence.
+struct Draft {
+    incident: Incident,
+    /// The monitors that doubted the node while another heard it.
+    doubters: BTreeSet<Arc<str>>,
+    is_recorded: bool,
+}
+
+struct MonitorTrouble {
+    draft: Draft,
+    is_away: bool,
+    /// When the hub last lost it, if it did.
+    lost_ms: Option<f64>,
+    unheard: BTreeSet<Name>,
+    last: Moment,
+}
+
+#[derive(Default)]
+pub struct Incidents {
+    open: BTreeMap<Name, Draft>,
+    settling: BTreeMap<Name, Vec<(Moment, Draft)>>,
+    monitors: BTreeMap<Arc<str>, MonitorTrouble>,
+    filed: VecDeque<Incident>,
+    /// Those of `filed` that the hub has yet to pass on.
+    untold: Vec<Incident>,
+    /// From when to when each node was down in the last minute.
+    downs: BTreeMap<Name, Vec<(f64, f64)>>,
+    /// The nodes that were down when the hub last stopped.
+    interrupted: BTreeMap<Name, Incident>,
+    mistakes: u64,
+    injected_mistakes: u64,
+    mistaken_ms: f64,
+}
+
+fn blank(time: WallTime, t_ms: f64, silence_ms: f64) -> Draft {
+    let incident = Incident {
+        node: None,
+        time,
+        t_ms,
+        heard_ms: t_ms - silence_ms,
+        silence_ms,
+        cause: Cause::Silent,
+        down: false,
+        injected: false,
+        evidence: Evidence::default(),
+        host: None,
+        finding: Finding::default(),
+        monitor: None,
+        unheard: Vec::new(),
+    };
+    Draft {
+        incident,
+        doubters: BTreeSet::new(),
+        is_recorded: false,
+    }
+}
+
+impl Incidents {
+    /// Takes over an earlier run's incidents, which are on this run's clock and oldest first.
+    pub fn recall(&mut self, earlier: Vec<Incident>) {
+        for incident in earlier {
+            self.note_down(&incident);
+            if let (Some(node), true) = (&incident.node, incident.down) {
+                match incident.cause {
+                    Cause::Silent => self.interrupted.insert(node.clone(), incident.clone()),
+                    _ => self.interrupted.remove(node),
+                };
+            }
+            self.keep(incident);
+        }
+    }
+
+    /// `event` tells that the node is now suspect or down, in its own right.
+    pub fn open(&mut self, node: &Name, event: &Event, finding: &Finding) {
+        let down = event.event.state() == Some(State::Down);
+        if (self.open.get(node)).is_some_and(|open| open.incident.down || !down) {
+            return self.note_finding(node, finding);
+        }
+        let mut draft = blank(event.time, event.t_ms, event.silence_ms.unwrap_or(0.0));
+        draft.incident = match self.interrupted.remove(node).filter(|_| down) {
+            Some(earlier) => {
+                self.filed.retain(|it| *it != earlier);
+                earlier
+            }
+            None => Incident {
+                node: Some(node.clone()),
+                host: event.host.clone(),
+                injected: event.injected,
+                down,
+                ..draft.incident
+            },
+        };
+        self.open.insert(node.clone(), draft);
+        self.note_finding(node, finding);
+    }
+
+    /// A finding that has lapsed is still the last that was known.
+    pub fn note_finding(&mut self, node: &Name, finding: &Finding) {
+        if let Some(open) = self.open.get_mut(node).filter(|_| !finding.is_empty())
+            && (finding.diagnosis.is_some() || open.incident.finding.diagnosis.is_none())
+            && open.incident.finding != *finding
+        {
+            (open.incident.finding, open.is_recorded) = (finding.clone(), false);
+        }
+    }
+
+    pub fn note_doubters(&mut self, node: &Name, doubters: impl Iterator<Item = Arc<str>>) {
+        if let Some(open) = self.open.get_mut(node) {
+            open.doubters.extend(doubters);
+        }
+    }
+
+    pub fn note_restart(&mut self, node: &Name) {
+        if let Some(open) = self.open.get_mut(node) {
+            open.incident.evidence.restarted = true;
+        }
+    }
+
+    pub fn is_down(&self, node: &Name) -> bool {
+        self.open.get(node).is_some_and(|it| it.incident.down)
+    }
+
+    /// Whether the hub lost one of these monitors as the node went down, which shows a real cut.
+    pub fn was_lost_with<'a>(
+        &self,
+        node: &Name,
+        mut monitors: impl Iterator<Item = &'a str>,
+    ) -> bool {
+        let Some(Draft { incident, .. }) = self.open.get(node) else {
+            return false;
+        };
+        let onset = incident.heard_ms - TOGETHER_MS..=incident.t_ms + TOGETHER_MS;
+        let lost_ms = |name| self.monitors.get(name)?.lost_ms;
+        monitors.any(|name| lost_ms(name).is_some_and(|at| onset.contains(&at)))
+    }
+
+    /// `returned` is the event of its return. Gives whether the `down` was a mistake.
+    pub fn close(
+        &mut self,
+        at: Moment,
+        node: &Name,
+        returned: Option<&Event>,
+        excused: bool,
+    ) -> bool {
+        self.interrupted.remove(node);
+        let Some(mut draft) = self.open.remove(node) else {
+            return false;
+        };
+        let incident = &mut draft.incident;
+        let is_in_trouble = |monitor: &Arc<str>| self.monitors.contains_key(monitor);
+        if !incident.down && !draft.doubters.is_empty() && draft.doubters.iter().all(is_in_trouble)
+        {
+            return false;
+        }
+        incident.silence_ms = at.as_millis_f64() - incident.heard_ms;
+        incident.evidence.returned = true;
+        incident.injected |= returned.is_some_and(|it| it.injected);
+        let told = returned.and_then(|it| it.cause);
+        incident.cause = match incident.evidence.restarted {
+            true => Cause::Restart,
+            false => (told.filter(|&it| it != Cause::Silent)).unwrap_or(Cause::Unknown),
+        };
+        let is_of_this_run = incident.heard_ms >= 0.0 && incident.silence_ms > 0.0;
+        let is_mistake = incident.down
+            && incident.is_of_a_host()
+            && is_of_this_run
+            && returned.is_some()
+            && !(excused || incident.evidence.restarted);
+        if is_mistake {
+            self.mistakes += 1;
+            self.injected_mistakes += u64::from(incident.injected);
+            self.mistaken_ms += incident.ended_ms() - incident.t_ms;
+        }
+        draft.is_recorded = false;
+        self.note_down(&draft.incident);
+        let settling = self.settling.entry(node.clone()).or_default();
+        settling.push((at + EVIDENCE_WITHIN, draft));
+        is_mistake
+    }
+
+    /// `theirs` is on the hub's clock. The first monitor to hear the node again had the best view.
+    pub fn take_evidence(&mut self, source: &str, theirs: Incident) {
+        let monitor = theirs.monitor.clone().or(Some(source.to_owned()));
+        let Some(node) = &theirs.node else {
+            return self.file(Incident { monitor, ..theirs });
+        };
+        let Some(settling) = self.settling.get_mut(node) else {
+            return;
+        };
+        let fits = |own: &Incident| own.overlaps(&theirs) && (theirs.down || !own.down);
+        if let Some(index) = settling.iter().position(|it| fits(&it.1.incident)) {
+            let own = settling.remove(index).1.incident;
+            self.file(Incident {
+                cause: theirs.cause,
+                injected: own.injected || theirs.injected,
+                finding: match own.finding.diagnosis {
+                    None if own.down == theirs.down => theirs.finding,
+                    _ => own.finding,
+                },
+                evidence: theirs.evidence,
+                monitor,
+                ..own
+            });
+        }
+    }
+
+    fn trouble(
+        &mut self,
+        name: &Arc<str>,
+        now: (Moment, WallTime),
+        lasted: Span,
+    ) -> &mut MonitorTrouble {
+        let began = now.0 - lasted;
+        let trouble = self.monitors.entry(name.clone()).or_insert_with(|| {
+            let mut draft = blank(now.1.carried(now.0, began), began.as_millis_f64(), 0.0);
+            (draft.incident.cause, draft.incident.monitor) =
+                (Cause::Observer, Some(name.to_string()));
+            MonitorTrouble {
+                draft,
+                is_away: false,
+                lost_ms: None,
+                unheard: BTreeSet::new(),
+                last: now.0,
+            }
+        });
+        trouble.last = trouble.last.max(now.0);
+        trouble
+    }
+
+    /// The monitor stopped voting `lasted` ago.
+    pub fn lose(&mut self, name: &Arc<str>, now: (Moment, WallTime), lasted: Span) {
+        let trouble = self.trouble(name, now, lasted);
+        (trouble.is_away, trouble.lost_ms) = (true, Some((now.0 - lasted).as_millis_f64()));
+        trouble.draft.is_recorded = false;
+    }
+
+    pub fn regain(&mut self, name: &str, now: Moment) {
+        if let Some(trouble) = self.monitors.get_mut(name).filter(|it| it.is_away) {
+            (trouble.is_away, trouble.last, trouble.draft.is_recorded) = (false, now, false);
+        }
+    }
+
+    /// For `lasted`, the monitor has not heard a host that another does. That is no incident of the host.
+    pub fn blame(&mut self, name: &Arc<str>, host: &Name, now: (Moment, WallTime), lasted: Span) {
+        self.trouble(name, now, lasted);
+        self.note_unheard(name, host);
+        if !self.is_down(host) {
+            self.open.remove(host);
+        }
+    }
+
+    /// This adds to the monitor's incident, if it has one.
+    pub fn note_unheard(&mut self, name: &str, host: &Name) {
+        if let Some(trouble) = self.monitors.get_mut(name) {
+            trouble.draft.is_recorded &= !trouble.unheard.insert(host.clone());
+        }
+    }
+
+    /// Files what has waited long enough. At [`Moment::NEVER`] that is all that has ended.
+    pub fn settle(&mut self, now: Moment) {
+        let mut done = Vec::new();
+        self.settling.retain(|_, drafts| {
+            let due = drafts.extract_if(.., |it| it.0 <= now);
+            done.extend(due.map(|it| it.1.incident));
+            !drafts.is_empty()
+        });
+        self.monitors.retain(|_, trouble| {
+            let is_over = !trouble.is_away && now.since(trouble.last) > EVIDENCE_WITHIN;
+            done.extend(is_over.then(|| trouble.incident(now)));
+            !is_over
+        });
+        done.into_iter().for_each(|incident| self.file(incident));
+        let oldest_ms = now.as_millis_f64() - (STRIP_CELL * STRIP_CELLS as u64).as_millis_f64();
+        self.downs.retain(|_, downs| {
+            downs.retain(|it| it.1 > oldest_ms);
+            !downs.is_empty()
+        });
+    }
+
+    fn note_down(&mut self, incident: &Incident) {
+        if let (Some(node), true) = (&incident.node, incident.down) {
+            let downs = self.downs.entry(node.clone()).or_default();
+            downs.push((incident.t_ms, incident.ended_ms()));
+        }
+    }
+
+    fn file(&mut self, incident: Incident) {
+        self.untold.push(incident.clone());
+        self.keep(incident);
+    }
+
+    fn keep(&mut self, incident: Incident) {
+        if self.filed.len() == FILED_KEPT {
+            self.filed.pop_front();
+        }
+        self.filed.push_back(incident);
+    }
+
+    pub fn take_untold(&mut self) -> Vec<Incident> {
+        std::mem::take(&mut self.untold)
+    }
+
+    /// Gives the `down`s and the monitors' incidents that are not filed yet, if they have changed or
+    /// with `all`. A history holds them meanwhile, in case the hub is killed.
+    pub fn take_drafts(&mut self, now: Moment, all: bool) -> Vec<Incident> {
+        let is_due = |draft: &mut Draft| !std::mem::replace(&mut draft.is_recorded, true) || all;
+        let settling = self.settling.values_mut().flatten().map(|it| &mut it.1);
+        let downs = (settling.chain(self.open.values_mut())).filter(|it| it.incident.down);
+        let mut due = Vec::from_iter(downs.filter_map(|it| is_due(it).then(|| it.so_far(now))));
+        for trouble in self.monitors.values_mut() {
+            due.extend(is_due(&mut trouble.draft).then(|| trouble.incident(now)));
+        }
+        due
+    }
+
+    /// Gives the latest that are filed and all that are not, in no order.
+    pub fn list(&self, now: Moment) -> Vec<Incident> {
+        let settling = self.settling.values().flatten().map(|it| &it.1);
+        let drafts = settling.chain(self.open.values()).map(|it| it.so_far(now));
+        let of_monitors = self.monitors.values().map(|it| it.incident(now));
+        Vec::from_iter(self.filed.iter().cloned().chain(drafts).chain(of_monitors))
+    }
+
+    /// Has the highest value in each cell in which the node was down, and no data in the others.
+    pub fn strip(&self, node: &Name, now: Moment) -> [u8; STRIP_CELLS] {
+        let (mut strip, now_ms) = ([0; STRIP_CELLS], now.as_millis_f64());
+        let open = self.open.get(node).filter(|it| it.incident.down);
+        let ended = self.downs.get(node).into_iter().flatten().copied();
+        let cell_of = |ms: f64| (ms / STRIP_CELL.as_millis_f64()).floor();
+        for (from, to) in ended.chain(open.map(|it| (it.incident.t_ms, now_ms))) {
+            for (age, cell) in strip.iter_mut().rev().enumerate() {
+                if (cell_of(from)..=cell_of(to)).contains(&(cell_of(now_ms) - age as f64)) {
+                    *cell = u8::MAX;
+                }
+            }
+        }
+        strip
+    }
+
+    /// Replaces the monitors' mistakes with those of the merged verdict. `watched_ms` is over all hosts.
+    pub fn score(&self, verdict: &mut DetectorScore, watched_ms: f64) {
+        (verdict.mistakes, verdict.injected_mistakes) = (self.mistakes, self.injected_mistakes);
+        verdict.mistake_ms = self.mistaken_ms / self.mistakes.max(1) as f64;
+        verdict.accuracy = (1.0 - self.mistaken_ms / watched_ms.max(1.0)).max(0.0);
+    }
+}
+
+impl Draft {
+    fn so_far(&self, now: Moment) -> Incident {
+        let mut incident = self.incident.clone();
+        if !incident.evidence.returned {
+            incident.silence_ms = now.as_millis_f64() - incident.heard_ms;
+        }
+        incident
+    }
+}
+
+impl MonitorTrouble {
+    fn incident(&self, now: Moment) -> Incident {
+        let mut incident = self
+            .draft
+            .so_far(if self.is_away { now } else { self.last });
+        incident.evidence.returned = !self.is_away && now.since(self.last) > LASTING_DISSENT;
+        let unheard = format!(
+            "did not hear {} that another monitor heard: {}",
+            counted(self.unheard.len() as u64, "host"),
+            some_of(&self.unheard, 5)
+        );
+        incident.finding = match (self.lost_ms, self.unheard.is_empty()) {
+            (None, _) => Finding::new(Diagnosis::CutOff, format!("it {unheard}")),
+            (_, true) => Finding::new(Diagnosis::Unreachable, "the hub had no votes from it"),
+            (_, false) => Finding::new(
+                Diagnosis::CutOff,
+                format!("the hub had no votes from it, and it {unheard}"),
+            ),
+        };
+        incident.unheard = Vec::from_iter(self.unheard.iter().take(UNHEARD_LISTED).cloned());
+        incident
+    }
+}

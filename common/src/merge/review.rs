@@ -1,0 +1,118 @@
+//! How the run has gone at a hub: its own incidents, with its sources' scores and faults.
+
+use std::collections::BTreeMap;
+
+use super::figures::Figures;
+use crate::model::cause::Incident;
+use crate::model::id::Name;
+use crate::model::view::{DetectorScore, FaultScore, Review};
+
+/// Scores are summed. A node's faults are those of the first source that has any.
+///
+/// The incidents are those of a node that each source which was watching it then had too.
+pub fn merge_reviews(mut reviews: Vec<(Review, Figures)>) -> Review {
+    for (review, Figures { shift_ms, .. }) in &mut reviews {
+        for fault in &mut review.faults {
+            fault.began_ms += *shift_ms;
+            fault.ended_ms = fault.ended_ms.map(|ended| ended + *shift_ms);
+        }
+        review
+            .incidents
+            .iter_mut()
+            .for_each(|it| it.shift(*shift_ms));
+    }
+    let mut merged = Review {
+        incidents: agreed_incidents(&reviews),
+        ..Review::default()
+    };
+    let mut first_source = BTreeMap::<Name, usize>::new();
+    for (index, (review, _)) in reviews.into_iter().enumerate() {
+        add_score(&mut merged.verdict, review.verdict, index);
+        for score in review.scores {
+            match merged.scores.iter_mut().find(|sum| sum.spec == score.spec) {
+                Some(sum) => add_score(sum, score, index),
+                None => merged.scores.push(score),
+            }
+        }
+        let faults = review.faults.into_iter();
+        let tells =
+            |it: &FaultScore| *first_source.entry(it.node.clone()).or_insert(index) == index;
+        merged.faults.extend(faults.filter(tells));
+    }
+    (merged.faults).sort_by(|a, b| a.began_ms.total_cmp(&b.began_ms));
+    (merged.incidents).sort_by(|a, b| a.t_ms.total_cmp(&b.t_ms));
+    merged
+}
+
+/// Of the sources' accounts of one incident, the shortest is from the best view.
+fn agreed_incidents(reviews: &[(Review, Figures)]) -> Vec<Incident> {
+    let mut by_node = BTreeMap::<_, Vec<(usize, &Incident)>>::new();
+    for (source, (review, _)) in reviews.iter().enumerate() {
+        for incident in &review.incidents {
+            by_node
+                .entry(&incident.node)
+                .or_default()
+                .push((source, incident));
+        }
+    }
+    let mut agreed = Vec::new();
+    for (node, accounts) in &by_node {
+        for &(source, incident) in accounts {
+            let others = accounts.iter().filter(|it| it.0 != source);
+            let same = Vec::from_iter(others.filter(|it| it.1.overlaps(incident)));
+            let is_better =
+                |it: &&(usize, &Incident)| (it.1.silence_ms, it.0) < (incident.silence_ms, source);
+            let saw_nothing = |(other, (_, figures)): (usize, &(Review, Figures))| {
+                let view = node.as_ref().and_then(|node| figures.status.node(node));
+                view.is_some_and(|view| view.beats > 0 && figures.shift_ms < incident.heard_ms)
+                    && other != source
+                    && same.iter().all(|it| it.0 != other)
+            };
+            let is_outdone =
+                same.iter().any(is_better) || reviews.iter().enumerate().any(saw_nothing);
+            if node.is_none() || !is_outdone {
+                let mut incident = incident.clone();
+                if reviews.len() > 1 {
+                    (incident.monitor).get_or_insert_with(|| reviews[source].1.source.clone());
+                }
+                agreed.push(incident);
+            }
+        }
+    }
+    agreed
+}
+
+fn add_score(sum: &mut DetectorScore, score: DetectorScore, scores_in_sum: usize) {
+    if scores_in_sum == 0 {
+        *sum = score;
+        return;
+    }
+    let mean = |a: f64, a_weight: u64, b: f64, b_weight: u64| {
+        let (a_weight, b_weight) = (a_weight as f64, b_weight as f64);
+        (a * a_weight + b * b_weight) / (a_weight + b_weight).max(1.0)
+    };
+    let over_sources = |a, b| mean(a, scores_in_sum as u64, b, 1);
+    let over_detected = |a: Option<f64>, b: Option<f64>| match (a, b) {
+        (Some(a), Some(b)) => Some(mean(a, sum.detected, b, score.detected)),
+        _ => a.or(b),
+    };
+    *sum = DetectorScore {
+        spec: sum.spec.clone(),
+        mistakes: sum.mistakes.saturating_add(score.mistakes),
+        injected_mistakes: sum
+            .injected_mistakes
+            .saturating_add(score.injected_mistakes),
+        mistake_ms: mean(
+            sum.mistake_ms,
+            sum.mistakes,
+            score.mistake_ms,
+            score.mistakes,
+        ),
+        detection_ms: over_sources(sum.detection_ms, score.detection_ms),
+        accuracy: over_sources(sum.accuracy, score.accuracy),
+        detected: sum.detected.saturating_add(score.detected),
+        missed: sum.missed.saturating_add(score.missed),
+        noticed_ms: over_detected(sum.noticed_ms, score.noticed_ms),
+        recovered_ms: over_detected(sum.recovered_ms, score.recovered_ms),
+    };
+}

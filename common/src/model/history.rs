@@ -1,0 +1,65 @@
+//! What a hub's history holds besides events and incidents. The log has these as JSON.
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::diagnosis::Finding;
+use crate::model::event::{State, WallTime};
+use crate::model::id::{Labels, Name, NodeKind};
+use crate::model::tolerant;
+use crate::time::Span;
+
+/// How every node and group stood at one moment.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Standings {
+    pub nodes: Vec<NodeStanding>,
+    /// Each has whether it was trusted, unless that was undetermined.
+    pub groups: Vec<(Name, Option<bool>)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NodeStanding {
+    pub name: Name,
+    /// A service's host.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<Name>,
+    pub labels: Labels,
+    #[serde(deserialize_with = "tolerant::or_unknown")]
+    pub state: State,
+    #[serde(default, skip_serializing_if = "Finding::is_empty")]
+    pub finding: Finding,
+    /// How long it had been in that state. For `up` it is in whole seconds, which pack better.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub lasted: Span,
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub maintenance_left: Span,
+}
+
+impl NodeStanding {
+    pub fn kind(&self) -> NodeKind {
+        (self.host.as_ref()).map_or(NodeKind::Host, |_| NodeKind::Service)
+    }
+}
+
+fn is_zero(span: &Span) -> bool {
+    span.is_zero()
+}
+
+/// A batch of alerts that a receiver took.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Page {
+    pub time: WallTime,
+    /// This holds no secret.
+    pub receiver: String,
+    pub alerts: Vec<SentAlert>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SentAlert {
+    pub name: String,
+    pub is_firing: bool,
+    pub summary: String,
+    /// The sentence for the outage that it is part of.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outage: Option<String>,
+}

@@ -1,0 +1,130 @@
+//! The machines that `qualm init` is given.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use qualm_common::model::id::{MAX_LABELS, Name};
+
+use crate::config::expand;
+use crate::serve::certificate::parse_host;
+
+pub const OPERATOR: &str = "operator";
+const MAX_MACHINES: usize = 50_000;
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "A folder for each machine")]
+pub struct MachineFlags {
+    /// A machine that runs a monitor, with its address if the name does not resolve; repeat it
+    /// for more
+    #[arg(long = "monitor", value_name = "NAME[=ADDRESS]")]
+    monitors: Vec<String>,
+    /// A machine that runs a hub, written as for --monitor
+    #[arg(long = "hub", value_name = "NAME[=ADDRESS]", requires = "monitors")]
+    hubs: Vec<String>,
+    /// Hosts that run an agent, with any labels, as in 'db-{1..3}:rack=r1'. With no --monitor they
+    /// are added to the cluster in DIR
+    #[arg(long = "node", value_name = "NAME[:KEY=VALUE]...")]
+    nodes: Vec<String>,
+    /// Have these hosts probe one another
+    #[arg(long, requires = "nodes")]
+    pub mesh: bool,
+    /// What reports call the cluster [default: the folder's name]
+    #[arg(long, value_name = "NAME", requires = "monitors")]
+    pub cluster: Option<Name>,
+}
+
+/// What one machine runs. A server's role has its address.
+#[derive(Default)]
+pub struct Machine {
+    pub monitor: Option<String>,
+    pub hub: Option<String>,
+    /// These are the labels of its agent, each as `key=value`.
+    pub agent: Option<Vec<String>>,
+}
+
+pub type Machines = BTreeMap<String, Machine>;
+
+/// A machine's name is its folder's too.
+fn names(written: &str) -> Result<Vec<String>> {
+    let names = expand(written.trim()).map_err(|why| anyhow!(why))?;
+    for name in &names {
+        name.parse::<Name>()?;
+        ensure!(
+            !name.contains('/') && !name.starts_with(['.', '-']) && name != OPERATOR,
+            "a machine's name has no slash, starts with no dot or dash, and is not {OPERATOR}"
+        );
+    }
+    Ok(names)
+}
+
+fn add_server(
+    all: &mut Machines,
+    written: &str,
+    role: fn(&mut Machine) -> &mut Option<String>,
+) -> Result<()> {
+    let (named, address) = written.split_once('=').unzip();
+    let names = names(named.unwrap_or(written))?;
+    ensure!(
+        address.is_none() || names.len() == 1,
+        "an address is for one machine"
+    );
+    for name in names {
+        let address = parse_host(address.unwrap_or(&name)).map_err(|why| anyhow!(why))?;
+        ensure!(!address.starts_with('*'), "a wildcard is no address");
+        let earlier = role(all.entry(name.clone()).or_default()).replace(address);
+        ensure!(earlier.is_none(), "{name} is given twice");
+    }
+    Ok(())
+}
+
+fn add_hosts(all: &mut Machines, written: &str) -> Result<()> {
+    let mut parts = written.split(':');
+    let (named, labels) = (
+        parts.next().unwrap_or(written),
+        Vec::from_iter(parts.map(str::to_owned)),
+    );
+    ensure!(
+        labels.len() <= MAX_LABELS,
+        "that is over the limit of {MAX_LABELS} labels"
+    );
+    for label in &labels {
+        let (key, value) = label
+            .split_once('=')
+            .context("a label is written KEY=VALUE")?;
+        key.parse::<Name>().and(value.parse::<Name>())?;
+    }
+    for name in names(named)? {
+        let earlier = all
+            .entry(name.clone())
+            .or_default()
+            .agent
+            .replace(labels.clone());
+        ensure!(earlier.is_none(), "{name} is given twice");
+        ensure!(
+            all.len() <= MAX_MACHINES,
+            "that is over the limit of {MAX_MACHINES} machines"
+        );
+    }
+    Ok(())
+}
+
+impl MachineFlags {
+    pub fn names_any(&self) -> bool {
+        !(self.monitors.is_empty() && self.nodes.is_empty())
+    }
+
+    pub fn machines(&self) -> Result<Machines> {
+        let mut all = Machines::new();
+        for it in &self.monitors {
+            add_server(&mut all, it, |it| &mut it.monitor)
+                .with_context(|| format!("--monitor {it:?}"))?;
+        }
+        for it in &self.hubs {
+            add_server(&mut all, it, |it| &mut it.hub).with_context(|| format!("--hub {it:?}"))?;
+        }
+        for it in &self.nodes {
+            add_hosts(&mut all, it).with_context(|| format!("--node {it:?}"))?;
+        }
+        Ok(all)
+    }
+}

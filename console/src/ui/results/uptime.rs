@@ -1,0 +1,44 @@
+//! The table of availability, for a terminal or a page.
+
+use qualm_common::text::rounded_ms;
+
+use crate::analysis::past::Availability;
+use crate::ui::table::Row;
+
+/// It is rounded down, so that only what was never down reads 100%.
+fn percent(share: f64) -> String {
+    match (share * 1e6).floor() / 1e4 {
+        100.0 => "100%".to_owned(),
+        percent => format!("{percent:.4}%"),
+    }
+}
+
+/// The titles are for availability, time down, outages, the longest and the mean outage, and the
+/// time that was unwatched, under maintenance and left.
+pub fn rows<'a>(
+    subject: &'static str,
+    all: impl IntoIterator<Item = &'a Availability>,
+    titles: [&'static str; 8],
+) -> impl Iterator<Item = Row> {
+    let length = |ms: f64| {
+        if ms > 0.0 {
+            rounded_ms(ms)
+        } else {
+            "-".to_owned()
+        }
+    };
+    all.into_iter().map(move |it| {
+        let cells = [
+            it.availability.map_or("-".to_owned(), percent),
+            length(it.down_ms),
+            it.outages.to_string(),
+            length(it.longest_outage_ms),
+            length(it.mean_outage_ms),
+            length(it.unknown_ms),
+            length(it.maintenance_ms),
+            length(it.left_ms),
+        ];
+        let name = (subject, it.name.to_string());
+        Vec::from_iter([name].into_iter().chain(titles.into_iter().zip(cells)))
+    })
+}

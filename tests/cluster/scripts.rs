@@ -1,0 +1,83 @@
+//! What a deployment script asks: `wait`, and `status` for some nodes.
+
+use nix::sys::signal::Signal;
+use tempfile::NamedTempFile;
+
+use super::tools::PATIENT;
+use crate::support::{Running, Server, agent, qualm, run, text, wait_until};
+
+fn ask(server: &Server, words: &str) -> crate::support::Finished {
+    run(&Vec::from_iter(
+        words.split(' ').chain(["--url", &server.url]),
+    ))
+}
+
+#[test]
+fn wait_waits_for_nodes_that_are_not_listed_yet_and_for_trust() {
+    let config = NamedTempFile::new().unwrap();
+    let group = "groups = [{ name = 'db', subsets = [{ threshold = 2, members = 'db-*' }] }]";
+    std::fs::write(&config, group).unwrap();
+    let monitor = Server::monitor(&[&PATIENT[..], &["--config", text(config.path())]].concat());
+    let mut waiting = [&["db-{1..2}"][..], &["--group", "db"]].map(|what| {
+        let waiting = Running::start(qualm(&["wait", "--url", &monitor.url]).args(what));
+        wait_until("it to say so", || waiting.stderr().contains("waiting: "));
+        waiting
+    });
+    let mut first = agent("db-1", &monitor, &[]);
+    ask(&monitor, "wait db-1").succeeded();
+    let late = ask(&monitor, "wait db-1 db-2 --timeout 0s");
+    assert!(
+        late.code == Some(1) && late.stderr.contains("no node matches db-2"),
+        "{late:?}"
+    );
+    assert!(waiting.iter_mut().all(|it| !it.has_exited()));
+    let _second = agent("db-2", &monitor, &[]);
+    assert!(waiting.iter_mut().all(|it| it.wait().success()));
+
+    first.stop(Signal::SIGTERM);
+    ask(&monitor, "wait db-1 --state Left").succeeded();
+    ask(&monitor, "wait db-1 --state gone").refused(&["the states are"]);
+    ask(&monitor, "wait db-[").refused(&["db-["]);
+    monitor.process.signal(Signal::SIGSTOP);
+    assert_eq!(ask(&monitor, "wait db-2 --timeout 100ms").code, Some(1));
+}
+
+#[test]
+fn status_of_some_nodes_minds_only_those_and_fails_for_one_that_has_left() {
+    let monitor = Server::monitor(&PATIENT);
+    let mut agents = ["a", "b", "c"].map(|name| agent(name, &monitor, &["--label", "rack=r1"]));
+    ask(&monitor, "wait a b c").succeeded();
+    agents[0].stop(Signal::SIGTERM);
+    monitor.wait_for_state("a", "left");
+    ask(&monitor, "status").succeeded();
+    agents[1].stop(Signal::SIGKILL);
+    monitor.wait_for_state("b", "down");
+    for (selector, code) in [("a", 1), ("b", 1), ("c", 0), ("rack=r1", 1), ("d", 1)] {
+        assert_eq!(
+            ask(&monitor, &format!("status {selector}")).code,
+            Some(code),
+            "{selector}"
+        );
+    }
+    let nodes = &ask(&monitor, "status c --json").json()["nodes"];
+    assert_eq!((&nodes[0]["name"], nodes.get(1)), (&"c".into(), None));
+}
+
+#[test]
+fn strict_status_fails_for_a_node_that_keeps_restarting() {
+    let monitor = Server::monitor(&PATIENT);
+    let _steady = agent("steady", &monitor, &[]);
+    let mut restless = agent("restless", &monitor, &[]);
+    ask(&monitor, "wait steady restless").succeeded();
+    ask(&monitor, "status restless --strict").succeeded();
+    while monitor.node("restless")["degraded"][0] != "restarting" {
+        assert!(monitor.node("restless")["restarts"].as_u64() < Some(20));
+        restless.stop(Signal::SIGKILL);
+        monitor.wait_for_state("restless", "down");
+        restless = agent("restless", &monitor, &[]);
+        monitor.wait_for_state("restless", "up");
+    }
+    ask(&monitor, "status").succeeded();
+    assert_eq!(ask(&monitor, "status --strict").code, Some(1));
+    ask(&monitor, "status steady --strict").succeeded();
+}

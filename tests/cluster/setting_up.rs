@@ -1,0 +1,79 @@
+//! The folders that `qualm init` writes for a cluster's machines.
+
+use std::fs;
+use std::path::Path;
+
+use tempfile::tempdir;
+
+use crate::support::{Finished, run, text};
+
+fn init(dir: &Path, words: &str) -> Finished {
+    run(&Vec::from_iter(
+        ["init", text(dir)].into_iter().chain(words.split(' ')),
+    ))
+}
+
+fn listing(folder: &Path) -> String {
+    let entries = fs::read_dir(folder).unwrap().flatten();
+    let mut names = Vec::from_iter(entries.map(|it| it.file_name().into_string().unwrap()));
+    names.sort();
+    names.join(" ")
+}
+
+#[test]
+fn each_machine_gets_only_what_it_may_have_and_hosts_can_be_added() {
+    let folder = tempdir().unwrap();
+    let dir = folder.path();
+    init(
+        dir,
+        "--monitor mon-a=10.0.0.1 --monitor mon-b --hub hub --node db-{1..2}:rack=r1",
+    )
+    .succeeded();
+    assert_eq!(listing(dir), "db-1 db-2 hub mon-a mon-b operator");
+    let read = |path: &str| fs::read_to_string(dir.join(path)).unwrap();
+    let served = "operator.token server.key server.pem start viewer.token";
+    assert_eq!(listing(&dir.join("db-1")), "node.key start");
+    assert_eq!(
+        listing(&dir.join("hub")),
+        format!("ca.pem hub.toml {served}")
+    );
+    assert_eq!(
+        listing(&dir.join("mon-a")),
+        format!("ca.pem cluster.key monitor.toml {served}")
+    );
+    assert_eq!(
+        listing(&dir.join("operator")),
+        "ca.pem operator.token start viewer.token"
+    );
+    assert_ne!(read("mon-a/server.key"), read("mon-b/server.key"));
+    for config in ["hub/hub.toml", "mon-a/monitor.toml"] {
+        run(&["check", text(&dir.join(config))]).succeeded();
+    }
+
+    init(dir, "--node it's:rack=$(x)").succeeded();
+    let key = run(&[
+        "key",
+        "it's",
+        "--key-file",
+        text(&dir.join("mon-b/cluster.key")),
+    ]);
+    assert_eq!(key.stdout, read("it's/node.key"));
+    let flags = r"--name 'it'\''s' --key-file node.key --monitor 10.0.0.1:7465 --monitor mon-b:7465 --label='rack=$(x)'";
+    assert!(read("it's/start").contains(flags), "{}", read("it's/start"));
+}
+
+#[test]
+fn nothing_is_written_for_a_bad_name_or_over_a_cluster() {
+    let folder = tempdir().unwrap();
+    let dir = folder.path();
+    init(dir, "--node db-1").refused(&["name the monitors"]);
+    for name in ["../up", "operator", ".", "db:rack", "db-{1..2} --node db-2"] {
+        init(dir, &format!("--monitor m --node {name}")).refused(&["--node"]);
+    }
+    assert_eq!(listing(dir), "");
+    init(dir, "--monitor m --node db-1").succeeded();
+    init(dir, "--monitor other").refused(&["holds a cluster already"]);
+    init(dir, "--node db-{1..2}").refused(&["db-1 already exists"]);
+    init(dir, "--node m --force").refused(&["a server's folder"]);
+    assert_eq!(listing(dir), "db-1 m operator");
+}
