@@ -386,7 +386,8 @@ impl MonitorTrouble {
         let mut incident = self
             .draft
             .so_far(if self.is_away { now } else { self.last });
-        incident.evidence.returned = !self.is_away && now.since(self.last) > LASTING_DISSENT;
+        let is_over = self.lost_ms.is_some() || now.since(self.last) > LASTING_DISSENT;
+        incident.evidence.returned = is_over && !self.is_away;
         let unheard = format!(
             "did not hear {} that another monitor heard: {}",
             counted(self.unheard.len() as u64, "host"),

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::source::SourceId;
 use crate::model::diagnosis::{Diagnosis, Finding};
-use crate::model::event::State;
+use crate::model::event::{Event, State};
 use crate::model::id::{Incarnation, Labels, MonitorId, Name, NodeId, NodeKind};
 use crate::model::input::Vote;
 use crate::model::mesh::MeshVote;
@@ -87,6 +87,12 @@ impl Node {
 
     pub fn host(&self) -> Option<&Name> {
         Some(&self.service.as_ref()?.host)
+    }
+
+    /// The event with which a monitor last came to have it up.
+    pub fn latest_return(&self) -> Option<&Event> {
+        let heard = self.ballots.iter().filter(|it| it.state == State::Up);
+        heard.max_by_key(|it| it.since)?.vote.event.as_ref()
     }
 
     /// Replaces what that source said before.

@@ -154,11 +154,7 @@ impl Merge {
             State::Unknown | State::Unseen if was_down || event.is_none() => {}
             State::Unknown if node.state == State::Unseen => {}
             state => {
-                let heard = node.ballots.iter().filter(|it| it.state == State::Up);
-                let latest = heard
-                    .max_by_key(|it| it.since)
-                    .and_then(|it| it.vote.event.as_ref());
-                let returned = latest.or(event).filter(|_| state.counts());
+                let returned = node.latest_return().or(event).filter(|_| state.counts());
                 let is_mistake =
                     (self.incidents).close(at, &name, returned, node.excused || was_cut);
                 let node = self.roster.get_mut(id);
@@ -233,6 +229,9 @@ impl Merge {
         let dissent = dissent
             .map(|(not_hearing, hearing)| format!("heard by {hearing}, not by {not_hearing}"));
         let from = node.state;
+        // A `down` ends with the first monitor that hears the node again, which knows the cause.
+        let returned = node.latest_return().filter(|_| from == State::Down);
+        let cause = returned.and_then(|event| event.cause);
         let heard = self.poll(node).last_heard();
         let silence = heard.filter(|_| verdict.state == State::Down);
         let own = self.event_about(at, id, verdict.state.into());
@@ -244,6 +243,7 @@ impl Merge {
             node: own.node,
             host: own.host,
             from: Some(from),
+            cause: told.cause.or(cause.filter(|_| verdict.state.counts())),
             silence_ms: (silence.map(|heard| at.since(heard).as_millis_f64())).or(told.silence_ms),
             diagnosis: verdict.finding.diagnosis,
             detail: dissent.or(verdict.finding.detail.clone()).or(told.detail),

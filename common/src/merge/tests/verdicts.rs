@@ -257,3 +257,37 @@ fn a_node_that_died_while_its_monitors_restarted_without_their_state_goes_down()
     rig.run(2_000);
     assert_eq!(rig.story("n"), ["unknown", "down"]);
 }
+
+#[test]
+fn a_monitor_that_is_back_is_not_recorded_as_still_away() {
+    let mut rig = Rig::new();
+    rig.cut(A);
+    rig.run(1_000);
+    rig.connect(A, vec![vote("n", Up)]);
+    rig.run(100);
+    let [draft] = &rig.merge.take_drafts(rig.now, false)[..] else {
+        panic!("one monitor was lost");
+    };
+    assert!(draft.evidence.returned && (1_000.0..1_050.0).contains(&draft.silence_ms));
+}
+
+#[test]
+fn an_outage_dates_from_when_any_monitor_last_heard_the_node() {
+    let mut rig = Rig::new();
+    for (monitor, then_ms) in [(A, 60_000), (B, 100)] {
+        let Change::Vote(mut down) = rig.change(monitor, vote("n", Down)) else {
+            unreachable!();
+        };
+        Arc::make_mut(&mut down).event.as_mut().unwrap().silence_ms = Some(450.0);
+        rig.send(monitor, SourceMessage::Changes(vec![Change::Vote(down)]));
+        rig.run(then_ms);
+    }
+    let down = rig
+        .told()
+        .into_iter()
+        .find(|it| it.event == EventKind::Down);
+    assert_eq!(down.unwrap().silence_ms, Some(450.0));
+    let incidents = rig.merge.review(rig.now, Default::default()).incidents;
+    let subjects = Vec::from_iter(incidents.iter().map(|it| (it.monitor.as_deref(), it.down)));
+    assert_eq!(subjects, [(Some("A"), false), (None, true)]);
+}

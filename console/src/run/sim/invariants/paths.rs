@@ -36,9 +36,10 @@ fn faults_on(script: &Script, ends: (usize, usize)) -> Vec<(Moment, Moment, Path
     faults.collect()
 }
 
-/// For how long probes that left before this moment may still arrive.
+/// For how long probes that left before this moment may still arrive, or acknowledgements of them.
 fn in_flight(script: &Script, ends: (usize, usize), at: Moment) -> Span {
-    let faults = faults_on(script, ends).into_iter().filter(|it| it.0 <= at);
+    let faults = [ends, (ends.1, ends.0)].map(|it| faults_on(script, it));
+    let faults = faults.into_iter().flatten().filter(|it| it.0 <= at);
     let delays = faults.filter_map(|(_, end, effect)| match effect {
         PathEffect::Delay(delay) => Some((end.min(at) + delay).since(at)),
         _ => None,
