@@ -65,7 +65,7 @@ spec:
       containers:
         - name: hub
           image: qualm:0.1.0
-          args: [hub, --config=/etc/qualm/qualm.toml]
+          args: [hub, --config=/etc/qualm/qualm.toml, --state-dir=/var/lib/qualm]
           ports:
             - { name: https, containerPort: 7466 }
           readinessProbe:
@@ -83,7 +83,10 @@ spec:
             capabilities: { drop: [ALL] }
           volumeMounts:
             - { name: config, mountPath: /etc/qualm, readOnly: true }
+            - { name: state, mountPath: /var/lib/qualm }
       volumes:
+        - name: state
+          emptyDir: { sizeLimit: 2Gi }
         - name: config
           projected:
             defaultMode: 0440

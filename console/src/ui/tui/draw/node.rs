@@ -21,6 +21,8 @@ pub fn why_no_detail(app: &App) -> &'static str {
 /// Takes what it needs off the top of `area`, up to `most` lines.
 pub fn panel(out: &mut Painter, app: &App, area: &mut Rect, most: u16) {
     let Some(node) = app.selected() else { return };
+    // A history's rows have no figures, but a monitor's recording of that moment has.
+    let recorded = app.detail().map(|it| &it.status).filter(|_| node.beats == 0);
     let width = out.inner_width(*area);
     let mut lines = wrap(
         event_tone(node.state),
@@ -28,7 +30,7 @@ pub fn panel(out: &mut Painter, app: &App, area: &mut Rect, most: u16) {
         width,
     );
     lines.extend(wrap(Tone::Warn, node.hint.as_deref().unwrap_or(""), width));
-    lines.extend(flow(flags(node).into_iter().chain(facts(node)), width));
+    lines.extend(flow(flags(node).into_iter().chain(facts(recorded.unwrap_or(node))), width));
     let title = strong(format_args!("{} ", node.name)).then(text::state(node.state));
     let title = title.and(Tone::Dim, format_args!(" for {}", countdown(node.state_ms)));
     let height = (lines.len() + out.frame_lines()).min(most.into());
