@@ -21,16 +21,14 @@ const PAPER: &str = "#14171c";
 const INK: &str = "#d8dee9";
 
 /// Keys, and the seconds to let pass after each.
-const SCRIPT: [(&str, u64); 9] = [
+const SCRIPT: [(&str, u64); 7] = [
     ("", 40),
-    ("/web-2\r", 1),
+    ("/db-2\r\x1b", 1),
     ("ffor 8s\r", 0),
     ("J", 15),
-    ("c", 1),
-    ("/db-2\r", 1),
     ("ffor 1m\r", 0),
-    ("c", 1),
-    ("/web-2\r\x1b", 3),
+    ("p", 6),
+    ("a", 1),
 ];
 
 fn main() -> Result<()> {
@@ -42,7 +40,7 @@ fn main() -> Result<()> {
     let mut demo = Command::new(qualm);
     demo.args(["demo", "--theme", "dark", "--http", "127.0.0.1:0"]);
     let mut pty = pty::Pty::start(&demo, COLUMNS, ROWS);
-    pty.wait_for(&["9 up"]);
+    pty.wait_for(&["12 up"]);
     for (keys, seconds) in SCRIPT {
         for key in keys.chars() {
             pty.send(&key.to_string());

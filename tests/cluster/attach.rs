@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 
 use super::tools::{PATIENT, agent_of, wait_for_event};
-use crate::support::{Server, qualm};
+use crate::support::{Server, qualm, text};
 use crate::terminal::pty::Pty;
 
 #[test]
@@ -27,4 +27,24 @@ fn fault_keys_reach_the_agent_and_lost_links_are_not_left_green() {
     pty.wait_for(&["▶ db-1", "● up"]);
     pty.send("q");
     assert_eq!(pty.wait_for_exit(), 0);
+}
+
+#[test]
+fn a_viewer_on_a_hub_sees_its_monitors_and_is_offered_no_fault() {
+    let [a, b] = [(); 2].map(|()| Server::monitor(&PATIENT));
+    let folder = tempfile::tempdir().unwrap();
+    let token = folder.path().join("viewer.token");
+    std::fs::write(&token, "0123456789abcdef").unwrap();
+    let hub = Server::hub(&[&a, &b], &["--viewer-token-file", text(&token)]);
+    let _agent = agent_of("db-1", &[&a, &b]);
+    let mut pty = Pty::start(
+        &qualm(&["attach", &hub.url, "--token-file", text(&token)]),
+        120,
+        40,
+    );
+    pty.wait_for(&["2/2 monitors"]);
+    pty.send("c");
+    pty.wait_for(&["may only read"]);
+    a.process.signal(Signal::SIGKILL);
+    pty.wait_for(&["AT RISK", "1/2 monitors"]);
 }

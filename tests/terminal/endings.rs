@@ -124,3 +124,18 @@ fn without_a_terminal_it_points_to_the_monitor() {
     run(&["watch", "--listen", ANY_PORT, "--http", ANY_PORT]).refused(&["qualm monitor"]);
     run(&["demo"]).refused(&["qualm monitor"]);
 }
+
+#[test]
+fn the_first_key_after_a_resize_is_not_lost() {
+    let folder = tempdir().unwrap();
+    let mut pty = watch(folder.path(), &[]);
+    for (columns, key, words) in [
+        (79, "4", "No groups"),
+        (78, "6", "Incidents"),
+        (80, "5", "Scoreboard"),
+    ] {
+        pty.shrink(columns, 24);
+        pty.send(key);
+        pty.wait_for(&[words]);
+    }
+}

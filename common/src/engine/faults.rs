@@ -159,6 +159,7 @@ impl Faults {
             kind: card.fault.kind,
             began_ms: card.began_ms,
             ended_ms: card.ended_ms,
+            noticed_ms: card.detectors.iter().map(|it| it.noticed_ms).collect(),
         };
         cards.filter(in_window).map(mark).collect()
     }

@@ -199,7 +199,7 @@ impl Engine {
                 heard(peer, &|node, _, _| node.analytics.counts.duplicates += 1)
             }
             Input::Report { peer, ref report } => {
-                fleet.with_sender(peer, |node, _, _| node.hear_report(peer, report));
+                fleet.with_sender(peer, |node, cx, _| node.hear_report(cx, peer, report));
                 fleet.place_missing_services(peer);
             }
             Input::Conditions {

@@ -265,9 +265,9 @@ impl Node {
         self.liveness.hear_lifeline(cx, peer, news);
     }
 
-    pub fn hear_report(&mut self, peer: PeerId, report: &Report) {
+    pub fn hear_report(&mut self, cx: &Context, peer: PeerId, report: &Report) {
         if self.liveness.peer() == Some(peer) {
-            self.analytics.note_report(report);
+            self.analytics.note_report(cx.now, report);
         }
     }
 

@@ -119,6 +119,7 @@ pub fn detail(fleet: &Fleet, name: &Name, window: Span) -> Option<NodeDetail> {
     let mut detail = NodeDetail {
         curves: node.analytics.curves(cx, node.liveness(), window),
         marks: node.faults().marks(&fleet.out, &node.name, start_ms),
+        sched_reports: node.analytics.reports_after(start_ms),
         sched: recent.sched.clone(),
         gaps: recent.gaps.clone(),
         round_trips: recent.round_trips.clone(),

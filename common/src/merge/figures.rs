@@ -65,6 +65,10 @@ fn add_totals(sum: &mut MonitorStatus, link: &SourceStatus, theirs: &MonitorStat
     }
     if link.voting {
         sum.holding |= theirs.holding;
+        // Servers that all alert say much the same, so the one that says most is shown.
+        if theirs.firing > sum.firing {
+            (sum.firing, sum.alerts) = (theirs.firing, theirs.alerts.clone());
+        }
         let warnings = theirs.warnings.iter();
         (sum.warnings).extend(warnings.map(|warning| format!("{}: {warning}", link.name)));
     }

@@ -7,7 +7,7 @@
 
 use super::source::{Pending, Source, Standing};
 use super::{Change, GATHER, Merge, SourceId, SourceMessage, Stamp};
-use crate::model::event::{EventKind, State};
+use crate::model::event::{EventKind, State, VOTING_AGAIN};
 use crate::text::rounded_ms;
 use crate::time::{Moment, Span};
 
@@ -262,7 +262,7 @@ impl Merge {
                     }
                     None => self.incidents.regain(&source.name, now),
                 }
-                warnings.push(why_not_voting.unwrap_or(format!("{} is voting again", source.name)));
+                warnings.push(why_not_voting.unwrap_or(format!("{}{VOTING_AGAIN}", source.name)));
             }
         }
         for detail in warnings {

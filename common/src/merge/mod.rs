@@ -120,6 +120,10 @@ impl Merge {
         self.mirrors = true;
     }
 
+    pub fn mirrors(&self) -> bool {
+        self.mirrors
+    }
+
     /// For a console, whose feed already tells how things came to be as they are.
     pub fn start_silently(&mut self) {
         self.starts_silently = true;

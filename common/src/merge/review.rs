@@ -25,6 +25,7 @@ pub fn merge_reviews(mut reviews: Vec<(Review, Figures)>) -> Review {
         incidents: agreed_incidents(&reviews),
         ..Review::default()
     };
+    let has_several = reviews.len() > 1;
     let mut first_source = BTreeMap::<Name, usize>::new();
     for (index, (review, _)) in reviews.into_iter().enumerate() {
         add_score(&mut merged.verdict, review.verdict, index);
@@ -39,9 +40,29 @@ pub fn merge_reviews(mut reviews: Vec<(Review, Figures)>) -> Review {
             |it: &FaultScore| *first_source.entry(it.node.clone()).or_insert(index) == index;
         merged.faults.extend(faults.filter(tells));
     }
+    if has_several {
+        count_faults_once(&mut merged);
+    }
     (merged.faults).sort_by(|a, b| a.began_ms.total_cmp(&b.began_ms));
     (merged.incidents).sort_by(|a, b| a.t_ms.total_cmp(&b.t_ms));
     merged
+}
+
+/// Each of a node's monitors has scored the same fault.
+fn count_faults_once(review: &mut Review) {
+    let outages = Vec::from_iter(review.faults.iter().filter(|it| it.fault.kind.silences()));
+    let count = |score: &mut DetectorScore, is_verdict: bool| {
+        let spec = score.spec.clone();
+        let reactions = outages.iter().filter_map(|fault| {
+            let own = fault.detectors.iter().find(|it| it.by == spec);
+            let reaction = if is_verdict { &fault.verdict } else { own? };
+            Some((reaction.noticed_ms.is_some(), fault.ended_ms.is_some()))
+        });
+        score.detected = reactions.clone().filter(|it| it.0).count() as u64;
+        score.missed = reactions.filter(|&it| it == (false, true)).count() as u64;
+    };
+    count(&mut review.verdict, true);
+    review.scores.iter_mut().for_each(|it| count(it, false));
 }
 
 /// Of the sources' accounts of one incident, the shortest is from the best view.

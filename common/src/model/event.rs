@@ -12,6 +12,8 @@ pub use crate::model::wall_time::WallTime;
 use crate::text::named_enum;
 use crate::time::{Moment, Span};
 
+pub const VOTING_AGAIN: &str = " is voting again";
+
 named_enum! {
     #[derive(Default, PartialOrd, Ord)]
     pub enum State {
@@ -226,6 +228,14 @@ impl Event {
             detail: self.detail.or_else(|| finding.detail.clone()),
             ..self
         }
+    }
+
+    /// Gives the monitor whose return this tells of. Its kind is `warning`, which every release reads.
+    pub fn returned_monitor(&self) -> Option<&str> {
+        let detail = self.detail.as_deref();
+        detail
+            .filter(|_| self.event == EventKind::Warning)?
+            .strip_suffix(VOTING_AGAIN)
     }
 
     /// For how long from now the node is under maintenance, if the event tells of that.

@@ -17,6 +17,7 @@ const STUCK_AFTER: Duration = Duration::from_secs(5);
 struct Notes {
     shed: BTreeMap<&'static str, u64>,
     warnings: BTreeMap<String, String>,
+    firing: (usize, Vec<String>),
 }
 
 pub struct Health {
@@ -61,12 +62,20 @@ impl Health {
         self.notes().warnings.clone()
     }
 
+    /// Says how many alerts are firing, and which are the gravest.
+    pub fn set_firing(&self, count: usize, gravest: Vec<String>) {
+        self.notes().firing = (count, gravest);
+    }
+
     pub fn add_to(&self, status: &mut MonitorStatus) {
         let notes = self.notes();
         for (&what, count) in &notes.shed {
             *status.shed.entry(what.to_owned()).or_default() += count;
         }
         status.warnings.extend(notes.warnings.values().cloned());
+        if notes.firing.0 > 0 {
+            (status.firing, status.alerts) = notes.firing.clone();
+        }
     }
 
     /// The judging thread calls this each time it has caught up and journalled the result.

@@ -50,6 +50,11 @@ pub trait Observer: Send + Sync + 'static {
     /// The result converts to a [`super::command_outcome::CommandOutcome`].
     fn command(&self, command: Command, origin: &str) -> Result<String>;
 
+    /// Says why every command would be refused, if that is known beforehand.
+    fn why_read_only(&self) -> Option<String> {
+        None
+    }
+
     fn journal(&self) -> &Journal;
 
     fn health(&self) -> &Health;

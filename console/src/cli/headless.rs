@@ -134,7 +134,10 @@ fn print_batch(batch: &Batch) -> io::Result<()> {
         writeln!(out)?;
         if let (EventKind::Warning | EventKind::Blind, Some(detail)) = (event.event, &event.detail)
         {
-            warn!("{detail}");
+            match event.returned_monitor() {
+                Some(_) => info!("{detail}"),
+                None => warn!("{detail}"),
+            }
         }
     }
     out.flush()

@@ -7,10 +7,12 @@ use std::collections::VecDeque;
 
 use crate::engine::context::Context;
 use crate::model::settings::MAX_DETECTORS;
-use crate::model::view::{Curve, Curves};
+use crate::model::view::{Curve, Curves, SchedReport};
 use crate::time::{Moment, Span};
 
 const POINTS: u64 = 600;
+/// An agent reports once a second, so this is five minutes.
+const REPORTS: usize = 300;
 /// A minute, ten minutes and an hour.
 const STEPS: [Span; 3] = [
     Span::from_millis(100),
@@ -70,6 +72,7 @@ impl Tier {
 pub struct Chart {
     drawn_to: Moment,
     tiers: [Tier; 3],
+    reports: VecDeque<SchedReport>,
 }
 
 impl Chart {
@@ -82,7 +85,22 @@ impl Chart {
         Self {
             drawn_to: at,
             tiers: STEPS.map(tier),
+            reports: VecDeque::new(),
         }
+    }
+
+    pub fn add_report(&mut self, report: SchedReport) {
+        if self.reports.len() == REPORTS {
+            self.reports.pop_front();
+        }
+        self.reports.push_back(report);
+    }
+
+    pub fn reports_after(&self, t_ms: f64) -> impl Iterator<Item = SchedReport> {
+        self.reports
+            .iter()
+            .copied()
+            .filter(move |it| it.t_ms > t_ms)
     }
 
     /// Call this before anything changes what the detectors would say.

@@ -23,7 +23,7 @@ use crate::model::event::State;
 use crate::model::histogram::Histogram;
 use crate::model::message::{Laziness, Report};
 use crate::model::settings::MAX_DETECTORS;
-use crate::model::view::{Curves, Percentiles};
+use crate::model::view::{Curves, Percentiles, SchedReport};
 use crate::time::{Moment, Span};
 
 /// So many beats lost in a row are an outage, and not loss.
@@ -227,7 +227,10 @@ impl Analytics {
         self.incidents.note_overtaken(counter);
     }
 
-    pub fn note_report(&mut self, report: &Report) {
+    pub fn note_report(&mut self, now: Moment, report: &Report) {
+        if let Some(chart) = &mut self.chart {
+            chart.add_report(SchedReport::new(now, report));
+        }
         let sched = &mut self.recent.sched;
         for &(micros, count) in &report.latency {
             sched.add(micros, count);
@@ -277,6 +280,10 @@ impl Analytics {
         if let Some(chart) = &mut self.chart {
             chart.draw(cx, |at| point_at(cx, liveness, &self.compared, at));
         }
+    }
+
+    pub fn reports_after(&self, t_ms: f64) -> Vec<SchedReport> {
+        (self.chart.iter().flat_map(|it| it.reports_after(t_ms))).collect()
     }
 
     pub fn curves(&self, cx: &Context, liveness: &Liveness, window: Span) -> Curves {

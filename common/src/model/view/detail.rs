@@ -8,7 +8,9 @@ use super::mesh::MeshPath;
 use super::status::NodeStatus;
 use crate::model::fault::FaultKind;
 use crate::model::histogram::Histogram;
+use crate::model::message::Report;
 use crate::model::tolerant;
+use crate::time::Moment;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NodeDetail {
@@ -27,12 +29,42 @@ pub struct NodeDetail {
     /// Both directions between its host and each peer.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub mesh: Vec<MeshPath>,
+    /// The agent's reports within the curves' window, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub sched_reports: Vec<SchedReport>,
+}
+
+/// How late an agent's timer woke it, in the time that ends at `t_ms`.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SchedReport {
+    pub t_ms: f64,
+    pub period_ms: f32,
+    /// Counts the wake-ups under each of [`Self::BANDS_MS`], and last all the others.
+    pub counts: [u16; 10],
+}
+
+impl SchedReport {
+    pub const BANDS_MS: [f64; 9] = [0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0];
+
+    pub fn new(now: Moment, report: &Report) -> Self {
+        let mut counts = [0_u16; 10];
+        for &(micros, count) in &report.latency {
+            let band = Self::BANDS_MS.partition_point(|&ms| ms * 1e3 <= f64::from(micros));
+            counts[band] = counts[band].saturating_add(count.try_into().unwrap_or(u16::MAX));
+        }
+        Self {
+            t_ms: now.as_millis_f64(),
+            period_ms: report.period.as_millis_f64() as f32,
+            counts,
+        }
+    }
 }
 
 impl NodeDetail {
     /// Moves it to another clock.
     pub fn shift(&mut self, by_ms: f64) {
         self.curves.start_ms += by_ms;
+        (self.sched_reports.iter_mut()).for_each(|report| report.t_ms += by_ms);
         for mark in &mut self.marks {
             mark.began_ms += by_ms;
             mark.ended_ms = mark.ended_ms.map(|ended| ended + by_ms);
@@ -50,6 +82,7 @@ impl NodeDetail {
             round_trips: Histogram::default(),
             checks: Histogram::default(),
             mesh: Vec::new(),
+            sched_reports: Vec::new(),
         }
     }
 }
@@ -75,12 +108,15 @@ pub struct Curve {
     pub timeout_ms: Vec<f32>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct FaultMark {
     pub kind: FaultKind,
     pub began_ms: f64,
     /// This is None while the fault lasts.
     pub ended_ms: Option<f64>,
+    /// How long after it began each detector suspected the node, if it did.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub noticed_ms: Vec<Option<f64>>,
 }
 
 /// Every node's histograms merged.

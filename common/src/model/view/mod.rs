@@ -9,7 +9,7 @@ mod outage;
 mod review;
 mod status;
 
-pub use detail::{Curve, Curves, FaultMark, FleetDetail, NodeDetail};
+pub use detail::{Curve, Curves, FaultMark, FleetDetail, NodeDetail, SchedReport};
 pub use group::{GroupQos, GroupStatus, MemberStatus, SubsetStatus};
 pub use mesh::{Matrix, MatrixCell, MeshPath, MeshStatus, PathState};
 pub use outage::name_outages;

@@ -339,6 +339,10 @@ pub struct MonitorStatus {
     pub shed: BTreeMap<String, u64>,
     /// Current troubles of its own, in plain words.
     pub warnings: Vec<String>,
+    /// How many alerts are firing.
+    pub firing: usize,
+    /// The gravest of them, each as its name and its subject.
+    pub alerts: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

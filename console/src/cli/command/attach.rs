@@ -99,6 +99,13 @@ pub fn run(mut args: Args) -> Result<()> {
         }
         None => Some(hub.keep_history(None, RecordingConfig::default().budget.0)?),
     };
+    let refusals: Option<Vec<_>> = clients.iter().map(|it| it.why_read_only()).collect();
+    if let Some(why) = refusals
+        .and_then(|mut all| all.pop())
+        .filter(|_| !bus.is_on())
+    {
+        hub.make_read_only(why);
+    }
     let names = clients.iter().map(|client| client.name().to_owned());
     let servers = bus.servers.iter().map(|server| format!("nats://{server}"));
     let title = names.chain(servers).collect::<Vec<_>>().join(" ");

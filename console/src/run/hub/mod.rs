@@ -55,6 +55,7 @@ pub struct Hub {
     links: Mutex<Vec<(Arc<Client>, JoinHandle<()>)>>,
     reloader: OnceLock<Reloader>,
     download: OnceLock<Download>,
+    read_only: OnceLock<String>,
     counters: Mutex<Counters>,
     /// One thread for the links and the timer, so that whatever delays the one shows in the other.
     runtime: Option<Runtime>,
@@ -79,6 +80,7 @@ impl Hub {
             links: Mutex::default(),
             reloader: OnceLock::new(),
             download: OnceLock::new(),
+            read_only: OnceLock::new(),
             counters: Mutex::default(),
             runtime: Some(runtime.build()?),
         })
@@ -110,6 +112,11 @@ impl Hub {
     /// For a console, whose past is that of the server that it shows.
     pub fn take_recording_from(&self, server: Arc<Client>) {
         self.download.get_or_init(|| Download::new(server));
+    }
+
+    /// For a console, whose servers have said that they would take no command from it.
+    pub fn make_read_only(&self, why: String) {
+        self.read_only.get_or_init(|| why);
     }
 
     pub fn raise_priority(&self) {

@@ -98,6 +98,14 @@ impl Hub {
         let warnings = upstreams.iter().filter_map(|upstream| upstream.warning());
         status.monitor.warnings.extend(warnings);
         self.shared.health.add_to(&mut status.monitor);
+        // A console on one hub shows that hub's monitors, for as long as it hears the hub.
+        if let ([link], [hub]) = (&status.sources[..], &figures[..])
+            && link.voting
+            && !hub.status.sources.is_empty()
+            && self.with_merge(|merge, _| merge.mirrors())
+        {
+            status.sources.clone_from(&hub.status.sources);
+        }
         Arc::new(status)
     }
 }
@@ -151,6 +159,10 @@ impl Observer for Hub {
         }
         let flush = self.shared.with_history(HistoryRecorder::flush);
         flush.map_or(Ok(None), |flush| flush.wait())
+    }
+
+    fn why_read_only(&self) -> Option<String> {
+        self.read_only.get().cloned()
     }
 
     fn fetched_bytes(&self) -> Option<u64> {

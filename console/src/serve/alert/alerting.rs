@@ -12,6 +12,7 @@ use super::saved::SavedAlerts;
 use crate::config::AlertConfig;
 
 pub const BETWEEN_LOOKS: Span = Span::from_millis(500);
+const FIRING_NAMED: usize = 10;
 /// A standby takes over after this many failed checks in a row.
 const PRIMARY_MAX_FAILURES: u32 = 3;
 /// How much later than its standby, beyond `batch`, a healthy primary may tell of the same change.
@@ -171,6 +172,17 @@ impl Alerting {
     /// Why the receiver last failed, until it answers or nothing is left to send.
     pub fn failure(&self, receiver: usize) -> Option<&str> {
         self.outboxes.get(receiver)?.1.failure()
+    }
+
+    /// Gives how many alerts are firing, and the name and subject of the gravest.
+    pub fn firing(&self) -> (usize, Vec<String>) {
+        let mut firing = self.policy.firing();
+        firing.sort_by(|a, b| a.precedence().cmp(&b.precedence()));
+        let gravest = firing.iter().take(FIRING_NAMED).map(|alert| {
+            let subject = alert.node.iter().chain(&alert.group);
+            subject.fold(alert.name.to_owned(), |name, it| format!("{name} {it}"))
+        });
+        (firing.len(), gravest.collect())
     }
 
     pub fn is_delivering(&self) -> bool {

@@ -139,6 +139,7 @@ async fn run(context: Arc<Context>, mut reloads: watch::Receiver<LoadedConfig>) 
         }
         loaded = reloads.borrow_and_update().clone();
         context.with(|alerting, now| alerting.reload(now, loaded.config.clone(), loaded.infos()));
+        show_firing(&context);
     }
 }
 
@@ -158,7 +159,13 @@ async fn look(context: &Context) {
     let status = status.as_deref().map_err(|error| format!("{error:#}"));
     if !context.is_stopping() {
         context.with(|alerting, now| alerting.look(now, status));
+        show_firing(context);
     }
+}
+
+fn show_firing(context: &Context) {
+    let (count, gravest) = context.with(|alerting, _| alerting.firing());
+    context.observer.health().set_firing(count, gravest);
 }
 
 async fn status(observer: Arc<dyn Observer>) -> Result<Arc<Status>> {

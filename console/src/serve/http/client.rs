@@ -8,6 +8,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue};
 use reqwest::{Certificate, StatusCode, Url, blocking, redirect};
 use rustls::pki_types::CertificateDer;
+use serde::Serialize;
 use tokio::sync::OnceCell;
 
 use super::recording::RecordingPart;
@@ -166,7 +167,7 @@ impl Client {
         Ok(request.headers(self.authorization()?))
     }
 
-    fn post(&self, posted: &PostedCommand) -> Result<blocking::RequestBuilder> {
+    fn post(&self, posted: &impl Serialize) -> Result<blocking::RequestBuilder> {
         let (mut url, mut headers) = (self.base.join("v1/commands")?, self.authorization()?);
         if headers.is_empty()
             && let Some((address, secret)) = local_token::find(&url)
@@ -178,6 +179,16 @@ impl Client {
             }
         }
         Ok(self.http()?.post(url).headers(headers).json(posted))
+    }
+
+    /// Says why the server would refuse any command, if it would.
+    pub fn why_read_only(&self) -> Option<String> {
+        // Every release checks the token before the body, and this body is no command.
+        let response = self.post(&()).ok()?.send().ok()?;
+        let code = response.status();
+        let is_refused = matches!(code, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
+        let body = read_answer(response).ok().filter(|_| is_refused)?;
+        Some(self.refusal(code, &body).to_string())
     }
 
     /// Gives the bytes of a log. `progress` is told how many have come so far.

@@ -72,7 +72,14 @@ fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
 impl Server {
     /// Logs the last line of a start, which tells scripts that the process is ready.
     pub fn announce(&self) {
-        tracing::info!("serving on {}", self.url);
+        let bound = SocketAddr::new(self.listen.ip(), self.address.port());
+        match bound.ip().is_unspecified() {
+            true => tracing::info!(
+                "serving on {} and every other address, at {bound}",
+                self.url
+            ),
+            false => tracing::info!("serving on {}", self.url),
+        }
     }
 
     /// Reads the tokens and the certificate again. On an error the old ones stay in force.

@@ -84,6 +84,7 @@ pub fn run(source: Observed, look: Look, uses_mouse: bool) -> Result<()> {
         is_stale: true,
         is_over: false,
     };
+    console.app.read_only = console.home.observer.why_read_only();
     let _keyboard = listen::to_keyboard(sender)?;
     match console.serve(&messages) {
         Err(_) if listen::has_hung_up() => Ok(()),
@@ -123,8 +124,7 @@ impl Console {
 
     fn take(&mut self, message: Message) -> io::Result<()> {
         match message {
-            // An empty burst is a move of the mouse, and an old number is a source that is no longer shown.
-            Message::Input(burst) if burst.is_empty() => return Ok(()),
+            // An old number is a source that is no longer shown.
             Message::Update(number, _) if number != self.showing.number => return Ok(()),
             Message::Input(burst) => self.app.take_burst(&burst),
             Message::Update(_, Update::Summary(summary)) => self.app.take_summary(summary),

@@ -49,10 +49,13 @@ pub fn to_keyboard(console: Sender<Message>) -> io::Result<Worker<()>> {
     Worker::spawn("keyboard", move |wanted| {
         while wanted.try_recv() == Err(std::sync::mpsc::TryRecvError::Empty) {
             let burst = match keyboard(POLL_MS) {
-                Keyboard::Quiet => continue,
-                Keyboard::Ready => read_burst().ok(),
                 Keyboard::HungUp => None,
+                // Even with nothing to read, crossterm may hold keys that it has read already.
+                _ => read_burst().ok(),
             };
+            if burst.as_ref().is_some_and(Vec::is_empty) {
+                continue;
+            }
             let is_last = burst.is_none();
             if console
                 .send(burst.map_or(Message::Quit, Message::Input))
@@ -70,8 +73,8 @@ fn read_burst() -> io::Result<Vec<Input>> {
     while events.len() < MAX_BURST && event::poll(BURST_GAP)? {
         events.push(event::read()?);
     }
-    if events.is_empty() {
-        // crossterm leaves the tail of a long paste unread until more comes. It is not wanted.
+    if events.len() == MAX_BURST {
+        // The tail of so long a paste must not pass for typing.
         tcflush(io::stdin(), FlushArg::TCIFLUSH)?;
     }
     Ok(events.into_iter().flat_map(inputs).collect())

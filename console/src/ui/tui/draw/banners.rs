@@ -38,13 +38,13 @@ fn warnings(app: &App, width: u16) -> Vec<Text> {
         let why = source.error.as_ref().map(|error| format!(": {error}"));
         let (name, quiet) = (&source.name, countdown(source.quiet_ms));
         let words = format!("{what} {name} for {quiet}{}", why.unwrap_or_default());
-        wrap(Tone::Bad, &words, width)
+        wrap(Tone::Bad, &app.monitor_names.shorten(&words), width)
     });
     // A hub warns of its silent links too.
     let is_untold =
         |warning: &&String| !silent.clone().any(|source| warning.contains(&source.name));
     let own = app.status.monitor.warnings.iter().filter(is_untold);
-    let own = own.flat_map(|warning| wrap(Tone::Warn, warning, width));
+    let own = own.flat_map(|warning| wrap(Tone::Warn, &app.monitor_names.shorten(warning), width));
     let mut lines: Vec<Text> = sources.chain(own).collect();
     if lines.len() > WARNING_LINES {
         lines.truncate(WARNING_LINES - 1);

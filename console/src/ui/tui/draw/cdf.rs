@@ -1,17 +1,18 @@
-//! Distributions of scheduling latency, gaps and round trips, with their tails on a log scale.
+//! Distributions of scheduling latency, gaps and round trips, each as a CDF and a histogram.
 
 use qualm_common::model::histogram::Histogram;
 use qualm_common::model::id::Name;
 use ratatui::layout::Rect;
 
 use super::grid::{Column, Grid};
+use super::heat;
 use super::painter::{Cut, Painter};
-use super::plot::{Plot, Series};
+use super::plot::{LABEL_WIDTH, Plot, Series, cell, label_x};
 use super::text::{Text, accent, dim, flow, plain, series_label, strong, text};
 use super::theme::Tone;
 use crate::ui::axis::{Axis, SHORTEST_MS, staircase};
 use crate::ui::format::{count, millis, series_tag};
-use crate::ui::tui::state::{App, View};
+use crate::ui::tui::state::App;
 
 const TITLES: [&str; 4] = [
     "Scheduling latency",
@@ -19,8 +20,7 @@ const TITLES: [&str; 4] = [
     "Round trips",
     "Check latency",
 ];
-pub const SCHEDULING: usize = 0;
-pub const CHECKS: usize = 3;
+const CHECKS: usize = 3;
 
 /// A node or the fleet, with a histogram for each of [`TITLES`].
 struct Subject<'a> {
@@ -29,7 +29,7 @@ struct Subject<'a> {
 }
 
 fn subjects(app: &App) -> Vec<Subject<'_>> {
-    let is_full = app.view == View::Latency && app.lost.is_none();
+    let is_full = app.lost.is_none();
     let detail_of = |name: &Name| app.details.iter().find(|d| d.status.name == *name);
     let others = app.overlaid().filter(|_| is_full).filter_map(detail_of);
     let nodes = app.detail().into_iter().chain(others);
@@ -59,17 +59,27 @@ pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
     let entry = |(i, subject): (usize, &Subject)| series_label(i, subject.name);
     let legend = flow(subjects.iter().enumerate().map(entry), area.width);
     out.lines(area.cut_top(legend.len()), &legend);
-    let has_checks = subjects.iter().any(|it| it.histograms[CHECKS].count() > 0);
-    let shown = if has_checks { TITLES.len() } else { CHECKS };
-    for metric in 0..shown {
-        let mut column = area.cut_left(area.width / (shown - metric) as u16);
-        column.cut_right(u16::from(!out.roomy && metric + 1 < shown));
+    let heat_lines = match out.roomy {
+        true => (heat::FULL_HEIGHT + out.frame_lines()).min(usize::from(area.height / 3)),
+        false => usize::from(area.height / 3),
+    };
+    heat::panel(out, app, area.cut_bottom(heat_lines));
+    let has_checks = |it: &Subject| it.histograms[CHECKS].count() > 0;
+    // A small screen has room for three, and a service's checks say more than its host's round trips.
+    let metrics: &[usize] = match out.roomy {
+        true if subjects.iter().any(has_checks) => &[0, 1, 2, CHECKS],
+        false if app.detail().is_some_and(|it| it.checks.count() > 0) => &[0, 1, CHECKS],
+        _ => &[0, 1, 2],
+    };
+    for (left, &metric) in (1..=metrics.len() as u16).rev().zip(metrics) {
+        let mut column = area.cut_left(area.width / left);
+        column.cut_right(u16::from(!out.roomy && left > 1));
         panel(out, app, column, metric);
     }
 }
 
 /// `metric` is an index into [`TITLES`].
-pub fn panel(out: &mut Painter, app: &App, area: Rect, metric: usize) {
+fn panel(out: &mut Painter, app: &App, area: Rect, metric: usize) {
     let title = strong(TITLES[metric]).and(Tone::Dim, " CDF");
     let mut inner = out.panel(area, title);
     let subjects = subjects(app);
@@ -78,7 +88,7 @@ pub fn panel(out: &mut Painter, app: &App, area: Rect, metric: usize) {
         let why = app.detail().map(|_| "No samples yet.");
         return out.placeholder(inner, why.unwrap_or(super::node::why_no_detail(app)));
     };
-    let cursor = app.charts.cursor.filter(|_| app.view == View::Latency);
+    let cursor = app.charts.cursor;
     let figures = inner.cut_bottom(histograms.len() + 1);
     match cursor {
         Some(share) => readings(out, figures, &histograms, x.at(share)),
@@ -87,6 +97,8 @@ pub fn panel(out: &mut Painter, app: &App, area: Rect, metric: usize) {
     let plot = |x, y, height: &dyn Fn(f64) -> f64| Plot {
         x,
         y,
+        margins: (LABEL_WIDTH, 0),
+        draws_peaks: false,
         series: (histograms.iter().enumerate())
             .map(|(i, histogram)| series(histogram, i, height))
             .collect(),
@@ -94,8 +106,16 @@ pub fn panel(out: &mut Painter, app: &App, area: Rect, metric: usize) {
         marks: Vec::new(),
         cursor,
     };
-    if inner.height >= 9 {
-        let mut tail = inner.cut_bottom(inner.height.div_ceil(2));
+    let (has_both, is_swapped) = (inner.height >= 18, app.charts.is_swapped);
+    let (lines, has_one) = (
+        inner.height / if has_both { 3 } else { 2 },
+        inner.height >= 7,
+    );
+    if has_both || (has_one && !is_swapped) {
+        bars(out, inner.cut_bottom(lines), &x, histograms[0]);
+    }
+    if has_both || (has_one && is_swapped) {
+        let mut tail = inner.cut_bottom(lines);
         out.write(tail.cut_top(1), &dim("tail: share slower, log"));
         let slower = |share: f64| (1.0 - share).max(1e-12).log10();
         plot(x.clone(), tail_axis(&histograms), &slower).draw(out, tail);
@@ -104,12 +124,45 @@ pub fn panel(out: &mut Painter, app: &App, area: Rect, metric: usize) {
     plot(x, Axis::linear(0.0, 1.0, ticks), &|share| share).draw(out, inner);
 }
 
+/// Draws the histogram itself. Its counts are on a log scale, so that a rare peak shows.
+fn bars(out: &mut Painter, mut area: Rect, x: &Axis, histogram: &Histogram) {
+    const EIGHTHS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+    out.write(area.cut_top(1), &dim("histogram: count, log"));
+    // A short one makes do with the axis of the CDF above it.
+    let below = area.cut_bottom(u16::from(area.height > 3));
+    let mut labels = area.cut_left(LABEL_WIDTH);
+    if area.is_empty() {
+        return;
+    }
+    let (mut counts, mut before) = (vec![0.0; area.width.into()], 0.0);
+    for (ms, share) in histogram.cdf() {
+        let column = cell(x.share(ms.max(SHORTEST_MS)), area.width, 2.0);
+        counts[usize::from(column)] += (share - before) * histogram.count() as f64;
+        before = share;
+    }
+    let most = counts.iter().copied().fold(1.0, f64::max);
+    out.write_right(
+        &mut labels.cut_top(1),
+        &dim(count(most.round() as u64) + "┤"),
+    );
+    (labels.rows()).for_each(|mut row| _ = out.write_right(&mut row, &dim('│')));
+    for (column, count) in (area.left()..).zip(counts) {
+        let height = count.ln_1p() / most.ln_1p() * f64::from(area.height) * 8.0;
+        for (row, y) in (area.top()..area.bottom()).rev().enumerate() {
+            if let left @ 1.. = (height.ceil() as usize).saturating_sub(row * 8) {
+                out.glyph(column, y, EIGHTHS[left.min(8) - 1], Tone::Series(0));
+            }
+        }
+    }
+    label_x(out, x, area, below);
+}
+
 fn series(histogram: &Histogram, index: usize, height: &dyn Fn(f64) -> f64) -> Series {
     let point = |(ms, share): (f64, f64)| (ms.max(SHORTEST_MS), height(share));
     Series {
         points: staircase(histogram).map(point).collect(),
         tone: Tone::Series(index),
-        tag: None,
+        name: String::new(),
     }
 }
 

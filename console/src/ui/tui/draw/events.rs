@@ -1,5 +1,7 @@
 //! The event feed, newest first.
 
+use std::collections::HashSet;
+
 use qualm_common::model::event::{Event, EventKind, State};
 use ratatui::layout::Rect;
 
@@ -18,7 +20,15 @@ fn is_blip(event: &Event) -> bool {
 /// Leaves out blips, so that they cannot push away what matters.
 pub fn summary(out: &mut Painter, app: &App, area: Rect) {
     let inner = out.panel(area, strong("Events"));
-    list(out, app, inner, app.shown_events().filter(|e| !is_blip(e)));
+    // At a hub a node comes back by way of `suspect`, and that `up` is no blip.
+    let (mut down, mut shown) = (HashSet::new(), Vec::from_iter(app.shown_events()));
+    shown.reverse();
+    shown.retain(|event| {
+        let ends_down = event.event == EventKind::Up && down.remove(&event.node);
+        down.extend((event.event == EventKind::Down).then_some(&event.node));
+        ends_down || !is_blip(event)
+    });
+    list(out, app, inner, shown.into_iter().rev());
 }
 
 pub fn all(out: &mut Painter, app: &App, area: Rect, skipped: usize) {
@@ -41,6 +51,17 @@ fn list<'a>(out: &mut Painter, app: &App, area: Rect, events: impl Iterator<Item
 }
 
 fn line(app: &App, event: &Event) -> Text {
+    if let Some(monitor) = event.returned_monitor() {
+        let name = plain(app.monitor_names.shorten(monitor));
+        return Text::joined(
+            [
+                dim(clock(app, event.time)),
+                name,
+                text(Tone::Good, "votes again"),
+            ],
+            " ",
+        );
+    }
     let subject = event.node.as_ref().or(event.group.as_ref());
     // A fault's detail is its headline.
     let (headline, detail) = match (event.event, &event.detail) {
@@ -70,6 +91,6 @@ fn line(app: &App, event: &Event) -> Text {
     let origin = event.origin.as_ref().map(|origin| format!("by {origin}"));
     let rest = [detail, silence, cause, injected, origin];
     let rest: Vec<String> = rest.into_iter().flatten().collect();
-    parts.extend((!rest.is_empty()).then(|| dim(rest.join(", "))));
+    parts.extend((!rest.is_empty()).then(|| dim(app.monitor_names.shorten(&rest.join(", ")))));
     Text::joined(parts, " ")
 }

@@ -18,55 +18,23 @@ const FAULTS: &[Hint] = &[
     ("d", "delay"),
     ("l", "loss"),
     ("x", "partition"),
-    ("r", "recover"),
     ("J", "jitter"),
-    ("f", "sizes"),
-    ("X", "clear all"),
-    ("R", "reset"),
-    ("z", "maintenance"),
-    ("F", "forget"),
-    ("E", "save scenario"),
+    ("r", "recover"),
 ];
 const PLAYBACK: &[Hint] = &[
     ("Space", "pause"),
     ("< >", "speed"),
     ("[ ]", "seek 5s"),
-    ("{ }", "1m"),
     ("n", "next incident"),
     ("N", "previous"),
 ];
 
 fn view_hints(app: &App) -> &'static [Hint] {
     match app.view {
-        View::Nodes => &[
-            ("/", "filter"),
-            ("v", "map"),
-            ("m", "mark"),
-            ("s", "sort"),
-            ("b", "by label"),
-            ("M", "mark all"),
-            ("w", "what if"),
-            ("j k", "select"),
-        ],
-        View::Curves => &[
-            ("+ -", "zoom"),
-            ("← →", "cursor"),
-            ("D", "detectors"),
-            ("j k", "node"),
-        ],
-        View::Latency => &[
-            ("o", "fleet"),
-            ("m", "overlay"),
-            ("← →", "cursor"),
-            ("j k", "node"),
-        ],
-        View::Groups => &[
-            ("w", "what if"),
-            ("t", "threshold"),
-            ("i", "factor"),
-            ("M", "mark subset"),
-            ("j k", "select"),
-        ],
+        View::Nodes => &[("Enter", "curves"), ("/", "filter"), ("v", "map")],
+        View::Curves => &[("a", "compare"), ("+ -", "zoom"), ("← →", "cursor")],
+        View::Latency => &[("o", "fleet"), ("← →", "cursor")],
+        View::Groups => &[("w", "what if"), ("t", "threshold"), ("i", "factor")],
         View::Scores => &[
             ("j k", "fault"),
             ("Enter", "go there"),
@@ -92,26 +60,44 @@ pub fn draw(out: &mut Painter, app: &App, mut area: Rect) {
     if app.takes_orders() {
         out.write_left(&mut upper, &target(app));
         hints(out, upper, FAULTS);
-        let reach = match app.reach {
-            _ if !app.is_on_a_cluster() => key_hint("!", "c p x real"),
-            Reach::Heartbeats => key_hint("!", app.reach.name()),
-            Reach::Real => key_hint("!", "").and(Tone::Bad, "real faults"),
-        };
-        let place = out.write_left(&mut area, &reach);
-        out.clickable(place, &Clickable::Key(Key::Char('!')));
-        area.cut_left(2);
-    } else {
+        if app.is_on_a_cluster() {
+            let reach = match app.reach {
+                Reach::Heartbeats => key_hint("!", app.reach.name()),
+                Reach::Real => key_hint("!", "").and(Tone::Bad, "real faults"),
+            };
+            let place = out.write_left(&mut area, &reach);
+            out.clickable(place, &Clickable::Key(Key::Char('!')));
+            area.cut_left(2);
+        }
+    } else if app.timeline.is_some() {
         let back = app.in_past.then_some(("L", "live"));
         hints(out, upper, &[back.as_slice(), PLAYBACK].concat());
+    } else {
+        out.write(
+            upper,
+            &dim("This token only reads, so the fault keys are off."),
+        );
     }
     let time: &[Hint] = match &app.timeline {
         None if app.frozen => &[("Space", "resume"), ("[", "scroll back")],
-        None => &[("Space", "freeze")],
         Some(_) if app.takes_orders() => &PLAYBACK[..2],
-        Some(_) => &[],
+        _ => &[],
     };
-    let always = [("?", "help"), ("q", "quit"), ("e", "export")];
-    hints(out, area, &[&always, time, view_hints(app)].concat());
+    let other_chart = match (app.view, app.charts.is_swapped) {
+        _ if out.roomy => None,
+        (View::Curves, false) => Some("timeouts"),
+        (View::Curves, true) => Some("suspicion"),
+        (View::Latency, false) => Some("tail"),
+        (View::Latency, true) => Some("histogram"),
+        _ => None,
+    };
+    let swap = Vec::from_iter(other_chart.map(|it| ("V", it)));
+    let always = [("?", "help"), ("q", "quit")];
+    hints(
+        out,
+        area,
+        &[&always, time, &swap, view_hints(app), &[("e", "export")]].concat(),
+    );
 }
 
 /// Whom the fault keys would hit.

@@ -2,7 +2,7 @@
 
 use qualm_common::model::event::State;
 use qualm_common::model::view::{GroupStatus, MemberStatus, SubsetStatus};
-use qualm_common::text::some_of;
+use qualm_common::text::{counted, some_of};
 use ratatui::layout::Rect;
 use unicode_width::UnicodeWidthStr;
 
@@ -42,16 +42,50 @@ fn standings(group: &GroupStatus) -> impl Iterator<Item = (f64, f64)> {
     pairs.map(|(&level, &threshold)| (weight(level), weight(threshold)))
 }
 
-/// Writes each subset's level against its threshold, such as `3≥2 0<1`.
-pub fn levels(group: &GroupStatus) -> Text {
-    let standing = |(level, threshold): (f64, f64)| match level >= threshold {
-        true => plain(format_args!("{level}≥{threshold}")),
-        false => text(Tone::Bad, format_args!("{level}<{threshold}")),
+/// Such as "4 of 5, needs 3".
+fn in_words(group: &GroupStatus, subset: usize) -> Text {
+    let (level, threshold) = standings(group).nth(subset).unwrap_or_default();
+    let total = group.subsets.get(subset).map_or(0.0, |it| weight(it.total));
+    // Where each member counts as one, part of a member is a whole one.
+    let members = group
+        .subsets
+        .get(subset)
+        .into_iter()
+        .flat_map(|it| &it.members);
+    let needed = match members.into_iter().all(|it| it.factor == 1.0) {
+        true => threshold.ceil(),
+        false => threshold,
     };
-    Text::joined(standings(group).map(standing), " ")
+    let tone = if level >= threshold {
+        Tone::Plain
+    } else {
+        Tone::Bad
+    };
+    text(tone, format_args!("{level} of {total}, needs {needed}"))
 }
 
-pub fn margin(group: &GroupStatus) -> Option<Text> {
+/// Gives the subset that is nearest to failing, in words.
+pub fn standing(group: &GroupStatus) -> Text {
+    let slack = standings(group).map(|(level, threshold)| level - threshold);
+    let worst = slack.enumerate().min_by(|a, b| a.1.total_cmp(&b.1));
+    in_words(group, worst.map_or(0, |it| it.0))
+}
+
+pub fn spare(group: &GroupStatus) -> Option<Text> {
+    (group.trusted == Some(true)).then(|| match group.margin {
+        // With unequal factors the counts do not show whose failure it would not survive.
+        0 if group.members().any(|it| it.factor != 1.0) && !group.critical.is_empty() => {
+            warn(format_args!("cannot lose {}", some_of(&group.critical, 2)))
+        }
+        0 => warn("survives no more failures"),
+        margin => dim(format_args!(
+            "survives {}",
+            counted(margin.into(), "more failure")
+        )),
+    })
+}
+
+fn margin(group: &GroupStatus) -> Option<Text> {
     let style = if group.margin == 0 { warn } else { dim };
     let margin = style(format!("margin {}", group.margin));
     (group.trusted == Some(true)).then_some(margin)
@@ -77,12 +111,25 @@ pub fn summary(out: &mut Painter, app: &App, area: Rect) {
     let mut lines = Vec::new();
     for group in groups.into_iter().take(inner.height.into()) {
         if has_room {
-            lines.push(verdict_and_margin(group));
-            lines.extend((0..group.subsets.len()).map(|subset| subset_line(group, subset, false)));
+            lines.push(verdict(group).followed_by(spare(group), ", "));
+            lines.extend(group.subsets.iter().enumerate().map(|(index, subset)| {
+                let name = subset
+                    .name
+                    .as_ref()
+                    .map_or(String::new(), |it| format!("{it}: "));
+                let line = plain(format_args!("  {name}")).then(in_words(group, index));
+                line.followed_by(missing_note(missing(&subset.members)), ", ")
+            }));
         } else {
             let absent = missing_note(group.subsets.iter().flat_map(|s| missing(&s.members)));
-            let parts = [verdict(group), levels(group)].into_iter();
-            lines.push(Text::joined(parts.chain(absent.or(margin(group))), " "));
+            let parts = [verdict(group), standing(group)].into_iter().chain(absent);
+            let line = Text::joined(parts, ", ");
+            let whole = line.clone().followed_by(spare(group), ", ");
+            lines.push(if whole.width() <= inner.width.into() {
+                whole
+            } else {
+                line
+            });
         }
     }
     out.lines(inner, &lines);
@@ -93,7 +140,7 @@ pub fn summary_lines(app: &App) -> usize {
     app.status.groups.iter().map(|g| 1 + g.subsets.len()).sum()
 }
 
-fn subset_line(group: &GroupStatus, index: usize, in_full: bool) -> Text {
+fn subset_line(group: &GroupStatus, index: usize) -> Text {
     let subset = &group.subsets[index];
     let (level, threshold) = standings(group).nth(index).unwrap_or_default();
     let (tone, sign) = match level >= threshold {
@@ -108,15 +155,16 @@ fn subset_line(group: &GroupStatus, index: usize, in_full: bool) -> Text {
         GAUGE_WIDTH,
     );
     let line = plain(format_args!("  {name} ")).padded(12).then(gauge);
-    let line = if in_full {
-        let share = Some(&subset.threshold).filter(|written| written.ends_with('%'));
-        let share = share.map_or(String::new(), |share| format!(" ({share})"));
-        let standing = format!(" level {level} {sign} threshold {threshold}");
-        let total = format!("{share} of {}", weight(subset.total));
-        line.and(tone, standing).and(Tone::Dim, total)
-    } else {
-        line.and(tone, format_args!(" {level}{sign}{threshold}"))
-    };
+    let share = Some(&subset.threshold).filter(|written| written.ends_with('%'));
+    let share = share.map_or(String::new(), |share| format!(" ({share})"));
+    let line = line.and(
+        tone,
+        format_args!(" level {level} {sign} threshold {threshold}"),
+    );
+    let line = line.and(
+        Tone::Dim,
+        format_args!("{share} of {}", weight(subset.total)),
+    );
     line.followed_by(missing_note(missing(&subset.members)), "  ")
 }
 
@@ -163,7 +211,7 @@ pub fn view(out: &mut Painter, app: &App, area: Rect) {
             Line::Verdict => heading(group),
             Line::Quality => quality(group),
             Line::Warning(warning) => warn(format_args!("  {warning}")),
-            Line::Subset(index) => subset_line(group, index, true),
+            Line::Subset(index) => subset_line(group, index),
             Line::Blank => continue,
             Line::Member(subset, member) => {
                 let place = SubsetId::of(group, subset);

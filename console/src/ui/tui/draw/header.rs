@@ -1,12 +1,12 @@
 //! The top two lines: the views, and whether all is well.
 
 use qualm_common::model::event::State;
-use qualm_common::model::view::{GroupStatus, MonitorStatus, NodeStatus};
+use qualm_common::model::view::{GroupStatus, NodeStatus};
 use qualm_common::text::counted;
 use ratatui::layout::Rect;
 
 use super::painter::{Cut, Painter};
-use super::text::{Text, accent, clock, dim, plain, strong, text, trust, warn};
+use super::text::{Text, accent, clock, dim, plain, strong, text, trust, warn, wrap};
 use super::theme::{Tone, event_tone, state_glyph};
 use crate::base::observed::Mode;
 use crate::ui::format::count;
@@ -70,11 +70,43 @@ pub fn headline(out: &mut Painter, app: &App, area: &mut Rect) {
     let outages = app.status.outages.iter().map(|it| (Tone::Bad, &it.summary));
     let mut all = outages.chain(app.status.mesh.cut_off.iter().map(|it| (Tone::Warn, it)));
     if let Some((tone, sentence)) = all.next().filter(|_| app.lost.is_none()) {
-        let mut row = area.cut_top(1);
-        if let others @ 1.. = all.count() {
-            out.write_right(&mut row, &dim(format_args!(" and {others} more")));
-        }
-        out.write(row, &text(tone, sentence));
+        let sentence = app.monitor_names.shorten(sentence);
+        let more = match all.count() {
+            0 => String::new(),
+            others => format!(" (and {others} more)"),
+        };
+        let is_long = plain(&sentence).width() + more.len() > area.width.into();
+        // The other views need their room for themselves.
+        let lines = 1 + u16::from(is_long && app.view == View::Nodes);
+        let mut rows = area.cut_top(lines);
+        let mut last = rows.cut_bottom(1);
+        let first = wrap(tone, &sentence, rows.width)
+            .into_iter()
+            .take(rows.height.into());
+        let first = Vec::from_iter(first);
+        let shown = first.first().map_or(0, |it| it.to_string().len());
+        out.lines(rows, &first);
+        out.write_right(&mut last, &dim(more));
+        out.write(
+            last,
+            &text(tone, sentence.get(shown..).unwrap_or("").trim_start()),
+        );
+    }
+}
+
+/// Takes a row of the first view for the alerts, while any is firing.
+pub fn alerts(out: &mut Painter, app: &App, area: &mut Rect) {
+    let monitor = &app.status.monitor;
+    if monitor.firing > 0 && app.view == View::Nodes && app.lost.is_none() {
+        let count = warn(format_args!(
+            "{} firing: ",
+            counted(monitor.firing as u64, "alert")
+        ));
+        let names = monitor
+            .alerts
+            .iter()
+            .map(|it| plain(it.trim_start_matches("Qualm")));
+        out.write(area.cut_top(1), &count.then(Text::joined(names, ", ")));
     }
 }
 
@@ -162,7 +194,7 @@ fn own_health(app: &App, in_full: bool) -> Text {
         all if all == voting => dim(format_args!("{voting}/{all} monitors ")),
         all => return text(Tone::Bad, format_args!("{voting}/{all} monitors")),
     };
-    let troubles = troubles(monitor, in_full);
+    let troubles = troubles(app, in_full);
 
     let health = if monitor.blind {
         text(Tone::Bad, "blind")
@@ -179,11 +211,15 @@ fn own_health(app: &App, in_full: bool) -> Text {
 }
 
 /// Without `in_full`, only the worst is given, in one word.
-fn troubles(monitor: &MonitorStatus, in_full: bool) -> Vec<Text> {
+fn troubles(app: &App, in_full: bool) -> Vec<Text> {
+    let monitor = &app.status.monitor;
     let own = [
         ("dropped", monitor.dropped),
         ("stalls", monitor.stalls),
-        ("rejected", monitor.rejected),
+        (
+            "rejected",
+            monitor.rejected * u64::from(!app.rejecting.is_zero()),
+        ),
     ];
     let shed = monitor.shed.iter();
     let shed = shed.map(|(what, &n)| match in_full {

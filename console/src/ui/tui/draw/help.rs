@@ -13,6 +13,7 @@ const TERM_WIDTH: u16 = 12;
 
 // Each view's terms stand one on a line, as `term | meaning`.
 const NODES: &str = "\
+columns | One that is empty, or the same for every node, is left out. 2 shows all of a node's figures.
 STATE | suspect: silent for 2.5 intervals. down: the verdict detector has given up. left: said goodbye. unseen: never heard. conflict: two agents, one name. unknown: no monitor can tell.
 SUSP | How near the verdict is to giving up, which it does at 1.
 TIMEOUT | How long a silence would make the node down now.
@@ -23,12 +24,14 @@ RTT | The last probe's round trip.
 MISTAKES | How often it was called down while alive.
 BOUND | The longest that news of its crash can take.
 SAVED | Beats not sent because application traffic stood in for them.
-NOTES | Faults with their time left. degraded: worse than its past and its peers. flapping: keeps changing state. unfit: its threshold has hit the cap; R resets it.";
+NOTES | What failed and how that is known. Faults with their time left. degraded: worse than its past and its peers. flapping: keeps changing state. unfit: its threshold has hit the cap; R resets it.";
 const CURVES: &str = "\
 Suspicion | Each detector's level divided by its own threshold, so that all suspect at the dashed line. Each point is the highest in its step.
 Timeouts | How long a silence each detector would put up with. A real gap above a detector's line is a suspicion.
 upright | A dotted line is where an injected fault began or ended.
-a, b, c | The letter at a curve's end names its detector. a gives the verdict.
+lanes | One row for each detector, with its level as height, and a full block while it suspects. A dot marks those that the charts draw.
+AFTER | How long after the latest injected crash, pause or cut it suspected. With none injected, after how much silence.
+FALSE | Its suspicions on screen while the node was well.
 bound | The longest that news of a crash can take, by Gillen's formula.
 nfd | Its threshold doubles after each mistake, up to a cap.
 lazy | Beats saved by application traffic, all bytes that qualm added, and samples beyond one an interval.";
@@ -38,6 +41,8 @@ Beat gaps | The time between arrivals. Wide with quiet scheduling means the netw
 Round trips | From a probe to its answer.
 CDF | The share of samples at or under each time. Time is on a log scale.
 tail | The share over each time, on a log scale, so that rare delays show.
+histogram | How many samples took each time. Peaks at two and three intervals are lost beats.
+over time | Each column shades the lateness of the wake-ups in that time.
 p50, p99 | Half of the samples, or 99 in 100, were at or under this.
 overlays | Up to four marked nodes, and the whole fleet, are drawn beside the selected one.";
 const GROUPS: &str = "\
@@ -122,7 +127,9 @@ const KEYS: [(&str, Entries); 6] = [
         &[
             ("+ -", "zoom"),
             ("← →", "cursor"),
-            ("D", "detectors on and off"),
+            ("a", "compare the next detector"),
+            ("D", "choose any"),
+            ("V", "the other chart, on a small screen"),
             ("o", "overlay the fleet"),
         ],
     ),

@@ -8,7 +8,9 @@ mod footer;
 mod grid;
 mod groups;
 mod header;
+mod heat;
 mod help;
+mod lanes;
 mod map;
 mod mesh;
 mod node;
@@ -20,6 +22,7 @@ mod table;
 mod text;
 mod theme;
 mod timeline;
+mod visible;
 mod welcome;
 mod why;
 
@@ -41,6 +44,7 @@ pub fn draw(app: &App, buffer: &mut Buffer) -> ScreenMap {
     header::status_line(out, app, area.cut_top(1));
     if area.height >= 8 {
         header::headline(out, app, &mut area);
+        header::alerts(out, app, &mut area);
     }
     if let Some(timeline) = &app.timeline {
         timeline::draw(out, timeline, &mut area);
@@ -106,9 +110,9 @@ fn overview(out: &mut Painter, app: &App, mut area: Rect) {
                 0
             };
         table::panel(out, app, area.cut_top(wanted.min(most.into())));
-        let half = area.width / 2;
-        let chart = left_part(out, &mut area, half);
-        curves::suspicion(out, app, chart, area.height >= 12);
+        let share = area.width * 2 / 5;
+        let chart = left_part(out, &mut area, share);
+        curves::suspicion(out, app, chart, true);
         if !app.status.groups.is_empty() {
             let lines = (app.status.groups.len() + 1).min(usize::from(area.height * 2 / 3));
             groups::summary(out, app, area.cut_top(lines));
@@ -118,20 +122,18 @@ fn overview(out: &mut Painter, app: &App, mut area: Rect) {
 }
 
 fn wide_overview(out: &mut Painter, app: &App, mut area: Rect, table_lines: usize) {
+    // The table has the whole width for its notes, unless it needs a map of the fleet beside it.
+    let most = usize::from(area.height) * 2 / 5;
+    if table_lines <= most {
+        table::panel(out, app, area.cut_top(table_lines));
+    }
     let mut side = area.cut_right((area.width * 3 / 10).max(42));
-    let most = usize::from(area.height) * 11 / 20;
-    table::panel(out, app, area.cut_top(table_lines.min(most)));
+    if table_lines > most {
+        table::panel(out, app, area.cut_top(most));
+    }
     node::panel(out, app, &mut area, 5);
-    if area.height >= 24 {
-        let mut lower = area.cut_bottom(area.height * 9 / 20);
-        let has_checks = app.selected().is_some_and(|node| node.check_ms.is_some());
-        let metric = if has_checks {
-            cdf::CHECKS
-        } else {
-            cdf::SCHEDULING
-        };
-        cdf::panel(out, app, lower.cut_right(lower.width * 2 / 5), metric);
-        curves::timeouts(out, app, lower);
+    if area.height >= 32 {
+        curves::timeouts(out, app, area.cut_bottom(area.height / 3), false);
     }
     curves::suspicion(out, app, area, true);
 
@@ -157,18 +159,18 @@ fn wide_overview(out: &mut Painter, app: &App, mut area: Rect, table_lines: usiz
 }
 
 fn one_node(out: &mut Painter, app: &App, mut area: Rect) {
-    let most = area.height / 4;
+    let has_both = area.height >= 30;
+    let most = if has_both { area.height / 6 } else { 2 };
     node::panel(out, app, &mut area, most);
-    let chart_width = area.width.saturating_sub(if out.roomy { 54 } else { 26 });
-    let mut charts = left_part(out, &mut area, chart_width);
-    curves::suspicion(out, app, charts.cut_top(charts.height / 2), false);
-    curves::timeouts(out, app, charts);
-    if out.roomy {
-        let legend = app.status.monitor.detectors.len() + 4 + out.frame_lines();
-        curves::detectors(out, app, area.cut_top(legend));
-        table::panel(out, app, area);
-    } else {
-        curves::detectors(out, app, area);
+    if area.width >= 150 {
+        table::panel(out, app, area.cut_right(34));
+    }
+    if has_both {
+        curves::timeouts(out, app, area.cut_bottom(area.height / 3), false);
+    }
+    match app.charts.is_swapped && !has_both {
+        true => curves::timeouts(out, app, area, true),
+        false => curves::suspicion(out, app, area, true),
     }
 }
 

@@ -22,15 +22,26 @@ pub fn why_no_detail(app: &App) -> &'static str {
 pub fn panel(out: &mut Painter, app: &App, area: &mut Rect, most: u16) {
     let Some(node) = app.selected() else { return };
     // A history's rows have no figures, but a monitor's recording of that moment has.
-    let recorded = app.detail().map(|it| &it.status).filter(|_| node.beats == 0);
+    let recorded = app
+        .detail()
+        .map(|it| &it.status)
+        .filter(|_| node.beats == 0);
     let width = out.inner_width(*area);
     let mut lines = wrap(
         event_tone(node.state),
         &finding(node).unwrap_or_default(),
         width,
     );
-    lines.extend(wrap(Tone::Warn, node.hint.as_deref().unwrap_or(""), width));
-    lines.extend(flow(flags(node).into_iter().chain(facts(recorded.unwrap_or(node))), width));
+    let hint = app
+        .monitor_names
+        .shorten(node.hint.as_deref().unwrap_or(""));
+    lines.extend(wrap(Tone::Warn, &hint, width));
+    lines.extend(flow(
+        flags(node)
+            .into_iter()
+            .chain(facts(app, recorded.unwrap_or(node))),
+        width,
+    ));
     let title = strong(format_args!("{} ", node.name)).then(text::state(node.state));
     let title = title.and(Tone::Dim, format_args!(" for {}", countdown(node.state_ms)));
     let height = (lines.len() + out.frame_lines()).min(most.into());
@@ -48,7 +59,11 @@ fn flags(node: &NodeStatus) -> Vec<Text> {
     if let Some(left) = node.maintenance_ms {
         flags.push(accent(format_args!("maintenance {}", countdown(left))));
     }
-    flags.extend(node.degraded_in_words().map(warn));
+    flags.extend(
+        node.degraded_in_words()
+            .filter(|_| node.state.counts())
+            .map(warn),
+    );
     let warnings = [(node.flapping, "flapping"), (node.unfit, "unfit")];
     let raised = warnings.into_iter().filter(|&(raised, _)| raised);
     flags.extend(raised.map(|(_, word)| warn(word)));
@@ -56,49 +71,67 @@ fn flags(node: &NodeStatus) -> Vec<Text> {
 }
 
 /// Each monitor's opinion, for those that pass `keep`.
-fn paths(node: &NodeStatus, keep: fn(Option<State>) -> bool) -> impl Iterator<Item = Text> {
+fn paths(
+    app: &App,
+    node: &NodeStatus,
+    keep: fn(Option<State>) -> bool,
+) -> impl Iterator<Item = Text> {
     let kept = node.paths.iter().filter(move |path| keep(path.state));
     kept.map(|path| {
         let tone = path.state.map_or(Tone::Warn, event_tone);
         let opinion = text(tone, path.state.map_or("no vote", State::name));
-        opinion.and(Tone::Dim, format_args!(" at {}", path.monitor))
+        opinion.and(
+            Tone::Dim,
+            format_args!(" at {}", app.monitor_names.shorten(&path.monitor)),
+        )
     })
 }
 
 /// Labels lose their keys if `width` is short.
-pub fn notes(node: &NodeStatus, width: usize) -> Text {
-    let diagnosis = (node.diagnosis).map(|diagnosis| text(event_tone(node.state), diagnosis));
-    let mut notes = Vec::from_iter(diagnosis.into_iter().chain(flags(node)));
+pub fn notes(app: &App, node: &NodeStatus, width: usize) -> Text {
+    let found = finding(node).map(|it| text(event_tone(node.state), it));
+    let mut notes = Vec::from_iter(found.into_iter().chain(flags(node)));
     if !matches!(node.state, State::Up | State::Suspect) && node.state_ms > 0.0 {
         notes.push(dim(format_args!("for {}", countdown(node.state_ms))));
     }
     if node.paths.iter().any(|path| path.state == Some(State::Up)) {
-        notes.extend(paths(node, |state| state != Some(State::Up)));
+        notes.extend(paths(app, node, |state| state != Some(State::Up)));
     }
-    notes.extend(node.detail.iter().map(dim));
-    notes.extend(node.hint.iter().map(warn));
+    notes.extend(
+        node.hint
+            .iter()
+            .map(|it| warn(app.monitor_names.shorten(it))),
+    );
     if node.host.is_some() {
         // Its labels are its host's, which are on the host's row.
         notes.extend(node.check_ms.map(|it| fact("checks p99", millis(it.p99))));
-        return Text::joined(notes, " ");
+        return Text::joined(notes, "  ");
     }
     notes.extend(node.lazy.map(|lazy| fact("saved", count(lazy.beats_saved))));
     let pairs = node
         .labels
         .iter()
         .map(|(key, value)| dim(format_args!("{key}={value}")));
-    let in_full = Text::joined(notes.iter().cloned().chain(pairs), " ");
+    let in_full = Text::joined(notes.iter().cloned().chain(pairs), "  ");
     if in_full.width() <= width {
         return in_full;
     }
-    Text::joined(notes.into_iter().chain(node.labels.values().map(dim)), " ")
+    // They give way altogether to what is wrong.
+    let values = Text::joined(
+        notes.iter().cloned().chain(node.labels.values().map(dim)),
+        " ",
+    );
+    match values.width() <= width || notes.is_empty() {
+        true => values,
+        false => Text::joined(notes, " "),
+    }
 }
 
-fn facts(node: &NodeStatus) -> Vec<Text> {
-    let mut facts: Vec<Text> = paths(node, |_| true).collect();
+fn facts(app: &App, node: &NodeStatus) -> Vec<Text> {
+    let mut facts: Vec<Text> = paths(app, node, |_| true).collect();
     facts.extend(match &node.host {
         Some(host) => service_facts(node, host),
-        None => host_facts(node),
+        None => host_facts(app, node),
     });
     let labels = node.labels.iter();
     facts.extend(labels.map(|(key, value)| dim(format_args!("{key}=")).and(Tone::Plain, value)));
@@ -117,7 +150,7 @@ fn service_facts(node: &NodeStatus, host: &str) -> Vec<Text> {
     facts
 }
 
-fn host_facts(node: &NodeStatus) -> Vec<Text> {
+fn host_facts(app: &App, node: &NodeStatus) -> Vec<Text> {
     let mut facts = Vec::new();
     if let Some(lazy) = node.lazy {
         facts.extend([
@@ -143,6 +176,9 @@ fn host_facts(node: &NodeStatus) -> Vec<Text> {
         ),
         fact("mistakes", count(node.mistakes)),
     ]);
+    facts.extend(
+        (node.figures_from.iter()).map(|it| fact("figures from", app.monitor_names.shorten(it))),
+    );
     facts.extend(node.lifeline.map(|lifeline| fact("lifeline", lifeline)));
     facts.extend(node.cause.map(|cause| fact("last cause", cause)));
     let rare = [

@@ -7,25 +7,28 @@ use ratatui::widgets::Widget;
 use ratatui::widgets::canvas::{Canvas, Line};
 
 use super::painter::{Cut, Painter};
-use super::text::dim;
+use super::text::{dim, text};
 use super::theme::Tone;
 use crate::ui::axis::Axis;
 use crate::ui::tui::state::Clickable;
 
-/// All charts have this much room for labels, so that those above one another line up.
-const LABEL_WIDTH: u16 = 5;
+/// This is enough on the left for the labels of any axis.
+pub const LABEL_WIDTH: u16 = 6;
 
 pub struct Series {
     pub points: Vec<(f64, f64)>,
     pub tone: Tone,
-    /// This letter is written beside the line's end.
-    pub tag: Option<char>,
+    /// This is written beside the line's end, if the right margin has room.
+    pub name: String,
 }
 
 pub struct Plot {
     pub x: Axis,
     pub y: Axis,
-
+    /// The columns to the left and right of the field. Charts above one another share them.
+    pub margins: (u16, u16),
+    /// Draws only the highest of the points that share a column of dots, so that noise is no smear.
+    pub draws_peaks: bool,
     /// The first is drawn on top.
     pub series: Vec<Series>,
     pub threshold: Option<f64>,
@@ -35,26 +38,25 @@ pub struct Plot {
 }
 
 /// The cell that holds the dot at `share` of the way along `cells`.
-fn cell(share: f64, cells: u16, dots_per_cell: f64) -> u16 {
+pub fn cell(share: f64, cells: u16, dots_per_cell: f64) -> u16 {
     let dot = (share * (f64::from(cells) * dots_per_cell - 1.0)).round();
     (dot / dots_per_cell) as u16
 }
 
 impl Plot {
     pub fn draw(&self, out: &mut Painter, mut area: Rect) {
-        let has_tags = self.series.iter().any(|series| series.tag.is_some());
         let below = area.cut_bottom(1);
-        let labels = area.cut_left(LABEL_WIDTH + 1);
-        let tags = area.cut_right(if has_tags { 2 } else { 0 });
+        let labels = area.cut_left(self.margins.0);
+        let names = area.cut_right(self.margins.1);
         if area.width < 2 || area.is_empty() {
             return;
         }
         self.label_y(out, labels);
-        self.label_x(out, area, below);
+        label_x(out, &self.x, area, below);
         self.draw_guides(out, area);
         self.draw_series(out, area);
         self.draw_captions(out, area);
-        self.draw_tags(out, tags);
+        self.draw_names(out, names);
         if let Some(share) = self.cursor {
             let x = area.x + cell(share, area.width, 2.0);
             out.invert(Rect::new(x, area.y, 1, area.height));
@@ -82,21 +84,6 @@ impl Plot {
         }
     }
 
-    fn label_x(&self, out: &mut Painter, field: Rect, below: Rect) {
-        let mut taken: Vec<Rect> = Vec::new();
-        for (x, label) in &self.x.ticks {
-            let width = (label.len() as u16).min(below.width);
-            let left = self.column(field, *x).saturating_sub(width / 2);
-            let left = left.clamp(below.x, below.right() - width);
-            let place = Rect::new(left, below.y, width, 1);
-            let touches = |other: &Rect| place.x <= other.right() && other.x <= place.right();
-            if !taken.iter().any(touches) {
-                out.write(place, &dim(label));
-                taken.push(place);
-            }
-        }
-    }
-
     fn draw_guides(&self, out: &mut Painter, field: Rect) {
         if let Some(threshold) = self.threshold {
             let y = self.line(field, threshold);
@@ -116,8 +103,12 @@ impl Plot {
         let canvas = canvas.paint(|context| {
             for (series, &colour) in self.series.iter().zip(&colours).rev() {
                 let mut last = None;
-                for &(x, y) in &series.points {
-                    let (x, y) = (self.x.share(x), self.y.share(y));
+                let dot = |x| cell(self.x.share(x), field.width * 2, 1.0);
+                let together =
+                    |a: &(f64, f64), b: &(f64, f64)| self.draws_peaks && dot(a.0) == dot(b.0);
+                for points in series.points.chunk_by(together) {
+                    let peak = points.iter().map(|it| it.1).fold(f64::MIN, f64::max);
+                    let (x, y) = (self.x.share(points[0].0), self.y.share(peak));
                     let (from_x, from_y) = last.replace((x, y)).unwrap_or((x, y));
                     context.draw(&Line::new(from_x, from_y, x, y, colour));
                 }
@@ -142,16 +133,33 @@ impl Plot {
         }
     }
 
-    fn draw_tags(&self, out: &mut Painter, tags: Rect) {
+    /// Each name takes the free line that is nearest to its curve's end.
+    fn draw_names(&self, out: &mut Painter, mut margin: Rect) {
+        margin.cut_left(1);
+        let mut free = Vec::from_iter(margin.rows());
         for series in &self.series {
-            let (Some(tag), Some(&(_, y))) = (series.tag, series.points.last()) else {
+            let Some(&(_, y)) = series.points.last() else {
                 continue;
             };
-            let y = self.line(tags, y);
-            let mut places = tags.left()..tags.right();
-            if let Some(x) = places.find(|&x| out.buffer[(x, y)].symbol() == " ") {
-                out.glyph(x, y, tag, series.tone);
+            let distance = |at: &usize| free[*at].y.abs_diff(self.line(margin, y));
+            if let Some(nearest) = (0..free.len()).min_by_key(distance) {
+                out.write(free.remove(nearest), &text(series.tone, &series.name));
             }
+        }
+    }
+}
+
+pub fn label_x(out: &mut Painter, axis: &Axis, field: Rect, below: Rect) {
+    let mut taken: Vec<Rect> = Vec::new();
+    for (x, label) in axis.ticks.iter().filter(|_| !below.is_empty()) {
+        let width = (label.len() as u16).min(below.width);
+        let left = (field.x + cell(axis.share(*x), field.width, 2.0)).saturating_sub(width / 2);
+        let left = left.clamp(below.x, below.right() - width);
+        let place = Rect::new(left, below.y, width, 1);
+        let touches = |other: &Rect| place.x <= other.right() && other.x <= place.right();
+        if !taken.iter().any(touches) {
+            out.write(place, &dim(label));
+            taken.push(place);
         }
     }
 }

@@ -8,9 +8,9 @@ use qualm_common::model::view::GroupStatus;
 use qualm_common::text::some_of;
 use ratatui::layout::Rect;
 
-use super::groups::{levels, margin};
+use super::groups::{spare, standing};
 use super::painter::{Cut, Painter};
-use super::text::{Text, dim, key_hint, plain, pointer, series_label, strong, trust, wrap};
+use super::text::{Text, dim, key_hint, plain, pointer, strong, text, trust, wrap};
 use super::theme::Tone;
 use crate::run::real;
 use crate::ui::tui::state::{App, Clickable, PendingOrder};
@@ -82,21 +82,21 @@ fn effect(now: &GroupStatus, after: &GroupStatus) -> Text {
     let stays = now.trusted == after.trusted;
     let verb = if stays { "stays " } else { "becomes " };
     let line = line.and(Tone::Plain, verb).then(trust(after.trusted));
-    let change = levels(now).and(Tone::Dim, " → ").then(levels(after));
-    Text::joined([line, change].into_iter().chain(margin(after)), "  ")
+    let change = standing(after);
+    Text::joined([line, change].into_iter().chain(spare(after)), "  ")
 }
 
 pub fn detectors(out: &mut Painter, app: &App, cursor: usize, area: Rect) {
-    let specs = &app.status.monitor.detectors;
+    let specs = app.detector_specs();
     let mut inner = out.popup(area, strong("Detectors shown"), 52, specs.len() + 1);
     let keys = dim("Space switches, o only this, a all, Esc closes");
     out.write(inner.cut_bottom(1), &keys);
     let first = (cursor + 1).saturating_sub(inner.height.into());
     for ((i, spec), row) in specs.iter().enumerate().skip(first).zip(inner.rows()) {
-        let is_hidden = app.charts.hidden.contains(&i);
+        let is_hidden = !app.charts.shown.contains(&i);
         let tick = plain(if is_hidden { " [ ] " } else { " [x] " });
         let line = pointer(i == cursor).then(tick);
-        out.write(row, &line.then(series_label(i, spec)));
+        out.write(row, &line.then(text(Tone::Series(i), spec)));
         out.clickable(row, &Clickable::Detector(i));
     }
 }

@@ -20,7 +20,7 @@ enum Field {
     Notes,
 }
 
-/// On a table narrower than this, notes get the room of the columns ranked after them.
+/// A table narrower than this has only the essential columns.
 const WIDE: u16 = 100;
 const LAST_ESSENTIAL: u8 = 6;
 
@@ -29,16 +29,16 @@ const FIELDS: [(Field, &str, usize, usize, u8); 13] = [
     (Field::Band, "", 0, 0, 1),
     (Field::Sortable(SortBy::Name), "NODE", 0, 0, 0),
     (Field::Sortable(SortBy::State), "STATE", 10, 0, 0),
-    (Field::Sortable(SortBy::Suspicion), "SUSP", 5, 6, 1),
-    (Field::Sortable(SortBy::Timeout), "TIMEOUT", 7, 1, 2),
-    (Field::Sortable(SortBy::Loss), "LOSS", 5, 1, 3),
-    (Field::Sortable(SortBy::Sched), "SCHED p99", 9, 1, 4),
-    (Field::Sortable(SortBy::History), "HISTORY", 8, 22, 5),
+    (Field::Sortable(SortBy::Suspicion), "SUSP", 5, 6, 2),
+    (Field::Sortable(SortBy::Timeout), "TIMEOUT", 7, 1, 4),
+    (Field::Sortable(SortBy::Loss), "LOSS", 5, 1, 5),
+    (Field::Sortable(SortBy::Sched), "SCHED p99", 9, 1, 6),
+    (Field::Sortable(SortBy::History), "HISTORY", 8, 22, 3),
     (Field::Sortable(SortBy::RoundTrip), "RTT", 6, 1, 7),
     (Field::Sortable(SortBy::Mistakes), "MISTAKES", 8, 1, 8),
     (Field::Sortable(SortBy::Bound), "BOUND", 6, 1, 9),
     (Field::Sortable(SortBy::Saved), "SAVED", 6, 1, 10),
-    (Field::Notes, "NOTES", 10, 200, 6),
+    (Field::Notes, "NOTES", 10, 200, 1),
 ];
 
 /// Says which nodes are shown, for the table and the heat map alike.
@@ -116,10 +116,16 @@ fn columns<'a>(
     titles: &'a [String],
     room: u16,
 ) -> Vec<Column<'a>> {
-    let longest_name = nodes.iter().map(|node| node.name.width()).max();
+    let longest_name = nodes.iter().map(|node| name(node).width()).max();
     let bands = nodes.iter().filter_map(|node| app.nodes.band(node));
     let longest_band = bands.map(|band| band.width()).max().unwrap_or(0);
-    let has_lazy = nodes.iter().any(|node| node.lazy.is_some());
+    let longest_note = nodes
+        .iter()
+        .map(|it| super::node::notes(app, it, 0).width())
+        .max();
+    let note_width = longest_note
+        .unwrap_or(0)
+        .clamp(10, usize::from(room * 3 / 5).max(10));
     let column =
         |(&(field, _, width, growth, rank), title): (&(Field, _, _, _, u8), &'a String)| {
             let is_sorted = field == Field::Sortable(app.nodes.sort);
@@ -133,10 +139,14 @@ fn columns<'a>(
                     let width = longest_name.unwrap_or(0).max(8).min(beside_state);
                     Column::words(title, width, rank)
                 }
-                Field::Sortable(SortBy::Saved) if !has_lazy && !is_sorted => {
+                Field::Sortable(SortBy::State) => Column::words(title, width, rank),
+                Field::Notes => Column::words(title, note_width, rank),
+                Field::Sortable(SortBy::Suspicion | SortBy::History) => {
+                    Column::figure(title, width, rank)
+                }
+                Field::Sortable(_) if !is_sorted && tells_nothing(app, nodes, field) => {
                     return Column::words(title, 0, rank);
                 }
-                Field::Sortable(SortBy::State) | Field::Notes => Column::words(title, width, rank),
                 Field::Sortable(_) => Column::figure(title, width, rank),
             };
             // A narrow screen has better uses for its spare room than padding.
@@ -146,17 +156,33 @@ fn columns<'a>(
     FIELDS.iter().zip(titles).map(column).collect()
 }
 
+/// Whether the column is empty, or the same for all of several nodes.
+fn tells_nothing(app: &App, nodes: &[&NodeStatus], field: Field) -> bool {
+    let cells = nodes
+        .iter()
+        .map(|node| content(app, node, field, 0).to_string());
+    let mut cells = Vec::from_iter(cells.filter(|it| it != "-"));
+    let is_alone = cells.len() == 1;
+    cells.dedup();
+    cells.len() <= 1 && !is_alone
+}
+
+fn name(node: &NodeStatus) -> Text {
+    let branch = node.host.as_ref().map_or("", |_| "└ ");
+    dim(branch).and(Tone::Plain, &node.name)
+}
+
 fn content(app: &App, node: &NodeStatus, field: Field, width: usize) -> Text {
     let column = match field {
         Field::Band => {
             return app.nodes.band(node).map_or(dim('-'), accent);
         }
-        Field::Notes => return super::node::notes(node, width),
+        Field::Notes => return super::node::notes(app, node, width),
         Field::Sortable(column) => column,
     };
     let warn_if = |is_bad: bool| if is_bad { Tone::Warn } else { Tone::Plain };
     match column {
-        SortBy::Name => plain(&node.name),
+        SortBy::Name => name(node),
         SortBy::State => text::state(node.state),
         SortBy::History => strip(&node.strip, width),
         SortBy::Bound if node.host.is_some() => plain(millis(node.bound_ms)),

@@ -95,6 +95,12 @@ impl Text {
     }
 }
 
+impl Display for Text {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.iter().try_for_each(|(_, words)| f.write_str(words))
+    }
+}
+
 /// Packs items into lines, splitting none.
 pub fn flow(items: impl IntoIterator<Item = Text>, width: u16) -> Vec<Text> {
     let mut lines: Vec<Text> = Vec::new();

@@ -32,7 +32,7 @@ pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
         let width = out.inner_width(if out.roomy { event_log } else { area });
         let lines = explanation(app, episode, width);
         let height = lines.len().max(EXPLANATION_LINES) + out.frame_lines();
-        let title = strong("Why ").and(Tone::Plain, episode.subject());
+        let title = strong("Why ").and(Tone::Plain, subject(app, episode));
         let height = height.min(usize::from(area.height * 2 / 3));
         let place = match out.roomy {
             true => event_log.cut_top(height),
@@ -48,7 +48,7 @@ pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
     if episodes.is_empty() {
         return out.placeholder(inner, "No node has been suspected.");
     }
-    let widest = episodes.iter().map(|e| e.subject().width()).max();
+    let widest = episodes.iter().map(|e| subject(app, e).width()).max();
     let columns = [
         Column::words("", 1, 0),
         Column::words("TIME", 8, 1),
@@ -77,7 +77,7 @@ fn cells(app: &App, episode: &Episode, has_cursor: bool) -> [Text; 6] {
     [
         pointer(has_cursor),
         dim(clock(app, episode.first().time)),
-        plain(episode.subject()),
+        plain(subject(app, episode)),
         reached,
         plain(millis(episode.silence_ms())),
         plain(episode.label()).and(Tone::Injected, injected_suffix(episode)),
@@ -87,8 +87,14 @@ fn cells(app: &App, episode: &Episode, has_cursor: bool) -> [Text; 6] {
 fn explanation(app: &App, episode: &Episode, width: u16) -> Vec<Text> {
     let nodes = app.status.nodes.iter().filter(|node| node.host.is_none());
     let beating = nodes.filter(|node| !matches!(node.state, State::Unseen | State::Left));
-    let mut sentence = episode.explanation(beating.count()) + ".";
-    if let Some(initial) = sentence.get_mut(..1) {
+    let mut sentence = app
+        .monitor_names
+        .shorten(&episode.explanation(beating.count()))
+        + ".";
+    let mut names = episode.incidents.iter().flat_map(|it| &it.node);
+    let starts_with_name =
+        episode.incidents.len() > 1 && names.any(|it| sentence.starts_with(&**it));
+    if let Some(initial) = sentence.get_mut(..1).filter(|_| !starts_with_name) {
         initial.make_ascii_uppercase();
     }
     let mut lines = wrap(Tone::Plain, &sentence, width);
@@ -97,4 +103,8 @@ fn explanation(app: &App, episode: &Episode, width: u16) -> Vec<Text> {
         lines.extend(wrap(Tone::Dim, &some_of(names, 12), width));
     }
     lines
+}
+
+fn subject(app: &App, episode: &Episode) -> String {
+    app.monitor_names.shorten(&episode.subject())
 }

@@ -17,6 +17,7 @@ use super::charts::Charts;
 use super::dialog::Dialog;
 use super::faults::FaultSizes;
 use super::groups::{Groups, Membership};
+use super::monitor_names::MonitorNames;
 use super::nodes::Nodes;
 use super::review::EntryId;
 use super::screen_map::ScreenMap;
@@ -68,8 +69,7 @@ pub enum Effect {
     Order(Vec<Command>),
     Export,
     SaveScenario,
-    /// Opens the live monitor's own recording at this moment.
-    /// It has a `t_ms`, which is negative before the source last started.
+    /// Opens the source's recording at this `t_ms`, which is negative before it last started.
     OpenPast(i64),
     LeavePast,
 }
@@ -120,6 +120,11 @@ pub struct App {
     pub timeline: Option<Timeline>,
     /// Why there is no fresh status.
     pub lost: Option<String>,
+    /// Why the source would refuse every order.
+    pub read_only: Option<String>,
+    /// For how much longer refused datagrams are worth a mention. A few follow every restart.
+    pub rejecting: Span,
+    pub monitor_names: MonitorNames,
     since_status: Span,
     /// What is left of [`SETTLING`].
     pub(super) settling: Span,
@@ -162,6 +167,9 @@ impl App {
             review: Review::default(),
             timeline: None,
             lost: None,
+            read_only: None,
+            rejecting: Span::ZERO,
+            monitor_names: MonitorNames::default(),
             since_status: Span::ZERO,
             settling: SETTLING,
             view: View::default(),
@@ -209,6 +217,7 @@ impl App {
     /// Lets real time go by. Says whether the screen changed.
     pub fn pass(&mut self, elapsed: Span) -> bool {
         self.since_status += elapsed;
+        self.rejecting = self.rejecting - elapsed;
         if !self.status.nodes.is_empty() {
             self.settling = self.settling - elapsed;
         }
@@ -253,6 +262,10 @@ impl App {
         if !self.settling.is_zero() && heard(&status) > heard(&self.status) {
             self.nodes.selected = None;
         }
+        if self.status.t_ms > 0.0 && status.monitor.rejected > self.status.monitor.rejected {
+            self.rejecting = NOTICE_LASTS;
+        }
+        self.monitor_names.learn(&status.sources);
         self.status = status;
         self.nodes.arrange(&self.status);
         self.groups.apply_what_if(&self.status);
@@ -275,6 +288,28 @@ impl App {
         details.find(|detail| detail.status.name == selected.name)
     }
 
+    /// A history does not list them, but the curves from its monitors do.
+    pub fn detector_specs(&self) -> Vec<&str> {
+        match self
+            .detail()
+            .map(|it| &it.curves.detectors)
+            .filter(|it| !it.is_empty())
+        {
+            Some(curves) => curves.iter().map(|it| &*it.spec).collect(),
+            None => self
+                .status
+                .monitor
+                .detectors
+                .iter()
+                .map(|it| &**it)
+                .collect(),
+        }
+    }
+
+    pub(super) fn detector_count(&self) -> usize {
+        self.detector_specs().len()
+    }
+
     pub fn wants(&self) -> DetailRequest {
         let charted = !matches!(self.view, View::Groups | View::Scores | View::Why);
         let mut nodes = Vec::from_iter(self.nodes.selected.clone().filter(|_| charted));
@@ -284,7 +319,7 @@ impl App {
         DetailRequest {
             nodes,
             window: match self.view {
-                View::Latency | View::Mesh => Span::ZERO,
+                View::Mesh => Span::ZERO,
                 _ => self.charts.window(),
             },
             fleet: self.view == View::Latency && self.charts.with_fleet,

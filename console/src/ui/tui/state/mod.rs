@@ -9,6 +9,7 @@ mod filter;
 mod groups;
 mod input;
 mod lists;
+mod monitor_names;
 mod nodes;
 mod review;
 mod screen_map;

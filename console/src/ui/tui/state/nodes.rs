@@ -107,19 +107,40 @@ impl Nodes {
         let mut cells: Vec<usize> = admitted.collect();
         cells.sort_by(|&a, &b| by_band(a, b).then_with(|| natural(&nodes[a].name, &nodes[b].name)));
 
-        // Rows sort within their band, and each band goes where its first row would.
-        let weights: Vec<f64> = nodes.iter().map(|node| self.sort.weight(node)).collect();
-        let heavier = |a: usize, b: usize| weights[b].total_cmp(&weights[a]);
-        let mut rows = cells.clone();
-        let mut runs: Vec<_> = rows.chunk_by_mut(|&a, &b| bands[a] == bands[b]).collect();
+        // Services stay under their host, and all go where the first of them would.
+        let keeps_hosts = matches!(self.sort, SortBy::State | SortBy::Name);
+        let (mut families, mut places) = (Vec::<Vec<usize>>::new(), vec![None; nodes.len()]);
+        for &row in &cells {
+            let host = nodes[row].host.as_ref().filter(|_| keeps_hosts);
+            let host = host.and_then(|name| nodes.binary_search_by(|it| it.name.cmp(name)).ok());
+            match host
+                .filter(|&it| bands[it] == bands[row])
+                .and_then(|it| places[it])
+            {
+                Some(place) => Vec::push(&mut families[place], row),
+                None => {
+                    places[row] = Some(families.len());
+                    families.push(vec![row]);
+                }
+            }
+        }
+        let weight = |rows: &[usize]| {
+            let weights = rows.iter().map(|&row| self.sort.weight(&nodes[row]));
+            weights.fold(f64::MIN, f64::max)
+        };
+        let mut families = Vec::from_iter(families.iter().map(|it| (weight(it), it)));
+
+        // They sort within their band, and each band goes where its first row would.
+        let mut runs = Vec::from_iter(families.chunk_by_mut(|a, b| bands[a.1[0]] == bands[b.1[0]]));
         for run in &mut runs {
-            run.sort_by(|&a, &b| heavier(a, b));
+            run.sort_by(|a, b| b.0.total_cmp(&a.0));
         }
-        runs.sort_by(|a, b| heavier(a[0], b[0]));
-        self.rows = runs.into_iter().flatten().map(|row| *row).collect();
+        runs.sort_by(|a, b| b[0].0.total_cmp(&a[0].0));
+        let mut ordered = Vec::from_iter(runs.into_iter().flatten().map(|it| it.1));
         if self.reversed {
-            self.rows.reverse();
+            ordered.reverse();
         }
+        self.rows = ordered.into_iter().flatten().copied().collect();
         self.cells = cells;
 
         self.marked.retain(|name| status.node(name).is_some());

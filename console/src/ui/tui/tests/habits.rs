@@ -46,23 +46,31 @@ fn the_mouse_selects_switches_views_and_hides_detectors() {
     let mut app = sample::app(Mode::Watch, 9);
     click(&mut app, "web-5");
     click(&mut app, "2 Curves");
-    assert_shows(&mut app, &["Suspicion web-5", "b phi"]);
-    click(&mut app, "b phi");
-    assert_shows(&mut app, &["- phi"]);
+    assert_shows(&mut app, &["Suspicion web-5", "•hazard", "•phi", " chen"]);
+    click(&mut app, "•phi");
+    assert_eq!(app.charts.shown, [0].into());
     press(&mut app, "Djjo\x1b");
-    assert_shows(&mut app, &["- hazard", "c chen"]);
+    assert_shows(&mut app, &[" hazard", "•chen"]);
+}
+
+#[test]
+fn one_key_steps_through_the_detectors_to_compare() {
+    let mut app = sample::app(Mode::Watch, 9);
+    press(&mut app, "2a");
+    assert_eq!(app.charts.shown, [0, 2].into());
+    press(&mut app, "aaaaaaaa");
+    assert_eq!(app.charts.shown, [0].into());
+    press(&mut app, "a");
+    assert_eq!(app.charts.shown, [0, 1].into());
 }
 
 #[test]
 fn the_cursor_reads_values_off_the_charts() {
     let mut app = sample::app(Mode::Watch, 9);
     press(&mut app, "2");
-    assert_shows(&mut app, &["a hazard       19   420ms"]);
+    assert_shows(&mut app, &["AFTER CRASH", "+420ms", "first +276ms"]);
     press(&mut app, "→");
-    assert_shows(
-        &mut app,
-        &["Detectors at -30s", "a hazard     0.26   420ms"],
-    );
+    assert_shows(&mut app, &["30s ago, the real gap was", "LEVEL", " 0.26"]);
     press(&mut app, "3←");
     assert_shows(&mut app, &["at or under", "a 100.000%"]);
 }

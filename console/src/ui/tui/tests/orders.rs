@@ -123,7 +123,10 @@ fn the_question_says_what_becomes_of_each_group() {
     press(&mut app, "/db-3\nc");
     assert_shows(
         &mut app,
-        &["db becomes untrusted  2≥2 → 1<2", "web is not touched"],
+        &[
+            "db becomes untrusted  1 of 3, needs 2",
+            "web is not touched",
+        ],
     );
 }
 

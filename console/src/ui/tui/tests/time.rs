@@ -86,9 +86,12 @@ fn an_old_incident_opens_its_nodes_curves_at_that_time() {
     assert_shows(&mut app, &["Why db-3", "host stalled"]);
     press(&mut app, "\n");
     assert_shows(&mut app, &["Suspicion db-3"]);
-    let middle = second(35) + Span::from_millis(420);
+    assert_eq!(app.charts.window(), Span::from_secs(3));
+    let end = second(22) + Span::from_millis(670);
     assert_eq!(
         app.take_effects(),
-        [Effect::OpenPast(middle.as_millis_f64() as i64)]
+        [Effect::OpenPast(end.as_millis_f64() as i64)]
     );
+    press(&mut app, "L");
+    assert_eq!(app.charts.window(), Span::from_secs(30));
 }

@@ -3,7 +3,7 @@
 use qualm_common::time::{Moment, Span};
 
 use crate::base::observed::{Steer, Timeline};
-use crate::ui::tui::state::{App, Effect};
+use crate::ui::tui::state::{App, Effect, View};
 
 const SPEEDS: [f64; 10] = [0.1, 0.25, 0.5, 1.0, 2.0, 5.0, 10.0, 30.0, 100.0, 1_000.0];
 /// A jump lands this long after an incident began, when its curves have something to show.
@@ -77,12 +77,15 @@ impl App {
         }
     }
 
-    /// Goes to where the charts have `t_ms` in their middle.
-    pub(super) fn centre_on(&mut self, t_ms: f64) {
-        self.stop_at(t_ms + self.charts.window().as_millis_f64() / 2.0);
+    /// Gives how long after a failure the charts must end, for it to be near their left edge.
+    pub(super) fn zoom_to_race(&mut self) -> Span {
+        let node = self.detail().map(|it| &it.status).or(self.selected());
+        self.charts
+            .zoom_to_race(node.map_or(0.0, |it| it.interval_ms));
+        self.charts.window().scaled(0.75)
     }
 
-    fn stop_at(&mut self, t_ms: f64) {
+    pub(super) fn stop_at(&mut self, t_ms: f64) {
         if matches!(&self.timeline, Some(t) if t.seekable && !t.paused) {
             self.toggle_pause();
         }
@@ -112,7 +115,12 @@ impl App {
             }
         };
         let now = self.now();
-        let landings = starts.into_iter().map(|start| start + INTO_INCIDENT);
+        let lead = match self.view {
+            View::Curves => self.zoom_to_race(),
+            _ => INTO_INCIDENT,
+        };
+        let end = self.timeline.as_ref().map_or(Moment::NEVER, |it| it.end);
+        let landings = starts.into_iter().map(|start| (start + lead).min(end));
         let found = if forward {
             landings.filter(|&at| at > now).min()
         } else {
@@ -133,6 +141,7 @@ impl App {
     pub(super) fn go_live(&mut self) {
         self.awaits_past = false;
         self.frozen = false;
+        self.charts.restore_zoom();
         if self.in_past {
             self.effects.push(Effect::LeavePast);
         }

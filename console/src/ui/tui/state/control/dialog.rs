@@ -69,14 +69,12 @@ impl App {
     }
 
     fn choose_detectors(&mut self, mut cursor: usize, key: Key) {
-        let count = self.status.monitor.detectors.len();
+        let count = self.detector_count();
         match (key, key.motion(count)) {
             (_, Some(by)) => cursor = stepped(Some(cursor), by, count),
             (Key::Char(' ') | Key::Enter, _) => self.charts.toggle_detector(cursor),
-            (Key::Char('o'), _) => {
-                self.charts.hidden = (0..count).filter(|&i| i != cursor).collect()
-            }
-            (Key::Char('a'), _) => self.charts.hidden.clear(),
+            (Key::Char('o'), _) => self.charts.shown = [cursor].into(),
+            (Key::Char('a'), _) => self.charts.shown = (0..count).collect(),
             _ => return,
         }
         self.dialog = Some(Dialog::Detectors { cursor });

@@ -9,7 +9,7 @@ use crate::ui::tui::state::{App, Clickable, Dialog, Input, Key, View};
 /// A slow connection bunches up real keys too, but those are moves with one command at most,
 /// or a very few keys that give no order.
 fn looks_pasted(burst: &[Input]) -> bool {
-    const MOVES: &str = "jkgGm123456[]{}<>+-";
+    const MOVES: &str = "jkgGm1234567a[]{}<>+-";
     const ORDERS: &str = "cpdJlxrXRFzti";
     let may_order =
         |input: &Input| matches!(input, Input::Key(Key::Char(c)) if ORDERS.contains(*c));

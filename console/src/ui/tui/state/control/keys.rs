@@ -73,6 +73,8 @@ impl App {
             '+' | '=' => self.charts.zoom_out(-1),
             '-' => self.charts.zoom_out(1),
             'D' => self.dialog = Some(Dialog::Detectors { cursor: 0 }),
+            'a' => self.charts.compare_next(self.detector_count()),
+            'V' => self.charts.is_swapped = !self.charts.is_swapped,
             'o' => self.charts.with_fleet = !self.charts.with_fleet,
 
             ' ' => self.toggle_pause(),

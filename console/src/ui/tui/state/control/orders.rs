@@ -21,13 +21,15 @@ impl App {
     }
 
     pub fn takes_orders(&self) -> bool {
-        self.mode != Mode::Replay && !self.in_past
+        self.mode != Mode::Replay && !self.in_past && self.read_only.is_none()
     }
 
     /// Whether orders can be given. If not, the reason is shown.
     pub(super) fn may_order(&mut self) -> bool {
         if self.in_past {
             self.refuse("this is the past: L returns to the present");
+        } else if let Some(why) = self.read_only.clone() {
+            self.refuse(why);
         } else if !self.takes_orders() {
             self.refuse("a recording cannot be changed");
         }

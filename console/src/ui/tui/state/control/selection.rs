@@ -56,9 +56,10 @@ impl App {
             return;
         };
         self.open(View::Curves);
-        let is_off_chart = self.status.t_ms - t_ms > self.charts.window().as_millis_f64();
-        if is_off_chart {
-            self.centre_on(t_ms);
+        // A simulation cannot go back, so its charts stay as wide as they are.
+        if self.timeline.as_ref().is_none_or(|it| it.seekable) {
+            let lead = self.zoom_to_race();
+            self.stop_at(t_ms + lead.as_millis_f64());
         }
     }
 

@@ -1,0 +1,138 @@
+//! What the console says at a glance, on a simulated cluster and on a hub.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use jiff::tz::TimeZone;
+use qualm_common::model::event::{Event, EventKind, State};
+use qualm_common::model::view::{Depth, PathStatus, SourceStatus};
+use qualm_common::time::Span;
+
+use super::*;
+use crate::base::observed::{Mode, Steer};
+use crate::recording::{Log, Recorder, Rerun, Target, Window};
+use crate::run::replay::replay;
+use crate::run::sim::{EPOCH, Simulation};
+use crate::ui::tui::look::Look;
+use crate::ui::tui::state::{Details, Summary};
+
+const SCENARIO: &str = "duration = '70s'
+    nodes = [
+      { name = 'db-{1..3}', services = ['etcd'], lifeline = true, jitter = '1ms', latency = '80us' },
+      { name = 'web-1', jitter = '1ms', latency = '200us', loss = 0.02 },
+    ]
+    groups = [{ name = 'etcd', subsets = [{ threshold = 2, members = 'service=etcd' }] }]
+    faults = [
+      { at = '30s', for = '20s', node = 'web-1', kind = 'jitter', value = '150ms' },
+      { at = '62s', node = 'db-2', kind = 'pause', for = '1m' },
+    ]";
+
+/// Gives the screen at both sizes, as it was at that second after these keys.
+fn screens_at(at: u64, typed: &str) -> [String; 2] {
+    let config = crate::config::parse(SCENARIO, "test", Path::new("")).unwrap();
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let target = Target {
+        file: Some(file.path().into()),
+        overwrite: true,
+        lossless: true,
+        ..Target::default()
+    };
+    let recorder = Recorder::start(target, 1 << 30, &config.settings, EPOCH, Arc::default());
+    let mut simulation = Simulation::new(&config).unwrap();
+    simulation.record(recorder.unwrap());
+    simulation.run().unwrap();
+    let log = Log::open(file.path(), &Window::default()).unwrap();
+    let source = replay(log, &Rerun::default()).unwrap();
+    let (observer, playback) = (source.observer, source.playback.unwrap());
+    playback.steer(Steer::Pause(true));
+    playback.steer(Steer::Seek(second(at)));
+
+    let mut app = App::new(Mode::Demo, "demo".into(), Look::default(), TimeZone::UTC);
+    let status = observer.status(Depth::Brief).unwrap();
+    let events = observer.recent_events(100);
+    app.take_summary(Ok(Summary { status, events }));
+    press(&mut app, typed);
+    let wants = app.wants();
+    let detail = |node| observer.detail(node, wants.window).unwrap();
+    app.take_details(Details {
+        nodes: wants.nodes.iter().filter_map(detail).collect(),
+        fleet: observer.fleet().ok(),
+        review: None,
+    });
+    [(80, 24), (160, 45)].map(|(width, height)| text_of(&redraw(&mut app, width, height)))
+}
+
+#[test]
+fn under_jitter_and_after_a_crash() {
+    for (name, at, typed) in [
+        ("jitter_curves", 48, "/web-1\n\x1b2"),
+        ("jitter_latency", 48, "/web-1\n\x1b3"),
+        ("crash_nodes", 68, ""),
+        ("crash_curves", 64, "2+++"),
+    ] {
+        for (size, screen) in ["80x24", "160x45"].into_iter().zip(screens_at(at, typed)) {
+            insta::with_settings!({ prepend_module_to_snapshot => false, omit_expression => true }, {
+                insta::assert_snapshot!(format!("{name}_{size}"), screen);
+            });
+        }
+    }
+}
+
+#[test]
+fn a_hubs_monitors_have_short_names_and_every_down_has_its_up() {
+    let url = |name: &str| format!("https://{name}.example.com:7466");
+    let mut status = sample::status(3);
+    status.sources = Vec::from(["mon-a", "mon-b"].map(|name| SourceStatus {
+        name: url(name),
+        voting: true,
+        ..Default::default()
+    }));
+    status.nodes[0].paths =
+        Vec::from(
+            [("mon-a", State::Up), ("mon-b", State::Down)].map(|it| PathStatus {
+                monitor: url(it.0),
+                state: Some(it.1),
+            }),
+        );
+    (status.monitor.firing, status.monitor.rejected) = (1, 12);
+    status.monitor.alerts = vec!["QualmNodeDown db-2".to_owned()];
+    let mut summary = sample::summary(status);
+    let down = summary.events.last().unwrap().clone();
+    let later = |event, from| Event {
+        event,
+        from,
+        ..down.clone()
+    };
+    summary.events.extend([
+        later(EventKind::Suspect, Some(State::Down)),
+        later(EventKind::Up, Some(State::Suspect)),
+        Event {
+            node: None,
+            detail: Some(url("mon-b") + " is voting again"),
+            ..later(EventKind::Warning, None)
+        },
+    ]);
+    let mut app = sample::app(Mode::Attach, 3);
+    app.take_summary(Ok(summary));
+    assert_shows(
+        &mut app,
+        &[
+            "down at mon-b",
+            "04:05:27 db-2 up",
+            "mon-b votes again",
+            "rejected 12",
+        ],
+    );
+    assert_shows(&mut app, &["1 alert firing: NodeDown db-2"]);
+    app.rejecting = Span::ZERO;
+    assert_shows(&mut app, &["2/2 monitors ok"]);
+}
+
+#[test]
+fn a_viewer_is_refused_before_any_question() {
+    let mut app = sample::app(Mode::Attach, 3);
+    app.read_only = Some("a viewer's token may only read".to_owned());
+    press(&mut app, "c");
+    assert!(app.dialog.is_none() && app.take_effects().is_empty());
+    assert_shows(&mut app, &["may only read", "the fault keys are off"]);
+}
