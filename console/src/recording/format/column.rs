@@ -1,6 +1,9 @@
 //! Columns of varints, and how a block's columns are packed together.
 
+use std::cell::RefCell;
 use std::io::{self, Read, Write};
+
+use zstd::zstd_safe::{DCtx, ResetDirective};
 
 use super::frame::MAX_BLOCK_BYTES;
 
@@ -98,12 +101,19 @@ pub fn pack<'a>(planes: impl Iterator<Item = &'a [u8]>) -> io::Result<Vec<u8>> {
 }
 
 pub fn unpack(payload: &[u8]) -> Option<Vec<u8>> {
-    let mut zstd = zstd::Decoder::with_buffer(payload).ok()?;
-    zstd.window_log_max(ZSTD_WINDOW_LOG).ok()?;
-    let mut bytes = Vec::new();
-    let mut bounded = zstd.take(MAX_BLOCK_BYTES as u64);
-    bounded.read_to_end(&mut bytes).ok()?;
-    Some(bytes)
+    thread_local! {
+        /// Making one costs more than unpacking a history's small blocks.
+        static CONTEXT: RefCell<DCtx<'static>> = RefCell::default();
+    }
+    CONTEXT.with_borrow_mut(|context| {
+        context.reset(ResetDirective::SessionOnly).ok()?;
+        let mut zstd = zstd::Decoder::with_context(payload, context);
+        zstd.window_log_max(ZSTD_WINDOW_LOG).ok()?;
+        let mut bytes = Vec::new();
+        let mut bounded = zstd.take(MAX_BLOCK_BYTES as u64);
+        bounded.read_to_end(&mut bytes).ok()?;
+        Some(bytes)
+    })
 }
 
 pub fn take_plane<'a>(unpacked: &mut &'a [u8]) -> Option<&'a [u8]> {
