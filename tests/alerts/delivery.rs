@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use nix::sys::signal::Signal;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::webhook::Webhook;
 use super::{Setup, fail, warns};
@@ -25,6 +25,10 @@ fn a_webhook_hears_of_a_stall_and_its_cause_in_spite_of_a_refusal() {
     assert_eq!(firing["labels"]["rack"], "r7");
     let trouble = "qualm_node_trouble{node=\"db-1\",state=\"down\"} 1";
     assert!(monitor.get("/metrics").contains(trouble));
+    let listed = json!([{"name": DOWN, "node": "db-1", "since": firing["since"]}]);
+    wait_until("the status to list it", || {
+        monitor.status()["alerts"] == listed
+    });
 
     agent.signal(Signal::SIGCONT);
     let resolved = hook.wait_for("db-1", DOWN, "resolved");
@@ -137,4 +141,19 @@ fn a_standby_hub_pages_only_once_the_other_is_gone() {
     fail("db-2", &monitor);
     drop(first);
     second_hook.wait_for("db-2", DOWN, "firing");
+}
+
+#[test]
+fn the_status_lists_an_alert_that_has_no_receiver() {
+    let setup = Setup::alerting("");
+    let monitor = setup.monitor();
+    let agent = agent("db-1", &monitor, &[]);
+    monitor.wait_for_state("db-1", "up");
+    agent.signal(Signal::SIGSTOP);
+    wait_until("the alert", || {
+        monitor.status()["alerts"][0]["node"] == "db-1"
+    });
+    assert_eq!(monitor.status()["monitor"]["receivers"], 0);
+    agent.signal(Signal::SIGCONT);
+    wait_until("its end", || monitor.status()["alerts"] == json!([]));
 }

@@ -27,6 +27,14 @@ pub fn add_figures(status: &mut Status, figures: &[Figures], depth: Depth) {
             links.push((&*source, &*figures.status));
         }
     }
+    // Servers that all alert say much the same, so the one that says most is shown.
+    let voters = links.iter().filter(|(link, _)| link.voting);
+    let says = |it: &MonitorStatus| (it.receivers > 0, it.firing);
+    if let Some((_, theirs)) = voters.max_by_key(|(_, theirs)| says(&theirs.monitor)) {
+        status.monitor.firing = theirs.monitor.firing;
+        status.monitor.receivers = theirs.monitor.receivers;
+        status.alerts.clone_from(&theirs.alerts);
+    }
     for node in &mut status.nodes {
         let views = links.iter().filter_map(|&(link, theirs)| {
             node.paths.iter().find(|path| path.monitor == link.name)?;
@@ -65,10 +73,6 @@ fn add_totals(sum: &mut MonitorStatus, link: &SourceStatus, theirs: &MonitorStat
     }
     if link.voting {
         sum.holding |= theirs.holding;
-        // Servers that all alert say much the same, so the one that says most is shown.
-        if theirs.firing > sum.firing {
-            (sum.firing, sum.alerts) = (theirs.firing, theirs.alerts.clone());
-        }
         let warnings = theirs.warnings.iter();
         (sum.warnings).extend(warnings.map(|warning| format!("{}: {warning}", link.name)));
     }

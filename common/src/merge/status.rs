@@ -48,6 +48,7 @@ impl Merge {
                 _ => self.settings.topology(),
             },
             mesh: MeshStatus::default(),
+            alerts: Vec::new(),
         };
         self.paths.describe(&mut status);
         if let (true, Some(mirrored)) = (self.mirrors, figures.first()) {

@@ -6,18 +6,26 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use qualm_common::model::view::MonitorStatus;
+use qualm_common::model::view::{FiringAlert, Status};
 
 use crate::base::sync::lock;
 
 /// An engine that has not caught up for this long says nothing about now.
 const STUCK_AFTER: Duration = Duration::from_secs(5);
 
+/// What the status says of this process's alerts.
+pub struct Firing {
+    pub count: usize,
+    pub gravest: Vec<FiringAlert>,
+    pub receivers: usize,
+}
+
 #[derive(Default)]
 struct Notes {
     shed: BTreeMap<&'static str, u64>,
     warnings: BTreeMap<String, String>,
-    firing: (usize, Vec<String>),
+    /// This is none in a process that raises no alerts of its own.
+    firing: Option<Firing>,
 }
 
 pub struct Health {
@@ -62,19 +70,19 @@ impl Health {
         self.notes().warnings.clone()
     }
 
-    /// Says how many alerts are firing, and which are the gravest.
-    pub fn set_firing(&self, count: usize, gravest: Vec<String>) {
-        self.notes().firing = (count, gravest);
+    pub fn set_firing(&self, firing: Firing) {
+        self.notes().firing = Some(firing);
     }
 
-    pub fn add_to(&self, status: &mut MonitorStatus) {
-        let notes = self.notes();
+    pub fn add_to(&self, status: &mut Status) {
+        let (notes, own) = (self.notes(), &mut status.monitor);
         for (&what, count) in &notes.shed {
-            *status.shed.entry(what.to_owned()).or_default() += count;
+            *own.shed.entry(what.to_owned()).or_default() += count;
         }
-        status.warnings.extend(notes.warnings.values().cloned());
-        if notes.firing.0 > 0 {
-            (status.firing, status.alerts) = notes.firing.clone();
+        own.warnings.extend(notes.warnings.values().cloned());
+        if let Some(firing) = &notes.firing {
+            (own.firing, own.receivers) = (firing.count, firing.receivers);
+            status.alerts.clone_from(&firing.gravest);
         }
     }
 

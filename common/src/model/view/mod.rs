@@ -15,6 +15,6 @@ pub use mesh::{Matrix, MatrixCell, MeshPath, MeshStatus, PathState};
 pub use outage::name_outages;
 pub use review::{DetectorScore, FaultScore, Reaction, Review};
 pub use status::{
-    ActiveFault, Depth, DetectorStatus, LifelineStatus, MonitorStatus, NodeStatus, Outage,
-    PathStatus, Percentiles, STRIP_CELL, SourceStatus, Status, Symptom,
+    ActiveFault, Depth, DetectorStatus, FiringAlert, LifelineStatus, MonitorStatus, NodeStatus,
+    Outage, PathStatus, Percentiles, STRIP_CELL, SourceStatus, Status, Symptom,
 };

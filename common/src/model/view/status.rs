@@ -47,6 +47,19 @@ pub struct Status {
     /// The labels by which outages are named, the widest first.
     pub topology: Vec<Name>,
     pub mesh: MeshStatus,
+    /// The gravest is first.
+    pub alerts: Vec<FiringAlert>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FiringAlert {
+    pub name: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub node: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub group: Option<String>,
+    /// When the trouble began.
+    pub since: WallTime,
 }
 
 /// Nodes that are `down` and went down together, or else the broken paths, with no nodes.
@@ -339,10 +352,10 @@ pub struct MonitorStatus {
     pub shed: BTreeMap<String, u64>,
     /// Current troubles of its own, in plain words.
     pub warnings: Vec<String>,
-    /// How many alerts are firing.
+    /// How many alerts are firing, which can be more than [`Status::alerts`] lists.
     pub firing: usize,
-    /// The gravest of them, each as its name and its subject.
-    pub alerts: Vec<String>,
+    /// How many receivers they are sent to.
+    pub receivers: usize,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

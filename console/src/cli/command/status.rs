@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
+use clap::builder::BoolishValueParser;
 use qualm_common::model::event::State;
 use qualm_common::model::id::Name;
 use qualm_common::model::view::{GroupStatus, LifelineStatus, NodeStatus, SourceStatus, Status};
@@ -22,7 +23,7 @@ pub struct Args {
     #[arg(value_name = "SELECTOR")]
     selectors: Vec<Name>,
     /// Also exit with 1 if a node is degraded, flapping or cut off, or a path is broken
-    #[arg(long)]
+    #[arg(long, env = "QUALM_STRICT", value_parser = BoolishValueParser::new())]
     strict: bool,
     /// Print the server's whole status as JSON
     #[arg(long)]

@@ -31,13 +31,13 @@ pub struct Args {
     #[arg(value_name = "SELECTOR", required_unless_present = "group")]
     selectors: Vec<Name>,
     /// The state that all of them must be in: up, suspect, down, left, unseen, unknown or conflict
-    #[arg(long, default_value = "up", value_parser = state)]
+    #[arg(long, env = "QUALM_WAIT_STATE", default_value = "up", value_parser = state)]
     state: State,
     /// Wait for this group to be trusted too; repeat it for more
-    #[arg(long, value_name = "GROUP")]
+    #[arg(long, value_name = "GROUP", env = "QUALM_WAIT_GROUP")]
     group: Vec<Name>,
     /// Give up after this long, and exit with 1 [default: never]
-    #[arg(long, value_name = "D")]
+    #[arg(long, value_name = "D", env = "QUALM_WAIT_TIMEOUT")]
     timeout: Option<Span>,
     #[command(flatten)]
     server: ClientFlags,

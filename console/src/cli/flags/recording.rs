@@ -15,10 +15,20 @@ use crate::recording::{Rerun, When, Window};
 pub struct WindowFlags {
     /// Start here: 03:12 or "2026-01-02 03:12" (local time), 2026-01-02T03:12:00Z, 90s (from the
     /// session's start), -10m (before the recording's end) or "10m ago"
-    #[arg(long, value_name = "WHEN", allow_hyphen_values = true)]
+    #[arg(
+        long,
+        value_name = "WHEN",
+        env = "QUALM_SINCE",
+        allow_hyphen_values = true
+    )]
     since: Option<When>,
     /// End here, written as for --since
-    #[arg(long, value_name = "WHEN", allow_hyphen_values = true)]
+    #[arg(
+        long,
+        value_name = "WHEN",
+        env = "QUALM_UNTIL",
+        allow_hyphen_values = true
+    )]
     until: Option<When>,
 }
 

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc;
 
 use qualm_common::model::input::Input;
-use qualm_common::model::view::MonitorStatus;
+use qualm_common::model::view::{MonitorStatus, Status};
 use qualm_common::time::{Moment, Span};
 
 use super::*;
@@ -173,9 +173,9 @@ fn recorder_on(
 }
 
 fn troubles(health: &Health) -> MonitorStatus {
-    let mut status = MonitorStatus::default();
+    let mut status = Status::default();
     health.add_to(&mut status);
-    status
+    status.monitor
 }
 
 #[test]

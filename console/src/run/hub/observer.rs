@@ -97,7 +97,7 @@ impl Hub {
         complete(&mut status, &figures);
         let warnings = upstreams.iter().filter_map(|upstream| upstream.warning());
         status.monitor.warnings.extend(warnings);
-        self.shared.health.add_to(&mut status.monitor);
+        self.shared.health.add_to(&mut status);
         // A console on one hub shows that hub's monitors, for as long as it hears the hub.
         if let ([link], [hub]) = (&status.sources[..], &figures[..])
             && link.voting

@@ -172,7 +172,7 @@ mod tests {
         assert!(files.any(|file| std::fs::read_to_string(file).unwrap() == GOLDEN[..40]));
         let mut status = Default::default();
         shared.health.add_to(&mut status);
-        assert!(status.warnings[0].contains("hub-roster.json is damaged"));
+        assert!(status.monitor.warnings[0].contains("hub-roster.json is damaged"));
     }
 
     #[test]

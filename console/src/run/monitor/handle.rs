@@ -194,7 +194,7 @@ impl Observer for Monitor {
             )
         })?;
         status.monitor.listen = Some(self.address);
-        self.health.add_to(&mut status.monitor);
+        self.health.add_to(&mut status);
         for node in &mut status.nodes {
             node.bound_ms += 3.0 * turn_length.as_millis_f64();
         }

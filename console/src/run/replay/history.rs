@@ -103,7 +103,7 @@ impl HistoryReplay {
         })?;
         let mut status = cluster.status(at);
         status.time = self.log.time_at(at);
-        self.health.add_to(&mut status.monitor);
+        self.health.add_to(&mut status);
         let status = Arc::new(status);
         Ok(Arc::clone(kept.insert(Arc::new(Scene {
             at,

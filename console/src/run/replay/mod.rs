@@ -158,7 +158,7 @@ impl Observer for Replay {
     fn status(&self, depth: Depth) -> Result<Arc<Status>> {
         lock(&self.playhead).show_now();
         let mut status = self.with_state(|state| state.status(depth))?;
-        self.health.add_to(&mut status.monitor);
+        self.health.add_to(&mut status);
         Ok(Arc::new(status))
     }
 

@@ -129,7 +129,7 @@ impl Observer for Watched {
             .pipeline
             .engine
             .status(depth);
-        self.health.add_to(&mut status.monitor);
+        self.health.add_to(&mut status);
         Ok(Arc::new(status))
     }
 

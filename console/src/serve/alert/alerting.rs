@@ -2,17 +2,19 @@
 
 use std::sync::Arc;
 
-use qualm_common::model::view::Status;
+use qualm_common::model::view::{FiringAlert, Status};
 use qualm_common::time::{Moment, Span};
 
 use super::notification::Notifications;
 use super::outbox::{Failure, Outbox};
 use super::policy::{Now, Policy};
 use super::saved::SavedAlerts;
+use crate::base::health::Firing;
 use crate::config::AlertConfig;
 
 pub const BETWEEN_LOOKS: Span = Span::from_millis(500);
-const FIRING_NAMED: usize = 10;
+/// How many of the firing alerts a status lists.
+const FIRING_LISTED: usize = 1_000;
 /// A standby takes over after this many failed checks in a row.
 const PRIMARY_MAX_FAILURES: u32 = 3;
 /// How much later than its standby, beyond `batch`, a healthy primary may tell of the same change.
@@ -82,10 +84,6 @@ impl Alerting {
         mut old: Vec<(String, Outbox)>,
     ) {
         self.is_unsaved |= !(receivers.is_empty() && old.is_empty());
-        if receivers.is_empty() {
-            // Nobody looks while there is no receiver, so what is known would go stale.
-            self.policy.clear();
-        }
         let is_standing_by = self.is_standing_by();
         for receiver in receivers {
             let holds = is_standing_by && !receiver.merges_repeats;
@@ -174,15 +172,20 @@ impl Alerting {
         self.outboxes.get(receiver)?.1.failure()
     }
 
-    /// Gives how many alerts are firing, and the name and subject of the gravest.
-    pub fn firing(&self) -> (usize, Vec<String>) {
+    pub fn firing(&self) -> Firing {
         let mut firing = self.policy.firing();
         firing.sort_by(|a, b| a.precedence().cmp(&b.precedence()));
-        let gravest = firing.iter().take(FIRING_NAMED).map(|alert| {
-            let subject = alert.node.iter().chain(&alert.group);
-            subject.fold(alert.name.to_owned(), |name, it| format!("{name} {it}"))
+        let gravest = firing.iter().take(FIRING_LISTED).map(|alert| FiringAlert {
+            name: alert.name.to_owned(),
+            node: alert.node.clone(),
+            group: alert.group.clone(),
+            since: alert.since,
         });
-        (firing.len(), gravest.collect())
+        Firing {
+            count: firing.len(),
+            gravest: gravest.collect(),
+            receivers: self.outboxes.len(),
+        }
     }
 
     pub fn is_delivering(&self) -> bool {

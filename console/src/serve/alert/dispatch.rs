@@ -113,6 +113,10 @@ impl Drop for Alerter {
     }
 }
 
+/// With no receiver, alerts are only shown, so this many times what a look took is left between two.
+const IDLE_REST: u32 = 100;
+const LONGEST_IDLE_REST: Duration = Duration::from_secs(30);
+
 /// Ends when the sender of `reloads` is dropped.
 async fn run(context: Arc<Context>, mut reloads: watch::Receiver<LoadedConfig>) {
     let mut loaded = reloads.borrow_and_update().clone();
@@ -120,14 +124,20 @@ async fn run(context: Arc<Context>, mut reloads: watch::Receiver<LoadedConfig>) 
         let receivers = loaded.receivers.iter().cloned().enumerate();
         let start = |(index, receiver)| Route::start(&context, &loaded.config, index, receiver);
         let routes: Vec<_> = receivers.map(start).collect();
+        let mut pause = Duration::from(BETWEEN_LOOKS);
         let changed = loop {
             tokio::select! {
                 changed = reloads.changed() => break changed,
-                () = tokio::time::sleep(BETWEEN_LOOKS.into()), if !routes.is_empty() => {
+                () = tokio::time::sleep(pause) => {
                     if let Some(primary) = &loaded.primary {
                         check_primary(&context, primary).await;
                     }
+                    let began = Instant::now();
                     look(&context).await;
+                    if routes.is_empty() {
+                        let rest = (began.elapsed() * IDLE_REST).min(LONGEST_IDLE_REST);
+                        pause = rest.max(BETWEEN_LOOKS.into());
+                    }
                 }
             }
         };
@@ -164,8 +174,8 @@ async fn look(context: &Context) {
 }
 
 fn show_firing(context: &Context) {
-    let (count, gravest) = context.with(|alerting, _| alerting.firing());
-    context.observer.health().set_firing(count, gravest);
+    let firing = context.with(|alerting, _| alerting.firing());
+    context.observer.health().set_firing(firing);
 }
 
 async fn status(observer: Arc<dyn Observer>) -> Result<Arc<Status>> {

@@ -172,10 +172,6 @@ impl Policy {
         states.any(|state| state.watched().is_some())
     }
 
-    pub fn clear(&mut self) {
-        self.subjects.clear();
-    }
-
     /// Gives the alerts that fire or resolve. With no status, the observer itself is the trouble.
     pub fn look(
         &mut self,

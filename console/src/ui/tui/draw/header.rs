@@ -94,18 +94,27 @@ pub fn headline(out: &mut Painter, app: &App, area: &mut Rect) {
     }
 }
 
+/// More than this many alerts fit in no row.
+const ALERTS_NAMED: usize = 20;
+
 /// Takes a row of the first view for the alerts, while any is firing.
 pub fn alerts(out: &mut Painter, app: &App, area: &mut Rect) {
     let monitor = &app.status.monitor;
     if monitor.firing > 0 && app.view == View::Nodes && app.lost.is_none() {
         let count = warn(format_args!(
-            "{} firing: ",
-            counted(monitor.firing as u64, "alert")
+            "{} firing{}: ",
+            counted(monitor.firing as u64, "alert"),
+            if monitor.receivers == 0 {
+                ", sent to nobody"
+            } else {
+                ""
+            },
         ));
-        let names = monitor
-            .alerts
-            .iter()
-            .map(|it| plain(it.trim_start_matches("Qualm")));
+        let names = app.status.alerts.iter().take(ALERTS_NAMED).map(|alert| {
+            let name = alert.name.trim_start_matches("Qualm").to_owned();
+            let subject = alert.node.iter().chain(&alert.group);
+            plain(subject.fold(name, |name, it| format!("{name} {it}")))
+        });
         out.write(area.cut_top(1), &count.then(Text::joined(names, ", ")));
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use jiff::tz::TimeZone;
 use qualm_common::model::event::{Event, EventKind, State};
-use qualm_common::model::view::{Depth, PathStatus, SourceStatus};
+use qualm_common::model::view::{Depth, FiringAlert, PathStatus, SourceStatus};
 use qualm_common::time::Span;
 
 use super::*;
@@ -95,7 +95,13 @@ fn a_hubs_monitors_have_short_names_and_every_down_has_its_up() {
             }),
         );
     (status.monitor.firing, status.monitor.rejected) = (1, 12);
-    status.monitor.alerts = vec!["QualmNodeDown db-2".to_owned()];
+    status.monitor.receivers = 1;
+    status.alerts = vec![FiringAlert {
+        name: "QualmNodeDown".to_owned(),
+        node: Some("db-2".to_owned()),
+        group: None,
+        since: status.time,
+    }];
     let mut summary = sample::summary(status);
     let down = summary.events.last().unwrap().clone();
     let later = |event, from| Event {
