@@ -91,7 +91,7 @@ fn keys(presses: usize) {
         let (mut pty, _swarm) = watch(nodes);
         // Each key brings up words that the screen before it did not hold.
         let effects = [
-            ("2", "Detectors"),
+            ("2", "Timeouts"),
             ("4", "No groups"),
             ("v", "Heat map"),
             ("v", "SCHED"),

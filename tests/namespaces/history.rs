@@ -111,7 +111,7 @@ impl Cluster {
         pty.wait_for(&["db-6"]);
         pty.send("6");
         pty.wait_for(&["3 nodes", "down"]);
-        pty.wait_for(&["monitor https://10.77.0.2", "cut-off"]);
+        pty.wait_for(&["monitor 10.77.0.2", "cut-off"]);
         pty.send("q");
         assert_eq!(pty.wait_for_exit(), 0);
     }

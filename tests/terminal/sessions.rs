@@ -62,12 +62,13 @@ fn each_fault_in_the_demo_shows_its_own_diagnosis() {
         ("db-1/etcd", "c", "exited"),
         ("db-2/etcd", "p", "stalled"),
     ] {
+        let row = format!("▶ {}{node}", if node.contains('/') { "└ " } else { "" });
         pty.send(&format!("/\x15{node}\r"));
-        pty.wait_for(&[&format!("▶ {node}"), "● up"]);
+        pty.wait_for(&[&row, "● up"]);
         pty.send(key);
-        pty.wait_for(&[&format!("▶ {node}"), "✗ down", diagnosis]);
+        pty.wait_for(&[&row, "✗ down", diagnosis]);
         pty.send("r");
-        pty.wait_for(&[&format!("▶ {node}"), "● up"]);
+        pty.wait_for(&[&row, "● up"]);
     }
 }
 
