@@ -1,5 +1,6 @@
 //! `qualm eval`, `tune` and `papers`.
 
+mod probe_logs;
 mod published;
 mod recordings;
 mod scores;

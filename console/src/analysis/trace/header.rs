@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use anyhow::{anyhow, bail};
 
-use super::lines::Line;
+use super::lines::{Line, not_read};
 
 /// Of those that fit as well, the first wins: with one column, a comma is then a decimal mark.
 const SEPARATORS: [u8; 5] = *b";,\t| ";
@@ -134,6 +134,11 @@ impl<'a> Candidate<'a> {
         }
     }
 
+    /// Many tools print a line with a word such as "seq" or "sent" in it, and mean no table of ours.
+    fn is_likely(&self) -> bool {
+        self.header().is_ok() || self.separator != b' ' || self.known.len() * 2 > self.width
+    }
+
     fn header(&self) -> anyhow::Result<Header> {
         let received = self.column(Role::Received)?.ok_or_else(|| {
             anyhow!(
@@ -167,13 +172,10 @@ pub fn find(head: &[Line]) -> anyhow::Result<Header> {
         }
     }
     let first = head.iter().find(|line| !line.bytes.trim_ascii().is_empty());
-    match (likeliest, first) {
+    let is_json = first.is_some_and(|it| it.bytes.trim_ascii().starts_with(b"{"));
+    match (likeliest.filter(|it| !is_json && it.is_likely()), first) {
         (Some(candidate), _) => candidate.header(),
         (None, None) => bail!("it is empty"),
-        (None, Some(line)) => bail!(
-            "line {}: this is not a recording, the output of ping, \
-             or a trace with a header such as seq,sent_us,received_us",
-            line.number
-        ),
+        (None, Some(line)) => bail!(not_read(line.number)),
     }
 }

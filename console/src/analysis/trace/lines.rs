@@ -28,6 +28,14 @@ pub struct Lines<'a> {
     cut_short: bool,
 }
 
+pub const FORMATS: &str = "the output of ping (Linux, macOS, BusyBox or Windows) or fping, \
+     a qualm recording, or a CSV trace with a header such as seq,sent_us,received_us";
+
+/// The refusal of an input in no known format.
+pub fn not_read(line: u32) -> String {
+    format!("line {line}: this is in none of the formats that qualm reads: {FORMATS}")
+}
+
 /// Returns the first bytes, and a reader that gives the whole input again.
 pub fn peek<R: Read>(mut input: R, bytes: u64) -> io::Result<(Vec<u8>, impl Read + use<R>)> {
     let mut start = Vec::new();

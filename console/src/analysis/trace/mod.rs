@@ -1,4 +1,4 @@
-//! Beats measured elsewhere: trace CSV, the output of `ping`, and recordings.
+//! Beats measured elsewhere: trace CSV, the output of `ping` and `fping`, and recordings.
 
 mod beats;
 mod header;
@@ -96,7 +96,7 @@ pub fn parse(input: impl Read, options: &Options) -> anyhow::Result<Vec<Trace>> 
     let mut lines = Lines::open(input)?;
     let mut traces = match header::find(lines.head()) {
         Ok(header) => table::read(&mut lines, &header, options.interval)?,
-        Err(_) if ping::is_in(lines.head()) => vec![ping::read(&mut lines, options.interval)?],
+        Err(_) if ping::is_in(lines.head()) => ping::read(&mut lines, options.interval)?,
         Err(error) => return Err(error),
     };
     if lines.was_cut_short() {

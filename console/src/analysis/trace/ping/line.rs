@@ -1,32 +1,91 @@
-//! What one line of ping's output says. Only its shape is read, since its words come in any language.
+//! What one line of ping or fping says. Mostly its shape is read, since its words come in any language.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 
 use crate::analysis::trace::number;
 
+/// What Windows says of a lost probe, in parts that survive any code page where the script allows.
+const LOSSES: [&str; 24] = [
+    "request timed out",
+    "general failure",
+    "transmit failed",
+    "unreachable",
+    "hardware error",
+    "needs to be fragmented",
+    "berschreitung der anforderung",
+    "allgemeiner fehler",
+    "attente de la demande",
+    "faillance g",
+    "tiempo de espera agotado",
+    "error general",
+    "richiesta scaduta",
+    "errore generale",
+    "esgotado o tempo",
+    "falha geral",
+    "time-out bij opdracht",
+    "limit czasu",
+    "интервал ожидания",
+    "бщий сбой",
+    "请求超时",
+    "要求等候逾時",
+    "タイムアウトしました",
+    "요청 시간이 만료",
+];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum LineKind {
-    /// The line that opens a run.
-    Opening,
+pub struct Totals {
+    pub sent: u64,
+    pub received: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum LineKind<'a> {
+    /// The line that opens a run. The host is as it was typed.
+    Opening {
+        host: &'a str,
+        address: IpAddr,
+    },
     /// An echo reply. Windows gives no number.
     Reply {
+        from: Option<IpAddr>,
         seq: Option<u16>,
         round_trip_us: i64,
+        is_duplicate: bool,
     },
     /// An error or a timeout that names its probe.
     Unanswered {
         seq: u16,
     },
-    /// Unix ping's closing counts.
-    Totals {
-        sent: u64,
-        received: u64,
+    /// Windows's line for a lost probe. It counts an ICMP error as received.
+    Lost {
+        is_icmp_error: bool,
     },
-    /// The heading of the statistics.
-    Closing,
-    /// Any other text. Inside a Windows run, it is the only sign of a lost probe.
+    /// A sentence in no known wording, which may be a loss in another language.
     Sentence,
+    /// The heading of the statistics.
+    Closing {
+        host: &'a str,
+    },
+    Totals(Totals),
+    Fping {
+        host: &'a str,
+        line: Fping,
+    },
+    /// It looks like some other tool's reply.
+    Foreign,
     Nothing,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Fping {
+    Probe {
+        seq: u16,
+        round_trip_us: Option<i64>,
+        is_duplicate: bool,
+    },
+    Totals(Totals),
+    /// Each probe's round trip, as `-C` lists them.
+    List(Vec<Option<i64>>),
 }
 
 /// Returns the text in lower case, with plain spaces and without colour codes.
@@ -52,90 +111,183 @@ fn micros(digits: &str, scale: i32) -> Option<i64> {
     parsed.ok().map(|scaled| scaled.value)
 }
 
-/// The time that `ping -D` puts first, and the rest of the line.
-pub fn stamp(text: &str) -> (Option<i64>, &str) {
-    let bracketed = text.strip_prefix('[').and_then(|t| t.split_once(']'));
-    let stamped = bracketed.and_then(|(time, rest)| Some((micros(time, 6)?, rest)));
-    stamped.map_or((None, text), |(time, rest)| (Some(time), rest.trim_start()))
-}
-
 fn split_while(text: &str, belongs: impl Fn(char) -> bool) -> (&str, &str) {
     text.split_at(text.find(|c| !belongs(c)).unwrap_or(text.len()))
 }
 
-/// The probe's number, and what follows it.
-fn sequence(text: &str) -> Option<(u16, &str)> {
-    ["seq=", "icmp_seq ", "icmp_req="].iter().find_map(|key| {
-        let (digits, rest) = split_while(text.split_once(key)?.1, |c| c.is_ascii_digit());
-        // macOS counts its timeouts on past the 16 bits that a reply has.
-        Some((digits.parse::<u64>().ok()? as u16, rest))
-    })
+fn is_numeric(c: char) -> bool {
+    c.is_ascii_digit() || c == '.' || c == ','
 }
 
-/// The first `=12ms` or `<1ms`. A number followed by the next field's name, as in `=32 time=`, has no unit.
-fn round_trip(text: &str) -> Option<i64> {
+/// macOS and fping count on past the 16 bits that a reply has.
+fn probe_number(text: &str) -> Option<(u16, &str)> {
+    let (digits, rest) = split_while(text, |c| c.is_ascii_digit());
+    Some((digits.parse::<u64>().ok()? as u16, rest))
+}
+
+/// The first `=12ms` or `<1ms`, with the text before and after it.
+///
+/// A number followed by the next field's name, as in `=32 time=`, has no unit.
+fn round_trip(text: &str) -> Option<(&str, i64, &str)> {
     text.match_indices(['=', '<']).find_map(|(at, sign)| {
-        let is_numeric = |c: char| c.is_ascii_digit() || c == '.' || c == ',';
         let (digits, rest) = split_while(text[at + 1..].trim_start(), is_numeric);
         let (word, rest) = split_while(rest.trim_start(), |c| !" =<".contains(c));
         let is_unit = matches!(word, "ms" | "msec" | "m") || !word.is_ascii();
         let is_name = rest.trim_start().starts_with(['=', '<']);
         let value = micros(digits, 3).filter(|_| is_unit && !is_name)?;
-        Some(if sign == "<" { value / 2 } else { value })
+        Some((
+            &text[..at],
+            if sign == "<" { value / 2 } else { value },
+            rest,
+        ))
     })
 }
 
-fn is_address(word: &str) -> bool {
-    let parses = |w: &str| w.parse::<Ipv4Addr>().is_ok() || w.parse::<Ipv6Addr>().is_ok();
-    let word = word.split('%').next().unwrap_or(word);
-    parses(word) || word.strip_suffix([':', '.']).is_some_and(parses)
+fn words(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|c: char| !(c.is_ascii_alphanumeric() || ".:%".contains(c)))
 }
 
-/// Whether the line holds an address, and whether it holds a number by itself.
-fn address_and_number(text: &str) -> (bool, bool) {
-    let words = || text.split(|c: char| !(c.is_ascii_alphanumeric() || ".:%".contains(c)));
-    let is_number = |word: &str| word.parse::<u16>().is_ok();
-    (words().any(is_address), words().any(is_number))
+/// The last address in the text, since a name may look like one, and the word that it is.
+fn address(text: &str) -> Option<(IpAddr, &str)> {
+    let found = words(text).filter_map(|word| {
+        let word = word.split('%').next()?;
+        let parsed = |word| Some((str::parse(word).ok()?, word));
+        parsed(word).or_else(|| parsed(word.strip_suffix([':', '.'])?))
+    });
+    found.last()
 }
 
-/// Reads a line such as "20 packets transmitted, 15 received, 25% packet loss".
-fn totals(text: &str) -> Option<LineKind> {
-    let mut parts = text.split([',', '，']).map(|part| {
-        let number = part.split(' ').find_map(|word| word.parse().ok());
-        number.filter(|_| !part.contains('='))
+fn numbered(text: &str) -> Option<LineKind<'_>> {
+    let keys = ["seq=", "icmp_seq ", "icmp_req="];
+    let (before, rest) = keys.iter().find_map(|key| text.split_once(key))?;
+    let (seq, rest) = probe_number(rest)?;
+    // A payload too small to carry the time leaves only the TTL.
+    let timed = round_trip(rest).map(|(_, time, _)| time);
+    Some(match timed.or(rest.starts_with(" ttl=").then_some(0)) {
+        Some(round_trip_us) => LineKind::Reply {
+            from: address(before).map(|(from, _)| from),
+            seq: Some(seq),
+            round_trip_us,
+            is_duplicate: rest.contains("dup!"),
+        },
+        None if text.contains("icmp_") => LineKind::Unanswered { seq },
+        None => LineKind::Foreign,
+    })
+}
+
+/// Windows puts the address before a colon, and only the TTL after the time.
+fn unnumbered_reply(text: &str) -> Option<LineKind<'_>> {
+    let (before, round_trip_us, after) = round_trip(text)?;
+    let (from, _) = address(&before[..=before.rfind(": ")?])?;
+    let after = after.trim_start();
+    (after.is_empty() || after.starts_with("ttl")).then_some(LineKind::Reply {
+        from: Some(from),
+        seq: None,
+        round_trip_us,
+        is_duplicate: false,
+    })
+}
+
+/// Reads "20 packets transmitted, 15 received, 25% packet loss", or the same with `=` from Windows.
+fn totals(text: &str) -> Option<Totals> {
+    let mut parts = text.split([',', '，', '、']).map(|part| {
+        // The last number counts, since a date in an unknown form may come first.
+        let mut words = part.rsplit('=').next()?.rsplit(' ');
+        words.find_map(|word| word.parse().ok())
     });
     let (sent, received) = (parts.next()??, parts.next()??);
-    text.contains('%')
-        .then_some(LineKind::Totals { sent, received })
+    text.contains('%').then_some(Totals { sent, received })
 }
 
-pub fn classify(text: &str) -> LineKind {
-    if let Some((seq, rest)) = sequence(text) {
-        // A payload too small to carry the time leaves only the TTL.
-        let round_trip = round_trip(rest).or_else(|| rest.starts_with(" ttl=").then_some(0));
-        return round_trip.map_or(LineKind::Unanswered { seq }, |round_trip_us| {
-            LineKind::Reply {
-                seq: Some(seq),
-                round_trip_us,
-            }
+fn fping(said: &str) -> Option<Fping> {
+    if let Some(counts) = said.strip_prefix("xmt/rcv/%loss = ") {
+        let mut counts = counts.split('/').map(|it| it.parse().ok());
+        let (sent, received) = (counts.next()??, counts.next()??);
+        return Some(Fping::Totals(Totals { sent, received }));
+    }
+    let first = said.strip_prefix("duplicate for ");
+    if let Some(probe) = first.unwrap_or(said).strip_prefix('[') {
+        let (seq, rest) = probe_number(probe)?;
+        let round_trip_us = match rest.split_once(" bytes, ") {
+            Some((_, time)) => Some(micros(split_while(time, is_numeric).0, 3)?),
+            None if rest.starts_with("], timed out") => None,
+            None => return None,
+        };
+        let is_duplicate = first.is_some();
+        return Some(Fping::Probe {
+            seq,
+            round_trip_us,
+            is_duplicate,
         });
     }
-    let (has_address, has_number) = address_and_number(text);
-    if let (true, Some(round_trip_us)) = (has_address, round_trip(text)) {
-        return LineKind::Reply {
-            seq: None,
-            round_trip_us,
-        };
+    let times = said.split_whitespace().map(|time| match time {
+        "-" => Some(None),
+        _ => micros(time, 3)
+            .filter(|_| time.chars().all(is_numeric))
+            .map(Some),
+    });
+    // A lone whole number is more likely some other `name : value`.
+    let is_list = said.contains(['.', '-']);
+    times
+        .collect::<Option<_>>()
+        .filter(|_| is_list)
+        .map(Fping::List)
+}
+
+/// Unix writes "ping NAME (ADDRESS)", and Windows "NAME [ADDRESS]".
+fn typed_host<'a>(text: &'a str, address: &'a str) -> &'a str {
+    let of_windows = text
+        .split_once(" [")
+        .and_then(|(before, _)| before.rsplit(' ').next());
+    let of_unix = || Some(text.strip_prefix("ping ")?.split_once('(')?.0.trim());
+    let name = of_windows.or_else(of_unix);
+    name.filter(|it| !it.is_empty() && !it.contains(' '))
+        .unwrap_or(address)
+}
+
+pub fn classify(text: &str) -> LineKind<'_> {
+    let text = text.trim_start();
+    if let Some((host, said)) = text.split_once(" : ")
+        && !host.trim_end().contains(' ')
+        && let Some(line) = fping(said.trim_start())
+    {
+        let host = host.trim_end();
+        return LineKind::Fping { host, line };
     }
-    let is_heading = text.ends_with(':');
+    if let Some(kind) = numbered(text).or_else(|| unnumbered_reply(text)) {
+        return kind;
+    }
+    if let Some(heading) = text.strip_prefix("--- ") {
+        let host = heading.split(' ').next().unwrap_or(heading);
+        return LineKind::Closing { host };
+    }
+    let (found, is_heading) = (address(text), text.ends_with(':'));
+    let has_number = words(text).any(|word| word.parse::<u16>().is_ok());
     // "ping:" starts an error, which may name the address and a size too.
-    let says_ping = text.trim_start().starts_with("ping") && !text.starts_with("ping:");
-    match (has_address, has_number) {
-        (true, true) if is_heading || says_ping => LineKind::Opening,
-        (true, false) if is_heading => LineKind::Closing,
-        _ if text.starts_with("--- ") => LineKind::Closing,
-        _ if is_heading || text.is_empty() || text.starts_with(' ') => LineKind::Nothing,
-        _ if text.starts_with("^c") || text.starts_with("control-") => LineKind::Nothing,
-        _ => totals(text).unwrap_or(LineKind::Sentence),
+    let says_ping = text.starts_with("ping") && !text.starts_with("ping:");
+    let is_sentence = text.ends_with(['.', '。', '\u{fffd}']) && !text.ends_with("..");
+    let is_time = |word: &str| word.trim_start_matches(is_numeric) == "ms";
+    let is_loss = LOSSES.iter().any(|it| text.contains(it));
+    match found {
+        Some((address, word)) if has_number && (is_heading || says_ping) => LineKind::Opening {
+            host: typed_host(text, word),
+            address,
+        },
+        Some((_, host)) if is_heading => LineKind::Closing { host },
+        Some(_) if words(text).any(is_time) => LineKind::Foreign,
+        Some(_) if is_sentence && (is_loss || text.starts_with("reply from")) => LineKind::Lost {
+            is_icmp_error: true,
+        },
+        _ if is_loss
+            && (is_sentence
+                || text.starts_with("request timed out")
+                || text.contains("transmit failed")) =>
+        {
+            LineKind::Lost {
+                is_icmp_error: false,
+            }
+        }
+        _ if is_sentence && !has_number => LineKind::Sentence,
+        _ => totals(text).map_or(LineKind::Nothing, LineKind::Totals),
     }
 }

@@ -1,166 +1,257 @@
-//! The output of `ping`: iputils, macOS, BusyBox, and Windows in any language.
+//! The output of `fping`, and of `ping`: iputils, macOS, BusyBox, and Windows in any language.
+//!
+//! This file works out which host each line is about.
 
+mod host;
 mod line;
+mod stamp;
+mod timing;
 
-use anyhow::bail;
-use line::LineKind;
+use std::collections::HashMap;
+use std::net::IpAddr;
+
+use anyhow::{Context, Result, bail, ensure};
 use qualm_common::time::Span;
 
-use super::beats::{MAX_ROWS, Row, Trace};
-use super::lines::{Line, Lines};
+use self::host::Host;
+use self::line::{Fping, LineKind};
+use self::stamp::Stamp;
+use super::beats::{MAX_ROWS, Trace};
+use super::lines::{Line, Lines, not_read};
 
-const DEFAULT_INTERVAL: Span = Span::from_secs(1);
-/// A number further back than this is a wrap after a long outage, and not a late reply.
-const LATEST_REPLY: u16 = 4_096;
+const MAX_HOSTS: usize = 100_000;
+/// A loss that names no host is matched against this many at most.
+const MAX_INTERLEAVED: usize = 64;
 
 pub fn is_in(head: &[Line]) -> bool {
     head.iter().any(|line| {
         let text = line::tidy(&line.bytes);
-        matches!(
-            line::classify(line::stamp(&text).1),
-            LineKind::Opening | LineKind::Reply { .. } | LineKind::Unanswered { .. }
+        use LineKind::{Closing, Foreign, Nothing, Sentence};
+        !matches!(
+            line::classify(stamp::split(&text).1),
+            Closing { .. } | Foreign | Nothing | Sentence
         )
     })
 }
 
 #[derive(Default)]
-struct PingRun {
-    interval: Span,
-    rows: Vec<Row>,
-    /// Whether replies carry `-D` stamps, once one has been seen.
-    has_clock: Option<bool>,
-    /// The lowest and highest probes that lines have named.
-    named: Option<(u64, u64)>,
-    /// How many probes there were by the count of lines, for Windows, which names none.
-    counted: u64,
-    has_opened: bool,
-    is_running: bool,
-    totals: Option<(u64, u64)>,
+struct Reader {
+    hosts: Vec<Host>,
+    by_name: HashMap<String, usize>,
+    by_address: HashMap<IpAddr, usize>,
+    /// The host of the last line that named one.
+    current: usize,
+    /// The host of the last opening line, and its address.
+    opened: Option<(usize, IpAddr)>,
+    /// Windows's words for a loss are all known in English, so no other sentence is one.
+    is_english: bool,
+    replies: usize,
+    /// The first line that looks like another tool's reply.
+    foreign: Option<u32>,
+    /// The first of Windows's losses that came under no opening line.
+    stray_loss: Option<u32>,
 }
 
-pub fn read(lines: &mut Lines, interval: Option<Span>) -> anyhow::Result<Trace> {
-    let mut run = PingRun {
-        interval: interval.unwrap_or(DEFAULT_INTERVAL),
-        ..PingRun::default()
-    };
-    let mut line = Line::default();
+pub fn read(lines: &mut Lines, interval: Option<Span>) -> Result<Vec<Trace>> {
+    // The first host has no name until a line gives it one.
+    let (mut reader, mut line) = (Reader::default(), Line::default());
+    reader.hosts.push(Host::default());
     while lines.next(&mut line)? {
         let text = line::tidy(&line.bytes);
-        let (stamp, rest) = line::stamp(&text);
+        let (stamp, rest) = stamp::split(&text);
         let kind = line::classify(rest);
-        if line.is_ended || is_whole(kind, rest) {
-            run.take(kind, stamp)
-                .map_err(|error| error.context(format!("line {}", line.number)))?;
+        if line.is_ended || is_whole(&kind, rest) {
+            reader.is_english |= rest.contains("reply from") || rest.contains("bytes of data");
+            (reader.take(kind, stamp, line.number))
+                .with_context(|| format!("line {}", line.number))?;
         }
     }
-    Ok(run.finish(interval))
+    reader.finish(interval)
 }
 
 /// Whether a last line with no line end can be trusted not to be cut off.
-fn is_whole(kind: LineKind, text: &str) -> bool {
+fn is_whole(kind: &LineKind, text: &str) -> bool {
     match kind {
-        LineKind::Reply { round_trip_us, .. } => round_trip_us > 0,
+        LineKind::Reply { round_trip_us, .. } => *round_trip_us > 0,
         LineKind::Unanswered { .. } => !text.contains(" from "),
-        LineKind::Sentence => {
+        LineKind::Lost { .. } | LineKind::Sentence => {
             let words = text.strip_suffix(['.', '。']);
             words.is_some_and(|words| !words.ends_with(|c: char| c.is_ascii_digit()))
         }
+        LineKind::Fping {
+            line: Fping::Probe { .. },
+            ..
+        } => text.ends_with([')', 's']),
         _ => true,
     }
 }
 
-impl PingRun {
-    fn take(&mut self, kind: LineKind, stamp: Option<i64>) -> anyhow::Result<()> {
+impl Reader {
+    /// Makes that host the current one.
+    fn turn_to(&mut self, name: &str) -> Result<&mut Host> {
+        self.current = match self.by_name.get(name) {
+            Some(&known) => known,
+            None => {
+                ensure!(
+                    self.hosts.len() < MAX_HOSTS,
+                    "over the limit of {MAX_HOSTS} hosts"
+                );
+                if !self.by_name.is_empty() {
+                    self.hosts.push(Host::default());
+                }
+                let place = self.hosts.len() - 1;
+                self.hosts[place].name = Some(name.to_owned());
+                self.by_name.insert(name.to_owned(), place);
+                place
+            }
+        };
+        Ok(&mut self.hosts[self.current])
+    }
+
+    fn turn_to_replier(&mut self, from: IpAddr, is_duplicate: bool) -> Result<()> {
+        // Many hosts answer a broadcast, and none of them from the address that was pinged.
+        let may_be_broadcast = |&(host, _): &(usize, IpAddr)| {
+            self.hosts[host].has_opened() && !self.hosts[host].has_own_reply
+        };
+        match (
+            self.by_address.get(&from),
+            self.opened.filter(may_be_broadcast),
+        ) {
+            (Some(&host), _) | (None, Some((host, _))) => self.current = host,
+            (None, None) if is_duplicate => {}
+            (None, None) => drop(self.turn_to(&from.to_string())?),
+        }
+        self.by_address.insert(from, self.current);
+        self.hosts[self.current].has_own_reply |= self.opened == Some((self.current, from));
+        Ok(())
+    }
+
+    /// Where several pings write to one file, a loss is that of the only one whose turn it was.
+    fn loser(&mut self, seq: u16) -> Option<&mut Host> {
+        let few = || self.hosts.iter().enumerate().rev().take(MAX_INTERLEAVED);
+        if few().filter(|(_, it)| it.is_running()).count() <= 1 {
+            return self.hosts.get_mut(self.current);
+        }
+        let mut due = few().filter(|(_, it)| it.is_next(seq));
+        let (host, _) = due.next().filter(|_| due.next().is_none())?;
+        self.hosts.get_mut(host)
+    }
+
+    fn reply(&mut self, seq: u64, round_trip: i64, stamp: Option<Stamp>, line: u32) -> Result<()> {
+        self.replies += 1;
+        ensure!(
+            self.replies <= MAX_ROWS,
+            "over the limit of {MAX_ROWS} replies"
+        );
+        self.hosts[self.current].take_reply(seq, round_trip, stamp, line);
+        Ok(())
+    }
+
+    fn take(&mut self, kind: LineKind, stamp: Option<Stamp>, line: u32) -> Result<()> {
         match kind {
-            LineKind::Opening if self.named.is_some() => {
-                bail!("a second run of ping starts here: give each run a file of its own")
+            LineKind::Opening { host, address } => {
+                self.turn_to(host)?.open();
+                self.by_address.insert(address, self.current);
+                self.opened = Some((self.current, address));
             }
-            LineKind::Opening => (self.has_opened, self.is_running) = (true, true),
-            LineKind::Reply { seq, round_trip_us } => {
-                let seq = match seq {
-                    Some(seq) => self.number(seq),
-                    None => self.count(),
-                };
-                self.reply(seq, round_trip_us, stamp)?;
+            LineKind::Reply {
+                from,
+                seq,
+                round_trip_us,
+                is_duplicate,
+            } => {
+                if let Some(from) = from {
+                    self.turn_to_replier(from, is_duplicate)?;
+                }
+                let seq = self.hosts[self.current].probe(seq, is_duplicate);
+                self.reply(seq, round_trip_us, stamp, line)?;
             }
-            LineKind::Unanswered { seq } => _ = self.number(seq),
-            LineKind::Sentence if self.is_running => _ = self.count(),
-            LineKind::Totals { sent, received } => self.totals = Some((sent, received)),
-            LineKind::Closing => self.is_running = false,
-            LineKind::Sentence | LineKind::Nothing => {}
+            // A timeout or an error may be told of a probe that has had its reply.
+            LineKind::Unanswered { seq } => {
+                if let Some(host) = self.loser(seq) {
+                    host.probe(Some(seq), host.is_running());
+                }
+            }
+            LineKind::Lost { is_icmp_error } if self.hosts[self.current].is_unnumbered() => {
+                let host = &mut self.hosts[self.current];
+                self.stray_loss = self.stray_loss.or((!host.has_opened()).then_some(line));
+                host.take_loss(is_icmp_error);
+            }
+            LineKind::Sentence if !self.is_english => self.hosts[self.current].take_sentence(),
+            LineKind::Closing { host } => {
+                let by_address = || self.by_address.get(&host.parse().ok()?);
+                self.current = *self
+                    .by_name
+                    .get(host)
+                    .or_else(by_address)
+                    .unwrap_or(&self.current);
+                self.hosts[self.current].close();
+            }
+            LineKind::Totals(totals) => self.hosts[self.current].take_totals(totals, line),
+            LineKind::Fping { host, line: said } => self.take_fping(host, said, stamp, line)?,
+            LineKind::Foreign => self.foreign = self.foreign.or(Some(line)),
+            LineKind::Lost { .. } | LineKind::Sentence | LineKind::Nothing => {}
         }
         Ok(())
     }
 
-    /// Extends a 16-bit sequence number past each wrap.
-    fn number(&mut self, seq: u16) -> u64 {
-        let (lowest, highest) = self.named.unwrap_or((seq.into(), seq.into()));
-        let behind = (highest as u16).wrapping_sub(seq);
-        let seq = match highest.checked_sub(behind.into()) {
-            Some(earlier) if behind <= LATEST_REPLY => earlier,
-            _ => highest + u64::from(seq.wrapping_sub(highest as u16)),
-        };
-        self.named = Some((lowest.min(seq), highest.max(seq)));
-        seq
-    }
-
-    fn count(&mut self) -> u64 {
-        self.is_running = true;
-        self.counted += 1;
-        self.counted
-    }
-
-    fn reply(&mut self, seq: u64, round_trip: i64, stamp: Option<i64>) -> anyhow::Result<()> {
-        if *self.has_clock.get_or_insert(stamp.is_some()) != stamp.is_some() {
-            bail!("only some replies have a time stamp: give each run a file of its own");
+    fn take_fping(
+        &mut self,
+        host: &str,
+        said: Fping,
+        stamp: Option<Stamp>,
+        line: u32,
+    ) -> Result<()> {
+        let host = self.turn_to(host)?;
+        match said {
+            Fping::Probe {
+                seq,
+                round_trip_us,
+                is_duplicate,
+            } => {
+                if seq == 0 && !is_duplicate && !host.is_next(0) {
+                    host.open();
+                }
+                let seq = host.probe(Some(seq), is_duplicate);
+                round_trip_us.map_or(Ok(()), |time| self.reply(seq, time, stamp, line))?;
+            }
+            Fping::Totals(totals) => host.take_totals(totals, line),
+            Fping::List(times) => {
+                let (sent, received) = (times.len() as u64, times.iter().flatten().count() as u64);
+                // Without -q, the list repeats the lines above it.
+                if !host.has_listed() {
+                    host.open();
+                    for (seq, time) in times.into_iter().enumerate() {
+                        let seq = self.hosts[self.current].probe(Some(seq as u16), false);
+                        time.map_or(Ok(()), |time| self.reply(seq, time, None, line))?;
+                    }
+                }
+                self.hosts[self.current].take_totals(line::Totals { sent, received }, line);
+            }
         }
-        let on_schedule = (self.interval * seq).as_micros();
-        if self.rows.len() == MAX_ROWS || on_schedule > 1 << 60 {
-            bail!("over the limit of {MAX_ROWS} replies");
-        }
-        let sent = stamp.map_or(on_schedule as i64, |received| received - round_trip);
-        self.rows.push(Row {
-            seq,
-            sent,
-            received: sent + round_trip,
-        });
         Ok(())
     }
 
-    fn probes_listed(&self) -> u64 {
-        match self.named {
-            // Numbers start at 0 or 1, so a later start means that the first probes were lost.
-            Some((lowest, highest)) if self.has_opened => highest + 1 - lowest.min(1),
-            Some((lowest, highest)) => highest + 1 - lowest,
-            None => self.counted,
+    fn finish(self, interval: Option<Span>) -> Result<Vec<Trace>> {
+        if let (Some(line), 0) = (self.foreign, self.replies) {
+            bail!(not_read(line));
         }
-    }
-
-    fn finish(self, given: Option<Span>) -> Trace {
-        let listed = self.probes_listed();
-        let has_clock = self.has_clock == Some(true);
-        let interval = if has_clock {
-            given
-        } else {
-            Some(self.interval)
-        };
-        let mut trace = Trace::from_rows(self.rows, interval);
-        let probes = match self.totals {
-            Some((sent, received)) if received == trace.arrivals() => sent,
-            Some((_, received)) => {
-                let note = format!("ping counted {received} replies, but they are not all listed");
-                trace.notes.push(note);
-                listed
-            }
-            None => listed,
-        };
-        trace.lost = probes.saturating_sub(trace.arrivals());
-        if !has_clock {
-            trace.notes.push(format!(
-                "ping gave no clock, so probes are taken to be {} apart (--interval)",
-                self.interval
-            ));
+        let mut traces = Vec::new();
+        for mut host in self.hosts {
+            let trace = host.finish(interval)?;
+            traces.extend(trace.map(|trace| Trace {
+                node: host.name,
+                ..trace
+            }));
         }
-        trace
+        match (&mut traces[..], self.stray_loss) {
+            ([], _) => bail!(not_read(1)),
+            ([only], _) => only.node = None,
+            (_, Some(line)) => bail!(
+                "line {line}: this loss names no host, and the file has several: give each a file of its own"
+            ),
+            _ => {}
+        }
+        Ok(traces)
     }
 }

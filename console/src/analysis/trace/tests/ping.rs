@@ -138,6 +138,202 @@ fn windows_reads_in_any_language_and_code_page() {
 }
 
 #[test]
-fn two_runs_in_one_file_are_refused() {
-    assert_refused(LINUX.repeat(2), &["line 11", "second run"]);
+fn runs_that_cron_appended_are_joined() {
+    let trace = one(LINUX.repeat(3));
+    assert_eq!(counts(&trace), [6, 3, 12]);
+    assert!(
+        trace
+            .notes
+            .iter()
+            .any(|it| it.contains("3 runs are joined"))
+    );
+
+    // Only the replies were kept, and an hour lies between two runs.
+    let runs = (0..9).map(|it| {
+        (
+            3_600.0 * f64::from(it / 3) + 0.2 * f64::from(it % 3),
+            it % 3 + 1,
+        )
+    });
+    let trace = one(String::from_iter(
+        runs.map(|(at, seq)| format!("[{at:.3}] {}", reply(seq))),
+    ));
+    assert_eq!(
+        (counts(&trace), gaps(&trace)),
+        ([9, 0, 0], vec![200_000; 8])
+    );
+
+    let single = (0..4).map(|it| format!("10:0{it}:00 {}", reply(1)));
+    assert_eq!(gaps(&one(String::from_iter(single))), [60_000_000; 3]);
+}
+
+fn reply(seq: u32) -> String {
+    format!("64 bytes from 2001:db8::10:20:30: icmp_seq={seq} ttl=57 time=10.2 ms\n")
+}
+
+fn gaps(trace: &Trace) -> Vec<i64> {
+    Vec::from_iter(
+        trace
+            .rows
+            .windows(2)
+            .map(|it| it[1].received - it[0].received),
+    )
+}
+
+fn stamped(stamps: &[impl AsRef<str>]) -> String {
+    let lines = (1..)
+        .zip(stamps)
+        .map(|(seq, it)| format!("{}{}", it.as_ref(), reply(seq)));
+    lines.collect()
+}
+
+#[test]
+fn any_fine_stamp_is_the_clock_and_no_part_of_the_line() {
+    for form in [
+        "17676072@ ",
+        "[17676072@] ",
+        "2026-01-05 10:00:@ ",
+        "2026-01-05T10:00:@+01:00 ",
+        "[2026-01-05T10:00:@Z] ",
+        "Jan 28 10:00:@ ",
+        "Jan 28 10:00:@ db-1 ping[412]: ",
+        "Mon Jan  5 10:00:@ CET 2026: ",
+        "Mon 05 Jan 2026 10:00:@ PM UTC | ",
+        "01-05 10:00:@  1234  5678 D PingTest: ",
+        "01-05 10:00:@ D/PingTest( 1234): ",
+        "1/5/2026 9:00:@ AM - ",
+        "05.01.2026 10:00:@: ",
+        "Jan 28 10:00:00 [17676072@] ",
+    ] {
+        let stamps =
+            ["00.000", "00.200", "00.400", "03.600", "03.800"].map(|it| form.replace('@', it));
+        let totals = "5 packets transmitted, 5 received, 0% packet loss\n";
+        let trace = one(stamped(&stamps) + &stamps[4] + totals);
+        assert_eq!(
+            gaps(&trace),
+            [200_000, 200_000, 3_200_000, 200_000],
+            "{form}"
+        );
+        assert_eq!(
+            (counts(&trace), trace.interval()),
+            ([5, 0, 0], Span::from_millis(200)),
+            "{form}"
+        );
+        assert!(trace.notes.is_empty(), "{form}: {:?}", trace.notes);
+    }
+    assert_eq!(
+        gaps(&one(stamped(&["23:59:59.9 ", "00:00:00.9 "]))),
+        [1_000_000]
+    );
+}
+
+#[test]
+fn a_stamp_that_cannot_be_the_clock_is_noted() {
+    for (stamps, note, last_gap) in [
+        (
+            ["10:00:01 ", "10:00:02 ", "10:00:03 ", "10:00:04 "],
+            "too coarse",
+            1,
+        ),
+        (
+            ["10:00:01 ", "10:00:02 ", "10:00:03 ", "10:01:03 "],
+            "too coarse",
+            60,
+        ),
+        (
+            [
+                "02:59:57.00 ",
+                "02:59:58.00 ",
+                "02:59:59.00 ",
+                "02:00:00.00 ",
+            ],
+            "go back at line 4",
+            1,
+        ),
+        (
+            [
+                "01:59:57.00 ",
+                "01:59:58.00 ",
+                "01:59:59.00 ",
+                "03:00:00.00 ",
+            ],
+            "skip an hour",
+            1,
+        ),
+        (
+            [
+                "10:00:01.000 ",
+                "10:00:01.000 ",
+                "10:00:01.000 ",
+                "10:00:04.000 ",
+            ],
+            "bunches",
+            1,
+        ),
+    ] {
+        let trace = one(stamped(&stamps));
+        assert_eq!(
+            gaps(&trace),
+            [1, 1, last_gap].map(|it| it * 1_000_000),
+            "{stamps:?}"
+        );
+        assert!(trace.notes[0].contains(note), "{:?}", trace.notes);
+    }
+}
+
+#[test]
+fn only_what_is_recognised_is_a_loss() {
+    let [opening, reply, timeout, ..] = WINDOWS[0];
+    let noise = "Press any key to continue.\n>> TerminatingError(): \"Stopped.\"\nC:\\>";
+    let trace = one([opening, reply, noise, timeout, reply, noise, ""].join("\n"));
+    assert_eq!(counts(&trace), [2, 0, 1]);
+    // Its replies are in another tool's form, so the timeout alone would make it look dead.
+    assert_refused(
+        "Reply from 192.0.2.7: 9.10ms\nRequest timed out.\n",
+        &["line 1", "fping"],
+    );
+}
+
+#[test]
+fn totals_that_disagree_are_noted_or_refused() {
+    let trace = one(LINUX.replace("2 received", "5 received"));
+    assert!(trace.notes[1].contains("line 9 counts 6 sent and 5 received"));
+    assert_eq!(
+        one(LINUX.replace("6 packets", "Jan 28 10h00 6 packets")).lost,
+        4
+    );
+    let quiet = LINUX.lines().filter(|it| !it.contains("icmp_seq"));
+    assert_refused(Vec::from_iter(quiet).join("\n"), &["line 5", "-q"]);
+}
+
+#[test]
+fn each_host_is_a_node() {
+    let all = |text: &str| {
+        let traces = parse(text.as_bytes(), &Options::default()).unwrap();
+        Vec::from_iter(
+            traces
+                .iter()
+                .map(|it| (it.node.clone().unwrap(), counts(it))),
+        )
+    };
+    let expected = |a, b| [("db-1".to_owned(), a), ("db-2".to_owned(), b)];
+    let other = LINUX
+        .replace("db-1", "db-2")
+        .replace("192.0.2", "198.51.100");
+    assert_eq!(
+        all(&[LINUX, &other, LINUX].concat()),
+        expected([4, 2, 8], [2, 1, 4])
+    );
+    let fping = "\
+db-1 : [0], 64 bytes, 0.05 ms (0.05 avg, 0% loss)
+db-2 : [0], timed out (NaN avg, 100% loss)
+db-1 : duplicate for [0], 64 bytes, 0.08 ms
+db-1 : [1], 64 bytes, 0.05 ms (0.05 avg, 0% loss)
+db-2 : [1], 64 bytes, 12.1 ms (12.1 avg, 50% loss)
+";
+    let totals = "db-1 : xmt/rcv/%loss = 2/2/0%\ndb-2 : xmt/rcv/%loss = 2/1/50%\n";
+    for ending in ["", totals, "db-1 : 0.05 0.05\ndb-2 : - 12.1\n"] {
+        let twice = [fping, ending].concat().repeat(2);
+        assert_eq!(all(&twice), expected([4, 2, 0], [2, 0, 2]), "{ending}");
+    }
 }
