@@ -47,6 +47,8 @@ pub mod cli;
 pub mod key_file;
 #[doc(hidden)]
 pub mod sys;
+#[doc(hidden)]
+pub mod web;
 
 pub use builder::Builder;
 pub use embedded::Agent;

@@ -14,6 +14,7 @@ use crate::error::{Context, Error};
 use crate::mailbox::Message;
 use crate::services::{CheckId, CheckResult, MAX_CHECKS};
 use crate::target::Targets;
+use crate::web::Address;
 
 const SHORTEST_PERIOD: Span = Span::from_millis(10);
 
@@ -107,7 +108,7 @@ impl ServiceFlags {
         };
         for (id, check) in checks {
             let service = &names.all[id.0];
-            if let Check::Network { host, port, .. } = &check {
+            if let Check::Network(Address { host, port, .. }) = &check {
                 targets.add_address(service, host, *port);
             }
             let target = matches!(check, Check::Process(_)).then(|| targets.add_process(service));

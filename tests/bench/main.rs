@@ -22,6 +22,7 @@ mod sim;
 mod soak;
 #[path = "../support/mod.rs"]
 mod support;
+mod targets;
 #[allow(dead_code)]
 #[path = "../namespaces/traffic.rs"]
 mod traffic;
@@ -46,7 +47,7 @@ pub struct Options {
 
 type Benchmark = (&'static str, fn(&Options));
 
-const BENCHMARKS: [Benchmark; 15] = [
+const BENCHMARKS: [Benchmark; 16] = [
     ("detectors", detectors::run),
     ("hazard", hazard::run),
     ("eval", eval::run),
@@ -60,6 +61,7 @@ const BENCHMARKS: [Benchmark; 15] = [
     ("delay", delay::run),
     ("agent", agent::run),
     ("monitor", monitor::run),
+    ("targets", targets::run),
     ("overload", overload::run),
     ("soak", soak::run),
 ];

@@ -94,7 +94,7 @@ fn keys(presses: usize) {
             ("2", "Timeouts"),
             ("4", "No groups"),
             ("v", "Heat map"),
-            ("v", "SCHED"),
+            ("v", "NOTES"),
         ];
         let mut times = Vec::new();
         for (key, appears) in effects.into_iter().cycle().take(presses) {

@@ -5,6 +5,7 @@ mod memory;
 mod queue;
 mod refusals;
 mod swarm;
+pub mod targets;
 
 use serde_json::Value;
 

@@ -6,6 +6,7 @@ mod history;
 mod lab;
 mod mesh;
 mod real;
+mod targets;
 mod traffic;
 mod undoing;
 

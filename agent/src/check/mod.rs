@@ -86,8 +86,8 @@ impl Runner {
                     |it| report(it, None),
                 );
             }
-            Check::Network { host, port, path } => {
-                let mut endpoint = Endpoint::new(host, port, path);
+            Check::Network(address) => {
+                let mut endpoint = Endpoint::new(address);
                 runner.repeat(|| endpoint.check(timeout), report);
             }
             Check::Command(words) => {

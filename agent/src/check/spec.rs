@@ -2,11 +2,11 @@
 
 use std::str::FromStr;
 
-use http::Uri;
 use qualm_common::model::id::Name;
 use qualm_common::text::printable;
 
 use super::finder::{Finder, parse_pid};
+use crate::web::Address;
 
 const MAX_CHECK_BYTES: usize = 4_096;
 const FORMS: &str = "pid:1234, pidfile:PATH, unit:NAME, tcp://HOST:PORT, http://HOST:PORT/PATH or exec:PROGRAM ARGS";
@@ -14,12 +14,7 @@ const FORMS: &str = "pid:1234, pidfile:PATH, unit:NAME, tcp://HOST:PORT, http://
 #[derive(Clone, Debug)]
 pub enum Check {
     Process(Finder),
-    /// With a path it is an HTTP request, and without one only a connection.
-    Network {
-        host: String,
-        port: u16,
-        path: Option<String>,
-    },
+    Network(Address),
     Command(Vec<String>),
 }
 
@@ -62,35 +57,15 @@ fn parse(text: &str) -> Result<Check, String> {
             Some(_) => Err("it names no program".into()),
             None => Err("a quote in the command is not closed".into()),
         },
-        ("tcp" | "http", _) => parse_address(text, kind == "http"),
+        ("tcp" | "http", _) => match text.parse()? {
+            Address { login: Some(_), .. } => {
+                Err("a user or a password is not supported: use exec: with curl".into())
+            }
+            address => Ok(Check::Network(address)),
+        },
         ("https", _) => Err("the agent has no TLS: use http://, or exec:curl -fsS URL".into()),
         _ => Err(format!("a check is one of {FORMS}")),
     }
-}
-
-fn parse_address(text: &str, is_http: bool) -> Result<Check, String> {
-    let uri: Uri = (text.parse()).map_err(|error| format!("it is no valid address: {error}"))?;
-    let authority = (uri
-        .authority()
-        .filter(|it| uri.scheme().is_some() && !it.host().is_empty()))
-    .ok_or("it has no host: write it as tcp://HOST:PORT or http://HOST:PORT/PATH")?;
-    if authority.as_str().contains('@') {
-        return Err("a user or a password is not supported: use exec: with curl".into());
-    }
-    let path = uri.path_and_query().map_or("/", |it| it.as_str());
-    let port = match authority.port_u16() {
-        Some(port @ 1..) => port,
-        None if is_http && authority.as_str() == authority.host() => 80,
-        _ => return Err("it needs a port from 1 to 65535".into()),
-    };
-    if !is_http && path != "/" {
-        return Err("tcp:// takes no path".into());
-    }
-    Ok(Check::Network {
-        host: authority.host().to_owned(),
-        port,
-        path: is_http.then(|| format!("/{}", path.strip_prefix('/').unwrap_or(path))),
-    })
 }
 
 #[cfg(test)]
@@ -108,11 +83,8 @@ mod tests {
             (" db = PID: 12 ", "Pid(Pid(12))"),
             ("db=pidfile:/run/a b.pid", "/run/a b.pid"),
             ("db=unit:getty@tty1.service", "getty@tty1.service"),
-            ("db=tcp://[::1]:5432", r#""[::1]", port: 5432, path: None"#),
-            (
-                "db=HTTP://localhost?a=b,c",
-                r#"port: 80, path: Some("/?a=b,c")"#,
-            ),
+            ("db=tcp://[::1]:5432", r#""[::1]", port: 5432"#),
+            ("db=HTTP://localhost?a=b,c", r#"port: 80, path: "/?a=b,c""#),
             (
                 "db=exec:test 'a b' = $HOME",
                 r#"["test", "a b", "=", "$HOME"]"#,

@@ -48,18 +48,24 @@ impl AsFd for BatchSocket {
 
 impl BatchSocket {
     pub fn bind(address: SocketAddr, clock: Clock) -> io::Result<Self> {
-        let socket = UdpSocket::from(open(address)?);
-        // Passes `net.core.rmem_max`, but only with CAP_NET_ADMIN.
-        let _ = setsockopt(&socket, sockopt::RcvBufForce, &WANTED_BUFFER);
-        // Probes to hosts that have just lost power wait in the send buffer, and must leave room for others.
-        let _ = setsockopt(&socket, sockopt::SndBufForce, &WANTED_BUFFER)
-            .or_else(|_| setsockopt(&socket, sockopt::SndBuf, &WANTED_BUFFER));
-        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+        let socket = open(address)?;
         match address.ip() {
             ip if !ip.is_unspecified() => {}
             IpAddr::V4(_) => setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?,
             IpAddr::V6(_) => setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?,
         }
+        Self::over(socket.into(), clock)
+    }
+
+    /// Takes any socket of datagrams that does not block.
+    pub fn over(socket: UdpSocket, clock: Clock) -> io::Result<Self> {
+        // Passes `net.core.rmem_max`, but only with CAP_NET_ADMIN.
+        let _ = setsockopt(&socket, sockopt::RcvBufForce, &WANTED_BUFFER)
+            .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &WANTED_BUFFER));
+        // Probes to hosts that have just lost power wait in the send buffer, and must leave room for others.
+        let _ = setsockopt(&socket, sockopt::SndBufForce, &WANTED_BUFFER)
+            .or_else(|_| setsockopt(&socket, sockopt::SndBuf, &WANTED_BUFFER));
+        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
         Ok(Self {
             address: socket.local_addr()?,
             socket,

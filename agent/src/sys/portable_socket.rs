@@ -28,7 +28,11 @@ impl AsFd for BatchSocket {
 
 impl BatchSocket {
     pub fn bind(address: SocketAddr, clock: Clock) -> io::Result<Self> {
-        let socket = UdpSocket::from(open(address)?);
+        Self::over(open(address)?.into(), clock)
+    }
+
+    /// Takes any socket of datagrams that does not block.
+    pub fn over(socket: UdpSocket, clock: Clock) -> io::Result<Self> {
         Ok(Self {
             address: socket.local_addr()?,
             socket,

@@ -46,6 +46,9 @@ pub fn check(fleet: &Fleet, command: &Command) -> Result<String, String> {
                 return Err(format!("a real fault lasts {MAX_FAULT_LENGTH} at most"));
             }
             let host = fleet.host_of(find(node)?).ok_or("its host is gone")?;
+            if host.liveness().is_target() {
+                return Err(no_agent(node));
+            }
             let session = host.session(&fleet.cx);
             let allowed = Abilities::allow(session.and_then(|it| it.abilities()), fault.kind);
             if let (Some(_), Err(why)) = (session, allowed) {
@@ -62,6 +65,9 @@ pub fn check(fleet: &Fleet, command: &Command) -> Result<String, String> {
         Command::Reset { node } => find(node).map(|_| format!("{node}: what was learnt is reset")),
         Command::Forget { node } if is_expected(find(node)?) => Err(format!(
             "{node} is expected: take it out of the config first"
+        )),
+        Command::Forget { node } if fleet.named(node).is_some_and(Node::is_probed) => Err(format!(
+            "{node} is a target: take it out of the config or the command line"
         )),
         Command::Forget { node } => Ok(format!("{node}: forgotten")),
         Command::Maintain { node, length } => find(node).map(|_| match length.is_zero() {
@@ -94,6 +100,10 @@ fn no_beats(service: &Name) -> String {
     )
 }
 
+fn no_agent(target: &Name) -> String {
+    format!("{target} is a target, and has no agent to obey")
+}
+
 /// Those of its services count, since its agent makes them.
 fn has_faults(fleet: &Fleet, node: &Node) -> bool {
     let of_services = fleet.services_of(node.id).map(|it| it.faults());
@@ -103,6 +113,7 @@ fn has_faults(fleet: &Fleet, node: &Node) -> bool {
 fn check_reachable(fleet: &Fleet, node: &Node) -> Result<(), String> {
     let (name, state) = (&node.name, node.liveness().state());
     match node.profile(&fleet.cx).filter(|_| state != State::Left) {
+        _ if node.liveness().is_target() => Err(no_agent(name)),
         Some(profile) if profile.allows_faults => Ok(()),
         Some(_) => Err(format!("the agent of {name} runs without --allow-faults")),
         None if has_faults(fleet, node) => Err(format!(

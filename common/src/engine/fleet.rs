@@ -481,8 +481,12 @@ impl Fleet {
         let node = self
             .sender(peer)
             .filter(|node| node.liveness().peer() == Some(peer));
-        if let Some(id) = node.map(|node| node.id) {
-            self.forget(id, "it moved to other monitors".into(), None);
+        if let Some(node) = node {
+            let why = match node.liveness().is_target() {
+                true => "it is no longer a target",
+                false => "it moved to other monitors",
+            };
+            self.forget(node.id, why.into(), None);
         }
     }
 

@@ -213,6 +213,9 @@ impl Engine {
                 self.received += 1;
                 fleet.take_reached(peer, question);
             }
+            Input::Target { peer, ref news } => {
+                fleet.with_sender(peer, |node, cx, _| node.hear_of_target(cx, peer, news));
+            }
             Input::Lifeline { peer, news } => fleet.take_lifeline_news(peer, news),
             Input::Hello {
                 peer,

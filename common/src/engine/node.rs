@@ -14,7 +14,9 @@ use crate::model::cause::{Cause, Incident};
 use crate::model::event::{Event, EventKind, State};
 use crate::model::fault::{FaultKind, Order};
 use crate::model::id::{Incarnation, Labels, Name, NodeId, NodeKind, PeerId};
-use crate::model::input::{LifelineNews, LifelineRequest, Output, Remembered, Request, Vote};
+use crate::model::input::{
+    LifelineNews, LifelineRequest, Output, Remembered, Request, TargetNews, Vote,
+};
 use crate::model::mesh::{MeshReport, MeshVote};
 use crate::model::message::{Beat, Probe, Profile, Report};
 use crate::model::real::Reach;
@@ -217,7 +219,7 @@ impl Node {
             maintenance_left: self.maintained_until.since(cx.now),
             learnt: self.learnt(cx),
             faults: self.faults.remembered(cx.now),
-            finding: liveness.finding(),
+            finding: liveness.finding_to_remember(),
         }
     }
 
@@ -280,8 +282,35 @@ impl Node {
                 self.analytics.note_stale(missing);
                 self.note_queue();
             }
-            Arrival::Newest(gap) => self.end_gap(cx, out, &gap),
+            Arrival::Newest(gap) => {
+                self.end_gap(cx, out, &gap);
+                if self.liveness.is_target() {
+                    let (sent, confirming) = (beat.sent, false);
+                    self.hear_answer(cx, out, peer, Probe { sent, confirming });
+                    self.liveness.await_next_reply(sent);
+                }
+            }
         }
+    }
+
+    pub fn hear_of_target(&mut self, cx: &Context, peer: PeerId, news: &TargetNews) {
+        if self.liveness.peer() != Some(peer) {
+            return;
+        }
+        self.analytics.draw(cx, &self.liveness);
+        let interval = self.liveness.interval();
+        self.liveness.hear_of_target(cx, news);
+        let compared = &mut self.analytics.compared;
+        if self.liveness.interval() != interval {
+            compared.restart(cx, self.liveness.interval(), &[]);
+        } else if !self.liveness.awaits_beats() {
+            compared.clear_suspicion(u32::MAX);
+        }
+    }
+
+    /// Whether the monitor probes it, as its config says.
+    pub fn is_probed(&self) -> bool {
+        self.liveness.is_target() && self.liveness.peer().is_some()
     }
 
     fn end_gap(&mut self, cx: &Context, out: &mut Results, gap: &Gap) {
@@ -355,7 +384,10 @@ impl Node {
 
     pub fn send_probe(&mut self, cx: &Context, out: &mut Results, kind: ProbeKind) {
         if let Some((peer, request)) = self.liveness.send_probe(cx, kind) {
-            out.probes.sent += u64::from(matches!(request, Request::Probe { .. }));
+            out.probes.sent += u64::from(matches!(
+                request,
+                Request::Probe { .. } | Request::ProbeTarget
+            ));
             out.request(peer, request);
         }
     }
@@ -416,7 +448,7 @@ impl Node {
     }
 
     pub fn forgotten_at(&self, cx: &Context) -> Moment {
-        match self.expected || self.liveness.state().counts() {
+        match self.expected || self.liveness.state().counts() || self.is_probed() {
             true => Moment::NEVER,
             false => self.liveness.silent_for(cx.settings.forget_after),
         }

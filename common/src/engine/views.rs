@@ -8,7 +8,7 @@ use super::detectors::Opinion;
 use super::fleet::Fleet;
 use super::node::Node;
 use super::service::Service;
-use crate::model::id::Name;
+use crate::model::id::{Name, NodeKind};
 use crate::model::view::{
     Depth, DetectorStatus, FleetDetail, LifelineStatus, MonitorStatus, NodeDetail, NodeStatus,
     Review, Status, Symptom, name_outages,
@@ -215,13 +215,19 @@ fn node_status(fleet: &Fleet, node: &Node, depth: Depth) -> NodeStatus {
         mistakes: counts.mistakes[opinion.index].into(),
     };
     NodeStatus {
+        kind: match liveness.is_target() {
+            true => NodeKind::Target,
+            false => NodeKind::Host,
+        },
         state,
         diagnosis: finding.diagnosis,
         detail: finding.detail,
-        lifeline: state.counts().then_some(match liveness.has_lifeline() {
-            true => LifelineStatus::Open,
-            false => LifelineStatus::Missing,
-        }),
+        lifeline: (state.counts() && !liveness.is_target()).then_some(
+            match liveness.has_lifeline() {
+                true => LifelineStatus::Open,
+                false => LifelineStatus::Missing,
+            },
+        ),
         state_ms: lasted.as_millis_f64(),
         trouble: state.is_trouble()
             || (node.expected && state.is_away() && lasted > cx.settings.grace),

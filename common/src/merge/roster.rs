@@ -82,7 +82,13 @@ pub struct Node {
 
 impl Node {
     pub fn kind(&self) -> NodeKind {
-        (self.service.as_ref()).map_or(NodeKind::Host, |_| NodeKind::Service)
+        // One that no monitor can probe has had no verdict to give it an incarnation.
+        let voted = || self.ballots.iter().find_map(|it| it.vote.incarnation);
+        match self.incarnation.map(|(it, _)| it).or_else(voted) {
+            _ if self.service.is_some() => NodeKind::Service,
+            Some(Incarnation::TARGET) => NodeKind::Target,
+            _ => NodeKind::Host,
+        }
     }
 
     pub fn host(&self) -> Option<&Name> {

@@ -5,7 +5,7 @@ use super::source::{Source, Standing};
 use super::{Figures, Merge, SourceId};
 use crate::model::event::State;
 use crate::model::history::{NodeStanding, Standings};
-use crate::model::id::{Name, NodeId};
+use crate::model::id::{Name, NodeId, NodeKind};
 use crate::model::view::{
     MeshPath, MeshStatus, MonitorStatus, NodeStatus, PathStatus, Review, SourceStatus, Status,
 };
@@ -94,6 +94,7 @@ impl Merge {
         let nodes = self.roster.iter().map(|(_, node)| NodeStanding {
             name: node.name.clone(),
             host: node.host().cloned(),
+            is_target: node.kind() == NodeKind::Target,
             labels: node.labels.clone(),
             state: node.state,
             finding: node.finding.clone(),

@@ -9,7 +9,7 @@ use super::services::HostView;
 use super::{Change, Merge, SourceId};
 use crate::model::diagnosis::Diagnosis;
 use crate::model::event::{Event, EventKind, State};
-use crate::model::id::{Incarnation, NodeId};
+use crate::model::id::{Incarnation, NodeId, NodeKind};
 use crate::model::input::Vote;
 use crate::model::service::Reported;
 use crate::time::Moment;
@@ -283,10 +283,17 @@ impl Merge {
     }
 
     pub(super) fn replace_votes(&mut self, now: Moment, source: SourceId, votes: &[Vote]) {
+        let its_targets = self.roster.iter().filter(|(_, node)| {
+            node.kind() == NodeKind::Target && node.ballots.iter().any(|it| it.source == source)
+        });
+        let mut dropped = Vec::from_iter(its_targets.map(|(id, _)| id));
         self.roster.withdraw(source);
         for vote in votes {
             self.record(now, source, vote.clone().into());
         }
+        // A monitor lists its targets from its start, so one that is missing has left its config.
+        dropped.retain(|&id| self.roster.get(id).ballots.is_empty());
+        self.remove_nodes(now, dropped);
     }
 
     /// An agent of its own has the better claim to a name than a service. None if the vote has lost.

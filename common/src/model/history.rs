@@ -23,6 +23,8 @@ pub struct NodeStanding {
     /// A service's host.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub host: Option<Name>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_target: bool,
     pub labels: Labels,
     #[serde(deserialize_with = "tolerant::or_unknown")]
     pub state: State,
@@ -37,7 +39,11 @@ pub struct NodeStanding {
 
 impl NodeStanding {
     pub fn kind(&self) -> NodeKind {
-        (self.host.as_ref()).map_or(NodeKind::Host, |_| NodeKind::Service)
+        match (&self.host, self.is_target) {
+            (Some(_), _) => NodeKind::Service,
+            (None, true) => NodeKind::Target,
+            (None, false) => NodeKind::Host,
+        }
     }
 }
 

@@ -121,6 +121,8 @@ named_enum! {
         Host = "host",
         /// Something that an agent watches.
         Service = "service",
+        /// Something that the monitor probes itself, with no agent.
+        Target = "target",
     }
 }
 
@@ -141,6 +143,16 @@ pub struct MonitorId(pub u32);
 /// An agent draws this at random when it starts, so it needs no clock and has no order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Incarnation(pub u32);
+
+impl Incarnation {
+    /// Every monitor gives its targets this one, so that hubs of any release merge their votes.
+    pub const TARGET: Self = Self(u32::MAX);
+
+    /// Makes an agent's out of a random number.
+    pub fn of_agent(random: u32) -> Self {
+        Self(random % Self::TARGET.0)
+    }
+}
 
 #[cfg(test)]
 mod tests {

@@ -112,6 +112,25 @@ pub enum Input {
         peer: PeerId,
         question: Question,
     },
+    /// A target's replies come as beats and answers, and all else about it as this.
+    Target {
+        peer: PeerId,
+        news: TargetNews,
+    },
+}
+
+/// Each text is a reason in plain words.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum TargetNews {
+    /// Probes leave from now on.
+    Probed { interval: Span },
+    /// No probe can leave, so its silence means nothing.
+    Unprobed(String),
+    /// It answered a probe, and the answer was bad.
+    Failing(String),
+    /// A probe met silence, or found no way there.
+    Unreachable(String),
 }
 
 /// What became of an agent's idle TCP connection, or of a byte that was sent on it.
@@ -346,6 +365,8 @@ pub enum Request {
     Close,
     /// This one is for the driver, and not for the gateway.
     Lifeline(LifelineRequest),
+    /// So is this, which asks for a confirming probe of a target.
+    ProbeTarget,
     /// These are all the peers that this monitor wants the agent to probe.
     Leases(Vec<LeaseRequest>),
     /// Asks the agent whether that host answers it. The gateway stamps it as it leaves.

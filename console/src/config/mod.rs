@@ -17,6 +17,7 @@ mod resolved;
 mod scenario;
 mod schema;
 mod size;
+mod targets;
 mod value;
 mod wording;
 
@@ -35,3 +36,4 @@ pub use scenario::plan::{
     Action, CommandPlan, Declared, HubPlan, NodePlan, Outcome, PathEffect, PathPlan, Pattern,
     ProcessFault, ProcessPlan, RandomOutages, ServiceFault, ServicePlan, Step, Traffic,
 };
+pub use targets::{Destination, TargetConfig, check_target_interval};

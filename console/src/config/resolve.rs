@@ -14,6 +14,7 @@ use super::problem::{Checked, Place};
 use super::resolved::Config;
 use super::scenario::{layout, nodes, script};
 use super::schema::File;
+use super::targets::{TARGET_INTERVAL, check_targets};
 use super::value::Period;
 
 const MIN_FORGET_AFTER: Span = Span::from_secs(1);
@@ -37,6 +38,8 @@ pub fn resolve(file: File, base: &Path, cluster: Option<&Status>) -> Checked<Con
         forward: file.forward.map(|address| address.0),
         realtime: file.realtime,
         from: file.from.0.clone(),
+        targets: Vec::new(),
+        target_interval: TARGET_INTERVAL,
         http: file.http.clone(),
         recording: file.recording.clone(),
         alerts: file.alerts.clone(),
@@ -46,6 +49,14 @@ pub fn resolve(file: File, base: &Path, cluster: Option<&Status>) -> Checked<Con
     };
     resolve_paths(&mut config, base);
     let (mut names, limit) = (Names::default(), config.settings.max_nodes);
+    for table in &file.targets {
+        (table.get_ref().add_to(&mut config.targets))
+            .map_err(|why| Place::of(table).problem(why))?;
+    }
+    if let Some(last) = file.targets.last() {
+        check_targets(&config.targets, TARGET_INTERVAL, limit)
+            .map_err(|why| Place::of(last).problem(why))?;
+    }
     layout::resolve(&mut config.scenario, &file, &mut names)?;
     let monitors = &config.scenario.monitors;
     config.scenario.nodes = nodes::resolve(&file.nodes, monitors, limit, base, &mut names)?;

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::{Error, Result, ensure};
 use qualm_common::detector::Spec;
 use qualm_common::groups::Groups;
 use qualm_common::model::id::NodeId;
@@ -16,6 +16,7 @@ use super::http::HttpConfig;
 use super::metrics::MetricsConfig;
 use super::recording::RecordingConfig;
 use super::scenario::plan::{Declared, Scenario};
+use super::targets::{TargetConfig, TargetTable, check_targets};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
@@ -32,6 +33,9 @@ pub struct Config {
     pub realtime: bool,
     /// The monitors that a hub merges.
     pub from: Vec<String>,
+    pub targets: Vec<TargetConfig>,
+    /// The interval of the targets that have none of their own.
+    pub target_interval: Span,
     pub http: HttpConfig,
     pub recording: RecordingConfig,
     pub alerts: AlertConfig,
@@ -60,6 +64,16 @@ impl Config {
         }
         self.settings.detectors = detectors;
         Ok(())
+    }
+
+    /// Adds those of the command line.
+    pub fn add_targets(&mut self, typed: &[String], interval: Option<Span>) -> Result<()> {
+        self.target_interval = interval.unwrap_or(self.target_interval);
+        for address in typed {
+            (TargetTable::typed(address).add_to(&mut self.targets)).map_err(Error::msg)?;
+        }
+        check_targets(&self.targets, self.target_interval, self.settings.max_nodes)
+            .map_err(Error::msg)
     }
 
     /// Gives the groups as they stand once every node of the scenario has joined.

@@ -19,6 +19,7 @@ use super::scenario::tables::{
     ChangeTable, CommandTable, ExpectTable, FaultTable, HubTable, MonitorTable, NodeTable,
     ReceiverTable,
 };
+use super::targets::TargetTable;
 use super::value::{Count, Entries, Period, Scalar, Several, Shaped};
 
 const VERSION: i64 = 1;
@@ -59,6 +60,7 @@ pub struct File {
     pub metrics: MetricsConfig,
     pub bus: BusConfig,
 
+    pub targets: Vec<Spanned<TargetTable>>,
     pub groups: Vec<Spanned<GroupTable>>,
 
     pub description: String,

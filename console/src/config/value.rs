@@ -1,8 +1,10 @@
 //! Values that check themselves as they are read, so that an error points at the value.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::marker::PhantomData;
 
+use qualm_common::model::id::{Labels, Name, NameError};
 use qualm_common::model::message::{MAX_INTERVAL, MIN_INTERVAL};
 use qualm_common::time::Span;
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
@@ -95,6 +97,12 @@ impl TryFrom<Span> for Period {
     fn try_from(span: Span) -> Result<Self, String> {
         within(span, MIN_INTERVAL, MAX_INTERVAL).map(Self)
     }
+}
+
+pub fn labels(written: &BTreeMap<Name, Scalar>) -> Result<Labels, NameError> {
+    let pairs = written.iter();
+    let pairs = pairs.map(|(key, value)| Ok((key.clone(), value.0.parse()?)));
+    pairs.collect::<Result<BTreeMap<_, _>, _>>()?.try_into()
 }
 
 /// A whole number within limits.

@@ -4,7 +4,7 @@ use anyhow::Result;
 use qualm_common::groups::Groups;
 use qualm_common::model::event::{Event, State};
 use qualm_common::model::history::{NodeStanding, Page, Standings};
-use qualm_common::model::id::{Labels, Name, NodeId};
+use qualm_common::model::id::{Incarnation, Labels, Name, NodeId};
 use qualm_common::model::input::{Input, Roster};
 use qualm_common::model::settings::Settings;
 use qualm_common::time::{Moment, Span};
@@ -131,6 +131,7 @@ fn standings(roster: Option<&Roster>, settings: &Settings) -> Standings {
     let hosts = roster.nodes.iter().map(|it| NodeStanding {
         name: it.name.clone(),
         host: None,
+        is_target: it.incarnation == Some(Incarnation::TARGET),
         labels: it.labels.clone(),
         state: it.state,
         finding: it.finding.clone(),
@@ -141,6 +142,7 @@ fn standings(roster: Option<&Roster>, settings: &Settings) -> Standings {
         Some(NodeStanding {
             name: format!("{}/{}", it.reported.host, it.name).parse().ok()?,
             host: Some(it.reported.host.clone()),
+            is_target: false,
             labels: Labels::default(),
             state: it.state,
             finding: it.finding.clone(),

@@ -56,6 +56,8 @@ pub struct Pipeline {
     pub entries: Vec<Entry>,
     /// These are for the driver too, which must take them before it admits another lifeline.
     pub lifeline_requests: Vec<(PeerId, LifelineRequest)>,
+    /// The targets that the driver is to send a confirming probe.
+    pub targets_to_confirm: Vec<PeerId>,
     /// Something happened that a restart should remember.
     pub roster_changed: bool,
     held_until: Moment,
@@ -104,6 +106,7 @@ impl Pipeline {
             recorder: None,
             entries: Vec::new(),
             lifeline_requests: Vec::new(),
+            targets_to_confirm: Vec::new(),
             roster_changed: false,
             held_until: Moment::ZERO,
             inputs: Vec::new(),
@@ -139,6 +142,11 @@ impl Pipeline {
                 gateway.receive(sink.at, datagram.from, datagram.bytes, sink);
             }
         });
+    }
+
+    /// The next [`Self::receive`] applies these among its datagrams, all in the order of their times.
+    pub fn interleave(&mut self, inputs: impl IntoIterator<Item = (Moment, Input)>) {
+        self.inputs.extend(inputs);
     }
 
     /// Sends all that the engine has asked for.
@@ -177,7 +185,7 @@ impl Pipeline {
         act: impl FnOnce(&mut Gateway, &mut GatewaySink<'_, T>),
     ) {
         let mut inputs = std::mem::take(&mut self.inputs);
-        let at = self.engine.now();
+        let (at, is_interleaved) = (self.engine.now(), !inputs.is_empty());
         act(
             &mut self.gateway,
             &mut GatewaySink {
@@ -187,6 +195,9 @@ impl Pipeline {
                 transport,
             },
         );
+        if is_interleaved {
+            inputs.sort_by_key(|&(at, _)| at);
+        }
         for few in inputs.chunks(PREFETCHED) {
             if few.len() > 1 {
                 self.engine.prefetch(few.iter().map(|(_, input)| input));
@@ -225,6 +236,7 @@ impl Pipeline {
                 Output::Request(peer, Request::Lifeline(request)) => {
                     self.lifeline_requests.push((peer, request));
                 }
+                Output::Request(peer, Request::ProbeTarget) => self.targets_to_confirm.push(peer),
                 Output::Request(peer, request) => self.requests.push((peer, request)),
                 Output::Acknowledged { id, obeyed, detail } => {
                     self.awaited.acknowledge(id, obeyed, detail.as_deref())

@@ -6,7 +6,7 @@ use std::sync::Mutex;
 
 use anyhow::{Error, Result};
 use qualm_common::groups::what_if;
-use qualm_common::model::id::Name;
+use qualm_common::model::id::{Name, NodeKind};
 use qualm_common::model::input::{Command, RealRequest};
 use qualm_common::model::real::{Abilities, check_peers};
 use qualm_common::model::view::{Depth, GroupStatus, NodeStatus, Status};
@@ -60,6 +60,12 @@ pub fn orders(status: &Status, request: &RealRequest) -> Result<Vec<Command>, St
     let chosen = (!to.is_empty()).then(|| select(status, to)).transpose()?;
     let order = |node: &NodeStatus| {
         let host = host_of(status, node);
+        if host.kind == NodeKind::Target {
+            return Err(format!(
+                "{} is a target, and has no agent to obey",
+                host.name
+            ));
+        }
         if host.addresses.is_empty() {
             return Err(format!(
                 "{} is {}: there is no agent to obey",

@@ -13,16 +13,20 @@ use crate::serve::http::{self, Server};
 use crate::serve::nats::{self, Bus};
 
 /// A runtime that does not wait for its tasks when dropped, so a hung webhook cannot delay an exit.
-struct Background(Option<Runtime>, Handle);
+pub struct Background(Option<Runtime>, Handle);
 
 impl Background {
-    fn start() -> Result<Self> {
+    pub fn start(name: &str) -> Result<Self> {
         let mut builder = runtime::Builder::new_multi_thread();
         builder.worker_threads(2).max_blocking_threads(64);
-        builder.thread_name("services").enable_all();
+        builder.thread_name(name).enable_all();
         let runtime = builder.build().context("cannot start threads")?;
         let handle = runtime.handle().clone();
         Ok(Self(Some(runtime), handle))
+    }
+
+    pub fn handle(&self) -> &Handle {
+        &self.1
     }
 }
 
@@ -50,7 +54,7 @@ impl Services {
         config: &Config,
         folder: Option<Arc<StateFolder>>,
     ) -> Result<Self> {
-        let background = Background::start()?;
+        let background = Background::start("services")?;
         let runtime = &background.1;
         Ok(Self {
             server: http::serve(runtime, observer.clone(), &config.http, &config.metrics)?,

@@ -8,5 +8,5 @@ pub mod link;
 mod local_token;
 pub mod metrics;
 pub mod nats;
-mod tls;
+pub mod tls;
 pub mod token;

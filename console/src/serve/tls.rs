@@ -28,11 +28,7 @@ pub fn acceptor(config: &HttpConfig) -> Result<Option<TlsAcceptor>> {
     };
     let key = PrivateKeyDer::from_pem_slice(files::read_small(key_file, "TLS key")?.as_bytes());
     let key = key.with_context(|| format!("{} holds no PEM private key", key_file.display()))?;
-    // It is deprecated only for lacking post-quantum key exchange, and the other provider would
-    // add minutes to a build.
-    #[allow(deprecated)]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let tls = rustls::ServerConfig::builder_with_provider(provider)
+    let tls = rustls::ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
         .with_single_cert(certificates(cert_file, "certificate")?, key)
@@ -41,4 +37,11 @@ pub fn acceptor(config: &HttpConfig) -> Result<Option<TlsAcceptor>> {
             format!("cannot use the certificate {cert} with the key {key}")
         })?;
     Ok(Some(Arc::new(tls).into()))
+}
+
+pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    // It is deprecated only for lacking post-quantum key exchange, and the other provider would
+    // add minutes to a build.
+    #[allow(deprecated)]
+    Arc::new(rustls::crypto::ring::default_provider())
 }

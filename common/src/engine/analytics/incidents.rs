@@ -133,6 +133,7 @@ impl Incidents {
             interval_ms: liveness.interval().as_millis_f64(),
             gap_ms: incident.silence_ms,
             restarted: self.restarted,
+            is_of_a_target: liveness.is_target(),
             probes,
             answers,
             observer_stall_ms: (cx.guard.stalled - stalled_before).as_millis_f64(),

@@ -5,6 +5,7 @@
 
 mod evidence;
 mod lifeline;
+mod misses;
 mod probing;
 mod rival;
 mod transit;
@@ -16,6 +17,7 @@ pub use evidence::{Arrival, Gap, RoundTrip, Transition};
 pub use probing::{ProbeKind, ProbeQueue};
 
 use self::lifeline::{Lifeline, Need, Silence};
+use self::misses::Misses;
 use self::probing::Probing;
 use self::rival::Rival;
 use self::transit::Transit;
@@ -26,7 +28,7 @@ use super::guard::BLIND_AFTER;
 use crate::model::diagnosis::{Diagnosis, Finding};
 use crate::model::event::State;
 use crate::model::id::{Incarnation, NodeId, PeerId};
-use crate::model::input::{LifelineNews, LifelineRequest, Remembered, Request};
+use crate::model::input::{LifelineNews, LifelineRequest, Remembered, Request, TargetNews};
 use crate::model::message::{Beat, MAX_INTERVAL, MIN_INTERVAL, Probe};
 use crate::text::rounded_ms;
 use crate::time::{Moment, Span};
@@ -53,6 +55,7 @@ pub struct Liveness {
     /// A fault that the agent only acts out leaves its lifeline untouched, which would mislead.
     lifeline_counts_from: Moment,
     witnesses: Witnesses,
+    misses: Option<Box<Misses>>,
 
     peer: Option<PeerId>,
     incarnation: Option<Incarnation>,
@@ -100,12 +103,23 @@ impl Liveness {
         self.lifeline.is_open()
     }
 
+    pub fn is_target(&self) -> bool {
+        self.incarnation == Some(Incarnation::TARGET)
+    }
+
     pub fn finding(&self) -> Finding {
         match self.state {
+            state if self.is_target() => Misses::finding(self.misses.as_deref(), state),
             State::Suspect => (self.witnesses.finding()).unwrap_or_else(|| self.lifeline.finding()),
             State::Down => self.lifeline.finding(),
             _ => Finding::default(),
         }
+    }
+
+    /// A target that cannot be probed keeps the reason, which tells it from one that is silent.
+    pub fn finding_to_remember(&self) -> Finding {
+        let unprobed = self.misses.as_ref().and_then(|it| it.unprobed.as_deref());
+        unprobed.map_or_else(|| self.finding(), |why| Finding::new(None, why))
     }
 
     /// How far behind its beats are, if they are too old to be a sign of life.
@@ -193,12 +207,21 @@ impl Liveness {
             .chain(self.live_rival().map(|rival| rival.peer));
         peers
             .filter_map(|peer| Some(cx.sessions.get(peer)?.address))
+            // A target has none until its name is resolved.
+            .filter(|address| !address.ip().is_unspecified())
             .collect()
     }
 
     pub fn hint(&self, cx: &Context) -> Option<String> {
         let one_way_after = (cx.settings.probe_interval * 5).max(Span::from_secs(3));
-        if let Some((address, _)) = self.unproven {
+        let is_target = |peer| {
+            (cx.sessions.get(peer)).is_some_and(|it| it.profile.incarnation == Incarnation::TARGET)
+        };
+        if let Some(why) = self.misses.as_ref().and_then(|it| it.unprobed.clone()) {
+            Some(why)
+        } else if (self.live_rival()).is_some_and(|it| self.is_target() || is_target(it.peer)) {
+            Some("an agent and a target have this name: give the target another".into())
+        } else if let Some((address, _)) = self.unproven {
             Some(format!(
                 "beats arrive from {address} but the challenge goes unanswered: the path may be one-way"
             ))
@@ -232,6 +255,7 @@ impl Liveness {
             lifeline: Lifeline::default(),
             lifeline_counts_from: Moment::ZERO,
             witnesses: Witnesses::default(),
+            misses: None,
             peer: None,
             incarnation: None,
             judged_incarnation: None,
@@ -257,8 +281,14 @@ impl Liveness {
         self.detector.restart(cx, self.interval, &was.learnt);
         self.awaits_beats =
             was.incarnation.is_some() && !matches!(was.state, State::Unseen | State::Left);
-        if goes_on || was.state == State::Down {
-            self.lifeline.recall(was.finding.diagnosis);
+        if self.is_target() && was.state == State::Unknown && was.finding.detail.is_some() {
+            self.misses.get_or_insert_default().unprobed = was.finding.detail.clone();
+            self.awaits_beats = false;
+        } else if goes_on || was.state == State::Down {
+            match self.is_target() {
+                true => self.misses = Some(Box::new(Misses::recalled(&was.finding))),
+                false => self.lifeline.recall(was.finding.diagnosis),
+            }
         }
         let was_cut_off = was.finding.diagnosis == Some(Diagnosis::CutOff);
         if goes_on {
@@ -278,7 +308,7 @@ impl Liveness {
                     State::Down,
                     Some("it was down before the monitor restarted".into()),
                 ),
-                _ if was_cut_off => {}
+                _ if was_cut_off || (self.is_target() && !self.awaits_beats) => {}
                 _ => self.waited_earlier = was.silence,
             }
         }
@@ -394,7 +424,7 @@ impl Liveness {
             self.reprieve,
             self.held_since,
         ) = Default::default();
-        self.witnesses.reached = None;
+        (self.witnesses.reached, self.misses) = (None, None);
         self.probing.hear_beat(cx, self.id);
         growth
     }
@@ -410,6 +440,7 @@ impl Liveness {
             return None;
         }
         self.lifeline.hear_answer(probe.sent);
+        self.misses.iter_mut().for_each(|it| it.note_answer());
         self.probing.in_silence.1 = self.probing.in_silence.1.saturating_add(1);
         if probe.sent >= cx.guard.fair_from {
             self.transit
@@ -433,6 +464,50 @@ impl Liveness {
         self.probing.end_round_trip(cx, trip.sent);
         if cx.detectors.is_pull(0) && self.state == State::Down {
             self.resume(cx);
+        }
+    }
+
+    /// A target's beat has also answered its routine probe, and the next leaves an interval after it.
+    pub fn await_next_reply(&mut self, answered: Moment) {
+        self.probing.in_silence = (0, 0);
+        self.probing.unanswered = answered + self.interval;
+    }
+
+    pub fn hear_of_target(&mut self, cx: &Context, news: &TargetNews) {
+        let (before, was) = (self.finding(), self.state);
+        let misses = self.misses.get_or_insert_default();
+        match news {
+            TargetNews::Probed { interval } => {
+                misses.unprobed = None;
+                let interval = (*interval).clamp(MIN_INTERVAL, MAX_INTERVAL);
+                if std::mem::replace(&mut self.interval, interval) != interval {
+                    self.detector.restart(cx, interval, &[]);
+                    (self.awaits_beats, self.waited_earlier) = Default::default();
+                }
+                self.await_beats(cx);
+                self.probing.unanswered = self.probing.unanswered.min(cx.now);
+            }
+            TargetNews::Unprobed(why) => {
+                **misses = Misses::default();
+                misses.unprobed = Some(why.clone());
+                (self.awaits_beats, self.waited_earlier, self.last_beat) = Default::default();
+                self.probing.restart();
+                self.detector.clear_suspicion(u32::MAX);
+                self.enter(cx, State::Unknown, Some(why.clone()));
+            }
+            TargetNews::Failing(why) => {
+                if misses.note_failure(why) {
+                    // It did fail, so this `down` is no mistake, and the gap is none to learn.
+                    self.excused_until = self.excused_until.max(cx.now);
+                    self.enter(cx, State::Down, None);
+                } else if was == State::Up {
+                    self.enter(cx, State::Suspect, None);
+                }
+            }
+            TargetNews::Unreachable(why) => misses.note_silence(why),
+        }
+        if self.state == was {
+            self.note_finding(&before);
         }
     }
 
@@ -563,7 +638,10 @@ impl Liveness {
     /// Gives what to send for a queued probe, unless it is no longer needed.
     pub fn send_probe(&mut self, cx: &Context, kind: ProbeKind) -> Option<(PeerId, Request)> {
         let (peer, confirming) = (self.peer?, kind != ProbeKind::Routine);
-        let probe = (peer, Request::Probe { confirming });
+        let probe = match self.is_target() {
+            true => (peer, Request::ProbeTarget),
+            false => (peer, Request::Probe { confirming }),
+        };
         match kind {
             ProbeKind::Confirming => {
                 return self.probing.send_confirming(self.heard).then_some(probe);
@@ -684,7 +762,8 @@ impl Liveness {
     }
 
     fn routine_probe_at(&self, cx: &Context) -> Moment {
-        match cx.detectors.pull != 0 && self.awaits_beats && self.peer.is_some() {
+        let has_agent = self.peer.is_some() && !self.is_target();
+        match cx.detectors.pull != 0 && self.awaits_beats && has_agent {
             true => self.probing.next_routine(),
             false => Moment::NEVER,
         }

@@ -51,6 +51,9 @@ pub struct Evidence {
     /// For how long the agent waited in a run queue around the stall.
     #[serde(skip_serializing_if = "is_zero")]
     pub run_queue_ms: f64,
+    /// The beats are a target's replies, which say nothing of what happened at the far end.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_of_a_target: bool,
 }
 
 fn is_zero(millis: &f64) -> bool {
@@ -69,6 +72,16 @@ struct Shares {
 impl Evidence {
     /// A cause must account for over half of the time by which the gap outlasted the interval.
     pub fn cause(&self) -> Cause {
+        match self.cause_if_an_agent_beat() {
+            cause if !self.is_of_a_target => cause,
+            // A target is probed on the monitor's schedule.
+            Cause::HostStall | Cause::Observer => Cause::Observer,
+            Cause::Silent => Cause::Silent,
+            _ => Cause::Unknown,
+        }
+    }
+
+    fn cause_if_an_agent_beat(&self) -> Cause {
         if self.restarted {
             return Cause::Restart;
         }
@@ -130,7 +143,9 @@ impl Evidence {
     /// Gives each fact with the cause that it supports.
     pub(super) fn facts(&self) -> Vec<(Cause, String)> {
         let mut facts = Vec::new();
-        if self.restarted {
+        if self.is_of_a_target {
+            self.add_target_facts(&mut facts);
+        } else if self.restarted {
             let fact = "it came back as a new process".to_owned();
             facts.push((Cause::Restart, fact));
         } else if self.behind_ms > 0.0 {
@@ -164,6 +179,19 @@ impl Evidence {
             facts.push((Cause::Unknown, format!("{probes} went unanswered")));
         }
         facts
+    }
+
+    fn add_target_facts(&self, facts: &mut Vec<(Cause, String)>) {
+        let (shares, gap) = (self.shares(), rounded_ms(self.gap_ms));
+        facts.push((Cause::Silent, format!("no good reply came for {gap}")));
+        if self.returned && shares.stall > shares.excess / 10.0 {
+            let fact = format!("the monitor probed it {} late", rounded_ms(shares.stall));
+            facts.push((Cause::Observer, fact));
+        }
+        if self.returned && shares.delay > shares.excess / 10.0 {
+            let fact = format!("a reply took {} longer", rounded_ms(shares.delay));
+            facts.push((Cause::Unknown, fact));
+        }
     }
 
     fn add_gap_facts(&self, facts: &mut Vec<(Cause, String)>) {

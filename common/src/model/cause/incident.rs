@@ -101,6 +101,9 @@ impl Incident {
                 format!("{found}. A new process took its place")
             }
             (Some(found), _) if self.host.is_some() => found,
+            (Some(found), cause) if self.evidence.is_of_a_target && cause != Cause::Observer => {
+                found
+            }
             (Some(found), _) => format!("{found}. By its beats, {}", self.cause_with_facts()),
         }
     }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::status::{NodeStatus, Outage, Status};
 use crate::model::diagnosis::Diagnosis;
 use crate::model::event::State;
-use crate::model::id::Name;
+use crate::model::id::{Name, NodeKind};
 use crate::model::service::SERVICE_LABEL;
 use crate::text::some_of;
 
@@ -117,7 +117,12 @@ impl<'a> Namer<'a> {
         let label = whole
             .or(shared.last())
             .map(|it| (format!("{}={}", it.0, it.1), self.sizes[it]));
-        let kind = first.host.as_ref().map_or("hosts", |_| "services");
+        let kind = match first.kind {
+            _ if nodes.iter().any(|it| it.kind != first.kind) => "nodes",
+            NodeKind::Host => "hosts",
+            NodeKind::Service => "services",
+            NodeKind::Target => "targets",
+        };
         let names = some_of(nodes.iter().map(|it| &it.name), NAMED);
         let mut summary = match &label {
             _ if count == 1 => {
@@ -126,7 +131,7 @@ impl<'a> Namer<'a> {
             Some((label, _)) if whole.is_some() => format!("all {count} {kind} of {label} {fate}"),
             Some((label, size)) => format!("{count} of {size} {kind} of {label} {fate}: {names}"),
             None if first.host.is_none() && count == self.hosts => {
-                format!("all {count} hosts {fate}")
+                format!("all {count} {kind} {fate}")
             }
             None => format!("{count} {kind} {fate}: {names}"),
         };

@@ -219,6 +219,11 @@ impl Gateway {
         Ok(())
     }
 
+    /// Gives a number that no agent's session will ever have.
+    pub fn reserve_peer(&mut self) -> PeerId {
+        self.peers.reserve()
+    }
+
     pub fn request(&mut self, now: Moment, id: PeerId, request: Request, sink: &mut impl Sink) {
         let Some(peer) = self.peers.get_mut(id) else {
             return;
@@ -266,7 +271,7 @@ impl Gateway {
                 self.send_leases(id, &leases, sink);
             }
             Request::Close => self.close(id, sink),
-            Request::Lifeline(_) => {}
+            Request::Lifeline(_) | Request::ProbeTarget => {}
         }
     }
 

@@ -48,11 +48,13 @@ impl Peers {
         (self.named(name).count() >= MAX_SESSIONS_PER_NAME).then(|| stalest.id())
     }
 
+    pub fn reserve(&mut self) -> PeerId {
+        self.slots.push(None);
+        PeerId(self.slots.len() as u32 - 1)
+    }
+
     pub fn insert(&mut self, make: impl FnOnce(PeerId) -> Peer) -> &mut Peer {
-        let id = self.free.pop().unwrap_or_else(|| {
-            self.slots.push(None);
-            PeerId(self.slots.len() as u32 - 1)
-        });
+        let id = self.free.pop().unwrap_or_else(|| self.reserve());
         let peer = self.slots[id.0 as usize].insert(make(id));
         let session = peer.channel().session();
         self.by_route.insert(route(peer.incarnation(), session), id);

@@ -100,7 +100,7 @@ impl Sender {
         let interval = config.interval.clamp(MIN_INTERVAL, MAX_INTERVAL);
         let profile = Profile {
             name: config.name,
-            incarnation: Incarnation(random.random()),
+            incarnation: Incarnation::of_agent(random.random()),
             labels: config.labels,
             monitors: Vec::new(),
             allows_faults: config.allow_faults,
@@ -391,7 +391,7 @@ impl Sender {
 
     /// Starts afresh, as a restarted process would.
     fn restart(&mut self, now: Moment) {
-        self.identity.profile.incarnation = Incarnation(self.random.random());
+        self.identity.profile.incarnation = Incarnation::of_agent(self.random.random());
         self.identity.started = now;
         self.schedule = Schedule::starting(now, self.interval);
         self.latency = LatencyRecorder::new(now);

@@ -50,6 +50,7 @@ impl PastCluster {
             standing: NodeStanding {
                 name: name.clone(),
                 host: None,
+                is_target: false,
                 labels: Labels::default(),
                 state: State::Unseen,
                 finding: Finding::default(),

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::{Context, Result};
 use clap::builder::BoolishValueParser;
 use qualm_common::model::event::State;
-use qualm_common::model::id::Name;
+use qualm_common::model::id::{Name, NodeKind};
 use qualm_common::model::view::{GroupStatus, LifelineStatus, NodeStatus, SourceStatus, Status};
 use qualm_common::text::{printable, rounded_ms};
 
@@ -111,6 +111,10 @@ fn node_row(node: &NodeStatus) -> Row {
     let lacks_lifeline = node.lifeline == Some(LifelineStatus::Missing);
     notes.extend(lacks_lifeline.then(|| "lifeline missing".to_owned()));
     notes.extend((node.check_ms).map(|it| format!("checks p99 {}", rounded_ms(it.p99))));
+    let round_trip = node
+        .rtt_ms
+        .filter(|_| node.kind == NodeKind::Target && node.state.counts());
+    notes.extend(round_trip.map(|it| format!("round trip {}", rounded_ms(it))));
     vec![
         ("NODE", node.name.to_string()),
         ("STATE", node.state.to_string()),
@@ -121,7 +125,13 @@ fn node_row(node: &NodeStatus) -> Row {
             millis(Some(node.bound_ms).filter(|_| node.beats > 0 || node.host.is_some())),
         ),
         ("LOSS", figure(format!("{:.1}%", node.loss * 100.0))),
-        ("SCHED P99", figure(rounded_ms(node.sched_ms.p99))),
+        (
+            "SCHED P99",
+            match node.kind {
+                NodeKind::Target => millis(None),
+                _ => figure(rounded_ms(node.sched_ms.p99)),
+            },
+        ),
         ("NOTES", notes.join("; ")),
     ]
 }

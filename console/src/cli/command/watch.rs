@@ -16,7 +16,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> anyhow::Result<Outcome> {
     tui::require_terminal()?;
-    let live = args.monitor.start()?;
+    let live = args.monitor.start_beside_others()?;
     let source = Observed {
         observer: live.monitor.clone(),
         mode: Mode::Watch,

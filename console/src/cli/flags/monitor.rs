@@ -1,6 +1,8 @@
 //! The flags that `watch` and `monitor` share.
 
-use std::net::SocketAddr;
+use std::error::Error;
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -8,14 +10,27 @@ use clap::builder::BoolishValueParser;
 use qualm_common::detector::Spec;
 use qualm_common::model::preset::Preset;
 use qualm_common::protocol::wire::DEFAULT_PORT;
+use qualm_common::time::Span;
 
 use super::server::{BusFlags, HttpFlags, load_config, overlay};
-use crate::config::{Config, Lookup, parse_address};
+use crate::config::{Config, HttpConfig, Lookup, check_target_interval, parse_address};
 use crate::recording::Target;
 use crate::run::monitor::RunningMonitor;
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct MonitorFlags {
+    /// Also probe these, with no agent: a host name or address (ICMP), tcp://HOST:PORT, http://...
+    /// or https://..., with ranges such as sw-{1..48}
+    #[arg(
+        value_name = "TARGET",
+        env = "QUALM_TARGETS",
+        hide_env_values = true,
+        value_delimiter = ' '
+    )]
+    targets: Vec<String>,
+    /// Probe each target this often [default: 1s]
+    #[arg(long, value_name = "D", env = "QUALM_TARGET_INTERVAL", value_parser = target_interval)]
+    target_interval: Option<Span>,
     /// A TOML config; flags and QUALM_* variables override it
     #[arg(long, value_name = "FILE", env = "QUALM_CONFIG")]
     config: Option<PathBuf>,
@@ -74,6 +89,10 @@ fn forward_address(text: &str) -> Result<SocketAddr, String> {
     parse_address(text, None, Lookup::First)
 }
 
+fn target_interval(text: &str) -> Result<Span, String> {
+    check_target_interval(text.parse().map_err(|error| format!("{error}"))?)
+}
+
 fn listen_address(text: &str) -> Result<SocketAddr, String> {
     parse_address(text, Some(DEFAULT_PORT), Lookup::First)
 }
@@ -83,6 +102,26 @@ impl MonitorFlags {
         let config = self.load()?;
         let target = self.record.target(&config);
         RunningMonitor::start(&config, target, Some(Box::new(move || self.load())))
+    }
+
+    /// Targets need no port, so a console that has some gives up the default ports if they are taken.
+    pub fn start_beside_others(mut self) -> Result<RunningMonitor> {
+        let config = self.load()?;
+        let is_taken = |cause: &(dyn Error + 'static)| {
+            (cause.downcast_ref::<io::Error>())
+                .is_some_and(|it| it.kind() == io::ErrorKind::AddrInUse)
+        };
+        match self.clone().start() {
+            Err(error) if !config.targets.is_empty() && error.chain().any(is_taken) => {
+                let any_port = (Ipv4Addr::LOCALHOST, 0).into();
+                self.listen = config.listen.or(Some(any_port));
+                if config.http.listen == HttpConfig::default().listen {
+                    self.http.http.get_or_insert(any_port);
+                }
+                self.start()
+            }
+            started => started,
+        }
     }
 
     fn load(&self) -> Result<Config> {
@@ -97,6 +136,7 @@ impl MonitorFlags {
         if !self.detectors.is_empty() {
             config.set_detectors(self.detectors.clone())?;
         }
+        config.add_targets(&self.targets, self.target_interval)?;
         overlay(&mut config.listen, &self.listen);
         overlay(&mut config.forward, &self.forward);
         overlay(&mut config.key_file, &self.key_file);

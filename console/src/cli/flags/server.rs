@@ -41,7 +41,7 @@ pub fn overlay<T: Clone>(setting: &mut Option<T>, flag: &Option<T>) {
 pub struct HttpFlags {
     /// Serve status, events and metrics here [default: 127.0.0.1:7466]
     #[arg(long, value_name = "ADDR", env = "QUALM_HTTP", value_parser = parse_http_address)]
-    http: Option<SocketAddr>,
+    pub(super) http: Option<SocketAddr>,
     /// Listen beyond loopback without keys, TLS or viewer tokens
     #[arg(long, env = "QUALM_INSECURE", value_parser = BoolishValueParser::new())]
     insecure: bool,

@@ -29,6 +29,7 @@ pub fn write(state_dir: &Path, count: u64, days: u64) -> Result<Span> {
         Ok(NodeStanding {
             name: format!("host-{number}.example.com").parse()?,
             host: None,
+            is_target: false,
             labels: serde_json::from_str(&labels)?,
             state: State::Up,
             finding: Finding::default(),

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use qualm_common::model::condition::MAX_SERVICES;
 use qualm_common::model::fault::MAX_FAULT_DELAY;
-use qualm_common::model::id::{Labels, Name, NameError};
+use qualm_common::model::id::Name;
 use qualm_common::model::service::{SERVICE_LABEL, identify};
 use qualm_common::model::view::Status;
 use qualm_common::time::{Moment, Span};
@@ -20,6 +20,7 @@ use super::plan::{
 use super::tables::{NodeTable, TrafficTable};
 use crate::config::names::{Names, check_node_count};
 use crate::config::problem::{Checked, Place};
+use crate::config::value::labels;
 
 const MIN_TIME_BETWEEN_OUTAGES: Span = Span::from_millis(1);
 const MAX_OUTAGE_ENTRIES: usize = 16;
@@ -43,7 +44,7 @@ pub fn resolve(
         let first = expanded.first();
         let template = NodePlan {
             name: first.ok_or_else(|| place.problem("no name"))?.clone(),
-            labels: labels(table).map_err(|error| header.problem(error))?,
+            labels: labels(&table.labels).map_err(|error| header.problem(error))?,
             interval: table.interval.map(|period| period.0),
             start: Moment::ZERO + table.start,
             monitors: table
@@ -153,12 +154,6 @@ pub fn of_cluster(
     Declared::all(&nodes).try_for_each(|node| names.declare(place, node))?;
     names.cluster_groups = status.groups.iter().map(|it| it.name.clone()).collect();
     Ok(nodes)
-}
-
-fn labels(table: &NodeTable) -> Result<Labels, NameError> {
-    let pairs = table.labels.iter();
-    let pairs = pairs.map(|(key, value)| Ok((key.clone(), value.0.parse()?)));
-    pairs.collect::<Result<BTreeMap<_, _>, _>>()?.try_into()
 }
 
 fn path(header: Place, table: &NodeTable) -> Checked<PathPlan> {

@@ -13,6 +13,7 @@ use qualm_common::time::{Moment, Span};
 
 use super::lifelines::Lifelines;
 use super::state::RosterSaver;
+use super::targets::{Targets, Wanted};
 use crate::base::clock::wall_clock;
 use crate::base::health::Health;
 use crate::base::journal::Journal;
@@ -35,6 +36,7 @@ pub struct Driver {
     pub turn_length: Span,
     sockets: Sockets,
     lifelines: Option<Lifelines>,
+    targets: Targets,
     journal: Arc<Journal>,
     saver: Option<RosterSaver>,
     buffer_bytes: usize,
@@ -88,6 +90,7 @@ impl Driver {
             stopping: false,
             turn_length: Span::ZERO,
             buffer_bytes: sockets.beats.buffer_bytes(),
+            targets: Targets::new(sockets.clock, sockets.health.clone()),
             sockets,
             lifelines,
             journal,
@@ -103,6 +106,10 @@ impl Driver {
     pub fn forward_to(&mut self, server: Option<Forward>) {
         self.pipeline.gateway.set_forwarding(server.is_some());
         self.sockets.forward = server;
+    }
+
+    pub fn probe(&mut self, wanted: Wanted) {
+        self.targets.adopt(wanted, &mut self.pipeline);
     }
 
     pub fn run(mut self, calls: &Receiver<EngineCall>) {
@@ -150,7 +157,8 @@ impl Driver {
             std::thread::sleep(LONGEST_SLEEP.into());
             false
         });
-        let (dropped, now) = (sockets.beats.new_drops(), sockets.clock.now());
+        let dropped = sockets.beats.new_drops() + self.targets.receive();
+        let now = sockets.clock.now();
         let oldest = sockets.beats.datagrams().next().map(|first| first.arrived);
         let due = std::mem::replace(&mut self.next_read, now);
         self.pipeline.check_read(Read {
@@ -159,6 +167,12 @@ impl Driver {
             oldest,
             dropped,
         });
+        // A reply must not carry the engine past beats that are still queued.
+        let last = sockets.beats.datagrams().last().filter(|_| !emptied);
+        let replies = self
+            .targets
+            .take_inputs(last.map_or(Moment::NEVER, |it| it.arrived));
+        self.pipeline.interleave(replies);
         self.pipeline
             .receive(sockets.beats.datagrams(), &mut &*sockets);
         emptied
@@ -188,6 +202,8 @@ impl Driver {
         self.check_wall_clock();
         self.pipeline.send(&mut &self.sockets);
         self.send_on_lifelines();
+        self.targets
+            .send(self.pipeline.targets_to_confirm.drain(..));
         self.pipeline
             .tick(self.pipeline.engine.now(), &mut &self.sockets);
         self.publish();
@@ -239,6 +255,7 @@ impl Driver {
             self.last_arrival = now;
         }
         let length = if is_busy { nap } else { idle };
+        let length = length.min(self.targets.next_due().since(now));
         self.next_read += length;
         let beats = (!is_busy).then(|| self.sockets.beats.as_fd());
         let lifelines = self.lifelines.as_ref().map(Lifelines::descriptor);

@@ -20,6 +20,7 @@ use qualm_common::time::{Moment, Span};
 
 use super::driver::{Driver, EngineCall};
 use super::setup::{Opened, keys_for, open_forward, settings_for};
+use super::targets::Wanted;
 use crate::base::clock::wall_clock;
 use crate::base::command_outcome::CommandOutcome;
 use crate::base::health::Health;
@@ -306,6 +307,7 @@ impl Observer for Monitor {
             "listen, state_dir, realtime and [recording] change only with a restart"
         );
         let (keys, forward) = (keys_for(self.address, &config)?, open_forward(&config)?);
+        let targets = Wanted::new(&config)?;
         if let Some(services) = self.services.get().and_then(Weak::upgrade) {
             services.reload(&config)?;
         }
@@ -314,6 +316,7 @@ impl Observer for Monitor {
             driver.forward_to(forward);
             driver.pipeline.gateway.set_keys(keys);
             driver.pipeline.apply(&Input::Reload(settings));
+            driver.probe(targets);
         })
     }
 }

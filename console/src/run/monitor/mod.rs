@@ -5,6 +5,7 @@ mod handle;
 mod lifelines;
 mod setup;
 mod state;
+mod targets;
 
 use std::sync::Arc;
 

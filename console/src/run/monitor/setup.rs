@@ -9,8 +9,8 @@ use std::thread::{self, JoinHandle};
 use anyhow::{Context, Result, ensure};
 use qualm_agent::key_file;
 use qualm_agent::sys::{BatchSocket, Clock};
-use qualm_common::model::id::MonitorId;
-use qualm_common::model::input::Input;
+use qualm_common::model::id::{Incarnation, MonitorId};
+use qualm_common::model::input::{Input, Remembered};
 use qualm_common::model::settings::Settings;
 use qualm_common::protocol::auth::ClusterKey;
 use qualm_common::protocol::wire::DEFAULT_PORT;
@@ -19,6 +19,7 @@ use qualm_common::time::Moment;
 use super::driver::{Driver, EngineCall, Forward, Sockets};
 use super::lifelines::{self, Lifelines};
 use super::state::StateDir;
+use super::targets::Wanted;
 use crate::base::clock::wall_clock;
 use crate::base::health::Health;
 use crate::base::journal::Journal;
@@ -38,6 +39,7 @@ pub struct Opened {
     lifelines: Option<Lifelines>,
     keys: Vec<ClusterKey>,
     state: Option<StateDir>,
+    targets: Wanted,
 }
 
 impl Opened {
@@ -46,6 +48,7 @@ impl Opened {
             .listen
             .unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_PORT).into());
         let keys = keys_for(listen, config)?;
+        let targets = Wanted::new(config)?;
         let (health, clock) = (Arc::<Health>::default(), Clock::start());
         let (beats, lifelines) = open_ports(listen, config, clock, &health)?;
         let open = |path| StateDir::open(path, health.clone());
@@ -65,6 +68,7 @@ impl Opened {
             lifelines,
             keys,
             state,
+            targets,
         })
     }
 
@@ -87,9 +91,12 @@ impl Opened {
         pipeline.recorder = Some(recorder);
         let (roster, saver) = self.state.map(StateDir::start_saving).transpose()?.unzip();
         let mut driver = Driver::new(pipeline, self.sockets, self.lifelines, saver, journal);
-        if let Some(roster) = roster {
+        if let Some(mut roster) = roster {
+            let is_target = |node: &Remembered| node.incarnation == Some(Incarnation::TARGET);
+            (roster.nodes).retain(|node| !is_target(node) || self.targets.has(&node.name));
             driver.pipeline.apply(&Input::Restore(Box::new(roster)));
         }
+        driver.probe(self.targets);
         let realtime = config.realtime;
         let engine = thread::Builder::new().name("engine".into()).spawn(move || {
             if realtime && let Err(warning) = priority::raise(PRIORITY) {

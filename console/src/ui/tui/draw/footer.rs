@@ -57,7 +57,12 @@ pub fn draw(out: &mut Painter, app: &App, mut area: Rect) {
         out.write(upper, &dim(example));
         return prompt(out, area, label, text);
     }
-    if app.takes_orders() {
+    if app.takes_orders() && app.aims_at_no_agent() {
+        out.write(
+            upper,
+            &dim("A target has no agent, so the fault keys are off."),
+        );
+    } else if app.takes_orders() {
         out.write_left(&mut upper, &target(app));
         hints(out, upper, FAULTS);
         if app.is_on_a_cluster() {

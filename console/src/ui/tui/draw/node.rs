@@ -1,6 +1,7 @@
 //! The selected node's figures, and the short notes that the table shows for any node.
 
 use qualm_common::model::event::State;
+use qualm_common::model::id::NodeKind;
 use qualm_common::model::view::NodeStatus;
 use ratatui::layout::Rect;
 
@@ -188,7 +189,10 @@ fn host_facts(app: &App, node: &NodeStatus) -> Vec<Text> {
     ];
     let seen = rare.into_iter().filter(|&(_, times)| times > 0);
     facts.extend(seen.map(|(name, times)| fact(name, count(times))));
-    facts.extend(node.addresses.iter().map(|address| fact("from", address)));
+    facts.extend(node.addresses.iter().map(|address| match node.kind {
+        NodeKind::Target => fact("at", address.ip()),
+        _ => fact("from", address),
+    }));
     facts.extend(node.rtt_ms.map(|ms| fact("round trip", millis(ms))));
     facts
 }

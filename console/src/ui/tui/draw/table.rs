@@ -2,6 +2,7 @@
 
 use qualm_common::model::event::State;
 use qualm_common::model::id::Name;
+use qualm_common::model::id::NodeKind;
 use qualm_common::model::view::NodeStatus;
 use ratatui::layout::Rect;
 use unicode_width::UnicodeWidthStr;
@@ -126,10 +127,17 @@ fn columns<'a>(
     let note_width = longest_note
         .unwrap_or(0)
         .clamp(10, usize::from(room * 3 / 5).max(10));
+    let are_targets = nodes.iter().all(|it| it.kind == NodeKind::Target);
     let column =
         |(&(field, _, width, growth, rank), title): (&(Field, _, _, _, u8), &'a String)| {
             let is_sorted = field == Field::Sortable(app.nodes.sort);
-            let rank = if is_sorted { 0 } else { rank };
+            let rank = match field {
+                _ if is_sorted => 0,
+                // These two are what a user of ping looks for first.
+                Field::Sortable(SortBy::RoundTrip | SortBy::Loss) if are_targets => 2,
+                Field::Sortable(SortBy::Suspicion) if are_targets => LAST_ESSENTIAL,
+                _ => rank,
+            };
             let is_extra = rank > LAST_ESSENTIAL;
             let column = match field {
                 _ if is_extra && room < WIDE => return Column::words(title, 0, rank),
@@ -196,6 +204,7 @@ fn content(app: &App, node: &NodeStatus, field: Field, width: usize) -> Text {
         }
         SortBy::Timeout => plain(millis(node.timeout_ms)),
         SortBy::Loss => text(warn_if(node.loss >= 0.01), rough_percent(node.loss)),
+        SortBy::Sched if node.kind == NodeKind::Target => dim('-'),
         SortBy::Sched => {
             let is_late = node.sched_ms.p99 > node.interval_ms / 2.0;
             text(warn_if(is_late), millis(node.sched_ms.p99))

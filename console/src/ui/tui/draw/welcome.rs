@@ -2,6 +2,8 @@
 
 use std::net::SocketAddr;
 
+use qualm_common::model::event::State;
+use qualm_common::model::id::NodeKind;
 use ratatui::layout::Rect;
 
 use super::painter::Painter;
@@ -14,7 +16,7 @@ use crate::ui::tui::state::App;
 pub fn is_due(app: &App) -> bool {
     let is_real = matches!(app.mode, Mode::Watch | Mode::Attach) && app.lost.is_none();
     let mut nodes = app.status.nodes.iter();
-    is_real && nodes.all(|node| node.state == qualm_common::model::event::State::Unseen)
+    is_real && nodes.all(|node| node.state == State::Unseen && node.kind != NodeKind::Target)
 }
 
 pub fn draw(out: &mut Painter, app: &App, area: Rect) {

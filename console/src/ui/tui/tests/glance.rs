@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use jiff::tz::TimeZone;
 use qualm_common::model::event::{Event, EventKind, State};
+use qualm_common::model::id::NodeKind;
 use qualm_common::model::view::{Depth, FiringAlert, PathStatus, SourceStatus};
 use qualm_common::time::Span;
 
@@ -141,4 +142,20 @@ fn a_viewer_is_refused_before_any_question() {
     press(&mut app, "c");
     assert!(app.dialog.is_none() && app.take_effects().is_empty());
     assert_shows(&mut app, &["may only read", "the fault keys are off"]);
+}
+
+#[test]
+fn targets_show_their_round_trips_and_offer_no_faults() {
+    let mut status = sample::status(3);
+    for (node, rtt_ms) in status.nodes.iter_mut().zip([7.0, 8.0, 9.0]) {
+        (node.kind, node.rtt_ms) = (NodeKind::Target, Some(rtt_ms));
+    }
+    let mut app = sample::app(Mode::Watch, 3);
+    app.status = Arc::new(status);
+    press(&mut app, "c");
+    assert!(app.dialog.is_none() && app.take_effects().is_empty());
+    assert_shows(
+        &mut app,
+        &["RTT", "takes no faults", "the fault keys are off"],
+    );
 }

@@ -1,7 +1,7 @@
 //! Gives orders to nodes: whom they hit, and whether to ask first.
 
 use qualm_common::model::fault::{Fault, FaultKind};
-use qualm_common::model::id::Name;
+use qualm_common::model::id::{Name, NodeKind};
 use qualm_common::model::input::{Command, RealRequest};
 use qualm_common::model::real::Reach;
 
@@ -22,6 +22,17 @@ impl App {
 
     pub fn takes_orders(&self) -> bool {
         self.mode != Mode::Replay && !self.in_past && self.read_only.is_none()
+    }
+
+    /// Whether the keys would hit only nodes that have no agent.
+    pub fn aims_at_no_agent(&self) -> bool {
+        let is_target = |name: &Name| {
+            self.status
+                .node(name)
+                .is_some_and(|it| it.kind == NodeKind::Target)
+        };
+        let aimed = self.targets();
+        !aimed.is_empty() && aimed.iter().all(is_target)
     }
 
     /// Whether orders can be given. If not, the reason is shown.
@@ -72,6 +83,9 @@ impl App {
     }
 
     pub(super) fn inject(&mut self, kind: FaultKind) {
+        if self.aims_at_no_agent() {
+            return self.refuse("a target has no agent, and so takes no faults");
+        }
         let length = self.sizes.length;
         let fault = Fault { kind, length };
         let Some(mut plan) = self.plan(&fault.to_string(), |node| Command::Inject { node, fault })

@@ -1,0 +1,54 @@
+//! What the probes of a target have met since its last good reply.
+
+use crate::model::diagnosis::{Diagnosis, Finding};
+use crate::model::event::State;
+
+/// A target is down at this many bad answers in a row.
+const FAILURES: u8 = 2;
+
+#[derive(Clone, Default)]
+pub struct Misses {
+    failures: u8,
+    finding: Finding,
+    /// Why no probe can leave.
+    pub unprobed: Option<String>,
+}
+
+impl Misses {
+    pub fn recalled(finding: &Finding) -> Self {
+        Self {
+            finding: finding.clone(),
+            ..Self::default()
+        }
+    }
+
+    /// True if that is enough for `down`.
+    pub fn note_failure(&mut self, why: &str) -> bool {
+        self.finding = Finding::new(Diagnosis::Failing, why);
+        self.failures = self.failures.saturating_add(1);
+        self.failures >= FAILURES
+    }
+
+    /// The first reason stays, since a dead host gives timeouts and routing errors by turns.
+    pub fn note_silence(&mut self, why: &str) {
+        self.failures = 0;
+        if self.finding.diagnosis != Some(Diagnosis::Unreachable) {
+            self.finding = Finding::new(Diagnosis::Unreachable, why);
+        }
+    }
+
+    pub fn note_answer(&mut self) {
+        self.failures = 0;
+    }
+
+    pub fn finding(misses: Option<&Self>, state: State) -> Finding {
+        match (
+            misses.map(|it| &it.finding).filter(|it| !it.is_empty()),
+            state,
+        ) {
+            (Some(finding), State::Suspect | State::Down) => finding.clone(),
+            (None, State::Down) => Finding::new(Diagnosis::Unreachable, "its probes get no reply"),
+            _ => Finding::default(),
+        }
+    }
+}

@@ -1,0 +1,340 @@
+//! Probes the monitor's targets, and turns their replies into the engine's inputs.
+//!
+//! Echoes leave from the engine's thread. Lookups and connections can be slow, and run as tasks.
+
+mod blame;
+mod icmp;
+mod target;
+#[cfg(test)]
+mod tests;
+mod web;
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap, HashMap};
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::Duration;
+
+use anyhow::Result;
+use nix::sys::resource::{Resource, getrlimit};
+use qualm_agent::sys::Clock;
+use qualm_agent::web::Scheme;
+use qualm_common::model::id::{Name, PeerId};
+use qualm_common::model::input::Input;
+use qualm_common::text::counted;
+use qualm_common::time::{Moment, Span};
+use tokio::task::AbortHandle;
+use tokio_rustls::TlsConnector;
+
+use self::icmp::Icmp;
+use self::target::{Inputs, Outcome, Target};
+use crate::base::health::Health;
+use crate::config::{Config, Destination, TargetConfig};
+use crate::run::pipeline::Pipeline;
+use crate::run::services::Background;
+
+const LOOK_UP_EVERY: Duration = Duration::from_secs(30);
+const RETRY_LOOKUP_AFTER: Duration = Duration::from_secs(5);
+/// A connection gets its target's interval to answer, within these.
+const PATIENCE: (Span, Span) = (Span::from_secs(5), Span::from_secs(30));
+const MAX_CONNECTIONS_A_TARGET: usize = 8;
+/// After this many probes their replies are read, so that a backlog cannot overflow the socket.
+const MAX_BURST: usize = 128;
+/// A wake-up costs more than a probe, so the probes of this long leave together.
+const BETWEEN_BURSTS: Span = Span::from_millis(4);
+const TOPIC: &str = "lookups";
+
+/// What a task has found, after the serial number of its lookup or probe.
+enum Message {
+    Lookup(u64, io::Result<Vec<SocketAddr>>),
+    Probe(u64, Outcome),
+}
+
+/// The task that looks a target's name up, until this is dropped.
+struct Lookup {
+    task: AbortHandle,
+    serial: u64,
+}
+
+impl Drop for Lookup {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+type Posted = (PeerId, Moment, Message);
+
+/// The targets of a config, and all that probing them needs.
+pub struct Wanted {
+    targets: BTreeMap<Name, (TargetConfig, Span)>,
+    tasks: Option<Background>,
+    tls: Option<TlsConnector>,
+}
+
+impl Wanted {
+    pub fn new(config: &Config) -> Result<Self> {
+        let destinations = || config.targets.iter().map(|it| &it.destination);
+        if let Some(pinged) = destinations().find(|it| it.scheme().is_none()) {
+            Icmp::check_permission(pinged.host_and_port().0)?;
+        }
+        let timed = config.targets.iter().map(|it| {
+            let interval = it.interval.unwrap_or(config.target_interval);
+            (it.name.clone(), (it.clone(), interval))
+        });
+        let needs_tls = destinations().any(|it| it.scheme() == Some(Scheme::Https));
+        let tasks = (!config.targets.is_empty()).then(|| Background::start("targets"));
+        Ok(Self {
+            targets: timed.collect(),
+            tasks: tasks.transpose()?,
+            tls: needs_tls.then(web::connector).transpose()?,
+        })
+    }
+
+    pub fn has(&self, name: &Name) -> bool {
+        self.targets.contains_key(name)
+    }
+}
+
+pub struct Targets {
+    clock: Clock,
+    health: Arc<Health>,
+    targets: HashMap<PeerId, Target>,
+    lookups: HashMap<PeerId, Lookup>,
+    /// The last lookup of each of these failed, after an earlier one that did not.
+    outdated: BTreeMap<Name, String>,
+    /// The numbers of targets that are gone.
+    vacant: Vec<PeerId>,
+    /// An entry is void unless its time is its target's `due`.
+    turns: BinaryHeap<Reverse<(Moment, PeerId)>>,
+    next_burst: Moment,
+    /// This numbers probes and lookups, so that none is taken for that of an earlier target.
+    serial: u64,
+    connections_a_target: usize,
+    inputs: Inputs,
+    icmp: Icmp,
+    tls: Option<TlsConnector>,
+    mail: (Sender<Posted>, Receiver<Posted>),
+    tasks: Option<Background>,
+}
+
+impl Targets {
+    pub fn new(clock: Clock, health: Arc<Health>) -> Self {
+        Self {
+            clock,
+            health,
+            targets: HashMap::new(),
+            lookups: HashMap::new(),
+            outdated: BTreeMap::new(),
+            vacant: Vec::new(),
+            turns: BinaryHeap::new(),
+            next_burst: Moment::ZERO,
+            serial: 0,
+            connections_a_target: MAX_CONNECTIONS_A_TARGET,
+            inputs: Vec::new(),
+            icmp: Icmp::new(clock),
+            tls: None,
+            mail: mpsc::channel(),
+            tasks: None,
+        }
+    }
+
+    /// Leaves alone each target that is as it was. One that has changed keeps its node.
+    pub fn adopt(&mut self, wanted: Wanted, pipeline: &mut Pipeline) {
+        (self.tasks, self.tls) = (self.tasks.take().or(wanted.tasks), wanted.tls);
+        let mut wanted = wanted.targets;
+        let connecting = wanted.values().filter_map(|it| it.0.destination.scheme());
+        let (files, _) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or_default();
+        let share = usize::try_from(files / 2).unwrap_or(usize::MAX) / connecting.count().max(1);
+        self.connections_a_target = share.clamp(1, MAX_CONNECTIONS_A_TARGET);
+
+        let (now, mut changes) = (self.clock.now(), Inputs::new());
+        for peer in BTreeSet::from_iter(self.targets.keys().copied()) {
+            let Target {
+                config, interval, ..
+            } = &self.targets[&peer];
+            match wanted.get(&config.name) {
+                Some((new, every)) if (new, every) == (config, interval) => {
+                    wanted.remove(&config.name);
+                    continue;
+                }
+                Some(_) => {}
+                None => changes.push((now, Input::Released { peer })),
+            }
+            changes.push((now, Input::Closed { peer }));
+            self.outdated.remove(&config.name);
+            self.lookups.remove(&peer);
+            self.targets.remove(&peer);
+            self.vacant.push(peer);
+        }
+        for (config, interval) in wanted.into_values() {
+            let peer = (self.vacant.pop()).unwrap_or_else(|| pipeline.gateway.reserve_peer());
+            let target = Target::new(config, interval, peer, now, &mut changes);
+            self.add(target, &mut changes);
+        }
+        self.warn_of_lookups();
+        // A hub takes the monitor's first list of nodes for whole, so these cannot wait for a read.
+        for (_, input) in self.inputs.drain(..).chain(changes) {
+            pipeline.apply(&input);
+        }
+    }
+
+    fn add(&mut self, mut target: Target, changes: &mut Inputs) {
+        let (peer, clock) = (target.peer, self.clock);
+        let (host, port) = target.config.destination.host_and_port();
+        if let Ok(ip) = host.parse::<IpAddr>() {
+            target.take_addresses(clock.now(), vec![(ip.to_canonical(), port).into()], changes);
+        } else if let Some(tasks) = &self.tasks {
+            self.serial += 1;
+            let (host, mail, serial) = (host.to_owned(), self.mail.0.clone(), self.serial);
+            let task = tasks.handle().spawn(async move {
+                loop {
+                    let found = tokio::net::lookup_host((host.as_str(), port))
+                        .await
+                        .map(Vec::from_iter);
+                    let pause = if found.is_ok() {
+                        LOOK_UP_EVERY
+                    } else {
+                        RETRY_LOOKUP_AFTER
+                    };
+                    let _ = mail.send((peer, clock.now(), Message::Lookup(serial, found)));
+                    // Chance spreads the lookups of targets that were added together.
+                    tokio::time::sleep(pause.mul_f64(rand::random_range(0.8..1.0))).await;
+                }
+            });
+            let task = task.abort_handle();
+            self.lookups.insert(peer, Lookup { task, serial });
+        }
+        self.turns.push(Reverse((target.due, peer)));
+        self.targets.insert(peer, target);
+    }
+
+    pub fn next_due(&self) -> Moment {
+        let turn = self.turns.peek().map(|Reverse((due, _))| *due);
+        turn.map_or(Moment::NEVER, |due| due.max(self.next_burst))
+    }
+
+    /// Sends the scheduled probes that are due, and confirming probes to these.
+    pub fn send(&mut self, to_confirm: impl IntoIterator<Item = PeerId>) {
+        to_confirm
+            .into_iter()
+            .for_each(|peer| self.probe(peer, false));
+        if self.turns.is_empty() {
+            return;
+        }
+        let now = self.clock.now();
+        for _ in 0..MAX_BURST {
+            let Some(&Reverse((due, peer))) = self.turns.peek().filter(|it| it.0.0 <= now) else {
+                return;
+            };
+            self.turns.pop();
+            self.next_burst = now + BETWEEN_BURSTS;
+            if let Some(target) = self.targets.get_mut(&peer).filter(|it| it.due == due) {
+                let is_probed = target.take_turn(now, &mut self.inputs);
+                self.turns.push(Reverse((target.due, peer)));
+                if is_probed {
+                    self.probe(peer, true);
+                }
+            }
+        }
+        self.next_burst = now;
+    }
+
+    fn probe(&mut self, peer: PeerId, is_scheduled: bool) {
+        let (Some(target), Some(tasks)) = (self.targets.get_mut(&peer), &self.tasks) else {
+            return;
+        };
+        self.serial += 1;
+        let (number, clock, now) = (self.serial, self.clock, self.clock.now());
+        match &target.config.destination {
+            _ if target.addresses().is_empty() => {}
+            Destination::Host(_) => {
+                let Some(to) = target.next_address() else {
+                    return;
+                };
+                target.note_sent(now, number, is_scheduled);
+                // Another of its addresses may still work.
+                if let (Err(news), [_]) = (self.icmp.send(to, peer, number), target.addresses()) {
+                    target.finish(now, number, Err(news), &mut self.inputs);
+                }
+            }
+            // The probe counts as lost, since so many before it have had no answer.
+            Destination::Web(_) if target.probes_under_way() >= self.connections_a_target => {}
+            Destination::Web(address) => {
+                let patience = target.interval.clamp(PATIENCE.0, PATIENCE.1);
+                let probe = web::probe(
+                    address.clone(),
+                    target.addresses().to_vec(),
+                    patience,
+                    self.tls.clone(),
+                );
+                let mail = self.mail.0.clone();
+                target.note_sent(now, number, is_scheduled);
+                tasks.handle().spawn(async move {
+                    let outcome = probe.await;
+                    let _ = mail.send((peer, clock.now(), Message::Probe(number, outcome)));
+                });
+            }
+        }
+    }
+
+    /// Takes in what has come, and gives how many replies the sockets had no room for.
+    pub fn receive(&mut self) -> u64 {
+        let (targets, inputs) = (&mut self.targets, &mut self.inputs);
+        let dropped = self.icmp.receive(|reply| {
+            // One target must not be able to answer for another.
+            let is_its = |it: &&SocketAddr| (it.ip(), it.port()) == (reply.from, 0);
+            if let Some(target) = targets.get_mut(&reply.peer)
+                && let Some(&from) = target.addresses().iter().find(is_its)
+            {
+                target.finish(reply.arrived, reply.number, Ok(from), inputs);
+            }
+        });
+        while let Ok((peer, at, message)) = self.mail.1.try_recv() {
+            let Some(target) = self.targets.get_mut(&peer) else {
+                continue;
+            };
+            match message {
+                Message::Probe(number, outcome) => {
+                    target.finish(at, number, outcome, &mut self.inputs)
+                }
+                Message::Lookup(serial, _)
+                    if self.lookups.get(&peer).is_none_or(|it| it.serial != serial) => {}
+                Message::Lookup(_, Ok(found)) => {
+                    target.take_addresses(at, found, &mut self.inputs);
+                    if self.outdated.remove(&target.config.name).is_some() {
+                        self.warn_of_lookups();
+                    }
+                }
+                Message::Lookup(_, Err(cause)) => {
+                    let cause = cause.to_string();
+                    let why = cause.trim_start_matches("failed to lookup address information: ");
+                    target.take_failed_lookup(at, why, &mut self.inputs);
+                    if !target.addresses().is_empty() {
+                        self.outdated
+                            .insert(target.config.name.clone(), why.to_owned());
+                        self.warn_of_lookups();
+                    }
+                }
+            }
+        }
+        dropped
+    }
+
+    /// Gives the inputs up to that moment.
+    pub fn take_inputs(&mut self, until: Moment) -> impl Iterator<Item = (Moment, Input)> {
+        self.inputs.extract_if(.., move |(at, _)| *at <= until)
+    }
+
+    fn warn_of_lookups(&self) {
+        let Some((name, why)) = self.outdated.first_key_value() else {
+            return self.health.clear(TOPIC);
+        };
+        let names = counted(self.outdated.len() as u64, "name");
+        let warning = format!(
+            "{names} cannot be looked up, so the last addresses are probed ({name}: {why})"
+        );
+        self.health.warn(TOPIC, warning);
+    }
+}

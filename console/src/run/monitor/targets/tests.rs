@@ -1,0 +1,248 @@
+//! One target and an engine, on virtual time.
+
+use qualm_common::engine::Engine;
+use qualm_common::model::cause::{Cause, Incident};
+use qualm_common::model::diagnosis::Diagnosis;
+use qualm_common::model::event::{EventKind, State};
+use qualm_common::model::id::{NodeKind, PeerId};
+use qualm_common::model::input::{Input, Output, Request, Roster, TargetNews};
+use qualm_common::model::preset::Preset;
+use qualm_common::model::view::{Depth, NodeStatus, Symptom};
+use qualm_common::time::{Moment, Span};
+
+use super::target::{Inputs, Target};
+use crate::config::Config;
+
+const STEP: Span = Span::from_millis(10);
+const ADDRESS: ([u8; 4], u16) = ([192, 0, 2, 7], 80);
+
+#[derive(Clone, Copy)]
+enum Does {
+    /// It replies after so many milliseconds.
+    Reply(u64),
+    Refuse,
+    Nothing,
+    ReplyOnlyToConfirm,
+}
+
+struct Rig {
+    engine: Engine,
+    target: Target,
+    now: Moment,
+    inputs: Inputs,
+    replies: Vec<(Moment, u64)>,
+    sent: u64,
+    events: Vec<EventKind>,
+    incidents: Vec<Incident>,
+}
+
+impl Rig {
+    fn unresolved(roster: Roster) -> Self {
+        let mut config = Config::default();
+        config.add_targets(&["http://db".into()], None).unwrap();
+        let (now, interval) = (Moment::ZERO, config.target_interval);
+        let mut inputs = vec![(now, Input::Restore(Box::new(roster)))];
+        Self {
+            engine: Engine::new(Preset::Default.settings()),
+            target: Target::new(
+                config.targets.remove(0),
+                interval,
+                PeerId(0),
+                now,
+                &mut inputs,
+            ),
+            now,
+            inputs,
+            replies: Vec::new(),
+            sent: 0,
+            events: Vec::new(),
+            incidents: Vec::new(),
+        }
+    }
+
+    fn restarted(&self) -> Self {
+        Self::unresolved(Roster {
+            sessions: Vec::new(),
+            ..self.engine.roster()
+        })
+    }
+
+    fn resolve(mut self) -> Self {
+        (self.target).take_addresses(self.now, vec![ADDRESS.into()], &mut self.inputs);
+        self
+    }
+
+    fn up() -> Self {
+        let mut rig = Self::unresolved(Roster::default()).resolve();
+        rig.run(30, Does::Reply(20));
+        rig
+    }
+
+    fn probe(&mut self, is_scheduled: bool, does: Does) {
+        self.sent += 1;
+        self.target.note_sent(self.now, self.sent, is_scheduled);
+        match does {
+            Does::Reply(ms) => self
+                .replies
+                .push((self.now + Span::from_millis(ms), self.sent)),
+            Does::ReplyOnlyToConfirm if !is_scheduled => self.replies.push((self.now, self.sent)),
+            Does::Refuse => {
+                let news = TargetNews::Failing("refused".into());
+                (self.target).finish(self.now, self.sent, Err(news), &mut self.inputs);
+            }
+            _ => {}
+        }
+    }
+
+    fn run(&mut self, seconds: u64, does: Does) -> NodeStatus {
+        self.run_for(Span::from_secs(seconds), does)
+    }
+
+    fn run_for(&mut self, length: Span, does: Does) -> NodeStatus {
+        let end = self.now + length;
+        while self.now < end {
+            if self.target.due <= self.now && self.target.take_turn(self.now, &mut self.inputs) {
+                self.probe(true, does);
+            }
+            for (at, number) in self.replies.extract_if(.., |it| it.0 <= self.now) {
+                (self.target).finish(at, number, Ok(ADDRESS.into()), &mut self.inputs);
+            }
+            for (at, input) in self.inputs.drain(..).chain([(self.now, Input::Drained)]) {
+                self.engine.apply(at, &input);
+            }
+            for output in Vec::from_iter(self.engine.take_outputs()) {
+                match output {
+                    Output::Request(_, Request::ProbeTarget) => self.probe(false, does),
+                    Output::Request(_, request) => panic!("a target has no agent for {request:?}"),
+                    Output::Event(event) => self.events.push(event.event),
+                    Output::Incident(incident) => self.incidents.push(*incident),
+                    _ => {}
+                }
+            }
+            self.now += STEP;
+        }
+        self.engine.status(Depth::Full).nodes.remove(0)
+    }
+}
+
+fn verdict(node: &NodeStatus) -> (State, Option<Diagnosis>) {
+    (node.state, node.diagnosis)
+}
+
+const FAILING: Option<Diagnosis> = Some(Diagnosis::Failing);
+const UNREACHABLE: Option<Diagnosis> = Some(Diagnosis::Unreachable);
+
+#[test]
+fn one_probe_an_interval_feeds_every_detector() {
+    let mut rig = Rig::up();
+    let node = rig.run(1, Does::Reply(20));
+    assert_eq!((node.kind, node.state), (NodeKind::Target, State::Up));
+    assert_eq!((node.beats, rig.sent, node.rtt_ms), (31, 31, Some(20.0)));
+    assert!(
+        node.detectors
+            .iter()
+            .all(|it| it.mistakes == 0 && !it.suspected)
+    );
+    let node = rig.run(20, Does::Nothing);
+    assert_eq!(verdict(&node), (State::Down, UNREACHABLE));
+    assert!(node.detectors.iter().all(|it| it.suspected));
+}
+
+#[test]
+fn the_second_bad_answer_in_a_row_is_down_and_no_mistake() {
+    let mut rig = Rig::up();
+    assert_eq!(
+        verdict(&rig.run_for(STEP, Does::Refuse)),
+        (State::Suspect, FAILING)
+    );
+    assert_eq!(verdict(&rig.run(2, Does::Reply(20))), (State::Up, None));
+    assert_eq!(verdict(&rig.run(2, Does::Refuse)), (State::Down, FAILING));
+    let node = rig.run(5, Does::Reply(20));
+    assert_eq!((node.state, node.mistakes), (State::Up, 0));
+    assert_eq!(rig.incidents[1].explanation(), "it is failing: refused");
+}
+
+#[test]
+fn one_that_never_answers_is_trouble_with_the_reason() {
+    for (does, diagnosis) in [(Does::Nothing, UNREACHABLE), (Does::Refuse, FAILING)] {
+        let mut rig = Rig::unresolved(Roster::default()).resolve();
+        let node = rig.run(10, does);
+        assert_eq!(
+            (verdict(&node), node.trouble),
+            ((State::Down, diagnosis), true)
+        );
+        assert_eq!(rig.events, [EventKind::Down]);
+    }
+}
+
+#[test]
+fn answers_to_confirming_probes_keep_it_from_down() {
+    assert_eq!(
+        Rig::up().run(30, Does::ReplyOnlyToConfirm).state,
+        State::Suspect
+    );
+}
+
+#[test]
+fn a_silence_is_blamed_on_neither_host_nor_path() {
+    let mut rig = Rig::up();
+    rig.run(3, Does::Nothing);
+    rig.run(5, Does::Reply(20));
+    rig.run(5, Does::Reply(2_000));
+    rig.run(9, Does::Reply(20));
+    assert_eq!(
+        Vec::from_iter(rig.incidents.iter().map(|it| it.cause)),
+        [Cause::Unknown; 2]
+    );
+}
+
+#[test]
+fn slow_replies_mark_it_degraded() {
+    assert_eq!(
+        Rig::up().run(15, Does::Reply(300)).degraded,
+        [Symptom::Slow]
+    );
+}
+
+#[test]
+fn a_failed_lookup_is_not_a_dead_host() {
+    let mut rig = Rig::up();
+    (rig.target).take_failed_lookup(rig.now, "no resolver", &mut rig.inputs);
+    assert_eq!(rig.run(20, Does::Reply(20)).state, State::Up);
+
+    let mut rig = rig.restarted();
+    (rig.target).take_failed_lookup(rig.now, "no resolver", &mut rig.inputs);
+    let node = rig.run(60, Does::Nothing);
+    assert_eq!((node.state, node.trouble), (State::Unknown, true));
+    assert!(node.hint.unwrap().ends_with("no resolver"));
+
+    // The time for which it could not be probed is no silence.
+    let mut rig = rig.restarted();
+    rig.run(1, Does::Nothing);
+    let mut rig = rig.resolve();
+    assert_eq!(rig.run(2, Does::Reply(20)).state, State::Up);
+    assert_eq!(rig.events, [EventKind::Up]);
+}
+
+#[test]
+fn a_restart_of_the_monitor_keeps_an_outage_and_its_reason() {
+    let mut rig = Rig::up();
+    rig.run(3, Does::Refuse);
+    let mut rig = rig.restarted().resolve();
+    assert_eq!(verdict(&rig.run(1, Does::Nothing)), (State::Down, FAILING));
+    assert_eq!(rig.run(2, Does::Reply(20)).state, State::Up);
+}
+
+#[test]
+fn each_address_gets_a_turn_until_one_answers() {
+    let (mut rig, out) = (Rig::unresolved(Roster::default()), &mut Inputs::new());
+    let (six, four) = ("[2001:db8::7]:0".parse().unwrap(), ADDRESS.into());
+    rig.target.take_addresses(rig.now, vec![six, four], out);
+    for (number, expected) in [(1, four), (2, six), (3, six), (4, six), (5, four)] {
+        assert_eq!(rig.target.next_address(), Some(expected), "{number}");
+        rig.target.note_sent(rig.now, number, true);
+        if number == 2 {
+            rig.target.finish(rig.now, number, Ok(six), out);
+        }
+    }
+}

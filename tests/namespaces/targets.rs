@@ -1,0 +1,165 @@
+//! Targets across a real path, watched by a user without root.
+
+use std::fs;
+use std::net::TcpListener;
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use nix::sys::signal::Signal;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::lab::{Host, Lab};
+use crate::monitor::targets::Site;
+use crate::support::{Finished, QUALM, Server, text, wait_until};
+use crate::terminal::pty::Pty;
+
+const WATCHER: Host = Host::SecondNode;
+
+struct User {
+    lab: Lab,
+    /// The build's own folder may be closed to other users.
+    home: TempDir,
+}
+
+impl User {
+    fn new(name: &str) -> Self {
+        let (mut lab, home) = (Lab::start(name), tempfile::tempdir().unwrap());
+        lab.stop_servers();
+        fs::set_permissions(home.path(), fs::Permissions::from_mode(0o777)).unwrap();
+        // A file that this process had open for writing could be busy in another test's child.
+        Finished::of(Command::new("cp").arg(QUALM).arg(home.path())).succeeded();
+        Self { lab, home }
+    }
+
+    fn allow_ping(&self) {
+        let allow = || fs::write("/proc/sys/net/ipv4/ping_group_range", "0 2147483647");
+        self.lab.within(WATCHER, allow).unwrap();
+    }
+
+    fn qualm(&self, words: &str) -> Command {
+        let mut command = self.lab.on(WATCHER, "setpriv");
+        command.args([
+            "--reuid=65534",
+            "--regid=65534",
+            "--clear-groups",
+            "./qualm",
+        ]);
+        command
+            .args(words.split(' '))
+            .current_dir(&self.home)
+            .env("HOME", self.home.path());
+        command
+    }
+
+    fn node(&self, name: &str) -> Value {
+        let status = Finished::of(&mut self.qualm("status --json")).json();
+        let mut nodes = status["nodes"].as_array().unwrap().iter();
+        nodes.find(|it| it["name"] == name).unwrap().clone()
+    }
+
+    #[track_caller]
+    fn wait_for(&self, names: &[&str], state: &str, diagnosis: Option<&str>) {
+        for name in names {
+            wait_until(&format!("{name} to be {state}"), || {
+                let node = self.node(name);
+                node["state"] == state && node["diagnosis"].as_str() == diagnosis
+            });
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs root, iproute2, nftables and fping"]
+fn loss_agrees_with_fping_and_an_outage_is_reported_and_recorded() {
+    let user = User::new("targets");
+    let refused = Finished::of(&mut user.qualm("monitor 10.77.0.1"));
+    refused.refused(&["net.ipv4.ping_group_range", "tcp://10.77.0.1:22"]);
+    user.allow_ping();
+    let _site = Site::on(
+        user.lab
+            .within(Host::Node, || TcpListener::bind("[::]:80").unwrap()),
+    );
+    // Each rule drops every tenth echo of one size, so each tool loses 10% of its own.
+    for size in [48, 84] {
+        let every_tenth =
+            format!("icmp type echo-request meta length {size} numgen inc mod 10 == 5");
+        user.lab.block(Host::Node, WATCHER, &every_tenth);
+    }
+    let targets = [
+        "10.77.0.1",
+        "fd77::1",
+        "tcp://10.77.0.1:80",
+        "http://[fd77::1]/",
+    ];
+    let flags = "--target-interval 50ms --detector timeout:after=2s --record log";
+    let mut monitor = Server::start(&mut user.qualm(&format!(
+        "monitor {} nowhere.invalid {flags}",
+        targets.join(" ")
+    )));
+    user.wait_for(&targets, "up", None);
+    user.wait_for(&["nowhere.invalid"], "unknown", None);
+
+    let fping = Finished::of(
+        user.lab
+            .on(WATCHER, "fping")
+            .args(["-c200", "-p50", "10.77.0.1"]),
+    );
+    let node = user.node("10.77.0.1");
+    let [lost, beats] = ["lost", "beats"].map(|it| node[it].as_f64().unwrap());
+    let theirs = fping.stdout.matches("timed out").count() as f64 / 200.0;
+    let ours = lost / (lost + beats);
+    println!(
+        "loss: {ours:.4} of {} probes, and {theirs:.4} by fping",
+        lost + beats
+    );
+    assert!(
+        (ours - theirs).abs() < 0.01 && (theirs - 0.1).abs() < 0.01,
+        "{ours} and {theirs}"
+    );
+    let log = user.home.path().join("fping.txt");
+    fs::write(&log, fping.stdout + &fping.stderr).unwrap();
+    let read = Finished::of(&mut user.qualm(&format!("eval --json {}", text(&log))))
+        .succeeded()
+        .json();
+    assert_eq!(read["inputs"][0]["lost"], (theirs * 200.0).round() as u64);
+
+    user.lab.plug(Host::Node, false);
+    user.wait_for(&targets, "down", Some("unreachable"));
+    user.lab.plug(Host::Node, true);
+    user.wait_for(&targets, "up", None);
+    assert!(monitor.process.stop(Signal::SIGTERM).success());
+    let uptime = Finished::of(&mut user.qualm("uptime log --json"))
+        .succeeded()
+        .json();
+    for name in targets {
+        let recorded = uptime["nodes"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|it| it["name"] == name);
+        assert_eq!(
+            (monitor.count("down", name), &recorded.unwrap()["outages"]),
+            (1, &1.into()),
+            "{name}"
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_second_console_works_though_the_ports_are_taken() {
+    let user = User::new("twice");
+    // Root needs no ping socket.
+    let first = Pty::start(
+        user.lab
+            .on(WATCHER, QUALM)
+            .args(["watch", "10.77.0.1", "fd77::1"]),
+        80,
+        24,
+    );
+    first.wait_for(&["2 up"]);
+    user.allow_ping();
+    let second = Pty::start(&user.qualm("watch 10.77.0.{1..3}"), 80, 24);
+    second.wait_for(&["3 up", "10.77.0.3"]);
+}
