@@ -29,8 +29,6 @@ mod embedded;
 mod error;
 mod host;
 mod interfaces;
-mod lifeline;
-mod log;
 mod mailbox;
 mod mesh_socket;
 mod real;
@@ -45,6 +43,10 @@ mod watch;
 pub mod cli;
 #[doc(hidden)]
 pub mod key_file;
+#[doc(hidden)]
+pub mod lifeline;
+#[doc(hidden)]
+pub mod log;
 #[doc(hidden)]
 pub mod sys;
 #[doc(hidden)]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use qualm_common::text::printable;
 
 #[derive(Clone)]
-pub(crate) struct Log(pub Arc<dyn Fn(&str) + Send + Sync>);
+pub struct Log(pub Arc<dyn Fn(&str) + Send + Sync>);
 
 impl Log {
     pub fn none() -> Self {

@@ -3,11 +3,13 @@
 //! Each prints a Markdown table, with its peer or floor measured in the same run.
 
 mod agent;
+mod bird;
 mod cluster;
 mod delay;
 mod detectors;
 mod eval;
 mod hazard;
+mod hub;
 mod kill;
 #[allow(dead_code)]
 #[path = "../namespaces/lab.rs"]
@@ -16,6 +18,9 @@ mod measure;
 mod monitor;
 mod overload;
 mod peers;
+#[path = "../terminal/pty.rs"]
+mod pty;
+mod readers;
 mod relay;
 mod session;
 mod sim;
@@ -28,6 +33,9 @@ mod targets;
 mod traffic;
 mod tui;
 mod uptime;
+#[allow(dead_code)]
+#[path = "../alerts/webhook.rs"]
+mod webhook;
 
 use std::process::ExitCode;
 
@@ -47,7 +55,7 @@ pub struct Options {
 
 type Benchmark = (&'static str, fn(&Options));
 
-const BENCHMARKS: [Benchmark; 16] = [
+const BENCHMARKS: [Benchmark; 19] = [
     ("detectors", detectors::run),
     ("hazard", hazard::run),
     ("eval", eval::run),
@@ -61,6 +69,9 @@ const BENCHMARKS: [Benchmark; 16] = [
     ("delay", delay::run),
     ("agent", agent::run),
     ("monitor", monitor::run),
+    ("readers", readers::run),
+    ("hub", hub::run),
+    ("bird", bird::run),
     ("targets", targets::run),
     ("overload", overload::run),
     ("soak", soak::run),

@@ -3,14 +3,13 @@
 use std::fs;
 use std::time::{Duration, Instant};
 
-/// Summed over its live threads, to the nanosecond.
+/// This is to the nanosecond, and includes the threads that have ended.
 pub fn cpu_time(pid: u32) -> Duration {
-    let threads = fs::read_dir(format!("/proc/{pid}/task")).expect("a live process");
-    let nanos = threads.filter_map(|thread| {
-        let stat = fs::read_to_string(thread.ok()?.path().join("schedstat")).ok()?;
-        stat.split_whitespace().next()?.parse::<u64>().ok()
-    });
-    Duration::from_nanos(nanos.sum())
+    let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(pid as i32));
+    clock
+        .and_then(|it| it.now())
+        .expect("a live process")
+        .into()
 }
 
 /// The per cent of one core that each process uses over the same stretch of time.

@@ -1,4 +1,4 @@
-//! One monitor under a growing fleet, with keys and recording on, beside bare batched receive.
+//! One monitor under a growing fleet, with keys, lifelines and recording on, beside bare batched receive.
 
 use std::net::UdpSocket;
 use std::thread::{self, sleep};
@@ -22,8 +22,16 @@ pub struct Fleet {
 
 impl Fleet {
     pub fn new(more: &[&str]) -> Self {
+        Self::with_config("", more)
+    }
+
+    pub fn with_config(config: &str, more: &[&str]) -> Self {
         let (keys, state) = (Keys::new(), tempfile::tempdir().unwrap());
+        let file = state.path().join("qualm.toml");
+        std::fs::write(&file, config).unwrap();
         let flags = [
+            "--config",
+            text(&file),
             "--key-file",
             &keys.cluster_file(),
             "--state-dir",
@@ -99,26 +107,27 @@ fn bare_receive(rate: u64, length: Duration) -> f64 {
     100.0 * used.as_secs_f64() / length.as_secs_f64()
 }
 
-fn measure(nodes: u64, warm_up: Duration, length: Duration) {
+fn measure((nodes, compare): (u64, &str), warm_up: Duration, length: Duration) {
     let floor = bare_receive(nodes * BEATS_A_SECOND, length / 3);
-    let (fleet, started) = (Fleet::new(&[]), Instant::now());
+    let (fleet, started) = (
+        Fleet::with_config(&format!("compare = '{compare}'"), &[]),
+        Instant::now(),
+    );
     let pid = fleet.monitor.process.id();
     sleep(Duration::from_millis(300));
     let empty = resident_kib(pid);
-    let _swarm = fleet.swarm(nodes, &[]);
+    let swarm = fleet.swarm(nodes, &["--lifelines"]);
     sleep(warm_up);
-    let [cpu] = cpu_percent([pid], length);
+    let [cpu, sending] = cpu_percent([pid, swarm.id()], length);
     let (resident, downs) = (resident_kib(pid), fleet.told("down", started));
     let status = fleet.monitor.status();
-    let up = status["nodes"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .filter(|node| node["state"] == "up")
-        .count();
+    let rows = || status["nodes"].as_array().unwrap().iter();
+    let count = |key: &str, value: &str| rows().filter(|it| it[key] == value).count().to_string();
     row(&[
         nodes.to_string(),
-        up.to_string(),
+        compare.to_owned(),
+        count("state", "up"),
+        count("lifeline", "open"),
         format!("{cpu:.1}"),
         format!("{floor:.1}"),
         format!("{:.1}", cpu / floor),
@@ -126,13 +135,16 @@ fn measure(nodes: u64, warm_up: Duration, length: Duration) {
         format!("{:.1}", (resident - empty) / nodes as f64),
         status["monitor"]["dropped"].to_string(),
         downs.to_string(),
+        format!("{sending:.1}"),
     ]);
 }
 
 pub fn run(options: &Options) {
     header(&[
         "Nodes",
+        "`compare`",
         "Up",
+        "Lifelines",
         "% of a core",
         "Floor, %",
         "÷ floor",
@@ -140,17 +152,17 @@ pub fn run(options: &Options) {
         "KiB a node",
         "Dropped",
         "False `down`",
+        "The swarm, %",
     ]);
     // The warm-up fills every detector's window.
     let (sizes, warm_up, length): (&[u64], _, _) = match options.quick {
-        true => (&[1_000, 10_000], 4, 3),
-        false => (&[1_000, 10_000, 20_000, 30_000], 25, 15),
+        true => (&[10_000], 8, 6),
+        false => (&[1_000, 10_000, 20_000], 25, 15),
     };
+    let (warm_up, length) = (Duration::from_secs(warm_up), Duration::from_secs(length));
     for &nodes in sizes {
-        measure(
-            nodes,
-            Duration::from_secs(warm_up),
-            Duration::from_secs(length),
-        );
+        for compare in ["all", "sampled"] {
+            measure((nodes, compare), warm_up, length);
+        }
     }
 }

@@ -1,15 +1,12 @@
 //! What a frame costs, how soon a key shows, and what an open console costs beside a bare monitor.
 
-#[path = "../terminal/pty.rs"]
-mod pty;
-
 use std::time::{Duration, Instant};
 
 use qualm::harness::tui::time_frames;
 
-use self::pty::Pty;
 use crate::Options;
 use crate::measure::{cpu_percent, header, quantile, row};
+use crate::pty::Pty;
 use crate::support::{self, Running, Server};
 
 const SIZE: (u16, u16) = (200, 50);

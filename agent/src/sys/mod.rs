@@ -32,7 +32,9 @@ pub use linux_socket::BatchSocket;
 pub use portable_socket::BatchSocket;
 pub(crate) use pressure::PressureGauge;
 pub(crate) use privilege::withhold_capabilities;
-pub use process::{die_with_parent, kill_with_this_thread, use_realtime_priority};
+pub use process::{
+    die_with_parent, kill_with_this_thread, raise_descriptor_limit, use_realtime_priority,
+};
 pub(crate) use process::{is_from_kernel, reap_orphans};
 pub use socket::Datagram;
 pub(crate) use socket::open as open_socket;

@@ -102,3 +102,14 @@ pub fn is_from_kernel(signal: &libc::siginfo_t) -> bool {
     #[cfg(not(target_os = "linux"))]
     return signal.si_pid == 0;
 }
+
+/// The usual soft limit on open files is far below the hard one, and far below a large fleet.
+pub fn raise_descriptor_limit() -> u64 {
+    use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+    const MOST: u64 = 1 << 20;
+    let limits = || getrlimit(Resource::RLIMIT_NOFILE).unwrap_or_default();
+    let (soft, hard) = limits();
+    let _ = setrlimit(Resource::RLIMIT_NOFILE, hard.min(MOST).max(soft), hard);
+    limits().0
+}

@@ -19,9 +19,13 @@ pub struct Bank {
 
 impl Bank {
     pub fn new(specs: &[Spec], interval: Span) -> Self {
+        Self::of(specs.iter(), interval)
+    }
+
+    pub(crate) fn of<'a>(specs: impl Iterator<Item = &'a Spec>, interval: Span) -> Self {
         let interval = interval.as_micros() as f64;
         let clamped = |spec| Clamped::new(spec, interval).cautious();
-        let detectors: Box<[Clamped]> = specs.iter().map(clamped).collect();
+        let detectors: Box<[Clamped]> = specs.map(clamped).collect();
         let longest = detectors.iter().map(|m| m.model().shared_window()).max();
         Self {
             detectors,
@@ -42,10 +46,18 @@ impl Bank {
     }
 
     pub fn learn(&mut self, sample: &Sample) {
+        self.learn_and_tell(sample, |_, _| {});
+    }
+
+    /// Tells each detector's timeout before and after, in order, so that a beat needs no other pass.
+    #[inline]
+    pub(crate) fn learn_and_tell(&mut self, sample: &Sample, mut tell: impl FnMut(Span, Span)) {
         let gap = Gap::new(sample.gap);
         self.gaps.push(gap);
         for clamped in &mut self.detectors {
+            let before = clamped.timeout();
             clamped.learn(sample, gap, &self.gaps);
+            tell(before, clamped.timeout());
         }
     }
 

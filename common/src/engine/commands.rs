@@ -13,7 +13,7 @@ use crate::model::fault::{Fault, MAX_FAULT_LENGTH, Order};
 use crate::model::id::{Name, NodeId, PeerId};
 use crate::model::input::{Command, Request};
 use crate::model::real::{Abilities, Aim, Reach, RealOrder, check_peers};
-use crate::model::settings::Settings;
+use crate::model::settings::{Compare, Settings};
 use crate::text::no_such_node;
 
 pub fn check(fleet: &Fleet, command: &Command) -> Result<String, String> {
@@ -254,10 +254,13 @@ fn order_real(
 /// Puts the settings in force, and names the main parts that differ from those before.
 pub fn configure(fleet: &mut Fleet, settings: Settings) -> Vec<&'static str> {
     let learn = |node: &Node| (node.id, node.learnt(&fleet.cx));
-    let learnt: Vec<_> = match settings.detectors == fleet.cx.settings.detectors {
+    let same_list = settings.detectors == fleet.cx.settings.detectors;
+    let same_nodes = settings.compare == Compare::All && fleet.cx.detectors.sampled == 0;
+    let learnt: Vec<_> = match same_list && same_nodes {
         true => Vec::new(),
         false => fleet.by_name().map(learn).collect(),
     };
+    let sampled = fleet.cx.detectors.sampled;
     let old = fleet.cx.configure(settings);
     let new = &fleet.cx.settings;
     let changes = [
@@ -277,10 +280,16 @@ pub fn configure(fleet: &mut Fleet, settings: Settings) -> Vec<&'static str> {
         .out
         .groups
         .configure(fleet.cx.now, judged, &new.detectors);
-    if old.detectors != new.detectors {
+    let is_new_list = old.detectors != new.detectors;
+    if is_new_list || sampled != fleet.cx.detectors.sampled {
         fleet.out.tallies = Tallies::default();
         for (id, learnt) in learnt {
-            fleet.with_node(id, |node, cx, _| node.change_detectors(cx, &learnt));
+            fleet.with_node(id, |node, cx, _| {
+                if is_new_list {
+                    node.change_verdict_detector(cx, &learnt);
+                }
+                node.change_compared_detectors(cx, &learnt);
+            });
         }
     }
     fleet.admit_expected();

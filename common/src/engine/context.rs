@@ -7,7 +7,7 @@ use super::sessions::Sessions;
 use crate::model::event::{Event, EventKind, WallTime};
 use crate::model::message::MIN_INTERVAL;
 use crate::model::preset::Preset;
-use crate::model::settings::{MAX_DETECTORS, Settings};
+use crate::model::settings::{Compare, MAX_DETECTORS, Settings};
 use crate::time::Moment;
 
 /// The configured detectors, and the roles that some of them play. The first gives the verdict.
@@ -18,6 +18,11 @@ pub struct DetectorSet {
     pub pull: u32,
     /// The last `nfd`, whose timeout is the node's adaptive threshold.
     pub adaptive: Option<usize>,
+    /// These are the bits of the verdict and of the detectors that groups use.
+    pub needed: u32,
+    /// Of the detectors beside the verdict, these run on every node, and those only on some.
+    pub everywhere: u32,
+    pub sampled: u32,
 }
 
 impl DetectorSet {
@@ -49,10 +54,23 @@ impl Context {
         let pull = specs()
             .enumerate()
             .filter(|(_, spec)| spec.name() == "lafd");
+        let (adaptive, needed) = (
+            specs().rposition(|spec| spec.name() == "nfd"),
+            settings.needed_detectors(),
+        );
+        let beside = (1 << settings.detectors.len()) - 2;
+        let everywhere = match settings.compare {
+            Compare::All => beside,
+            // The adaptive threshold is told in events, and can set a node's pace.
+            Compare::Sampled => beside & (needed | 1 << adaptive.unwrap_or(0)),
+        };
         self.detectors = DetectorSet {
             specs: specs().map(|spec| spec.to_string().into()).collect(),
             pull: pull.map(|(index, _)| 1 << index).sum(),
-            adaptive: specs().rposition(|spec| spec.name() == "nfd"),
+            adaptive,
+            needed,
+            everywhere,
+            sampled: beside & !everywhere,
         };
         std::mem::replace(&mut self.settings, settings)
     }

@@ -1,7 +1,5 @@
 //! Some of one node's detectors, and which of them suspect it.
 
-use std::ops::Range;
-
 use super::context::Context;
 use crate::detector::{Bank, Sample};
 use crate::time::{Moment, Span};
@@ -12,6 +10,15 @@ pub struct Waiting {
     pub beat: Moment,
     pub answer: Moment,
     pub interval: Span,
+}
+
+/// Gives the numbers of the bits that are set, the lowest first.
+fn bits(mut mask: u32) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let bit = (mask != 0).then(|| mask.trailing_zeros() as usize)?;
+        mask &= mask - 1;
+        Some(bit)
+    })
 }
 
 impl Waiting {
@@ -44,43 +51,64 @@ impl Growth {
 /// What each detector has learnt for good, by its spec.
 pub type Learnt = [(String, f64)];
 
-/// A run of the configured detectors. Indices and bits count from the start of the whole list.
+/// Some of the configured detectors. Indices and bits count from the start of the whole list.
 #[derive(Clone)]
 pub struct Detectors {
     bank: Bank,
-    indices: Range<usize>,
+    members: u32,
     suspected_by: u32,
+    /// The shortest timeout of those that wait for a beat, and of those that wait for an answer.
+    shortest: [Span; 2],
 }
 
 impl Detectors {
     /// The first of the configured detectors.
     pub fn verdict(cx: &Context, interval: Span) -> Self {
-        Self::new(cx, 0..1, interval)
+        Self::new(cx, 1, interval)
     }
 
-    /// All the others.
-    pub fn compared(cx: &Context, interval: Span) -> Self {
-        Self::new(cx, 1..cx.detectors.specs.len(), interval)
-    }
-
-    fn new(cx: &Context, indices: Range<usize>, interval: Span) -> Self {
-        Self {
-            bank: Bank::new(&cx.settings.detectors[indices.clone()], interval),
-            indices,
+    pub fn new(cx: &Context, members: u32, interval: Span) -> Self {
+        let specs = bits(members).map(|index| &cx.settings.detectors[index]);
+        let mut detectors = Self {
+            bank: Bank::of(specs, interval),
+            members,
             suspected_by: 0,
+            shortest: [Span::MAX; 2],
+        };
+        detectors.find_shortest(cx);
+        detectors
+    }
+
+    fn find_shortest(&mut self, cx: &Context) {
+        let mut shortest = [Span::MAX; 2];
+        for opinion in self.iter() {
+            let of_its_kind = &mut shortest[usize::from(cx.detectors.is_pull(opinion.index))];
+            *of_its_kind = opinion.timeout().min(*of_its_kind);
         }
+        self.shortest = shortest;
     }
 
     pub fn bank(&self) -> &Bank {
         &self.bank
     }
 
-    pub fn get(&self, index: usize) -> Opinion<'_> {
-        Opinion { of: self, index }
+    /// Only the verdict's own set has this.
+    #[inline]
+    pub fn verdict_opinion(&self) -> Opinion<'_> {
+        let (index, slot) = (0, 0);
+        Opinion {
+            of: self,
+            index,
+            slot,
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Opinion<'_>> {
-        self.indices.clone().map(|index| self.get(index))
+        (bits(self.members).enumerate()).map(|(slot, index)| Opinion {
+            of: self,
+            index,
+            slot,
+        })
     }
 
     pub fn suspected_by(&self) -> u32 {
@@ -91,8 +119,12 @@ impl Detectors {
         self.suspected_by &= !mask;
     }
 
+    #[inline]
     pub fn next_deadline(&self, cx: &Context, waiting: Waiting) -> Moment {
         let (fair, mut next) = (waiting.fair(cx), Moment::NEVER);
+        if self.suspected_by == 0 {
+            return (fair.beat + self.shortest[0]).min(fair.answer + self.shortest[1]);
+        }
         for opinion in self.iter() {
             if !opinion.suspects() {
                 next = next.min(opinion.deadline(cx, fair));
@@ -107,16 +139,34 @@ impl Detectors {
         self.suspected_by |= due.map(|opinion| 1 << opinion.index).sum::<u32>();
     }
 
-    /// Ends a gap. Without a sample the gap is not learnt.
-    pub fn end_gap(&mut self, cx: &Context, sample: Option<&Sample>) -> Option<Growth> {
-        let mistaken = self.adaptive(cx).filter(|nfd| nfd.suspects());
-        let before = mistaken.map(|nfd| (nfd.slot(), nfd.timeout()));
+    /// Ends a gap, and gives `score` the index and timeout that each detector of beats had.
+    /// Without a sample the gap is neither learnt nor scored.
+    #[inline]
+    pub fn end_gap(
+        &mut self,
+        cx: &Context,
+        sample: Option<&Sample>,
+        mut score: impl FnMut(usize, Span),
+    ) -> Option<Growth> {
+        let mistaken = (self.suspected_by != 0)
+            .then(|| self.adaptive(cx))
+            .flatten();
+        let before = (mistaken.filter(|nfd| nfd.suspects())).map(|nfd| (nfd.slot, nfd.timeout()));
         self.clear_suspicion(!cx.detectors.pull);
-        match sample {
-            Some(sample) => self.bank.learn(sample),
-            None => self.bank.reanchor(),
-        }
-        let (nfd, from) = sample.and(before)?;
+        let Some(sample) = sample else {
+            self.bank.reanchor();
+            self.find_shortest(cx);
+            return None;
+        };
+        let (mut indices, mut shortest) = (bits(self.members), Span::MAX);
+        self.bank.learn_and_tell(sample, |before, after| {
+            if let Some(index) = indices.next().filter(|&it| !cx.detectors.is_pull(it)) {
+                score(index, before);
+                shortest = shortest.min(after);
+            }
+        });
+        self.shortest[0] = shortest;
+        let (nfd, from) = before?;
         let to = self.bank.timeout(nfd);
         (to > from).then(|| Growth {
             from,
@@ -127,8 +177,9 @@ impl Detectors {
 
     /// Ends the wait for an answer. Without a length the round trip is not learnt.
     pub fn end_round_trip(&mut self, cx: &Context, length: Option<Span>) {
-        if let Some(length) = length {
+        if let Some(length) = length.filter(|_| self.members & cx.detectors.pull != 0) {
             self.bank.round_trip(length);
+            self.find_shortest(cx);
         }
         self.clear_suspicion(cx.detectors.pull);
     }
@@ -137,25 +188,26 @@ impl Detectors {
         self.iter().filter_map(|it| {
             Some((
                 cx.detectors.specs[it.index].to_string(),
-                self.bank.grown(it.slot())?,
+                self.bank.grown(it.slot)?,
             ))
         })
     }
 
     /// Starts afresh, but for `learnt` and for who suspects the node.
     pub fn restart(&mut self, cx: &Context, interval: Span, learnt: &Learnt) {
-        self.bank = Bank::new(&cx.settings.detectors[self.indices.clone()], interval);
-        let specs = &cx.detectors.specs[self.indices.clone()];
+        self.bank = Self::new(cx, self.members, interval).bank;
         for (spec, grown) in learnt {
-            if let Some(slot) = specs.iter().position(|known| **known == **spec) {
+            let is_it = |index: usize| *cx.detectors.specs[index] == **spec;
+            if let Some(slot) = bits(self.members).position(is_it) {
                 self.bank.set_grown(slot, *grown);
             }
         }
+        self.find_shortest(cx);
     }
 
     /// `keeps_threshold` is for a slower pace that the adaptive threshold's own growth asked for.
     pub fn change_interval(&mut self, cx: &Context, interval: Span, keeps_threshold: bool) {
-        let before = self.adaptive(cx).map(|nfd| (nfd.slot(), nfd.timeout()));
+        let before = self.adaptive(cx).map(|nfd| (nfd.slot, nfd.timeout()));
         self.restart(cx, interval, &Vec::from_iter(self.learnt(cx)));
         // A threshold in intervals has grown with the pace, and one in time has not.
         if let Some((nfd, threshold)) = before.filter(|_| keeps_threshold) {
@@ -164,15 +216,12 @@ impl Detectors {
             let grown = threshold.as_micros() as f64 / base as f64;
             // Rounding must not take a microsecond off.
             self.bank.set_grown(nfd, grown.next_up());
+            self.find_shortest(cx);
         }
     }
 
     fn adaptive(&self, cx: &Context) -> Option<Opinion<'_>> {
-        let index = cx
-            .detectors
-            .adaptive
-            .filter(|nfd| self.indices.contains(nfd));
-        index.map(|index| self.get(index))
+        (self.iter()).find(|it| Some(it.index) == cx.detectors.adaptive)
     }
 }
 
@@ -181,31 +230,20 @@ impl Detectors {
 pub struct Opinion<'a> {
     of: &'a Detectors,
     pub index: usize,
+    slot: usize,
 }
 
 impl Opinion<'_> {
-    fn slot(self) -> usize {
-        self.index - self.of.indices.start
-    }
-
     pub fn suspects(self) -> bool {
         self.of.suspected_by & (1 << self.index) != 0
     }
 
     pub fn timeout(self) -> Span {
-        self.of.bank.timeout(self.slot())
-    }
-
-    /// How long after a crash it suspects, at worst. A pull detector first has to send a probe.
-    pub fn detection_time(self, cx: &Context) -> Span {
-        match cx.detectors.is_pull(self.index) {
-            true => cx.settings.probe_interval + self.timeout(),
-            false => self.timeout(),
-        }
+        self.of.bank.timeout(self.slot)
     }
 
     pub fn is_capped(self) -> bool {
-        self.of.bank.is_capped(self.slot())
+        self.of.bank.is_capped(self.slot)
     }
 
     pub fn waiting_since(self, cx: &Context, waiting: Waiting) -> Moment {
@@ -231,12 +269,12 @@ impl Opinion<'_> {
     pub fn level(self, cx: &Context, waiting: Waiting) -> f64 {
         self.of
             .bank
-            .level(self.slot(), self.silence(cx, waiting, cx.now))
+            .level(self.slot, self.silence(cx, waiting, cx.now))
     }
 
     pub fn suspicion(self, cx: &Context, waiting: Waiting, at: Moment) -> f64 {
         self.of
             .bank
-            .suspicion(self.slot(), self.silence(cx, waiting, at))
+            .suspicion(self.slot, self.silence(cx, waiting, at))
     }
 }

@@ -124,6 +124,12 @@ pub struct Faults {
 }
 
 impl Faults {
+    /// Whether no fault is at work or has a scorecard open.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.open.is_empty()
+    }
+
     /// Whether a fault was at work at any time since `start`.
     pub fn at_work_since(&self, start: Moment) -> bool {
         self.open
@@ -263,6 +269,7 @@ impl Faults {
             true => out.groups.set_failed(cx.now, node.id, true),
             false => Vec::new(),
         };
+        out.injected.insert(node.id);
         // No detector runs on a service, so none can miss its faults.
         let detectors = node.host.map_or(&cx.detectors.specs[..], |_| &[]);
         self.open.push_mut(Injected {

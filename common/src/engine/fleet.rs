@@ -1,5 +1,6 @@
 //! The nodes on the roster: admitting, forgetting and restoring them, and keeping their deadlines.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
@@ -39,12 +40,16 @@ pub struct Fleet {
     by_host_id: BTreeMap<HostId, NodeId>,
     vacant: Vec<NodeId>,
     /// The unexpected nodes that have left, whose places a full roster gives to newcomers.
-    departed: BTreeSet<NodeId>,
+    /// Each comes after the moment at which it fell silent, so that the first has been gone longest.
+    departed: BTreeSet<(i64, Reverse<NodeId>)>,
     charted: Charted,
 }
 
-fn has_departed(node: &Node) -> bool {
-    node.liveness().state() == State::Left && !node.expected
+/// Gives its entry in [`Fleet::departed`].
+#[inline]
+fn departure(node: &Node) -> Option<(i64, Reverse<NodeId>)> {
+    let has_departed = node.liveness().state() == State::Left && !node.expected;
+    has_departed.then(|| (node.liveness().silent_since_us(), Reverse(node.id)))
 }
 
 impl Fleet {
@@ -86,6 +91,11 @@ impl Fleet {
         self.node(self.service(id).map_or(id, |service| service.host))
     }
 
+    /// Gives the host of a service, and any other node for itself.
+    pub fn host_named(&self, name: &str) -> Option<&Node> {
+        self.host_of(self.id_of(name)?)
+    }
+
     pub fn services(&self) -> impl Iterator<Item = &Service> {
         self.services.values()
     }
@@ -101,6 +111,11 @@ impl Fleet {
         self.unplaced.get(&host)
     }
 
+    /// Gives those of hosts and services alike, in the order of their names.
+    pub fn ids(&self) -> Vec<NodeId> {
+        self.by_name.values().copied().collect()
+    }
+
     /// Gives the hosts.
     pub fn by_name(&self) -> impl Iterator<Item = &Node> {
         self.by_name.values().filter_map(|&id| self.node(id))
@@ -113,13 +128,14 @@ impl Fleet {
         change: impl FnOnce(&mut Node, &Context, &mut Results),
     ) {
         if let Some(Some(node)) = self.nodes.get_mut(id.0 as usize) {
-            let had_departed = has_departed(node);
+            let before = departure(node);
             change(node, &self.cx, &mut self.out);
             node.report_changes(&self.cx, &mut self.out);
-            if has_departed(node) {
-                self.departed.insert(id);
-            } else if had_departed {
-                self.departed.remove(&id);
+            if let Some(before) = before {
+                self.departed.remove(&before);
+            }
+            if let Some(after) = departure(node) {
+                self.departed.insert(after);
             }
             self.deadlines
                 .set(id, node.next_deadline(&self.cx).max(self.cx.now));
@@ -270,7 +286,10 @@ impl Fleet {
                     ..other.vote(&self.cx)
                 };
                 self.out.outputs.push(Output::Vote(Box::new(vote)));
-                self.nodes[place.0.0 as usize] = None;
+                let node = self.nodes[place.0.0 as usize].take();
+                if let Some(entry) = node.as_deref().and_then(departure) {
+                    self.departed.remove(&entry);
+                }
                 self.charted.remove(place.0);
                 self.by_host_id.remove(&HostId::of(&name));
                 place
@@ -358,19 +377,26 @@ impl Fleet {
             let group = Some(self.out.groups.specs()[group].name.clone());
             self.out.emit(Event { group, ..event });
             // Scorecards note when a group noticed a fault.
-            for node in self.nodes.iter_mut().flatten() {
-                node.report_changes(&self.cx, &mut self.out);
-            }
-            for service in self.services.values_mut() {
-                service.score(&self.cx, &mut self.out);
+            for id in std::mem::take(&mut self.out.injected) {
+                let faults = if let Some(service) = self.services.get_mut(&id) {
+                    service.score(&self.cx, &mut self.out);
+                    service.faults()
+                } else if let Some(node) = &mut self.nodes[id.0 as usize] {
+                    node.report_changes(&self.cx, &mut self.out);
+                    node.faults()
+                } else {
+                    continue;
+                };
+                self.out.injected.extend((!faults.is_empty()).then_some(id));
             }
         }
     }
 
     /// `ahead` are the names that will be greeted first.
     pub fn has_room_for<'a>(&self, name: &Name, ahead: impl Iterator<Item = &'a Name>) -> bool {
-        let needs_place =
-            |other: &&Name| *other != name && self.named(other).is_none_or(has_departed);
+        let needs_place = |other: &&Name| {
+            *other != name && self.named(other).is_none_or(|it| departure(it).is_some())
+        };
         let taken = || self.len() - self.departed.len() + ahead.filter(needs_place).count();
         self.by_name.contains_key(name) || taken() < self.cx.settings.max_nodes
     }
@@ -381,13 +407,12 @@ impl Fleet {
             return;
         }
         while self.len() >= self.cx.settings.max_nodes {
-            let departed = self.departed.iter().filter(|&&id| Some(id) != spared);
-            let departed = departed.filter_map(|&id| self.node(id));
-            let Some(oldest) = departed.max_by_key(|it| it.liveness().silence(self.cx.now)) else {
+            let mut departed = self.departed.iter().map(|&(_, Reverse(id))| id);
+            let Some(oldest) = departed.find(|&id| Some(id) != spared) else {
                 return;
             };
             self.forget(
-                oldest.id,
+                oldest,
                 format!("it had left, and {name} needs its place (max_nodes)"),
                 None,
             );
@@ -506,6 +531,9 @@ impl Fleet {
             (event, service.vote(), service.expected)
         } else if let Some(mut node) = self.nodes.get_mut(id.0 as usize).and_then(Option::take) {
             node.file_everything(cx, out);
+            if let Some(entry) = departure(&node) {
+                self.departed.remove(&entry);
+            }
             let event = node.event(cx, EventKind::Forgotten);
             (event, node.vote(cx), node.expected)
         } else {
@@ -533,7 +561,6 @@ impl Fleet {
         out.groups.forget(cx.now, id);
         out.probes.due.retain(|&(node, _)| node != id);
         self.charted.remove(id);
-        self.departed.remove(&id);
         self.unplaced.remove(&id);
         self.by_name.remove(&name);
         self.by_host_id.remove(&HostId::of(&name));

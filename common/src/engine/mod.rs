@@ -19,13 +19,16 @@ mod refusals;
 mod results;
 mod service;
 mod sessions;
+mod survey;
 #[cfg(test)]
 mod tests;
 mod views;
 
 pub use deadlines::SWEEP;
 pub use guard::LONG_STALL;
+pub use survey::Survey;
 
+use self::analytics::INTEREST_LASTS;
 use self::fleet::Fleet;
 use self::guard::BLIND_AFTER;
 use self::leases::Leases;
@@ -41,7 +44,7 @@ use crate::model::fault::Fault;
 use crate::model::id::{Name, PeerId};
 use crate::model::input::{Command, Input, Output, Rejection, Request, Roster, Vote};
 use crate::model::settings::Settings;
-use crate::model::view::{Depth, FleetDetail, NodeDetail, Review, Status};
+use crate::model::view::{Depth, FleetDetail, MonitorStatus, NodeDetail, Review, Scope, Status};
 use crate::prefetch::prefetch;
 use crate::text::rounded_ms;
 use crate::time::{Moment, Span};
@@ -93,11 +96,29 @@ impl Engine {
     }
 
     pub fn status(&self, depth: Depth) -> Status {
-        let mut status = views::status(&self.fleet, depth);
-        status.monitor.received = self.received;
-        status.monitor.rejected = self.refusals.total();
-        status.monitor.warnings = self.refusals.warnings(&self.fleet.cx);
-        status
+        self.status_in(Scope::Whole(depth))
+    }
+
+    pub fn status_in(&self, scope: Scope) -> Status {
+        let mut survey = self.begin_survey(scope);
+        self.survey(&mut survey, usize::MAX);
+        survey.finish()
+    }
+
+    /// Begins a status, which [`Self::survey`] fills in.
+    pub fn begin_survey(&self, scope: Scope) -> Survey {
+        let monitor = MonitorStatus {
+            received: self.received,
+            rejected: self.refusals.total(),
+            warnings: self.refusals.warnings(&self.fleet.cx),
+            ..MonitorStatus::default()
+        };
+        Survey::begin(&self.fleet, scope, monitor)
+    }
+
+    /// Adds up to so many nodes. Inputs may be applied between two calls.
+    pub fn survey(&self, survey: &mut Survey, count: usize) {
+        survey.visit(&self.fleet, count);
     }
 
     pub fn detail(&self, name: &Name, window: Span) -> Option<NodeDetail> {
@@ -152,6 +173,14 @@ impl Engine {
     /// Keeps this node's curves from here on, if they were not being kept.
     pub fn chart(&mut self, name: &Name) {
         self.fleet.pin_chart(name);
+    }
+
+    /// Whether [`Input::Looked`] is needed for every detector to go on running on this node.
+    pub fn needs_look(&self, name: &Name) -> bool {
+        let cx = &self.fleet.cx;
+        let until = |node: &Node| node.analytics.compared.all_run_until(cx);
+        let soon = Some(cx.now + INTEREST_LASTS / 2);
+        (self.fleet.host_named(name)).is_some_and(|node| until(node) < soon)
     }
 
     pub fn take_outputs(&mut self) -> std::vec::Drain<'_, Output> {
@@ -215,6 +244,11 @@ impl Engine {
             }
             Input::Target { peer, ref news } => {
                 fleet.with_sender(peer, |node, cx, _| node.hear_of_target(cx, peer, news));
+            }
+            Input::Looked { ref node } => {
+                if let Some(id) = fleet.host_named(node).map(|it| it.id) {
+                    fleet.with_node(id, |node, cx, _| node.take_interest(cx));
+                }
             }
             Input::Lifeline { peer, news } => fleet.take_lifeline_news(peer, news),
             Input::Hello {
@@ -280,12 +314,15 @@ impl Engine {
         beating.clone().for_each(prefetch);
         for node in beating.clone() {
             node.liveness().detector().bank().prefetch_detectors();
-            node.analytics.compared.bank().prefetch_detectors();
-            node.analytics.recent.gaps.prefetch();
+            node.analytics
+                .compared
+                .everywhere
+                .bank()
+                .prefetch_detectors();
         }
         for node in beating {
             node.liveness().detector().bank().prefetch_models();
-            node.analytics.compared.bank().prefetch_models();
+            node.analytics.compared.everywhere.bank().prefetch_models();
         }
         for input in inputs {
             if let Input::Report { peer, .. } = input

@@ -59,10 +59,10 @@ impl Node {
         let liveness = Liveness::new(cx, id);
         Self {
             id,
+            analytics: Analytics::new(cx, (id, &name), &liveness),
             name,
             expected: false,
             maintained_until: Moment::ZERO,
-            analytics: Analytics::new(cx, &liveness),
             has_news_for_services: false,
             faults: Faults::default(),
             labels: Labels::default(),
@@ -152,6 +152,25 @@ impl Node {
         opinions(&self.liveness, &self.analytics.compared)
     }
 
+    /// None for a detector that does not run on it now.
+    pub fn opinion(&self, detector: usize) -> Option<Opinion<'_>> {
+        self.opinions().find(|it| it.index == detector)
+    }
+
+    /// Whether its row would be notable, leaving aside how it compares with its peers.
+    pub fn is_notable(&self, cx: &Context) -> bool {
+        self.liveness.state().is_notable(self.expected)
+            || self.maintained_until > cx.now
+            || !self.faults.is_empty()
+            || self.analytics.recent.downs.is_flapping(cx.now)
+            || (cx.detectors.adaptive.and_then(|it| self.opinion(it)))
+                .is_some_and(Opinion::is_capped)
+    }
+
+    pub fn take_interest(&mut self, cx: &Context) {
+        self.analytics.take_interest(cx, &self.liveness);
+    }
+
     pub fn unsettled_incidents(&self, cx: &Context) -> Vec<Incident> {
         self.analytics
             .incidents
@@ -188,18 +207,24 @@ impl Node {
             timeout: self
                 .liveness
                 .awaits_beats()
-                .then(|| self.liveness.verdict().detection_time(cx)),
+                .then(|| self.liveness.verdict_time(cx)),
             excused: false,
             event: None,
             finding: self.liveness.finding(),
             service: None,
             mesh: self.mesh_vote(),
+            is_minor: false,
         }
     }
 
     pub fn learnt(&self, cx: &Context) -> Vec<(String, f64)> {
         let verdict = self.liveness.detector().learnt(cx);
-        verdict.chain(self.analytics.compared.learnt(cx)).collect()
+        let compared = self
+            .analytics
+            .compared
+            .sets()
+            .flat_map(|set| set.learnt(cx));
+        verdict.chain(compared).collect()
     }
 
     pub fn remembered(&self, cx: &Context) -> Remembered {
@@ -320,6 +345,9 @@ impl Node {
             let ended = self.faults.recalled_kinds();
             self.end_faults(cx, out, |kind, _| ended.contains(&kind));
         }
+        if self.faults.is_empty() {
+            self.analytics.compared.lose_interest(cx.now);
+        }
         let injected = self.is_injected();
         let (cause, growth) =
             self.analytics
@@ -423,6 +451,9 @@ impl Node {
             false => {}
         }
         self.liveness.set_faked(cx, self.faults.any_is_faked());
+        if !self.faults.is_empty() {
+            self.take_interest(cx);
+        }
         result
     }
 
@@ -442,9 +473,12 @@ impl Node {
         }
     }
 
-    pub fn change_detectors(&mut self, cx: &Context, learnt: &Learnt) {
+    pub fn change_verdict_detector(&mut self, cx: &Context, learnt: &Learnt) {
         self.liveness.change_detector(cx, learnt);
-        self.analytics.change_detectors(cx, &self.liveness, learnt);
+    }
+
+    pub fn change_compared_detectors(&mut self, cx: &Context, learnt: &Learnt) {
+        (self.analytics).change_detectors(cx, (self.id, &self.name), &self.liveness, learnt);
     }
 
     pub fn forgotten_at(&self, cx: &Context) -> Moment {
@@ -464,10 +498,10 @@ impl Node {
     }
 
     pub fn next_deadline(&self, cx: &Context) -> Moment {
-        let compared = self
-            .analytics
-            .compared
-            .next_deadline(cx, self.liveness.waiting());
+        let (sets, waiting) = (self.analytics.compared.sets(), self.liveness.waiting());
+        let compared = sets.fold(Moment::NEVER, |next, set| {
+            next.min(set.next_deadline(cx, waiting))
+        });
         let filing = self
             .faults
             .next_change()
@@ -477,9 +511,8 @@ impl Node {
     }
 
     pub fn serve_deadlines(&mut self, cx: &Context, out: &mut Results) {
-        self.analytics
-            .compared
-            .serve_deadlines(cx, self.liveness.waiting());
+        let waiting = self.liveness.waiting();
+        (self.analytics.compared.sets_mut()).for_each(|set| set.serve_deadlines(cx, waiting));
         self.liveness.serve_deadlines(cx, &mut out.probes);
         self.follow_transitions(cx, out, Ending::default());
         self.end_faults(cx, out, |_, ends| ends <= cx.now);
@@ -596,6 +629,12 @@ impl Node {
         heard: Moment,
         injected: bool,
     ) {
+        let runs_all = self.analytics.compared.all_run_until(cx).is_some();
+        if matches!(change.1, State::Suspect | State::Down)
+            && (runs_all || out.warming.spend(cx.now))
+        {
+            self.take_interest(cx);
+        }
         let Analytics {
             incidents,
             recent,
@@ -621,26 +660,37 @@ impl Node {
     }
 
     /// Tells hubs, groups and scorecards of any change.
+    #[inline]
     fn publish(&mut self, cx: &Context, out: &mut Results, event: Option<Event>, excused: bool) {
         let suspected_by = self.suspected_by();
-        if self.voted.replace(suspected_by) != Some(suspected_by) || event.is_some() {
-            let vote = Vote {
-                event,
-                excused,
-                ..self.vote(cx)
-            };
-            out.paths.take_vote(cx.now, &vote);
-            out.outputs.push(Output::Vote(Box::new(vote)));
-            self.has_news_for_services = true;
-            out.groups
-                .set(cx.now, self.id, self.liveness.state(), suspected_by);
+        if self.voted != Some(suspected_by) || event.is_some() {
+            self.cast_vote(cx, out, event, excused);
         }
-        let seen = Seen {
-            state: self.liveness.state(),
-            heard: self.liveness.heard(),
-            suspected_by,
+        if !self.faults.is_empty() {
+            let seen = Seen {
+                state: self.liveness.state(),
+                heard: self.liveness.heard(),
+                suspected_by,
+            };
+            self.faults.score(cx, out, seen);
+        }
+    }
+
+    #[cold]
+    fn cast_vote(&mut self, cx: &Context, out: &mut Results, event: Option<Event>, excused: bool) {
+        let suspected_by = self.suspected_by();
+        let changed = self.voted.replace(suspected_by).map(|it| it ^ suspected_by);
+        let is_unneeded = changed.is_some_and(|it| it & cx.detectors.needed == 0);
+        let vote = Vote {
+            is_minor: is_unneeded && event.is_none() && !excused && self.faults.is_empty(),
+            event,
+            excused,
+            ..self.vote(cx)
         };
-        self.faults.score(cx, out, seen);
+        out.paths.take_vote(cx.now, &vote);
+        out.outputs.push(Output::Vote(Box::new(vote)));
+        self.has_news_for_services = true;
+        (out.groups).set(cx.now, self.id, self.liveness.state(), suspected_by);
     }
 }
 

@@ -1,14 +1,14 @@
 //! What nodes write to: the engine's outputs, the groups, the probe queue and the fleet's scores.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
-use super::analytics::Tallies;
+use super::analytics::{Tallies, WarmingBudget};
 use super::liveness::ProbeQueue;
 use crate::groups::Groups;
 use crate::mesh::Paths;
 use crate::model::cause::Incident;
 use crate::model::event::Event;
-use crate::model::id::PeerId;
+use crate::model::id::{NodeId, PeerId};
 use crate::model::input::{Output, Request};
 use crate::model::view::FaultScore;
 
@@ -23,6 +23,9 @@ pub struct Results {
     /// A host has joined the mesh, left it or changed, so the pairs must be chosen again.
     pub pairs_are_outdated: bool,
     pub probes: ProbeQueue,
+    pub warming: WarmingBudget,
+    /// Every node with a scorecard open is among these.
+    pub injected: BTreeSet<NodeId>,
     pub orders_given: u32,
     pub tallies: Tallies,
     pub incidents: VecDeque<Incident>,

@@ -14,7 +14,7 @@ use crate::model::histogram::Histogram;
 use crate::model::id::{Incarnation, Labels, Name, NodeId, NodeKind};
 use crate::model::input::{Output, RememberedService, Vote};
 use crate::model::service::{self, Reported, UNREPORTED_AFTER};
-use crate::model::view::{NodeStatus, Percentiles, Symptom};
+use crate::model::view::{Counted, NodeStatus, Percentiles, Symptom};
 use crate::text::printable;
 use crate::time::{Moment, Span};
 
@@ -152,6 +152,18 @@ impl Service {
         }
     }
 
+    /// Whether its row would be notable, leaving aside how it compares with its peers.
+    pub fn is_notable(&self, now: Moment) -> bool {
+        self.state.is_notable(self.expected)
+            || self.maintained_until > now
+            || !self.faults.is_empty()
+            || self.downs.is_flapping(now)
+    }
+
+    pub fn counted(&self) -> Option<Counted> {
+        Counted::new(self.state, &self.labels, true)
+    }
+
     pub fn vote(&self) -> Vote {
         Vote {
             node: self.name.clone(),
@@ -167,6 +179,7 @@ impl Service {
             finding: self.finding.clone(),
             service: Some(Box::new(self.reported.clone())),
             mesh: None,
+            is_minor: false,
         }
     }
 

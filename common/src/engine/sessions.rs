@@ -1,5 +1,6 @@
 //! The open wire sessions, and the node that each speaks for.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
@@ -73,6 +74,7 @@ pub struct Sessions {
     /// This is kept apart from `sessions`, so that a beat touches only four bytes to find its node.
     owners: Vec<Option<NodeId>>,
     sessions: Vec<Option<Session>>,
+    by_node: BTreeSet<(NodeId, PeerId)>,
 }
 
 impl Sessions {
@@ -81,11 +83,8 @@ impl Sessions {
     }
 
     pub fn peers_of(&self, node: NodeId) -> Vec<PeerId> {
-        let numbered = (0..).map(PeerId).zip(&self.owners);
-        numbered
-            .filter(|(_, owner)| **owner == Some(node))
-            .map(|(peer, _)| peer)
-            .collect()
+        let pairs = (self.by_node).range((node, PeerId(0))..=(node, PeerId(u32::MAX)));
+        pairs.map(|&(_, peer)| peer).collect()
     }
 
     pub fn get(&self, peer: PeerId) -> Option<&Session> {
@@ -110,6 +109,10 @@ impl Sessions {
             self.owners.resize(index + 1, None);
             self.sessions.resize(index + 1, None);
         }
+        if let Some(owner) = self.owners[index] {
+            self.by_node.remove(&(owner, peer));
+        }
         (self.owners[index], self.sessions[index]) = binding.unzip();
+        (self.by_node).extend(self.owners[index].map(|owner| (owner, peer)));
     }
 }

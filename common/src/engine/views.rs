@@ -1,7 +1,5 @@
 //! Builds the views. Levels are worked out only here, when someone looks.
 
-use std::collections::BTreeMap;
-
 use super::analytics::degraded::{Reading, standing_out};
 use super::deadlines::SWEEP;
 use super::detectors::Opinion;
@@ -10,8 +8,8 @@ use super::node::Node;
 use super::service::Service;
 use crate::model::id::{Name, NodeKind};
 use crate::model::view::{
-    Depth, DetectorStatus, FleetDetail, LifelineStatus, MonitorStatus, NodeDetail, NodeStatus,
-    Review, Status, Symptom, name_outages,
+    Depth, DetectorStatus, FleetDetail, LifelineStatus, NodeDetail, NodeStatus, Review, Status,
+    Symptom,
 };
 use crate::time::{Moment, Span};
 
@@ -20,57 +18,7 @@ const FLEET_SAMPLE: usize = 500;
 /// A node that keeps going down for a moment stays `degraded`, and one that has died does not.
 const MARKS_OUTLAST_SILENCE: Span = Span::from_secs(10);
 
-pub fn status(fleet: &Fleet, depth: Depth) -> Status {
-    let Fleet { cx, out, .. } = fleet;
-    let timeout_of = |detector: Option<usize>, id| {
-        let opinion = fleet
-            .host_of(id)
-            .and_then(|node| node.opinions().nth(detector.unwrap_or(0)));
-        opinion.map_or(Span::ZERO, |opinion| opinion.detection_time(cx))
-    };
-    let mut nodes = Vec::with_capacity(fleet.len());
-    for node in fleet.by_name() {
-        let host = node_status(fleet, node, depth);
-        let services = Vec::from_iter(fleet.services_of(node.id).map(|it| it.status(cx, &host)));
-        nodes.push(host);
-        nodes.extend(services);
-    }
-    let has_services = fleet.services().next().is_some();
-    let mut status = Status {
-        time: cx.wall_time(),
-        t_ms: cx.now.as_millis_f64(),
-        nodes,
-        groups: out.groups.status(cx.now, timeout_of),
-        monitor: MonitorStatus {
-            id: cx.settings.monitor,
-            detectors: cx.detectors.specs.clone(),
-            dropped: cx.guard.dropped,
-            stalls: cx.guard.stalls,
-            probes: out.probes.sent,
-            holding: cx.guard.is_holding(cx.now),
-            blind: cx.guard.is_blind(),
-            ..MonitorStatus::default()
-        },
-        topology: cx.settings.topology(),
-        ..Status::default()
-    };
-    if has_services {
-        status.nodes.sort_by(|a, b| a.name.cmp(&b.name));
-        status.apply_hosts_to_services();
-    }
-    for symptom in Symptom::ALL {
-        for name in standing_out_with(fleet, symptom) {
-            if let Ok(index) = status.nodes.binary_search_by(|node| node.name.cmp(name)) {
-                status.nodes[index].degraded.push(symptom);
-            }
-        }
-    }
-    out.paths.describe(&mut status);
-    name_outages(&mut status);
-    status
-}
-
-fn reading(node: &Node, now: Moment, symptom: Symptom) -> Option<Reading> {
+pub fn reading(node: &Node, now: Moment, symptom: Symptom) -> Option<Reading> {
     let (recent, liveness) = (&node.analytics.recent, node.liveness());
     match symptom {
         Symptom::Restarting => Some(recent.restarts.reading(now)),
@@ -81,27 +29,23 @@ fn reading(node: &Node, now: Moment, symptom: Symptom) -> Option<Reading> {
     }
 }
 
-fn is_marked(reading: Option<Reading>) -> bool {
+pub fn is_marked(reading: Option<Reading>) -> bool {
     reading.is_some_and(|it| it.is_marked)
 }
 
-/// A host's peers are all the hosts, and a service's are those of its name.
-fn standing_out_with(fleet: &Fleet, symptom: Symptom) -> Vec<&Name> {
+/// Whether a node that is marked stands out among all the hosts, or the services of its name.
+fn stands_out(fleet: &Fleet, own: Reading, service: Option<&Service>, symptom: Symptom) -> bool {
     let now = fleet.cx.now;
-    let hosts = || (fleet.by_name()).map(|it| (None, &it.name, reading(it, now, symptom)));
-    let services =
-        || (fleet.services()).map(|it| (Some(&it.own_name), &it.name, it.reading(now, symptom)));
-    let all = || hosts().chain(services());
-    if !all().any(|(_, _, reading)| is_marked(reading)) {
-        return Vec::new();
-    }
-    let mut sets = BTreeMap::<_, (Vec<&Name>, Vec<Reading>)>::new();
-    for (set, name, reading) in all() {
-        (sets.entry(set).or_default()).extend(reading.map(|it| (name, it)));
-    }
-    let judged = (sets.into_values())
-        .flat_map(|(names, readings)| names.into_iter().zip(standing_out(symptom, &readings)));
-    judged.filter(|it| it.1).map(|(name, _)| name).collect()
+    let peers = match service {
+        None => Vec::from_iter(fleet.by_name().filter_map(|it| reading(it, now, symptom))),
+        Some(service) => {
+            let alike = fleet
+                .services()
+                .filter(|it| it.own_name == service.own_name);
+            Vec::from_iter(alike.filter_map(|it| it.reading(now, symptom)))
+        }
+    };
+    standing_out(symptom, &peers)(&own)
 }
 
 pub fn detail(fleet: &Fleet, name: &Name, window: Span) -> Option<NodeDetail> {
@@ -113,15 +57,16 @@ pub fn detail(fleet: &Fleet, name: &Name, window: Span) -> Option<NodeDetail> {
         Some(service) => service.reading(cx.now, symptom),
         None => reading(node, cx.now, symptom),
     };
-    let marked = Symptom::ALL.into_iter().filter(|&it| is_marked(own(it)));
-    let stands_out = |&it: &Symptom| standing_out_with(fleet, it).contains(&name);
-    let degraded = Vec::from_iter(marked.filter(stands_out));
+    let has = |&symptom: &Symptom| {
+        own(symptom).is_some_and(|it| it.is_marked && stands_out(fleet, it, service, symptom))
+    };
+    let degraded = Vec::from_iter(Symptom::ALL.into_iter().filter(has));
     let mut detail = NodeDetail {
         curves: node.analytics.curves(cx, node.liveness(), window),
         marks: node.faults().marks(&fleet.out, &node.name, start_ms),
         sched_reports: node.analytics.reports_after(start_ms),
         sched: recent.sched.clone(),
-        gaps: recent.gaps.clone(),
+        gaps: recent.gaps.histogram(),
         round_trips: recent.round_trips.clone(),
         mesh: fleet.out.paths.of_host(&node.name),
         ..NodeDetail::bare(node_status(fleet, node, Depth::Full))
@@ -154,7 +99,7 @@ pub fn fleet_detail(fleet: &Fleet) -> FleetDetail {
     {
         let recent = &node.analytics.recent;
         all.sched.merge(&recent.sched);
-        all.gaps.merge(&recent.gaps);
+        all.gaps.merge(&recent.gaps.histogram());
         all.round_trips.merge(&recent.round_trips);
     }
     let stride = fleet.services().count().div_ceil(FLEET_SAMPLE).max(1);
@@ -182,36 +127,37 @@ pub fn review(fleet: &Fleet) -> Review {
     }
     faults.sort_by(|a, b| a.began_ms.total_cmp(&b.began_ms));
     incidents.sort_by(|a, b| a.t_ms.total_cmp(&b.t_ms));
-    let each = tallies.each.iter().zip(&cx.detectors.specs);
+    let each = tallies.each.iter().zip(&cx.detectors.specs).enumerate();
+    let watched = |index: usize| match cx.detectors.sampled >> index & 1 {
+        0 => tallies.watched,
+        _ => tallies.watched_in_sample,
+    };
     Review {
         verdict: tallies
             .verdict
             .score(cx.detectors.specs[0].clone(), tallies.watched),
         scores: each
-            .map(|(tally, spec)| tally.score(spec.clone(), tallies.watched))
+            .map(|(index, (tally, spec))| tally.score(spec.clone(), watched(index)))
             .collect(),
         faults,
         incidents,
     }
 }
 
-fn node_status(fleet: &Fleet, node: &Node, depth: Depth) -> NodeStatus {
+pub fn node_status(fleet: &Fleet, node: &Node, depth: Depth) -> NodeStatus {
     let (cx, finding) = (&fleet.cx, node.liveness().finding());
     let (now, liveness, analytics) = (cx.now, node.liveness(), &node.analytics);
     let (counts, waiting) = (&analytics.counts, liveness.waiting());
     let (state, lasted) = (liveness.state(), liveness.lasted(now));
-    let timeout = liveness.verdict().detection_time(cx);
-    let adaptive = cx
-        .detectors
-        .adaptive
-        .and_then(|nfd| node.opinions().nth(nfd));
+    let timeout = liveness.verdict_time(cx);
+    let adaptive = cx.detectors.adaptive.and_then(|nfd| node.opinion(nfd));
     let maintenance = node.maintained_until.since(now);
     let show = |opinion: Opinion<'_>| DetectorStatus {
         spec: cx.detectors.specs[opinion.index].clone(),
         level: opinion.level(cx, waiting),
         suspicion: opinion.suspicion(cx, waiting, now),
         suspected: opinion.suspects(),
-        timeout_ms: opinion.detection_time(cx).as_millis_f64(),
+        timeout_ms: liveness.detection_time(cx, opinion).as_millis_f64(),
         mistakes: counts.mistakes[opinion.index].into(),
     };
     NodeStatus {
@@ -245,9 +191,13 @@ fn node_status(fleet: &Fleet, node: &Node, depth: Depth) -> NodeStatus {
         bound_ms: (liveness.longest_transit() + timeout + SWEEP).as_millis_f64(),
         threshold_ms: adaptive.map(|nfd| nfd.timeout().as_millis_f64()),
         rtt_ms: analytics.round_trip.map(Span::as_millis_f64),
-        sched_ms: analytics.recent.sched_ms,
+        sched_ms: (&analytics.recent.sched).into(),
         detectors: match depth {
-            Depth::Full => node.opinions().map(show).collect(),
+            Depth::Full => {
+                let mut opinions = Vec::from_iter(node.opinions());
+                opinions.sort_unstable_by_key(|it| it.index);
+                opinions.into_iter().map(show).collect()
+            }
             Depth::Brief => Vec::new(),
         },
         strip: analytics.strip(cx, liveness),

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use super::source::LAPSE;
-use crate::model::view::{Depth, MonitorStatus, NodeStatus, SourceStatus, Status, name_outages};
+use crate::model::view::{
+    Depth, MonitorStatus, NodeStatus, PathStatus, SourceStatus, Status, name_outages,
+};
 use crate::time::Span;
 
 /// The latest status that a source gave.
@@ -45,6 +47,17 @@ pub fn add_figures(status: &mut Status, figures: &[Figures], depth: Depth) {
             views.retain(|(link, _)| link.voting);
         }
         complete(node, &views);
+        // A monitor that leaves it out of its notable nodes finds nothing wrong with it.
+        let leaves_out = |&(link, theirs): &(&SourceStatus, &Status)| {
+            let is_its_path = |path: &PathStatus| path.monitor == link.name;
+            link.voting
+                && theirs.unlisted > 0
+                && node.paths.iter().any(is_its_path)
+                && theirs.node(&node.name).is_none()
+        };
+        if node.is_unwell() && links.iter().any(leaves_out) {
+            (node.degraded, node.flapping) = (Vec::new(), false);
+        }
         if depth == Depth::Brief {
             node.detectors = Vec::new();
         }

@@ -6,7 +6,7 @@ use crate::model::event::EventKind;
 use crate::model::group::GroupSpec;
 use crate::model::id::{Name, NodeId};
 use crate::model::input::Command;
-use crate::model::settings::MAX_DETECTORS;
+use crate::model::settings::{Compare, MAX_DETECTORS, Settings};
 use crate::time::Moment;
 
 impl Merge {
@@ -69,7 +69,11 @@ impl Merge {
     }
 
     pub(super) fn regroup(&mut self, now: Moment) {
-        self.settings = self.configured.clone();
+        self.settings = Settings {
+            // A hub has an opinion of every node from each of its detectors.
+            compare: Compare::All,
+            ..self.configured.clone()
+        };
         self.settings.groups = self.groups_in_force();
         let detectors = &mut self.settings.detectors;
         for spec in self

@@ -5,6 +5,7 @@
 //! keep-alive does not show that a backlog has been read, so a change whose turn is in doubt waits
 //! until every voting source is known to be complete up to its moment.
 
+use super::roster::Node;
 use super::source::{Pending, Source, Standing};
 use super::{Change, GATHER, Merge, SourceId, SourceMessage, Stamp};
 use crate::model::event::{EventKind, State, VOTING_AGAIN};
@@ -43,7 +44,7 @@ impl Merge {
         if let Some(source) = self.sources.remove(&id) {
             self.incidents.regain(&source.name, now);
         }
-        self.judge_all(now);
+        self.judge_nodes_of(now, &[]);
     }
 
     pub fn keep_alive_of(&self, id: SourceId) -> Span {
@@ -100,9 +101,10 @@ impl Merge {
         self.notice_stall(now);
         if !self.must_wait(now) {
             let gathered = self.gather_until.take().is_some();
-            let changed = self.update_standings(now);
+            let mut changed = self.update_standings(now);
             self.apply_pending();
-            if self.finish_replays(now) | changed | gathered {
+            changed.extend(self.finish_replays(now));
+            if gathered || !changed.is_empty() {
                 self.trace(|merge| {
                     let each = merge
                         .sources
@@ -110,7 +112,10 @@ impl Merge {
                         .map(|it| format!("{} is {}", it.name, it.describe()));
                     each.collect::<Vec<_>>().join("; ")
                 });
-                self.judge_all(now);
+                match gathered {
+                    true => self.judge_all(now),
+                    false => self.judge_nodes_of(now, &changed),
+                }
                 if std::mem::take(&mut self.starts_silently) {
                     self.outputs.retain(|told| matches!(told, Change::Vote(_)));
                 }
@@ -158,17 +163,17 @@ impl Merge {
         has_room && (gathering || sources().any(|source| source.is_awaited(now)))
     }
 
-    /// True if the weight of any source's votes changed.
-    fn update_standings(&mut self, now: Moment) -> bool {
-        let mut changed = false;
+    /// Gives the sources whose votes have changed in weight.
+    fn update_standings(&mut self, now: Moment) -> Vec<SourceId> {
+        let mut all = Vec::new();
         let stayed = |source: &Source| source.is_watching() && !source.has_been_long_away(now);
         let any_stayed = self.sources.values().any(stayed);
-        for source in self.sources.values_mut() {
+        for (&id, source) in &mut self.sources {
             let standing = source.standing_at(now);
             if standing == Standing::Replaying && any_stayed && source.has_been_long_away(now) {
                 source.no_vote_until = Some(now + NO_VOTE_FOR);
             }
-            changed |= source
+            let mut changed = source
                 .no_vote_until
                 .take_if(|until| now >= *until)
                 .is_some();
@@ -177,8 +182,9 @@ impl Merge {
                 .cannot_clear_down_until
                 .take_if(|until| now >= *until)
                 .is_some();
+            all.extend(changed.then_some(id));
         }
-        changed
+        all
     }
 
     fn apply_pending(&mut self) {
@@ -237,16 +243,16 @@ impl Merge {
         })
     }
 
-    fn finish_replays(&mut self, now: Moment) -> bool {
-        let mut any = false;
-        for source in self.sources.values_mut() {
+    fn finish_replays(&mut self, now: Moment) -> Vec<SourceId> {
+        let mut finished = Vec::new();
+        for (&id, source) in &mut self.sources {
             if source.standing == Standing::Replaying {
                 (source.standing, source.voting_since) = (Standing::Voting, now);
                 source.cannot_clear_down_until = Some(now + CANNOT_CLEAR_DOWN_FOR);
-                any = true;
+                finished.push(id);
             }
         }
-        any
+        finished
     }
 
     fn report_sources(&mut self, now: Moment) {
@@ -284,9 +290,11 @@ impl Merge {
         }
         self.next_expiry = now + EXPIRE_EVERY;
         self.repeats.expire(now);
-        self.forget_unwatched(now);
-        self.judge_waiting(now);
-        self.blame_deaf_monitors(now);
+        let mut unsettled = self.roster.select(Node::is_unsettled);
+        self.forget_unwatched(now, &unsettled);
+        unsettled.retain(|&id| self.roster.get_if_kept(id).is_some());
+        self.judge_waiting(now, &unsettled);
+        self.blame_deaf_monitors(now, &unsettled);
         self.incidents.settle(now);
         if self.settle_at.take_if(|at| now >= *at).is_some() {
             self.groups.settle(now);

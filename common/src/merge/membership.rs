@@ -1,5 +1,8 @@
 //! How nodes join and leave a hub's roster, and the events that are passed on as they came.
 
+use std::collections::BTreeSet;
+
+use super::roster::Ballot;
 use super::source::Standing;
 use super::{Change, Known, Merge, SourceId};
 use crate::model::cause::Incident;
@@ -19,9 +22,11 @@ impl Merge {
             else {
                 continue;
             };
+            (self.roster).change(id, |it| {
+                (it.labels, it.service) = (known.labels, known.service)
+            });
             let node = self.roster.get_mut(id);
-            node.labels = known.labels;
-            (node.last_finding, node.service) = (known.last_finding, known.service);
+            node.last_finding = known.last_finding;
             (node.heard, node.last_opinion, node.watchers) =
                 (known.heard, known.last_opinion, known.watchers);
             node.maintenance_until = now + known.maintenance_left;
@@ -29,8 +34,26 @@ impl Merge {
         }
     }
 
+    /// It grows whenever [`Self::known`] may have changed.
+    pub fn revision(&self) -> u64 {
+        self.roster.revision()
+    }
+
+    /// Gives them in the order of the nodes' names.
+    pub fn node_ids(&self) -> Vec<NodeId> {
+        self.roster.ids()
+    }
+
+    pub fn node_count(&self) -> usize {
+        self.roster.len()
+    }
+
     pub fn known(&self, now: Moment) -> Vec<Known> {
-        let nodes = self.roster.iter().map(|(_, node)| node);
+        self.known_of(now, &self.node_ids())
+    }
+
+    pub fn known_of(&self, now: Moment, ids: &[NodeId]) -> Vec<Known> {
+        let nodes = ids.iter().filter_map(|&id| self.roster.get_if_kept(id));
         let worth_keeping = nodes.filter(|node| node.heard || node.maintenance_until > now);
         let known = worth_keeping.map(|node| Known {
             name: node.name.clone(),
@@ -64,6 +87,16 @@ impl Merge {
             (source.standing != Standing::Voting, doubt)
         });
         Ok(ballots.iter().map(|(_, ballot)| ballot.source).collect())
+    }
+
+    /// Those of the nodes, and of their hosts, that the source has and would not list as notable.
+    pub fn plain_at(&self, source: SourceId, names: &BTreeSet<Name>) -> BTreeSet<Name> {
+        let named = |name: &Name| self.roster.find(name).map(|id| self.roster.get(id));
+        let nodes = names.iter().filter_map(named);
+        let nodes = nodes.flat_map(|node| node.host().and_then(named).into_iter().chain([node]));
+        let is_plain = |it: &Ballot| it.source == source && !it.state.is_notable(false);
+        let plain = nodes.filter(|node| node.ballots.iter().any(is_plain));
+        plain.map(|node| node.name.clone()).collect()
     }
 
     /// The nodes that once had an agent, and for which no source within reach can answer.
@@ -131,7 +164,7 @@ impl Merge {
         }
         let at = self.stamp(at);
         let id = self.roster.add(at, name);
-        self.roster.get_mut(id).service = service;
+        self.roster.change(id, |node| node.service = service);
         self.join_groups(at, id);
         let vote = self.roster.get(id).vote(at);
         self.outputs.push(Change::Vote(vote.into()));
@@ -177,8 +210,9 @@ impl Merge {
         }
     }
 
-    pub(super) fn forget_unwatched(&mut self, now: Moment) {
-        let lost = self.roster.iter().filter(|(_, node)| {
+    pub(super) fn forget_unwatched(&mut self, now: Moment, unsettled: &[NodeId]) {
+        let nodes = unsettled.iter().map(|&id| (id, self.roster.get(id)));
+        let lost = nodes.filter(|(_, node)| {
             !node.expected
                 && now.since(node.since) > self.settings.forget_after
                 && (self.poll(node).ballots())

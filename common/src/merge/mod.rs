@@ -29,6 +29,7 @@ use roster::Roster;
 pub use roster::{Known, Watcher};
 use source::Source;
 pub use source::SourceId;
+pub use status::Outline;
 
 use crate::groups::Groups;
 use crate::mesh::Paths;

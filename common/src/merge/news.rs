@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::detector::Spec;
 use crate::groups::Groups;
 use crate::model::cause::Incident;
 use crate::model::event::{Event, WallTime};
 use crate::model::group::GroupSpec;
 use crate::model::id::MonitorId;
 use crate::model::input::Vote;
-use crate::model::settings::Settings;
+use crate::model::settings::{Compare, Settings};
 use crate::time::{Moment, Span};
 
 /// What a hub must know of a source in order to read its votes.
@@ -44,10 +45,16 @@ impl About {
         };
         let numbered = settings.groups.iter().cloned().enumerate();
         let (service_groups, others): (Vec<_>, Vec<_>) = numbered.partition(holds_services);
+        // A hub must not take silence for trust from a detector that runs on few nodes.
+        let needed = settings.needed_detectors();
+        let name = |(bit, spec): (usize, &Spec)| match (settings.compare, needed >> bit & 1) {
+            (Compare::Sampled, 0) => format!("sampled {}", spec.resolved()),
+            _ => spec.resolved(),
+        };
         Self {
             id: settings.monitor,
             keep_alive: settings.keep_alive,
-            detectors: settings.detectors.iter().map(|d| d.resolved()).collect(),
+            detectors: settings.detectors.iter().enumerate().map(name).collect(),
             groups: others.into_iter().map(|(_, spec)| spec).collect(),
             service_groups,
         }
@@ -71,6 +78,10 @@ impl Change {
             Self::Vote(vote) => vote.service.is_none(),
             Self::Incident(_) => false,
         }
+    }
+
+    pub fn is_minor(&self) -> bool {
+        matches!(self, Self::Vote(vote) if vote.is_minor)
     }
 
     pub(super) fn event(&self) -> Option<&Event> {

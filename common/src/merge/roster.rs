@@ -13,6 +13,7 @@ use crate::model::id::{Incarnation, Labels, MonitorId, Name, NodeId, NodeKind};
 use crate::model::input::Vote;
 use crate::model::mesh::MeshVote;
 use crate::model::service::Reported;
+use crate::model::view::{Census, Counted};
 use crate::time::{Moment, Span};
 
 pub struct Ballot {
@@ -78,9 +79,20 @@ pub struct Node {
     pub service: Option<Box<Reported>>,
     /// Since when no monitor that hears a service's host has had a report on it.
     pub unreported_since: Option<Moment>,
+    /// It has lost a ballot since it was last judged.
+    pub is_outdated: bool,
 }
 
 impl Node {
+    /// Whether time alone, or any source's coming or going, may change its verdict.
+    pub fn is_unsettled(&self) -> bool {
+        self.state != State::Up || self.unreported_since.is_some() || self.is_outdated
+    }
+
+    fn counted(&self) -> Option<Counted> {
+        Counted::new(self.state, &self.labels, self.service.is_some())
+    }
+
     pub fn kind(&self) -> NodeKind {
         // One that no monitor can probe has had no verdict to give it an incarnation.
         let voted = || self.ballots.iter().find_map(|it| it.vote.incarnation);
@@ -124,6 +136,7 @@ impl Node {
             born: same.map_or(born, |before| before.born.min(born)),
             vote,
         };
+        self.ballots.reserve_exact(1);
         self.ballots.insert(index, ballot);
     }
 
@@ -143,6 +156,7 @@ impl Node {
             finding: self.finding.clone(),
             service: self.service.clone(),
             mesh: self.mesh.clone(),
+            is_minor: false,
         }
     }
 }
@@ -163,15 +177,31 @@ pub struct Known {
 #[derive(Default)]
 pub struct Roster {
     ids: BTreeMap<Name, NodeId>,
-    nodes: BTreeMap<NodeId, Node>,
+    /// This is flat, so that a pass over a large fleet is quick.
+    nodes: Vec<Option<Node>>,
     free: Vec<NodeId>,
+    /// How many nodes each source has a ballot on.
+    listed: BTreeMap<SourceId, usize>,
+    census: Arc<Census>,
+    revision: u64,
     /// Votes on nodes for which there was no room.
     pub refused: u64,
 }
 
+const OWN_ID: &str = "an id from this roster";
+
 impl Roster {
     pub fn len(&self) -> usize {
-        self.nodes.len()
+        self.ids.len()
+    }
+
+    /// It grows whenever a node may have changed.
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    pub fn census(&self) -> &Arc<Census> {
+        &self.census
     }
 
     pub fn find(&self, name: &str) -> Option<NodeId> {
@@ -179,16 +209,48 @@ impl Roster {
     }
 
     pub fn get(&self, id: NodeId) -> &Node {
-        &self.nodes[&id]
+        self.get_if_kept(id).expect(OWN_ID)
     }
 
+    pub fn get_if_kept(&self, id: NodeId) -> Option<&Node> {
+        self.nodes.get(id.0 as usize)?.as_ref()
+    }
+
+    /// Use [`Self::change`] for its state, labels or kind, or to add or remove a ballot.
     pub fn get_mut(&mut self, id: NodeId) -> &mut Node {
-        self.nodes.get_mut(&id).expect("an id from this roster")
+        self.revision += 1;
+        self.nodes[id.0 as usize].as_mut().expect(OWN_ID)
+    }
+
+    /// Keeps the counts of ballots and labels in step with the change.
+    pub fn change<T>(&mut self, id: NodeId, change: impl FnOnce(&mut Node) -> T) -> T {
+        self.revision += 1;
+        let node = self.nodes[id.0 as usize].as_mut().expect(OWN_ID);
+        let before = node.counted();
+        (node.ballots.iter()).for_each(|it| *self.listed.entry(it.source).or_default() -= 1);
+        let result = change(node);
+        (node.ballots.iter()).for_each(|it| *self.listed.entry(it.source).or_default() += 1);
+        let after = node.counted();
+        if before != after {
+            let census = Arc::make_mut(&mut self.census);
+            before.inspect(|it| census.remove(it));
+            after.inspect(|it| census.add(it));
+        }
+        result
     }
 
     /// Gives the nodes in the order of their names.
     pub fn iter(&self) -> impl Iterator<Item = (NodeId, &Node)> {
         self.ids.values().map(|&id| (id, self.get(id)))
+    }
+
+    /// Gives the chosen ones in the order of their names. It is quick when they are few.
+    pub fn select(&self, is_chosen: impl Fn(&Node) -> bool) -> Vec<NodeId> {
+        let numbered = (0..).map(NodeId).zip(&self.nodes);
+        let chosen = numbered.filter(|it| it.1.as_ref().is_some_and(&is_chosen));
+        let mut ids = Vec::from_iter(chosen.map(|(id, _)| id));
+        ids.sort_by_key(|&id| &self.get(id).name);
+        ids
     }
 
     pub fn ids(&self) -> Vec<NodeId> {
@@ -206,7 +268,10 @@ impl Roster {
     }
 
     pub fn add(&mut self, now: Moment, name: &Name) -> NodeId {
-        let id = self.free.pop().unwrap_or(NodeId(self.len() as u32));
+        let id = self.free.pop().unwrap_or_else(|| {
+            self.nodes.push(None);
+            NodeId(self.len() as u32)
+        });
         let node = Node {
             name: name.clone(),
             labels: Labels::default(),
@@ -229,33 +294,47 @@ impl Roster {
             last_finding: Finding::default(),
             service: None,
             unreported_since: None,
+            is_outdated: false,
         };
         self.ids.insert(name.clone(), id);
-        self.nodes.insert(id, node);
+        node.counted()
+            .inspect(|it| Arc::make_mut(&mut self.census).add(it));
+        self.nodes[id.0 as usize] = Some(node);
         id
     }
 
     pub fn remove(&mut self, id: NodeId) -> Option<Node> {
-        let node = self.nodes.remove(&id)?;
+        self.get_if_kept(id)?;
+        self.change(id, |node| node.ballots.clear());
+        let node = self.nodes[id.0 as usize].take()?;
+        node.counted()
+            .inspect(|it| Arc::make_mut(&mut self.census).remove(it));
         self.ids.remove(&node.name);
         self.free.push(id);
         Some(node)
     }
 
     pub fn listed_by(&self, source: SourceId) -> usize {
-        let ballots = self.nodes.values().flat_map(|node| &node.ballots);
-        ballots.filter(|ballot| ballot.source == source).count()
+        self.listed.get(&source).copied().unwrap_or(0)
     }
 
     /// A monitor that restarted without its state has a new id, and still watches the same nodes.
     pub fn rename_monitor(&mut self, from: MonitorId, to: MonitorId) {
-        let named = self.nodes.values_mut().flat_map(|node| &mut node.monitors);
+        let named = self
+            .nodes
+            .iter_mut()
+            .flatten()
+            .flat_map(|node| &mut node.monitors);
         named.filter(|id| **id == from).for_each(|id| *id = to);
     }
 
     /// Drops a source's ballots, and keeps the nodes.
     pub fn withdraw(&mut self, source: SourceId) {
-        for node in self.nodes.values_mut() {
+        if self.listed.remove(&source).unwrap_or(0) == 0 {
+            return;
+        }
+        for node in self.nodes.iter_mut().flatten() {
+            node.is_outdated |= node.ballots.iter().any(|it| it.source == source);
             node.ballots.retain(|ballot| ballot.source != source);
         }
     }

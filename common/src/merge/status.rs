@@ -1,15 +1,47 @@
 //! What a hub knows by itself: states, paths, groups and links.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
 use super::roster::Node;
 use super::source::{Source, Standing};
-use super::{Figures, Merge, SourceId};
+use super::{About, Figures, Merge, SourceId};
+use crate::mesh::Paths;
 use crate::model::event::State;
 use crate::model::history::{NodeStanding, Standings};
 use crate::model::id::{Name, NodeId, NodeKind};
 use crate::model::view::{
-    MeshPath, MeshStatus, MonitorStatus, NodeStatus, PathStatus, Review, SourceStatus, Status,
+    Depth, GroupStatus, MeshPath, MonitorStatus, NodeStatus, PathStatus, Review, Scope,
+    SourceStatus, Status,
 };
 use crate::time::{Moment, Span};
+
+/// A status that is being built a few rows at a time.
+pub struct Outline {
+    status: Status,
+    waiting: std::vec::IntoIter<NodeId>,
+    paths: Paths,
+    /// The groups of the one source, which are shown in place of the hub's.
+    mirrored: Option<Vec<GroupStatus>>,
+}
+
+impl Outline {
+    pub fn is_done(&self) -> bool {
+        self.waiting.len() == 0
+    }
+
+    /// This is most of the work in a mesh, and needs no merge.
+    pub fn finish(self) -> Status {
+        let mut status = self.status;
+        // A number that was freed meanwhile may have gone to a node of another name.
+        status.nodes.sort_by(|a, b| a.name.cmp(&b.name));
+        status.nodes.dedup_by(|a, b| a.name == b.name);
+        self.paths.describe(&mut status);
+        status.groups = self.mirrored.unwrap_or(status.groups);
+        status.apply_hosts_to_services();
+        status
+    }
+}
 
 impl Merge {
     /// The sources that may be expected to answer a question now.
@@ -23,42 +55,96 @@ impl Merge {
         self.settings.groups.iter().any(|g| g.detector.is_some())
     }
 
+    /// Whether a group here uses a detector that none of that source's own groups does.
+    pub fn needs_every_opinion(&self, source: SourceId) -> bool {
+        let about = self.sources.get(&source).and_then(|it| it.about.as_ref());
+        let theirs = about.map(About::all_groups).unwrap_or_default();
+        let mut used = self
+            .settings
+            .groups
+            .iter()
+            .filter(|it| it.detector.is_some());
+        used.any(|own| theirs.iter().all(|it| it.detector != own.detector))
+    }
+
     pub fn paths_of(&self, host: &Name) -> Vec<MeshPath> {
         self.paths.of_host(host)
     }
 
-    /// This is kept quick, since links wait meanwhile. [`super::add_figures`] does the rest.
+    /// [`super::add_figures`] completes it.
     pub fn outline(&self, now: Moment, figures: &[Figures]) -> Status {
-        let nodes = self
-            .roster
-            .iter()
-            .map(|(_, node)| self.row(now, node, figures));
+        self.outline_in(now, &Scope::Whole(Depth::Brief), figures)
+    }
+
+    pub fn outline_in(&self, now: Moment, scope: &Scope, figures: &[Figures]) -> Status {
+        let mut outline = self.begin_outline(now, scope, figures);
+        self.add_rows(now, &mut outline, figures, usize::MAX);
+        outline.finish()
+    }
+
+    /// Adds up to so many rows. Links wait meanwhile, and may be served between two calls.
+    pub fn add_rows(&self, now: Moment, outline: &mut Outline, figures: &[Figures], count: usize) {
+        let ids = outline.waiting.by_ref().take(count);
+        let nodes = ids.filter_map(|id| self.roster.get_if_kept(id));
+        (outline.status.nodes).extend(nodes.map(|node| self.row(now, node, figures)));
+    }
+
+    pub fn begin_outline(&self, now: Moment, scope: &Scope, figures: &[Figures]) -> Outline {
         let mut status = Status {
             time: self.time_at(now),
             t_ms: now.as_millis_f64(),
-            nodes: nodes.collect(),
             groups: (self.groups).status(now, |detector, id| self.timeout(detector, id, figures)),
             monitor: self.own_status(),
             sources: self.links(now),
-            outages: Vec::new(),
             topology: match (&self.settings.topology, figures.first()) {
                 (None, Some(source)) if !source.status.topology.is_empty() => {
                     source.status.topology.clone()
                 }
                 _ => self.settings.topology(),
             },
-            mesh: MeshStatus::default(),
-            alerts: Vec::new(),
+            ..Status::default()
         };
-        self.paths.describe(&mut status);
-        if let (true, Some(mirrored)) = (self.mirrors, figures.first()) {
-            status.groups.clone_from(&mirrored.status.groups);
-            for group in &mut status.groups {
-                group.trusted = group.trusted.filter(|_| !self.blind);
+        let ids = match scope {
+            Scope::Whole(_) => self.roster.ids(),
+            Scope::Notable(named) => {
+                let members = status.groups.iter().flat_map(|it| it.members_to_list());
+                self.notable(now, named.iter().chain(members), figures)
             }
+        };
+        status.nodes.reserve(ids.len());
+        status.unlisted = self.roster.len() - ids.len();
+        status.census = (status.unlisted > 0).then(|| Arc::clone(self.roster.census()));
+        let mirrored = figures.first().filter(|_| self.mirrors).map(|source| {
+            let mut groups = source.status.groups.clone();
+            (groups.iter_mut()).for_each(|it| it.trusted = it.trusted.filter(|_| !self.blind));
+            groups
+        });
+        Outline {
+            status,
+            waiting: ids.into_iter(),
+            paths: self.paths.clone(),
+            mirrored,
         }
-        status.apply_hosts_to_services();
-        status
+    }
+
+    /// Gives those that are named, notable here or at a source, or the host of one that is.
+    fn notable<'a>(
+        &'a self,
+        now: Moment,
+        named: impl Iterator<Item = &'a Name>,
+        figures: &'a [Figures],
+    ) -> Vec<NodeId> {
+        let theirs = figures.iter().flat_map(|it| &it.status.nodes);
+        let theirs = theirs.filter(|it| it.is_notable()).map(|it| &it.name);
+        let names = named.chain(theirs).chain(self.paths.hosts_to_list());
+        let mut ids = BTreeSet::from_iter(names.filter_map(|name| self.roster.find(name)));
+        let is_notable = |it: &Node| it.state.is_notable(it.expected) || it.maintenance_until > now;
+        ids.extend(self.roster.select(is_notable));
+        let hosts = ids
+            .iter()
+            .filter_map(|&id| self.roster.find(self.roster.get(id).host()?));
+        ids.extend(Vec::from_iter(hosts));
+        Vec::from_iter(ids)
     }
 
     /// The links, and that one node if it is on the roster. A service comes after its host.
@@ -142,6 +228,7 @@ impl Merge {
             maintenance_ms: maintenance.map(Span::as_millis_f64),
             hint: hint.or_else(|| self.poll(node).dissent().map(broken)),
             paths,
+            cause: node.latest_return().and_then(|event| event.cause),
             mistakes: mirrored.map_or(node.mistakes, |it| it.mistakes),
             strip: match self.sources.len() {
                 1 => Default::default(),
@@ -154,13 +241,14 @@ impl Merge {
     /// Gives the longest among the node's monitors, since all of them must give up.
     fn timeout(&self, detector: Option<usize>, id: NodeId, figures: &[Figures]) -> Span {
         let node = self.roster.get(id);
-        let timeouts = self.poll(node).paths().filter_map(|(source, _)| {
-            let figures = figures
-                .iter()
-                .find(|figures| *figures.source == *source.name)?;
-            let theirs = figures.status.node(&node.name)?;
+        let timeouts = self.poll(node).paths().filter_map(|(source, ballot)| {
+            let figures = figures.iter().find(|it| *it.source == *source.name)?;
+            let Some(theirs) = figures.status.node(&node.name) else {
+                return ballot.vote.timeout.map(Span::as_millis_f64);
+            };
             let bit = detector.and_then(|detector| *source.bits.get(detector)?);
-            let own = bit.and_then(|bit| theirs.detectors.get(bit));
+            let spec = bit.and_then(|bit| figures.status.monitor.detectors.get(bit));
+            let own = theirs.detectors.iter().find(|it| Some(&it.spec) == spec);
             Some(own.map_or(theirs.timeout_ms, |detector| detector.timeout_ms))
         });
         Span::from_millis_f64(timeouts.fold(0.0, f64::max))

@@ -31,21 +31,34 @@ impl Merge {
         self.report_groups(now);
     }
 
-    /// Judges again the nodes whose verdict may hang on the time alone.
-    pub(super) fn judge_waiting(&mut self, now: Moment) {
-        let waiting = self.roster.iter().filter(|(_, node)| {
-            let is_disputed = || node.ballots.iter().any(|ballot| ballot.state.counts());
-            node.state == State::Unknown
-                || node.unreported_since.is_some()
-                || (node.state == State::Down && is_disputed())
-        });
-        for id in Vec::from_iter(waiting.map(|(id, _)| id)) {
+    /// Judges again the nodes whose verdict may hang on the weight of these sources' votes.
+    pub(super) fn judge_nodes_of(&mut self, now: Moment, sources: &[SourceId]) {
+        let is_theirs = |node: &Node| node.ballots.iter().any(|it| sources.contains(&it.source));
+        for id in self.roster.select(|it| it.is_unsettled() || is_theirs(it)) {
             self.judge(now, id);
         }
         self.report_groups(now);
     }
 
+    /// Judges again those of the nodes whose verdict may hang on the time alone.
+    pub(super) fn judge_waiting(&mut self, now: Moment, unsettled: &[NodeId]) {
+        let is_waiting = |&&id: &&NodeId| {
+            let node = self.roster.get(id);
+            let is_disputed = || node.ballots.iter().any(|ballot| ballot.state.counts());
+            node.state == State::Unknown
+                || node.unreported_since.is_some()
+                || (node.state == State::Down && is_disputed())
+        };
+        for id in Vec::from_iter(unsettled.iter().filter(is_waiting)) {
+            self.judge(now, *id);
+        }
+        self.report_groups(now);
+    }
+
     pub(super) fn judge(&mut self, at: Moment, id: NodeId) {
+        if self.roster.get(id).is_outdated {
+            self.roster.get_mut(id).is_outdated = false;
+        }
         let node = self.roster.get(id);
         if node.service.is_some() {
             return self.judge_service(at, id);
@@ -168,10 +181,10 @@ impl Merge {
     }
 
     /// Files what one monitor has long failed to hear under that monitor.
-    pub(super) fn blame_deaf_monitors(&mut self, now: Moment) {
-        let suspects = self.roster.iter().filter(|it| it.1.state == State::Suspect);
+    pub(super) fn blame_deaf_monitors(&mut self, now: Moment, unsettled: &[NodeId]) {
+        let nodes = unsettled.iter().map(|&id| self.roster.get(id));
         let mut deaf = Vec::new();
-        for (_, node) in suspects {
+        for node in nodes.filter(|it| it.state == State::Suspect) {
             for (source, ballot) in self.poll(node).doubters() {
                 let lasted = now.since(ballot.since.max(node.since));
                 deaf.extend(
@@ -262,7 +275,10 @@ impl Merge {
             }
             self.outputs.push(Change::Event(event.clone().into()));
         }
-        node.state = verdict.state;
+        (self.roster).change(id, |node| {
+            (node.state, node.labels) = (verdict.state, verdict.labels)
+        });
+        let node = self.roster.get_mut(id);
         if rule::is_opinion(verdict.state) {
             (node.heard, node.last_opinion) = (true, verdict.state);
         }
@@ -270,7 +286,6 @@ impl Merge {
             node.last_finding = verdict.finding.clone();
         }
         (node.finding, node.mesh) = (verdict.finding, verdict.mesh);
-        node.labels = verdict.labels;
         node.incarnation = verdict.incarnation;
         node.suspected_by = verdict.suspected_by;
         let vote = Vote {
@@ -283,10 +298,12 @@ impl Merge {
     }
 
     pub(super) fn replace_votes(&mut self, now: Moment, source: SourceId, votes: &[Vote]) {
-        let its_targets = self.roster.iter().filter(|(_, node)| {
-            node.kind() == NodeKind::Target && node.ballots.iter().any(|it| it.source == source)
-        });
-        let mut dropped = Vec::from_iter(its_targets.map(|(id, _)| id));
+        let mut dropped = match self.roster.listed_by(source) {
+            0 => Vec::new(),
+            _ => self.roster.select(|node| {
+                node.kind() == NodeKind::Target && node.ballots.iter().any(|it| it.source == source)
+            }),
+        };
         self.roster.withdraw(source);
         for vote in votes {
             self.record(now, source, vote.clone().into());
@@ -304,17 +321,19 @@ impl Merge {
         vote: &Vote,
         service: Option<Box<Reported>>,
     ) -> Option<()> {
-        let node = self.roster.get_mut(id);
+        let node = self.roster.get(id);
         match (&node.service, &service) {
             (None, Some(_)) if node.heard => return None,
             (None, Some(_)) => self.withdraw_plain_vote(at, id),
             (Some(_), None) if vote.state.is_some_and(rule::is_opinion) => {
-                node.ballots.retain(|ballot| ballot.vote.service.is_none());
-                (node.incarnation, node.unreported_since) = (None, None);
+                self.roster.change(id, |node| {
+                    node.ballots.retain(|ballot| ballot.vote.service.is_none());
+                    (node.incarnation, node.unreported_since) = (None, None);
+                })
             }
             _ => return Some(()),
         }
-        self.roster.get_mut(id).service = service;
+        self.roster.change(id, |node| node.service = service);
         self.join_groups(at, id);
         Some(())
     }
@@ -356,7 +375,7 @@ impl Merge {
                 timeout: vote.timeout,
             }));
         }
-        node.cast(at, source, vote);
+        self.roster.change(id, |node| node.cast(at, source, vote));
         Some(id)
     }
 }

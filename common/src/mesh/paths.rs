@@ -106,6 +106,12 @@ impl Paths {
         self.hosts.is_empty()
     }
 
+    /// The hosts that a status must list if it is to say what is broken. None while nothing is.
+    pub fn hosts_to_list(&self) -> impl Iterator<Item = &Name> {
+        let all = self.hosts.values().map(|host| &host.name);
+        all.take_while(|_| !self.broken.is_empty())
+    }
+
     /// Whether any report is on that host, which need not be known.
     pub fn is_reported(&self, host: HostId) -> bool {
         self.reported.range(all_of(host)).next().is_some()

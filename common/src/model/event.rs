@@ -45,6 +45,10 @@ impl State {
     }
 
     /// Whether it is trouble at once. `unseen` and `left` are so only for an expected node, after a grace period.
+    pub fn is_notable(self, is_expected: bool) -> bool {
+        self != Self::Up && (self != Self::Left || is_expected)
+    }
+
     pub fn is_trouble(self) -> bool {
         matches!(self, Self::Down | Self::Unknown | Self::Conflict)
     }

@@ -117,6 +117,10 @@ pub enum Input {
         peer: PeerId,
         news: TargetNews,
     },
+    /// Someone looks at a node on which not every detector runs.
+    Looked {
+        node: Name,
+    },
 }
 
 /// Each text is a reason in plain words.
@@ -406,4 +410,7 @@ pub struct Vote {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[serde(deserialize_with = "tolerant::optional")]
     pub mesh: Option<MeshVote>,
+    /// It tells only of detectors that neither the verdict nor any of the monitor's groups uses.
+    #[serde(skip)]
+    pub is_minor: bool,
 }

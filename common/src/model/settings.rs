@@ -11,6 +11,22 @@ use crate::time::Span;
 /// Opinions travel as a bit mask, and every detector costs memory on every node.
 pub const MAX_DETECTORS: usize = 16;
 
+/// Which nodes run the detectors beside the verdict.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Compare {
+    #[default]
+    All,
+    /// Those that are looked at, in trouble, or in a small sample.
+    Sampled,
+}
+
+impl Compare {
+    fn is_all(&self) -> bool {
+        *self == Self::All
+    }
+}
+
 /// Every default is filled in, so a recording replays the same under a release with other defaults.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -25,6 +41,11 @@ pub struct Settings {
     pub probe_budget: u32,
     /// The time between LA-FD's probes of one node. None are sent unless `lafd` runs.
     pub probe_interval: Span,
+    /// That time is at least this many of the node's own intervals.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub beats_a_probe: Option<u32>,
+    #[serde(skip_serializing_if = "Compare::is_all")]
+    pub compare: Compare,
     /// The driver reports a stall when it is this late.
     pub stall_after: Span,
     /// The time between keep-alives on a link. A hub ignores a monitor that misses three.
@@ -51,6 +72,19 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Gives the time between routine probes of an agent that beats at this interval.
+    #[inline]
+    pub fn probe_period(&self, interval: Span) -> Span {
+        (self.probe_interval).max(interval * self.beats_a_probe.unwrap_or(0).into())
+    }
+
+    /// Bit i is set if detector i gives the verdict, or if a group uses it.
+    pub fn needed_detectors(&self) -> u32 {
+        let used = self.groups.iter().filter_map(|it| it.detector.as_ref());
+        let places = used.filter_map(|spec| self.detectors.iter().position(|it| it == spec));
+        (places.filter(|&place| place < MAX_DETECTORS)).fold(1, |mask, place| mask | 1 << place)
+    }
+
     pub fn topology(&self) -> Vec<Name> {
         let usual = || {
             ["zone", "rack"]
@@ -71,6 +105,8 @@ impl Default for Settings {
             confirm: true,
             probe_budget: 2_000,
             probe_interval: Span::from_secs(1),
+            beats_a_probe: None,
+            compare: Compare::All,
             stall_after: Span::from_millis(100),
             keep_alive: Span::from_millis(100),
             groups: Vec::new(),

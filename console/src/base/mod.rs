@@ -10,4 +10,5 @@ pub mod observed;
 pub mod observer;
 pub mod output;
 pub mod state_file;
+pub mod status_cache;
 pub mod sync;

@@ -2,6 +2,7 @@
 //!
 //! The TUI, HTTP, links and alerts read an [`Observer`] and do not know which it is.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -33,6 +34,16 @@ pub struct Excerpt {
 /// the drawing thread, and use `spawn_blocking` under Tokio.
 pub trait Observer: Send + Sync + 'static {
     fn status(&self, depth: Depth) -> Result<Arc<Status>>;
+
+    /// Lists at least the notable nodes and these, which costs far less in a large fleet.
+    fn notable(&self, _named: &BTreeSet<Name>) -> Result<Arc<Status>> {
+        self.status(Depth::Brief)
+    }
+
+    /// Lists every node, but may have figures only for the notable ones and these.
+    fn status_for_screen(&self, _shown: &BTreeSet<Name>) -> Result<Arc<Status>> {
+        self.status(Depth::Brief)
+    }
 
     /// As [`Self::status`], with counters that do not fall when a source's do.
     fn status_for_metrics(&self, depth: Depth) -> Result<Arc<Status>> {
@@ -73,6 +84,9 @@ pub trait Observer: Send + Sync + 'static {
     fn about(&self) -> Result<About> {
         bail!("this is not a monitor or a hub")
     }
+
+    /// Tells a hub that a reader of its votes needs every detector's opinion, from now on.
+    fn need_every_opinion(&self) {}
 
     /// What it judges by now.
     fn settings(&self) -> Result<Arc<Settings>> {

@@ -12,7 +12,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use qualm_common::model::event::EventKind;
-use qualm_common::model::view::Depth;
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use tracing::{error, info, warn};
@@ -71,7 +70,7 @@ pub fn run(observer: Arc<dyn Observer>, signals: &Signals) -> Result<()> {
         }
         if observer.health().since_pulse() > STUCK_AFTER * 5 {
             observer
-                .status(Depth::Brief)
+                .notable(&Default::default())
                 .context("judging has stopped")?;
         } else if observer.health().since_pulse() < STUCK_AFTER && fed.elapsed() > TURN * 5 {
             fed = Instant::now();

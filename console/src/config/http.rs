@@ -4,12 +4,14 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
+use qualm_common::time::Span;
 use serde::{Deserialize, Deserializer, de};
 
 use super::address::{Lookup, parse_address};
 
 pub const DEFAULT_HTTP_PORT: u16 = 7466;
 const MAX_CONNECTIONS: usize = 65_536;
+const MAX_REQUEST_RATE: u32 = 1_000_000;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -25,6 +27,10 @@ pub struct HttpConfig {
     /// Names besides `localhost` under which loopback is read with no token, as through a proxy.
     pub hosts: Vec<String>,
     pub max_connections: usize,
+    /// How many requests one address may make in a second.
+    pub max_request_rate: u32,
+    /// How long a client may take to read an answer, or leave a stream unread.
+    pub answer_timeout: Span,
     /// The token that a hub shows to its monitors.
     pub token_file: Option<PathBuf>,
     /// The authority that a hub checks its monitors' certificates against.
@@ -42,6 +48,8 @@ impl Default for HttpConfig {
             viewer_token_file: None,
             hosts: Vec::new(),
             max_connections: 512,
+            max_request_rate: 500,
+            answer_timeout: Span::from_secs(30),
             token_file: None,
             ca_file: None,
         }
@@ -73,6 +81,14 @@ impl HttpConfig {
         ensure!(
             (1..=MAX_CONNECTIONS).contains(&self.max_connections),
             "max_connections must be between 1 and {MAX_CONNECTIONS}"
+        );
+        ensure!(
+            (1..=MAX_REQUEST_RATE).contains(&self.max_request_rate),
+            "max_request_rate must be between 1 and {MAX_REQUEST_RATE}"
+        );
+        ensure!(
+            (Span::from_millis(100)..=Span::from_secs(3_600)).contains(&self.answer_timeout),
+            "answer_timeout must be between 100ms and 1h"
         );
         let missing = match (self.cert_file.is_some(), self.has_tokens()) {
             _ if self.is_loopback() || self.insecure => return Ok(()),

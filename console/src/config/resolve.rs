@@ -18,6 +18,8 @@ use super::targets::{TARGET_INTERVAL, check_targets};
 use super::value::Period;
 
 const MIN_FORGET_AFTER: Span = Span::from_secs(1);
+/// Unless the file gives `probe_interval`, probes never come to more than a tenth of a node's beats.
+const BEATS_A_PROBE: u32 = 10;
 
 impl Default for Config {
     fn default() -> Self {
@@ -111,6 +113,8 @@ fn settings(file: &File) -> Checked<Settings> {
         confirm: file.confirm.unwrap_or(preset.confirm),
         probe_budget: file.probe_budget.map_or(preset.probe_budget, |n| n.0),
         probe_interval: period(file.probe_interval, preset.probe_interval),
+        beats_a_probe: file.probe_interval.is_none().then_some(BEATS_A_PROBE),
+        compare: file.compare,
         stall_after: period(file.stall_after, preset.stall_after),
         keep_alive: period(file.keep_alive, preset.keep_alive),
         max_fault: period(file.max_fault, preset.max_fault),

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use qualm_common::detector::Spec;
 use qualm_common::model::id::Name;
 use qualm_common::model::preset::Preset;
+use qualm_common::model::settings::Compare;
 use qualm_common::time::Span;
 use serde::Deserialize;
 use toml::Spanned;
@@ -33,6 +34,7 @@ pub struct File {
     pub preset: Preset,
     pub interval: Option<Period>,
     pub detectors: Option<Spanned<Several<Spec>>>,
+    pub compare: Compare,
     pub confirm: Option<bool>,
     pub probe_budget: Option<Count<0, 1_000_000>>,
     pub probe_interval: Option<Period>,

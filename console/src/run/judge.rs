@@ -149,10 +149,11 @@ impl Findings {
 
     fn of_node(&self, node: &NodeStatus, detector: Option<usize>, claim: &Claim) -> Option<Value> {
         let (mistakes, timeout_ms) = match detector {
-            Some(index) => node
-                .detectors
-                .get(index)
-                .map(|d| (d.mistakes, d.timeout_ms))?,
+            Some(index) => {
+                let spec = self.status.as_ref()?.monitor.detectors.get(index)?;
+                let own = node.detectors.iter().find(|it| it.spec == *spec)?;
+                (own.mistakes, own.timeout_ms)
+            }
             None => (node.mistakes, node.timeout_ms),
         };
         Some(match claim {

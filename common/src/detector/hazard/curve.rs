@@ -116,20 +116,23 @@ impl<const N: usize> Curve<N> {
 /// A beat that is nearly on time changes the far bins only by fading them and adding a multiple
 /// of 1 ÷ x². Those two numbers are kept aside, which spares most of the work and the cache misses.
 #[derive(Clone, Debug)]
-#[repr(C)]
 pub struct MeanCurve {
     beats: f32,
     far_fade: f32,
     far_tail: f32,
-    bins: [f32; BINS],
+    near: [f32; NEAR],
+    /// These are all zero until a beat reaches them, which on most nodes none does.
+    far: Option<Box<[f32; BINS - NEAR]>>,
 }
 
 impl MeanCurve {
+    pub const MAX_HEAP_BYTES: usize = (BINS - NEAR) * size_of::<f32>();
     pub const EMPTY: Self = Self {
         beats: 0.0,
         far_fade: 1.0,
         far_tail: 0.0,
-        bins: [0.0; BINS],
+        near: [0.0; NEAR],
+        far: None,
     };
 
     pub fn is_empty(&self) -> bool {
@@ -144,32 +147,43 @@ impl MeanCurve {
         self.beats = lesser(self.beats + 1.0, memory);
         let share = 1.0 / self.beats;
         if overdue < EDGES[NEAR] * (1.0 - spread.blur) {
-            self.move_toward(&Curve::<NEAR>::of_one(overdue, spread), share);
+            move_toward(
+                &mut self.near,
+                &Curve::<NEAR>::of_one(overdue, spread).0,
+                share,
+            );
             self.far_fade = greater(self.far_fade * (1.0 - share), 1e-15);
             self.far_tail += share * (spread.tail * overdue * overdue - self.far_tail);
         } else {
-            self.bins = self.curve().0;
-            (self.far_fade, self.far_tail) = (1.0, 0.0);
-            self.move_toward(&Curve::<BINS>::of_one(overdue, spread), share);
+            self.learn_far(overdue, spread, share);
         }
     }
 
-    fn move_toward<const N: usize>(&mut self, beat: &Curve<N>, share: f32) {
-        for (own, beat) in self.bins.iter_mut().zip(&beat.0) {
-            *own += (beat - *own) * share;
-        }
+    #[cold]
+    fn learn_far(&mut self, overdue: f32, spread: Spread, share: f32) {
+        let Curve::<BINS>(mut bins) = self.curve();
+        move_toward(&mut bins, &Curve::<BINS>::of_one(overdue, spread).0, share);
+        (self.far_fade, self.far_tail) = (1.0, 0.0);
+        self.near.copy_from_slice(&bins[..NEAR]);
+        let far = self.far.get_or_insert_with(|| Box::new([0.0; _]));
+        far.copy_from_slice(&bins[NEAR..]);
+    }
+
+    fn far(&self) -> &[f32; BINS - NEAR] {
+        self.far.as_deref().unwrap_or(&[0.0; _])
     }
 
     fn bin(&self, bin: usize) -> f32 {
         if bin < NEAR {
-            return self.bins[bin];
+            return self.near[bin];
         }
-        self.bins[bin] * self.far_fade + self.far_tail * INVERSES[bin] * INVERSES[bin]
+        self.far()[bin - NEAR] * self.far_fade + self.far_tail * INVERSES[bin] * INVERSES[bin]
     }
 
     #[inline]
     pub fn curve<const N: usize>(&self) -> Curve<N> {
-        let mut curve = Curve(array::from_fn(|bin| self.bins[bin]));
+        let mut curve = Curve([0.0; N]);
+        curve.0[..NEAR].copy_from_slice(&self.near);
         (NEAR..N).for_each(|bin| curve.0[bin] = self.bin(bin));
         curve
     }
@@ -181,6 +195,13 @@ impl MeanCurve {
                 .partition_point(|&edge| edge < overdue)
                 .saturating_sub(1),
         )
+    }
+}
+
+#[inline]
+fn move_toward<const N: usize>(bins: &mut [f32; N], beat: &[f32; N], share: f32) {
+    for (own, beat) in bins.iter_mut().zip(beat) {
+        *own += (beat - *own) * share;
     }
 }
 

@@ -42,6 +42,7 @@ pub struct Memory {
 }
 
 impl Memory {
+    pub const MAX_HEAP_BYTES: usize = (2 + JITTER_LEVELS) * MeanCurve::MAX_HEAP_BYTES;
     pub const EMPTY: Self = Self {
         short: MeanCurve::EMPTY,
         long: MeanCurve::EMPTY,

@@ -28,7 +28,8 @@ use crate::time::Span;
 const LEAST_STALL: f32 = 0.03;
 const STALL_RARITY: f32 = 0.001;
 
-const _: () = assert!(size_of::<Hazard>() + PeriodicStalls::MAX_HEAP_BYTES <= 4096);
+const _: () =
+    assert!(size_of::<Hazard>() + Memory::MAX_HEAP_BYTES + PeriodicStalls::MAX_HEAP_BYTES <= 4096);
 
 /// Times are in intervals, so that the same constants serve every node.
 #[derive(Clone, Debug)]

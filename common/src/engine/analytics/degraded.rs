@@ -150,8 +150,8 @@ pub struct Reading {
     pub scale: f32,
 }
 
-/// Says for each of a set of peers whether it is marked, and clearly worse than the median of the others.
-pub fn standing_out(symptom: Symptom, peers: &[Reading]) -> Vec<bool> {
+/// Gives a test of whether one of these peers is marked, and clearly worse than the median of the others.
+pub fn standing_out(symptom: Symptom, peers: &[Reading]) -> impl Fn(&Reading) -> bool + use<> {
     let median = |figure: fn(&Reading) -> f32| {
         let mut all = Vec::from_iter(peers.iter().map(figure));
         let middle = all.len().checked_sub(2).map(|others| others / 2);
@@ -160,7 +160,7 @@ pub fn standing_out(symptom: Symptom, peers: &[Reading]) -> Vec<bool> {
         })
     };
     let (level, growth) = (median(|it| it.level), median(|it| it.level / it.scale));
-    let stands_out = |own: &Reading| match symptom {
+    let stands_out = move |own: &Reading| match symptom {
         Symptom::Slow => own.level > 3.0 * level && own.level / own.scale > 3.0 * growth,
         Symptom::Restarting => level < 2.0,
         Symptom::Loss | Symptom::Stalling => {
@@ -170,8 +170,5 @@ pub fn standing_out(symptom: Symptom, peers: &[Reading]) -> Vec<bool> {
                 && own.level * own.scale > expected + 5.0 * expected.sqrt() + 1.5
         }
     };
-    peers
-        .iter()
-        .map(|it| it.is_marked && stands_out(it))
-        .collect()
+    move |it| it.is_marked && stands_out(it)
 }

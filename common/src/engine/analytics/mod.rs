@@ -2,28 +2,34 @@
 //! histograms, curves and incidents. It only ever reads [`Liveness`], so it cannot change a verdict.
 
 mod chart;
+mod compared;
 pub mod degraded;
+mod gaps;
 mod incidents;
 mod scorecard;
 mod strip;
 mod tally;
 
+pub use compared::{INTEREST_LASTS, WarmingBudget};
 pub use scorecard::{Scorecard, Seen};
 pub use strip::Strip;
 pub use tally::Tallies;
 
 use self::chart::{Chart, Point};
+use self::compared::Compared;
 use self::degraded::{Rate, Reading, Slowness, fading};
+use self::gaps::Gaps;
 use self::incidents::Incidents;
 use super::context::Context;
-use super::detectors::{Detectors, Growth, Learnt, Opinion};
+use super::detectors::{Growth, Learnt, Opinion};
 use super::liveness::{Gap, Liveness, RoundTrip};
 use crate::model::cause::Cause;
 use crate::model::event::State;
 use crate::model::histogram::Histogram;
+use crate::model::id::{Name, NodeId};
 use crate::model::message::{Laziness, Report};
 use crate::model::settings::MAX_DETECTORS;
-use crate::model::view::{Curves, Percentiles, SchedReport};
+use crate::model::view::{Curves, SchedReport};
 use crate::time::{Moment, Span};
 
 /// So many beats lost in a row are an outage, and not loss.
@@ -48,8 +54,7 @@ pub struct Counts {
 #[derive(Clone, Default)]
 pub struct Recent {
     pub sched: Histogram,
-    pub sched_ms: Percentiles,
-    pub gaps: Histogram,
+    pub gaps: Gaps,
     pub round_trips: Histogram,
     /// Lost and heard beats, both fading.
     loss: (f32, f32),
@@ -110,7 +115,7 @@ impl Downs {
 
 #[derive(Clone)]
 pub struct Analytics {
-    pub compared: Detectors,
+    pub compared: Compared,
     pub counts: Counts,
     pub recent: Recent,
     pub incidents: Incidents,
@@ -121,9 +126,9 @@ pub struct Analytics {
 }
 
 impl Analytics {
-    pub fn new(cx: &Context, liveness: &Liveness) -> Self {
+    pub fn new(cx: &Context, node: (NodeId, &Name), liveness: &Liveness) -> Self {
         Self {
-            compared: Detectors::compared(cx, liveness.interval()),
+            compared: Compared::new(cx, node, liveness.interval()),
             counts: Counts::default(),
             recent: Recent::default(),
             incidents: Incidents::default(),
@@ -151,18 +156,49 @@ impl Analytics {
         let cause = self.incidents.end_gap(cx, liveness, gap, injected);
         if let Some(sample) = &gap.sample {
             tallies.watched += gap.length;
-            tallies
-                .verdict
-                .add_timeout(liveness.verdict().detection_time(cx));
-            self.score(cx, liveness, (false, gap.length), injected, tallies);
+            tallies.verdict.add_timeout(liveness.verdict_time(cx));
+            if !cx.detectors.is_pull(0) {
+                tallies.each[0].add_timeout(liveness.verdict().timeout());
+            }
+            self.count_mistakes(cx, liveness, (false, gap.length), injected, tallies);
             self.recent.gaps.record(sample.gap);
-            self.recent.gaps.fade_if_old();
         } else if let Some(interval) = gap.new_interval {
-            self.compared
-                .change_interval(cx, interval, gap.follows_threshold(cx));
-            self.recent.gaps = Histogram::default();
+            let follows = gap.follows_threshold(cx);
+            (self.compared.sets_mut()).for_each(|set| set.change_interval(cx, interval, follows));
+            self.recent.gaps = Gaps::default();
         }
-        (cause, self.compared.end_gap(cx, gap.sample.as_ref()))
+        if let Some((detectors, is_scored)) = self.compared.sampled_mut() {
+            if is_scored && gap.sample.is_some() {
+                tallies.watched_in_sample += gap.length;
+            }
+            detectors.end_gap(cx, gap.sample.as_ref(), |index, timeout| {
+                if is_scored {
+                    tallies.each[index].add_timeout(timeout);
+                }
+            });
+        }
+        let score = |index: usize, timeout| tallies.each[index].add_timeout(timeout);
+        (
+            cause,
+            (self.compared.everywhere).end_gap(cx, gap.sample.as_ref(), score),
+        )
+    }
+
+    /// Has every detector run on the node for a while.
+    pub fn take_interest(&mut self, cx: &Context, liveness: &Liveness) {
+        if self.compared.all_run_until(cx).is_none() {
+            self.draw(cx, liveness);
+        }
+        let past = (self.recent.gaps.latest(), self.round_trip);
+        (self.compared).run_all(cx, cx.now + INTEREST_LASTS, liveness.interval(), past);
+    }
+
+    /// Nodes of interest are the worst, so a sampled detector is scored on the sample alone.
+    fn scored_detectors(&self, cx: &Context) -> u32 {
+        match self.compared.all_run_until(cx) {
+            Some(Moment::NEVER) => u32::MAX,
+            _ => !cx.detectors.sampled,
+        }
     }
 
     pub fn end_round_trip(
@@ -176,17 +212,24 @@ impl Analytics {
         self.draw(cx, liveness);
         if let Some(length) = trip.length {
             let waited = cx.now.since(trip.waiting_since);
-            self.score(cx, liveness, (true, waited), injected, tallies);
+            self.count_mistakes(cx, liveness, (true, waited), injected, tallies);
+            let scored = self.scored_detectors(cx) & cx.detectors.pull;
+            for opinion in opinions(liveness, &self.compared) {
+                if scored >> opinion.index & 1 == 1 {
+                    tallies.each[opinion.index].add_timeout(liveness.detection_time(cx, opinion));
+                }
+            }
             self.recent.round_trips.record(length);
             self.recent.round_trips.fade_if_old();
             self.recent.slowness.note(length);
             self.round_trip = Some(length);
         }
-        self.compared.end_round_trip(cx, trip.length);
+        (self.compared.sets_mut()).for_each(|set| set.end_round_trip(cx, trip.length));
     }
 
-    /// Scores the pull detectors, or else the others, on a wait that has ended.
-    fn score(
+    /// Counts those of the pull detectors, or else of the others, in a wait that has ended.
+    #[inline]
+    fn count_mistakes(
         &mut self,
         cx: &Context,
         liveness: &Liveness,
@@ -200,17 +243,19 @@ impl Analytics {
                 .add_mistake(cx.now.since(liveness.since()), injected);
             self.counts.false_downs += 1;
         }
-        opinions(liveness, &self.compared)
-            .filter(|it| cx.detectors.is_pull(it.index) == pull)
-            .for_each(|opinion| {
-                let tally = &mut tallies.each[opinion.index];
-                tally.add_timeout(opinion.detection_time(cx));
-                if opinion.suspects() {
-                    tally.add_mistake(waited - opinion.timeout(), injected);
-                    let mistakes = &mut self.counts.mistakes[opinion.index];
-                    *mistakes = mistakes.saturating_add(1);
+        if liveness.detector().suspected_by() | self.compared.suspected_by() == 0 {
+            return;
+        }
+        let scored = self.scored_detectors(cx);
+        for opinion in opinions(liveness, &self.compared) {
+            if opinion.suspects() && cx.detectors.is_pull(opinion.index) == pull {
+                let mistakes = &mut self.counts.mistakes[opinion.index];
+                *mistakes = mistakes.saturating_add(1);
+                if scored >> opinion.index & 1 == 1 {
+                    tallies.each[opinion.index].add_mistake(waited - opinion.timeout(), injected);
                 }
-            });
+            }
+        }
     }
 
     /// Counts a beat that came too late to be a sign of life.
@@ -236,7 +281,6 @@ impl Analytics {
             sched.add(micros, count);
         }
         sched.fade_if_old();
-        self.recent.sched_ms = Percentiles::from(&*sched);
         self.lazy = report.lazy.or(self.lazy);
         self.incidents.note_report(report);
     }
@@ -247,8 +291,14 @@ impl Analytics {
         self.recent = Recent::default();
     }
 
-    pub fn change_detectors(&mut self, cx: &Context, liveness: &Liveness, learnt: &Learnt) {
-        self.compared = Detectors::compared(cx, liveness.interval());
+    pub fn change_detectors(
+        &mut self,
+        cx: &Context,
+        node: (NodeId, &Name),
+        liveness: &Liveness,
+        learnt: &Learnt,
+    ) {
+        self.compared = Compared::new(cx, node, liveness.interval());
         self.compared.restart(cx, liveness.interval(), learnt);
         self.counts.mistakes = Default::default();
         if let Some(chart) = &mut self.chart {
@@ -293,22 +343,23 @@ impl Analytics {
     }
 }
 
-/// Every detector's opinion, in the configured order.
+/// The opinion of every detector that runs, the verdict's first.
 pub fn opinions<'a>(
     liveness: &'a Liveness,
-    compared: &'a Detectors,
+    compared: &'a Compared,
 ) -> impl Iterator<Item = Opinion<'a>> {
-    std::iter::once(liveness.verdict()).chain(compared.iter())
+    std::iter::once(liveness.verdict()).chain(compared.opinions())
 }
 
-fn point_at(cx: &Context, liveness: &Liveness, compared: &Detectors, at: Moment) -> Point {
+fn point_at(cx: &Context, liveness: &Liveness, compared: &Compared, at: Moment) -> Point {
     let mut point: Point = [0.0; _];
     if liveness.awaits_beats() {
         point[0] = at.since(liveness.heard()).as_millis_f64() as f32;
         for opinion in opinions(liveness, compared) {
             let suspicion = opinion.suspicion(cx, liveness.waiting(), at);
             point[1 + 2 * opinion.index] = suspicion.min(MAX_SUSPICION) as f32;
-            point[2 + 2 * opinion.index] = opinion.detection_time(cx).as_millis_f64() as f32;
+            point[2 + 2 * opinion.index] =
+                liveness.detection_time(cx, opinion).as_millis_f64() as f32;
         }
     }
     point

@@ -32,7 +32,7 @@ impl Strip {
             return;
         }
         let (heard, now) = (liveness.heard(), cx.now);
-        let timeout = liveness.verdict().detection_time(cx);
+        let timeout = liveness.verdict_time(cx);
         let last = cell_of(now);
         self.advance(last);
         for cell in cell_of(heard).max(last.saturating_sub(CELLS - 1))..=last {

@@ -34,8 +34,11 @@ pub struct Tally {
 }
 
 impl Tally {
+    #[inline]
     pub fn add_timeout(&mut self, timeout: Span) {
-        self.timeout_us.add(timeout.as_micros() as f64);
+        // A signed number converts in one instruction.
+        self.timeout_us
+            .add(timeout.as_micros().min(i64::MAX as u64) as i64 as f64);
     }
 
     pub fn add_mistake(&mut self, length: Span, injected: bool) {
@@ -74,6 +77,8 @@ impl Tally {
 pub struct Tallies {
     /// The sum of the gaps that were scored.
     pub watched: Span,
+    /// The part of it that the sampled detectors were scored on.
+    pub watched_in_sample: Span,
     pub verdict: Tally,
     pub each: [Tally; MAX_DETECTORS],
 }

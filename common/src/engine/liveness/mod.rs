@@ -160,7 +160,30 @@ impl Liveness {
     }
 
     pub fn verdict(&self) -> Opinion<'_> {
-        self.detector.get(0)
+        self.detector.verdict_opinion()
+    }
+
+    /// How long after a crash that detector suspects, at worst. A pull detector first has to send a probe.
+    #[inline]
+    pub fn detection_time(&self, cx: &Context, opinion: Opinion<'_>) -> Span {
+        match cx.detectors.is_pull(opinion.index) {
+            true => self.probe_period(cx) + opinion.timeout(),
+            false => opinion.timeout(),
+        }
+    }
+
+    #[inline]
+    pub fn verdict_time(&self, cx: &Context) -> Span {
+        self.detection_time(cx, self.verdict())
+    }
+
+    /// A target's replies are both its beats and its answers.
+    #[inline]
+    fn probe_period(&self, cx: &Context) -> Span {
+        match self.is_target() {
+            true => self.interval,
+            false => cx.settings.probe_period(self.interval),
+        }
     }
 
     /// Confirming probes sent, and answers heard, since the last beat.
@@ -175,6 +198,11 @@ impl Liveness {
     /// This includes the silence that earlier runs of the monitor saw.
     pub fn silence(&self, now: Moment) -> Span {
         now.since(self.heard) + self.earlier_silence
+    }
+
+    /// When its silence began, which may be before the monitor's start.
+    pub fn silent_since_us(&self) -> i64 {
+        (self.heard.as_micros() as i64).saturating_sub_unsigned(self.earlier_silence.as_micros())
     }
 
     /// When its silence will have lasted this long.
@@ -213,7 +241,7 @@ impl Liveness {
     }
 
     pub fn hint(&self, cx: &Context) -> Option<String> {
-        let one_way_after = (cx.settings.probe_interval * 5).max(Span::from_secs(3));
+        let one_way_after = (self.probe_period(cx) * 5).max(Span::from_secs(3));
         let is_target = |peer| {
             (cx.sessions.get(peer)).is_some_and(|it| it.profile.incarnation == Incarnation::TARGET)
         };
@@ -379,8 +407,8 @@ impl Liveness {
         let length = cx.now.since(self.heard);
         let interval = beat.interval.clamp(MIN_INTERVAL, MAX_INTERVAL);
         let missing = last.map_or(0, |last| beat.counter - last.counter - 1);
-        self.transit
-            .hear_beat(cx.now, beat.sent, interval, self.detector.get(0).timeout());
+        let timeout = self.verdict().timeout();
+        self.transit.hear_beat(cx.now, beat.sent, interval, timeout);
         if beat.lateness > interval / 4 {
             self.transit.note_late_wake(cx.now);
         }
@@ -411,7 +439,7 @@ impl Liveness {
         if gap.sample.is_none() && gap.beat.lateness > self.interval / 4 {
             self.excused_until = self.excused_until.max(cx.now + Span::from_micros(1));
         }
-        let growth = self.detector.end_gap(cx, gap.sample.as_ref());
+        let growth = self.detector.end_gap(cx, gap.sample.as_ref(), |_, _| {});
         if self.lifeline.hear_beat(cx.now, self.interval) {
             self.transitions.push(Transition::LifelineStuck);
         }
@@ -425,7 +453,8 @@ impl Liveness {
             self.held_since,
         ) = Default::default();
         (self.witnesses.reached, self.misses) = (None, None);
-        self.probing.hear_beat(cx, self.id);
+        self.probing
+            .hear_beat(cx.now, self.id, self.probe_period(cx));
         growth
     }
 
@@ -461,7 +490,8 @@ impl Liveness {
 
     pub fn end_round_trip(&mut self, cx: &Context, trip: &RoundTrip) {
         self.detector.end_round_trip(cx, trip.length);
-        self.probing.end_round_trip(cx, trip.sent);
+        self.probing
+            .end_round_trip(trip.sent, self.probe_period(cx));
         if cx.detectors.is_pull(0) && self.state == State::Down {
             self.resume(cx);
         }
@@ -662,7 +692,7 @@ impl Liveness {
         // Datagrams to a host that has lost power wait in the send buffer, and crowd out those to others.
         let is_gone =
             self.state == State::Down && self.since >= self.heard && self.stale_by().is_none();
-        self.probing.send_routine(cx, self.id, is_gone);
+        (self.probing).send_routine(cx.now, self.id, self.probe_period(cx), is_gone);
         Some(probe)
     }
 

@@ -74,13 +74,14 @@ impl Default for Probing {
 }
 
 impl Probing {
-    pub fn hear_beat(&mut self, cx: &Context, node: NodeId) {
+    #[inline]
+    pub fn hear_beat(&mut self, now: Moment, node: NodeId, period: Span) {
         self.in_silence = (0, 0);
         let is_queued = self.next_routine == Some(Moment::NEVER);
         if (std::mem::replace(&mut self.backoff, 1) > 1 && !is_queued)
             || self.next_routine.is_none()
         {
-            self.next_routine = Some(next_turn(cx, node, 1));
+            self.next_routine = Some(next_turn(now, node, period));
         }
     }
 
@@ -110,15 +111,15 @@ impl Probing {
         queue.add_within_budget(cx, node, ProbeKind::Confirming);
     }
 
-    pub fn send_routine(&mut self, cx: &Context, node: NodeId, backs_off: bool) {
+    pub fn send_routine(&mut self, now: Moment, node: NodeId, period: Span, backs_off: bool) {
         self.backoff = if backs_off {
             (self.backoff * 2).min(MAX_BACKOFF)
         } else {
             1
         };
-        self.next_routine = Some(next_turn(cx, node, self.backoff));
-        self.last_routine = cx.now;
-        self.unanswered = self.unanswered.min(cx.now);
+        self.next_routine = Some(next_turn(now, node, period * self.backoff));
+        self.last_routine = now;
+        self.unanswered = self.unanswered.min(now);
     }
 
     /// False if the beat came while the probe waited to leave.
@@ -133,10 +134,10 @@ impl Probing {
         sent > self.last_answered
     }
 
-    pub fn end_round_trip(&mut self, cx: &Context, sent: Moment) {
+    pub fn end_round_trip(&mut self, sent: Moment, period: Span) {
         self.last_answered = sent;
         self.unanswered = match self.last_routine > sent {
-            true => self.last_routine.min(sent + cx.settings.probe_interval),
+            true => self.last_routine.min(sent + period),
             false => Moment::NEVER,
         };
     }
@@ -151,9 +152,8 @@ pub fn turns(start: Moment, interval: Span, timeout: Span) -> impl Iterator<Item
 }
 
 /// Spreads the fleet over the period by the golden ratio, so that probes never bunch.
-fn next_turn(cx: &Context, node: NodeId, intervals: u64) -> Moment {
-    let period = cx.settings.probe_interval * intervals;
+fn next_turn(now: Moment, node: NodeId, period: Span) -> Moment {
     let phase = period.scaled((f64::from(node.0) * 0.618_034).fract());
-    let into_period = (cx.now + phase).as_micros() % period.as_micros();
-    cx.now + (period - Span::from_micros(into_period))
+    let into_period = (now + phase).as_micros() % period.as_micros();
+    now + (period - Span::from_micros(into_period))
 }

@@ -33,6 +33,7 @@ pub fn vote(node: &str, state: State) -> Vote {
         finding: Default::default(),
         service: None,
         mesh: None,
+        is_minor: false,
     }
 }
 

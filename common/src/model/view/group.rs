@@ -32,6 +32,13 @@ pub struct GroupStatus {
 }
 
 impl GroupStatus {
+    /// The members that a status must list if it is to say which of their paths are probed.
+    pub fn members_to_list(&self) -> impl Iterator<Item = &Name> {
+        self.members()
+            .take_while(|_| self.connected)
+            .map(|it| &it.name)
+    }
+
     pub fn members(&self) -> impl Iterator<Item = &MemberStatus> {
         self.subsets.iter().flat_map(|subset| &subset.members)
     }

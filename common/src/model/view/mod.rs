@@ -2,6 +2,7 @@
 //!
 //! HTTP and NATS carry all these types as JSON, so their fields are frozen.
 
+mod census;
 mod detail;
 mod group;
 mod mesh;
@@ -9,6 +10,7 @@ mod outage;
 mod review;
 mod status;
 
+pub use census::{Census, Counted};
 pub use detail::{Curve, Curves, FaultMark, FleetDetail, NodeDetail, SchedReport};
 pub use group::{GroupQos, GroupStatus, MemberStatus, SubsetStatus};
 pub use mesh::{Matrix, MatrixCell, MeshPath, MeshStatus, PathState};
@@ -16,5 +18,5 @@ pub use outage::name_outages;
 pub use review::{DetectorScore, FaultScore, Reaction, Review};
 pub use status::{
     ActiveFault, Depth, DetectorStatus, FiringAlert, LifelineStatus, MonitorStatus, NodeStatus,
-    Outage, PathStatus, Percentiles, STRIP_CELL, SourceStatus, Status, Symptom,
+    Outage, PathStatus, Percentiles, STRIP_CELL, Scope, SourceStatus, Status, Symptom,
 };

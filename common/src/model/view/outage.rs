@@ -1,7 +1,9 @@
 //! Puts nodes that failed together into one outage, and names it by what they share.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
+use super::census::{Census, Counted};
 use super::status::{NodeStatus, Outage, Status};
 use crate::model::diagnosis::Diagnosis;
 use crate::model::event::State;
@@ -42,27 +44,20 @@ fn untrusted_clause(groups: &BTreeSet<&Name>) -> String {
 
 struct Namer<'a> {
     status: &'a Status,
-    /// How many nodes that have not left bear each label. A service counts under its own only.
-    sizes: BTreeMap<Label<'a>, usize>,
-    hosts: usize,
+    census: Arc<Census>,
     /// The untrusted groups that miss each node, or one of its services.
     untrusted: BTreeMap<&'a Name, BTreeSet<&'a Name>>,
 }
 
 impl<'a> Namer<'a> {
     fn new(status: &'a Status) -> Self {
+        let count = |it: &NodeStatus| Counted::new(it.state, &it.labels, it.host.is_some());
+        let of_rows = || Arc::new(status.nodes.iter().filter_map(count).collect());
         let mut namer = Self {
             status,
-            sizes: BTreeMap::new(),
-            hosts: 0,
+            census: status.census.clone().unwrap_or_else(of_rows),
             untrusted: BTreeMap::new(),
         };
-        for node in status.nodes.iter().filter(|it| it.state != State::Left) {
-            namer.hosts += usize::from(node.host.is_none());
-            for label in namer.labels(node) {
-                *namer.sizes.entry(label).or_default() += 1;
-            }
-        }
         for group in status.groups.iter().filter(|it| it.trusted == Some(false)) {
             for node in group.missing().filter_map(|name| status.node(name)) {
                 for name in node.host.iter().chain([&node.name]) {
@@ -71,6 +66,10 @@ impl<'a> Namer<'a> {
             }
         }
         namer
+    }
+
+    fn size(&self, &(key, value): &Label<'a>) -> usize {
+        self.census.bearers(key, value)
     }
 
     /// The widest comes first.
@@ -87,7 +86,7 @@ impl<'a> Namer<'a> {
 
     /// The nodes are all hosts or all services. A label that has failed whole is an outage of its own.
     fn divide(&self, together: Vec<&'a NodeStatus>) -> Vec<Outage> {
-        if together[0].host.is_none() && together.len() == self.hosts {
+        if together[0].host.is_none() && together.len() == self.census.hosts() {
             return vec![self.name(together)];
         }
         let mut failed = BTreeMap::<Label<'a>, usize>::new();
@@ -97,7 +96,7 @@ impl<'a> Namer<'a> {
         let mut parts = BTreeMap::<Option<Label<'a>>, Vec<&NodeStatus>>::new();
         for node in together {
             let is_whole =
-                |label: &Label<'a>| failed[label] > 1 && failed[label] == self.sizes[label];
+                |label: &Label<'a>| failed[label] > 1 && failed[label] == self.size(label);
             parts
                 .entry(self.labels(node).into_iter().find(is_whole))
                 .or_default()
@@ -113,10 +112,10 @@ impl<'a> Namer<'a> {
         shared.retain(|&(key, value)| {
             count > 1 && nodes.iter().all(|it| it.labels.get(key) == Some(value))
         });
-        let whole = shared.iter().find(|label| self.sizes[label] == count);
+        let whole = shared.iter().find(|label| self.size(label) == count);
         let label = whole
             .or(shared.last())
-            .map(|it| (format!("{}={}", it.0, it.1), self.sizes[it]));
+            .map(|it| (format!("{}={}", it.0, it.1), self.size(it)));
         let kind = match first.kind {
             _ if nodes.iter().any(|it| it.kind != first.kind) => "nodes",
             NodeKind::Host => "hosts",
@@ -130,7 +129,7 @@ impl<'a> Namer<'a> {
             }
             Some((label, _)) if whole.is_some() => format!("all {count} {kind} of {label} {fate}"),
             Some((label, size)) => format!("{count} of {size} {kind} of {label} {fate}: {names}"),
-            None if first.host.is_none() && count == self.hosts => {
+            None if first.host.is_none() && count == self.census.hosts() => {
                 format!("all {count} {kind} {fate}")
             }
             None => format!("{count} {kind} {fate}: {names}"),
@@ -138,7 +137,7 @@ impl<'a> Namer<'a> {
         // Silence from everyone is more often the monitor's own link.
         let is_silent =
             |it: &&NodeStatus| matches!(it.diagnosis, None | Some(Diagnosis::Unreachable));
-        if count > 2 && count == self.hosts && nodes.iter().all(is_silent) {
+        if count > 2 && count == self.census.hosts() && nodes.iter().all(is_silent) {
             summary += ", or the monitors are cut off";
         }
         let groups = nodes.iter().filter_map(|it| self.untrusted.get(&it.name));

@@ -1,11 +1,12 @@
 //! One look at the whole cluster.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::census::Census;
 use super::group::GroupStatus;
 use super::mesh::MeshStatus;
 use crate::model::cause::Cause;
@@ -30,6 +31,32 @@ pub enum Depth {
     Full,
 }
 
+/// Which nodes a status is to list.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Scope {
+    Whole(Depth),
+    /// At least those that are [notable](NodeStatus::is_notable), and these. The depth is brief.
+    Notable(BTreeSet<Name>),
+}
+
+impl Scope {
+    pub fn depth(&self) -> Depth {
+        match self {
+            Self::Whole(depth) => *depth,
+            Self::Notable(_) => Depth::Brief,
+        }
+    }
+
+    /// Whether a status of this scope has all that one of the other would.
+    pub fn covers(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Whole(own), _) => *own == Depth::Full || other.depth() == Depth::Brief,
+            (Self::Notable(own), Self::Notable(other)) => own.is_superset(other),
+            (Self::Notable(_), Self::Whole(_)) => false,
+        }
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Status {
@@ -49,6 +76,16 @@ pub struct Status {
     pub mesh: MeshStatus,
     /// The gravest is first.
     pub alerts: Vec<FiringAlert>,
+    /// How many nodes are left out, since only the notable ones were asked for.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub unlisted: usize,
+    /// This stands for the nodes that are left out, when outages are named.
+    #[serde(skip)]
+    pub census: Option<Arc<Census>>,
+}
+
+fn is_zero(count: &usize) -> bool {
+    *count == 0
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -223,6 +260,15 @@ impl NodeStatus {
     /// Whether it deserves a look, though it is no trouble.
     pub fn is_unwell(&self) -> bool {
         self.flapping || !self.degraded.is_empty() || self.stays_cut_off()
+    }
+
+    /// Whether an alert or a summary may have something to say of it.
+    pub fn is_notable(&self) -> bool {
+        self.state.is_notable(self.expected)
+            || self.is_unwell()
+            || self.unfit
+            || self.maintenance_ms.is_some()
+            || !self.faults.is_empty()
     }
 
     /// Whether it has been cut off for so long that it would otherwise be down.

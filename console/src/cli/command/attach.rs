@@ -6,7 +6,7 @@ use anyhow::Result;
 use qualm_common::model::event::Event;
 use qualm_common::model::settings::Settings;
 use qualm_common::model::tolerant::OnlyKnown;
-use qualm_common::model::view::Status;
+use qualm_common::model::view::{Scope, Status};
 use qualm_common::time::{Moment, Span};
 
 use crate::base::journal::Entry;
@@ -46,7 +46,7 @@ struct History {
 
 impl History {
     fn of(client: &Arc<Client>, is_alone: bool) -> Result<Self> {
-        let status: Status = ask(&**client, &Query::Status { brief: true })?;
+        let status: Status = ask(&**client, &Query::status(Scope::Notable([].into())))?;
         Ok(Self {
             now: Moment::ZERO + Span::from_millis_f64(status.t_ms),
             events: ask::<OnlyKnown<Event>>(&**client, &Query::Recent)?.0,

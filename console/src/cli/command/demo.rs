@@ -52,6 +52,7 @@ pub fn run(args: Args) -> Result<()> {
         ..config::Config::default()
     };
     config.settings.probe_interval = config.settings.probe_interval.min(config.interval);
+    config.settings.beats_a_probe = None;
     config.settings.max_fault = MAX_FAULT_LENGTH;
     if TcpListener::bind(config.http.listen).is_err() {
         config.http.listen = any_port;

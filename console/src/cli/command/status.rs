@@ -35,7 +35,10 @@ pub struct Args {
 pub fn run(args: Args) -> Result<Outcome> {
     check_selectors(&args.selectors).map_err(anyhow::Error::msg)?;
     let client = args.server.client()?;
-    let answer = client.ask(&Query::Status { brief: !args.json })?;
+    let answer = client.ask(&Query::Status {
+        brief: !args.json,
+        notable: None,
+    })?;
     // Every field has a default, so a stranger's JSON would otherwise read as a healthy cluster.
     let foreign = || format!("{} is not a qualm monitor or hub", client.name());
     let mut whole: serde_json::Value = serde_json::from_slice(&answer).with_context(foreign)?;

@@ -52,6 +52,9 @@ pub struct Args {
     /// Obey faults that an operator injects
     #[arg(long)]
     allow_faults: bool,
+    /// Hold a lifeline for each sender, as an agent does; a crash then closes it
+    #[arg(long)]
+    lifelines: bool,
     /// Run at real-time priority, where that is permitted
     #[arg(long)]
     realtime: bool,
@@ -162,7 +165,10 @@ pub fn run(args: Args) -> Result<()> {
     let signals = Signals::catch()?;
     let senders = args.senders()?;
     let crashes = args.crashes.schedule(&senders)?;
-    let swarm = Swarm::new(senders, args.monitors()?, crashes)?;
+    let mut swarm = Swarm::new(senders, args.monitors()?, crashes)?;
+    if args.lifelines {
+        swarm.hold_lifelines()?;
+    }
     if args.realtime
         && let Err(warning) = priority::raise(PRIORITY)
     {

@@ -4,6 +4,7 @@ pub mod config;
 pub mod history;
 pub mod link;
 pub mod recording;
+pub mod stand_in;
 pub mod trace;
 pub mod tui;
 pub mod wire;

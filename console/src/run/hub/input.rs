@@ -1,6 +1,7 @@
 //! Where one source's frames enter a hub.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -16,6 +17,8 @@ pub struct Input {
     upstreams: Arc<Upstreams>,
     id: SourceId,
     intake: Intake,
+    /// The link was made without minor votes.
+    is_thinned: bool,
 }
 
 impl Input {
@@ -26,18 +29,35 @@ impl Input {
     ) -> Result<Self, String> {
         let name = printable(name);
         let id = upstreams.shared.with(|merge, _| merge.add_source(&name))?;
-        lock(&upstreams.by_id).insert(id, Arc::new(Upstream::new(&name, remote)));
+        lock(&upstreams.by_id).insert(id, Arc::new(Upstream::new(id, &name, remote)));
         Ok(Self {
             upstreams: Arc::clone(upstreams),
             id,
             intake: Intake::default(),
+            is_thinned: false,
         })
+    }
+
+    fn needs_every_opinion(&self) -> bool {
+        let shared = &self.upstreams.shared;
+        shared.passes_on_every_opinion.load(Relaxed)
+            || shared.with(|merge, _| merge.needs_every_opinion(self.id))
     }
 }
 
 impl SourceInput for Input {
     fn wanted(&self) -> Resend {
         self.intake.wanted()
+    }
+
+    fn offer_thinning(&mut self) -> bool {
+        let was_thinned = self.is_thinned;
+        self.is_thinned = !self.needs_every_opinion();
+        if was_thinned && !self.is_thinned {
+            // Only a snapshot makes up for the votes that were left out.
+            self.intake = Intake::default();
+        }
+        self.is_thinned
     }
 
     fn keep_alive(&self) -> Duration {
@@ -49,6 +69,10 @@ impl SourceInput for Input {
     }
 
     fn receive(&mut self, frame: &[u8]) -> Result<Option<Resend>> {
+        ensure!(
+            !self.is_thinned || !self.needs_every_opinion(),
+            "it is made anew, since a group now needs another detector"
+        );
         let accepted = self.intake.accept(frame)?;
         for news in accepted.news {
             let is_itself = self.upstreams.shared.with(|merge, now| {

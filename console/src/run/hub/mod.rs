@@ -29,6 +29,7 @@ use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::task::JoinHandle;
 use upstreams::Upstreams;
 
+use crate::base::status_cache::StatusCache;
 use crate::base::sync::lock;
 use crate::config::Credentials;
 use crate::run::priority;
@@ -57,6 +58,8 @@ pub struct Hub {
     download: OnceLock<Download>,
     read_only: OnceLock<String>,
     counters: Mutex<Counters>,
+    statuses: StatusCache,
+    scrapes: StatusCache,
     /// One thread for the links and the timer, so that whatever delays the one shows in the other.
     runtime: Option<Runtime>,
 }
@@ -82,6 +85,8 @@ impl Hub {
             download: OnceLock::new(),
             read_only: OnceLock::new(),
             counters: Mutex::default(),
+            statuses: StatusCache::default(),
+            scrapes: StatusCache::default(),
             runtime: Some(runtime.build()?),
         })
     }

@@ -1,19 +1,24 @@
 //! What a hub shows: its own verdicts, with its sources' figures.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
-use qualm_common::merge::{About, Figures, add_figures, merge_reviews};
+use qualm_common::merge::{About, Figures, Outline, add_figures, merge_reviews};
 use qualm_common::model::history::Page;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::{Command, Vote};
 use qualm_common::model::settings::Settings;
-use qualm_common::model::view::{Depth, FleetDetail, NodeDetail, Review, Status};
+use qualm_common::model::view::{
+    Depth, FleetDetail, NodeDetail, NodeStatus, Review, Scope, Status,
+};
 use qualm_common::time::Span;
 use serde::de::DeserializeOwned;
 
+use super::shared::NODES_A_SLICE;
 use super::upstream::{Upstream, freshen};
 use super::{CommandStep, Hub, HubCommand};
 use crate::base::health::Health;
@@ -24,34 +29,44 @@ use crate::recording::HistoryRecorder;
 use crate::run::real;
 use crate::serve::link::Query;
 
-/// After this a status goes out with older figures. Its states are always current.
+/// After this a status goes out with older figures.
 const WAIT_FOR_FIGURES: Duration = Duration::from_secs(1);
+/// With more nodes than this, a console fetches figures only for those that it shows.
+const LARGE_FLEET: usize = 500;
 
 impl Hub {
-    /// The answers of those that gave one, each with its figures.
-    fn survey<T: DeserializeOwned>(&self, query: &Query) -> Vec<(T, Figures)> {
+    /// The answers of those that gave one.
+    fn survey<T: DeserializeOwned>(&self, query: &Query) -> Vec<(T, Arc<Upstream>)> {
         let upstreams = self.upstreams.responsive();
-        let answers = self
-            .upstreams
-            .ask_all(&upstreams, query)
-            .into_iter()
-            .zip(&upstreams);
-        let answers = answers.filter_map(|(answer, up)| Some((answer.ok()?, self.figures(up)?)));
-        answers.collect()
+        let answers = self.upstreams.ask_all(&upstreams, query);
+        let answers = answers.into_iter().zip(upstreams);
+        (answers.filter_map(|(answer, up)| Some((answer.ok()?, up)))).collect()
     }
 
-    fn figures(&self, upstream: &Arc<Upstream>) -> Option<Figures> {
-        let only = std::slice::from_ref(upstream);
-        freshen(&self.shared, only, Depth::Brief, WAIT_FOR_FIGURES);
-        upstream.figures()
+    /// Asks the sources that answer. Those of the others are the last that they gave.
+    fn figures(&self, scope: &Scope) -> Vec<Figures> {
+        freshen(
+            &self.shared,
+            &self.upstreams.responsive(),
+            scope,
+            WAIT_FOR_FIGURES,
+        );
+        self.upstreams.figures(scope)
     }
 
-    /// Gives the node's row, after its host's if it is a service.
-    fn status_of(&self, node: &Name) -> Status {
-        let figures = self.upstreams.figures();
-        let mut status = self.with_merge(|merge, now| merge.outline_of(now, node, &figures));
-        add_figures(&mut status, &figures, Depth::Brief);
-        status
+    /// Gives the figures of that node's sources.
+    fn figures_of(&self, node: &Name) -> Vec<Figures> {
+        let holders = self.with_merge(|merge, _| merge.holders(node));
+        let holders = self.upstreams.get(&holders.unwrap_or_default());
+        let scope = Scope::Notable([node.clone()].into());
+        freshen(&self.shared, &holders, &scope, WAIT_FOR_FIGURES);
+        self.upstreams.figures(&scope)
+    }
+
+    fn row_of(&self, node: &Name, figures: &[Figures]) -> Option<NodeStatus> {
+        let mut status = self.with_merge(|merge, now| merge.outline_of(now, node, figures));
+        add_figures(&mut status, figures, Depth::Brief);
+        status.nodes.pop()
     }
 
     /// Gives the sources that have the node: that one first, or else the one with the best view.
@@ -59,9 +74,7 @@ impl Hub {
         let holders = self.with_merge(|merge, _| merge.holders(node));
         let mut holders = self.upstreams.get(&holders.unwrap_or_default());
         let best = self
-            .status_of(node)
-            .nodes
-            .pop()
+            .row_of(node, &self.figures_of(node))
             .and_then(|it| it.figures_from);
         holders.sort_by_key(|it| [first, best.as_deref()].map(|name| name != Some(&it.name)));
         holders
@@ -69,32 +82,49 @@ impl Hub {
 
     /// Puts a source's detail on the hub's clock, under the hub's own verdict.
     fn adapt(&self, mut detail: NodeDetail, upstream: &Arc<Upstream>) -> NodeDetail {
-        detail.shift(self.figures(upstream).map_or(0.0, |it| it.shift_ms));
+        let figures = self.figures_of(&detail.status.name);
+        let theirs = figures.iter().find(|it| it.source == upstream.name);
+        detail.shift(theirs.map_or(0.0, |it| it.shift_ms));
         let name = &detail.status.name;
         let host = detail.status.host.as_ref().unwrap_or(name);
         detail.mesh = self.with_merge(|merge, _| merge.paths_of(host));
-        if let Some(mut status) = self.status_of(name).nodes.pop() {
+        if let Some(mut status) = self.row_of(name, &figures) {
             status.detectors = detail.status.detectors;
             detail.status = status;
         }
         detail
     }
 
-    /// `complete` adds the sources' figures to the hub's own outline.
+    fn is_large(&self) -> bool {
+        self.with_merge(|merge, _| merge.node_count() > LARGE_FLEET)
+    }
+
+    fn status_in(&self, scope: &Scope) -> Result<Arc<Status>> {
+        let add = |status: &mut _, figures: &[_]| add_figures(status, figures, scope.depth());
+        (self.statuses).get(scope, || Ok(self.status_with(scope, scope, add)))
+    }
+
+    /// `complete` adds the sources' figures to the hub's own outline. It also gives the work's cost.
     fn status_with(
         &self,
-        depth: Depth,
+        listed: &Scope,
+        fetched: &Scope,
         complete: impl FnOnce(&mut Status, &[Figures]),
-    ) -> Arc<Status> {
-        let deep = self.with_merge(|merge, _| merge.needs_detectors());
-        let (upstreams, fetched) = (
-            self.upstreams.responsive(),
-            if deep { Depth::Full } else { depth },
-        );
-        freshen(&self.shared, &upstreams, fetched, WAIT_FOR_FIGURES);
-        let figures = self.upstreams.figures();
-        let mut status = self.with_merge(|merge, now| merge.outline(now, &figures));
+    ) -> (Status, Duration) {
+        let is_deep = self.with_merge(|merge, _| merge.needs_detectors());
+        let figures = self.figures(match fetched {
+            Scope::Whole(_) if is_deep => &Scope::Whole(Depth::Full),
+            _ => fetched,
+        });
+        let (started, mut outline) = (Instant::now(), None);
+        self.shared.in_slices(|merge, now| {
+            let outline = outline.get_or_insert_with(|| merge.begin_outline(now, listed, &figures));
+            merge.add_rows(now, outline, &figures, NODES_A_SLICE);
+            outline.is_done()
+        });
+        let mut status = outline.map(Outline::finish).unwrap_or_default();
         complete(&mut status, &figures);
+        let upstreams = self.upstreams.responsive();
         let warnings = upstreams.iter().filter_map(|upstream| upstream.warning());
         status.monitor.warnings.extend(warnings);
         self.shared.health.add_to(&mut status);
@@ -106,23 +136,39 @@ impl Hub {
         {
             status.sources.clone_from(&hub.status.sources);
         }
-        Arc::new(status)
+        // A small one is never reused, so that its states are always current.
+        (status, started.elapsed() * self.is_large().into())
     }
 }
 
 impl Observer for Hub {
     fn status(&self, depth: Depth) -> Result<Arc<Status>> {
-        Ok(self.status_with(depth, |status, figures| add_figures(status, figures, depth)))
+        self.status_in(&Scope::Whole(depth))
+    }
+
+    fn notable(&self, named: &BTreeSet<Name>) -> Result<Arc<Status>> {
+        self.status_in(&Scope::Notable(named.clone()))
+    }
+
+    fn status_for_screen(&self, shown: &BTreeSet<Name>) -> Result<Arc<Status>> {
+        if !self.is_large() {
+            return self.status(Depth::Brief);
+        }
+        let (listed, fetched) = (Scope::Whole(Depth::Brief), Scope::Notable(shown.clone()));
+        let add = |status: &mut _, figures: &[_]| add_figures(status, figures, Depth::Brief);
+        Ok(Arc::new(self.status_with(&listed, &fetched, add).0))
     }
 
     fn status_for_metrics(&self, depth: Depth) -> Result<Arc<Status>> {
         // Scrapes take turns, so that none counts from figures that are newer than its own.
-        let mut counters = lock(&self.counters);
-        Ok(self.status_with(depth, |status, figures| {
-            let outline = status.clone();
-            add_figures(status, figures, depth);
-            counters.carry_on(&outline, figures, status);
-        }))
+        let (mut counters, scope) = (lock(&self.counters), Scope::Whole(depth));
+        self.scrapes.get(&scope, || {
+            Ok(self.status_with(&scope, &scope, |status, figures| {
+                let outline = status.clone();
+                add_figures(status, figures, depth);
+                counters.carry_on(&outline, figures, status);
+            }))
+        })
     }
 
     fn detail(&self, node: &Name, window: Span) -> Result<Option<NodeDetail>> {
@@ -149,7 +195,17 @@ impl Observer for Hub {
     }
 
     fn review(&self) -> Result<Review> {
-        let merged = merge_reviews(self.survey(&Query::Review));
+        let reviews = self.survey::<Review>(&Query::Review);
+        // An incident counts only if each source that heard its node had it too.
+        let incidents = reviews.iter().flat_map(|(review, _)| &review.incidents);
+        let named = incidents.filter_map(|it| it.node.clone().filter(|_| reviews.len() > 1));
+        let figures = self.figures(&Scope::Notable(named.collect()));
+        let figures_at =
+            |up: Arc<Upstream>| figures.iter().find(|it| it.source == up.name).cloned();
+        let each = reviews
+            .into_iter()
+            .filter_map(|(it, up)| Some((it, figures_at(up)?)));
+        let merged = merge_reviews(each.collect());
         Ok(self.with_merge(|merge, now| merge.review(now, merged)))
     }
 
@@ -201,6 +257,7 @@ impl Observer for Hub {
                         .responsive()
                         .iter()
                         .for_each(|it| it.expire());
+                    self.statuses.expire();
                     return outcome.into();
                 }
             };
@@ -222,6 +279,10 @@ impl Observer for Hub {
 
     fn about(&self) -> Result<About> {
         Ok(self.with_merge(|merge, _| merge.about()))
+    }
+
+    fn need_every_opinion(&self) {
+        self.shared.passes_on_every_opinion.store(true, Relaxed);
     }
 
     fn read_config_again(&self) -> Result<()> {

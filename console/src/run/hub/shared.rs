@@ -1,7 +1,9 @@
 //! The merge under its lock, with the journal and the history that it writes to.
 
 use std::path::Path;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use anyhow::Result;
 use qualm_agent::sys::Clock;
@@ -15,12 +17,19 @@ use crate::base::journal::Journal;
 use crate::base::sync::lock;
 use crate::recording::{HistoryRecorder, Target};
 
+/// A long pass over the roster lets go of the lock after this many nodes.
+pub const NODES_A_SLICE: usize = 2_000;
+/// The lock is not fair, so a thread that waits for it needs this long to wake and take it.
+const BETWEEN_SLICES: Duration = Duration::from_micros(200);
+
 pub struct SharedMerge {
     merge: Mutex<Merge>,
     /// This is locked only while `merge` is.
     history: Mutex<Option<HistoryRecorder>>,
     clock: Clock,
     start: Moment,
+    /// A reader of its votes has needed every detector's opinion.
+    pub passes_on_every_opinion: AtomicBool,
     pub journal: Journal,
     pub health: Arc<Health>,
 }
@@ -36,6 +45,7 @@ impl SharedMerge {
             history: Mutex::default(),
             clock: Clock::start(),
             start,
+            passes_on_every_opinion: AtomicBool::new(false),
             journal: Journal::default(),
             health: Arc::default(),
         }
@@ -61,6 +71,13 @@ impl SharedMerge {
             self.journal.extend(outputs);
         }
         result
+    }
+
+    /// Runs `slice` until it says that it is done, and serves the links in between.
+    pub fn in_slices(&self, mut slice: impl FnMut(&Merge, Moment) -> bool) {
+        while !self.with(|merge, now| slice(merge, now)) {
+            std::thread::sleep(BETWEEN_SLICES);
+        }
     }
 
     /// Brings the history up to date first. Gives None if there is none.

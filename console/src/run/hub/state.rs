@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, JoinHandle};
+use std::time::Instant;
 
 use anyhow::Result;
 use qualm_common::merge::{Known, Watcher};
@@ -14,11 +15,13 @@ use qualm_common::model::service::Reported;
 use qualm_common::time::Span;
 use serde::{Deserialize, Serialize};
 
-use super::shared::SharedMerge;
+use super::shared::{NODES_A_SLICE, SharedMerge};
 use crate::base::clock::wall_clock;
 use crate::base::state_file::{StateFolder, Stored};
 
 pub const SAVE_EVERY: Span = Span::from_secs(1);
+/// A large roster is saved less often: after this many times what it took to copy.
+const REST: u32 = 200;
 
 #[derive(Serialize, Deserialize)]
 pub struct RosterFile {
@@ -97,7 +100,17 @@ impl RosterFile {
     }
 }
 
-/// Saves the roster within a second of each change, and once more when it is dropped.
+fn current(shared: &SharedMerge) -> RosterFile {
+    let (ids, mut known) = (shared.with(|merge, _| merge.node_ids()), Vec::new());
+    let mut slices = ids.chunks(NODES_A_SLICE);
+    shared.in_slices(|merge, now| {
+        known.extend(merge.known_of(now, slices.next().unwrap_or_default()));
+        slices.len() == 0
+    });
+    RosterFile::new(known, wall_clock())
+}
+
+/// Saves the roster soon after each change, and once more when it is dropped.
 pub struct StateDir {
     folder: Arc<StateFolder>,
     saver: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
@@ -118,16 +131,19 @@ impl StateDir {
             shared.with(|merge, now| merge.restore(now, file.into_known(wall_clock())));
         }
         let (saver, shared) = (folder.start_saving()?, shared.clone());
-        let current =
-            move || RosterFile::new(shared.with(|merge, now| merge.known(now)), wall_clock());
         let (running, stopped) = mpsc::channel();
         let thread = thread::Builder::new()
             .name("roster".into())
             .spawn(move || {
-                while stopped.recv_timeout(SAVE_EVERY.into()) == Err(RecvTimeoutError::Timeout) {
-                    saver.offer(current());
+                let (mut saved, mut rest) = (None, SAVE_EVERY.into());
+                while stopped.recv_timeout(rest) == Err(RecvTimeoutError::Timeout) {
+                    let (started, revision) = (Instant::now(), shared.with(|it, _| it.revision()));
+                    if saved != Some(revision) && saver.offer(current(&shared)) {
+                        saved = Some(revision);
+                    }
+                    rest = (started.elapsed() * REST).max(SAVE_EVERY.into());
                 }
-                saver.finish(current());
+                saver.finish(current(&shared));
             })?;
         Ok(Self {
             folder,

@@ -1,11 +1,13 @@
 //! A source's figures, fetched when someone looks, and never waited for long.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use qualm_common::merge::Figures;
-use qualm_common::model::view::{Depth, Status};
+use qualm_common::merge::{Figures, SourceId};
+use qualm_common::model::id::Name;
+use qualm_common::model::view::{Depth, Scope, Status};
 
 use super::shared::SharedMerge;
 use crate::base::sync::lock;
@@ -15,8 +17,15 @@ const FRESH_FOR: Duration = Duration::from_millis(150);
 /// Figures that were costly stay fresh for this many times their cost, to spare a large monitor.
 const REST: u32 = 4;
 const LONGEST_FRESH: Duration = Duration::from_secs(3);
+/// A node's figures go on being fetched for this long after a reader has named it.
+const NAMED_FOR: Duration = Duration::from_secs(2);
+/// Names that take more than this do not fit in a request, so the whole status is fetched.
+const MAX_NAMED_BYTES: usize = 4 << 10;
+/// The path is timed with each of the first so many fetches, and then with one in that many.
+const TIMED_FETCHES: (u64, u64) = (5, 50);
 
 pub struct Upstream {
+    pub id: SourceId,
     pub name: String,
     pub remote: Arc<dyn Remote>,
     cache: Mutex<Cache>,
@@ -25,25 +34,53 @@ pub struct Upstream {
 
 #[derive(Default)]
 struct Cache {
-    figures: Option<Figures>,
-    /// None before the first try.
-    fresh: Option<(Instant, Depth)>,
-    fetching: bool,
+    /// The whole status and the notable part are fetched apart, so that alerts wait for no scrape.
+    whole: Slot,
+    notable: Slot,
+    /// When each node was last named. One fetch then serves every reader.
+    named: BTreeMap<Name, Instant>,
     /// Figures that were asked for before this are not fresh.
     expired: Option<Instant>,
     failure: Option<String>,
+    fetches: u64,
+    one_way_ms: Option<f64>,
+}
+
+#[derive(Default)]
+struct Slot {
+    figures: Option<Figures>,
+    /// Until when they are fresh, and for what. None before the first try.
+    fresh: Option<(Instant, Scope)>,
+    fetching: bool,
 }
 
 impl Cache {
-    fn suits(&self, depth: Depth, asked: Instant) -> bool {
-        let suits = |(until, held)| asked < until && (held == Depth::Full || held == depth);
-        self.fresh.is_some_and(suits)
+    fn slot(&mut self, scope: &Scope) -> &mut Slot {
+        match scope {
+            Scope::Whole(_) => &mut self.whole,
+            Scope::Notable(_) => &mut self.notable,
+        }
+    }
+
+    /// Gives what to ask for, so as to serve this reader and the other recent ones.
+    fn widen(&mut self, scope: &Scope, asked: Instant) -> Scope {
+        let Scope::Notable(named) = scope else {
+            return scope.clone();
+        };
+        self.named.retain(|_, at| asked < *at + NAMED_FOR);
+        self.named
+            .extend(named.iter().map(|it| (it.clone(), asked)));
+        match self.named.keys().map(|it| it.len() + 1).sum() {
+            0..=MAX_NAMED_BYTES => Scope::Notable(self.named.keys().cloned().collect()),
+            _ => Scope::Whole(Depth::Brief),
+        }
     }
 }
 
 impl Upstream {
-    pub fn new(name: &str, remote: Arc<dyn Remote>) -> Self {
+    pub fn new(id: SourceId, name: &str, remote: Arc<dyn Remote>) -> Self {
         Self {
+            id,
             name: name.to_owned(),
             remote,
             cache: Mutex::default(),
@@ -51,14 +88,17 @@ impl Upstream {
         }
     }
 
-    /// Gives the latest, however old they are.
-    pub fn figures(&self) -> Option<Figures> {
-        lock(&self.cache).figures.clone()
+    /// Gives the latest that suit the scope, however old they are.
+    pub fn figures(&self, scope: &Scope) -> Option<Figures> {
+        let mut cache = lock(&self.cache);
+        let own = cache.slot(scope).figures.clone();
+        own.or_else(|| cache.whole.figures.clone())
     }
 
     pub fn expire(&self) {
         let mut cache = lock(&self.cache);
-        (cache.fresh, cache.expired) = (None, Some(Instant::now()));
+        (cache.whole.fresh, cache.notable.fresh) = (None, None);
+        cache.expired = Some(Instant::now());
     }
 
     pub fn warning(&self) -> Option<String> {
@@ -70,44 +110,43 @@ impl Upstream {
     fn fetch_unless_fresh(
         self: &Arc<Self>,
         shared: &Arc<SharedMerge>,
-        depth: Depth,
+        scope: &Scope,
         asked: Instant,
     ) -> bool {
         let mut cache = lock(&self.cache);
-        if cache.suits(depth, asked) {
+        let wider = cache.widen(scope, asked);
+        let slot = cache.slot(scope);
+        if (slot.fresh.as_ref()).is_some_and(|(until, held)| asked < *until && held.covers(scope)) {
             return false;
         }
-        if !cache.fetching {
-            let (upstream, shared) = (Arc::clone(self), Arc::clone(shared));
+        if !slot.fetching {
+            let (upstream, shared, scope) = (Arc::clone(self), Arc::clone(shared), scope.clone());
             let fetcher = std::thread::Builder::new().name("figures".to_owned());
-            cache.fetching = fetcher
-                .spawn(move || upstream.refresh(&shared, depth))
-                .is_ok();
+            let refresh = move || upstream.refresh(&shared, &scope, wider);
+            slot.fetching = fetcher.spawn(refresh).is_ok();
         }
-        cache.fetching
+        slot.fetching
     }
 
-    fn refresh(&self, shared: &SharedMerge, depth: Depth) {
+    fn refresh(&self, shared: &SharedMerge, asked_for: &Scope, fetched: Scope) {
         let began = Instant::now();
-        let figures = self.fetch(shared, depth);
+        let figures = self.fetch(shared, &fetched);
         let fresh_for = (began.elapsed() * REST).clamp(FRESH_FOR, LONGEST_FRESH);
         let mut cache = lock(&self.cache);
         cache.failure = figures.as_ref().err().map(|error| format!("{error:#}"));
-        cache.figures = figures.ok().or(cache.figures.take());
         let is_current = cache.expired.is_none_or(|expired| expired <= began);
-        cache.fresh = is_current.then(|| (Instant::now() + fresh_for, depth));
-        cache.fetching = false;
+        let slot = cache.slot(asked_for);
+        slot.figures = figures.ok().or(slot.figures.take());
+        slot.fresh = is_current.then(|| (Instant::now() + fresh_for, fetched));
+        slot.fetching = false;
         self.fetched.notify_all();
     }
 
-    fn fetch(&self, shared: &SharedMerge, depth: Depth) -> Result<Figures> {
-        let (brief, asked_ms) = (depth == Depth::Brief, shared.now().as_millis_f64());
-        let mut status: Status = ask(&*self.remote, &Query::Status { brief })?;
+    fn fetch(&self, shared: &SharedMerge, scope: &Scope) -> Result<Figures> {
+        let asked_ms = shared.now().as_millis_f64();
+        let mut status: Status = ask(&*self.remote, &Query::status(scope.clone()))?;
         status.nodes.sort_by(|a, b| a.name.cmp(&b.name));
-        let pinged = Instant::now();
-        self.remote.ask(&Query::Ping)?;
-        let one_way_ms = pinged.elapsed().as_secs_f64() * 1e3 / 2.0;
-        let one_way_ms = (self.figures()).map_or(one_way_ms, |old| old.one_way_ms.min(one_way_ms));
+        let one_way_ms = self.one_way_ms()?;
         Ok(Figures {
             source: self.name.clone(),
             shift_ms: asked_ms + one_way_ms - status.t_ms,
@@ -115,28 +154,51 @@ impl Upstream {
             one_way_ms,
         })
     }
+
+    fn one_way_ms(&self) -> Result<f64> {
+        let mut cache = lock(&self.cache);
+        cache.fetches += 1;
+        let is_timed =
+            cache.fetches <= TIMED_FETCHES.0 || cache.fetches.is_multiple_of(TIMED_FETCHES.1);
+        let known = cache.one_way_ms;
+        drop(cache);
+        if let Some(known) = known.filter(|_| !is_timed) {
+            return Ok(known);
+        }
+        let pinged = Instant::now();
+        self.remote.ask(&Query::Ping)?;
+        let measured = pinged.elapsed().as_secs_f64() * 1e3 / 2.0;
+        let least = known.map_or(measured, |it| it.min(measured));
+        Ok(*lock(&self.cache).one_way_ms.insert(least))
+    }
 }
 
 /// Fetches from all of them at once, and gives up waiting after `timeout`.
 pub fn freshen(
     shared: &Arc<SharedMerge>,
     upstreams: &[Arc<Upstream>],
-    depth: Depth,
+    scope: &Scope,
     timeout: Duration,
 ) {
     let asked = Instant::now();
-    for upstream in upstreams {
-        upstream.fetch_unless_fresh(shared, depth, asked);
+    let scope_at = |upstream: &Arc<Upstream>| match scope {
+        Scope::Notable(named) if !named.is_empty() => {
+            Scope::Notable(shared.with(|merge, _| merge.plain_at(upstream.id, named)))
+        }
+        _ => scope.clone(),
+    };
+    let each = Vec::from_iter(upstreams.iter().map(|it| (it, scope_at(it))));
+    for (upstream, scope) in &each {
+        upstream.fetch_unless_fresh(shared, scope, asked);
     }
-    for upstream in upstreams {
-        // A fetch that was already under way may have been for less depth, and need another.
+    for (upstream, scope) in &each {
+        // A fetch that was already under way may have been for less, and need another.
         while let Some(left) = timeout.checked_sub(asked.elapsed())
-            && upstream.fetch_unless_fresh(shared, depth, asked)
+            && upstream.fetch_unless_fresh(shared, scope, asked)
         {
             let cache = lock(&upstream.cache);
-            let waited = upstream
-                .fetched
-                .wait_timeout_while(cache, left, |c| c.fetching);
+            let waited =
+                (upstream.fetched).wait_timeout_while(cache, left, |c| c.slot(scope).fetching);
             drop(waited.unwrap_or_else(PoisonError::into_inner));
         }
     }

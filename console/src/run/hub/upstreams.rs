@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use qualm_common::merge::{Figures, SourceId};
+use qualm_common::model::view::Scope;
 use serde::de::DeserializeOwned;
 
 use super::shared::SharedMerge;
@@ -42,10 +43,10 @@ impl Upstreams {
         self.get(&self.shared.with(|merge, _| merge.responsive()))
     }
 
-    pub fn figures(&self) -> Vec<Figures> {
+    pub fn figures(&self, scope: &Scope) -> Vec<Figures> {
         lock(&self.by_id)
             .values()
-            .filter_map(|up| up.figures())
+            .filter_map(|up| up.figures(scope))
             .collect()
     }
 

@@ -1,5 +1,6 @@
 //! The engine's thread: it reads, judges only what was read, serves other threads' calls, and sleeps.
 
+use std::collections::VecDeque;
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
 use std::sync::Arc;
@@ -40,6 +41,8 @@ pub struct Driver {
     journal: Arc<Journal>,
     saver: Option<RosterSaver>,
     buffer_bytes: usize,
+    /// The rest of the calls that are too long for one turn.
+    unfinished: VecDeque<EngineCall>,
     /// When the next read should be over. Much later than that is a stall.
     next_read: Moment,
     last_arrival: Moment,
@@ -95,6 +98,7 @@ impl Driver {
             lifelines,
             journal,
             saver,
+            unfinished: VecDeque::new(),
             next_read: Moment::NEVER,
             last_arrival: Moment::ZERO,
             epoch: None,
@@ -112,6 +116,11 @@ impl Driver {
         self.targets.adopt(wanted, &mut self.pipeline);
     }
 
+    /// Runs the rest of a call once the socket has been read again.
+    pub fn resume_later(&mut self, rest: impl FnOnce(&mut Self) + Send + 'static) {
+        self.unfinished.push_back(Box::new(rest));
+    }
+
     pub fn run(mut self, calls: &Receiver<EngineCall>) {
         while !self.stopping {
             let started = self.sockets.clock.now();
@@ -126,7 +135,8 @@ impl Driver {
             self.turn_length = length.max(self.turn_length.scaled(0.999));
             // One at a time, so that a crowd of viewers cannot keep it from the socket.
             let call = calls.try_recv().map(|call| call(&mut self));
-            if emptied && call.is_err() {
+            let rest = self.unfinished.pop_front().map(|call| call(&mut self));
+            if emptied && call.is_err() && rest.is_none() {
                 self.sleep();
             }
         }

@@ -1,21 +1,22 @@
 //! The running monitor, as other threads see it: they send calls to the engine's thread.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::mpsc::{self, SyncSender};
+use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use qualm_common::engine::Engine;
+use qualm_common::engine::{Engine, Survey};
 use qualm_common::merge::About;
 use qualm_common::model::cause::Incident;
 use qualm_common::model::history::Page;
 use qualm_common::model::id::{MonitorId, Name};
 use qualm_common::model::input::{Command, Input, Vote};
 use qualm_common::model::settings::Settings;
-use qualm_common::model::view::{Depth, FleetDetail, NodeDetail, Review, Status};
+use qualm_common::model::view::{Depth, FleetDetail, NodeDetail, Review, Scope, Status};
 use qualm_common::time::{Moment, Span};
 
 use super::driver::{Driver, EngineCall};
@@ -26,6 +27,7 @@ use crate::base::command_outcome::CommandOutcome;
 use crate::base::health::Health;
 use crate::base::journal::Journal;
 use crate::base::observer::Observer;
+use crate::base::status_cache::StatusCache;
 use crate::base::sync::lock;
 use crate::config::Config;
 use crate::recording::{Log, RECORDING_FOLDER, Target, Window};
@@ -37,13 +39,11 @@ const QUEUED_CALLS: usize = 1_024;
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// The engine gives up on an order by itself, unless it is this much behind.
 const LATE_TICK: Duration = Duration::from_millis(500);
-/// A status is reused for this many times what it took to build, which caps its share of the engine's time.
-const REUSE: u32 = 20;
+/// The engine reads its socket again after adding this many nodes to a status.
+const NODES_A_SLICE: usize = 500;
 const INCIDENTS_LISTED: usize = 1_000;
 
 pub type Loader = Box<dyn Fn() -> Result<Config> + Send + Sync>;
-
-type Cached = Mutex<Option<(Instant, Arc<Status>)>>;
 
 pub struct Monitor {
     id: MonitorId,
@@ -52,8 +52,7 @@ pub struct Monitor {
     calls: SyncSender<EngineCall>,
     journal: Arc<Journal>,
     health: Arc<Health>,
-    brief: Cached,
-    full: Cached,
+    statuses: StatusCache,
     /// The incidents of its earlier runs, once they have been read.
     earlier: Arc<OnceLock<Vec<Incident>>>,
     loader: Option<Loader>,
@@ -78,8 +77,7 @@ impl Monitor {
             calls,
             journal: Arc::default(),
             health: opened.sockets.health.clone(),
-            brief: Mutex::default(),
-            full: Mutex::default(),
+            statuses: StatusCache::default(),
             earlier: recall(config)?,
             loader,
             services: OnceLock::new(),
@@ -110,11 +108,25 @@ impl Monitor {
     ) -> Result<T> {
         let (reply, answer) = mpsc::channel();
         self.send(move |driver| drop(reply.send(call(driver))))?;
-        // In slices, so that time in which the whole process was stopped counts as only one.
-        let mut tries = (0..10).map(|_| answer.recv_timeout(CALL_TIMEOUT / 10));
-        tries
-            .find_map(Result::ok)
-            .context("the engine does not answer")
+        wait_for(&answer)
+    }
+
+    fn status_in(&self, scope: &Scope) -> Result<Arc<Status>> {
+        self.statuses.get(scope, || {
+            let ((reply, answer), scope) = (mpsc::channel(), scope.clone());
+            self.send(move |driver| {
+                let survey = driver.pipeline.engine.begin_survey(scope);
+                survey_in_slices(driver, survey, Duration::ZERO, reply);
+            })?;
+            let (survey, cost, turn_length) = wait_for(&answer)?;
+            let (started, mut status) = (Instant::now(), survey.finish());
+            status.monitor.listen = Some(self.address);
+            self.health.add_to(&mut status);
+            for node in &mut status.nodes {
+                node.bound_ms += 3.0 * turn_length.as_millis_f64();
+            }
+            Ok((status, cost + started.elapsed()))
+        })
     }
 
     /// Looks at the engine, on its own thread.
@@ -150,6 +162,28 @@ impl Monitor {
     }
 }
 
+fn wait_for<T>(answer: &Receiver<T>) -> Result<T> {
+    // It waits in parts, so that time in which the whole process was stopped counts as only one.
+    let mut tries = (0..10).map(|_| answer.recv_timeout(CALL_TIMEOUT / 10));
+    (tries.find_map(Result::ok)).context("the engine does not answer")
+}
+
+/// Replies with the survey, the engine's time that it took, and the driver's longest turn.
+fn survey_in_slices(
+    driver: &mut Driver,
+    mut survey: Survey,
+    cost: Duration,
+    reply: Sender<(Survey, Duration, Span)>,
+) {
+    let started = Instant::now();
+    driver.pipeline.engine.survey(&mut survey, NODES_A_SLICE);
+    let cost = cost + started.elapsed();
+    match survey.is_done() {
+        true => drop(reply.send((survey, cost, driver.turn_length))),
+        false => driver.resume_later(move |driver| survey_in_slices(driver, survey, cost, reply)),
+    }
+}
+
 /// A long recording takes seconds to read, and detection does not wait for that.
 fn recall(config: &Config) -> Result<Arc<OnceLock<Vec<Incident>>>> {
     let earlier = Arc::new(OnceLock::new());
@@ -178,35 +212,20 @@ fn recall(config: &Config) -> Result<Arc<OnceLock<Vec<Incident>>>> {
 
 impl Observer for Monitor {
     fn status(&self, depth: Depth) -> Result<Arc<Status>> {
-        let mut cached = lock(if depth == Depth::Full {
-            &self.full
-        } else {
-            &self.brief
-        });
-        if let Some((_, status)) = cached.as_ref().filter(|(stale, _)| Instant::now() < *stale) {
-            return Ok(status.clone());
-        }
-        let (mut status, cost, turn_length) = self.ask(move |driver| {
-            let started = Instant::now();
-            (
-                driver.pipeline.engine.status(depth),
-                started.elapsed(),
-                driver.turn_length,
-            )
-        })?;
-        status.monitor.listen = Some(self.address);
-        self.health.add_to(&mut status);
-        for node in &mut status.nodes {
-            node.bound_ms += 3.0 * turn_length.as_millis_f64();
-        }
-        let stale = Instant::now() + (cost * REUSE).min(Duration::from_secs(1));
-        Ok(cached.insert((stale, Arc::new(status))).1.clone())
+        self.status_in(&Scope::Whole(depth))
+    }
+
+    fn notable(&self, named: &BTreeSet<Name>) -> Result<Arc<Status>> {
+        self.status_in(&Scope::Notable(named.clone()))
     }
 
     fn detail(&self, node: &Name, window: Span) -> Result<Option<NodeDetail>> {
         let node = node.clone();
         self.ask(move |Driver { pipeline, .. }| {
             pipeline.engine.chart(&node);
+            if pipeline.engine.needs_look(&node) {
+                pipeline.apply(&Input::Looked { node: node.clone() });
+            }
             pipeline.engine.detail(&node, window)
         })
     }
@@ -246,7 +265,7 @@ impl Observer for Monitor {
                     .ok()
             }),
         };
-        (*lock(&self.brief), *lock(&self.full)) = (None, None);
+        self.statuses.expire();
         let lost = || CommandOutcome::Unconfirmed("the engine does not answer".into());
         outcome.unwrap_or_else(lost).into()
     }

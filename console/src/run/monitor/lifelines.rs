@@ -9,8 +9,7 @@ use std::time::Duration;
 
 use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use qualm_agent::sys::unacknowledged_bytes;
+use qualm_agent::sys::{raise_descriptor_limit, unacknowledged_bytes};
 use qualm_common::model::id::PeerId;
 use qualm_common::model::input::{LifelineNews, LifelineRequest};
 use qualm_common::protocol::gateway::Gateway;
@@ -33,7 +32,6 @@ const TIME_TO_ANSWER: Span = Span::from_millis(20);
 const LONGEST_BETWEEN_LOOKS: Span = Span::from_secs(1);
 /// Lifelines get none of the first so many descriptors, and half of the rest.
 const KEPT_DESCRIPTORS: u64 = 64;
-const MAX_DESCRIPTORS: u64 = 1 << 20;
 const WARN_FOR: Span = Span::from_secs(60);
 pub const TOPIC: &str = "lifelines";
 
@@ -70,18 +68,6 @@ pub struct Lifelines {
 /// Closing in good order would leave the connection's last packets to the kernel for a minute.
 fn reset(stream: TcpStream) {
     let _ = SockRef::from(&stream).set_linger(Some(Duration::ZERO));
-}
-
-/// The usual soft limit is far below the hard one, and far below a large fleet.
-fn raise_descriptor_limit() -> u64 {
-    let limits = || getrlimit(Resource::RLIMIT_NOFILE).unwrap_or_default();
-    let (soft, hard) = limits();
-    let _ = setrlimit(
-        Resource::RLIMIT_NOFILE,
-        hard.min(MAX_DESCRIPTORS).max(soft),
-        hard,
-    );
-    limits().0
 }
 
 impl Lifelines {

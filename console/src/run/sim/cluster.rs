@@ -3,7 +3,7 @@
 use anyhow::Result;
 use qualm_common::model::fault::{Notice, Order, OrderId};
 use qualm_common::model::input::{Command, Input};
-use qualm_common::model::view::{Depth, Status};
+use qualm_common::model::view::{Depth, Scope, Status};
 use qualm_common::protocol::sender;
 use qualm_common::time::{Moment, Span};
 use rand::Rng;
@@ -188,9 +188,8 @@ impl Cluster {
                     && !self.hubs[primary].merge.is_blind()
                     && !is_cut
             });
-            let seen = pager
-                .wants_look(now)
-                .then(|| (self.status(pager.party, Depth::Brief), is_healthy));
+            let look = || self.status_in(pager.party, &Scope::Notable(pager.awaited_nodes()));
+            let seen = pager.wants_look(now).then(look).map(|it| (it, is_healthy));
             let process = match pager.party {
                 Party::Hub(hub) => &mut self.hubs[hub].process,
                 Party::Monitor(index) | Party::Node(index) => &mut self.monitors[index].process,
@@ -324,11 +323,16 @@ impl Cluster {
 
     /// Its `t_ms` is on the scenario's clock. A process that does not run gives its last.
     pub fn status(&mut self, party: Party, depth: Depth) -> Status {
+        self.status_in(party, &Scope::Whole(depth))
+    }
+
+    pub fn status_in(&mut self, party: Party, scope: &Scope) -> Status {
         let mut status = match party {
-            Party::Hub(hub) => self.hubs[hub].status(&self.monitors, &self.network),
-            Party::Monitor(index) | Party::Node(index) => {
-                self.monitors[index].pipeline.engine.status(depth)
-            }
+            Party::Hub(hub) => self.hubs[hub].status(&self.monitors, &self.network, scope),
+            Party::Monitor(index) | Party::Node(index) => self.monitors[index]
+                .pipeline
+                .engine
+                .status_in(scope.clone()),
         };
         status.t_ms += self.process(party).0.started.as_millis_f64();
         for pager in self.pagers.iter().filter(|pager| pager.party == party) {

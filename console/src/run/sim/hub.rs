@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use qualm_common::merge::{Change, Figures, Merge, add_figures};
 use qualm_common::model::settings::Settings;
-use qualm_common::model::view::{Depth, Status};
+use qualm_common::model::view::{Depth, Scope, Status};
 use qualm_common::time::{Moment, Span};
 use rand::Rng;
 
@@ -28,7 +28,8 @@ pub struct Hub {
     settings: Settings,
     rng: SeededRng,
     /// The last status that each source gave.
-    figures: Vec<Figures>,
+    /// Those of whole statuses, and those of notable nodes.
+    figures: [Vec<Figures>; 2],
     next_save: Moment,
     /// The state folder and budget of its history, if it keeps one.
     history_target: Option<(Target, u64)>,
@@ -52,7 +53,7 @@ impl Hub {
             plan,
             index,
             settings: config.settings.clone(),
-            figures: Vec::new(),
+            figures: Default::default(),
             next_save: Moment::ZERO,
             history_target: None,
             history: None,
@@ -79,7 +80,7 @@ impl Hub {
             Some(Link::new(monitor, self.index, source, self.plan.delay))
         };
         self.links = self.plan.monitors.iter().filter_map(link).collect();
-        (self.figures, self.next_save) = (Vec::new(), now + SAVE_EVERY);
+        (self.figures, self.next_save) = (Default::default(), now + SAVE_EVERY);
         self.start_history(now);
         self.merge.advance(Moment::ZERO);
     }
@@ -206,30 +207,30 @@ impl Hub {
     }
 
     /// As at a real hub, the figures of a source that does not answer are the last that it gave.
-    pub fn status(&mut self, monitors: &[Monitor], network: &Network) -> Status {
+    pub fn status(&mut self, monitors: &[Monitor], network: &Network, scope: &Scope) -> Status {
         let responsive = self.merge.responsive();
+        let figures = &mut self.figures[usize::from(matches!(scope, Scope::Notable(_)))];
         for link in &self.links {
             let monitor = &monitors[link.monitor];
             if responsive.contains(&link.source) && link.answers(monitor, network) {
-                let depth = if self.merge.needs_detectors() {
-                    Depth::Full
-                } else {
-                    Depth::Brief
+                let fetched = match scope {
+                    Scope::Notable(named) => {
+                        Scope::Notable(self.merge.plain_at(link.source, named))
+                    }
+                    _ if self.merge.needs_detectors() => Scope::Whole(Depth::Full),
+                    _ => Scope::Whole(Depth::Brief),
                 };
-                self.figures
-                    .retain(|old| old.source != *monitor.process.name);
-                self.figures.push(Figures {
+                figures.retain(|old| old.source != *monitor.process.name);
+                figures.push(Figures {
                     source: monitor.process.name.to_string(),
-                    status: Arc::new(monitor.pipeline.engine.status(depth)),
+                    status: Arc::new(monitor.pipeline.engine.status_in(fetched)),
                     one_way_ms: self.plan.delay.as_millis_f64(),
                     shift_ms: 0.0,
                 });
             }
         }
-        let mut status = self
-            .merge
-            .outline(self.process.clock(network.now), &self.figures);
-        add_figures(&mut status, &self.figures, Depth::Brief);
+        let mut status = (self.merge).outline_in(self.process.clock(network.now), scope, figures);
+        add_figures(&mut status, figures, Depth::Brief);
         status
     }
 }

@@ -1,6 +1,6 @@
 //! The real alert policy of each simulated process, and the receivers that it pages.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use qualm_common::model::id::Name;
@@ -132,6 +132,10 @@ impl Pager {
 
     pub fn wants_look(&self, now: Moment) -> bool {
         now >= self.next_look
+    }
+
+    pub fn awaited_nodes(&self) -> BTreeSet<Name> {
+        (self.alerting.as_ref()).map_or_else(BTreeSet::new, |it| it.0.awaited_nodes())
     }
 
     /// `seen` is the status and whether the primary is healthy, if it is time for a look.

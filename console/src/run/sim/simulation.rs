@@ -65,7 +65,7 @@ pub struct ProcessReport {
 }
 
 pub struct Simulation {
-    cluster: Cluster,
+    pub(super) cluster: Cluster,
     nodes: Vec<Declared>,
     steps: VecDeque<Step>,
     /// Each has the time at which it is next checked, and they are in that order.

@@ -1,3 +1,4 @@
+use std::collections::BTreeSet;
 use std::fmt::Write;
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -6,14 +7,14 @@ use proptest::prelude::*;
 use qualm_common::model::event::{EventKind, State};
 use qualm_common::model::fault::{Fault, FaultKind};
 use qualm_common::model::input::Command;
-use qualm_common::model::view::Depth;
+use qualm_common::model::view::{Depth, Scope, Status};
 use qualm_common::time::{Moment, Span};
 
 use super::path::{Direction, NetworkPath};
 use super::{Report, Simulation, Watched};
 use crate::base::observed::{Playback, Steer};
 use crate::base::observer::Observer;
-use crate::config::{self, Config};
+use crate::config::{self, Config, Party};
 
 fn parse(text: &str) -> Config {
     config::parse(text, "test", Path::new("")).unwrap()
@@ -269,5 +270,76 @@ proptest! {
         let lasting = report.faults.iter().filter(|card| card.ended_ms.is_none());
         let noticed = lasting.filter(|card| card.verdict.noticed_ms.is_some());
         prop_assert_eq!(noticed.count(), nodes.len(), "{}", text);
+    }
+}
+
+/// All that an alert can take from a status.
+fn alarming(status: &Status) -> impl PartialEq + std::fmt::Debug + use<> {
+    let rows = status.nodes.iter().filter(|it| it.is_notable()).map(|it| {
+        let marks = (
+            it.trouble,
+            it.flapping,
+            it.maintenance_ms,
+            it.degraded.clone(),
+        );
+        (it.name.clone(), it.state, it.finding(), marks)
+    });
+    let groups = status
+        .groups
+        .iter()
+        .map(|it| (it.trusted, it.broken.clone(), it.warnings.clone()));
+    let sentences = (status.outages.clone(), status.mesh.cut_off.clone());
+    (Vec::from_iter(rows), Vec::from_iter(groups), sentences)
+}
+
+#[test]
+fn the_notable_nodes_say_all_that_the_whole_status_does() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/scenarios/cluster");
+    let (mut partial_outages, mut unwell) = (0, 0);
+    for file in std::fs::read_dir(folder).unwrap() {
+        let path = file.unwrap().path();
+        let config = parse(&std::fs::read_to_string(&path).unwrap());
+        let mut simulation = Simulation::new(&config).unwrap();
+        while simulation.now() < simulation.end().min(Moment::ZERO + Span::from_secs(120)) {
+            simulation.run_until(simulation.now() + Span::from_millis(700));
+            let cluster = &mut simulation.cluster;
+            let monitors = (0..cluster.monitors.len()).map(Party::Monitor);
+            for party in monitors.chain((0..cluster.hubs.len()).map(Party::Hub)) {
+                let whole = cluster.status(party, Depth::Brief);
+                let part = cluster.status_in(party, &Scope::Notable([].into()));
+                assert_eq!(
+                    alarming(&part),
+                    alarming(&whole),
+                    "{path:?} at {}",
+                    whole.t_ms
+                );
+                assert_eq!(part.nodes.len() + part.unlisted, whole.nodes.len());
+                partial_outages += usize::from(part.unlisted > 0 && !part.outages.is_empty());
+                unwell += part.nodes.iter().filter(|it| it.is_unwell()).count();
+            }
+        }
+    }
+    assert!(partial_outages > 0 && unwell > 0);
+}
+
+#[test]
+fn sampling_changes_no_verdict_and_no_group() {
+    let play = |compare, seed| {
+        play(&format!(
+            "duration = '90s'\nseed = {seed}\ncompare = '{compare}'
+            [[nodes]]\nname = 'n-{{1..60}}'\njitter = '25ms'\ntail = 1.5\nloss = 0.03
+            outages = {{ every = '70s', for = '2s' }}
+            [[groups]]\nname = 'last'\nmembers = ['n-{{58..60}}']\ndetector = 'cassandra'"
+        ))
+    };
+    for seed in 1..=3 {
+        let (all, sampled) = (play("all", seed), play("sampled", seed));
+        assert!(times_of(&all, EventKind::Down).len() > 30);
+        assert_eq!(sampled.events, all.events);
+        assert_eq!(sampled.verdict, all.verdict);
+        let running = sampled.status.nodes.iter().map(|it| it.detectors.len());
+        let running = BTreeSet::from_iter(running);
+        // The verdict, the adaptive threshold and the group's detector run everywhere.
+        assert_eq!(running, [3, all.scores.len()].into());
     }
 }

@@ -1,6 +1,7 @@
 //! Many real senders on one thread and one socket, for load tests.
 
 mod crashes;
+mod lifelines;
 mod network;
 
 use std::cmp::Reverse;
@@ -10,15 +11,17 @@ use std::net::SocketAddr;
 use std::os::fd::AsFd;
 
 use anyhow::{Context, Result};
-use qualm_agent::sys::Clock;
-use qualm_agent::sys::wait_for_any;
+use qualm_agent::lifeline::Lifelines;
+use qualm_agent::log::Log;
+use qualm_agent::sys::{Clock, wait_for_any};
 use qualm_common::model::event::WallTime;
 use qualm_common::protocol::sender::{Config, Sender};
-use qualm_common::protocol::wire::Frame;
+use qualm_common::protocol::wire::{Frame, Kind};
 use qualm_common::text::rounded_ms;
 use qualm_common::time::{Moment, Span};
 
 pub use self::crashes::Crashes;
+use self::lifelines::LifelinePoll;
 use self::network::{SenderSink, SharedSocket};
 
 /// Senders that come due within this are served on one wake-up.
@@ -30,17 +33,22 @@ const START_SPACING: Span = Span::from_micros(100);
 const SETTLING_INTERVALS: u64 = 10;
 
 struct Member {
-    config: Config,
     /// This is None before its start and while it is crashed.
     sender: Option<Sender>,
     started: Moment,
     next_wake: Moment,
     has_said_goodbye: bool,
     sessions: Vec<u32>,
+    lifelines: Lifelines,
+    lifelines_due: Moment,
 }
 
 pub struct Swarm {
     members: Vec<Member>,
+    /// These are apart from the members, since a beat does not need them.
+    configs: Vec<Config>,
+    lifelines: Option<LifelinePoll>,
+    log: Log,
     monitors: Vec<SocketAddr>,
     network: SharedSocket,
     clock: Clock,
@@ -64,19 +72,23 @@ impl Swarm {
     pub fn new(senders: Vec<Config>, monitors: Vec<SocketAddr>, crashes: Crashes) -> Result<Self> {
         let (clock, count) = (Clock::start(), senders.len());
         let network = SharedSocket::open(&monitors, clock)?;
-        let member = |(index, config): (usize, Config)| Member {
+        let member = |(index, config): (usize, &Config)| Member {
             next_wake: first_slot(index, count, config.interval),
-            config,
             sender: None,
             started: Moment::ZERO,
             has_said_goodbye: false,
             sessions: Vec::new(),
+            lifelines: Lifelines::default(),
+            lifelines_due: Moment::NEVER,
         };
-        let members: Vec<_> = senders.into_iter().enumerate().map(member).collect();
+        let members: Vec<_> = senders.iter().enumerate().map(member).collect();
         let wakes = members.iter().map(|member| member.next_wake).zip(0..);
         Ok(Self {
             wakes: wakes.map(Reverse).collect(),
             members,
+            configs: senders,
+            lifelines: None,
+            log: Log::none(),
             monitors,
             network,
             clock,
@@ -85,6 +97,13 @@ impl Swarm {
             worst_lateness: Span::ZERO,
             out: BufWriter::new(io::stdout()),
         })
+    }
+
+    /// Each sender then holds a lifeline to each of its monitors, which its crash closes.
+    pub fn hold_lifelines(&mut self) -> Result<()> {
+        let poll = LifelinePoll::new(&self.monitors).context("cannot open lifelines")?;
+        self.lifelines = Some(poll);
+        Ok(())
     }
 
     /// Gives a summary once every sender has said goodbye.
@@ -96,7 +115,8 @@ impl Swarm {
                 (self.leaving, left_at) = (true, now);
                 self.schedule_goodbyes(now);
             }
-            let emptied = self.read_replies()?;
+            let emptied = self.read_replies(now)?;
+            self.serve_lifelines(now);
             self.crash_due(now)?;
             self.wake_due(now)?;
             self.network.flush();
@@ -128,27 +148,50 @@ impl Swarm {
         let next = self.wakes.peek().map_or(Moment::NEVER, |next| next.0.0);
         let idle = next.min(self.crashes.next_due()).since(self.clock.now());
         if idle > WAKE_SLACK {
-            wait_for_any(
-                [self.network.socket.as_fd()],
-                idle.min(Span::from_millis(50)),
-            );
+            let lifelines = self.lifelines.iter().map(LifelinePoll::descriptor);
+            let sources = lifelines.chain([self.network.socket.as_fd()]);
+            wait_for_any(sources, idle.min(Span::from_millis(50)));
         } else if !idle.is_zero() {
             std::thread::sleep(WAKE_SLACK.into());
         }
     }
 
-    fn read_replies(&mut self) -> Result<bool> {
+    fn read_replies(&mut self, now: Moment) -> Result<bool> {
         let socket = &mut self.network.socket;
         let emptied = socket.receive().context("cannot read replies")?;
         let replies: Vec<_> = socket.datagrams().map(|d| d.bytes.to_vec()).collect();
         for reply in replies {
-            let session = Frame::read(&reply).map_or(0, |frame| frame.header.session);
-            let owners = self.network.by_session.get(&session).cloned();
+            let Ok(frame) = Frame::read(&reply) else {
+                continue;
+            };
+            let owners = self.network.by_session.get(&frame.header.session).cloned();
             for index in owners.unwrap_or_default() {
-                self.drive(index, |sender, now, sink| sender.receive(now, &reply, sink));
+                self.drive(index, |sender, sink| sender.receive(now, &reply, sink));
+                if frame.kind != Kind::Probe {
+                    self.maintain_lifelines(now, index);
+                }
             }
         }
         Ok(emptied)
+    }
+
+    fn serve_lifelines(&mut self, now: Moment) {
+        for (index, monitor) in self.lifelines.iter_mut().flat_map(LifelinePoll::ready) {
+            let member = &mut self.members[index];
+            if let Some(sender) = &mut member.sender {
+                member.lifelines.serve(now, monitor, sender, &self.log);
+                member.lifelines_due = member.lifelines.next_due();
+            }
+        }
+    }
+
+    fn maintain_lifelines(&mut self, now: Moment, index: usize) {
+        let member = &mut self.members[index];
+        if let (Some(poll), Some(sender)) = (&self.lifelines, &member.sender) {
+            member.lifelines.maintain(now, sender, &self.log);
+            member.lifelines_due = member.lifelines.next_due();
+            poll.watch(index, &member.lifelines);
+        }
     }
 
     /// Wakes a few at a time: a swarm that has fallen behind must still read its replies, or sessions lapse.
@@ -160,35 +203,39 @@ impl Swarm {
             };
             self.wakes.pop();
             if self.members[index].next_wake == due {
-                self.wake(index)?;
+                self.wake(now, index)?;
             }
         }
         Ok(())
     }
 
-    fn wake(&mut self, index: usize) -> Result<()> {
-        let (now, member) = (self.clock.now(), &mut self.members[index]);
+    fn wake(&mut self, now: Moment, index: usize) -> Result<()> {
+        let member = &mut self.members[index];
         let due = std::mem::replace(&mut member.next_wake, Moment::NEVER);
         self.worst_lateness = self.worst_lateness.max(now.since(due));
         let says_goodbye = self.leaving && !std::mem::replace(&mut member.has_said_goodbye, true);
         if member.sender.is_none() {
-            let sender = Sender::new(member.config.clone(), rand::random(), now);
-            member
-                .sender
-                .insert(sender)
-                .set_monitors(now, &self.monitors);
+            let sender = Sender::new(self.configs[index].clone(), rand::random(), now);
+            let sender = member.sender.insert(sender);
+            sender.set_monitors(now, &self.monitors);
+            if self.lifelines.is_some() {
+                sender.report_conditions();
+            }
             if std::mem::replace(&mut member.started, now) != Moment::ZERO {
                 self.print_event("restart", index)?;
             }
         }
-        self.drive(index, |sender, now, sink| match says_goodbye {
+        self.drive(index, |sender, sink| match says_goodbye {
             true => sender.goodbye(now, sink),
             false => sender.wake(now, sink),
         });
+        if self.members[index].lifelines_due <= now {
+            self.maintain_lifelines(now, index);
+        }
         Ok(())
     }
 
-    fn drive(&mut self, index: usize, call: impl FnOnce(&mut Sender, Moment, &mut SenderSink)) {
+    fn drive(&mut self, index: usize, call: impl FnOnce(&mut Sender, &mut SenderSink)) {
         let member = &mut self.members[index];
         let Some(sender) = &mut member.sender else {
             return;
@@ -198,10 +245,11 @@ impl Swarm {
             index,
             sessions: &mut member.sessions,
         };
-        call(sender, self.clock.now(), &mut sink);
+        call(sender, &mut sink);
         // Waking a sender early does no harm, so a wake that moves later is left where it was.
-        if sender.next_wake() < member.next_wake {
-            member.next_wake = sender.next_wake();
+        let next_wake = sender.next_wake();
+        if next_wake < member.next_wake {
+            member.next_wake = next_wake;
             self.wakes.push(Reverse((member.next_wake, index)));
         }
     }
@@ -212,13 +260,14 @@ impl Swarm {
         }
         let is_settled = |&index: &usize| {
             let member = &self.members[index];
-            let settling = member.config.interval * SETTLING_INTERVALS;
+            let settling = self.configs[index].interval * SETTLING_INTERVALS;
             member.sender.is_some() && now.since(member.started) > settling
         };
         let settled = (0..self.members.len()).filter(is_settled);
         for index in self.crashes.due(now, settled) {
             let member = &mut self.members[index];
             if member.sender.take().is_some() {
+                member.lifelines = Lifelines::default();
                 member.next_wake = now + self.crashes.length;
                 self.wakes.push(Reverse((member.next_wake, index)));
                 self.print_event("crash", index)?;
@@ -234,7 +283,7 @@ impl Swarm {
             "unix_ms": wall.as_microsecond() as f64 / 1e3,
             "t_ms": self.clock.now().as_millis_f64(),
             "event": event,
-            "node": self.members[index].config.name,
+            "node": self.configs[index].name,
         });
         Ok(writeln!(self.out, "{line}")?)
     }

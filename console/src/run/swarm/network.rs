@@ -12,7 +12,7 @@ use qualm_common::protocol::wire::{Frame, Kind};
 const SESSIONS_KEPT: usize = 8;
 const MAX_BEATS_PER_BURST: usize = 64;
 
-/// Beats of one size for one monitor, laid end to end.
+/// Datagrams of one size for one monitor, laid end to end.
 struct Burst {
     to: SocketAddr,
     size: usize,
@@ -41,7 +41,7 @@ impl Sink for SenderSink<'_> {
         let (network, Ok(frame)) = (&mut *self.network, Frame::read(datagram)) else {
             return;
         };
-        if frame.kind == Kind::Beat {
+        if matches!(frame.kind, Kind::Beat | Kind::Answer) {
             return network.queue(to, datagram);
         }
         let session = frame.header.session;

@@ -1,7 +1,9 @@
 //! Everything that alerts decide. It reads no clock and does no I/O, so a simulation can drive it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use qualm_common::model::id::Name;
 use qualm_common::model::view::{FiringAlert, Status};
 use qualm_common::time::{Moment, Span};
 
@@ -123,6 +125,11 @@ impl Alerting {
                 self.is_unsaved = true;
             }
         }
+    }
+
+    /// The nodes that the next status must list beside the notable ones.
+    pub fn awaited_nodes(&self) -> BTreeSet<Name> {
+        self.policy.awaited_nodes()
     }
 
     /// With no status, the observer itself is the trouble.

@@ -1,11 +1,13 @@
 //! Drives [`Alerting`] with a clock, an observer and a state folder.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
-use qualm_common::model::view::{Depth, Status};
+use qualm_common::model::id::Name;
+use qualm_common::model::view::Status;
 use qualm_common::time::Moment;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
@@ -165,7 +167,8 @@ async fn check_primary(context: &Context, primary: &HttpTarget) {
 }
 
 async fn look(context: &Context) {
-    let status = status(Arc::clone(&context.observer)).await;
+    let awaited = context.with(|alerting, _| alerting.awaited_nodes());
+    let status = status(Arc::clone(&context.observer), awaited).await;
     let status = status.as_deref().map_err(|error| format!("{error:#}"));
     if !context.is_stopping() {
         context.with(|alerting, now| alerting.look(now, status));
@@ -178,10 +181,10 @@ fn show_firing(context: &Context) {
     context.observer.health().set_firing(firing);
 }
 
-async fn status(observer: Arc<dyn Observer>) -> Result<Arc<Status>> {
+async fn status(observer: Arc<dyn Observer>, awaited: BTreeSet<Name>) -> Result<Arc<Status>> {
     anyhow::ensure!(
         !observer.health().is_stuck(),
         "its engine has stopped running"
     );
-    tokio::task::spawn_blocking(move || observer.status(Depth::Brief)).await?
+    tokio::task::spawn_blocking(move || observer.notable(&awaited)).await?
 }

@@ -34,6 +34,17 @@ pub enum Subject {
     Paths(Name),
 }
 
+impl Subject {
+    pub fn node(&self) -> Option<&Name> {
+        match self {
+            Self::Node(name) | Self::Flapping(name) | Self::Degraded(name) | Self::CutOff(name) => {
+                Some(name)
+            }
+            Self::Observer | Self::Monitor(_) | Self::Group(_) | Self::Paths(_) => None,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Node(State),

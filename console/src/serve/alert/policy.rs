@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use qualm_common::model::cause::Cause;
 use qualm_common::model::event::{State, WallTime};
+use qualm_common::model::id::Name;
 use qualm_common::model::view::Status;
 use qualm_common::time::{Moment, Span};
 use serde::{Deserialize, Serialize};
@@ -170,6 +171,14 @@ impl Policy {
     pub fn is_counting(&self) -> bool {
         let mut states = self.subjects.values();
         states.any(|state| state.watched().is_some())
+    }
+
+    /// The nodes that the next status must list even if they are well again.
+    pub fn awaited_nodes(&self) -> BTreeSet<Name> {
+        let all = self.subjects.iter();
+        let open = all.filter(|(_, state)| state.firing().is_some() || state.carried.is_some());
+        open.filter_map(|(subject, _)| subject.node().cloned())
+            .collect()
     }
 
     /// Gives the alerts that fire or resolve. With no status, the observer itself is the trouble.

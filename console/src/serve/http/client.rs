@@ -221,13 +221,18 @@ impl Client {
     }
 
     /// The response's body is the link's frames, without end.
-    pub async fn open_link(&self, Resend { from }: Resend) -> Result<reqwest::Response> {
+    pub async fn open_link(
+        &self,
+        Resend { from }: Resend,
+        thin: bool,
+    ) -> Result<reqwest::Response> {
         let from = from.map(|from| from.to_string()).unwrap_or_default();
         let streaming = self
             .streaming
             .get_or_try_init(async || self.builder()?.build());
         let request = streaming.await.map_err(|error| self.unreachable(&error))?;
-        let request = request.get(self.url("v1/link", &[("from", &from)])?);
+        let request =
+            request.get(self.url("v1/link", &[("from", &from), ("thin", &thin.to_string())])?);
         let opening = async {
             let sent = request.headers(self.authorization()?).send().await;
             let mut response = sent.map_err(|error| self.unreachable(&error))?;
@@ -275,7 +280,20 @@ impl Remote for Client {
     fn ask(&self, query: &Query) -> Result<Vec<u8>> {
         let request = match query {
             Query::Ping => self.get("v1/ping", &[]),
-            Query::Status { brief } => self.get("v1/status", &[("brief", &brief.to_string())]),
+            Query::Status {
+                brief,
+                notable: None,
+            } => self.get("v1/status", &[("brief", &brief.to_string())]),
+            Query::Status {
+                notable: Some(named),
+                ..
+            } => {
+                let also = Vec::from_iter(named.iter().map(|it| it.as_str())).join("\n");
+                self.get(
+                    "v1/status",
+                    &[("brief", "true"), ("notable", "true"), ("also", &also)],
+                )
+            }
             Query::Node { name, window } => self.get(
                 "v1/node",
                 &[("name", name), ("window", &window.to_string())],

@@ -47,7 +47,8 @@ async fn read(
     input: &mut dyn SourceInput,
     opened: &mut bool,
 ) -> Result<Infallible> {
-    let mut response = client.open_link(input.wanted()).await?;
+    let thin = input.offer_thinning();
+    let mut response = client.open_link(input.wanted(), thin).await?;
     let (mut line, mut waits) = (Vec::new(), 0);
     loop {
         let Ok(chunk) = timeout(WAIT.max(input.keep_alive()), response.chunk()).await else {

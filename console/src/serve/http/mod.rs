@@ -1,10 +1,12 @@
 //! The HTTP server and client.
 
 mod access;
+mod body;
 mod client;
 mod events;
 mod follow;
 mod listener;
+mod rate;
 mod recording;
 mod routes;
 mod seats;

@@ -21,7 +21,9 @@ use tokio::time::timeout;
 use tracing::{debug, info};
 
 use super::access::{Refusal, Role};
+use super::body::streamed;
 use super::events;
+use super::rate::Purpose;
 use super::recording::RecordingPart;
 use super::seats::{CLIENT_TIMEOUT, Seat};
 use super::state::ServerState;
@@ -30,6 +32,8 @@ use crate::serve::limits::{FRAME_BYTES, MAX_REQUEST_BYTES};
 use crate::serve::link::{self, Publisher, Query, Resend};
 use crate::serve::metrics;
 
+const LINK_PATH: &str = "/v1/link";
+const JSON_TYPE: &str = "application/json";
 const LOG_TYPE: &str = "application/octet-stream";
 
 type App = State<Arc<ServerState>>;
@@ -42,14 +46,14 @@ pub fn router(state: &Arc<ServerState>) -> Router {
     Router::new()
         .route("/v1/status", get(status))
         .route("/v1/node", get(node))
-        .route("/v1/fleet", get(|app| ask(app, Query::Fleet)))
-        .route("/v1/review", get(|app| ask(app, Query::Review)))
-        .route("/v1/recent", get(|app| ask(app, Query::Recent)))
-        .route("/v1/ping", get(|app| ask(app, Query::Ping)))
+        .route("/v1/fleet", get(|app, seat| ask(app, seat, Query::Fleet)))
+        .route("/v1/review", get(|app, seat| ask(app, seat, Query::Review)))
+        .route("/v1/recent", get(|app, seat| ask(app, seat, Query::Recent)))
+        .route("/v1/ping", get(|app, seat| ask(app, seat, Query::Ping)))
         .route("/v1/recording", get(recording))
         .route("/v1/excerpt", get(excerpt))
         .route("/v1/events", get(event_stream))
-        .route("/v1/link", get(link_stream))
+        .route(LINK_PATH, get(link_stream))
         .route("/metrics", get(scrape))
         .route_layer(viewers)
         .route("/v1/commands", post(command))
@@ -71,7 +75,9 @@ impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let needs_token = self.0 == StatusCode::UNAUTHORIZED;
         let challenge = needs_token.then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
-        (self.0, challenge, Json(json!({ "error": self.1 }))).into_response()
+        let is_early = self.0 == StatusCode::TOO_MANY_REQUESTS;
+        let retry = is_early.then_some([(header::RETRY_AFTER, "1")]);
+        (self.0, challenge, retry, Json(json!({ "error": self.1 }))).into_response()
     }
 }
 
@@ -105,8 +111,18 @@ async fn finish(
     response
 }
 
-async fn admit_viewer(State(state): App, request: Request, next: Next) -> Answer {
+async fn admit_viewer(
+    State(state): App,
+    Extension(peer): Extension<SocketAddr>,
+    request: Request,
+    next: Next,
+) -> Answer {
     state.admit(request.headers(), Role::Viewer)?;
+    let purpose = match request.uri().path() {
+        LINK_PATH => Purpose::Link,
+        _ => Purpose::Read,
+    };
+    state.check_rate(peer, purpose)?;
     Ok(next.run(request).await)
 }
 
@@ -120,21 +136,32 @@ async fn blocking<T: Send + 'static>(
         .map_err(|error| Refusal(on_error, format!("{error:#}")))
 }
 
-async fn ask(State(state): App, query: Query) -> Answer {
+/// Answers with what `make` gives.
+async fn answer(
+    (State(state), Extension(seat)): (App, Seated),
+    (content_type, on_error): (&'static str, StatusCode),
+    make: impl FnOnce(&ServerState) -> anyhow::Result<Bytes> + Send + 'static,
+) -> Answer {
+    let timeout = state.current().answer_timeout;
+    let bytes = blocking(on_error, move || make(&state)).await?;
+    Ok(streamed(seat, timeout, content_type, bytes))
+}
+
+async fn ask(app: App, seat: Seated, query: Query) -> Answer {
     let on_error = match query {
         Query::Command { .. } => StatusCode::UNPROCESSABLE_ENTITY,
         _ => StatusCode::SERVICE_UNAVAILABLE,
     };
     let content_type = match query {
         Query::Excerpt(_) => LOG_TYPE,
-        _ => "application/json",
+        _ => JSON_TYPE,
     };
-    let body = blocking(on_error, move || link::answer(&*state.observer, query)).await?;
-    Ok(([(header::CONTENT_TYPE, content_type)], body).into_response())
+    let make = |state: &ServerState| Ok(link::answer(&*state.observer, query)?.into());
+    answer((app, seat), (content_type, on_error), make).await
 }
 
-async fn excerpt(app: App, parameters: Parameters<Excerpt>) -> Answer {
-    ask(app, Query::Excerpt(parsed(parameters)?)).await
+async fn excerpt(app: App, seat: Seated, parameters: Parameters<Excerpt>) -> Answer {
+    ask(app, seat, Query::Excerpt(parsed(parameters)?)).await
 }
 
 async fn recording(State(state): App, parameters: Parameters<RecordingPart>) -> Answer {
@@ -149,15 +176,37 @@ fn parsed<T>(parameters: Parameters<T>) -> Result<T, Refusal> {
     Ok(parameters.map_err(|why| bad_request(why.body_text()))?.0)
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
+#[serde(default)]
 struct StatusParameters {
-    #[serde(default)]
     brief: bool,
+    notable: bool,
+    /// One name a line.
+    also: String,
 }
 
-async fn status(app: App, parameters: Parameters<StatusParameters>) -> Answer {
-    let brief = parsed(parameters)?.brief;
-    ask(app, Query::Status { brief }).await
+async fn status(app: App, seat: Seated, parameters: Parameters<StatusParameters>) -> Answer {
+    let StatusParameters {
+        brief,
+        notable,
+        also,
+    } = parsed(parameters)?;
+    if notable {
+        let named = also.lines().map(str::parse).collect::<Result<_, _>>();
+        let notable = Some(named.map_err(bad_request)?);
+        return ask(app, seat, Query::Status { brief, notable }).await;
+    }
+    let make = move |state: &ServerState| {
+        let status = link::status_for(&*state.observer, brief, None)?;
+        let text = if brief { &state.brief } else { &state.full };
+        text.of(&status, || Ok(serde_json::to_vec(&status)?))
+    };
+    answer(
+        (app, seat),
+        (JSON_TYPE, StatusCode::SERVICE_UNAVAILABLE),
+        make,
+    )
+    .await
 }
 
 #[derive(Deserialize)]
@@ -166,10 +215,10 @@ struct NodeParameters {
     window: Option<Span>,
 }
 
-async fn node(app: App, parameters: Parameters<NodeParameters>) -> Answer {
+async fn node(app: App, seat: Seated, parameters: Parameters<NodeParameters>) -> Answer {
     let NodeParameters { name, window } = parsed(parameters)?;
     let window = window.unwrap_or(Span::from_secs(60));
-    ask(app, Query::Node { name, window }).await
+    ask(app, seat, Query::Node { name, window }).await
 }
 
 #[derive(Deserialize)]
@@ -196,6 +245,8 @@ async fn event_stream(
 #[derive(Deserialize)]
 struct LinkParameters {
     from: Option<String>,
+    #[serde(default)]
+    thin: bool,
 }
 
 async fn link_stream(
@@ -207,8 +258,13 @@ async fn link_stream(
     if !seat.keep_for_link() {
         return Err(no_room(&state));
     }
-    let from = parsed(parameters)?.from.and_then(|from| from.parse().ok());
-    let publisher = Publisher::new(Arc::clone(&state.observer), FRAME_BYTES, Resend { from });
+    let LinkParameters { from, thin } = parsed(parameters)?;
+    let from = from.and_then(|from| from.parse().ok());
+    let mut publisher = Publisher::new(Arc::clone(&state.observer), FRAME_BYTES, Resend { from });
+    match thin {
+        true => publisher.thin(),
+        false => state.observer.need_every_opinion(),
+    }
     // An error ends the stream, and the hub comes back for the rest.
     let chunks = unfold(publisher, async |mut publisher| {
         Some((publisher.next().await.ok()?.concat().into(), publisher))
@@ -242,8 +298,14 @@ pub struct PostedCommand {
     pub origin: Option<String>,
 }
 
-async fn command(app: App, Extension(peer): Extension<SocketAddr>, request: Request) -> Answer {
+async fn command(
+    app: App,
+    seat: Seated,
+    Extension(peer): Extension<SocketAddr>,
+    request: Request,
+) -> Answer {
     let holder = app.admit(request.headers(), Role::Operator)?;
+    app.check_rate(peer, Purpose::Command)?;
     let too_large = "the body is over the limit of 16 KiB";
     let body = timeout(
         CLIENT_TIMEOUT,
@@ -259,13 +321,23 @@ async fn command(app: App, Extension(peer): Extension<SocketAddr>, request: Requ
         None => sender,
     };
     info!("a command from {origin:.200}: {}", json!(command));
-    ask(app, Query::Command { command, origin }).await
+    ask(app, seat, Query::Command { command, origin }).await
 }
 
-async fn scrape(State(state): App) -> Answer {
-    let render = move || metrics::render(&*state.observer, &state.current().metrics);
-    let text = blocking(StatusCode::SERVICE_UNAVAILABLE, render).await?;
-    Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response())
+async fn scrape(app: App, seat: Seated) -> Answer {
+    let make = |state: &ServerState| {
+        let (observer, config) = (&*state.observer, &state.current().metrics);
+        let status = metrics::status(observer, config)?;
+        (state.scrape).of(&status, || {
+            Ok(metrics::render(observer, &status, config).into())
+        })
+    };
+    answer(
+        (app, seat),
+        (metrics::CONTENT_TYPE, StatusCode::SERVICE_UNAVAILABLE),
+        make,
+    )
+    .await
 }
 
 async fn healthz(State(state): App) -> (StatusCode, &'static str) {

@@ -137,7 +137,11 @@ impl Seat {
         self.spare.is_some()
     }
 
-    /// Returns when the connection must close, to make room.
+    pub fn evict(&self) {
+        self.eviction.notify_one();
+    }
+
+    /// Returns when the connection must close, to make room or because it reads too slowly.
     pub async fn evicted(&self) {
         self.eviction.notified().await;
     }

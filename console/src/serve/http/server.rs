@@ -6,7 +6,6 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
-use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
 use super::listener;
@@ -49,10 +48,7 @@ pub fn serve(
     });
     let current = Reloadable::load(config, metrics, local_token.as_ref())?;
     let scheme = current.tls.as_ref().map_or("http", |_| "https");
-    let state = Arc::new(ServerState {
-        observer,
-        reloadable: watch::Sender::new(Arc::new(current)),
-    });
+    let state = Arc::new(ServerState::new(observer, current));
     Ok(Server {
         url: format!("{scheme}://{}", reachable(bound)),
         address: reachable(bound),

@@ -1,14 +1,18 @@
 //! What every connection of a server shares.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use axum::http::HeaderMap;
+use axum::http::{HeaderMap, StatusCode};
 use qualm_common::model::id::Name;
 use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 
 use super::access::{Access, Refusal, Role};
+use super::body::SharedText;
+use super::rate::{Purpose, Rates};
 use crate::base::observer::Observer;
 use crate::config::{HttpConfig, MetricsConfig};
 use crate::serve::local_token::LocalToken;
@@ -19,6 +23,8 @@ pub(super) struct Reloadable {
     pub access: Access,
     pub tls: Option<TlsAcceptor>,
     pub max_connections: usize,
+    pub max_request_rate: u32,
+    pub answer_timeout: Duration,
     pub metrics: MetricsConfig,
 }
 
@@ -32,6 +38,8 @@ impl Reloadable {
             access: Access::load(config, local.map(|token| &*token.secret))?,
             tls: tls::acceptor(config)?,
             max_connections: config.max_connections,
+            max_request_rate: config.max_request_rate,
+            answer_timeout: config.answer_timeout.into(),
             metrics: metrics.clone(),
         })
     }
@@ -40,9 +48,41 @@ impl Reloadable {
 pub struct ServerState {
     pub(super) observer: Arc<dyn Observer>,
     pub(super) reloadable: watch::Sender<Arc<Reloadable>>,
+    pub(super) rates: Rates,
+    pub(super) full: SharedText,
+    pub(super) brief: SharedText,
+    pub(super) scrape: SharedText,
 }
 
 impl ServerState {
+    pub(super) fn new(observer: Arc<dyn Observer>, current: Reloadable) -> Self {
+        Self {
+            observer,
+            reloadable: watch::Sender::new(Arc::new(current)),
+            rates: Rates::default(),
+            full: SharedText::default(),
+            brief: SharedText::default(),
+            scrape: SharedText::default(),
+        }
+    }
+
+    /// Call this after [`Self::admit`], so that a stranger cannot spend a client's allowance.
+    pub(super) fn check_rate(&self, peer: SocketAddr, purpose: Purpose) -> Result<(), Refusal> {
+        let (client, rate) = (
+            (peer.ip().to_canonical(), purpose),
+            self.current().max_request_rate,
+        );
+        if self.rates.allows(client, rate, Instant::now()) {
+            return Ok(());
+        }
+        self.observer.health().shed("http_requests", 1);
+        let why = format!(
+            "{} is over the limit of {rate} requests a second (max_request_rate)",
+            client.0
+        );
+        Err(Refusal(StatusCode::TOO_MANY_REQUESTS, why))
+    }
+
     pub(super) fn current(&self) -> Arc<Reloadable> {
         Arc::clone(&self.reloadable.borrow())
     }

@@ -27,6 +27,8 @@ pub struct Framer {
     owes_snapshot: bool,
     /// What went with the last changes that had any.
     told: Option<About>,
+    /// Its one reader has no use for minor votes.
+    pub is_thinned: bool,
 }
 
 impl Framer {
@@ -38,6 +40,7 @@ impl Framer {
             cursor: None,
             owes_snapshot: false,
             told: None,
+            is_thinned: false,
         };
         framer.resend(journal, start);
         framer
@@ -124,6 +127,7 @@ impl Framer {
         let entries = numbered.filter_map(|(number, entry)| match entry {
             // It travels inside its vote.
             Entry::Event(event) if event.event.state().is_some() => None,
+            _ if self.is_thinned && entry.is_minor() => None,
             _ => Some((number, entry.clone())),
         });
         let mut chunks = self.split(entries.collect(), about).into_iter().peekable();

@@ -14,6 +14,7 @@ use super::frame::Frame;
 use super::framer::{Framer, Pulse, may_alter_about};
 use super::intake::Resend;
 use crate::base::clock::wall_clock;
+use crate::base::journal::Entry;
 use crate::base::observer::Observer;
 
 /// One serves a single connection, or everyone who listens on a bus.
@@ -34,6 +35,11 @@ impl Publisher {
             keep_alive: None,
             next_alive: Instant::now(),
         }
+    }
+
+    /// Leaves out the votes that tell only of detectors which no group here uses.
+    pub fn thin(&mut self) {
+        self.framer.is_thinned = true;
     }
 
     pub fn resend(&mut self, wanted: Resend) {
@@ -81,7 +87,14 @@ impl Publisher {
     async fn follow(&mut self, cursor: u64, keep_alive: Duration) -> Result<Vec<Frame>> {
         let observer = Arc::clone(&self.observer);
         let (journal, health) = (observer.journal(), observer.health());
-        let _ = timeout_at(self.next_alive, journal.read_async(cursor)).await;
+        let mut seen = cursor;
+        while let Ok(batch) = timeout_at(self.next_alive, journal.read_async(seen)).await
+            && self.framer.is_thinned
+            && batch.entries.iter().all(Entry::is_minor)
+            && Instant::now() < self.next_alive
+        {
+            seen = batch.next();
+        }
 
         // In this order, so that all that the engine decided before its pulse is in the batch.
         let (pulse_age, measured) = (health.since_pulse(), Instant::now());

@@ -2,10 +2,13 @@
 //!
 //! These types travel as JSON, so their fields and variants are frozen.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
 use anyhow::{Context, Result, ensure};
 use qualm_common::model::id::Name;
 use qualm_common::model::input::Command;
-use qualm_common::model::view::{Depth, Status};
+use qualm_common::model::view::{Depth, Scope, Status};
 use qualm_common::text::printable;
 use qualm_common::time::Span;
 use serde::de::DeserializeOwned;
@@ -27,6 +30,9 @@ pub enum Query {
     Ping,
     Status {
         brief: bool,
+        /// Only the notable nodes and these are wanted. Release 0.1.0 gives them all.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        notable: Option<BTreeSet<Name>>,
     },
     /// The answer is null for a node that is not on the roster.
     Node {
@@ -44,6 +50,30 @@ pub enum Query {
         command: Command,
         origin: String,
     },
+}
+
+impl Query {
+    pub fn status(scope: Scope) -> Self {
+        Self::Status {
+            brief: scope.depth() == Depth::Brief,
+            notable: match scope {
+                Scope::Whole(_) => None,
+                Scope::Notable(named) => Some(named),
+            },
+        }
+    }
+}
+
+/// Gives what [`Query::Status`] asks for.
+pub fn status_for(
+    observer: &dyn Observer,
+    brief: bool,
+    notable: Option<&BTreeSet<Name>>,
+) -> Result<Arc<Status>> {
+    match notable {
+        Some(named) => observer.notable(named),
+        None => observer.status(if brief { Depth::Brief } else { Depth::Full }),
+    }
 }
 
 /// The answer to a command.
@@ -65,8 +95,7 @@ pub fn ask<T: DeserializeOwned>(remote: &dyn Remote, query: &Query) -> Result<T>
 
 /// Every field has a default, so a stranger's JSON would otherwise read as a healthy cluster.
 pub fn status_of(remote: &dyn Remote, depth: Depth) -> Result<Status> {
-    let brief = depth == Depth::Brief;
-    let whole: serde_json::Value = ask(remote, &Query::Status { brief })?;
+    let whole: serde_json::Value = ask(remote, &Query::status(Scope::Whole(depth)))?;
     whole.get("monitor").context(FOREIGN)?;
     Status::deserialize(whole).context(FOREIGN)
 }
@@ -86,8 +115,7 @@ pub fn answer(observer: &dyn Observer, query: Query) -> Result<Vec<u8>> {
     use serde_json::to_vec;
     Ok(match query {
         Query::Ping => to_vec(&()),
-        Query::Status { brief: true } => to_vec(&observer.status(Depth::Brief)?),
-        Query::Status { brief: false } => to_vec(&observer.status(Depth::Full)?),
+        Query::Status { brief, notable } => to_vec(&status_for(observer, brief, notable.as_ref())?),
         Query::Node { name, window } => to_vec(&observer.detail(&name, window)?),
         Query::Fleet => to_vec(&observer.fleet()?),
         Query::Review => to_vec(&observer.review()?),

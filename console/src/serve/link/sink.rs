@@ -27,6 +27,9 @@ pub trait SourceInput: Send {
     /// What to ask the publisher for on connecting.
     fn wanted(&self) -> Resend;
 
+    /// Whether the link that is about to be made may leave out minor votes. Call this first.
+    fn offer_thinning(&mut self) -> bool;
+
     /// How often the source says that it is alive.
     fn keep_alive(&self) -> Duration;
 

@@ -77,6 +77,7 @@ impl Observer for Monitor {
             monitors: Vec::new(),
             timeout: None,
             mesh: None,
+            is_minor: false,
             excused: false,
             suspected_by: 0,
             event: None,

@@ -135,7 +135,10 @@ mod tests {
     fn requests_are_frozen() {
         let signed = Signed::new("operator", "m-1", 7, "\"ping\"".to_owned());
         let requests = [
-            Request::Read(Query::Status { brief: true }),
+            Request::Read(Query::Status {
+                brief: true,
+                notable: None,
+            }),
             Request::Challenge,
             Request::Command(signed),
         ];

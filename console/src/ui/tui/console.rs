@@ -95,7 +95,9 @@ pub fn run(source: Observed, look: Look, uses_mouse: bool) -> Result<()> {
 impl Console {
     fn serve(&mut self, messages: &Receiver<Message>) -> io::Result<()> {
         while !self.is_over {
-            self.showing.poller.want(self.app.wants());
+            self.showing
+                .poller
+                .want(self.app.wants(), self.app.shown_nodes());
             if std::mem::take(&mut self.is_stale) {
                 self.draw()?;
                 self.perform_effects()?;

@@ -1,10 +1,12 @@
 //! Polls a source off the drawing thread, so that a slow answer never holds up a key.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
+use qualm_common::model::id::Name;
 use qualm_common::model::view::Depth;
 
 use super::state::{DetailRequest, Details, Summary};
@@ -24,10 +26,14 @@ pub enum Update {
     Details(Box<Details>, bool),
 }
 
+/// The nodes whose figures the screen needs. None stands for all.
+type Shown = Option<BTreeSet<Name>>;
+
 pub struct Poller {
-    summaries: Worker<()>,
+    summaries: Worker<Shown>,
     details: Worker<DetailRequest>,
     wants: DetailRequest,
+    shown: Shown,
 }
 
 impl Poller {
@@ -37,7 +43,11 @@ impl Poller {
     ) -> io::Result<Self> {
         let (source, send) = (Arc::clone(observer), deliver.clone());
         let summaries = Worker::spawn("summaries", move |pokes| {
-            repeat(&pokes, |_| send(Update::Summary(summary(&*source))));
+            let mut shown = Some(BTreeSet::new());
+            repeat(&pokes, |change| {
+                shown = change.unwrap_or_else(|| shown.take());
+                send(Update::Summary(summary(&*source, &shown)));
+            });
         })?;
         let source = Arc::clone(observer);
         let details = Worker::spawn("details", move |changes| {
@@ -59,12 +69,14 @@ impl Poller {
             summaries,
             details,
             wants: DetailRequest::default(),
+            shown: Some(BTreeSet::new()),
         })
     }
 
-    pub fn want(&mut self, wants: DetailRequest) {
-        if wants.frozen != self.wants.frozen {
-            self.summaries.send(());
+    pub fn want(&mut self, wants: DetailRequest, shown: Shown) {
+        if wants.frozen != self.wants.frozen || shown != self.shown {
+            self.shown = shown;
+            self.summaries.send(self.shown.clone());
         }
         if wants != self.wants {
             self.wants = wants;
@@ -74,7 +86,7 @@ impl Poller {
 
     /// Polls now, because something has just been changed.
     pub fn refresh(&self) {
-        self.summaries.send(());
+        self.summaries.send(self.shown.clone());
         self.details.send(self.wants.clone());
     }
 }
@@ -95,10 +107,12 @@ fn repeat<T>(requests: &Receiver<T>, mut poll: impl FnMut(Option<T>)) {
     }
 }
 
-fn summary(observer: &dyn Observer) -> Result<Summary, String> {
-    let status = observer
-        .status(Depth::Brief)
-        .map_err(|error| format!("{error:#}"))?;
+fn summary(observer: &dyn Observer, shown: &Shown) -> Result<Summary, String> {
+    let status = match shown {
+        Some(shown) => observer.status_for_screen(shown),
+        None => observer.status(Depth::Brief),
+    };
+    let status = status.map_err(|error| format!("{error:#}"))?;
     let events = observer.recent_events(EVENTS_KEPT);
     Ok(Summary { status, events })
 }

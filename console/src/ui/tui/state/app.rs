@@ -1,5 +1,6 @@
 //! The console's whole state, what arrives to change it, and what it shows.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use jiff::tz::TimeZone;
@@ -18,13 +19,15 @@ use super::dialog::Dialog;
 use super::faults::FaultSizes;
 use super::groups::{Groups, Membership};
 use super::monitor_names::MonitorNames;
-use super::nodes::Nodes;
+use super::nodes::{Nodes, SortBy};
 use super::review::EntryId;
-use super::screen_map::ScreenMap;
+use super::screen_map::{Clickable, ScreenMap};
 use super::view::View;
 use crate::base::observed::{Mode, Steer, Timeline};
 use crate::ui::tui::look::Look;
 
+/// Figures are fetched for at least this many rows above and below the table.
+const ROWS_AHEAD: usize = 16;
 /// With no status for this long, what is on screen can no longer be vouched for.
 const STALE_AFTER: Span = Span::from_secs(3);
 /// While the first nodes come in and no key has been pressed, the selection keeps to the top row.
@@ -326,6 +329,32 @@ impl App {
             review: matches!(self.view, View::Scores | View::Why),
             frozen: self.frozen,
         }
+    }
+
+    /// The nodes whose figures are on screen, or will be after a scroll. None if all are needed.
+    pub fn shown_nodes(&self) -> Option<BTreeSet<Name>> {
+        let Nodes {
+            sort,
+            as_map,
+            rows,
+            selected,
+            ..
+        } = &self.nodes;
+        if *as_map || !matches!(sort, SortBy::State | SortBy::Name) {
+            return None;
+        }
+        let ScreenMap {
+            zones, top, page, ..
+        } = &self.screen_map;
+        let drawn = zones.iter().filter_map(|zone| match &zone.hit {
+            Clickable::Row(name) => Some(name),
+            _ => None,
+        });
+        // The window moves in steps, so that not every key asks for other figures.
+        let first = (top / ROWS_AHEAD).saturating_sub(1) * ROWS_AHEAD;
+        let near = rows.iter().skip(first).take(page + 3 * ROWS_AHEAD);
+        let near = near.filter_map(|&row| Some(&self.status.nodes.get(row)?.name));
+        Some(drawn.chain(near).chain(selected).cloned().collect())
     }
 
     /// The marked nodes that the CDFs draw beside the selected one.

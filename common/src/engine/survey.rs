@@ -1,0 +1,172 @@
+//! Builds a status a few nodes at a time, so that a large one never keeps the engine from its beats.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::analytics::degraded::{Reading, standing_out};
+use super::fleet::Fleet;
+use super::node::Node;
+use super::service::Service;
+use super::views::{is_marked, node_status, reading};
+use crate::mesh::Paths;
+use crate::model::event::State;
+use crate::model::id::{Name, NodeId};
+use crate::model::view::{
+    Counted, MonitorStatus, NodeStatus, Scope, Status, Symptom, name_outages,
+};
+
+type Readings = [Option<Reading>; Symptom::ALL.len()];
+
+/// A node among its peers: all the hosts, or the services of its name.
+struct Peer {
+    service: Option<Name>,
+    /// Its place in the status, which every node that is marked has.
+    row: Option<usize>,
+    readings: Readings,
+}
+
+pub struct Survey {
+    scope: Scope,
+    waiting: std::vec::IntoIter<NodeId>,
+    status: Status,
+    paths: Paths,
+    peers: Vec<Peer>,
+    unlisted: Vec<Counted>,
+}
+
+impl Survey {
+    /// `monitor` has the figures that the fleet does not know.
+    pub(super) fn begin(fleet: &Fleet, mut scope: Scope, monitor: MonitorStatus) -> Self {
+        let Fleet { cx, out, .. } = fleet;
+        let timeout_of = |detector: Option<usize>, id| {
+            let time = |node: &Node| {
+                let opinion = node.opinion(detector.unwrap_or(0))?;
+                Some(node.liveness().detection_time(cx, opinion))
+            };
+            fleet.host_of(id).and_then(time).unwrap_or_default()
+        };
+        let mut status = Status {
+            time: cx.wall_time(),
+            t_ms: cx.now.as_millis_f64(),
+            groups: out.groups.status(cx.now, timeout_of),
+            monitor: MonitorStatus {
+                id: cx.settings.monitor,
+                detectors: cx.detectors.specs.clone(),
+                dropped: cx.guard.dropped,
+                stalls: cx.guard.stalls,
+                probes: out.probes.sent,
+                holding: cx.guard.is_holding(cx.now),
+                blind: cx.guard.is_blind(),
+                ..monitor
+            },
+            topology: cx.settings.topology(),
+            ..Status::default()
+        };
+        match &mut scope {
+            Scope::Whole(_) => status.nodes.reserve(fleet.len()),
+            Scope::Notable(named) => {
+                let members = status.groups.iter().flat_map(|it| it.members_to_list());
+                named.extend(members.chain(out.paths.hosts_to_list()).cloned());
+            }
+        }
+        Self {
+            scope,
+            waiting: fleet.ids().into_iter(),
+            status,
+            paths: out.paths.clone(),
+            peers: Vec::with_capacity(fleet.len()),
+            unlisted: Vec::new(),
+        }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.waiting.len() == 0
+    }
+
+    pub(super) fn visit(&mut self, fleet: &Fleet, count: usize) {
+        for _ in 0..count {
+            let Some(id) = self.waiting.next() else { break };
+            if let Some(host) = fleet.node(id) {
+                self.visit_host(fleet, host);
+            }
+        }
+    }
+
+    /// A host and its services are listed together, since each one's row depends on the other's.
+    fn visit_host(&mut self, fleet: &Fleet, host: &Node) {
+        let (cx, first) = (&fleet.cx, self.peers.len());
+        let services = || fleet.services_of(host.id);
+        self.peers.push(Peer {
+            service: None,
+            row: None,
+            readings: Symptom::ALL.map(|it| reading(host, cx.now, it)),
+        });
+        self.peers.extend(services().map(|service| Peer {
+            service: Some(service.own_name.clone()),
+            row: None,
+            readings: Symptom::ALL.map(|it| service.reading(cx.now, it)),
+        }));
+        let family = &mut self.peers[first..];
+        let is_wanted = |named: &BTreeSet<Name>| {
+            let wants = |it: &Service| it.is_notable(cx.now) || named.contains(&it.name);
+            host.is_notable(cx)
+                || named.contains(&host.name)
+                || services().any(wants)
+                || family.iter().flat_map(|it| it.readings).any(is_marked)
+        };
+        if matches!(&self.scope, Scope::Notable(named) if !is_wanted(named)) {
+            self.status.unlisted += family.len();
+            let counted = Counted::new(host.liveness().state(), host.labels(), false);
+            self.unlisted.extend(counted);
+            self.unlisted
+                .extend(services().filter_map(Service::counted));
+            return;
+        }
+        let rows = &mut self.status.nodes;
+        let at = rows.len();
+        (family.iter_mut().zip(at..)).for_each(|(peer, row)| peer.row = Some(row));
+        rows.push(node_status(fleet, host, self.scope.depth()));
+        for service in services() {
+            rows.push(service.status(cx, &rows[at]));
+        }
+    }
+
+    /// This is most of the work in a mesh, and needs no engine.
+    pub fn finish(mut self) -> Status {
+        self.mark_degraded();
+        let mut status = self.status;
+        // A number that was freed meanwhile may have gone to a node of another name.
+        status.nodes.sort_by(|a, b| a.name.cmp(&b.name));
+        status.nodes.dedup_by(|a, b| a.name == b.name);
+        status.apply_hosts_to_services();
+        let may_be_named = |it: &NodeStatus| it.state == State::Down || it.stays_cut_off();
+        if status.unlisted > 0 && status.nodes.iter().any(may_be_named) {
+            let count = |it: &NodeStatus| Counted::new(it.state, &it.labels, it.host.is_some());
+            let listed = status.nodes.iter().filter_map(count);
+            status.census = Some(Arc::new(listed.chain(self.unlisted).collect()));
+        }
+        self.paths.describe(&mut status);
+        name_outages(&mut status);
+        status
+    }
+
+    fn mark_degraded(&mut self) {
+        for (index, symptom) in Symptom::ALL.into_iter().enumerate() {
+            if !self.peers.iter().any(|it| is_marked(it.readings[index])) {
+                continue;
+            }
+            let mut sets = BTreeMap::<_, (Vec<Option<usize>>, Vec<Reading>)>::new();
+            for peer in &self.peers {
+                let set = sets.entry(&peer.service).or_default();
+                set.extend(peer.readings[index].map(|it| (peer.row, it)));
+            }
+            for (rows, readings) in sets.into_values() {
+                let stands_out = standing_out(symptom, &readings);
+                let judged = rows.into_iter().zip(&readings);
+                for row in judged.filter_map(|(row, own)| row.filter(|_| stands_out(own))) {
+                    self.status.nodes[row].degraded.push(symptom);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! The lifelines of all of a swarm's senders, under one poll.
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::time::Duration;
+
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+use qualm_agent::lifeline::Lifelines;
+use qualm_agent::sys::raise_descriptor_limit;
+
+const EVENTS_AT_ONCE: usize = 128;
+
+pub struct LifelinePoll {
+    poll: Poll,
+    events: Events,
+    monitors: Vec<SocketAddr>,
+}
+
+impl LifelinePoll {
+    pub fn new(monitors: &[SocketAddr]) -> io::Result<Self> {
+        raise_descriptor_limit();
+        Ok(Self {
+            poll: Poll::new()?,
+            events: Events::with_capacity(EVENTS_AT_ONCE),
+            monitors: monitors.to_vec(),
+        })
+    }
+
+    pub fn descriptor(&self) -> BorrowedFd<'_> {
+        self.poll.registry().as_fd()
+    }
+
+    /// Takes up the connections that the sender with this index has just begun.
+    pub fn watch(&self, index: usize, lifelines: &Lifelines) {
+        for (monitor, source) in lifelines.sources() {
+            let place = self.monitors.iter().position(|&it| it == monitor);
+            let token = Token(index * self.monitors.len() + place.unwrap_or(0));
+            let interest = Interest::READABLE | Interest::WRITABLE;
+            let descriptor = source.as_fd().as_raw_fd();
+            // It refuses those that it already has, and forgets one that is closed.
+            let _ = (self.poll.registry()).register(&mut SourceFd(&descriptor), token, interest);
+        }
+    }
+
+    /// Gives the sender and the monitor of each connection that has news.
+    pub fn ready(&mut self) -> Vec<(usize, SocketAddr)> {
+        let _ = self.poll.poll(&mut self.events, Some(Duration::ZERO));
+        let (tokens, count) = (
+            self.events.iter().map(|it| it.token().0),
+            self.monitors.len(),
+        );
+        Vec::from_iter(tokens.map(|token| (token / count, self.monitors[token % count])))
+    }
+}

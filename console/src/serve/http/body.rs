@@ -1,0 +1,65 @@
+//! Large answers: one copy serves all who ask at once, and none of them may hold it for long.
+
+use std::convert::Infallible;
+use std::sync::{Arc, Mutex, Weak};
+use std::time::Duration;
+
+use anyhow::Result;
+use axum::body::{Body, Bytes};
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
+use qualm_common::model::view::Status;
+use tokio::task::JoinSet;
+
+use super::seats::Seat;
+use crate::base::sync::lock;
+
+const SLICE_BYTES: usize = 64 << 10;
+
+/// The text that was last made of a status.
+#[derive(Default)]
+pub struct SharedText(Mutex<(Weak<Status>, Bytes)>);
+
+impl SharedText {
+    pub fn of(
+        &self,
+        status: &Arc<Status>,
+        write: impl FnOnce() -> Result<Vec<u8>>,
+    ) -> Result<Bytes> {
+        let mut kept = lock(&self.0);
+        if kept.0.as_ptr() != Arc::as_ptr(status) {
+            // The old one goes first, so that the two are not held together.
+            *kept = Default::default();
+            *kept = (Arc::downgrade(status), write()?.into());
+        }
+        Ok(kept.1.clone())
+    }
+}
+
+/// The connection is closed unless its client takes it all within `timeout`.
+pub fn streamed(
+    seat: Arc<Seat>,
+    timeout: Duration,
+    content_type: &'static str,
+    bytes: Bytes,
+) -> Response {
+    let headers = [
+        (header::CONTENT_TYPE, content_type.to_owned()),
+        (header::CONTENT_LENGTH, bytes.len().to_string()),
+    ];
+    // Dropping the set, with the body, stops the timer.
+    let mut timer = JoinSet::new();
+    timer.spawn(async move {
+        tokio::time::sleep(timeout).await;
+        seat.evict();
+    });
+    let slices = (0..bytes.len()).step_by(SLICE_BYTES).map(move |start| {
+        let _kept = &timer;
+        Ok::<_, Infallible>(bytes.slice(start..bytes.len().min(start + SLICE_BYTES)))
+    });
+    (
+        headers,
+        Body::from_stream(futures_util::stream::iter(slices)),
+    )
+        .into_response()
+}
