@@ -4,13 +4,13 @@
 
 #![allow(unsafe_code)]
 
-use std::collections::HashMap;
 use std::io::{self, IoSlice};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::{Duration, SystemTime};
 use std::{mem, ptr};
 
+use foldhash::HashMap;
 use nix::errno::Errno;
 use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg, setsockopt, sockopt};
 use qualm_common::time::{Moment, Span};
@@ -74,7 +74,7 @@ impl BatchSocket {
             slots: (0..BATCH).map(|_| unsafe { mem::zeroed() }).collect(),
             filled: Vec::with_capacity(BATCH),
             drops: DropCounter::default(),
-            routes: HashMap::new(),
+            routes: HashMap::default(),
         })
     }
 

@@ -33,7 +33,8 @@ pub use portable_socket::BatchSocket;
 pub(crate) use pressure::PressureGauge;
 pub(crate) use privilege::withhold_capabilities;
 pub use process::{
-    die_with_parent, kill_with_this_thread, raise_descriptor_limit, use_realtime_priority,
+    die_with_parent, kill_with_this_thread, lower_priority, raise_descriptor_limit,
+    use_realtime_priority,
 };
 pub(crate) use process::{is_from_kernel, reap_orphans};
 pub use socket::Datagram;

@@ -108,8 +108,23 @@ pub fn raise_descriptor_limit() -> u64 {
     use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
     const MOST: u64 = 1 << 20;
+    const GROWN_AT_ONCE: u64 = 1 << 16;
     let limits = || getrlimit(Resource::RLIMIT_NOFILE).unwrap_or_default();
     let (soft, hard) = limits();
     let _ = setrlimit(Resource::RLIMIT_NOFILE, hard.min(MOST).max(soft), hard);
-    limits().0
+    let limit = limits().0;
+    // Linux makes a process with threads wait, for up to 100 ms, each time it doubles its table of
+    // descriptors. Using a high one now has it grow the table once, before anything is watched.
+    let high =
+        nix::fcntl::FcntlArg::F_DUPFD_CLOEXEC(limit.min(GROWN_AT_ONCE).saturating_sub(1) as _);
+    let _ = nix::fcntl::fcntl(io::stderr(), high).map(nix::unistd::close);
+    limit
+}
+
+/// Has the calling thread give way to the others. It cannot be undone.
+#[allow(unsafe_code)]
+pub fn lower_priority() {
+    // SAFETY: it takes and gives only a number. On other systems it would lower the whole process.
+    #[cfg(target_os = "linux")]
+    let _ = unsafe { libc::nice(10) };
 }

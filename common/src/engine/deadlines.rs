@@ -56,6 +56,10 @@ impl Deadlines {
             .map_or(self.beyond, |&Reverse((deadline, _))| deadline)
     }
 
+    pub fn likely_next(&self) -> Option<NodeId> {
+        self.near.peek().map(|&Reverse((_, node))| node)
+    }
+
     pub fn pop_before(&mut self, limit: Moment) -> Option<(Moment, NodeId)> {
         while self.earliest() < limit {
             let Some(Reverse((deadline, node))) = self.near.pop() else {

@@ -96,9 +96,14 @@ impl Guard {
     /// Moves the start of a wait forward by the time since then that must not count.
     #[inline]
     pub fn fair_start(&self, start: Moment, interval: Span) -> Moment {
-        if start >= self.fair_from {
-            return start;
+        match start >= self.fair_from {
+            true => start,
+            false => self.start_after_trouble(start, interval),
         }
+    }
+
+    #[cold]
+    fn start_after_trouble(&self, start: Moment, interval: Span) -> Moment {
         let start = start.max(self.overflow_ended);
         let later = self.recent_stalls.partition_point(|it| it.ended <= start);
         let Some(first) = self.recent_stalls.get(later) else {

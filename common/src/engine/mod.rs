@@ -36,6 +36,7 @@ use self::liveness::ProbeKind;
 use self::node::Node;
 use self::refusals::Refusals;
 use self::service::Service;
+use crate::detector::Bank;
 use crate::groups::Groups;
 use crate::model::cause::{Cause, Evidence, Incident};
 use crate::model::diagnosis::Finding;
@@ -51,6 +52,8 @@ use crate::time::{Moment, Span};
 
 /// For this long after the start, a node that has not been heard leaves its groups undetermined.
 const FIRST_SECONDS: Span = Span::from_secs(3);
+/// Memory comes in the time that it takes to apply this many inputs.
+const PREFETCH_STEP: usize = 2;
 
 #[derive(Clone)]
 pub struct Engine {
@@ -304,32 +307,33 @@ impl Engine {
         true
     }
 
-    /// Speeds up applying these inputs next, and changes nothing.
-    pub fn prefetch<'a>(&self, inputs: impl Iterator<Item = &'a Input> + Clone) {
-        let beating = inputs.clone().filter_map(|input| match input {
-            Input::Beat { peer, .. } => self.fleet.sender(*peer),
+    /// Speeds up applying the inputs that come next, and changes nothing. Call it before each one.
+    #[inline]
+    pub fn prefetch(&self, next: &[(Moment, Input)]) {
+        let ahead = |stage: usize| match next.get(stage * PREFETCH_STEP)? {
+            (
+                _,
+                input @ (Input::Beat { peer, .. }
+                | Input::Report { peer, .. }
+                | Input::Answer { peer, .. }),
+            ) => Some((self.fleet.sender(*peer)?, input)),
             _ => None,
-        });
-        // Each of the three passes fetches the pointers that the next one follows.
-        beating.clone().for_each(prefetch);
-        for node in beating.clone() {
-            node.liveness().detector().bank().prefetch_detectors();
-            node.analytics
-                .compared
-                .everywhere
-                .bank()
-                .prefetch_detectors();
+        };
+        // Each of the three stages fetches the pointers that the next one follows.
+        if let Some((node, _)) = ahead(3) {
+            prefetch(node);
         }
-        for node in beating {
-            node.liveness().detector().bank().prefetch_models();
-            node.analytics.compared.everywhere.bank().prefetch_models();
-        }
-        for input in inputs {
-            if let Input::Report { peer, .. } = input
-                && let Some(node) = self.fleet.sender(*peer)
-            {
-                node.analytics.recent.sched.prefetch();
+        if let Some((node, input)) = ahead(2) {
+            node.banks().into_iter().for_each(Bank::prefetch_detectors);
+            let recent = &node.analytics.recent;
+            match input {
+                Input::Report { .. } => recent.sched.prefetch(),
+                Input::Answer { .. } => recent.round_trips.prefetch(),
+                _ => recent.gaps.prefetch(),
             }
+        }
+        if let Some((node, Input::Beat { .. })) = ahead(1) {
+            node.banks().into_iter().for_each(Bank::prefetch_models);
         }
     }
 
@@ -344,6 +348,9 @@ impl Engine {
             let (own, fleet) = (self.own_deadline(), &mut self.fleet);
             if let Some((due, id)) = fleet.deadlines.pop_before(to.min(own)) {
                 fleet.cx.now = fleet.cx.now.max(due);
+                if let Some(next) = fleet.deadlines.likely_next().and_then(|it| fleet.node(it)) {
+                    prefetch(next);
+                }
                 fleet.serve_deadlines(id);
             } else if own < to {
                 fleet.cx.now = fleet.cx.now.max(own);

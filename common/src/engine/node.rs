@@ -10,6 +10,7 @@ use super::faults::{Faults, Subject, Teller, note_order};
 use super::liveness::{Arrival, Gap, Liveness, ProbeKind, Transition};
 use super::results::Results;
 use super::sessions::Session;
+use crate::detector::Bank;
 use crate::model::cause::{Cause, Incident};
 use crate::model::event::{Event, EventKind, State};
 use crate::model::fault::{FaultKind, Order};
@@ -150,6 +151,15 @@ impl Node {
 
     pub fn opinions(&self) -> impl Iterator<Item = Opinion<'_>> {
         opinions(&self.liveness, &self.analytics.compared)
+    }
+
+    /// The detectors that run on every node.
+    pub fn banks(&self) -> [&Bank; 2] {
+        [
+            self.liveness.detector(),
+            &self.analytics.compared.everywhere,
+        ]
+        .map(|it| it.bank())
     }
 
     /// None for a detector that does not run on it now.

@@ -120,7 +120,7 @@ impl HistoryRecorder {
     /// Call this often, once all of the merge's outputs are recorded.
     pub fn tick(&mut self, (now, time): (Moment, WallTime), merge: &mut Merge) {
         if time.0.abs_diff(self.recorder.time_at(now).0) > CLOCK_STEP_MS {
-            self.recorder.input(now, &Input::Clock(time));
+            self.recorder.input(now, Input::Clock(time));
         }
         let is_due = self.wants_checkpoint(now);
         if is_due {

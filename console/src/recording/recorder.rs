@@ -163,7 +163,7 @@ impl Recorder {
     }
 
     /// Call for each input that the engine took, before passing on its outputs.
-    pub fn input(&mut self, at: Moment, input: &Input) {
+    pub fn input(&mut self, at: Moment, input: Input) {
         if at >= self.block_due {
             self.seal();
             self.block_due = at + BLOCK_LENGTH;
@@ -172,7 +172,7 @@ impl Recorder {
             self.epoch = clock.carried(at, Moment::ZERO);
         }
         self.now = at;
-        self.push(Record::Input(input.clone()));
+        self.push(Record::Input(input));
     }
 
     /// Keeps events and incidents, and ignores the rest.

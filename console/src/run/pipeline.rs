@@ -27,8 +27,6 @@ use crate::recording::{Flush, Recorder};
 pub const LONGEST_SLEEP: Span = Span::from_millis(10);
 /// An agent under a fault has found by then that the monitor has restarted, and has told it the fault.
 const REJOINED: Span = Span::from_secs(2);
-/// So many nodes fit in the cache at once.
-const PREFETCHED: usize = 16;
 
 pub trait Transport {
     /// Probes are stamped with this, as they really leave.
@@ -123,11 +121,11 @@ impl Pipeline {
         let lags = oldest.is_some_and(|oldest| until.since(oldest) > stall_after + LONGEST_SLEEP);
         if until.since(read.due) >= stall_after || lags {
             self.held_until = until;
-            self.apply(&Input::Stalled { until });
+            self.apply(Input::Stalled { until });
         }
         if let count @ 1.. = read.dropped {
             self.held_until = until;
-            self.apply(&Input::Dropped { count, until });
+            self.apply(Input::Dropped { count, until });
         }
     }
 
@@ -153,6 +151,7 @@ impl Pipeline {
     pub fn send(&mut self, transport: &mut impl Transport) {
         while !self.requests.is_empty() {
             let requests = std::mem::take(&mut self.requests);
+            (requests.iter()).for_each(|(peer, _)| self.gateway.prefetch_peer(*peer));
             self.with_gateway(transport, |gateway, sink| {
                 for (peer, request) in requests {
                     gateway.request(sink.transport.now(), peer, request, sink);
@@ -198,30 +197,29 @@ impl Pipeline {
         if is_interleaved {
             inputs.sort_by_key(|&(at, _)| at);
         }
-        for few in inputs.chunks(PREFETCHED) {
-            if few.len() > 1 {
-                self.engine.prefetch(few.iter().map(|(_, input)| input));
-            }
-            few.iter().for_each(|(at, input)| self.apply_at(*at, input));
+        let mut waiting = inputs.drain(..);
+        while let Some((at, input)) = waiting.next() {
+            self.engine.prefetch(waiting.as_slice());
+            self.apply_at(at, input);
         }
-        inputs.clear();
+        drop(waiting);
         self.inputs = inputs;
     }
 
     /// Applies it at the moment up to which datagrams have been read, since nothing may be judged past that.
-    pub fn apply(&mut self, input: &Input) {
+    pub fn apply(&mut self, input: Input) {
         self.apply_at(self.engine.now(), input);
     }
 
-    pub fn apply_at(&mut self, at: Moment, input: &Input) {
+    pub fn apply_at(&mut self, at: Moment, input: Input) {
         let at = at.max(self.engine.now());
-        if self.engine.apply(at, input)
+        if let Input::Closed { peer } = input {
+            self.lifeline_requests.push((peer, LifelineRequest::Drop));
+        }
+        if self.engine.apply(at, &input)
             && let Some(recorder) = &mut self.recorder
         {
             recorder.input(at, input);
-        }
-        if let Input::Closed { peer } = *input {
-            self.lifeline_requests.push((peer, LifelineRequest::Drop));
         }
         for output in self.engine.take_outputs() {
             if let Some(recorder) = &mut self.recorder {
@@ -268,7 +266,7 @@ impl Pipeline {
             Err(why) => return waiter.tell(CommandOutcome::Refused(why)),
         };
         let (earlier, command) = (self.requests.len(), Box::new(command));
-        self.apply(&Input::Command { command, origin });
+        self.apply(Input::Command { command, origin });
         let given: HashMap<_, _> = (self.requests[earlier..].iter())
             .filter_map(|(peer, request)| match request {
                 Request::Order(id, _) | Request::RealOrder(id, _) => Some((*peer, *id)),
@@ -294,7 +292,7 @@ impl Pipeline {
     /// A replay then ends where the run did, however quiet its last stretch.
     fn record_the_time(&mut self) {
         if let Some(recorder) = &mut self.recorder {
-            recorder.input(self.engine.now(), &Input::Drained);
+            recorder.input(self.engine.now(), Input::Drained);
         }
     }
 }

@@ -137,7 +137,7 @@ impl Rig {
         (self.outbox, self.events) = Default::default();
         if keeps_state {
             let sessions = Vec::new();
-            self.monitor.apply(&Input::Restore(Box::new(Roster {
+            self.monitor.apply(Input::Restore(Box::new(Roster {
                 nodes,
                 sessions,
                 services: Default::default(),
@@ -174,7 +174,7 @@ impl Rig {
             if let Some((_, bytes)) = batch.pop() {
                 self.last_heard = bytes;
             }
-            self.monitor.apply_at(arrived, &Input::Drained);
+            self.monitor.apply_at(arrived, Input::Drained);
             self.monitor.send(&mut self.outbox);
             self.monitor.tick(arrived, &mut self.outbox);
             for entry in self.monitor.entries.drain(..) {
@@ -305,7 +305,7 @@ fn a_remembered_fault_that_ended_meanwhile_excuses_nothing() {
     rig.obey(recover(None));
     rig.restart("0s", false);
     let sessions = Vec::new();
-    rig.monitor.apply(&Input::Restore(Box::new(Roster {
+    rig.monitor.apply(Input::Restore(Box::new(Roster {
         nodes,
         sessions,
         services: Default::default(),
@@ -343,7 +343,7 @@ fn a_newcomer_takes_the_place_of_the_oldest_unexpected_node_that_left() {
         expected,
         ..rig.monitor.engine.settings().clone()
     };
-    rig.monitor.apply(&Input::Reload(Box::new(settings)));
+    rig.monitor.apply(Input::Reload(Box::new(settings)));
     for agent in [0, 2, 1] {
         rig.leave(agent);
         rig.run("100ms");

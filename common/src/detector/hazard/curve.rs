@@ -184,7 +184,13 @@ impl MeanCurve {
     pub fn curve<const N: usize>(&self) -> Curve<N> {
         let mut curve = Curve([0.0; N]);
         curve.0[..NEAR].copy_from_slice(&self.near);
-        (NEAR..N).for_each(|bin| curve.0[bin] = self.bin(bin));
+        for ((bin, far), inverse) in curve.0[NEAR..]
+            .iter_mut()
+            .zip(self.far())
+            .zip(&INVERSES[NEAR..])
+        {
+            *bin = far * self.far_fade + self.far_tail * inverse * inverse;
+        }
         curve
     }
 

@@ -1,6 +1,7 @@
 //! How overdue beats have been: just now, in the long run, and at a level of jitter like the present.
 
 use super::curve::{Curve, MeanCurve, Spread};
+use crate::prefetch::prefetch;
 
 /// Memories are in beats. That of a jitter level counts only the beats that came at that level.
 const SHORT_MEMORY: f32 = 11.0;
@@ -27,6 +28,7 @@ const SHARP_SCALE: f32 = 0.95;
 
 /// Jitter is the predictor's recent mean error, in intervals.
 const JITTER_LEVELS: usize = 9;
+const USUAL_LEVELS: usize = 5;
 const LOWEST_JITTER: f32 = 0.001;
 const LEVEL_STEP: f32 = 2.15;
 const JITTER_GAIN: f32 = 0.3;
@@ -52,9 +54,11 @@ impl Memory {
     };
 
     pub fn prefetch(&self) {
-        for mean in [&self.short, &self.long, &self.by_level[self.level]] {
-            crate::prefetch::prefetch(mean);
-        }
+        // The level is not known without a wait, and the lowest ones are the usual ones.
+        prefetch(&self.level);
+        prefetch(&self.short);
+        prefetch(&self.long);
+        prefetch(&self.by_level[..USUAL_LEVELS]);
     }
 
     pub fn learn(&mut self, overdue: f32) {

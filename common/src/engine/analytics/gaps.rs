@@ -26,6 +26,14 @@ impl Gaps {
         }
     }
 
+    /// Fetches the histogram if the next gap fills the ring.
+    #[inline]
+    pub fn prefetch(&self) {
+        if self.next == LATEST - 1 {
+            self.earlier.prefetch();
+        }
+    }
+
     /// The oldest is first.
     pub fn latest(&self) -> impl Iterator<Item = Span> {
         let (newer, older) = self.ring.split_at(self.next);

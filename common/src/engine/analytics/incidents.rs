@@ -151,7 +151,7 @@ impl Incidents {
         gap: &Gap,
         injected: bool,
     ) -> Option<Cause> {
-        let incident = self.so_far(cx, liveness, injected);
+        let incident = (self.open.as_ref()).and_then(|_| self.so_far(cx, liveness, injected));
         self.observer_before = (cx.guard.stalled, cx.guard.dropped);
         self.restarted = false;
         let mut incident = incident?;

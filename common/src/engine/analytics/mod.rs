@@ -326,6 +326,7 @@ impl Analytics {
     }
 
     /// Call this before anything changes what the detectors would say.
+    #[inline]
     pub fn draw(&mut self, cx: &Context, liveness: &Liveness) {
         if let Some(chart) = &mut self.chart {
             chart.draw(cx, |at| point_at(cx, liveness, &self.compared, at));

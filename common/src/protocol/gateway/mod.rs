@@ -119,6 +119,17 @@ impl Gateway {
         (self.peers.get_mut(id)?.admits_lifeline(&frame)).then_some(id)
     }
 
+    /// Speeds up receiving these next, and changes nothing. One tight loop lets the waits for memory overlap.
+    pub fn prefetch<'a>(&self, datagrams: impl Iterator<Item = &'a [u8]>) {
+        let headers = datagrams.filter_map(|it| Some(Frame::read(it).ok()?.header));
+        (headers.filter_map(|it| self.peers.find(it))).for_each(|id| self.peers.prefetch(id));
+    }
+
+    /// Speeds up a request to this peer.
+    pub fn prefetch_peer(&self, id: PeerId) {
+        self.peers.prefetch(id);
+    }
+
     pub fn receive(&mut self, at: Moment, from: SocketAddr, datagram: &[u8], sink: &mut impl Sink) {
         let received = match Frame::read(datagram) {
             Ok(frame) => Received { at, from, frame },

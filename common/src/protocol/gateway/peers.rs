@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use super::peer::Peer;
 use crate::model::id::{Incarnation, Name, PeerId};
+use crate::prefetch::prefetch;
 use crate::protocol::auth::{Channel, ClusterKey};
 use crate::protocol::wire::Header;
 
@@ -15,7 +16,7 @@ const MAX_SESSIONS_PER_NAME: usize = 4;
 pub(super) struct Peers {
     slots: Vec<Option<Peer>>,
     free: Vec<PeerId>,
-    by_route: HashMap<u64, PeerId>,
+    by_route: foldhash::HashMap<u64, PeerId>,
     by_name: HashMap<Name, Vec<PeerId>>,
 }
 
@@ -24,9 +25,15 @@ fn route(incarnation: Incarnation, session: u32) -> u64 {
 }
 
 impl Peers {
+    #[inline]
     pub fn find(&self, header: Header) -> Option<PeerId> {
         let route = route(Incarnation(header.sender), header.session);
         self.by_route.get(&route).copied()
+    }
+
+    #[inline]
+    pub fn prefetch(&self, id: PeerId) {
+        self.slots.get(id.0 as usize).into_iter().for_each(prefetch);
     }
 
     pub fn get_mut(&mut self, id: PeerId) -> Option<&mut Peer> {

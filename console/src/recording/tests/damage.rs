@@ -189,7 +189,7 @@ fn a_full_disk_is_counted_and_recording_resumes_with_a_checkpoint() {
     });
     for (millis, full) in [(100, false), (200, true), (300, false), (400, false)] {
         is_full.store(full, Relaxed);
-        recorder.input(Moment::ZERO + Span::from_millis(millis), &Input::Drained);
+        recorder.input(Moment::ZERO + Span::from_millis(millis), Input::Drained);
         recorder.flush().wait().unwrap();
         assert_eq!(troubles(&health).warnings.len(), usize::from(full));
     }
@@ -212,7 +212,7 @@ fn a_stuck_disk_never_holds_up_the_engine() {
         Ok(())
     });
     for second in 0..1_000 {
-        recorder.input(Moment::ZERO + Span::from_secs(second * 2), &Input::Drained);
+        recorder.input(Moment::ZERO + Span::from_secs(second * 2), Input::Drained);
     }
     assert!(troubles(&health).shed["records"] > 0);
     drop(release);

@@ -17,6 +17,8 @@ const FRESH_FOR: Duration = Duration::from_millis(150);
 /// Figures that were costly stay fresh for this many times their cost, to spare a large monitor.
 const REST: u32 = 4;
 const LONGEST_FRESH: Duration = Duration::from_secs(3);
+/// While nothing happens, the notable nodes are fetched only to learn who is degraded or flapping.
+const FRESH_WHILE_CALM: Duration = Duration::from_secs(2);
 /// A node's figures go on being fetched for this long after a reader has named it.
 const NAMED_FOR: Duration = Duration::from_secs(2);
 /// Names that take more than this do not fit in a request, so the whole status is fetched.
@@ -49,9 +51,24 @@ struct Cache {
 #[derive(Default)]
 struct Slot {
     figures: Option<Figures>,
-    /// Until when they are fresh, and for what. None before the first try.
-    fresh: Option<(Instant, Scope)>,
+    /// None before the first try.
+    fresh: Option<Fresh>,
     fetching: bool,
+}
+
+struct Fresh {
+    scope: Scope,
+    until: Instant,
+    /// The end of the hub's journal when they were asked for.
+    changes: u64,
+}
+
+impl Fresh {
+    fn suits(&self, scope: &Scope, asked: Instant, changes: u64) -> bool {
+        let is_calm =
+            changes == self.changes && matches!(scope, Scope::Notable(it) if it.is_empty());
+        asked < self.until + FRESH_WHILE_CALM * is_calm.into() && self.scope.covers(scope)
+    }
 }
 
 impl Cache {
@@ -116,7 +133,7 @@ impl Upstream {
         let mut cache = lock(&self.cache);
         let wider = cache.widen(scope, asked);
         let slot = cache.slot(scope);
-        if (slot.fresh.as_ref()).is_some_and(|(until, held)| asked < *until && held.covers(scope)) {
+        if (slot.fresh.as_ref()).is_some_and(|it| it.suits(scope, asked, shared.journal.end())) {
             return false;
         }
         if !slot.fetching {
@@ -129,7 +146,7 @@ impl Upstream {
     }
 
     fn refresh(&self, shared: &SharedMerge, asked_for: &Scope, fetched: Scope) {
-        let began = Instant::now();
+        let (began, changes) = (Instant::now(), shared.journal.end());
         let figures = self.fetch(shared, &fetched);
         let fresh_for = (began.elapsed() * REST).clamp(FRESH_FOR, LONGEST_FRESH);
         let mut cache = lock(&self.cache);
@@ -137,7 +154,11 @@ impl Upstream {
         let is_current = cache.expired.is_none_or(|expired| expired <= began);
         let slot = cache.slot(asked_for);
         slot.figures = figures.ok().or(slot.figures.take());
-        slot.fresh = is_current.then(|| (Instant::now() + fresh_for, fetched));
+        slot.fresh = is_current.then(|| Fresh {
+            scope: fetched,
+            until: Instant::now() + fresh_for,
+            changes,
+        });
         slot.fetching = false;
         self.fetched.notify_all();
     }

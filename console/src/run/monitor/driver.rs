@@ -22,6 +22,8 @@ use crate::run::pipeline::{LONGEST_SLEEP, Pipeline, Read, Transport};
 
 /// What the kernel charges for two datagrams. With less for each node, a long nap might overflow.
 const BUFFER_A_NODE: usize = 2_048;
+/// Beats come before the rest of a long call, but a monitor that never catches up must still answer.
+const LONGEST_BETWEEN_SLICES: Span = Span::from_millis(10);
 const CLOCK_TOLERANCE_MS: i64 = 50;
 
 /// Another thread's work, which runs on the engine's thread between two reads.
@@ -122,6 +124,7 @@ impl Driver {
     }
 
     pub fn run(mut self, calls: &Receiver<EngineCall>) {
+        let mut resumed = Moment::ZERO;
         while !self.stopping {
             let started = self.sockets.clock.now();
             let emptied = self.read();
@@ -135,7 +138,11 @@ impl Driver {
             self.turn_length = length.max(self.turn_length.scaled(0.999));
             // One at a time, so that a crowd of viewers cannot keep it from the socket.
             let call = calls.try_recv().map(|call| call(&mut self));
-            let rest = self.unfinished.pop_front().map(|call| call(&mut self));
+            let may_resume = emptied || started >= resumed + LONGEST_BETWEEN_SLICES;
+            let rest = self.unfinished.pop_front_if(|_| may_resume).map(|call| {
+                call(&mut self);
+                resumed = self.sockets.clock.now();
+            });
             if emptied && call.is_err() && rest.is_none() {
                 self.sleep();
             }
@@ -183,6 +190,7 @@ impl Driver {
             .targets
             .take_inputs(last.map_or(Moment::NEVER, |it| it.arrived));
         self.pipeline.interleave(replies);
+        (self.pipeline.gateway).prefetch(sockets.beats.datagrams().map(|it| it.bytes));
         self.pipeline
             .receive(sockets.beats.datagrams(), &mut &*sockets);
         emptied
@@ -195,7 +203,7 @@ impl Driver {
             return;
         };
         for (peer, news) in lifelines.serve(now, &mut self.pipeline.gateway) {
-            self.pipeline.apply_at(now, &Input::Lifeline { peer, news });
+            self.pipeline.apply_at(now, Input::Lifeline { peer, news });
         }
     }
 
@@ -208,7 +216,7 @@ impl Driver {
     }
 
     fn judge(&mut self, drained_to: Moment) {
-        self.pipeline.apply_at(drained_to, &Input::Drained);
+        self.pipeline.apply_at(drained_to, Input::Drained);
         self.check_wall_clock();
         self.pipeline.send(&mut &self.sockets);
         self.send_on_lifelines();
@@ -235,7 +243,7 @@ impl Driver {
             self.epoch = Some(epoch);
             let at = self.pipeline.engine.now();
             self.pipeline
-                .apply(&Input::Clock(epoch.carried(Moment::ZERO, at)));
+                .apply(Input::Clock(epoch.carried(Moment::ZERO, at)));
         }
     }
 

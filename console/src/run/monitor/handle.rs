@@ -40,7 +40,7 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// The engine gives up on an order by itself, unless it is this much behind.
 const LATE_TICK: Duration = Duration::from_millis(500);
 /// The engine reads its socket again after adding this many nodes to a status.
-const NODES_A_SLICE: usize = 500;
+const NODES_A_SLICE: usize = 250;
 const INCIDENTS_LISTED: usize = 1_000;
 
 pub type Loader = Box<dyn Fn() -> Result<Config> + Send + Sync>;
@@ -143,7 +143,7 @@ impl Monitor {
             command: Box::new(command),
             origin: origin.into(),
         };
-        self.send(move |driver| driver.pipeline.apply(&input))
+        self.send(move |driver| driver.pipeline.apply(input))
     }
 
     /// Really stops the engine's thread for this long, as a scenario's `stall` asks.
@@ -224,7 +224,7 @@ impl Observer for Monitor {
         self.ask(move |Driver { pipeline, .. }| {
             pipeline.engine.chart(&node);
             if pipeline.engine.needs_look(&node) {
-                pipeline.apply(&Input::Looked { node: node.clone() });
+                pipeline.apply(Input::Looked { node: node.clone() });
             }
             pipeline.engine.detail(&node, window)
         })
@@ -334,7 +334,7 @@ impl Observer for Monitor {
         self.ask(move |driver| {
             driver.forward_to(forward);
             driver.pipeline.gateway.set_keys(keys);
-            driver.pipeline.apply(&Input::Reload(settings));
+            driver.pipeline.apply(Input::Reload(settings));
             driver.probe(targets);
         })
     }

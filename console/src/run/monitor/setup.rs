@@ -94,7 +94,7 @@ impl Opened {
         if let Some(mut roster) = roster {
             let is_target = |node: &Remembered| node.incarnation == Some(Incarnation::TARGET);
             (roster.nodes).retain(|node| !is_target(node) || self.targets.has(&node.name));
-            driver.pipeline.apply(&Input::Restore(Box::new(roster)));
+            driver.pipeline.apply(Input::Restore(Box::new(roster)));
         }
         driver.probe(self.targets);
         let realtime = config.realtime;

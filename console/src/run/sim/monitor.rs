@@ -173,10 +173,10 @@ impl Monitor {
         );
         (self.journal, self.schedule) =
             (Some(start_journal(&mut self.rng)), SaveSchedule::default());
-        self.pipeline.apply(&Input::Clock(time));
+        self.pipeline.apply(Input::Clock(time));
         if let Some(file) = file {
             self.pipeline
-                .apply(&Input::Restore(Box::new(file.into_roster(time))));
+                .apply(Input::Restore(Box::new(file.into_roster(time))));
         }
     }
 
@@ -215,10 +215,10 @@ impl Monitor {
                     .lifelines
                     .receive(from, segment, gateway, socket.network)
                 {
-                    self.pipeline.apply_at(arrived, &input);
+                    self.pipeline.apply_at(arrived, input);
                 }
             }
-            Arrival::Input(input) => self.pipeline.apply_at(arrived, &input),
+            Arrival::Input(input) => self.pipeline.apply_at(arrived, input),
         }
         self.pipeline.send(socket);
         self.send_on_lifelines(network);

@@ -107,7 +107,7 @@ impl Simulation {
 
     /// Call before any time has passed. The recorder must have been started at [`EPOCH`].
     pub fn record(&mut self, mut recorder: Recorder) {
-        recorder.input(Moment::ZERO, &Input::Clock(EPOCH));
+        recorder.input(Moment::ZERO, Input::Clock(EPOCH));
         self.monitor().pipeline.recorder = Some(recorder);
     }
 

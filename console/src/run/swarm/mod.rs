@@ -3,9 +3,8 @@
 mod crashes;
 mod lifelines;
 mod network;
+mod wakes;
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
 use std::io::{self, BufWriter, Write};
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
@@ -23,10 +22,11 @@ use qualm_common::time::{Moment, Span};
 pub use self::crashes::Crashes;
 use self::lifelines::LifelinePoll;
 use self::network::{SenderSink, SharedSocket};
+use self::wakes::Wakes;
 
-/// Senders that come due within this are served on one wake-up.
-const WAKE_SLACK: Span = Span::from_micros(500);
-const MAX_WAKES_PER_TURN: usize = 64;
+/// A sender may wake this share of its interval late, within these bounds.
+const SLACK: (u64, Span, Span) = (50, Span::from_micros(500), Span::from_millis(2));
+const MAX_WAKES_PER_TURN: usize = 256;
 /// Joining costs a monitor far more than a beat does, so senders start no faster than this.
 const START_SPACING: Span = Span::from_micros(100);
 /// A sender is spared random crashes for this many intervals after it starts.
@@ -52,9 +52,13 @@ pub struct Swarm {
     monitors: Vec<SocketAddr>,
     network: SharedSocket,
     clock: Clock,
-    wakes: BinaryHeap<Reverse<(Moment, usize)>>,
+    wakes: Wakes,
+    /// Senders that come due within this are served on one wake-up.
+    slack: Span,
     crashes: Crashes,
     leaving: bool,
+    /// Its last turn left senders that were due.
+    is_behind: bool,
     worst_lateness: Span,
     out: BufWriter<io::Stdout>,
 }
@@ -82,9 +86,16 @@ impl Swarm {
             lifelines_due: Moment::NEVER,
         };
         let members: Vec<_> = senders.iter().enumerate().map(member).collect();
-        let wakes = members.iter().map(|member| member.next_wake).zip(0..);
+        let mut wakes = Wakes::default();
+        (members.iter().zip(0..)).for_each(|(member, index)| wakes.push((member.next_wake, index)));
+        let shortest = senders
+            .iter()
+            .map(|it| it.interval)
+            .min()
+            .unwrap_or_default();
         Ok(Self {
-            wakes: wakes.map(Reverse).collect(),
+            wakes,
+            slack: (shortest / SLACK.0).clamp(SLACK.1, SLACK.2),
             members,
             configs: senders,
             lifelines: None,
@@ -94,6 +105,7 @@ impl Swarm {
             clock,
             crashes,
             leaving: false,
+            is_behind: false,
             worst_lateness: Span::ZERO,
             out: BufWriter::new(io::stdout()),
         })
@@ -109,7 +121,7 @@ impl Swarm {
     /// Gives a summary once every sender has said goodbye.
     pub fn run(mut self, mut should_leave: impl FnMut(Moment) -> bool) -> Result<String> {
         let mut left_at = Moment::NEVER;
-        while !(self.leaving && self.wakes.is_empty()) {
+        while !(self.leaving && self.wakes.first().is_none()) {
             let now = self.clock.now();
             if !self.leaving && should_leave(now) {
                 (self.leaving, left_at) = (true, now);
@@ -119,6 +131,7 @@ impl Swarm {
             self.serve_lifelines(now);
             self.crash_due(now)?;
             self.wake_due(now)?;
+            self.is_behind = self.wakes.first().is_some_and(|next| next.0 <= now);
             self.network.flush();
             self.out.flush()?;
             if emptied {
@@ -135,24 +148,24 @@ impl Swarm {
 
     /// Each says goodbye on its next wake, which for a slow beat could be an hour off.
     fn schedule_goodbyes(&mut self, now: Moment) {
-        self.wakes.clear();
+        self.wakes = Wakes::default();
         for (index, member) in self.members.iter_mut().enumerate() {
             if member.sender.is_some() {
                 member.next_wake = member.next_wake.min(now + START_SPACING * index as u64);
-                self.wakes.push(Reverse((member.next_wake, index)));
+                self.wakes.push((member.next_wake, index));
             }
         }
     }
 
     fn sleep(&self) {
-        let next = self.wakes.peek().map_or(Moment::NEVER, |next| next.0.0);
+        let next = self.wakes.first().map_or(Moment::NEVER, |next| next.0);
         let idle = next.min(self.crashes.next_due()).since(self.clock.now());
-        if idle > WAKE_SLACK {
+        if idle > self.slack {
             let lifelines = self.lifelines.iter().map(LifelinePoll::descriptor);
             let sources = lifelines.chain([self.network.socket.as_fd()]);
             wait_for_any(sources, idle.min(Span::from_millis(50)));
-        } else if !idle.is_zero() {
-            std::thread::sleep(WAKE_SLACK.into());
+        } else if !self.is_behind {
+            std::thread::sleep(self.slack.into());
         }
     }
 
@@ -197,11 +210,9 @@ impl Swarm {
     /// Wakes a few at a time: a swarm that has fallen behind must still read its replies, or sessions lapse.
     fn wake_due(&mut self, now: Moment) -> Result<()> {
         for _ in 0..MAX_WAKES_PER_TURN {
-            let Some(&Reverse((due, index))) = self.wakes.peek().filter(|next| next.0.0 <= now)
-            else {
+            let Some((due, index)) = self.wakes.pop_due(now) else {
                 break;
             };
-            self.wakes.pop();
             if self.members[index].next_wake == due {
                 self.wake(now, index)?;
             }
@@ -250,7 +261,7 @@ impl Swarm {
         let next_wake = sender.next_wake();
         if next_wake < member.next_wake {
             member.next_wake = next_wake;
-            self.wakes.push(Reverse((member.next_wake, index)));
+            self.wakes.push((member.next_wake, index));
         }
     }
 
@@ -269,7 +280,7 @@ impl Swarm {
             if member.sender.take().is_some() {
                 member.lifelines = Lifelines::default();
                 member.next_wake = now + self.crashes.length;
-                self.wakes.push(Reverse((member.next_wake, index)));
+                self.wakes.push((member.next_wake, index));
                 self.print_event("crash", index)?;
             }
         }

@@ -1,9 +1,9 @@
 //! The one socket that all of a swarm's senders share.
 
-use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use anyhow::{Context, Result, ensure};
+use foldhash::HashMap;
 use qualm_agent::sys::{BatchSocket, Clock};
 use qualm_common::protocol::sender::Sink;
 use qualm_common::protocol::wire::{Frame, Kind};
@@ -80,7 +80,7 @@ impl SharedSocket {
         let socket = BatchSocket::bind(local_address(monitors)?, clock);
         Ok(Self {
             socket: socket.context("cannot open a socket")?,
-            by_session: HashMap::new(),
+            by_session: HashMap::default(),
             sent: 0,
             failed: 0,
             bursts: Vec::new(),

@@ -2,9 +2,10 @@
 
 use std::convert::Infallible;
 use std::sync::{Arc, Mutex, Weak};
+use std::thread;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use axum::body::{Body, Bytes};
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
@@ -24,16 +25,31 @@ impl SharedText {
     pub fn of(
         &self,
         status: &Arc<Status>,
-        write: impl FnOnce() -> Result<Vec<u8>>,
+        write: impl FnOnce() -> Result<Vec<u8>> + Send,
     ) -> Result<Bytes> {
         let mut kept = lock(&self.0);
         if kept.0.as_ptr() != Arc::as_ptr(status) {
             // The old one goes first, so that the two are not held together.
             *kept = Default::default();
-            *kept = (Arc::downgrade(status), write()?.into());
+            *kept = (Arc::downgrade(status), behind_the_engine(write)?.into());
         }
         Ok(kept.1.clone())
     }
+}
+
+/// Megabytes of text take a core for a while, which the engine may need.
+fn behind_the_engine<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    thread::scope(|scope| {
+        let writer = thread::Builder::new()
+            .name("text".into())
+            .spawn_scoped(scope, || {
+                qualm_agent::sys::lower_priority();
+                work()
+            })?;
+        writer
+            .join()
+            .map_err(|_| anyhow!("the answer could not be written"))?
+    })
 }
 
 /// The connection is closed unless its client takes it all within `timeout`.

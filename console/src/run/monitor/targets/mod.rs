@@ -176,7 +176,7 @@ impl Targets {
         self.warn_of_lookups();
         // A hub takes the monitor's first list of nodes for whole, so these cannot wait for a read.
         for (_, input) in self.inputs.drain(..).chain(changes) {
-            pipeline.apply(&input);
+            pipeline.apply(input);
         }
     }
 
