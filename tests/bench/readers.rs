@@ -75,7 +75,7 @@ pub fn run(options: &Options) {
     ]);
     let (sizes, seconds): (&[u64], _) = match options.quick {
         true => (&[10_000], 14),
-        false => (&[10_000, 15_000, 20_000], 40),
+        false => (&[5_000, 10_000, 15_000], 30),
     };
     for &nodes in sizes {
         for compare in ["all", "sampled"] {

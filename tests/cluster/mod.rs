@@ -6,6 +6,7 @@ mod history;
 mod http;
 mod hubs;
 mod keys;
+mod readers;
 mod restarts;
 mod scripts;
 mod setting_up;

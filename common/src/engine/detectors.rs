@@ -134,6 +134,10 @@ impl Detectors {
     }
 
     pub fn serve_deadlines(&mut self, cx: &Context, waiting: Waiting) {
+        // A routine probe wakes the node too, and must not fetch every detector for nothing.
+        if self.next_deadline(cx, waiting) > cx.now {
+            return;
+        }
         let fair = waiting.fair(cx);
         let due = self.iter().filter(|it| it.deadline(cx, fair) <= cx.now);
         self.suspected_by |= due.map(|opinion| 1 << opinion.index).sum::<u32>();

@@ -547,7 +547,7 @@ impl Fleet {
         let name = vote.node.clone();
         let vote = Vote {
             state: None,
-            event: Some(event.clone()),
+            event: Some(Box::new(event.clone())),
             ..vote
         };
         out.emit(event);

@@ -693,7 +693,7 @@ impl Node {
         let is_unneeded = changed.is_some_and(|it| it & cx.detectors.needed == 0);
         let vote = Vote {
             is_minor: is_unneeded && event.is_none() && !excused && self.faults.is_empty(),
-            event,
+            event: event.map(Box::new),
             excused,
             ..self.vote(cx)
         };

@@ -405,7 +405,7 @@ impl Service {
                 out.groups.excuse(self.id);
             }
             out.outputs.push(Output::Vote(Box::new(Vote {
-                event,
+                event: event.map(Box::new),
                 excused,
                 ..vote
             })));

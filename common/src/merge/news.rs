@@ -87,7 +87,7 @@ impl Change {
     pub(super) fn event(&self) -> Option<&Event> {
         match self {
             Self::Event(event) => Some(event),
-            Self::Vote(vote) => vote.event.as_ref(),
+            Self::Vote(vote) => vote.event.as_deref(),
             Self::Incident(_) => None,
         }
     }

@@ -110,7 +110,7 @@ impl Node {
     /// The event with which a monitor last came to have it up.
     pub fn latest_return(&self) -> Option<&Event> {
         let heard = self.ballots.iter().filter(|it| it.state == State::Up);
-        heard.max_by_key(|it| it.since)?.vote.event.as_ref()
+        heard.max_by_key(|it| it.since)?.vote.event.as_deref()
     }
 
     /// Replaces what that source said before.

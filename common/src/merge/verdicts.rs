@@ -248,7 +248,7 @@ impl Merge {
         let heard = self.poll(node).last_heard();
         let silence = heard.filter(|_| verdict.state == State::Down);
         let own = self.event_about(at, id, verdict.state.into());
-        let told = told.unwrap_or_else(|| own.clone());
+        let told = told.map_or_else(|| own.clone(), |it| *it);
         Some(Event {
             time: own.time,
             t_ms: own.t_ms,
@@ -289,7 +289,7 @@ impl Merge {
         node.incarnation = verdict.incarnation;
         node.suspected_by = verdict.suspected_by;
         let vote = Vote {
-            event,
+            event: event.map(Box::new),
             excused: std::mem::take(&mut node.excused),
             ..node.vote(at)
         };

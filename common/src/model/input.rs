@@ -400,7 +400,7 @@ pub struct Vote {
     pub excused: bool,
     /// The event that goes with a change of state.
     #[serde(default, deserialize_with = "tolerant::optional")]
-    pub event: Option<Event>,
+    pub event: Option<Box<Event>>,
     #[serde(default, skip_serializing_if = "Finding::is_empty")]
     pub finding: Finding,
     /// Only a service has this. `incarnation` is then the host's that it came from.

@@ -136,7 +136,7 @@ impl Rig {
     /// The vote as that monitor would journal it now.
     pub fn change(&self, monitor: usize, mut vote: Vote) -> Change {
         let kind = vote.state.map_or(EventKind::Forgotten, EventKind::from);
-        vote.event = Some(self.event(monitor, kind, Some(&vote.node)));
+        vote.event = Some(Box::new(self.event(monitor, kind, Some(&vote.node))));
         Change::Vote(vote.into())
     }
 

@@ -119,10 +119,18 @@ impl Gateway {
         (self.peers.get_mut(id)?.admits_lifeline(&frame)).then_some(id)
     }
 
-    /// Speeds up receiving these next, and changes nothing. One tight loop lets the waits for memory overlap.
+    /// Speeds up receiving these next, and changes nothing. Tight loops let the waits for memory overlap.
     pub fn prefetch<'a>(&self, datagrams: impl Iterator<Item = &'a [u8]>) {
         let headers = datagrams.filter_map(|it| Some(Frame::read(it).ok()?.header));
-        (headers.filter_map(|it| self.peers.find(it))).for_each(|id| self.peers.prefetch(id));
+        let found = Vec::from_iter(
+            Vec::from_iter(headers)
+                .iter()
+                .map(|&it| self.peers.find(it)),
+        );
+        found
+            .into_iter()
+            .flatten()
+            .for_each(|id| self.peers.prefetch(id));
     }
 
     /// Speeds up a request to this peer.

@@ -95,9 +95,11 @@ impl StandIns {
                             down.remove(&node)
                         };
                         let mut vote = monitor.vote(node, is_down);
-                        vote.event = vote.state.map(|state| Event {
-                            node: Some(vote.node.clone()),
-                            ..Event::new(Moment::ZERO, wall_clock(), state.into())
+                        vote.event = vote.state.map(|state| {
+                            Box::new(Event {
+                                node: Some(vote.node.clone()),
+                                ..Event::new(Moment::ZERO, wall_clock(), state.into())
+                            })
                         });
                         Entry::Vote(vote.into())
                     }),

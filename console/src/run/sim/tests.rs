@@ -294,10 +294,12 @@ fn alarming(status: &Status) -> impl PartialEq + std::fmt::Debug + use<> {
 
 #[test]
 fn the_notable_nodes_say_all_that_the_whole_status_does() {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/scenarios/cluster");
+    let project = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+    let files = std::fs::read_dir(project.join("tests/scenarios/cluster")).unwrap();
+    let shipped = ["broken-paths", "lost-rack", "two-tiers", "etcd", "demo"];
+    let shipped = shipped.map(|name| project.join(format!("scenarios/{name}.toml")));
     let (mut partial_outages, mut unwell) = (0, 0);
-    for file in std::fs::read_dir(folder).unwrap() {
-        let path = file.unwrap().path();
+    for path in files.map(|it| it.unwrap().path()).chain(shipped) {
         let config = parse(&std::fs::read_to_string(&path).unwrap());
         let mut simulation = Simulation::new(&config).unwrap();
         while simulation.now() < simulation.end().min(Moment::ZERO + Span::from_secs(120)) {
@@ -329,7 +331,8 @@ fn sampling_changes_no_verdict_and_no_group() {
             "duration = '90s'\nseed = {seed}\ncompare = '{compare}'
             [[nodes]]\nname = 'n-{{1..60}}'\njitter = '25ms'\ntail = 1.5\nloss = 0.03
             outages = {{ every = '70s', for = '2s' }}
-            [[groups]]\nname = 'last'\nmembers = ['n-{{58..60}}']\ndetector = 'cassandra'"
+            [[groups]]\nname = 'last'\ndetector = 'cassandra:threshold=2,window=200'
+            subsets = [{{ threshold = 3, members = 'n-{{58..60}}' }}]"
         ))
     };
     for seed in 1..=3 {

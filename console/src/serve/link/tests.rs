@@ -419,3 +419,29 @@ proptest! {
         prop_assert!(merge_frames(text.as_bytes()) <= 3);
     }
 }
+
+#[tokio::test]
+async fn a_thinned_link_leaves_out_minor_votes_and_stays_in_step() {
+    for (is_thinned, expected) in [(false, NODES), (true, 1)] {
+        let mut link = Link::open().await;
+        if is_thinned {
+            link.publisher.thin();
+        }
+        let votes = link.monitor.votes().unwrap().1.into_iter().enumerate();
+        let votes = votes.map(|(index, vote)| Vote {
+            is_minor: index != 3,
+            ..vote
+        });
+        link.monitor
+            .journal
+            .extend(votes.map(|it| Entry::Vote(it.into())));
+        while link.intake.wanted().from.unwrap().number < link.monitor.journal.end() {
+            link.carry(|| 1).await;
+        }
+        let changes = link.news.iter().map(|news| match news {
+            SourceMessage::Changes(changes) => changes.len(),
+            _ => 0,
+        });
+        assert_eq!(changes.sum::<usize>(), expected);
+    }
+}

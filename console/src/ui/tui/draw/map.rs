@@ -20,12 +20,13 @@ fn warmth(node: &NodeStatus) -> u8 {
     recent.copied().max().unwrap_or(0)
 }
 
-fn severity(node: &NodeStatus) -> (bool, bool, u8) {
-    (node.trouble, node.state != State::Up, warmth(node))
+/// A console on a large fleet has figures only for its table's rows, until the map takes its place.
+fn lacks_figures(node: &NodeStatus) -> bool {
+    node.state == State::Up && !node.paths.is_empty() && node.figures_from.is_none()
 }
 
-fn look(app: &App, node: &NodeStatus) -> (char, Tone) {
-    match (node.state, heat_tone(f64::from(warmth(node)) / 100.0)) {
+fn look(app: &App, node: &NodeStatus, warmth: u8) -> (char, Tone) {
+    match (node.state, heat_tone(f64::from(warmth) / 100.0)) {
         (State::Up, _) if app.nodes.marked.contains(&node.name) => ('◆', Tone::Injected),
         (State::Up, tone) if tone != Tone::Good => (WARM, Tone::Warn),
         (state, _) => (state_glyph(state), event_tone(state)),
@@ -86,6 +87,7 @@ pub fn panel(out: &mut Painter, app: &App, area: Rect) {
         return;
     }
     let fit = MapLayout::of(&bands, field);
+    let shows_warmth = app.nodes.as_map || !nodes.iter().any(lacks_figures);
     let mut rows = field.rows().zip(field.y..);
     for band in bands {
         let lines = band.chunks(fit.per_cell * fit.columns).enumerate();
@@ -93,14 +95,23 @@ pub fn panel(out: &mut Painter, app: &App, area: Rect) {
             if number == 0 && is_captioned {
                 out.write(Rect { y, ..margin }, &accent(caption(band)));
             }
-            draw_line(out, app, row, line, &fit);
+            draw_line(out, app, row, line, &fit, shows_warmth);
         }
     }
-    out.write(below, &key(app, &fit));
+    out.write(below, &key(app, &fit, shows_warmth));
 }
 
-fn draw_line(out: &mut Painter, app: &App, mut row: Rect, line: &[usize], fit: &MapLayout) {
+fn draw_line(
+    out: &mut Painter,
+    app: &App,
+    mut row: Rect,
+    line: &[usize],
+    fit: &MapLayout,
+    shows_warmth: bool,
+) {
     let selected = app.selected();
+    let warmth = |node: &NodeStatus| if shows_warmth { warmth(node) } else { 0 };
+    let severity = |node: &NodeStatus| (node.trouble, node.state != State::Up, warmth(node));
     for together in line.chunks(fit.per_cell) {
         let together = together.iter().map(|&index| &app.status.nodes[index]);
         let is_selected =
@@ -110,7 +121,7 @@ fn draw_line(out: &mut Painter, app: &App, mut row: Rect, line: &[usize], fit: &
             continue;
         };
         let cell = row.cut_left(fit.pitch);
-        let (glyph, tone) = look(app, worst);
+        let (glyph, tone) = look(app, worst, warmth(worst));
         out.glyph(cell.x, cell.y, glyph, tone);
         out.clickable(cell, &Clickable::Cell(worst.name.clone()));
         if holds_cursor {
@@ -120,12 +131,18 @@ fn draw_line(out: &mut Painter, app: &App, mut row: Rect, line: &[usize], fit: &
     }
 }
 
-fn key(app: &App, fit: &MapLayout) -> Text {
+fn key(app: &App, fit: &MapLayout, shows_warmth: bool) -> Text {
     let selected = app
         .selected()
         .filter(|_| app.nodes.as_map)
         .map(|node| strong(format_args!("▶ {} ", node.name)).then(text::state(node.state)));
     let scale = (fit.per_cell > 1).then(|| dim(format_args!("a cell: worst of {}", fit.per_cell)));
     let warm = warn(WARM).and(Tone::Dim, " was near its timeout");
-    Text::joined(selected.into_iter().chain(scale).chain([warm]), "  ")
+    Text::joined(
+        selected
+            .into_iter()
+            .chain(scale)
+            .chain(shows_warmth.then_some(warm)),
+        "  ",
+    )
 }
