@@ -32,8 +32,8 @@ struct Chosen {
 
 #[derive(Clone)]
 pub struct Leases {
-    /// Each has when it is next sent, and whether it has been sent as it is now.
-    chosen: BTreeMap<NodeId, (Chosen, Moment, bool)>,
+    /// Each has when it is next sent, and when it was first sent as it is now.
+    chosen: BTreeMap<NodeId, (Chosen, Moment, Moment)>,
     queue: BTreeSet<(Moment, NodeId)>,
     choose_at: Moment,
     paused_until: Moment,
@@ -78,17 +78,17 @@ impl Leases {
                 break;
             }
             if let Some((_, id)) = self.queue.pop_first()
-                && let Some((chosen, due, was_sent)) = self.chosen.get_mut(&id)
+                && let Some((chosen, due, first_sent)) = self.chosen.get_mut(&id)
             {
+                *first_sent = match send(fleet, id, chosen) {
+                    true => now.min(*first_sent),
+                    false => Moment::NEVER,
+                };
                 // A report shows which peers the agent has, but not which of their incarnations.
-                let is_held = send(fleet, id, chosen);
-                *due = now
-                    + if is_held && *was_sent {
-                        RENEW_EVERY
-                    } else {
-                        RETRY
-                    };
-                *was_sent = is_held;
+                // So it must also have been heard since, or it may have been paused throughout.
+                let silence = fleet.node(id).map(|it| it.liveness().silence(now));
+                let is_held = silence.is_some_and(|it| it + RETRY / 2 < now.since(*first_sent));
+                *due = now + if is_held { RENEW_EVERY } else { RETRY };
                 self.queue.insert((*due, id));
             }
         }
@@ -119,8 +119,8 @@ impl Leases {
                 peers: peers.into_iter().map(peer).collect(),
             };
             let same = earlier.get(&node.id).filter(|it| it.0 == chosen);
-            let (due, was_sent) = same.map_or((fleet.cx.now, false), |it| (it.1, it.2));
-            self.chosen.insert(node.id, (chosen, due, was_sent));
+            let (due, first_sent) = same.map_or((fleet.cx.now, Moment::NEVER), |it| (it.1, it.2));
+            self.chosen.insert(node.id, (chosen, due, first_sent));
         }
         self.queue = self.chosen.iter().map(|(&id, it)| (it.1, id)).collect();
     }

@@ -331,6 +331,7 @@ fn sampling_changes_no_verdict_and_no_group() {
             "duration = '90s'\nseed = {seed}\ncompare = '{compare}'
             [[nodes]]\nname = 'n-{{1..60}}'\njitter = '25ms'\ntail = 1.5\nloss = 0.03
             outages = {{ every = '70s', for = '2s' }}
+            [[nodes]]\nname = 'steady-{{1..20}}'
             [[groups]]\nname = 'last'\ndetector = 'cassandra:threshold=2,window=200'
             subsets = [{{ threshold = 3, members = 'n-{{58..60}}' }}]"
         ))
