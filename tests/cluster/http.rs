@@ -83,6 +83,20 @@ fn events_resume_where_they_left_off() {
 }
 
 #[test]
+fn a_reader_that_saw_only_the_greeting_resumes_from_there() {
+    let monitor = Server::monitor(&PATIENT);
+    let mut greeted = EventStream::open(&monitor, "");
+    assert_eq!(greeted.field("x-accel-buffering: ").unwrap(), "no");
+    let seen = greeted.field("id: ").unwrap();
+    drop(greeted);
+    let _agent = agent_of("n", &[&monitor]);
+    monitor.wait_for_state("n", "up");
+    let mut resumed = EventStream::open(&monitor, &format!("Last-Event-ID: {seen}\r\n"));
+    assert_eq!(resumed.field(": ").unwrap(), "qualm");
+    assert_eq!(resumed.next("up").1["node"], "n");
+}
+
+#[test]
 fn connections_and_heads_past_the_limits_are_refused_and_the_server_goes_on() {
     let folder = tempfile::tempdir().unwrap();
     let config = folder.path().join("qualm.toml");

@@ -141,19 +141,15 @@ fn a_look_starts_every_detector_on_a_node_and_the_replay_is_exact() {
 
 #[test]
 fn a_hub_hears_of_a_detector_that_only_a_hub_further_on_uses() {
-    let monitor = monitor_with("detectors = ['timeout:after=1h', 'timeout:after=2s']", &[]);
+    let detectors = "detectors = ['timeout:after=1h', 'timeout:after=2s']";
+    let monitor = monitor_with(detectors, &[]);
+    let folder = TempDir::new().unwrap();
     let near = Server::hub(
         &[&monitor],
-        &[
-            "--detector",
-            "timeout:after=1h",
-            "--detector",
-            "timeout:after=2s",
-        ],
+        &["--config", &config_in(&folder, "near.toml", detectors)],
     );
     let agent = agent_of("db", &[&monitor]);
     near.wait_for_state("db", "up");
-    let folder = TempDir::new().unwrap();
     let group = "[[groups]]\nname = 'g'\ndetector = 'timeout:after=2s'\nsubsets = [{ threshold = 1, members = 'db' }]";
     let far = Server::hub(
         &[&near],

@@ -21,6 +21,24 @@ fn listing(folder: &Path) -> String {
 }
 
 #[test]
+fn git_is_told_to_leave_out_every_secret_and_keeps_its_other_rules() {
+    for words in ["--host mon", "--monitor mon --node db-1"] {
+        let folder = tempdir().unwrap();
+        let git = |words: &str| {
+            let mut git = std::process::Command::new("git");
+            Finished::of(git.args(words.split(' ')).current_dir(&folder)).succeeded()
+        };
+        git("init");
+        fs::write(folder.path().join(".gitignore"), "*.pem").unwrap();
+        init(folder.path(), words).succeeded();
+        let offered = git("ls-files --others --exclude-standard").stdout;
+        assert!(offered.contains(".toml"), "{offered}");
+        let endings = [".key", ".token", ".pem"];
+        assert!(!endings.iter().any(|it| offered.contains(it)), "{offered}");
+    }
+}
+
+#[test]
 fn each_machine_gets_only_what_it_may_have_and_hosts_can_be_added() {
     let folder = tempdir().unwrap();
     let dir = folder.path();
@@ -29,7 +47,10 @@ fn each_machine_gets_only_what_it_may_have_and_hosts_can_be_added() {
         "--monitor mon-a=10.0.0.1 --monitor mon-b --hub hub --node db-{1..2}:rack=r1",
     )
     .succeeded();
-    assert_eq!(listing(dir), "db-1 db-2 hub mon-a mon-b operator");
+    assert_eq!(
+        listing(dir),
+        ".gitignore db-1 db-2 hub mon-a mon-b operator"
+    );
     let read = |path: &str| fs::read_to_string(dir.join(path)).unwrap();
     let served = "operator.token server.key server.pem start viewer.token";
     assert_eq!(listing(&dir.join("db-1")), "node.key start");
@@ -75,5 +96,5 @@ fn nothing_is_written_for_a_bad_name_or_over_a_cluster() {
     init(dir, "--monitor other").refused(&["holds a cluster already"]);
     init(dir, "--node db-{1..2}").refused(&["db-1 already exists"]);
     init(dir, "--node m --force").refused(&["a server's folder"]);
-    assert_eq!(listing(dir), "db-1 m operator");
+    assert_eq!(listing(dir), ".gitignore db-1 m operator");
 }

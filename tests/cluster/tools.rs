@@ -73,7 +73,12 @@ impl EventStream {
     pub fn next(&mut self, kind: &str) -> (String, Value) {
         loop {
             let id = self.field("id: ").unwrap();
-            let event: Value = serde_json::from_str(&self.field("data: ").unwrap()).unwrap();
+            // The greeting has an id and no data.
+            let line = self.field("").unwrap();
+            let Some(data) = line.strip_prefix("data: ") else {
+                continue;
+            };
+            let event: Value = serde_json::from_str(data).unwrap();
             if event["event"] == kind {
                 return (id, event);
             }

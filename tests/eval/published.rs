@@ -131,4 +131,50 @@ fn the_papers_findings_hold_on_a_shorter_run() {
     assert!((20.2..21.2).contains(&seconds(1, "satzger", 1)));
     let per_million = number(&curve(1, "phi")["at_detection"][1]["mistakes"]) / 0.03;
     assert!((3_500.0..5_500.0).contains(&per_million), "{per_million}");
+    assert!(list(&curve(1, "satzger")["sweep"]).len() > 8);
+
+    assert_eq!(lafd["coverage_at_factor_4"], 0.5);
+    let lone_gap = &found["gillen"]["month"][9]["rules"];
+    assert_eq!(
+        [0, 1].map(|it| number(&lone_gap[it]["threshold_ms"])),
+        [100.0, 4_800.0]
+    );
+    let within_two = [0, 1].map(|it| number(&found["gillen"]["within_two"][it]));
+    assert!(within_two[0] < within_two[1], "{within_two:?}");
+    let [beats, lazy] = [0, 1].map(|it| number(&found["lazy"][0]["to_rough"][it]));
+    assert!((7.0..13.0).contains(&(beats / lazy)), "{beats} and {lazy}");
+    assert!(found["impact"].is_null());
+}
+
+#[test]
+fn nine_traces_stand_in_for_the_sites_of_impact_fd() {
+    let folder = tempfile::tempdir().unwrap();
+    // Trace n loses n beats in a row out of each 97, and no two at the same time.
+    let paths = [0, 1, 2, 3, 4, 5, 6, 7, 8].map(|n: u64| {
+        let heard = (0..2_000).filter(|seq| !(10 * n + 1..=11 * n).contains(&(seq % 97)));
+        let rows = heard.map(|seq| format!("{seq},{0},{0}\n", seq * 100 + n * 1_000_000));
+        let path = folder.path().join(format!("{n}.csv"));
+        std::fs::write(
+            &path,
+            format!("seq,sent_ms,received_ms\n{}", String::from_iter(rows)),
+        )
+        .unwrap();
+        text(&path).to_owned()
+    });
+    let flags = format!("{} --beats 5000 --json", paths[1..].join(" "));
+    let found = run("papers", &paths[0], &flags).succeeded().json()["impact"].take();
+    assert_eq!(
+        found["sites"][2]["file"], paths[0],
+        "site 3 is the steadiest"
+    );
+    assert_eq!(found["sites"][4]["file"], paths[8]);
+    // With equal factors, a threshold of 80 bears any one silence, and 83 none.
+    let [at_80, at_83] = [3, 4].map(|it| &found["by_factors"][4][it]);
+    assert_eq!(at_80["mistakes"], 0);
+    assert!(number(&at_83["accuracy"]) < number(&found["one_by_one"]["accuracy"]));
+    assert_eq!(
+        found["over_time"][1]["mistakes"][7],
+        found["by_factors"][0][4]["mistakes"]
+    );
+    assert_eq!(list(&found["by_system"]).len(), 11);
 }

@@ -97,6 +97,9 @@ fn akka_and_cassandra_get_settings_under_their_own_names() {
     ] {
         assert!(akka["config"].as_str().unwrap().contains(key), "{akka:#}");
     }
+    // The detector alone could meet this, but Akka asks it only once a second.
+    let asked_late = tuned(&trace, "--for pekko --detect-within 1400ms", "not-met");
+    assert_notes(&asked_late, &["unreachable-nodes-reaper-interval"]);
     let cassandra = tuned(&trace, "--for cassandra --detect-within 20s", "met");
     assert_eq!(
         cassandra["config"],

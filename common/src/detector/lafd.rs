@@ -8,6 +8,7 @@ use super::window::smooth;
 pub struct Lafd {
     threshold: f64,
     alpha: f64,
+    factor: f64,
     /// Stands in for the prediction until a probe is answered.
     interval: f64,
     prediction: Option<f64>,
@@ -22,7 +23,7 @@ impl Lafd {
     }
 
     fn allowance(&self) -> f64 {
-        self.prediction.unwrap_or(self.interval) + self.margin
+        self.prediction.unwrap_or(self.interval) + self.factor * self.margin
     }
 }
 
@@ -32,13 +33,15 @@ impl Rule for Lafd {
     const SETTINGS: &[Setting] = &[
         Setting::new("threshold", "2", ValueRange::Positive),
         Setting::new("alpha", "0.25", ValueRange::Share),
+        Setting::new("factor", "1", ValueRange::NotNegative).added(),
     ];
 
     fn build(values: &[f64], interval: f64) -> Self {
-        let [threshold, alpha] = unpack(values);
+        let [threshold, alpha, factor] = unpack(values);
         Self {
             threshold,
             alpha,
+            factor,
             interval,
             prediction: None,
             margin: 0.0,

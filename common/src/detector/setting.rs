@@ -21,6 +21,8 @@ pub struct Setting {
     pub key: &'static str,
     pub default: &'static str,
     pub range: ValueRange,
+    /// The first release does not know it, and refuses a spec that names it.
+    pub is_added: bool,
 }
 
 impl Setting {
@@ -29,7 +31,20 @@ impl Setting {
             key,
             default,
             range,
+            is_added: false,
         }
+    }
+
+    /// The default of such a setting must always be what the detector did without it.
+    pub const fn added(self) -> Self {
+        Self {
+            is_added: true,
+            ..self
+        }
+    }
+
+    pub(super) fn can_be_left_out(&self, value: Value) -> bool {
+        self.is_added && self.range.parse(self.default) == Ok(value)
     }
 }
 
@@ -45,6 +60,8 @@ pub enum ValueRange {
     AtLeastOne,
     /// Above 0, up to 1.
     Share,
+    /// One of two words, which come to 0 and 1.
+    Either([&'static str; 2]),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -53,6 +70,7 @@ pub enum Value {
     Intervals(f64),
     Number(f64),
     Unlimited,
+    Word(bool, &'static str),
 }
 
 impl ValueRange {
@@ -62,6 +80,11 @@ impl ValueRange {
         let (fits, wanted) = match self {
             Self::Limit if text.eq_ignore_ascii_case("none") => return Ok(Value::Unlimited),
             Self::Length | Self::Limit => return length(text),
+            Self::Either(words @ [first, second]) => {
+                let word = words.into_iter().find(|it| it.eq_ignore_ascii_case(text));
+                let word = word.map(|word| Value::Word(word == second, word));
+                return word.ok_or_else(|| format!("must be {first} or {second}, not {text:?}"));
+            }
             Self::Count => (
                 (1.0..=MAX_WINDOW).contains(&number) && number.fract() == 0.0,
                 "a whole number from 1 to 100000",
@@ -109,6 +132,7 @@ impl Value {
             Self::Intervals(factor) => (factor * interval).round(),
             Self::Number(number) => number,
             Self::Unlimited => f64::INFINITY,
+            Self::Word(is_second, _) => is_second.into(),
         }
     }
 }
@@ -121,6 +145,7 @@ impl fmt::Display for Value {
             Self::Number(n) if n == 0.0 || (1e-5..1e9).contains(&n) => write!(f, "{n}"),
             Self::Number(n) => write!(f, "{n:e}"),
             Self::Unlimited => f.write_str("none"),
+            Self::Word(_, word) => f.write_str(word),
         }
     }
 }

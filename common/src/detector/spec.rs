@@ -61,10 +61,12 @@ impl Spec {
         self.kind.name
     }
 
-    /// With every default spelt out, so that it keeps its meaning if a default changes.
+    /// With every default spelt out, so that it keeps its meaning if a default changes. A setting
+    /// that older releases lack is left out while it has its default, so that they can read this.
     pub fn resolved(&self) -> String {
         let pairs: Vec<_> = settings_of(self.kind)
             .zip(self.values.iter())
+            .filter(|&(setting, &value)| !setting.can_be_left_out(value))
             .map(|(setting, value)| format!("{}={value}", setting.key))
             .collect();
         format!("{}:{}", self.kind.name, pairs.join(","))
@@ -81,6 +83,13 @@ impl Spec {
     pub fn value(&self, key: &str, interval: Span) -> Option<f64> {
         let at = settings_of(self.kind).position(|setting| setting.key == key)?;
         Some(self.values[at].resolve(interval.as_micros() as f64))
+    }
+
+    /// Whether its mistakes lengthen its timeout for good.
+    #[doc(hidden)]
+    pub fn grows(&self) -> bool {
+        let above = |key, least| self.value(key, Span::from_secs(1)) > Some(least);
+        above("growth", 1.0) || above("from", 0.0) || above("step", 0.0)
     }
 
     /// The same spec with one setting changed, and put first. Lengths are microseconds.

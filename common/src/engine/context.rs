@@ -16,7 +16,7 @@ pub struct DetectorSet {
     pub specs: Vec<Arc<str>>,
     /// Bit i is set if detector i judges by probes, not by beats.
     pub pull: u32,
-    /// The last `nfd`, whose timeout is the node's adaptive threshold.
+    /// The `nfd` whose timeout is the node's adaptive threshold: the last that grows, if any does.
     pub adaptive: Option<usize>,
     /// These are the bits of the verdict and of the detectors that groups use.
     pub needed: u32,
@@ -54,10 +54,9 @@ impl Context {
         let pull = specs()
             .enumerate()
             .filter(|(_, spec)| spec.name() == "lafd");
-        let (adaptive, needed) = (
-            specs().rposition(|spec| spec.name() == "nfd"),
-            settings.needed_detectors(),
-        );
+        let nfds = specs().enumerate().filter(|(_, spec)| spec.name() == "nfd");
+        let adaptive = (nfds.max_by_key(|(_, spec)| spec.grows())).map(|(index, _)| index);
+        let needed = settings.needed_detectors();
         let beside = (1 << settings.detectors.len()) - 2;
         let everywhere = match settings.compare {
             Compare::All => beside,

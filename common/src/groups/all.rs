@@ -218,11 +218,15 @@ impl Groups {
     }
 
     /// The node's silence was an outage or a restart, so that groups which it left untrusted were right.
+    /// A group that was untrusted for other reasons was wrong all the same.
     ///
     /// Call before setting it up again.
     pub fn excuse(&mut self, id: NodeId) {
-        for group in self.groups_of(id).collect::<Vec<_>>() {
-            self.groups[group].mistakes.excuse();
+        let Some(Some(node)) = self.nodes.get(id.0 as usize) else {
+            return;
+        };
+        for &(group, subset) in &node.places {
+            self.groups[group].excuse(subset, &node.name);
         }
     }
 

@@ -205,6 +205,16 @@ impl Group {
         self.subsets.iter().all(|s| s.sums.present >= s.needed())
     }
 
+    /// The member was really gone. That excuses the open doubt only if its absence was part of the
+    /// reason: the others that are missing may yet turn out to have been gone too.
+    pub fn excuse(&mut self, subset: usize, name: &Name) {
+        let subset = &self.subsets[subset];
+        let is_missing = subset.member(name).is_some_and(|member| !member.counts());
+        if is_missing && subset.sums.counted < subset.needed() {
+            self.mistakes.excuse();
+        }
+    }
+
     /// This may be true of a host that only begins as a member's name does.
     pub fn may_hold(&self, host: &str) -> bool {
         self.subsets.iter().any(|subset| {

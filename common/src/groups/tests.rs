@@ -224,6 +224,20 @@ fn only_doubt_of_live_nodes_is_a_mistake() {
 }
 
 #[test]
+fn a_restart_excuses_only_a_doubt_that_it_explains() {
+    let mistakes = |down: &[u32], restarted: &[u32]| {
+        let mut groups = running(&["2|q1 q2 q3", "1|q4 q5"], 5);
+        set(&mut groups, 10, down.iter().copied(), State::Down);
+        restarted.iter().for_each(|&id| groups.excuse(NodeId(id)));
+        set(&mut groups, 12, 1..=5, State::Up);
+        status(&groups).qos.mistakes
+    };
+    assert_eq!(mistakes(&[1, 2], &[3]), 1);
+    assert_eq!(mistakes(&[1, 2, 4], &[4]), 1);
+    assert_eq!(mistakes(&[1, 2], &[1, 2]), 0);
+}
+
+#[test]
 fn the_recorded_form_is_frozen() {
     let json = r#"{"name":"g","subsets":[{"threshold":"62.5%","members":[{"nodes":"q*","factor":"0.1"}]}]}"#;
     let spec = spec(&["62.5%|q*:0.1"]);

@@ -3,45 +3,17 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::outline::Outline;
 use super::roster::Node;
 use super::source::{Source, Standing};
 use super::{About, Figures, Merge, SourceId};
-use crate::mesh::Paths;
 use crate::model::event::State;
 use crate::model::history::{NodeStanding, Standings};
 use crate::model::id::{Name, NodeId, NodeKind};
 use crate::model::view::{
-    Depth, GroupStatus, MeshPath, MonitorStatus, NodeStatus, PathStatus, Review, Scope,
-    SourceStatus, Status,
+    Depth, MeshPath, MonitorStatus, NodeStatus, PathStatus, Review, Scope, SourceStatus, Status,
 };
 use crate::time::{Moment, Span};
-
-/// A status that is being built a few rows at a time.
-pub struct Outline {
-    status: Status,
-    waiting: std::vec::IntoIter<NodeId>,
-    paths: Paths,
-    /// The groups of the one source, which are shown in place of the hub's.
-    mirrored: Option<Vec<GroupStatus>>,
-}
-
-impl Outline {
-    pub fn is_done(&self) -> bool {
-        self.waiting.len() == 0
-    }
-
-    /// This is most of the work in a mesh, and needs no merge.
-    pub fn finish(self) -> Status {
-        let mut status = self.status;
-        // A number that was freed meanwhile may have gone to a node of another name.
-        status.nodes.sort_by(|a, b| a.name.cmp(&b.name));
-        status.nodes.dedup_by(|a, b| a.name == b.name);
-        self.paths.describe(&mut status);
-        status.groups = self.mirrored.unwrap_or(status.groups);
-        status.apply_hosts_to_services();
-        status
-    }
-}
 
 impl Merge {
     /// The sources that may be expected to answer a question now.

@@ -6,6 +6,7 @@ pub mod files;
 pub mod health;
 pub mod journal;
 pub mod logging;
+pub mod net;
 pub mod observed;
 pub mod observer;
 pub mod output;

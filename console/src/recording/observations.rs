@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use anyhow::Result;
 use qualm_common::model::fault::Order;
-use qualm_common::model::id::{Incarnation, Name, PeerId};
+use qualm_common::model::id::{Incarnation, Labels, Name, PeerId};
 use qualm_common::model::input::{Command, Input};
 use qualm_common::model::message::{Beat, Carrier, Profile, Report};
 use qualm_common::time::{Moment, Span};
@@ -41,6 +41,7 @@ struct Stream {
     /// Whether the next beat is counted and timed on the same scales as `newest`.
     continues: bool,
     broken_until: Moment,
+    labels: Labels,
 }
 
 impl Stream {
@@ -97,6 +98,7 @@ impl Streams {
         let (stream, session) = (&mut self.nodes[index].1, Some((peer, profile.incarnation)));
         stream.continues &= stream.current == session;
         stream.current = session;
+        stream.labels = profile.labels.clone();
     }
 
     /// Returns None for an unknown peer, and for an agent that a newer one of its name has replaced.
@@ -190,9 +192,16 @@ impl Log {
     /// Passes on what each node sent within the window, with when it came on the timeline.
     pub fn observations(
         &self,
+        each: impl FnMut(&Name, Moment, Observation) -> Result<()>,
+    ) -> Result<()> {
+        self.observe(&mut Streams::default(), each)
+    }
+
+    fn observe(
+        &self,
+        streams: &mut Streams,
         mut each: impl FnMut(&Name, Moment, Observation) -> Result<()>,
     ) -> Result<()> {
-        let mut streams = Streams::default();
         self.blocks_for_window(|reader, block| {
             match block.continuity {
                 Continuity::Seamless => {}
@@ -211,12 +220,19 @@ impl Log {
         })
     }
 
-    /// Every node's beats within the window, in order of arrival.
-    pub fn beats(&self, mut each: impl FnMut(&Name, Arrival) -> Result<()>) -> Result<()> {
+    /// Passes on every node's beats within the window, in order of arrival, and gives the labels
+    /// that each had last.
+    pub fn beats(
+        &self,
+        mut each: impl FnMut(&Name, Arrival) -> Result<()>,
+    ) -> Result<HashMap<Name, Labels>> {
         self.require_beats("a trace")?;
-        self.observations(|node, _, observed| match observed {
+        let mut streams = Streams::default();
+        self.observe(&mut streams, |node, _, observed| match observed {
             Observation::Beat(arrival) => each(node, arrival),
             _ => Ok(()),
-        })
+        })?;
+        let nodes = streams.nodes.into_iter();
+        Ok(nodes.map(|(name, it)| (name, it.labels)).collect())
     }
 }

@@ -27,6 +27,14 @@ fn nfd_grows_once_for_each_mistake_and_never_falls() {
 }
 
 #[test]
+fn nfd_can_grow_from_the_gap_that_it_took_for_a_failure() {
+    assert_eq!(timeout_ms("nfd:from=gap", &[225]), 225.0);
+    assert_eq!(timeout_ms("nfd:from=GAP", &[2_400, 4_800, 100]), 4_800.0);
+    assert_eq!(timeout_ms("nfd:from=gap,growth=1", &[301, 299]), 301.0);
+    assert_eq!(timeout_ms("nfd:from=gap,max=1s", &[2_400]), 1_000.0);
+}
+
+#[test]
 fn chen_expects_the_mean_offset_from_the_schedule() {
     // Arrivals at 0, 130 and 200 are 0, 30 and 0 late, so the next is due at 310.
     assert_eq!(timeout_ms("chen:margin=50ms", &[130, 70]), 160.0);
@@ -118,6 +126,9 @@ fn lafd_allows_the_last_round_trip_and_a_margin() {
     [10, 18].into_iter().for_each(|t| lafd.round_trip(ms(t)));
     assert_eq!((lafd.timeout(), lafd.level(ms(30))), (ms(40), 1.5));
     assert_eq!(lafd.timeout_with_probe_in(-50e3), Span::ZERO);
+    let mut wide = after("lafd:factor=4", &[]);
+    [10, 18].into_iter().for_each(|t| wide.round_trip(ms(t)));
+    assert_eq!(wide.timeout(), ms(52));
 }
 
 #[test]

@@ -20,6 +20,8 @@ fn resolving_spells_out_every_default() {
         spec("nfd:max=2s").resolved(),
         "nfd:threshold=2.25x,growth=2,min=0ms,max=2s"
     );
+    assert!(spec("nfd:from=gap").resolved().contains(",from=gap,"));
+    assert!(!spec("lafd:factor=1.0").resolved().contains("factor"));
     for bare in every_kind() {
         assert_eq!(spec(&bare.resolved()), bare);
     }
@@ -45,6 +47,7 @@ fn says_what_is_wrong() {
         ("phi:window=1,window=2", "twice"),
         ("satzger:threshold=8", "at most 1"),
         ("nfd:growth=0.5", "from 1"),
+        ("nfd:from=1", "threshold or gap"),
         ("timeout:min=2s,max=1s", "min is above max"),
         ("phi:\x1b[2J", "control character"),
         (&"phi,".repeat(200), "limit of 512 bytes"),

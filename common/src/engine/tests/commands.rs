@@ -28,6 +28,16 @@ fn a_threshold_stops_at_its_cap_and_can_be_reset() {
 }
 
 #[test]
+fn the_threshold_shown_is_that_of_the_nfd_that_grows() {
+    let mut rig = Rig::with(with_detectors(&["nfd", "nfd:growth=1"]));
+    let a = rig.start("a");
+    rig.run("2s");
+    rig.freeze(a, "300ms");
+    rig.run("1s");
+    assert_eq!(rig.node("a").threshold_ms, Some(450.0));
+}
+
+#[test]
 fn the_beat_rate_can_follow_the_threshold() {
     let mut rig = Rig::with(Settings {
         follow_threshold: true,

@@ -90,7 +90,8 @@ impl Channel {
         self.seal(&Body::RealOrder(id, order, &signature), false)
     }
 
-    pub(crate) fn seal_leases(&mut self, mut leases: Vec<Lease>) -> Datagram {
+    #[doc(hidden)]
+    pub fn seal_leases(&mut self, mut leases: Vec<Lease>) -> Datagram {
         self.mask_keys(self.sent + 1, &mut leases);
         self.seal(&Body::Leases(leases), false)
     }

@@ -77,7 +77,8 @@ impl NodeKey {
 
     /// Gives the key with which one other host may probe this node. A monitor derives it for that
     /// host, and this node derives it from the probe, so it can answer even while it is cut off.
-    pub(crate) fn pair_key(
+    #[doc(hidden)]
+    pub fn pair_key(
         &self,
         own: Incarnation,
         period: u32,

@@ -1,5 +1,6 @@
 //! Scores detectors on traces, with the code that runs live.
 
+pub mod group;
 pub mod papers;
 pub mod parameter;
 pub mod report;

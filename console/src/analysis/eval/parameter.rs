@@ -69,8 +69,7 @@ impl Parameter {
 
     /// False where mistakes lengthen the timeout, so that a lower setting can end up waiting longer.
     pub fn is_monotonic(&self) -> bool {
-        let above = |key, least| self.spec.value(key, Span::from_secs(1)) > Some(least);
-        !above("growth", 1.0) && !above("step", 0.0)
+        !self.spec.grows()
     }
 
     /// Whether the timeout is the setting, whatever the network does.

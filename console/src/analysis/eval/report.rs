@@ -10,7 +10,7 @@ use serde::Serialize;
 use super::parameter::Parameter;
 use super::score::{Score, ScoredRange};
 use super::search::Goal;
-use super::sweep::SweepPoint;
+use super::sweep::{Extent, SweepPoint};
 use super::{score, search, sweep};
 use crate::analysis::progress::Progress;
 use crate::analysis::trace::Trace;
@@ -63,7 +63,8 @@ impl Evaluation {
             let point = search::seek(&Parameter::main(asked), ranges, goal);
             (point.spec.clone(), Some(goal.is_met(&point)))
         });
-        let curve = self.sweeps.then(|| sweep::sweep(&spec, range));
+        let curve =
+            (self.sweeps).then(|| sweep::sweep(&Parameter::main(&spec), ranges, Extent::USUAL));
         DetectorResult {
             asked: asked.clone(),
             score: score::score(ranges, &spec),

@@ -29,6 +29,12 @@ impl DetectorRun {
         }
     }
 
+    /// Keeps the next gap from being learnt, as after an outage.
+    pub fn skip_gap(&mut self) {
+        self.previous = None;
+        self.detector.reanchor();
+    }
+
     /// The timeout after this arrival.
     #[inline]
     pub fn arrive(&mut self, row: &Row) -> Span {
@@ -49,7 +55,7 @@ impl DetectorRun {
 /// The arrivals of a trace that count. A detector learns from all that come before them too.
 #[derive(Clone, Debug)]
 pub struct ScoredRange<'a> {
-    rows: &'a [Row],
+    pub rows: &'a [Row],
     pub interval_us: f64,
     pub scored: Range<usize>,
 }

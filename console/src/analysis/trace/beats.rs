@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::path::Path;
 
 use qualm_common::detector::Sample;
+use qualm_common::model::id::Labels;
 use qualm_common::text::printable;
 use qualm_common::time::Span;
 
@@ -35,6 +36,11 @@ impl Row {
 pub struct Trace {
     /// The sender's name, if the input tells senders apart.
     pub node: Option<String>,
+    /// Only a recording gives labels.
+    pub labels: Labels,
+    /// When each beat came that ended a real outage. Only a recording knows, and outages that were
+    /// left out are not listed.
+    pub returns: Vec<i64>,
     /// The rows rise in arrival time and in `seq`. Duplicates and overtaken beats are only counted.
     pub rows: Vec<Row>,
     pub duplicates: u64,

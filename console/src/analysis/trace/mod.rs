@@ -12,15 +12,17 @@ mod table;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io;
 use std::io::Read;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 pub use beats::{Row, Trace, name_of};
 use lines::Lines;
 pub use options::Options;
+use qualm_common::model::id::Name;
 
 use crate::recording::{Log, Window, is_log};
 
@@ -51,6 +53,34 @@ pub fn read_all(path: &Path, options: &Options) -> anyhow::Result<Vec<Trace>> {
     traces
         .and_then(|traces| choose(traces, options))
         .context(name)
+}
+
+/// Reads the senders of several inputs, each with a name of its own. A trace that gives none is
+/// called after its file, less the endings.
+pub fn read_senders(paths: &[PathBuf], options: &Options) -> anyhow::Result<Vec<(Name, Trace)>> {
+    let mut senders = BTreeMap::new();
+    for path in paths {
+        let unzipped = match path.extension() {
+            Some(ending) if ending.eq_ignore_ascii_case("gz") => path.with_extension(""),
+            _ => path.clone(),
+        };
+        let stem = unzipped.file_stem().unwrap_or_default().to_string_lossy();
+        for trace in read_all(path, options)? {
+            let name = trace.node.as_deref().unwrap_or(&stem).parse::<Name>();
+            let name = name.with_context(|| trace.title(path))?;
+            if let Some((first, _)) = senders.insert(name.clone(), (path, trace)) {
+                bail!(
+                    "{} and {} both hold beats from {name}: give one",
+                    name_of(first),
+                    name_of(path)
+                );
+            }
+        }
+    }
+    Ok(senders
+        .into_iter()
+        .map(|(name, (_, trace))| (name, trace))
+        .collect())
 }
 
 /// `file` is where the input can be opened again, which a pipe cannot.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::ensure;
-use qualm_common::model::id::Name;
+use qualm_common::model::id::{Labels, Name};
 use qualm_common::time::{Moment, Span};
 
 use super::beats::{MAX_ROWS, Row, Trace, keep_in_order};
@@ -20,6 +20,7 @@ struct Beats {
     shift: Row,
     newest: Option<Row>,
     outages: u64,
+    returns: Vec<i64>,
     interval: Span,
     changed_interval: bool,
 }
@@ -37,6 +38,8 @@ impl Beats {
             self.changed_interval |= arrival.interval != self.interval;
             if arrival.after_break && skip_outages {
                 self.close(&newest, &row);
+            } else if arrival.after_break {
+                self.returns.push(row.received);
             }
         }
         if self.newest.is_none_or(|newest| newest.seq < row.seq) {
@@ -57,10 +60,11 @@ impl Beats {
         self.shift.received += after.received - before.received - interval;
     }
 
-    fn finish(mut self, name: Name, options: &Options) -> Trace {
+    fn finish(mut self, name: Name, labels: Labels, options: &Options) -> Trace {
         self.rows.sort_by_key(|row| row.received);
         let mut trace = keep_in_order(self.rows, true, options.interval);
         trace.node = Some(name.to_string());
+        (trace.labels, trace.returns) = (labels, self.returns);
         if self.outages > 0 {
             let fate = match options.skip_outages {
                 true => "were left out",
@@ -82,7 +86,7 @@ impl Beats {
 pub fn read(log: &Log, options: &Options) -> anyhow::Result<Vec<Trace>> {
     let (mut nodes, mut rows) = (BTreeMap::<Name, Beats>::new(), 0);
     let wanted = options.node.as_deref();
-    log.beats(|name, arrival| {
+    let mut labels = log.beats(|name, arrival| {
         // The others stay listed, so that a misspelt --node can be answered with their names.
         let beats = nodes.entry(name.clone()).or_default();
         if wanted.is_none_or(|node| node == name.as_str()) {
@@ -95,7 +99,10 @@ pub fn read(log: &Log, options: &Options) -> anyhow::Result<Vec<Trace>> {
         }
         Ok(())
     })?;
-    let finish = |(name, beats): (Name, Beats)| beats.finish(name, options);
+    let finish = |(name, beats): (Name, Beats)| {
+        let labels = labels.remove(&name).unwrap_or_default();
+        beats.finish(name, labels, options)
+    };
     let mut traces: Vec<_> = nodes.into_iter().map(finish).collect();
     if traces.is_empty() {
         traces.push(Trace::default());

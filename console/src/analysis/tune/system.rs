@@ -37,6 +37,14 @@ fn whole_millis(micros: f64) -> u64 {
 }
 
 impl System {
+    /// How often it asks its detector. Akka's `unreachable-nodes-reaper-interval` is 1 s by default.
+    pub fn asks_every_ms(self) -> f64 {
+        match self {
+            Self::Akka | Self::Pekko => 1_000.0,
+            Self::Qualm | Self::Cassandra => 0.0,
+        }
+    }
+
     pub fn parameters(self, interval: Span) -> anyhow::Result<Vec<Parameter>> {
         match self {
             Self::Qualm => OWN
@@ -101,7 +109,12 @@ impl System {
                  will not carry over: measure with ping at its default rate.",
                 rounded_ms(interval.as_millis_f64())
             )),
-            _ => Some("Only the path was measured: allow for the JVM's pauses on top.".to_owned()),
+            Self::Akka | Self::Pekko => Some(
+                "The times include the wait for unreachable-nodes-reaper-interval, which is 1s by \
+                 default: 500ms on average. Only the path was measured: allow for the JVM's pauses on top."
+                    .to_owned(),
+            ),
+            Self::Cassandra => Some("Only the path was measured: allow for the JVM's pauses on top.".to_owned()),
         }
     }
 }

@@ -101,7 +101,8 @@ impl<'a> Tuner<'a> {
         let seek = |goal| search::seek(&param, &self.earlier.0, goal);
         if let Some(within) = wanted.detect_within {
             let aim = if param.is_fixed() { 1.0 } else { DETECTION_AIM };
-            return seek(Goal::Detection(aim * within.as_millis_f64())).spec;
+            let left = within.as_millis_f64() - self.system.asks_every_ms() / 2.0;
+            return seek(Goal::Detection(aim * left.max(1e-3))).spec;
         }
         let most = (MISTAKES_AIM * self.earlier.mistakes_allowed(wanted)) as u64;
         let tightest = seek(Goal::Mistakes(most));
@@ -111,14 +112,24 @@ impl<'a> Tuner<'a> {
         seek(Goal::Detection(SLACK * tightest.detection_ms())).spec
     }
 
+    /// The times include the wait until the detector is next asked. Every mistake still counts,
+    /// though one that ends before then would go unseen.
+    fn score(&self, part: &Part, spec: &Spec) -> Score {
+        let (mut score, wait) = (score::score(&part.0, spec), self.system.asks_every_ms());
+        score.detection_ms += wait / 2.0;
+        score.detection_p99_ms += wait;
+        score.detection_max_ms += wait;
+        score
+    }
+
     /// The candidates are sorted by how they did on the earlier part, best first.
     pub fn ranked(&self, wanted: Requirement) -> anyhow::Result<Vec<Candidate>> {
         let parameters = self.system.parameters(self.interval)?;
         self.progress.expect(parameters.len());
         let candidate = |param| {
             let spec = self.choose(param, wanted);
-            let chosen_on = score::score(&self.earlier.0, &spec);
-            let checked = score::score(&self.later.0, &spec);
+            let chosen_on = self.score(&self.earlier, &spec);
+            let checked = self.score(&self.later, &spec);
             self.progress.step();
             Candidate {
                 holds: self.earlier.meets(wanted, &chosen_on) && self.later.meets(wanted, &checked),

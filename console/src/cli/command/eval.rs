@@ -4,26 +4,29 @@ use std::io;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use qualm_common::detector::Spec;
 use qualm_common::time::Span;
 use rayon::prelude::*;
 
+use crate::analysis::eval::group::{GroupEvaluation, GroupReport};
 use crate::analysis::eval::report::{Evaluation, Report};
 use crate::analysis::eval::score::{DEFAULT_WARMUP, DetectorRun};
 use crate::analysis::{eval, trace};
-use crate::base::{files, output};
+use crate::base::output;
+use crate::cli::flags::plot::PlotFlags;
 use crate::cli::flags::recording::{TraceFlags, inputs_or_stdin, positive_span};
+use crate::config;
 use crate::ui::progress::with_bar;
 use crate::ui::results;
-use crate::ui::results::sweep;
+use crate::ui::results::sweep::{self, Panel};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// Trace CSV, ping output or recordings; - is standard input
     #[arg(value_name = "INPUT")]
     inputs: Vec<PathBuf>,
-    /// A detector to score, such as chen:margin=50ms; repeatable [default: all of them]
+    /// A detector to score, such as chen:margin=50ms; repeatable [default: all of them, or each group's own]
     #[arg(long = "detector", value_name = "SPEC")]
     detectors: Vec<Spec>,
     #[command(flatten)]
@@ -40,12 +43,12 @@ pub struct Args {
     /// Draw each detector's curve of mistakes against detection time
     #[arg(long)]
     sweep: bool,
-    /// Write those curves as SVG
-    #[arg(long, value_name = "FILE.svg")]
-    plot: Option<PathBuf>,
-    /// Replace the plot's file if it exists
-    #[arg(long, requires = "plot")]
-    force: bool,
+    #[command(flatten)]
+    plot: PlotFlags,
+    /// Score this config's groups instead of each node. A trace that names no sender is the member
+    /// that its file is named after, and all must share the receiver's clock
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["matched_to", "timeouts", "node"])]
+    config: Option<PathBuf>,
     /// Print CSV instead: each detector's timeout in ms after each arrival
     #[arg(long, conflicts_with_all = ["json", "sweep", "plot"])]
     timeouts: bool,
@@ -59,9 +62,18 @@ struct Printed<'a> {
     inputs: &'a [Report],
 }
 
+#[derive(serde::Serialize)]
+struct PrintedGroups<'a> {
+    groups: &'a [GroupReport],
+}
+
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let reading = args.reading.options(args.skip_outages);
     let inputs = inputs_or_stdin(&args.inputs)?;
+    args.plot.check()?;
+    if let Some(config) = &args.config {
+        return score_groups(&args, config, &inputs);
+    }
+    let reading = args.reading.options(args.skip_outages);
     let plan = Evaluation {
         detectors: match &args.detectors[..] {
             [] => eval::all_detectors(),
@@ -69,7 +81,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         },
         warmup: args.warmup,
         matched_to: args.matched_to,
-        sweeps: args.sweep || args.plot.is_some(),
+        sweeps: args.sweep || args.plot.is_wanted(),
     };
     if args.timeouts {
         let [path] = &inputs[..] else {
@@ -77,28 +89,62 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         };
         return print_timeouts(path, &reading, plan);
     }
-    if let Some(path) = args.plot.as_ref().filter(|p| p.is_file() && !args.force) {
-        // Fails now, with the usual words, and not after the sweep.
-        files::create(path, false)?;
-    }
     let mut reports = Vec::new();
     for path in &inputs {
         reports.extend(evaluate(path, &reading, &plan)?);
     }
-    if let Some(path) = &args.plot {
-        write_plot(path, args.force, &reports)?;
-    }
+    args.plot.write(reports.iter().map(results::eval::panel))?;
     if args.json {
-        output::print_json(&Printed { inputs: &reports })?;
-    } else {
-        let parts = reports.iter().flat_map(|report| {
-            let drawn = args.sweep && !report.results.is_empty();
-            std::iter::once(results::eval::text(report))
-                .chain(drawn.then(|| sweep::text(&report.results)))
-        });
-        output::print(parts.collect::<Vec<_>>().join("\n\n"))?;
+        return output::print_json(&Printed { inputs: &reports });
     }
-    Ok(())
+    let parts = (reports.iter()).map(|it| (results::eval::text(it), results::eval::panel(it)));
+    print(parts, args.sweep)
+}
+
+fn print<'a>(parts: impl Iterator<Item = (String, Panel<'a>)>, draws: bool) -> anyhow::Result<()> {
+    let parts = parts.flat_map(|(table, panel)| {
+        let is_drawn = draws && !panel.curves.is_empty();
+        std::iter::once(table).chain(is_drawn.then(|| sweep::text(&panel)))
+    });
+    Ok(output::print(parts.collect::<Vec<_>>().join("\n\n"))?)
+}
+
+fn score_groups(args: &Args, config: &Path, inputs: &[PathBuf]) -> anyhow::Result<()> {
+    let settings = config::load(config)?.settings;
+    ensure!(
+        !settings.groups.is_empty(),
+        "{} has no [[groups]]",
+        config.display()
+    );
+    let plan = GroupEvaluation {
+        detectors: args.detectors.clone(),
+        verdict: settings.detectors[0].clone(),
+        warmup: args.warmup,
+        skips_outages: args.skip_outages,
+        sweeps: args.sweep || args.plot.is_wanted(),
+    };
+    // Closing up a member's outages would take it off the common clock.
+    let senders = trace::read_senders(inputs, &args.reading.options(false))?;
+    if !args.skip_outages && senders.iter().any(|(_, it)| !it.returns.is_empty()) {
+        output::remark(
+            "restarts and injected outages are scored like any gap, unless you pass --skip-outages",
+        );
+    }
+    let reports: Vec<_> = with_bar("groups", settings.groups.len(), |progress| {
+        let reports = settings.groups.iter().map(|it| plan.run(it, &senders));
+        reports.inspect(|_| progress.step()).collect()
+    });
+    (args.plot).write(reports.iter().map(results::eval::group_panel))?;
+    if args.json {
+        return output::print_json(&PrintedGroups { groups: &reports });
+    }
+    let shown = |it| {
+        (
+            results::eval::group_text(it),
+            results::eval::group_panel(it),
+        )
+    };
+    print(reports.iter().map(shown), args.sweep)
 }
 
 fn evaluate(
@@ -113,21 +159,6 @@ fn evaluate(
         let report = |trace| plan.run(path, trace, progress);
         Ok(traces.par_iter().map(report).collect())
     })
-}
-
-fn write_plot(path: &Path, force: bool, reports: &[Report]) -> anyhow::Result<()> {
-    let scored: Vec<_> = reports.iter().filter(|r| !r.results.is_empty()).collect();
-    match scored.len() {
-        0 => output::remark("no plot was written, since nothing could be scored"),
-        1..=sweep::MAX_PANELS => files::create(path, force)?
-            .write_all(sweep::svg(&scored).as_bytes())
-            .with_context(|| format!("cannot write {}", path.display()))?,
-        _ => bail!(
-            "a plot holds at most {} traces: choose one with --node",
-            sweep::MAX_PANELS
-        ),
-    }
-    Ok(())
 }
 
 fn print_timeouts(

@@ -2,19 +2,19 @@
 
 use std::path::PathBuf;
 
-use anyhow::Context;
-use serde::Serialize;
+use anyhow::ensure;
 
-use crate::analysis::eval::papers;
-use crate::analysis::eval::papers::{Coverage, Experiment, PAPER_BEATS, SETUPS, Setup};
+use crate::analysis::eval::papers::satzger::{PAPER_BEATS, SETUPS, Setup};
+use crate::analysis::eval::papers::{Findings, Input, gillen, impact, lafd, lazy, satzger};
 use crate::analysis::trace;
 use crate::base::output;
+use crate::cli::flags::plot::PlotFlags;
 use crate::ui::progress::with_bar;
 use crate::ui::results;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// Traces, ping logs or recordings on which to measure LA-FD's coverage
+    /// Traces, ping logs or recordings for the experiments that need real beats
     #[arg(value_name = "INPUT")]
     inputs: Vec<PathBuf>,
     /// Beats in each of Satzger's experiments
@@ -23,42 +23,50 @@ pub struct Args {
     /// Seeds the delays and losses
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
+    #[command(flatten)]
+    plot: PlotFlags,
     /// Print JSON
     #[arg(long)]
     json: bool,
 }
 
-#[derive(Serialize)]
-struct Results {
-    satzger: Vec<Experiment>,
-    lafd: Vec<Coverage>,
-}
-
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let lafd = coverages(&args.inputs)?;
-    let parameters = papers::parameters()?;
-    let steps = SETUPS.len() * parameters.len();
-    let satzger = with_bar("Satzger's experiments", steps, |progress| {
+    args.plot.check()?;
+    let inputs = read(&args.inputs)?;
+    let parameters = satzger::parameters()?;
+    let steps = SETUPS.len() * parameters.len() + 1;
+    let found = with_bar("experiments", steps, |progress| {
         let run = |setup: &Setup| setup.run(&parameters, args.beats, args.seed, progress);
-        SETUPS.iter().map(run).collect::<Result<Vec<_>, _>>()
+        anyhow::Ok(Findings {
+            satzger: SETUPS.iter().map(run).collect::<Result<_, _>>()?,
+            lafd: inputs.iter().filter_map(lafd::coverage).collect(),
+            gillen: gillen::run(&inputs, args.seed)?,
+            lazy: lazy::run(args.seed)?,
+            impact: impact::run(&inputs)?,
+        })
     })?;
+    (args.plot).write(found.satzger.iter().map(results::papers::satzger_panel))?;
     if args.json {
-        return output::print_json(&Results { satzger, lafd });
+        return output::print_json(&found);
     }
-    Ok(output::print(results::papers::text(&satzger, &lafd))?)
+    Ok(output::print(results::papers::text(&found))?)
 }
 
-fn coverages(inputs: &[PathBuf]) -> anyhow::Result<Vec<Coverage>> {
-    let mut all = Vec::new();
-    for path in inputs {
-        let before = all.len();
-        for trace in trace::read_all(path, &trace::Options::default())? {
-            all.extend(papers::coverage(path, &trace));
-        }
-        all.get(before).with_context(|| {
-            let name = trace::name_of(path);
-            format!("{name}: coverage takes at least two beats with send times")
-        })?;
+fn read(paths: &[PathBuf]) -> anyhow::Result<Vec<Input>> {
+    let mut inputs = Vec::new();
+    for path in paths {
+        let traces = trace::read_all(path, &trace::Options::default())?;
+        ensure!(
+            traces
+                .iter()
+                .any(|it| it.has_send_times && it.rows.len() > 1),
+            "{}: coverage takes at least two beats with send times",
+            trace::name_of(path)
+        );
+        inputs.extend(traces.into_iter().map(|trace| Input {
+            path: path.clone(),
+            trace,
+        }));
     }
-    Ok(all)
+    Ok(inputs)
 }

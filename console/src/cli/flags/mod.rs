@@ -3,6 +3,7 @@
 pub mod client;
 pub mod console;
 pub mod monitor;
+pub mod plot;
 pub mod recording;
 pub mod server;
 pub mod source;

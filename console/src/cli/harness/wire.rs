@@ -4,14 +4,15 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::LazyLock;
 
 use qualm_common::engine::Engine;
-use qualm_common::model::id::{MonitorId, Name};
+use qualm_common::model::id::{Incarnation, MonitorId, Name};
 use qualm_common::model::input::{Input, Output};
+use qualm_common::model::mesh::{Lease, PeerProbe, key_period};
 use qualm_common::model::preset::Preset;
 use qualm_common::model::view::Depth;
 use qualm_common::protocol::auth::{Channel, ClusterKey};
 use qualm_common::protocol::gateway::{self, Gateway};
 use qualm_common::protocol::sender::{self, Config, Sender};
-use qualm_common::protocol::wire::{Body, Frame, MAX_BODY, MAX_DATAGRAM};
+use qualm_common::protocol::wire::{Body, Datagram, Frame, MAX_BODY, MAX_DATAGRAM};
 use qualm_common::time::{Moment, Span};
 
 const ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 1);
@@ -53,11 +54,13 @@ struct Rig {
     gateway: Gateway,
     engine: Engine,
     out: Outbox,
+    /// The latest lease that a step gave the agent.
+    lease: Option<Lease>,
 }
 
 impl Rig {
     /// Also gives a channel with the session's key, as anyone with the node key could derive it.
-    fn open() -> (Self, Channel) {
+    fn open(is_meshed: bool) -> (Self, Channel) {
         let name = "db-1".parse().expect("a name");
         let key = KEY.node_key(&name);
         let mut config = Config::new(name, Preset::Default.interval());
@@ -68,7 +71,13 @@ impl Rig {
             gateway: Gateway::new(MonitorId(1), vec![KEY.clone()], [3; 32]),
             engine: Engine::new(Preset::Default.settings()),
             out: Outbox::default(),
+            lease: None,
         };
+        if is_meshed {
+            rig.gateway.offer_lifelines();
+            rig.sender.report_conditions();
+            rig.sender.join_mesh(Moment::ZERO, ADDRESS.port());
+        }
         rig.sender.set_monitors(Moment::ZERO, &[ADDRESS]);
         let overheard = rig.advance(Span::ZERO).into_iter().find_map(|datagram| {
             let frame = Frame::read(&datagram).ok()?;
@@ -106,30 +115,54 @@ impl Rig {
             // Both ends get everything, so each also sees its own datagrams reflected.
             for datagram in std::mem::take(&mut out.datagrams) {
                 self.gateway.receive(now, ADDRESS, &datagram, out);
+                self.gateway.admit_lifeline(&datagram);
                 self.sender.receive(now, &datagram, out);
+                self.sender.receive_from_peer(now, ADDRESS, &datagram, out);
                 delivered.push(datagram);
             }
         }
         delivered
     }
-}
 
-/// The body under a genuine tag, if it is one. An order gets a genuine signature too.
-fn sealed(channel: &mut Channel, kind: u8, body: &[u8]) -> Option<Vec<u8>> {
-    let body = &body[..body.len().min(MAX_BODY)];
-    let untagged = [&[b'q', b'm', 1, kind][..], &[0; 16], body, &[0; 16]].concat();
-    let frame = Frame::read(&untagged).ok()?;
-    let datagram = match frame.body().ok()? {
-        Body::Order(id, order, _) => channel.seal_order(id, order, std::slice::from_ref(&KEY)),
-        body => channel.seal(&body, frame.header.wants_ack),
-    };
-    Some(datagram.to_vec())
+    /// The body under a genuine tag, if it is one. An order gets a genuine signature too.
+    fn sealed(&mut self, channel: &mut Channel, kind: u8, body: &[u8]) -> Option<Vec<u8>> {
+        let body = &body[..body.len().min(MAX_BODY)];
+        let untagged = [&[b'q', b'm', 1, kind][..], &[0; 16], body, &[0; 16]].concat();
+        let frame = Frame::read(&untagged).ok()?;
+        let (mut header, profile) = (frame.header, self.sender.profile());
+        let datagram = match frame.body().ok()? {
+            Body::Order(id, order, _) => channel.seal_order(id, order, std::slice::from_ref(&KEY)),
+            Body::Leases(leases) => {
+                self.lease = leases.first().cloned();
+                channel.seal_leases(leases)
+            }
+            body @ Body::PeerProbe(PeerProbe { from, .. }) => {
+                header.session = key_period(self.now.since(Moment::ZERO));
+                let (own, prober) = (
+                    KEY.node_key(&profile.name),
+                    (from, Incarnation(header.sender)),
+                );
+                Datagram::seal(
+                    header,
+                    &body,
+                    &own.pair_key(profile.incarnation, header.session, prober),
+                )
+            }
+            body @ Body::PeerAnswer(_) => {
+                let lease = self.lease.as_ref()?;
+                header.counter = lease.peer.number();
+                Datagram::seal(header, &body, &lease.key)
+            }
+            body => channel.seal(&body, header.wants_ack),
+        };
+        Some(datagram.to_vec())
+    }
 }
 
 /// Sends the bytes as one raw datagram. Then reads them as steps inside the session, each a
 /// wait, a kind, a length in two bytes and a body. Returns the beats that the engine counted.
-fn play(mut bytes: &[u8]) -> u64 {
-    let (mut rig, mut channel) = Rig::open();
+fn play(mut bytes: &[u8], is_meshed: bool) -> u64 {
+    let (mut rig, mut channel) = Rig::open(is_meshed);
     rig.out.datagrams.push(bytes.to_vec());
     rig.advance(Span::ZERO);
     for _ in 0..MAX_STEPS {
@@ -139,7 +172,8 @@ fn play(mut bytes: &[u8]) -> u64 {
         let length = usize::from(u16::from_be_bytes([high & 7, low]));
         let body;
         (body, bytes) = rest.split_at(length.min(rest.len()));
-        rig.out.datagrams.extend(sealed(&mut channel, kind, body));
+        let datagram = rig.sealed(&mut channel, kind, body);
+        rig.out.datagrams.extend(datagram);
         // The wait is cubed, to reach from microseconds to past an outage.
         rig.advance(Span::from_micros(u64::from(wait).pow(3)));
     }
@@ -149,7 +183,12 @@ fn play(mut bytes: &[u8]) -> u64 {
 }
 
 pub fn fuzz(bytes: &[u8]) {
-    play(bytes);
+    play(bytes, false);
+}
+
+/// The same, with an agent that reports conditions and is in the mesh.
+pub fn fuzz_mesh(bytes: &[u8]) {
+    play(bytes, true);
 }
 
 #[cfg(test)]
@@ -162,14 +201,14 @@ mod tests {
     fn a_step_gets_past_the_tag_and_into_the_engine() {
         let beat = |counter| [0, 4, 0, 8, counter, 0, 0, 0xa0, 0x8d, 0x06, 0, 0];
         let goodbye = [0, 8, 0, 0];
-        assert_eq!((play(&[]), play(&goodbye)), (2, 1));
+        assert_eq!((play(&[], false), play(&goodbye, false)), (2, 1));
         // The agent's own second beat then counts as overtaken.
-        assert_eq!(play(&[beat(100), beat(101)].concat()), 3);
+        assert_eq!(play(&[beat(100), beat(101)].concat(), false), 3);
     }
 
     fn step() -> impl Strategy<Value = Vec<u8>> {
         let byte = prop_oneof![3 => 0..3u8, 1 => any::<u8>()];
-        let kind = prop_oneof![1..13u8, 64..69u8];
+        let kind = prop_oneof![1..17u8, 64..73u8, 96..98u8];
         (any::<u8>(), kind, prop::collection::vec(byte, 0..10))
             .prop_map(|(wait, kind, body)| [vec![wait, kind, 0, body.len() as u8], body].concat())
     }
@@ -179,7 +218,7 @@ mod tests {
 
         #[test]
         fn no_steps_make_either_end_panic(steps in prop::collection::vec(step(), 0..MAX_STEPS)) {
-            prop_assert!(play(&steps.concat()) >= 1);
+            prop_assert!([false, true].iter().all(|&it| play(&steps.concat(), it) >= 1));
         }
     }
 }

@@ -15,9 +15,10 @@ use qualm_common::model::input::{LifelineNews, LifelineRequest};
 use qualm_common::protocol::gateway::Gateway;
 use qualm_common::protocol::wire::{LIFELINE_ACCEPTED, LIFELINE_BYTE, LIFELINE_HELLO_BYTES};
 use qualm_common::time::{Moment, Span};
-use socket2::{Domain, SockRef, Socket, Type};
+use socket2::SockRef;
 
 use crate::base::health::Health;
+use crate::base::net;
 
 const LISTENER: Token = Token(usize::MAX);
 /// Tokens from here up are those of connections that have yet to prove themselves. Below it they are peers.
@@ -72,16 +73,7 @@ fn reset(stream: TcpStream) {
 
 impl Lifelines {
     pub fn listen(address: SocketAddr, health: Arc<Health>) -> io::Result<Self> {
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-        if address.is_ipv6() {
-            socket.set_only_v6(false)?;
-        }
-        socket.set_reuse_address(true)?;
-        socket.set_nonblocking(true)?;
-        socket.bind(&address.into())?;
-        // The kernel cuts this to `net.core.somaxconn`.
-        socket.listen(i32::MAX)?;
-        let (poll, mut listener) = (Poll::new()?, TcpListener::from_std(socket.into()));
+        let (poll, mut listener) = (Poll::new()?, TcpListener::from_std(net::listen(address)?));
         (poll.registry()).register(&mut listener, LISTENER, Interest::READABLE)?;
         Ok(Self {
             poll,

@@ -19,17 +19,21 @@ fn gap(reason: &str) -> String {
     format!("event: gap\ndata: {{\"reason\":\"{reason}\"}}\n\n")
 }
 
-/// Gives where to read from, and what to say first.
+/// Gives where to read from, and what to say first. That has the id of the entry before, so that a
+/// client which is cut off before its first event still misses none. Before entry 0 the id wraps.
 fn opening(journal: &Journal, after: Option<&str>) -> (u64, String) {
-    let greeting = ": qualm\n\n".to_owned();
-    match after.map(str::parse::<Position>) {
+    let greeting = ": qualm\n".to_owned();
+    let next = |seen: &Position| seen.number.wrapping_add(1);
+    let (from, text) = match after.map(str::parse::<Position>) {
         None => (journal.end(), greeting),
-        Some(Ok(seen)) if seen.run == journal.id && seen.number < journal.end() => {
-            (seen.number + 1, greeting)
+        Some(Ok(seen)) if seen.run == journal.id && next(&seen) <= journal.end() => {
+            (next(&seen), greeting)
         }
         Some(Ok(_)) => (0, gap("restarted")),
         Some(Err(_)) => (0, greeting),
-    }
+    };
+    let (run, number) = (journal.id, from.wrapping_sub(1));
+    (from, format!("{text}id: {}\n\n", Position { run, number }))
 }
 
 fn render(run: u32, batch: &Batch) -> String {

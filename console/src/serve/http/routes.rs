@@ -285,7 +285,9 @@ fn stream(
         drop(refused.await);
     };
     let body = Body::from_stream(chunks.take_until(withdrawn).map(Ok::<_, Infallible>));
-    ([(header::CONTENT_TYPE, content_type)], body).into_response()
+    // nginx would otherwise hold events back until its buffer is full.
+    let unbuffered = [("x-accel-buffering", "no")];
+    ([(header::CONTENT_TYPE, content_type)], unbuffered, body).into_response()
 }
 
 /// The body of `POST /v1/commands`, whose fields are the JSON that clients send.

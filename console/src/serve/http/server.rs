@@ -10,6 +10,7 @@ use tokio::task::JoinHandle;
 
 use super::listener;
 use super::state::{Reloadable, ServerState};
+use crate::base::net;
 use crate::base::observer::Observer;
 use crate::config::{HttpConfig, MetricsConfig};
 use crate::serve::local_token::{LocalToken, reachable};
@@ -60,9 +61,7 @@ pub fn serve(
 }
 
 fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
-    let socket = std::net::TcpListener::bind(address)?;
-    socket.set_nonblocking(true)?;
-    TcpListener::from_std(socket)
+    TcpListener::from_std(net::listen(address)?)
 }
 
 impl Server {

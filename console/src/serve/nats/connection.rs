@@ -10,6 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use async_nats::{Client, ConnectOptions, Event};
 use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use percent_encoding::percent_decode_str;
 use rand::seq::SliceRandom;
 use tokio::sync::mpsc;
@@ -22,7 +23,10 @@ use crate::base::observer::Observer;
 use crate::config::{BusAddress, BusConfig, SubjectPart};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-/// The pause after every server has been tried in vain.
+/// A server that has not answered by then has the next tried beside it, so that a few dead ones
+/// cannot outlast the alerts' hold-down.
+const HEAD_START: Duration = Duration::from_millis(200);
+/// The pause after an attempt that led to no working connection.
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 const BETWEEN_ECHOES: Duration = Duration::from_millis(250);
 /// Echoes are counted and not timed, so that a stall of this process costs only one.
@@ -56,22 +60,20 @@ impl Connector {
         })
     }
 
-    /// Runs `work` on the next server until it fails or the connection does, and gives an error
-    /// only if that server cannot be joined.
+    /// Runs `work` on the next server that answers, until it fails or the connection does. Gives an
+    /// error only if no server can be joined.
     pub async fn run_on_next<F>(&mut self, work: impl FnOnce(Client) -> F) -> Result<()>
     where
         F: Future<Output = Result<Infallible>>,
     {
-        if self.attempts > 0 && self.attempts.is_multiple_of(self.servers.len()) {
+        if self.attempts > 0 {
             sleep(RETRY_PAUSE).await;
         }
         self.attempts += 1;
-        let server = self.servers[0].clone();
-        self.servers.rotate_left(1);
-        let opened = open(&self.config, &server).await;
-        let (client, events) = opened
-            .with_context(|| format!("cannot join the bus at {server}"))
-            .inspect_err(|error| self.warn(error))?;
+        let opened = open_any(&self.config, &self.servers).await;
+        let (place, (client, events)) = opened.inspect_err(|error| self.warn(error))?;
+        let server = self.servers[place].clone();
+        self.servers.rotate_left(place + 1);
         let Err(error) = tokio::select! {
             broken = self.watch(&server, &client, events) => broken,
             failed = work(client.clone()) => failed,
@@ -120,17 +122,25 @@ impl Connector {
     }
 
     /// Servers that are learnt get the scheme and the credentials of the server that told of them.
+    /// They are forgotten once it no longer lists them, and those of the config never are.
     fn learn_servers(&mut self, client: &Client, known: &BusAddress) {
         let mut login = known.0.clone().into_inner();
         let told = client.server_info().connect_urls;
-        for told in told.into_iter().flat_map(BusAddress::try_from) {
+        let told = told.into_iter().flat_map(BusAddress::try_from);
+        let told = Vec::from_iter(told.take(MAX_SERVERS).filter_map(|told| {
             let url = told.0.into_inner();
-            if login.set_host(url.host_str()).is_ok()
-                && login.set_port(url.port()).is_ok()
-                && let Ok(server) = BusAddress::try_from(login.to_string())
-                && !self.servers.contains(&server)
-                && self.servers.len() < MAX_SERVERS
-            {
+            login.set_host(url.host_str()).ok()?;
+            login.set_port(url.port()).ok()?;
+            BusAddress::try_from(login.to_string()).ok()
+        }));
+        let configured = &self.config.servers;
+        let is_gone = |it: &mut _| it != known && !told.contains(it) && !configured.contains(it);
+        for server in self.servers.extract_if(.., is_gone) {
+            debug!("forgot the server at {server}");
+        }
+        for server in told {
+            if !self.servers.contains(&server) {
+                debug!("learnt of the server at {server}");
                 // Before the one in use, which is last.
                 self.servers.insert(self.servers.len() - 1, server);
             }
@@ -149,7 +159,32 @@ impl Connector {
     }
 }
 
-async fn open(config: &BusConfig, server: &BusAddress) -> Result<(Client, mpsc::Receiver<Event>)> {
+type Opened = (Client, mpsc::Receiver<Event>);
+
+/// Tries the servers in order, and gives the place of the first to answer.
+async fn open_any(config: &BusConfig, servers: &[BusAddress]) -> Result<(usize, Opened)> {
+    let (mut untried, mut opening) = (servers.iter().enumerate(), FuturesUnordered::new());
+    let mut first_error = None;
+    loop {
+        opening.extend(untried.next().map(|(place, server)| async move {
+            let opened = open(config, server).await;
+            anyhow::Ok((
+                place,
+                opened.with_context(|| format!("cannot join the bus at {server}"))?,
+            ))
+        }));
+        match timeout(HEAD_START, opening.next()).await {
+            Ok(Some(Ok(opened))) => return Ok(opened),
+            Ok(Some(Err(error))) => _ = first_error.get_or_insert(error),
+            Ok(None) => {
+                return Err(first_error.unwrap_or_else(|| anyhow!("the bus has no servers")));
+            }
+            Err(_) => {}
+        }
+    }
+}
+
+async fn open(config: &BusConfig, server: &BusAddress) -> Result<Opened> {
     let (sender, events) = mpsc::channel(16);
     let options = options(config, server)?.event_callback(move |event| {
         // If the queue is full, the echoes still find a broken connection.

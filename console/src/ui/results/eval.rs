@@ -1,7 +1,9 @@
-//! One trace's scores, as a table.
+//! The scores of one trace or one group, as a table and as curves.
 
 use qualm_common::text::rounded_ms;
 
+use super::sweep::Panel;
+use crate::analysis::eval::group::{GroupReport, GroupScore};
 use crate::analysis::eval::report::Report;
 use crate::analysis::eval::score::Score;
 use crate::ui::format::millis;
@@ -35,4 +37,52 @@ fn cells(score: &Score) -> Row {
         ("max", rounded_ms(score.detection_max_ms)),
         ("accuracy", format!("{:.6}", score.accuracy)),
     ]
+}
+
+pub fn panel(report: &Report) -> Panel<'_> {
+    let results = report.results.iter();
+    Panel {
+        title: report.title.clone(),
+        curves: results
+            .map(|it| (it.asked.to_string(), &it.sweep[..]))
+            .collect(),
+    }
+}
+
+pub fn group_text(report: &GroupReport) -> String {
+    let mut lines = vec![match report.members.len() {
+        0 => format!("group {}", report.name),
+        count => {
+            let duration = rounded_ms(report.duration_ms);
+            format!("group {}: {count} members for {duration}", report.name)
+        }
+    }];
+    lines.extend(report.notes.iter().map(|note| format!("note: {note}")));
+    if !report.results.is_empty() {
+        let rows = report.results.iter().map(|it| group_cells(&it.score));
+        lines.extend([String::new(), titled_table(rows)]);
+    }
+    lines.join("\n")
+}
+
+pub fn group_cells(score: &GroupScore) -> Row {
+    let lasting = (score.mistakes > 0).then_some(score.mistake_ms);
+    vec![
+        ("detector", score.spec.to_string()),
+        ("mistakes", score.mistakes.to_string()),
+        ("per hour", format!("{:.2}", score.mistakes_per_hour)),
+        ("lasting", millis(lasting)),
+        ("detection", format!("{:.2}ms", score.detection_ms)),
+        ("accuracy", format!("{:.6}", score.accuracy)),
+    ]
+}
+
+pub fn group_panel(report: &GroupReport) -> Panel<'_> {
+    let results = report.results.iter();
+    Panel {
+        title: format!("group {}", report.name),
+        curves: results
+            .map(|it| (it.score.spec.to_string(), &it.sweep[..]))
+            .collect(),
+    }
 }

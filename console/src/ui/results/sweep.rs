@@ -2,7 +2,6 @@
 
 use qualm_common::text::rounded_ms;
 
-use crate::analysis::eval::report::{DetectorResult, Report};
 use crate::analysis::eval::sweep::SweepPoint;
 use crate::ui::axis::Axis;
 use crate::ui::format::series_tag;
@@ -28,6 +27,13 @@ polyline{fill:none;stroke-width:2}circle{stroke:none}";
 /// Where no mistakes stand on a logarithmic axis.
 const NO_MISTAKES: f64 = 0.3;
 
+/// One chart.
+pub struct Panel<'a> {
+    pub title: String,
+    /// Each curve has a name.
+    pub curves: Vec<(String, &'a [SweepPoint])>,
+}
+
 /// A point's milliseconds and mistakes, both above zero.
 fn place(mark: &SweepPoint) -> (f64, f64) {
     let mistakes = mark.mistakes as f64;
@@ -35,8 +41,8 @@ fn place(mark: &SweepPoint) -> (f64, f64) {
 }
 
 /// The least and the greatest detection time, and the most mistakes, spread enough to draw.
-fn bounds(results: &[DetectorResult]) -> (f64, f64, f64) {
-    let places = results.iter().flat_map(|f| &f.sweep).map(place);
+fn bounds(panel: &Panel) -> (f64, f64, f64) {
+    let places = panel.curves.iter().flat_map(|curve| curve.1).map(place);
     let (least, greatest, most) = places.fold((1e18, 0.0, 10.0), |(low, high, top), (x, y)| {
         (x.min(low), x.max(high), y.max(top))
     });
@@ -51,14 +57,14 @@ fn mistakes_axis(low: f64, high: f64, most: f64) -> Axis {
 }
 
 /// Each detector has a letter, so that the chart survives a pipe or a paste.
-pub fn text(results: &[DetectorResult]) -> String {
-    let (least, greatest, most) = bounds(results);
+pub fn text(panel: &Panel) -> String {
+    let (least, greatest, most) = bounds(panel);
     let times = Axis::log(least, greatest, [], rounded_ms);
     let counts = mistakes_axis(NO_MISTAKES, most, most);
     let cell_of = |share: f64, cells: usize| (share * (cells - 1) as f64).round() as usize;
     let mut grid = [[' '; COLUMNS]; ROWS];
-    for (index, result) in results.iter().enumerate() {
-        for (millis, mistakes) in result.sweep.iter().map(place) {
+    for (index, (_, points)) in panel.curves.iter().enumerate() {
+        for (millis, mistakes) in points.iter().map(place) {
             let row = &mut grid[cell_of(counts.share(mistakes), ROWS)];
             let cell = &mut row[cell_of(times.share(millis), COLUMNS)];
             let is_free = *cell == ' ' || *cell == series_tag(index);
@@ -75,9 +81,8 @@ pub fn text(results: &[DetectorResult]) -> String {
         lines.push(line.trim_end().to_owned());
     }
     lines.extend(time_labels(&times));
-    let key =
-        |(index, f): (usize, &DetectorResult)| format!("{:>8}  {}", series_tag(index), f.asked);
-    lines.extend(results.iter().enumerate().map(key));
+    let names = panel.curves.iter().map(|(name, _)| name).enumerate();
+    lines.extend(names.map(|(index, name)| format!("{:>8}  {name}", series_tag(index))));
     lines.push(format!("{:>8}  several", '*'));
     lines.join("\n")
 }
@@ -96,45 +101,45 @@ fn time_labels(axis: &Axis) -> [String; 3] {
     ]
 }
 
-/// A standalone picture with a panel for each report, one above the other.
-pub fn svg(reports: &[&Report]) -> String {
-    let (mut panels, mut height) = (String::new(), 0);
-    for report in reports {
-        panels += &format!(
+/// A standalone picture, with one panel above the other.
+pub fn svg(panels: &[Panel]) -> String {
+    let (mut drawn, mut height) = (String::new(), 0);
+    for panel in panels {
+        drawn += &format!(
             "<g transform=\"translate(20 {})\">\n{}</g>\n",
             height + 40,
-            panel(report)
+            svg_panel(panel)
         );
-        height += 70 + (CHART.1 as usize).max(LEGEND_ROW * report.results.len());
+        height += 70 + (CHART.1 as usize).max(LEGEND_ROW * panel.curves.len());
     }
-    let results = reports.iter().flat_map(|report| &report.results);
-    let longest = results.map(|f| f.asked.to_string().len()).max();
+    let curves = panels.iter().flat_map(|panel| &panel.curves);
+    let longest = curves.map(|(name, _)| name.len()).max();
     let width = CHART.0 as usize + 70 + 9 * longest.unwrap_or(0);
     format!(
         "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" \
          viewBox=\"0 0 {width} {height}\">\n<style>{STYLE}</style>\n\
-         <rect width=\"100%\" height=\"100%\" fill=\"#fff\"/>\n{panels}</svg>\n"
+         <rect width=\"100%\" height=\"100%\" fill=\"#fff\"/>\n{drawn}</svg>\n"
     )
 }
 
-fn panel(report: &Report) -> String {
-    let (least, greatest, most) = bounds(&report.results);
+fn svg_panel(panel: &Panel) -> String {
+    let (least, greatest, most) = bounds(panel);
     let times = round_times(least * 0.95, greatest * 1.05);
     let counts = mistakes_axis(NO_MISTAKES * 0.8, most * 1.5, most);
     let (mut chart, mut legend) = (Chart::new(CHART, times, counts), String::new());
     let (right, bottom) = CHART;
-    for (index, result) in report.results.iter().enumerate() {
+    for (index, (name, points)) in panel.curves.iter().enumerate() {
         // Each further round of the colours has longer dashes.
         let (colour, dash) = (COLOURS[index % COLOURS.len()], index / COLOURS.len() * 4);
         let stroke = format!("fill=\"{colour}\" stroke=\"{colour}\" stroke-dasharray=\"{dash}\"");
-        chart.dotted_line(&stroke, result.sweep.iter().map(place));
-        let (y, name) = (LEGEND_ROW * (index + 1), escaped(&result.asked.to_string()));
+        chart.dotted_line(&stroke, points.iter().map(place));
+        let (y, name) = (LEGEND_ROW * (index + 1), escaped(name));
         legend += &format!(
             "<g transform=\"translate({right} {y})\"><path {stroke} stroke-width=\"3\" d=\"M-10 -5h32\"/>\
              <text class=\"name\" x=\"30\">{name}</text></g>\n"
         );
     }
-    let (title, elements) = (escaped(&report.title), chart.elements());
+    let (title, elements) = (escaped(&panel.title), chart.elements());
     let (x, y) = (right / 2.0, bottom / 2.0);
     format!(
         "<text class=\"title foot\" x=\"{x}\" y=\"-10\">{title}</text>\n\
@@ -147,8 +152,9 @@ fn panel(report: &Report) -> String {
 /// A logarithmic axis whose ticks are round times that spread evenly.
 fn round_times(least: f64, greatest: f64) -> Axis {
     let within: &[f64] = match greatest / least {
-        ..30.0 => &[1.0, 1.5, 2.0, 3.0, 5.0, 7.0],
-        ..1e4 => &[1.0, 2.0, 5.0],
+        ..3.0 => &[1.0, 1.2, 1.4, 1.6, 1.8, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 8.0],
+        3.0..30.0 => &[1.0, 1.5, 2.0, 3.0, 5.0, 7.0],
+        30.0..1e4 => &[1.0, 2.0, 5.0],
         _ => &[1.0],
     };
     let all = (-3..18).flat_map(|power| within.iter().map(move |n| n * 10f64.powi(power)));

@@ -251,6 +251,7 @@ pub fn write(dir: &Path, flags: &MachineFlags, other_hosts: &[String], force: bo
         folders.push((dir.join(name), files));
     }
     write_all(dir, &folders, force, servers.is_some())?;
+    super::keep_out_of_git(dir)?;
     Ok(print(next_steps(dir, &machines, servers.is_some()))?)
 }
 

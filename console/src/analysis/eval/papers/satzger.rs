@@ -1,9 +1,6 @@
-//! The experiments in the papers that can be rerun without their data. The types that
-//! derive `Serialize` are the output of `papers --json`.
+//! Section 4 of Satzger et al.: detectors compared on invented delays, with and without loss.
 
-use std::path::Path;
-
-use qualm_common::detector::{Detector, Spec};
+use qualm_common::detector::Spec;
 use qualm_common::time::Span;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -11,34 +8,39 @@ use rand_distr::StandardNormal;
 use rayon::prelude::*;
 use serde::Serialize;
 
-use super::parameter::Parameter;
-use super::score::{DEFAULT_WARMUP, ScoredRange};
-use super::search;
-use super::search::Goal;
+use crate::analysis::eval::parameter::Parameter;
+use crate::analysis::eval::score::{DEFAULT_WARMUP, ScoredRange};
+use crate::analysis::eval::search::{self, Goal};
+use crate::analysis::eval::sweep::{self, Extent, SweepPoint};
 use crate::analysis::progress::Progress;
 use crate::analysis::trace::{Row, Trace};
 
 const INTERVAL: Span = Span::from_secs(10);
 const DELAY_SD_US: f64 = 500e3;
 pub const PAPER_BEATS: u64 = 1_000_000;
+/// The curves reach just past the time that one lost beat takes.
+const EXTENT: Extent = Extent {
+    intervals: 2.2,
+    steps: 20.0,
+};
 
 /// One of Satzger's two experiments, with the places at which its curves are read.
 pub struct Setup {
-    pub loss: f64,
+    loss: f64,
     /// These counts are per million beats.
-    pub mistakes: [u64; 2],
-    pub detection_ms: [f64; 2],
+    mistakes: &'static [u64],
+    detection_ms: [f64; 2],
 }
 
 pub const SETUPS: [Setup; 2] = [
     Setup {
         loss: 0.0,
-        mistakes: [10_000, 2_000],
+        mistakes: &[10_000, 2_000],
         detection_ms: [11_000.0, 12_000.0],
     },
     Setup {
         loss: 0.01,
-        mistakes: [20_000, 2_000],
+        mistakes: &[20_000, 2_000, 9_500, 7_500, 5_000],
         detection_ms: [15_000.0, 20_200.0],
     },
 ];
@@ -57,6 +59,7 @@ pub struct Curve {
     pub for_mistakes: Vec<Reading>,
     /// The mistakes within each detection time.
     pub at_detection: Vec<Reading>,
+    pub sweep: Vec<SweepPoint>,
 }
 
 #[derive(Debug, Serialize)]
@@ -127,6 +130,7 @@ impl Setup {
                 detector: name,
                 for_mistakes: counts.map(|n| read(Goal::Mistakes(n), n as f64)).collect(),
                 at_detection: times.map(|&ms| read(Goal::Detection(ms), ms)).collect(),
+                sweep: sweep::sweep(param, &range, EXTENT),
             }
         };
         let curves = parameters
@@ -139,38 +143,4 @@ impl Setup {
             detectors: curves.collect(),
         })
     }
-}
-
-/// How well LA-FD foresees a trace's delays.
-#[derive(Debug, Serialize)]
-pub struct Coverage {
-    #[serde(skip)]
-    pub title: String,
-    file: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    node: Option<String>,
-    /// The share of delays at or under the one before: the paper's P₀.
-    pub by_prediction: f64,
-    /// The share at or under prediction + margin: its Pₘ.
-    pub coverage: f64,
-}
-
-/// Returns None unless the trace has two delays to compare.
-pub fn coverage(path: &Path, trace: &Trace) -> Option<Coverage> {
-    let pairs = trace.rows.len().checked_sub(1).filter(|&pairs| pairs > 0)?;
-    let mut lafd = Detector::new(&"lafd:threshold=1".parse().ok()?, trace.interval());
-    let delay = |row: &Row| Span::from_micros((row.received - row.sent).max(0) as u64);
-    let (mut predicted, mut covered) = (0u64, 0u64);
-    for pair in trace.rows.windows(2) {
-        lafd.round_trip(delay(&pair[0]));
-        predicted += u64::from(delay(&pair[1]) <= delay(&pair[0]));
-        covered += u64::from(delay(&pair[1]) <= lafd.timeout());
-    }
-    trace.has_send_times.then(|| Coverage {
-        title: trace.title(path),
-        file: path.display().to_string(),
-        node: trace.node.clone(),
-        by_prediction: predicted as f64 / pairs as f64,
-        coverage: covered as f64 / pairs as f64,
-    })
 }
