@@ -9,9 +9,11 @@ data:
       "https://qualm-monitor-0.qualm-monitor.qualm.svc:7466",
       "https://qualm-monitor-1.qualm-monitor.qualm.svc:7466",
     ]
+    # Keep this equal to the monitors' own.
+    forget_after = "10m"
 
     [http]
-    listen = "0.0.0.0:7466"
+    listen = "[::]:7466"
     cert_file = "server.pem"
     key_file = "server.key"
     operator_token_file = "operator.token"
@@ -45,6 +47,7 @@ spec:
     metadata:
       labels: { app.kubernetes.io/name: qualm-hub }
     spec:
+      nodeSelector: { kubernetes.io/os: linux }
       automountServiceAccountToken: false
       # A Service's variables would look like qualm's own.
       enableServiceLinks: false

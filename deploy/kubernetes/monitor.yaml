@@ -5,12 +5,16 @@ metadata:
   namespace: qualm
 data:
   qualm.toml: |
-    listen = "0.0.0.0:7465"
+    # [::] takes IPv4 too. Where the kernel has no IPv6 at all, write 0.0.0.0.
+    listen = "[::]:7465"
     key_file = "cluster.key"
     judge_groups = false
+    # A node that an autoscaler removes may look like a crash, and pages until it is forgotten.
+    # Nodes that are named under `expected` are never forgotten.
+    forget_after = "10m"
 
     [http]
-    listen = "0.0.0.0:7466"
+    listen = "[::]:7466"
     cert_file = "server.pem"
     key_file = "server.key"
     operator_token_file = "operator.token"
@@ -49,6 +53,7 @@ spec:
     metadata:
       labels: { app.kubernetes.io/name: qualm-monitor }
     spec:
+      nodeSelector: { kubernetes.io/os: linux }
       automountServiceAccountToken: false
       # A Service's variables would look like qualm's own.
       enableServiceLinks: false

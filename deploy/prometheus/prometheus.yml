@@ -13,6 +13,8 @@ alerting:
 
 scrape_configs:
   - job_name: qualm
+    # Without this, a target's own `node` label, as in Kubernetes, would replace the node's name.
+    honor_labels: true
     scheme: https
     tls_config: &tls
       ca_file: /etc/prometheus/qualm/ca.pem
@@ -22,6 +24,7 @@ scrape_configs:
       - targets: ["hub-a.example:7466", "hub-b.example:7466"]
 
   - job_name: qualm-monitor
+    honor_labels: true
     scheme: https
     tls_config: *tls
     authorization: *token

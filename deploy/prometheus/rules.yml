@@ -3,9 +3,25 @@
 groups:
   - name: qualm-cluster
     rules:
+      # A node is unknown only if every hub says so. With `[metrics] nodes = false` a hub that knows
+      # better has no series for it, so the hubs are counted.
+      - record: qualm:node_unknown
+        expr: >-
+          max by (cluster, node) (qualm_node_trouble{state="unknown"})
+          unless on (cluster, node) qualm_node_state{state!="unknown"}
+          unless on (cluster, node) (
+            count by (cluster, node) (qualm_node_trouble{state="unknown"})
+            < on (cluster) group_left count by (cluster) (qualm_nodes{state="unknown"})
+          )
+
+      # Losing sight of a dead node does not end its outage.
       - alert: QualmNodeDown
         expr: >-
-          max by (cluster, node) (qualm_node_trouble{state="down"})
+          (
+            max by (cluster, node) (qualm_node_trouble{state="down"})
+            or qualm:node_unknown
+            and on (cluster, node) ALERTS{alertname="QualmNodeDown", alertstate="firing"}
+          )
           unless on (cluster, node) qualm_node_maintenance
         for: 5s
         labels: { severity: critical }
@@ -14,9 +30,9 @@ groups:
 
       - alert: QualmNodeUnknown
         expr: >-
-          max by (cluster, node) (qualm_node_trouble{state="unknown"})
+          qualm:node_unknown
           unless on (cluster, node) qualm_node_maintenance
-          unless on (cluster, node) qualm_node_state{state!="unknown"}
+          unless on (cluster, node) ALERTS{alertname="QualmNodeDown", alertstate="firing"}
         for: 5s
         labels: { severity: warning }
         annotations:
@@ -83,8 +99,13 @@ groups:
         annotations:
           summary: "{{ $labels.node }} has raised its adaptive threshold to the cap"
 
+      # An untrusted group that turns undetermined keeps its alert.
       - alert: QualmGroupUntrusted
-        expr: min by (cluster, group) (qualm_group_trusted) == 0
+        expr: >-
+          min by (cluster, group) (qualm_group_trusted) == 0
+          or max by (cluster, group) (qualm_group_threshold)
+          and on (cluster, group) ALERTS{alertname="QualmGroupUntrusted", alertstate="firing"}
+          unless on (cluster, group) qualm_group_trusted
         for: 5s
         labels: { severity: critical }
         annotations:
@@ -102,8 +123,11 @@ groups:
 
   - name: qualm-itself
     rules:
+      # Only the servers that judge count: prometheus.yml drops this series from monitors under a hub.
       - alert: QualmAbsent
-        expr: absent(qualm_build_info)
+        expr: >-
+          absent(qualm_nodes)
+          or group by (cluster) (last_over_time(qualm_nodes[1d])) unless on (cluster) qualm_nodes
         for: 30s
         labels: { severity: critical }
         annotations:

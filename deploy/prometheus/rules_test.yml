@@ -47,6 +47,49 @@ tests:
           - exp_labels: { node: db-1, severity: warning }
             exp_annotations: { summary: db-1 cannot be judged by any monitor }
 
+  - name: one blind hub makes no node unknown, even without the series of healthy nodes
+    interval: 5s
+    input_series:
+      - series: qualm_nodes{state="unknown", instance="a"}
+        values: 1x9
+      - series: qualm_nodes{state="unknown", instance="b"}
+        values: 0x3 stale
+      - series: qualm_node_trouble{node="db-1", state="unknown", instance="a"}
+        values: 1x9
+    alert_rule_test:
+      - { eval_time: 15s, alertname: QualmNodeUnknown, exp_alerts: [] }
+      - eval_time: 25s
+        alertname: QualmNodeUnknown
+        exp_alerts:
+          - exp_labels: { node: db-1, severity: warning }
+            exp_annotations: { summary: db-1 cannot be judged by any monitor }
+
+  - name: losing sight of a dead node or an untrusted group resolves nothing
+    interval: 5s
+    input_series:
+      - series: qualm_node_trouble{node="db-1", state="down", instance="a"}
+        values: 1x3 stale
+      - series: qualm_node_trouble{node="db-1", state="unknown", instance="a"}
+        values: _x4 1x95 stale
+      - series: qualm_group_trusted{group="db", instance="a"}
+        values: 0x3 stale _x95 1x3
+      - series: qualm_group_threshold{group="db", subset="1", instance="a"}
+        values: 2x103
+    alert_rule_test:
+      - eval_time: 8m
+        alertname: QualmNodeDown
+        exp_alerts:
+          - exp_labels: { node: db-1, severity: critical }
+            exp_annotations: { summary: db-1 is down }
+      - eval_time: 8m
+        alertname: QualmGroupUntrusted
+        exp_alerts:
+          - exp_labels: { group: db, severity: critical }
+            exp_annotations: { summary: group db is untrusted }
+      - { eval_time: 8m, alertname: QualmNodeUnknown, exp_alerts: [] }
+      - { eval_time: 505s, alertname: QualmNodeDown, exp_alerts: [] }
+      - { eval_time: 505s, alertname: QualmGroupUntrusted, exp_alerts: [] }
+
   - name: each other trouble of a node has its own alert
     interval: 5s
     input_series:
@@ -126,15 +169,17 @@ tests:
           - exp_labels: { group: db, severity: critical }
             exp_annotations: { summary: group db is untrusted }
 
-  - name: qualm itself goes quiet, first one hub and then the other
+  - name: qualm itself goes quiet, first one hub and then the other, though a monitor lives
     interval: 5s
     input_series:
       - series: qualm_build_info{job="qualm", instance="a"}
         values: 1 stale
       - series: up{job="qualm", instance="a"}
         values: 1 0x30
-      - series: qualm_build_info{job="qualm", instance="b"}
+      - series: qualm_nodes{job="qualm", instance="b", state="up"}
         values: 1x11 stale
+      - series: qualm_build_info{job="qualm-monitor", instance="m"}
+        values: 1x30
       - series: up{job="other", instance="c"}
         values: 0x30
     alert_rule_test:

@@ -125,11 +125,22 @@ fn the_manifests_pass_strict_validation_and_their_pods_are_admitted() {
         cluster.succeed(&["create", "secret", "generic", name, "--from-file", files]);
     }
 
+    // No controller runs to count the quota's use, and until that is known no pod is admitted.
+    let counted = r#"{"status": {"hard": {"pods": "100k"}, "used": {"pods": "0"}}}"#;
+    let quota = [
+        "patch",
+        "quota",
+        "qualm-critical-pods",
+        "--subresource=status",
+    ];
+    cluster.succeed(&[&quota[..], &["--type=merge", "--patch", counted]].concat());
+
     let workloads = cluster.list("daemonsets,statefulsets,deployments");
     assert_eq!(workloads.len(), 3);
     for workload in &workloads {
         cluster.admit_pod_of(workload);
         let spec = &workload["spec"]["template"]["spec"];
+        assert_eq!(spec["nodeSelector"]["kubernetes.io/os"], "linux");
         let containers = ["initContainers", "containers"].map(|key| spec[key].as_array());
         (containers.into_iter().flatten().flatten()).for_each(assert_flags_exist);
     }

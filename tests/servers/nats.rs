@@ -200,7 +200,7 @@ fn with_tls_users_and_a_tiny_payload_limit_only_an_operator_can_inject() {
     let config = |user: &str, password: &str| {
         let (url, password) = (nats.url(), files.write(password, password));
         let bus = format!("servers = '{url}'\nuser = '{user}'\npassword_file = {password:?}");
-        let config = format!("{PATIENT}[bus]\n{bus}\nca_file = 'ca.pem'");
+        let config = format!("{PATIENT}[bus]\n{bus}\nca_file = 'ca.pem'\nprefix = 'prod'");
         files.write(&format!("{password}-{user}.toml"), &config)
     };
     let [operator, viewer] = ["operator.token", "viewer.token"].map(|name| files.path(name));
@@ -237,4 +237,67 @@ fn with_tls_users_and_a_tiny_payload_limit_only_an_operator_can_inject() {
         });
     }
     assert_eq!(count(&viewers_hub, "qualm_source_voting"), 1);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn the_shipped_account_leaves_a_servers_own_users_in_place_and_out() {
+    let shipped = std::fs::read_to_string(project("deploy/nats/qualm.conf")).unwrap();
+    for own in [
+        "authorization { users = [{user: old, password: secret}] }",
+        "accounts { OLD { users = [{user: old, password: secret}] } }",
+    ] {
+        let files = Files::new();
+        files.write("qualm.conf", &shipped);
+        let config = files.write("nats.conf", &format!("{own}\ninclude ./qualm.conf"));
+        let nats = Nats::start(free_address(), |command| {
+            let names = ["QUALM_MONITOR_PASSWORD", "QUALM_READER_PASSWORD"];
+            (command.args(["--config", &config])).envs(names.map(|name| (name, "q12e4k")))
+        });
+        let bus = |login: &str| format!("nats://{login}@{}", nats.address);
+        let outsider = Server::monitor(&["--bus", &bus("old:secret")]);
+        wait_until("the old user to join", || {
+            outsider.process.stderr().contains("joined the bus")
+        });
+        let hub = Server::hub(&[], &["--bus", &bus("qualm-reader:q12e4k")]);
+        let monitor = Server::monitor(&["--bus", &bus("qualm-monitor:q12e4k")]);
+        let _agents = [agent("in", &monitor, &[]), agent("out", &outsider, &[])];
+        outsider.wait_for_state("out", "up");
+        hub.wait_for_state("in", "up");
+        wait_for_fleet(&hub, 1, 1);
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn servers_that_never_answer_are_not_waited_for_one_by_one() {
+    let nats = Nats::alone();
+    // The kernel completes their connections, and nothing more happens, as with a frozen server.
+    let frozen = [(); 7].map(|()| std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let urls = frozen
+        .iter()
+        .map(|it| format!("nats://{}", it.local_addr().unwrap()));
+    let urls = Vec::from_iter(urls.chain([nats.url()])).join(",");
+    // The order is drawn at random, so several try.
+    for monitor in [(); 4].map(|()| Server::monitor(&["--bus", &urls, "--log", "nats=debug,info"]))
+    {
+        wait_until("it to join", || {
+            monitor.process.stderr().contains("joined the bus")
+        });
+        assert!(!monitor.process.stderr().contains("does not answer"));
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_learnt_server_is_forgotten_once_the_cluster_drops_it() {
+    let [first, second, third] = Nats::cluster_of_three();
+    let monitor = Server::monitor(&["--bus", &first.url(), "--log", "nats=debug,info"]);
+    let logs = |line: String| wait_until(&line, || monitor.process.stderr().contains(&line));
+    logs(format!("learnt of the server at {}", third.url()));
+    let (dropped, kept) = (third.url(), second.url());
+    drop(third);
+    logs(format!("forgot the server at {dropped}"));
+    drop(first);
+    logs(format!("joined the bus at {kept}"));
 }

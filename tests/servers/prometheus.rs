@@ -9,6 +9,7 @@ use tempfile::TempDir;
 
 use super::{free_address, program, serve};
 use crate::alerts::Setup;
+use crate::alerts::webhook::Webhook;
 use crate::support::{Finished, Running, Server, agent, project, text, wait_for, wait_until};
 
 const GROUP: &str = "[[groups]]\nname = 'db'\nsubsets = [{threshold = 1, members = {'db*' = 1}}]";
@@ -40,7 +41,10 @@ impl Api {
     }
 
     fn alertmanager() -> Self {
-        let config = "{route: {receiver: none}, receivers: [{name: none}]}";
+        Self::alertmanager_with("{route: {receiver: none}, receivers: [{name: none}]}")
+    }
+
+    fn alertmanager_with(config: &str) -> Self {
         Self::start("prometheus-alertmanager", config, |folder| {
             let storage = format!("--storage.path={}", folder.display());
             [storage, "--cluster.listen-address=".to_owned()]
@@ -112,6 +116,54 @@ fn a_killed_agent_pages_once_by_each_route_and_resolves_on_its_return() {
 
     let _back = agent(AWKWARD_NAME, &monitor, &[]);
     wait_until("both to resolve", || alertmanager.pages().is_empty());
+}
+
+#[test]
+#[ignore = "needs Alertmanager"]
+fn the_shipped_route_pages_a_receiver_for_each_failure_and_inhibits_its_warnings() {
+    let pager = Webhook::start(0);
+    let shipped = std::fs::read_to_string(project("deploy/prometheus/alertmanager.yml")).unwrap();
+    let config = shipped.replace("http://pager.example/hook", &pager.url);
+    let alertmanager = Api::alertmanager_with(&config);
+    let monitor = direct_to(&alertmanager, "").monitor();
+    let is_told = |node: &str, status: &str| {
+        let bodies = pager.bodies();
+        let mut alerts = bodies
+            .iter()
+            .flat_map(|it| it["alerts"].as_array().unwrap());
+        alerts.any(|it| it["labels"]["node"] == node && it["status"] == status)
+    };
+    // By Alertmanager's defaults the second would wait five minutes, and the test would give up.
+    for node in ["db-1", "db-2"] {
+        let running = agent(node, &monitor, &[]);
+        monitor.wait_for_state(node, "up");
+        drop(running);
+        wait_until("the page", || is_told(node, "firing"));
+    }
+
+    for node in ["db-2", "db-3"] {
+        let mut amtool = program("amtool");
+        amtool.args([
+            "alert",
+            "add",
+            "alertname=QualmNodeDegraded",
+            "severity=warning",
+        ]);
+        let url = format!("--alertmanager.url=http://{}", alertmanager.address);
+        Finished::of(amtool.args([format!("node={node}"), url])).succeeded();
+    }
+    wait_until("only the dead node's warning to be inhibited", || {
+        let query = [("filter", "severity=warning"), ("inhibited", "false")];
+        let alerts = alertmanager.get("/api/v2/alerts", &query);
+        let nodes = alerts
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|it| &it["labels"]["node"]);
+        nodes.eq(["db-3"])
+    });
+    let _back = agent("db-1", &monitor, &[]);
+    wait_until("the resolution", || is_told("db-1", "resolved"));
 }
 
 #[test]

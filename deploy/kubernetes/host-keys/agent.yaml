@@ -21,6 +21,7 @@ spec:
     metadata:
       labels: { app.kubernetes.io/name: qualm-agent }
     spec:
+      nodeSelector: { kubernetes.io/os: linux }
       automountServiceAccountToken: false
       # A Service's variables would look like qualm's own.
       enableServiceLinks: false
