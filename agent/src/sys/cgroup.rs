@@ -86,6 +86,8 @@ pub struct Cgroup {
     /// The totals when they were last read.
     contention: Contention,
     oom_kills: u64,
+    /// The OOM killer struck in a cgroup that the process has since left.
+    has_earlier_oom_kill: bool,
 }
 
 impl Cgroup {
@@ -98,6 +100,7 @@ impl Cgroup {
             files: Files::default(),
             contention: Contention::default(),
             oom_kills: 0,
+            has_earlier_oom_kill: false,
         };
         cgroup.follow_move();
         cgroup.new_contention();
@@ -111,11 +114,19 @@ impl Cgroup {
             (text != known).then(|| text.to_owned())
         });
         if let Some(membership) = moved {
-            self.files = Files::open(Path::new(ROOT), &membership);
+            let files = Files::open(Path::new(ROOT), &membership);
             *known = membership;
-            self.contention.throttled = self.files.throttled();
-            self.oom_kills = self.files.oom_kills();
+            self.move_to(files);
         }
+    }
+
+    /// Version 1 shows a process that is ending as a member of the root cgroup, so a victim of the
+    /// OOM killer seems to move just after the kill.
+    fn move_to(&mut self, files: Files) {
+        self.has_earlier_oom_kill = self.has_new_oom_kill();
+        self.files = files;
+        self.contention.throttled = self.files.throttled();
+        self.oom_kills = self.files.oom_kills();
     }
 
     pub fn is_frozen(&self) -> bool {
@@ -124,7 +135,8 @@ impl Cgroup {
 
     /// Whether the OOM killer has struck in it since this was last asked.
     pub fn has_new_oom_kill(&mut self) -> bool {
-        std::mem::replace(&mut self.oom_kills, self.files.oom_kills()) < self.oom_kills
+        let before = std::mem::replace(&mut self.oom_kills, self.files.oom_kills());
+        std::mem::take(&mut self.has_earlier_oom_kill) || before < self.oom_kills
     }
 
     /// Gives the time lost since this was last asked. The wait in a run queue is one thread's.
@@ -179,5 +191,20 @@ mod tests {
         let first = "3:freezer:/db\n2:memory:/db\n1:cpu,cpuacct:/db\n0::/other\n";
         assert_eq!(figures(first), (7_000, 3, true));
         assert_eq!(figures("0::/other\n"), (0, 0, false));
+    }
+
+    #[test]
+    fn an_oom_kill_is_told_once_though_its_victim_seems_to_move_as_it_ends() {
+        let root = tempfile::tempdir().unwrap();
+        let counter = root.path().join("memory.events");
+        std::fs::write(&counter, "oom_kill 3\n").unwrap();
+        let mut cgroup = Cgroup::of("no-such-task");
+        cgroup.move_to(Files::open(root.path(), "0::/"));
+        assert!(!cgroup.has_new_oom_kill());
+
+        std::fs::write(&counter, "oom_kill 4\n").unwrap();
+        cgroup.move_to(Files::default());
+        assert!(cgroup.has_new_oom_kill());
+        assert!(!cgroup.has_new_oom_kill());
     }
 }
