@@ -83,7 +83,10 @@ impl Webhook {
 fn read_body(stream: &TcpStream) -> Option<Value> {
     let mut reader = BufReader::new(stream);
     let head = (&mut reader).lines().map_while(Result::ok);
-    let head: Vec<_> = head.take_while(|line| !line.is_empty()).collect();
+    let head: Vec<_> = head
+        .take_while(|line| !line.is_empty())
+        .map(|line| line.to_lowercase())
+        .collect();
     let length = head.iter().find_map(|l| l.strip_prefix("content-length: "));
     serde_json::from_reader(reader.take(length?.parse().ok()?)).ok()
 }

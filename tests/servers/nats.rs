@@ -294,8 +294,8 @@ fn a_learnt_server_is_forgotten_once_the_cluster_drops_it() {
     let [first, second, third] = Nats::cluster_of_three();
     let monitor = Server::monitor(&["--bus", &first.url(), "--log", "nats=debug,info"]);
     let logs = |line: String| wait_until(&line, || monitor.process.stderr().contains(&line));
-    logs(format!("learnt of the server at {}", third.url()));
-    let (dropped, kept) = (third.url(), second.url());
+    logs(format!("learnt of the server at {}", third.address));
+    let (dropped, kept) = (third.address.clone(), &second.address);
     drop(third);
     logs(format!("forgot the server at {dropped}"));
     drop(first);

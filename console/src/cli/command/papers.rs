@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::ensure;
 
+use crate::analysis::eval::papers::input::Input;
 use crate::analysis::eval::papers::satzger::{PAPER_BEATS, SETUPS, Setup};
-use crate::analysis::eval::papers::{Findings, Input, gillen, impact, lafd, lazy, satzger};
+use crate::analysis::eval::papers::{Findings, gillen, impact, lafd, lazy, satzger};
 use crate::analysis::trace;
 use crate::base::output;
 use crate::cli::flags::plot::PlotFlags;

@@ -8,7 +8,7 @@ use rand_chacha::ChaCha8Rng;
 use rand_distr::Exp1;
 use serde::Serialize;
 
-use super::{Input, Origin};
+use super::input::{Input, Origin};
 
 const RULES: [&str; 2] = ["threshold", "gap"];
 const INTERVAL: Span = Span::from_micros(22_222);

@@ -8,7 +8,7 @@ use qualm_common::model::group::{Threshold, Weight};
 use rayon::prelude::*;
 use serde::Serialize;
 
-use super::{Input, Origin};
+use super::input::{Input, Origin};
 use crate::analysis::eval::group::{Cast, GroupScore, Member};
 use crate::analysis::eval::score::{self, DEFAULT_WARMUP, Score, ScoredRange};
 use crate::analysis::trace::{Row, Trace};

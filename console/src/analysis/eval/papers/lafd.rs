@@ -4,7 +4,7 @@ use qualm_common::detector::Detector;
 use qualm_common::time::Span;
 use serde::Serialize;
 
-use super::{Input, Origin};
+use super::input::{Input, Origin};
 use crate::analysis::trace::Row;
 
 #[derive(Debug, Serialize)]

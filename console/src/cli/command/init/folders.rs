@@ -11,6 +11,7 @@ use qualm_common::protocol::wire::DEFAULT_PORT;
 use qualm_common::text::{counted, printable, some_of};
 use toml::Value;
 
+use super::git::ignore_secrets;
 use super::machines::{Machine, MachineFlags, Machines, OPERATOR};
 use super::shell::{quoted, with_port};
 use crate::base::files;
@@ -251,7 +252,7 @@ pub fn write(dir: &Path, flags: &MachineFlags, other_hosts: &[String], force: bo
         folders.push((dir.join(name), files));
     }
     write_all(dir, &folders, force, servers.is_some())?;
-    super::keep_out_of_git(dir)?;
+    ignore_secrets(dir)?;
     Ok(print(next_steps(dir, &machines, servers.is_some()))?)
 }
 

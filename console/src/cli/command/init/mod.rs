@@ -1,15 +1,13 @@
 //! `qualm init`.
 
 mod folders;
+mod git;
 mod machines;
 mod shell;
 
-use std::fs::OpenOptions;
-use std::io::{Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use qualm_common::protocol::auth::ClusterKey;
 use qualm_common::protocol::wire::DEFAULT_PORT;
 
@@ -22,7 +20,6 @@ use crate::serve::certificate::{self, Authority};
 use crate::serve::token;
 
 const CONFIG: &str = include_str!("qualm.toml");
-const SECRETS: &str = "# qualm's secrets.\n*.key\n*.token\n";
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -66,34 +63,13 @@ pub fn run(mut args: Args) -> Result<()> {
         );
     }
     files::create_folder(&args.dir)?;
-    keep_out_of_git(&args.dir)?;
+    git::ignore_secrets(&args.dir)?;
     for (name, text) in &files {
         files::write_private(&args.dir.join(name), text, args.force)?;
     }
     let host = args.hosts.iter().find(|host| !host.starts_with('*'));
     let host = host.map_or("localhost", String::as_str);
     Ok(print(next_steps(&args.dir, host))?)
-}
-
-/// The folder may be a project's own, so this adds to what is there and names only secrets.
-fn keep_out_of_git(dir: &Path) -> Result<()> {
-    let path = dir.join(".gitignore");
-    let add = || {
-        let mut options = OpenOptions::new();
-        let mut file = options
-            .read(true)
-            .append(true)
-            .create(true)
-            .mode(0o600)
-            .open(&path)?;
-        let mut present = Vec::new();
-        file.read_to_end(&mut present)?;
-        match String::from_utf8_lossy(&present).contains(SECRETS) {
-            true => Ok(()),
-            false => write!(file, "\n{SECRETS}"),
-        }
-    };
-    add().with_context(|| format!("cannot write {}", path.display()))
 }
 
 fn next_steps(dir: &Path, host: &str) -> String {
