@@ -48,6 +48,19 @@ struct Lifeline {
     under_way: Option<(Moment, Moment)>,
     /// An agent may send back only as many bytes as it was sent.
     owed: usize,
+    /// The kernel tells of a reset once, and the connection then reads as if closed in good order.
+    failure: Option<ErrorKind>,
+}
+
+impl Lifeline {
+    fn new(stream: TcpStream) -> Self {
+        Self {
+            stream,
+            under_way: None,
+            owed: 0,
+            failure: None,
+        }
+    }
 }
 
 pub struct Lifelines {
@@ -99,7 +112,11 @@ impl Lifelines {
         match (request, self.open.get_mut(&peer)) {
             (LifelineRequest::SendByte, Some(line)) => {
                 // A broken connection shows as an event, and a full one as bytes that stay unacknowledged.
-                line.owed += line.stream.write(&[LIFELINE_BYTE]).unwrap_or(0);
+                match line.stream.write(&[LIFELINE_BYTE]).map_err(|it| it.kind()) {
+                    Ok(length) => line.owed += length,
+                    Err(ErrorKind::WouldBlock | ErrorKind::BrokenPipe) => {}
+                    Err(failure) => line.failure = Some(failure),
+                }
                 line.under_way = Some((now, now + TIME_TO_ANSWER));
                 self.looks.insert((now + TIME_TO_ANSWER, peer));
             }
@@ -201,12 +218,7 @@ impl Lifelines {
         .ok()?;
         stream.write_all(&[LIFELINE_ACCEPTED]).ok()?;
         self.close(peer);
-        let line = Lifeline {
-            stream,
-            under_way: None,
-            owed: 0,
-        };
-        self.open.insert(peer, line);
+        self.open.insert(peer, Lifeline::new(stream));
         Some((peer, LifelineNews::Opened))
     }
 
@@ -226,7 +238,8 @@ impl Lifelines {
     fn read(&mut self, peer: PeerId) -> Option<(PeerId, LifelineNews)> {
         let (line, mut news) = (self.open.get_mut(&peer)?, None);
         let end = loop {
-            match line.stream.read(&mut [0; 64]) {
+            let read = || line.stream.read(&mut [0; 64]);
+            match (line.failure).map_or_else(read, |failure| Err(failure.into())) {
                 Ok(0) => break LifelineNews::Closed,
                 Ok(length) if length <= line.owed => {
                     (line.owed, line.under_way) = (line.owed - length, None);
@@ -254,5 +267,35 @@ impl Lifelines {
         line.under_way = Some((sent, next));
         self.looks.insert((next, peer));
         None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use qualm_agent::sys::wait_for_any;
+
+    use super::*;
+
+    #[test]
+    fn a_byte_that_is_sent_after_the_end_does_not_change_how_it_ended() {
+        let ends = [
+            (reset as fn(_), LifelineNews::Reset),
+            (drop, LifelineNews::Closed),
+        ];
+        for (end, expected) in ends {
+            let (address, peer) = (([127, 0, 0, 1], 0).into(), PeerId(0));
+            let mut lifelines = Lifelines::listen(address, Arc::default()).unwrap();
+            let address = lifelines.listener.local_addr().unwrap();
+            let agent = TcpStream::from_std(std::net::TcpStream::connect(address).unwrap());
+            wait_for_any([lifelines.listener.as_fd()], Span::from_secs(60));
+            let (stream, _) = lifelines.listener.accept().unwrap();
+            end(agent);
+            wait_for_any([stream.as_fd()], Span::from_secs(60));
+            lifelines.open.insert(peer, Lifeline::new(stream));
+            for _ in 0..2 {
+                lifelines.request(Moment::ZERO, peer, LifelineRequest::SendByte);
+            }
+            assert_eq!(lifelines.read(peer), Some((peer, expected)));
+        }
     }
 }
