@@ -5,7 +5,7 @@ use std::path::Path;
 
 use tempfile::tempdir;
 
-use crate::support::{Finished, run, text};
+use crate::support::{Finished, QUALM, run, text};
 
 fn init(dir: &Path, words: &str) -> Finished {
     run(&Vec::from_iter(
@@ -79,8 +79,20 @@ fn each_machine_gets_only_what_it_may_have_and_hosts_can_be_added() {
         text(&dir.join("mon-b/cluster.key")),
     ]);
     assert_eq!(key.stdout, read("it's/node.key"));
-    let flags = r"--name 'it'\''s' --key-file node.key --monitor 10.0.0.1:7465 --monitor mon-b:7465 --label='rack=$(x)'";
+    let flags = r#"--name 'it'\''s' --key-file "$here"/node.key --monitor 10.0.0.1:7465 --monitor mon-b:7465 --label='rack=$(x)'"#;
     assert!(read("it's/start").contains(flags), "{}", read("it's/start"));
+}
+
+#[test]
+fn a_path_that_is_given_to_start_begins_at_the_callers_folder() {
+    let folder = tempdir().unwrap();
+    init(&folder.path().join("prod"), "--monitor mon --node db-1").succeeded();
+    fs::write(folder.path().join("own.key"), "nonsense").unwrap();
+    let programs = Path::new(QUALM).parent().unwrap().display();
+    let mut start = std::process::Command::new("sh");
+    start.args(["prod/mon/start", "--key-file", "own.key"]);
+    start.env("PATH", format!("{programs}:/usr/bin:/bin"));
+    Finished::of(start.current_dir(&folder)).refused(&["own.key", "line 1"]);
 }
 
 #[test]

@@ -156,9 +156,11 @@ impl Servers<'_> {
 fn start_script(name: &str, machine: &Machine, cluster: &Cluster, has_mesh: bool) -> String {
     let mut commands = Vec::new();
     commands.extend(
-        (machine.monitor.iter()).map(|_| format!("qualm monitor --config {MONITOR_CONFIG}")),
+        (machine.monitor.iter())
+            .map(|_| format!("qualm monitor --config \"$here\"/{MONITOR_CONFIG}")),
     );
-    commands.extend((machine.hub.iter()).map(|_| "qualm hub --config hub.toml".to_owned()));
+    commands
+        .extend((machine.hub.iter()).map(|_| "qualm hub --config \"$here\"/hub.toml".to_owned()));
     commands.extend(machine.agent.iter().map(|labels| {
         let monitors = cluster
             .monitors
@@ -168,7 +170,7 @@ fn start_script(name: &str, machine: &Machine, cluster: &Cluster, has_mesh: bool
         let flags = String::from_iter(monitors.chain(labels));
         let mesh = if has_mesh { " --mesh" } else { "" };
         format!(
-            "qualm-agent --name {} --key-file node.key{flags}{mesh}",
+            "qualm-agent --name {} --key-file \"$here\"/node.key{flags}{mesh}",
             quoted(name)
         )
     }));
@@ -181,7 +183,8 @@ fn start_script(name: &str, machine: &Machine, cluster: &Cluster, has_mesh: bool
             )
         }
     };
-    format!("#!/bin/sh\nset -e\ncd \"$(dirname \"$0\")\"\n{body}")
+    // It stays in the caller's folder, from which the paths among its arguments start.
+    format!("#!/bin/sh\nset -e\nhere=$(cd \"$(dirname \"$0\")\" && pwd)\n{body}")
 }
 
 /// Finds the key and the monitors in the folders that an earlier `init` wrote.
