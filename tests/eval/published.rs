@@ -151,7 +151,7 @@ fn nine_traces_stand_in_for_the_sites_of_impact_fd() {
     let folder = tempfile::tempdir().unwrap();
     // Trace n loses n beats in a row out of each 97, and no two at the same time.
     let paths = [0, 1, 2, 3, 4, 5, 6, 7, 8].map(|n: u64| {
-        let heard = (0..2_000).filter(|seq| !(10 * n + 1..=11 * n).contains(&(seq % 97)));
+        let heard = (0..6_000).filter(|seq| !(10 * n + 1..=11 * n).contains(&(seq % 97)));
         let rows = heard.map(|seq| format!("{seq},{0},{0}\n", seq * 100 + n * 1_000_000));
         let path = folder.path().join(format!("{n}.csv"));
         std::fs::write(
@@ -168,10 +168,12 @@ fn nine_traces_stand_in_for_the_sites_of_impact_fd() {
         "site 3 is the steadiest"
     );
     assert_eq!(found["sites"][4]["file"], paths[8]);
-    // With equal factors, a threshold of 80 bears any one silence, and 83 none.
-    let [at_80, at_83] = [3, 4].map(|it| &found["by_factors"][4][it]);
-    assert_eq!(at_80["mistakes"], 0);
-    assert!(number(&at_83["accuracy"]) < number(&found["one_by_one"]["accuracy"]));
+    // With equal factors, 70 bears site 2's crash and any one silence, 80 either, and 83 neither.
+    let [at_70, at_80, at_83] = [1, 3, 4].map(|it| &found["by_factors"][4][it]);
+    assert_eq!(at_70["mistakes"], 0);
+    assert!(number(&at_80["mistakes"]) > number(&at_83["mistakes"]));
+    assert!(number(&at_83["mistakes"]) > 0.0);
+    assert!(number(&at_80["accuracy"]) < number(&found["one_by_one"]["accuracy"]));
     assert_eq!(
         found["over_time"][1]["mistakes"][7],
         found["by_factors"][0][4]["mistakes"]

@@ -173,7 +173,8 @@ fn impact_text(found: &impact::Findings) -> String {
         format!(
             "Rossetto et al., section 7: nine stretches of {}, each in the place of the site that is \
              as steady.\nThey are started together, but were not recorded at the same time, \
-             so their outages coincide only by chance.",
+             so their outages coincide only by chance.\nSite 2 crashes after a third of the time, \
+             as the paper's did.",
             rounded_ms(found.duration_ms)
         ),
         table(&["site", "trace", "from", "gap sd"], &Vec::from_iter(sites)),

@@ -34,6 +34,9 @@ pub const PARTS: i64 = 8;
 const SUBSETS: [usize; SITES] = [0, 1, 0, 0, 1, 1, 2, 2, 2];
 /// The margin β and the step η of its tables 6, 7 and 8.
 const GROWING: [(&str, &str); 3] = [("50ms", "500us"), ("100ms", "500us"), ("100ms", "1ms")];
+/// The paper's site 2 crashed after this share of its week (table 4), and most of its groups'
+/// mistakes came afterwards.
+const LIFE_OF_SITE_2: f64 = 0.324;
 /// Traces count as having one interval if theirs differ by less than this share.
 const SAME_INTERVAL: f64 = 0.05;
 
@@ -120,7 +123,7 @@ fn alike(inputs: &[Input]) -> Vec<&Input> {
 }
 
 /// Cuts nine stretches of one length that do not overlap, and starts them together. Every trace
-/// gives one, and the longer ones give more if that is too few.
+/// gives one, and the longer ones give more if that is too few. Site 2 crashes as the paper's did.
 fn sites(inputs: &[Input]) -> Option<Vec<(Site, Trace)>> {
     let chosen = alike(inputs);
     let places = || (0..SITES as i64).flat_map(|place| chosen.iter().map(move |&it| (place, it)));
@@ -147,6 +150,9 @@ fn sites(inputs: &[Input]) -> Option<Vec<(Site, Trace)>> {
     sites.sort_by(|a, b| a.0.gap_sd_ms.total_cmp(&b.0.gap_sd_ms));
     let mut numbered = Vec::from_iter(BY_STEADINESS.into_iter().zip(sites));
     numbered.sort_by_key(|&(number, _)| number);
+    let (_, (_, crashing)) = numbered.get_mut(1)?;
+    let crash = (length as f64 * LIFE_OF_SITE_2) as i64;
+    crashing.rows.retain(|row| row.received <= crash);
     Some(numbered.into_iter().map(|(_, site)| site).collect())
 }
 
