@@ -61,3 +61,10 @@ pub fn header(titles: &[&str]) {
 pub fn row(cells: &[String]) {
     println!("| {} |", cells.join(" | "));
 }
+
+/// The seconds of CPU, over all cores, that a hypervisor has withheld from this machine.
+pub fn stolen_seconds() -> f64 {
+    let stat = std::fs::read_to_string("/proc/stat").unwrap();
+    let ticks = stat.split_whitespace().nth(8).unwrap();
+    ticks.parse::<f64>().unwrap() / 100.0
+}

@@ -157,7 +157,7 @@ pub fn run(options: &Options) {
     // The warm-up fills every detector's window.
     let (sizes, warm_up, length): (&[u64], _, _) = match options.quick {
         true => (&[10_000], 8, 6),
-        false => (&[1_000, 10_000, 20_000], 25, 15),
+        false => (&[1_000, 10_000, 15_000], 25, 15),
     };
     let (warm_up, length) = (Duration::from_secs(warm_up), Duration::from_secs(length));
     for &nodes in sizes {

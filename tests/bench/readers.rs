@@ -5,7 +5,7 @@ use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
 use crate::Options;
-use crate::measure::{cpu_percent, header, quantile, row};
+use crate::measure::{cpu_percent, header, quantile, row, stolen_seconds};
 use crate::monitor::Fleet;
 use crate::pty::Pty;
 use crate::support::qualm;
@@ -34,10 +34,12 @@ fn measure(nodes: u64, compare: &str, length: Duration) {
     thread::scope(|scope| {
         let [status, scrape] = ["/v1/status", "/metrics"]
             .map(|path| scope.spawn(move || poll(&format!("{url}{path}"), is_over)));
+        let stolen = stolen_seconds();
         let swarm = fleet.swarm(nodes, &["--lifelines"]);
         sleep(length / 2);
         let pids = [fleet.monitor.process.id(), consoles[0].id(), swarm.id()];
         let cpu = cpu_percent(pids, length / 2);
+        let stolen = 100.0 * (stolen_seconds() - stolen) / length.as_secs_f64();
         is_over.store(true, Relaxed);
         let times = [status, scrape].map(|it| quantile(&it.join().unwrap(), 0.5));
         consoles
@@ -52,7 +54,11 @@ fn measure(nodes: u64, compare: &str, length: Duration) {
             own["dropped"].to_string(),
             downs.to_string(),
         ];
-        let figures = cpu.into_iter().chain(times).map(|it| format!("{it:.0}"));
+        let figures = cpu
+            .into_iter()
+            .chain([stolen])
+            .chain(times)
+            .map(|it| format!("{it:.0}"));
         let cells = [nodes.to_string(), compare.to_owned()]
             .into_iter()
             .chain(counts);
@@ -70,12 +76,13 @@ pub fn run(options: &Options) {
         "Monitor, % of a core",
         "A console, %",
         "The swarm, %",
+        "Stolen, %",
         "Full status, ms",
         "Scrape, ms",
     ]);
     let (sizes, seconds): (&[u64], _) = match options.quick {
         true => (&[10_000], 14),
-        false => (&[5_000, 10_000, 15_000], 30),
+        false => (&[2_500, 5_000, 10_000], 30),
     };
     for &nodes in sizes {
         for compare in ["all", "sampled"] {
