@@ -9,6 +9,7 @@ mod cluster;
 mod eval;
 mod layout;
 mod limits;
+mod manual;
 mod monitor;
 mod namespaces;
 mod presets;

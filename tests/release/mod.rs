@@ -1,4 +1,5 @@
-//! Holds today's code to what was released. docs/compatibility.md says how the files here were made.
+//! Holds today's code to what was released.
+//! docs/development/compatibility.md says how the files here were made.
 
 mod api;
 mod commands;

@@ -1,4 +1,5 @@
-//! Real faults. Each is undone by its deadline whatever becomes of the agent: see `docs/faults.md`.
+//! Real faults. Each is undone by its deadline whatever becomes of the agent:
+//! see `docs/reference/faults.md`.
 
 #[cfg(target_os = "linux")]
 mod delay;

@@ -2,7 +2,7 @@
 //!
 //! The model's enums are strict, because users type them too. A field that another process wrote
 //! picks one of these readers with `deserialize_with`, and so says what an unknown value costs.
-//! Malformed data is still an error. `docs/log-format.md` gives the rule.
+//! Malformed data is still an error. `docs/development/log-format.md` gives the rule.
 
 use std::fmt;
 use std::marker::PhantomData;

@@ -1,4 +1,5 @@
-//! The file as it is written. docs/configuration.md and docs/scenarios.md explain each key.
+//! The file as it is written. docs/reference/configuration.md and
+//! docs/reference/scenarios.md explain each key.
 
 use std::path::PathBuf;
 

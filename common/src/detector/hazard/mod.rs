@@ -4,7 +4,7 @@
 //! give `S(x)`, the chance that a live node's beat is more than `x` overdue. The detector waits
 //! the `x` that minimises `price × S(x) + x`. Nothing that it learns depends on the price.
 //!
-//! The constants were fitted together on real traces; `docs/hazard.md` says how.
+//! The constants were fitted together on real traces, which `docs/results/accuracy.md` names.
 
 mod bunches;
 mod curve;

@@ -1,4 +1,5 @@
-//! Datagrams between agents and monitors: a fixed header, a body and a tag. See `docs/wire.md`.
+//! Datagrams between agents and monitors: a fixed header, a body and a tag.
+//! See `docs/development/wire.md`.
 
 mod body;
 mod datagram;

@@ -1,4 +1,4 @@
-//! A scenario's tables as they are written. docs/scenarios.md explains each key.
+//! A scenario's tables as they are written. docs/reference/scenarios.md explains each key.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

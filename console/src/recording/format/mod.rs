@@ -1,4 +1,4 @@
-//! The bytes of the log, as `docs/log-format.md` gives them. A golden file pins them.
+//! The bytes of the log, as `docs/development/log-format.md` gives them. A golden file pins them.
 
 mod block;
 mod column;

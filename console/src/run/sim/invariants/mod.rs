@@ -1,4 +1,5 @@
-//! What must hold of any cluster, whatever is done to it. `docs/simulation.md` states each in words.
+//! What must hold of any cluster, whatever is done to it.
+//! `docs/development/testing.md` states each in words.
 
 mod agreement;
 mod commands;
