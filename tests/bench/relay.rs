@@ -74,7 +74,14 @@ impl Stage {
     fn agent(&self, name: &str) -> (Running, SocketAddr) {
         let file = self.folder.path().join(name);
         fs::write(&file, self.key.node_key(&name.parse().unwrap()).to_text()).unwrap();
-        let flags = ["--key-file", text(&file), "--relay", "127.0.0.1:0"];
+        // A lifeline would tell of the kill before any detector did.
+        let flags = [
+            "--key-file",
+            text(&file),
+            "--relay",
+            "127.0.0.1:0",
+            "--no-lifeline",
+        ];
         let agent = agent(name, &self.monitor, &flags);
         self.monitor.wait_for_state(name, "up");
         let first_line = wait_for("its log", || {
