@@ -31,6 +31,27 @@ fn listed_downs(server: &Server) -> Vec<Value> {
 }
 
 #[test]
+fn a_service_whose_checks_fail_as_it_comes_back_keeps_its_diagnosis_at_a_hub() {
+    let folder = tempdir().unwrap();
+    let [scenario, history] = ["day.toml", "history"].map(|name| folder.path().join(name));
+    let day = r#"
+        duration = "30s"
+        hubs = [{ name = "hub" }]
+        nodes = [{ name = "db", services = "etcd" }]
+        faults = [
+            { at = "5s", node = "db/etcd", kind = "pause", for = "5s" },
+            { at = "9s", node = "db/etcd", kind = "fail", for = "3s" },
+            { at = "15s", node = "db/etcd", kind = "crash", for = "5s" },
+            { at = "19s", node = "db/etcd", kind = "fail", for = "3s" },
+        ]"#;
+    fs::write(&scenario, day).unwrap();
+    run(&["run", text(&scenario), "--history", text(&history)]).succeeded();
+    let incidents = downs(&run(&["why", text(&history), "--json"]).json());
+    let diagnoses = Vec::from_iter(incidents.iter().map(|it| &it["diagnosis"]));
+    assert_eq!(diagnoses, ["stalled", "exited"]);
+}
+
+#[test]
 fn a_killed_hub_and_monitor_still_list_their_incidents_and_hand_out_their_past() {
     let folder = tempdir().unwrap();
     let state = ["--state-dir", text(folder.path())];

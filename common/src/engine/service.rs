@@ -365,13 +365,7 @@ impl Service {
             host: Some(self.reported.host.clone()),
             finding: Finding::default(),
         });
-        // The checks of a process that is coming back fail for a while, which is not why it was down.
-        let gravity = |finding: &Finding| match finding.diagnosis {
-            Some(Diagnosis::Exited) => 2,
-            Some(Diagnosis::Stalled) => 1,
-            _ => 0,
-        };
-        if gravity(&self.finding) >= gravity(&incident.finding) {
+        if !incident.finding.explains_more_than(&self.finding) {
             incident.finding = self.finding.clone();
         }
         incident.injected |= injected;

@@ -124,6 +124,7 @@ impl Incidents {
     pub fn note_finding(&mut self, node: &Name, finding: &Finding) {
         if let Some(open) = self.open.get_mut(node).filter(|_| !finding.is_empty())
             && (finding.diagnosis.is_some() || open.incident.finding.diagnosis.is_none())
+            && !(open.incident.host.is_some() && open.incident.finding.explains_more_than(finding))
             && open.incident.finding != *finding
         {
             (open.incident.finding, open.is_recorded) = (finding.clone(), false);

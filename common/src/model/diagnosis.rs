@@ -55,6 +55,16 @@ impl Finding {
         self.diagnosis.is_none() && self.detail.is_none()
     }
 
+    /// The checks of a service that is coming back fail for a while, which is not why it was down.
+    pub fn explains_more_than(&self, later: &Self) -> bool {
+        let gravity = |finding: &Self| match finding.diagnosis {
+            Some(Diagnosis::Exited) => 2,
+            Some(Diagnosis::Stalled) => 1,
+            _ => 0,
+        };
+        gravity(self) > gravity(later)
+    }
+
     /// Such as "db-1/etcd exited: killed by signal 9". None without a diagnosis.
     pub fn sentence(&self, subject: &str) -> Option<String> {
         let predicate = self.diagnosis?.predicate();
