@@ -1,8 +1,10 @@
 //! Hubs over redundant monitors.
 
+use std::io::{Read, Write};
+
 use nix::sys::signal::Signal;
 
-use super::tools::{PATIENT, Wire, agent_of, order, wait_for_event};
+use super::tools::{PATIENT, Wire, agent_of, connect, order, wait_for_event};
 use crate::support::{self, Running, Server, text, wait_until};
 
 fn two_monitors() -> [Server; 2] {
@@ -103,6 +105,21 @@ fn a_woken_hub_tells_a_down_though_one_backlog_comes_late() {
 
 #[test]
 fn a_link_resumes_without_losing_or_repeating_an_event() {
+    resume_a_cut_link(|_| {});
+}
+
+#[test]
+fn a_link_that_resumes_with_every_vote_loses_no_event_either() {
+    resume_a_cut_link(|hub| {
+        let mut reader = connect(hub);
+        write!(reader, "GET /v1/link?thin=false HTTP/1.0\r\n\r\n").unwrap();
+        let mut status = [0; 12];
+        reader.read_exact(&mut status).unwrap();
+        assert_eq!(&status, b"HTTP/1.0 200");
+    });
+}
+
+fn resume_a_cut_link(while_cut: impl FnOnce(&Server)) {
     let monitor = Server::monitor(&PATIENT);
     let (wire, _agent) = (Wire::to(&monitor), agent_of("n", &[&monitor]));
     let hub = Server::hub(&[], &["--from", &wire.url]);
@@ -111,6 +128,7 @@ fn a_link_resumes_without_losing_or_repeating_an_event() {
     maintain("1h");
     wire.cut();
     hub.wait_for_state("n", "unknown");
+    while_cut(&hub);
     maintain("2h");
     wire.mend();
     maintain("3h");

@@ -54,8 +54,7 @@ impl SourceInput for Input {
         let was_thinned = self.is_thinned;
         self.is_thinned = !self.needs_every_opinion();
         if was_thinned && !self.is_thinned {
-            // Only a snapshot makes up for the votes that were left out.
-            self.intake = Intake::default();
+            self.intake.want_every_vote();
         }
         self.is_thinned
     }
@@ -71,7 +70,7 @@ impl SourceInput for Input {
     fn receive(&mut self, frame: &[u8]) -> Result<Option<Resend>> {
         ensure!(
             !self.is_thinned || !self.needs_every_opinion(),
-            "it is made anew, since a group now needs another detector"
+            "it is made anew, since a group or a reader now needs every detector's votes"
         );
         let accepted = self.intake.accept(frame)?;
         for news in accepted.news {

@@ -223,7 +223,7 @@ impl Client {
     /// The response's body is the link's frames, without end.
     pub async fn open_link(
         &self,
-        Resend { from }: Resend,
+        Resend { from, snapshot }: Resend,
         thin: bool,
     ) -> Result<reqwest::Response> {
         let from = from.map(|from| from.to_string()).unwrap_or_default();
@@ -231,8 +231,9 @@ impl Client {
             .streaming
             .get_or_try_init(async || self.builder()?.build());
         let request = streaming.await.map_err(|error| self.unreachable(&error))?;
-        let request =
-            request.get(self.url("v1/link", &[("from", &from), ("thin", &thin.to_string())])?);
+        let [thin, snapshot] = [thin, snapshot].map(|it| it.to_string());
+        let query = [("from", &*from), ("thin", &thin), ("snapshot", &snapshot)];
+        let request = request.get(self.url("v1/link", &query)?);
         let opening = async {
             let sent = request.headers(self.authorization()?).send().await;
             let mut response = sent.map_err(|error| self.unreachable(&error))?;

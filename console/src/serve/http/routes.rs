@@ -247,6 +247,8 @@ struct LinkParameters {
     from: Option<String>,
     #[serde(default)]
     thin: bool,
+    #[serde(default)]
+    snapshot: bool,
 }
 
 async fn link_stream(
@@ -258,9 +260,14 @@ async fn link_stream(
     if !seat.keep_for_link() {
         return Err(no_room(&state));
     }
-    let LinkParameters { from, thin } = parsed(parameters)?;
+    let LinkParameters {
+        from,
+        thin,
+        snapshot,
+    } = parsed(parameters)?;
     let from = from.and_then(|from| from.parse().ok());
-    let mut publisher = Publisher::new(Arc::clone(&state.observer), FRAME_BYTES, Resend { from });
+    let start = Resend { from, snapshot };
+    let mut publisher = Publisher::new(Arc::clone(&state.observer), FRAME_BYTES, start);
     match thin {
         true => publisher.thin(),
         false => state.observer.need_every_opinion(),

@@ -47,8 +47,9 @@ impl Framer {
     }
 
     /// Goes back for a reader that missed something. Other readers skip what they already have.
-    pub fn resend(&mut self, journal: &Journal, Resend { from }: Resend) {
+    pub fn resend(&mut self, journal: &Journal, Resend { from, snapshot }: Resend) {
         self.told = None;
+        self.owes_snapshot |= snapshot;
         match from.filter(|from| from.run == journal.id && from.number <= journal.end()) {
             Some(from) => self.cursor = Some(from.number.min(self.cursor.unwrap_or(u64::MAX))),
             None => self.owes_snapshot = true,

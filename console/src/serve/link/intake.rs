@@ -1,7 +1,7 @@
 //! The receiving end of a link.
 
 use anyhow::{Result, ensure};
-use qualm_common::merge::{About, SourceMessage, Stamp};
+use qualm_common::merge::{About, Change, SourceMessage, Stamp};
 use qualm_common::model::input::Vote;
 use serde::{Deserialize, Serialize};
 
@@ -16,6 +16,9 @@ const MAX_SNAPSHOT_VOTES: usize = 1 << 20;
 pub struct Resend {
     /// The first entry that it lacks. None asks for a snapshot.
     pub from: Option<Position>,
+    /// It wants a snapshot after the entries, to make up for the votes that a thinned link left out.
+    #[serde(skip)]
+    pub snapshot: bool,
 }
 
 pub struct Accepted {
@@ -37,12 +40,21 @@ struct PartialSnapshot {
 pub struct Intake {
     next: Option<Position>,
     partial: Option<PartialSnapshot>,
+    lacks_votes: bool,
 }
 
 impl Intake {
     /// What to ask for on connecting.
     pub fn wanted(&self) -> Resend {
-        Resend { from: self.next }
+        Resend {
+            from: self.next,
+            snapshot: self.lacks_votes,
+        }
+    }
+
+    /// It keeps its place, since a snapshot alone would lose the events that came in between.
+    pub fn want_every_vote(&mut self) {
+        self.lacks_votes = true;
     }
 
     pub fn accept(&mut self, bytes: &[u8]) -> Result<Accepted> {
@@ -104,7 +116,8 @@ impl Intake {
         about: Option<About>,
     ) -> Result<Option<Vec<SourceMessage>>> {
         let number = snapshot.next;
-        if expected.is_some_and(|expected| expected >= number) {
+        let is_in_step = expected == Some(number);
+        if expected > Some(number) || (is_in_step && !self.lacks_votes) {
             return Ok(Some(Vec::new()));
         }
         let at = Position { run, number };
@@ -130,7 +143,13 @@ impl Intake {
             self.partial = Some(partial);
             return Ok(Some(Vec::new()));
         }
-        self.next = Some(at);
+        (self.next, self.lacks_votes) = (Some(at), false);
+        if is_in_step {
+            // As changes they wait their turn, where a snapshot would drop those still waiting.
+            let votes = partial.votes.into_iter().map(|it| Change::Vote(it.into()));
+            let (about, votes) = (partial.about, SourceMessage::Changes(votes.collect()));
+            return Ok(Some(vec![SourceMessage::About(about), votes]));
+        }
         let snapshot = SourceMessage::Snapshot {
             votes: partial.votes,
             missed: expected.map_or(0, |expected| number - expected),

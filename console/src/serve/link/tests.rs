@@ -445,3 +445,16 @@ async fn a_thinned_link_leaves_out_minor_votes_and_stays_in_step() {
         assert_eq!(changes.sum::<usize>(), expected);
     }
 }
+
+#[tokio::test]
+async fn a_link_that_stops_thinning_gets_the_events_in_between_and_then_every_vote() {
+    let mut link = Link::open().await;
+    link.monitor.tell(0..5);
+    link.intake.want_every_vote();
+    link.publisher = Publisher::new(link.monitor.clone(), MAX_BYTES, link.intake.wanted());
+    link.carry(|| 1).await;
+    assert_eq!(link.told(), Vec::from_iter(0..5));
+    assert!(matches!(link.news.last(), Some(SourceMessage::Changes(it)) if it.len() == NODES));
+    assert_eq!(link.snapshots(), [(NODES, 0)]);
+    assert!(!link.intake.wanted().snapshot);
+}
