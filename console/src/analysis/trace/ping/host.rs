@@ -132,9 +132,18 @@ impl Host {
         (seq <= 1 && is_far) || (extended <= highest && is_answered())
     }
 
+    /// One run cannot have both numbered replies and counted ones, since their places would clash.
+    fn is_of_another_tool(&self, seq: Option<u16>) -> bool {
+        match seq {
+            Some(_) => self.is_unnumbered() && self.replies.len() > self.run.first_reply,
+            None => !self.is_unnumbered(),
+        }
+    }
+
     /// Takes a probe, which has a number unless it is Windows's, and gives its place in the run.
     pub fn probe(&mut self, seq: Option<u16>, is_duplicate: bool) -> u64 {
-        if !is_duplicate && (self.run.is_closed || seq.is_some_and(|seq| self.starts_over(seq))) {
+        let is_over = self.run.is_closed || seq.is_some_and(|seq| self.starts_over(seq));
+        if (is_over && !is_duplicate) || self.is_of_another_tool(seq) {
             self.end_run();
         }
         let Some(seq) = seq.map(|seq| self.extend(seq)) else {

@@ -138,6 +138,15 @@ fn windows_reads_in_any_language_and_code_page() {
 }
 
 #[test]
+fn replies_of_windows_and_of_unix_with_no_line_between_are_two_runs() {
+    let windows = "Reply from 192.0.2.7: bytes=32 time=14ms TTL=57\n".repeat(3);
+    let unix = "64 bytes from 192.0.2.7: icmp_seq=1 ttl=64 time=0.250 ms\n";
+    for text in [format!("{windows}{unix}"), format!("{unix}{windows}")] {
+        assert_eq!(counts(&one(text)), [4, 0, 0]);
+    }
+}
+
+#[test]
 fn runs_that_cron_appended_are_joined() {
     let trace = one(LINUX.repeat(3));
     assert_eq!(counts(&trace), [6, 3, 12]);
