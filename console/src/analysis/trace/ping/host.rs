@@ -142,8 +142,8 @@ impl Host {
 
     /// Takes a probe, which has a number unless it is Windows's, and gives its place in the run.
     pub fn probe(&mut self, seq: Option<u16>, is_duplicate: bool) -> u64 {
-        let is_over = self.run.is_closed || seq.is_some_and(|seq| self.starts_over(seq));
-        if (is_over && !is_duplicate) || self.is_of_another_tool(seq) {
+        let is_over = || self.run.is_closed || seq.is_some_and(|seq| self.starts_over(seq));
+        if (!is_duplicate && is_over()) || self.is_of_another_tool(seq) {
             self.end_run();
         }
         let Some(seq) = seq.map(|seq| self.extend(seq)) else {
