@@ -21,11 +21,7 @@ pub struct Fleet {
 }
 
 impl Fleet {
-    pub fn new(more: &[&str]) -> Self {
-        Self::with_config("", more)
-    }
-
-    pub fn with_config(config: &str, more: &[&str]) -> Self {
+    pub fn new(config: &str) -> Self {
         let (keys, state) = (Keys::new(), tempfile::tempdir().unwrap());
         let file = state.path().join("qualm.toml");
         std::fs::write(&file, config).unwrap();
@@ -38,7 +34,7 @@ impl Fleet {
             text(state.path()),
         ];
         Self {
-            monitor: Server::monitor(&[&flags, more].concat()),
+            monitor: Server::monitor(&flags),
             keys,
             _state: state,
         }
@@ -110,7 +106,7 @@ fn bare_receive(rate: u64, length: Duration) -> f64 {
 fn measure((nodes, compare): (u64, &str), warm_up: Duration, length: Duration) {
     let floor = bare_receive(nodes * BEATS_A_SECOND, length / 3);
     let (fleet, started) = (
-        Fleet::with_config(&format!("compare = '{compare}'"), &[]),
+        Fleet::new(&format!("compare = '{compare}'")),
         Instant::now(),
     );
     let pid = fleet.monitor.process.id();

@@ -52,7 +52,7 @@ fn report(fleet: &Fleet, nodes: usize, trouble: impl FnOnce() -> String) {
 
 /// One core cannot send twice what another reads, so busy loops leave the monitor half of what it needs.
 fn starve(length: Duration) {
-    let fleet = Fleet::new(&[]);
+    let fleet = Fleet::new("");
     let (swarm, pid) = (fleet.swarm(10_000, &[]), fleet.monitor.process.id());
     pin(pid, "0");
     pin(swarm.id(), "1");
@@ -102,7 +102,7 @@ fn knocks_of_strangers(monitor: SocketAddr) -> Vec<Vec<u8>> {
 }
 
 fn flood(length: Duration) {
-    let fleet = Fleet::new(&[]);
+    let fleet = Fleet::new("");
     let _swarm = fleet.swarm(1_000, &[]);
     let monitor = fleet.monitor.udp.parse().unwrap();
     let (socket, knocks) = (

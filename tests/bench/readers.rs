@@ -28,7 +28,7 @@ fn poll(url: &str, is_over: &AtomicBool) -> Vec<f64> {
 fn measure(nodes: u64, compare: &str, length: Duration) {
     let webhook = Webhook::start(0);
     let config = format!("compare = '{compare}'\n[alerts]\n{}", webhook.setting());
-    let (fleet, started) = (Fleet::with_config(&config, &[]), Instant::now());
+    let (fleet, started) = (Fleet::new(&config), Instant::now());
     let (url, is_over) = (&fleet.monitor.url, &AtomicBool::new(false));
     let consoles = [(); 2].map(|()| Pty::start(&qualm(&["attach", url]), 160, 45));
     thread::scope(|scope| {

@@ -99,7 +99,7 @@ fn swarm_crashes(fleet: &Fleet, swarm: &Running, until: Instant) -> (usize, usiz
 }
 
 fn real_sockets(length: Duration) {
-    let fleet = Fleet::with_config("forget_after = '30s'", &[]);
+    let fleet = Fleet::new("forget_after = '30s'");
     let _healthy: Vec<_> = (0..8)
         .map(|index| fleet.agent(&format!("healthy-{index}")))
         .collect();
