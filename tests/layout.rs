@@ -17,7 +17,7 @@ const CONSOLE: &[&str] = &[
 ];
 const COMMON: &[&str] = &[
     "time",
-    "prefetch text",
+    "prefetch secrets text",
     "detector",
     "lazy",
     "model",

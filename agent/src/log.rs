@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use qualm_common::secrets::redact;
 use qualm_common::text::printable;
 
 #[derive(Clone)]
@@ -13,7 +14,7 @@ impl Log {
     }
 
     pub fn write(&self, message: impl std::fmt::Display) {
-        self.0(&printable(&message.to_string()));
+        self.0(&printable(&redact(&message.to_string())));
     }
 }
 

@@ -18,6 +18,8 @@ pub mod model;
 #[doc(hidden)]
 pub mod protocol;
 #[doc(hidden)]
+pub mod secrets;
+#[doc(hidden)]
 pub mod text;
 
 mod mesh;

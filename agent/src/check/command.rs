@@ -14,10 +14,12 @@ use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 use qualm_common::time::Span;
 
+use super::output::Output;
 use crate::sys::{self, Process};
 
-/// Output past this is read and thrown away, so that a talkative command does not block.
-const KEPT_OUTPUT: usize = 4_096;
+const READ_BYTES: usize = 16 * 1_024;
+/// A pipe holds 1 MiB at most, so whatever comes after this many reads is from a process left behind.
+const READS_AFTER_END: usize = (1 << 20) / READ_BYTES;
 /// How often a command is looked at where there are no pidfds, and how long a killed one gets to go.
 const MOMENT: Duration = Duration::from_millis(20);
 
@@ -123,22 +125,22 @@ impl Repeated {
         }
         let ran = self.run_once(timeout);
         let (status, output) = ran.map_err(|cause| format!("cannot run {program}: {cause}"))?;
-        let output = String::from_utf8_lossy(&output);
         let how = match status {
-            Some(status) if status.success() => return Ok(output.into_owned()),
+            Some(status) if status.success() => return Ok(output.start()),
             Some(status) => describe_exit(status),
             None => format!("no result within {}", Span::from(timeout)),
         };
-        Err(
-            match output.lines().map(str::trim).find(|it| !it.is_empty()) {
-                Some(line) => format!("{program}: {how}: {line}"),
-                None => format!("{program}: {how}"),
-            },
-        )
+        let was_killed = status.is_none_or(|status| status.code().is_none());
+        let excerpt = output.excerpt(was_killed);
+        if excerpt.is_empty() {
+            Err(format!("{program}: {how}"))
+        } else {
+            Err(format!("{program}: {how}: {excerpt}"))
+        }
     }
 
     /// Gives no status if it timed out.
-    fn run_once(&mut self, timeout: Duration) -> io::Result<(Option<ExitStatus>, Vec<u8>)> {
+    fn run_once(&mut self, timeout: Duration) -> io::Result<(Option<ExitStatus>, Output)> {
         let (deadline, (reader, writer)) = (Instant::now() + timeout, io::pipe()?);
         let mut command = self.children.command(&self.words[0]);
         command.args(&self.words[1..]).process_group(0);
@@ -163,9 +165,12 @@ impl Repeated {
     }
 }
 
-/// Gives whether the process ended in time, and the start of what it wrote.
-fn read_until_end(process: &Process, pipe: PipeReader, deadline: Instant) -> (bool, Vec<u8>) {
-    let (mut pipe, mut output, mut buffer) = (Some(pipe), Vec::new(), [0; KEPT_OUTPUT]);
+/// Gives whether the process ended in time, and what it wrote.
+fn read_until_end(process: &Process, pipe: PipeReader, deadline: Instant) -> (bool, Output) {
+    let mut pipe = Some(pipe);
+    let mut output = Output::default();
+    let mut buffer = [0; READ_BYTES];
+    let mut last_reads = 0;
     loop {
         let left = deadline.saturating_duration_since(Instant::now());
         // The end is looked for first, so that all that was written before it is read.
@@ -184,14 +189,15 @@ fn read_until_end(process: &Process, pipe: PipeReader, deadline: Instant) -> (bo
         let is_readable = sources.first().and_then(|it| it.any()) == Some(true);
         if let Some(open) = pipe.as_mut().filter(|_| is_readable) {
             match open.read(&mut buffer) {
-                Ok(length @ 1..) => {
-                    output.extend(&buffer[..length.min(KEPT_OUTPUT - output.len())])
-                }
+                Ok(length @ 1..) => output.add(&buffer[..length]),
                 _ => pipe = None,
             }
         }
         if has_ended || left.is_zero() {
-            return (has_ended, output);
+            last_reads += 1;
+            if pipe.is_none() || !is_readable || last_reads > READS_AFTER_END {
+                return (has_ended, output);
+            }
         }
     }
 }

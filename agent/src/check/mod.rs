@@ -3,6 +3,7 @@
 mod command;
 mod finder;
 mod network;
+mod output;
 mod process;
 mod spec;
 

@@ -10,10 +10,11 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
-use qualm_common::model::condition::{Condition, MAX_DETAIL_BYTES};
+use qualm_common::model::condition::Condition;
 use qualm_common::model::fault::{Fault, FaultKind, Order};
 use qualm_common::model::id::Name;
 use qualm_common::model::real::{Abilities, Ability, NEEDS_KEYS, RealOrder};
+use qualm_common::protocol::sender::evidence;
 use qualm_common::protocol::wire::DEFAULT_PORT;
 use qualm_common::time::{Moment, Span};
 
@@ -142,10 +143,9 @@ impl Executor {
                     self.log.write(format_args!("real {what} allowed{caveat}"));
                     Ability::Allowed
                 }
-                Err(mut why) => {
+                Err(why) => {
                     self.log.write(format_args!("real {what} refused: {why}"));
-                    why.truncate(why.floor_char_boundary(MAX_DETAIL_BYTES));
-                    Ability::Refused(why)
+                    Ability::Refused(evidence(&why))
                 }
             }
         };

@@ -6,6 +6,7 @@
 mod acks;
 mod choice;
 mod conditions;
+mod evidence;
 mod faults;
 mod handshake;
 mod identity;
@@ -24,6 +25,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use conditions::{Delivery, Ledger};
+pub use evidence::evidence;
 use faults::{Author, FaultEffect, Faults};
 use identity::Identity;
 use latency::LatencyRecorder;
@@ -37,7 +39,7 @@ pub use services::{Outcome, WatchedService};
 pub use sink::{Note, Sink};
 
 use crate::lazy::{Selection, Stamp};
-use crate::model::condition::{Condition, MAX_DETAIL_BYTES};
+use crate::model::condition::Condition;
 use crate::model::fault::{Order, OrderId};
 use crate::model::id::{Incarnation, Labels, MonitorId, Name};
 use crate::model::message::{MAX_INTERVAL, MIN_INTERVAL, Profile, Report};
@@ -655,10 +657,7 @@ impl Sender {
         result: Result<String, String>,
         sink: &mut impl Sink,
     ) {
-        let author = |mut detail: String| {
-            detail.truncate(detail.floor_char_boundary(MAX_DETAIL_BYTES));
-            Author::Real(real.aim.clone(), detail)
-        };
+        let author = |detail: String| Author::Real(real.aim.clone(), evidence(&detail));
         match result {
             _ if self.leaving => return,
             Ok(_) if real == RealOrder::recover(None) => {

@@ -1,10 +1,10 @@
 //! Turns the results of an agent's checks into the conditions of its services.
 
-use crate::model::condition::{Condition, Health, MAX_DETAIL_BYTES, ServiceReport};
+use super::evidence::evidence;
+use crate::model::condition::{Condition, Health, ServiceReport};
 use crate::model::histogram::Histogram;
 use crate::model::id::Name;
 use crate::protocol::wire::MAX_BUCKETS;
-use crate::text::printable;
 use crate::time::{Moment, Span};
 
 const LATENCY_EVERY: Span = Span::from_secs(2);
@@ -125,13 +125,12 @@ impl WatchedService {
             Some(Outcome::Running { contention, .. }) => contention.as_deref(),
             _ => None,
         });
-        let mut detail = match (health, contention) {
+        let detail = match (health, contention) {
             (Health::FailedOnce | Health::FailedAgain, Some(contention)) => {
-                printable(&format!("{detail}; {contention}")).into_owned()
+                evidence(&format!("{}; {contention}", detail.trim_end()))
             }
-            _ => printable(detail).into_owned(),
+            _ => evidence(detail),
         };
-        detail.truncate(detail.floor_char_boundary(MAX_DETAIL_BYTES));
         let report = ServiceReport {
             health,
             detail,
@@ -156,6 +155,7 @@ impl WatchedService {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::condition::MAX_DETAIL_BYTES;
 
     fn running(process: u64, contention: Option<&str>) -> Outcome {
         Outcome::Running {
