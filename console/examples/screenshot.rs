@@ -39,6 +39,8 @@ fn main() -> Result<()> {
     let qualm = qualm.canonicalize().context("build qualm first")?;
     let mut demo = Command::new(qualm);
     demo.args(["demo", "--theme", "dark", "--http", "127.0.0.1:0"]);
+    let state = tempfile::tempdir()?;
+    demo.env("XDG_STATE_HOME", state.path());
     let mut pty = pty::Pty::start(&demo, COLUMNS, ROWS);
     pty.wait_for(&["12 up"]);
     for (keys, seconds) in SCRIPT {

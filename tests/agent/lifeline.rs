@@ -90,7 +90,7 @@ fn the_port_may_be_another_programs() {
 fn descriptors_may_be_too_few() {
     let mut command = Command::new("sh");
     command.args(["-c", r#"ulimit -n 64; exec "$@""#, "sh", QUALM, "monitor"]);
-    command.env("XDG_STATE_HOME", env!("CARGO_TARGET_TMPDIR"));
+    command.env("XDG_STATE_HOME", crate::support::state_home());
     command.args(["--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"]);
     works_without_a_lifeline(&Server::start(command.args(SOON)), &[], Some("ulimit -n"));
 }

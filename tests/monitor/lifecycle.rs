@@ -120,6 +120,6 @@ fn a_monitor_or_hub_ends_with_its_reader_and_says_why() {
             1,
             "{log}"
         );
-        assert!(args[0] == "hub" || log.lines().count() == 3, "{log}");
+        assert!(args[0] == "hub" || log.lines().count() == 4, "{log}");
     }
 }

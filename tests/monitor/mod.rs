@@ -4,6 +4,7 @@ mod lifecycle;
 mod memory;
 mod queue;
 mod refusals;
+mod state;
 mod swarm;
 pub mod targets;
 

@@ -68,7 +68,7 @@ fn detection_goes_on_while_standard_output_is_a_blocked_pipe() {
     let mut monitor = Server::start(
         command
             .args(PATIENT)
-            .env("XDG_STATE_HOME", env!("CARGO_TARGET_TMPDIR")),
+            .env("XDG_STATE_HOME", crate::support::state_home()),
     );
 
     // Long names, so that their events alone overfill the pipe.

@@ -102,6 +102,9 @@ impl Network {
         command
             .env_clear()
             .envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+        // With no HOME, a server would keep its state in root's own home folder.
+        command.env("HOME", self.keys.path().join("home"));
+        command.env("XDG_STATE_HOME", "");
         command.current_dir(self.keys.path());
         command
     }

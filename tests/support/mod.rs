@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 
 pub use process::{Finished, Running};
 pub use server::Server;
+use tempfile::TempDir;
 
 /// Only ever reached by a test that fails, so it can be generous.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -31,9 +32,30 @@ pub fn shielded(program: &Path, args: &[&str]) -> Command {
             command.env_remove(name);
         }
     }
-    command.env("XDG_STATE_HOME", env!("CARGO_TARGET_TMPDIR"));
+    command.env("XDG_STATE_HOME", state_home());
     command.args(args);
     command
+}
+
+/// Gives this thread's own XDG state folder, so that no test inherits the state of another.
+pub fn state_home() -> PathBuf {
+    thread_local! {
+        static HOME: TempDir = new_state_home();
+    }
+    HOME.with(|home| home.path().to_owned())
+}
+
+fn new_state_home() -> TempDir {
+    // Tokens are shared, since a test may give orders from several threads.
+    let scratch = Path::new(env!("CARGO_TARGET_TMPDIR"));
+    let tokens = scratch.join("qualm/tokens");
+    std::fs::create_dir_all(&tokens).unwrap();
+    let mut home = TempDir::with_prefix_in("state-", scratch).unwrap();
+    std::fs::create_dir(home.path().join("qualm")).unwrap();
+    std::os::unix::fs::symlink(tokens, home.path().join("qualm/tokens")).unwrap();
+    // Only a test's own thread has a name. A server may outlive any other that started it.
+    home.disable_cleanup(std::thread::current().name().is_none());
+    home
 }
 
 pub fn run(args: &[&str]) -> Finished {

@@ -11,5 +11,6 @@ pub mod observed;
 pub mod observer;
 pub mod output;
 pub mod state_file;
+pub mod state_home;
 pub mod status_cache;
 pub mod sync;

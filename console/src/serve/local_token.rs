@@ -5,11 +5,11 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use reqwest::Url;
 
 use super::token;
-use crate::base::files;
+use crate::base::{files, state_home};
 
 /// Its file is removed when it is dropped.
 pub struct LocalToken {
@@ -17,11 +17,8 @@ pub struct LocalToken {
     path: PathBuf,
 }
 
-fn folder() -> Option<PathBuf> {
-    let state = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from);
-    let state = state.filter(|path| path.is_absolute());
-    let state = state.or_else(|| Some(std::env::home_dir()?.join(".local/state")))?;
-    Some(state.join("qualm/tokens"))
+fn folder() -> Result<PathBuf> {
+    Ok(state_home::folder()?.join("tokens"))
 }
 
 fn file(folder: &Path, server: SocketAddr) -> PathBuf {
@@ -30,7 +27,7 @@ fn file(folder: &Path, server: SocketAddr) -> PathBuf {
 
 impl LocalToken {
     pub fn write(server: SocketAddr) -> Result<Self> {
-        let folder = folder().context("neither XDG_STATE_HOME nor HOME is set")?;
+        let folder = folder()?;
         files::create_folder(&folder)?;
         // Clients look under loopback first. Nobody else can hold that address while this server
         // runs, so a token there was left by a crash.
@@ -63,7 +60,7 @@ pub fn reachable(bound: SocketAddr) -> SocketAddr {
 ///
 /// `localhost` has two addresses, and another user may be listening on the other.
 pub fn find(url: &Url) -> Option<(IpAddr, String)> {
-    let (folder, port) = (folder()?, url.port_or_known_default()?);
+    let (folder, port) = (folder().ok()?, url.port_or_known_default()?);
     let targets: Vec<IpAddr> = match url.host_str()? {
         "localhost" => vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()],
         host => vec![host.trim_matches(['[', ']']).parse().ok()?],

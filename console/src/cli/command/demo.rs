@@ -7,6 +7,8 @@ use clap::builder::RangedU64ValueParser;
 use qualm_common::model::fault::MAX_FAULT_LENGTH;
 
 use crate::base::observed::{Mode, Observed};
+use crate::base::output::remark;
+use crate::base::state_home::{DefaultFolder, Identity};
 use crate::cli::flags::console::ConsoleFlags;
 use crate::cli::flags::monitor::RecordFlags;
 use crate::cli::flags::server::HttpFlags;
@@ -14,6 +16,9 @@ use crate::config;
 use crate::run::demo;
 use crate::run::monitor::RunningMonitor;
 use crate::ui::tui;
+
+/// Several recordings are kept, so each has a smaller budget than a server's.
+const RECORDING_BYTES: u64 = 64 << 20;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -59,7 +64,15 @@ pub fn run(args: Args) -> Result<()> {
     }
     args.http.apply(&mut config.http);
 
-    let live = RunningMonitor::start(&config, args.record.target(&config), None)?;
+    config.recording.budget.0 = RECORDING_BYTES;
+    let mut target = args.record.target(&config);
+    let folder = (target.file.is_none()).then(|| DefaultFolder::take("demo", &Identity::SingleRun));
+    if let Some(Ok(folder)) = &folder {
+        target.state_dir = Some(folder.path().to_owned());
+    }
+    let recording = target.file.clone().or(target.state_dir.clone());
+
+    let live = RunningMonitor::start(&config, target, None)?;
     let demo = demo::Demo::start(&config, live.monitor.clone())?;
     let source = Observed {
         observer: demo.observer.clone(),
@@ -69,5 +82,11 @@ pub fn run(args: Args) -> Result<()> {
     };
     args.console.open(source)?;
     // The monitor stops first, so that the recording does not end with everyone dying.
-    live.stop()
+    live.stop()?;
+    if let Some(path) = recording {
+        remark(format_args!("the recording is in {}", path.display()));
+    } else if let Some(Err(error)) = folder {
+        remark(format_args!("the recording was not kept: {error:#}"));
+    }
+    Ok(())
 }

@@ -7,8 +7,11 @@ use anyhow::{Result, ensure};
 use clap::builder::BoolishValueParser;
 use qualm_common::time::Moment;
 
+use crate::base::observer::Observer;
+use crate::base::state_home::Identity;
 use crate::cli::flags::client::CredentialFlags;
 use crate::cli::flags::server::{BusFlags, HttpFlags, load_config, overlay};
+use crate::cli::flags::state::StateFlags;
 use crate::cli::headless::{self, Signals};
 use crate::cli::outcome::Outcome;
 use crate::config::Config;
@@ -24,9 +27,8 @@ pub struct Args {
     /// A TOML config; flags and QUALM_* variables override it
     #[arg(long, value_name = "FILE", env = "QUALM_CONFIG")]
     config: Option<PathBuf>,
-    /// Keep the history, the roster and the firing alerts here
-    #[arg(long, value_name = "DIR", env = "QUALM_STATE_DIR")]
-    state_dir: Option<PathBuf>,
+    #[command(flatten)]
+    state: StateFlags,
     /// Merge at real-time priority, where that is permitted
     #[arg(long, env = "QUALM_REALTIME", value_parser = BoolishValueParser::new())]
     realtime: bool,
@@ -41,7 +43,8 @@ pub struct Args {
 impl Args {
     fn load(&self) -> Result<Config> {
         let file = self.config.as_deref();
-        let mut config = load_config(file, &self.state_dir, self.realtime, &self.http, &self.bus)?;
+        let mut config = load_config(file, self.realtime, &self.http, &self.bus)?;
+        self.state.apply(&mut config);
         if !self.from.is_empty() {
             config.from.clone_from(&self.from);
         }
@@ -59,6 +62,9 @@ impl Args {
 pub fn run(args: Args) -> Result<Outcome> {
     let signals = Signals::catch()?;
     let config = args.load()?;
+    let identity = Identity::by_address(&[config.http.listen]);
+    let chosen = Arc::new(args.state.choose(&config, "hub", &identity));
+    let config = chosen.complete(config);
     let hub = Arc::new(Hub::new(config.settings.clone(), Moment::ZERO)?);
     let state_dir = config.state_dir.as_ref();
     let state = state_dir.map(|dir| hub.keep_state(dir)).transpose()?;
@@ -71,11 +77,13 @@ pub fn run(args: Args) -> Result<Outcome> {
     hub.run();
     let folder = state.as_ref().map(|state| state.folder());
     let services = Arc::new(Services::start(hub.clone(), &config, folder)?);
+    chosen.announce(hub.health());
     services.announce();
 
     let running = Arc::downgrade(&services);
+    let kept = Arc::clone(&chosen);
     hub.on_reload(move |hub| {
-        let new = args.load()?;
+        let new = kept.complete(args.load()?);
         ensure!(
             (&new.state_dir, new.realtime) == (&config.state_dir, config.realtime),
             "state_dir and realtime change only with a restart"

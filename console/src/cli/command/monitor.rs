@@ -6,7 +6,7 @@ use crate::cli::outcome::Outcome;
 
 pub fn run(args: Args) -> anyhow::Result<Outcome> {
     let signals = Signals::catch()?;
-    let live = args.start()?;
+    let (live, _state) = args.start()?;
     live.announce();
     headless::run(live.monitor.clone(), &signals)?;
     live.stop().map(|()| Outcome::Fine)

@@ -1,6 +1,7 @@
 //! `qualm watch`.
 
 use crate::base::observed::{Mode, Observed};
+use crate::base::output::remark;
 use crate::cli::flags::console::ConsoleFlags;
 use crate::cli::flags::monitor::MonitorFlags;
 use crate::cli::outcome::Outcome;
@@ -16,7 +17,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> anyhow::Result<Outcome> {
     tui::require_terminal()?;
-    let live = args.monitor.start_beside_others()?;
+    let (live, state) = args.monitor.start_beside_others()?;
     let source = Observed {
         observer: live.monitor.clone(),
         mode: Mode::Watch,
@@ -24,5 +25,12 @@ pub fn run(args: Args) -> anyhow::Result<Outcome> {
         playback: None,
     };
     args.console.open(source)?;
-    live.stop().map(|()| Outcome::Fine)
+    live.stop()?;
+    if let Some(path) = state.path() {
+        remark(format_args!(
+            "the state and the recording are in {}",
+            path.display()
+        ));
+    }
+    Ok(Outcome::Fine)
 }

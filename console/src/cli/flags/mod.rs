@@ -7,3 +7,4 @@ pub mod plot;
 pub mod recording;
 pub mod server;
 pub mod source;
+pub mod state;

@@ -4,6 +4,7 @@ use std::error::Error;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::Result;
 use clap::builder::BoolishValueParser;
@@ -13,6 +14,9 @@ use qualm_common::protocol::wire::DEFAULT_PORT;
 use qualm_common::time::Span;
 
 use super::server::{BusFlags, HttpFlags, load_config, overlay};
+use super::state::{State, StateFlags};
+use crate::base::observer::Observer;
+use crate::base::state_home::Identity;
 use crate::config::{Config, HttpConfig, Lookup, check_target_interval, parse_address};
 use crate::recording::Target;
 use crate::run::monitor::RunningMonitor;
@@ -40,9 +44,8 @@ pub struct MonitorFlags {
     /// The cluster key, needed to take beats beyond loopback
     #[arg(long, value_name = "FILE", env = "QUALM_KEY_FILE")]
     key_file: Option<PathBuf>,
-    /// Keep the roster, the firing alerts and a rolling recording here
-    #[arg(long, value_name = "DIR", env = "QUALM_STATE_DIR")]
-    state_dir: Option<PathBuf>,
+    #[command(flatten)]
+    state: StateFlags,
     /// Detectors and timers that suit a kind of network: fast, default or wan
     #[arg(long, value_name = "NAME", env = "QUALM_PRESET")]
     preset: Option<Preset>,
@@ -97,36 +100,75 @@ fn listen_address(text: &str) -> Result<SocketAddr, String> {
     parse_address(text, Some(DEFAULT_PORT), Lookup::First)
 }
 
+/// A console that is given targets alone shows nothing of one that had other targets.
+fn by_targets(config: &Config) -> Identity {
+    let mut names: Vec<&str> = config.targets.iter().map(|target| &*target.name).collect();
+    names.sort_unstable();
+    Identity::Targets(crc32fast::hash(names.join("\n").as_bytes()))
+}
+
+fn by_address(config: &Config) -> Identity {
+    let default = (Ipv4Addr::LOCALHOST, DEFAULT_PORT).into();
+    Identity::by_address(&[config.listen.unwrap_or(default), config.http.listen])
+}
+
 impl MonitorFlags {
-    pub fn start(self) -> Result<RunningMonitor> {
+    pub fn start(self) -> Result<(RunningMonitor, Arc<State>)> {
         let config = self.load()?;
-        let target = self.record.target(&config);
-        RunningMonitor::start(&config, target, Some(Box::new(move || self.load())))
+        self.start_as("monitor", &by_address(&config), config)
     }
 
     /// Targets need no port, so a console that has some gives up the default ports if they are taken.
-    pub fn start_beside_others(mut self) -> Result<RunningMonitor> {
+    pub fn start_beside_others(mut self) -> Result<(RunningMonitor, Arc<State>)> {
         let config = self.load()?;
         let is_taken = |cause: &(dyn Error + 'static)| {
             (cause.downcast_ref::<io::Error>())
-                .is_some_and(|it| it.kind() == io::ErrorKind::AddrInUse)
+                .is_some_and(|error| error.kind() == io::ErrorKind::AddrInUse)
         };
-        match self.clone().start() {
+        let identity = if self.config.is_none() && !config.targets.is_empty() {
+            by_targets(&config)
+        } else {
+            by_address(&config)
+        };
+        match self.clone().start_as("watch", &identity, config.clone()) {
             Err(error) if !config.targets.is_empty() && error.chain().any(is_taken) => {
                 let any_port = (Ipv4Addr::LOCALHOST, 0).into();
                 self.listen = config.listen.or(Some(any_port));
                 if config.http.listen == HttpConfig::default().listen {
                     self.http.http.get_or_insert(any_port);
                 }
-                self.start()
+                // The agents of the default address cannot reach this console, so it must not recall them.
+                let identity = match config.listen {
+                    Some(_) => identity,
+                    None => by_targets(&config),
+                };
+                let moved = self.load()?;
+                self.start_as("watch", &identity, moved)
             }
             started => started,
         }
     }
 
+    fn start_as(
+        self,
+        kind: &str,
+        identity: &Identity,
+        config: Config,
+    ) -> Result<(RunningMonitor, Arc<State>)> {
+        let state = Arc::new(self.state.choose(&config, kind, identity));
+        let config = state.complete(config);
+        let target = self.record.target(&config);
+        let kept = Arc::clone(&state);
+        let reload = move || Ok(kept.complete(self.load()?));
+        let live = RunningMonitor::start(&config, target, Some(Box::new(reload)))?;
+        state.announce(live.monitor.health());
+        Ok((live, state))
+    }
+
     fn load(&self) -> Result<Config> {
         let file = self.config.as_deref();
-        let mut config = load_config(file, &self.state_dir, self.realtime, &self.http, &self.bus)?;
+        let mut config = load_config(file, self.realtime, &self.http, &self.bus)?;
+        self.state.apply(&mut config);
         if let Some(preset) = self.preset.map(Preset::settings) {
             config.settings.confirm = preset.confirm;
             config.settings.stall_after = preset.stall_after;

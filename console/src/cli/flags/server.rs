@@ -13,13 +13,11 @@ use crate::config::{
 /// Reads the config, if there is one, and lays the flags that were given over it.
 pub fn load_config(
     file: Option<&Path>,
-    state_dir: &Option<PathBuf>,
     realtime: bool,
     http: &HttpFlags,
     bus: &BusFlags,
 ) -> Result<Config> {
     let mut config = file.map(config::load).transpose()?.unwrap_or_default();
-    overlay(&mut config.state_dir, state_dir);
     config.realtime |= realtime;
     config.insecure |= http.insecure;
     http.apply(&mut config.http);

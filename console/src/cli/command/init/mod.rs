@@ -83,7 +83,7 @@ fn next_steps(dir: &Path, host: &str) -> String {
         "Wrote a config, keys, tokens and a certificate to {dir}, readable by you alone.
 
 Copy the folder to each monitor, and start it:
-  qualm monitor --config {config} --state-dir qualm-state
+  qualm monitor --config {config}
 
 Derive a key for each node, copy only that key to it, and start its agent:
   qualm key node-1 --key-file {key} -o node-1.key
