@@ -1,7 +1,7 @@
 //! Tests of the real binaries.
 //!
-//! `namespaces`, `servers` and `release::mixed` need root or other programs, so they are ignored
-//! unless asked for: `cargo test --test product -- --ignored`.
+//! `namespaces` and `servers` need root or other programs, so they are ignored unless asked
+//! for: `cargo test --test product -- --ignored`.
 
 mod agent;
 mod alerts;

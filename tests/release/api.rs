@@ -3,6 +3,7 @@
 use std::error::Error;
 use std::fmt::{Debug, Display};
 use std::hash::Hash;
+use std::net::SocketAddr;
 use std::ops::{Add, AddAssign, Div, Mul, Sub};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::path::{Path, PathBuf};
@@ -124,6 +125,9 @@ const _: fn(Builder, Duration) -> Builder = Builder::interval;
 const _: fn(Builder, bool) -> Builder = Builder::insecure;
 const _: fn(Builder, bool) -> Builder = Builder::allow_faults;
 const _: fn(Builder, bool) -> Builder = Builder::realtime;
+const _: fn(Builder, bool) -> Builder = Builder::lifeline;
+const _: fn(Builder, bool) -> Builder = Builder::mesh;
+const _: fn(Builder, SocketAddr) -> Builder = Builder::mesh_listen;
 const _: fn(Builder, Selection) -> Builder = Builder::selection;
 const _: fn(Builder) -> Result<Agent, qualm_agent::Error> = Builder::start;
 
@@ -146,6 +150,8 @@ const _: fn() = generic_methods::<&str, String, &Path, fn(&str)>;
 implements!(Agent: Debug + Send + Sync + Unpin + 'static);
 implements!(qualm_agent::Error: Plain + Error);
 const _: fn(&Agent, &[u8]) -> bool = Agent::send;
+type Health<'a> = Result<(), &'a str>;
+const _: fn(&Agent, &str, Health<'_>) -> Result<(), qualm_agent::Error> = Agent::report_health;
 
 // These calls are evaluated by the compiler, so they hold the functions to being `const`.
 const _: () = {

@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::Value;
 
 use super::lists::{Lines, assert_listed, fields, new_release, subject};
-use super::{read, releases};
+use super::{read, releases_with};
 use crate::support::{Finished, project, run, shielded, text};
 
 fn printed(args: &[&str]) -> String {
@@ -138,19 +138,36 @@ fn json_of(command: &str, input: &str, flags: &str) -> Value {
 }
 
 fn recording() -> String {
-    text(&releases()[0].join("recording.qlog")).to_owned()
+    text(&project("tests/release/stored/1f3ef12/recording.qlog")).to_owned()
 }
 
 #[test]
 fn every_json_field_of_run_is_still_there() {
-    let scenario = project("tests/release/interface/every-field.toml");
-    assert_listed("run", fields([json_of("run", text(&scenario), "")]));
+    let runs = ["every-field.toml", "every-field-of-a-cluster.toml"].map(|file| {
+        let scenario = project("tests/release/interface").join(file);
+        json_of("run", text(&scenario), "")
+    });
+    let mut lines = fields(runs);
+    // Other servers' statuses and events have the same fields as the first monitor's.
+    lines.retain(|line| !line.contains("[].status.") && !line.contains("[].events[]."));
+    assert_listed("run", lines);
 }
 
 #[test]
-fn every_json_field_of_why_eval_and_tune_is_still_there() {
+fn every_json_field_of_why_and_uptime_is_still_there() {
+    let mut logs = Vec::new();
+    for log in ["recording.qlog", "hub-state/history"] {
+        logs.extend(releases_with(log).iter().map(|release| release.join(log)));
+    }
+    for command in ["why", "uptime"] {
+        let printed = logs.iter().map(|log| json_of(command, text(log), ""));
+        assert_listed(command, fields(printed));
+    }
+}
+
+#[test]
+fn every_json_field_of_eval_and_tune_is_still_there() {
     let log = recording();
-    assert_listed("why", fields([json_of("why", &log, "")]));
     let eval = json_of("eval", &log, "--detector phi --match 1s --sweep");
     assert_listed("eval", fields([eval]));
     let goals = [

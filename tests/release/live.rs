@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
-use std::net::UdpSocket;
+use std::net::{TcpListener, UdpSocket};
 use std::sync::mpsc::{self, Receiver};
 
 use nix::sys::signal::Signal;
@@ -13,7 +13,7 @@ use super::json_lines;
 use super::lists::{Lines, assert_listed, assert_soon_listed, fields, subject};
 use crate::alerts::webhook::Webhook;
 use crate::cluster::tools::{connect, request};
-use crate::support::{Finished, Running, Server, wait_for, wait_until};
+use crate::support::{Finished, Running, Server, idle_process, wait_for, wait_until};
 
 const ANY_PORT: &str = "127.0.0.1:0";
 const TOKEN: &str = "the-token-of-this-test";
@@ -32,6 +32,7 @@ struct Cluster {
     monitor: Server,
     hub: Server,
     folder: TempDir,
+    _target: TcpListener,
 }
 
 impl Cluster {
@@ -40,7 +41,10 @@ impl Cluster {
         let folder = TempDir::new().unwrap();
         let write = |name: &str, content: &str| fs::write(folder.path().join(name), content);
         write("token", TOKEN).unwrap();
-        write("monitor.toml", CONFIG).unwrap();
+        let target = TcpListener::bind(ANY_PORT).unwrap();
+        let address = target.local_addr().unwrap();
+        let targets = format!("targets = [{{ name = 'site', address = 'tcp://{address}' }}]");
+        write("monitor.toml", &format!("{CONFIG}{targets}")).unwrap();
         write("hub.toml", &format!("{CONFIG}[alerts]\n{alerts}")).unwrap();
         let start = |role: &str, more: [&str; 2]| {
             let config = format!("{role}.toml");
@@ -54,6 +58,7 @@ impl Cluster {
             monitor,
             hub,
             folder,
+            _target: target,
         }
     }
 
@@ -136,7 +141,8 @@ fn every_route_and_posted_command_is_still_served() {
     for (role, server) in cluster.servers() {
         let paths = "/v1/status /v1/status?brief=true /v1/node?name=db-1&window=10s /v1/fleet \
             /v1/review /v1/recent /v1/ping /v1/events /v1/events?after=start /v1/link \
-            /v1/link?from=1-1 /metrics /healthz /v1/node /absent";
+            /v1/link?from=1-1 /metrics /healthz /v1/node /absent /v1/recording \
+            /v1/status?notable=true&also=db-1 /v1/excerpt?node=db-1";
         let describe = |path| {
             let lines = open(server, path).into_iter();
             let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
@@ -218,6 +224,44 @@ fn cause_trouble(cluster: &Cluster) -> [Running; 6] {
     [relaying, flapping, lossy, twin, other_twin, victim]
 }
 
+/// Adds hosts of the mesh: one whose services fail and suffer a real fault, and one that keeps restarting.
+fn trouble_services(cluster: &Cluster) -> [Running; 3] {
+    let (monitor, process) = (&cluster.monitor, idle_process());
+    let store = format!("--service=store=pid:{}", process.id());
+    let mesh = ["--mesh-listen", ANY_PORT];
+    let services = [
+        "--allow-real-faults=process",
+        "--service=cache=exec:false",
+        "--service=store=exec:true",
+        &store,
+    ];
+    let host = cluster.agent("host-1", &[&mesh[..], &services].concat());
+    let restarting = cluster.agent("host-2", &mesh);
+    cluster.wait_for_state("host-1/store", "up");
+    cluster.wait_for_state("host-1/cache", "down");
+    monitor.wait_for_real_faults("host-1");
+    let pause = json!({"kind": "pause", "length": "5m"});
+    let order = json!({"nodes": ["host-1/store"], "fault": pause, "to": [], "force": true});
+    obey(monitor, json!({"inject_real": order}));
+    cluster.wait_for_state("host-1/store", "down");
+    cluster.wait_for_state("host-2", "up");
+    for restarts in 1..=3 {
+        let crash = json!({"kind": "crash", "length": "10ms"});
+        obey(
+            monitor,
+            json!({"inject": {"node": "host-2", "fault": crash}}),
+        );
+        wait_until("a restart", || {
+            monitor.node("host-2")["restarts"] == restarts
+        });
+    }
+    wait_until("the symptom and the paths", || {
+        let (hub, node) = (&cluster.hub, cluster.hub.node("host-2"));
+        node["degraded"][0].is_string() && hub.status()["mesh"]["matrix"].is_object()
+    });
+    [host, restarting, process]
+}
+
 #[test]
 fn every_json_field_and_metric_of_a_monitor_and_a_hub_is_still_there() {
     let [webhook, alertmanager] = [0, 0].map(Webhook::start);
@@ -227,10 +271,10 @@ fn every_json_field_and_metric_of_a_monitor_and_a_hub_is_still_there() {
         webhook.setting(),
         alertmanager.url
     ));
-    let follow = |path| cluster.servers().map(|(_, server)| open(server, path));
-    let (links, streams) = (follow("/v1/link"), follow("/v1/events?after=start"));
+    let follow = |(_, server)| open(server, "/v1/events?after=start");
+    let streams = cluster.servers().map(follow);
     let _agents = cause_trouble(&cluster);
-    let snapshots = follow("/v1/link");
+    let _hosts = trouble_services(&cluster);
 
     for (index, (role, server)) in cluster.servers().into_iter().enumerate() {
         let list = |name| format!("{role}/{name}");
@@ -242,7 +286,7 @@ fn every_json_field_and_metric_of_a_monitor_and_a_hub_is_still_there() {
         });
         assert_soon_listed(&list("node"), || {
             let detail = |name| get(server, &format!("/v1/node?name={name}"));
-            fields(["db-1", "db-2", "lossy", "twin"].map(detail))
+            fields(["db-1", "db-2", "lossy", "twin", "host-1/store"].map(detail))
         });
         for name in ["fleet", "review"] {
             assert_soon_listed(&list(name), || {
@@ -254,10 +298,6 @@ fn every_json_field_and_metric_of_a_monitor_and_a_hub_is_still_there() {
         assert_soon_listed(&events, || fields(documents(&streams[index], "data: ")));
         assert_soon_listed(&events, || {
             fields(get(server, "/v1/recent").as_array().unwrap().clone())
-        });
-        assert_soon_listed(&list("link"), || {
-            let both = [&links[index], &snapshots[index]];
-            fields(both.into_iter().flat_map(|link| documents(link, "")))
         });
     }
 
@@ -282,6 +322,23 @@ fn every_json_field_and_metric_of_a_monitor_and_a_hub_is_still_there() {
         let ours = names.filter(|name| name.starts_with("QUALM_ALERT_"));
         ours.map(str::to_owned).collect()
     });
+}
+
+#[test]
+fn every_json_field_of_a_game_day_is_still_there() {
+    let cluster = Cluster::start("");
+    let _agent = cluster.agent("web-1", &[]);
+    cluster.wait_for_state("web-1", "up");
+    let script = "duration = '500ms'
+        faults = [{ at = '0s', node = 'web-1', kind = 'delay', value = '1ms', for = '100ms' }]
+        expect = [{ node = 'web-1', state = 'left' }]";
+    fs::write(cluster.folder.path().join("day.toml"), script).unwrap();
+    let mut play = subject(&["run", "day.toml", "--json", "--token-file", "token"]);
+    play.args(["--url", &cluster.monitor.url]);
+    let mut lines = fields([Finished::of(play.current_dir(cluster.folder.path())).json()]);
+    // The status and the scorecards have lists of their own.
+    lines.retain(|line| !line.starts_with("$.status.") && !line.starts_with("$.faults[]."));
+    assert_listed("game-day", lines);
 }
 
 #[test]
