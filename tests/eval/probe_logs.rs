@@ -18,6 +18,9 @@ fn each_host_s_replies_duplicates_and_losses_are_counted() {
     for (name, hosts) in [
         ("ping-stamped-200ms", &[[10, 0, 0]][..]),
         ("ping-ts-epoch", &[[10, 0, 0]]),
+        ("ping-fast-no-clock", &[[50, 0, 0]]),
+        ("ping6-multicast-macos", &[[4, 8, 0]]),
+        ("ping-line-twice", &[[4, 0, 0]]),
         ("ping-ts-statistics", &[[4, 0, 0]]),
         ("win-transcript", &[[5, 0, 0]]),
         ("win-dated-statistics", &[[4, 0, 0]]),
@@ -35,6 +38,8 @@ fn each_host_s_replies_duplicates_and_losses_are_counted() {
         assert_eq!(Vec::from_iter(inputs.iter().map(counts)), hosts, "{name}");
         let interval_ms = if name.ends_with("200ms") || name.ends_with("epoch") {
             200.0
+        } else if name == "ping-fast-no-clock" {
+            10.0
         } else {
             1e3
         };

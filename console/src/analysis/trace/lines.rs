@@ -10,6 +10,8 @@ const MAX_LINE_BYTES: usize = 65_536;
 /// How much is read ahead, to recognise the format and the decimal mark.
 const HEAD_LINES: usize = 2_000;
 const HEAD_BYTES: usize = 1 << 20;
+/// Blank lines count toward neither of those, and this many end the head instead.
+const HEAD_BLANK_LINES: usize = 1_000_000;
 
 #[derive(Clone, Debug, Default)]
 pub struct Line {
@@ -85,9 +87,18 @@ impl<'a> Lines<'a> {
             cut_short: false,
         };
         let (mut head, mut bytes, mut line) = (Vec::new(), 0, Line::default());
-        while head.len() < HEAD_LINES && bytes < HEAD_BYTES && lines.read_on(&mut line)? {
-            bytes += line.bytes.len();
-            head.push(std::mem::take(&mut line));
+        let mut blanks = 0;
+        while head.len() < HEAD_LINES
+            && bytes < HEAD_BYTES
+            && blanks < HEAD_BLANK_LINES
+            && lines.read_on(&mut line)?
+        {
+            if line.bytes.trim_ascii().is_empty() {
+                blanks += 1;
+            } else {
+                bytes += line.bytes.len();
+                head.push(std::mem::take(&mut line));
+            }
         }
         if is_binary(&head, bytes) {
             bail!("it holds binary data, and is not a recording, a trace or the output of ping");
@@ -96,7 +107,7 @@ impl<'a> Lines<'a> {
         Ok(lines)
     }
 
-    /// The first lines, which `next` has yet to give.
+    /// The first lines that are not blank, which `next` has yet to give.
     pub fn head(&self) -> &[Line] {
         self.head.as_slice()
     }

@@ -32,10 +32,13 @@ const LOSSES: [&str; 24] = [
     "요청 시간이 만료",
 ];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Totals {
     pub sent: u64,
     pub received: u64,
+    pub duplicates: u64,
+    /// iputils gives the time from its first probe to its last.
+    pub elapsed_us: Option<i64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -67,6 +70,10 @@ pub enum LineKind<'a> {
         host: &'a str,
     },
     Totals(Totals),
+    /// The round trips that follow the totals. iputils adds "pipe" if probes ever overlapped.
+    RoundTrips {
+        overlapped: bool,
+    },
     Fping {
         host: &'a str,
         line: Fping,
@@ -196,14 +203,38 @@ fn totals(text: &str) -> Option<Totals> {
         words.find_map(|word| word.parse().ok())
     });
     let (sent, received) = (parts.next()??, parts.next()??);
-    text.contains('%').then_some(Totals { sent, received })
+    let (counts, after) = text.rsplit_once('%')?;
+    let duplicates = counts.split(',').find_map(|part| {
+        let (count, _) = part.split_once(" duplicate")?;
+        count.trim().parse().ok()
+    });
+    Some(Totals {
+        sent,
+        received,
+        duplicates: duplicates.unwrap_or(0),
+        elapsed_us: elapsed(after),
+    })
+}
+
+/// Reads the end of "0% packet loss, time 490ms", in any language.
+fn elapsed(text: &str) -> Option<i64> {
+    let last_part = text.rsplit([',', '，', '、']).next()?;
+    let number = last_part.trim_start_matches(|c: char| !c.is_ascii_digit());
+    let (digits, unit) = split_while(number, |c| c.is_ascii_digit());
+    let unit = unit.trim_start();
+    let is_foreign = !unit.is_empty() && unit.chars().all(|c| c.is_alphabetic() && !c.is_ascii());
+    micros(digits, 3).filter(|_| unit == "ms" || is_foreign)
 }
 
 fn fping(said: &str) -> Option<Fping> {
     if let Some(counts) = said.strip_prefix("xmt/rcv/%loss = ") {
         let mut counts = counts.split('/').map(|it| it.parse().ok());
         let (sent, received) = (counts.next()??, counts.next()??);
-        return Some(Fping::Totals(Totals { sent, received }));
+        return Some(Fping::Totals(Totals {
+            sent,
+            received,
+            ..Totals::default()
+        }));
     }
     let first = said.strip_prefix("duplicate for ");
     if let Some(probe) = first.unwrap_or(said).strip_prefix('[') {
@@ -260,6 +291,10 @@ pub fn classify(text: &str) -> LineKind<'_> {
     if let Some(heading) = text.strip_prefix("--- ") {
         let host = heading.split(' ').next().unwrap_or(heading);
         return LineKind::Closing { host };
+    }
+    if text.starts_with("rtt min/") {
+        let overlapped = text.contains("pipe");
+        return LineKind::RoundTrips { overlapped };
     }
     let (found, is_heading) = (address(text), text.ends_with(':'));
     let has_number = words(text).any(|word| word.parse::<u16>().is_ok());

@@ -14,8 +14,9 @@ use anyhow::{Context, Result, bail, ensure};
 use qualm_common::time::Span;
 
 use self::host::Host;
-use self::line::{Fping, LineKind};
+use self::line::{Fping, LineKind, Totals};
 use self::stamp::Stamp;
+use self::timing::Probe;
 use super::beats::{MAX_ROWS, Trace};
 use super::lines::{Line, Lines, not_read};
 
@@ -26,10 +27,10 @@ const MAX_INTERLEAVED: usize = 64;
 pub fn is_in(head: &[Line]) -> bool {
     head.iter().any(|line| {
         let text = line::tidy(&line.bytes);
-        use LineKind::{Closing, Foreign, Nothing, Sentence};
+        use LineKind::{Closing, Foreign, Nothing, RoundTrips, Sentence};
         !matches!(
             line::classify(stamp::split(&text).1),
-            Closing { .. } | Foreign | Nothing | Sentence
+            Closing { .. } | Foreign | Nothing | RoundTrips { .. } | Sentence
         )
     })
 }
@@ -67,6 +68,14 @@ pub fn read(lines: &mut Lines, interval: Option<Span>) -> Result<Vec<Trace>> {
         }
     }
     reader.finish(interval)
+}
+
+/// Tells repliers apart in less room than their addresses take.
+fn replier_of(address: IpAddr) -> u32 {
+    match address {
+        IpAddr::V4(address) => address.to_bits(),
+        IpAddr::V6(address) => crc32fast::hash(&address.octets()),
+    }
 }
 
 /// Whether a last line with no line end can be trusted not to be cut off.
@@ -117,6 +126,9 @@ impl Reader {
             self.by_address.get(&from),
             self.opened.filter(may_be_broadcast),
         ) {
+            (Some(&known), Some((open, _))) if !self.hosts[known].is_running() => {
+                self.current = open
+            }
             (Some(&host), _) | (None, Some((host, _))) => self.current = host,
             (None, None) if is_duplicate => {}
             (None, None) => drop(self.turn_to(&from.to_string())?),
@@ -137,13 +149,20 @@ impl Reader {
         self.hosts.get_mut(host)
     }
 
-    fn reply(&mut self, seq: u64, round_trip: i64, stamp: Option<Stamp>, line: u32) -> Result<()> {
+    /// Takes a probe that was answered.
+    fn reply(
+        &mut self,
+        probe: Probe,
+        round_trip: i64,
+        stamp: Option<Stamp>,
+        line: u32,
+    ) -> Result<()> {
         self.replies += 1;
         ensure!(
             self.replies <= MAX_ROWS,
             "over the limit of {MAX_ROWS} replies"
         );
-        self.hosts[self.current].take_reply(seq, round_trip, stamp, line);
+        self.hosts[self.current].take_reply(probe, round_trip, stamp, line);
         Ok(())
     }
 
@@ -163,13 +182,16 @@ impl Reader {
                 if let Some(from) = from {
                     self.turn_to_replier(from, is_duplicate)?;
                 }
-                let seq = self.hosts[self.current].probe(seq, is_duplicate);
-                self.reply(seq, round_trip_us, stamp, line)?;
+                let probe = Probe {
+                    seq,
+                    is_duplicate,
+                    replier: from.map_or(0, replier_of),
+                };
+                self.reply(probe, round_trip_us, stamp, line)?;
             }
-            // A timeout or an error may be told of a probe that has had its reply.
             LineKind::Unanswered { seq } => {
                 if let Some(host) = self.loser(seq) {
-                    host.probe(Some(seq), host.is_running());
+                    host.take_unanswered(seq, line);
                 }
             }
             LineKind::Lost { is_icmp_error } if self.hosts[self.current].is_unnumbered() => {
@@ -188,6 +210,9 @@ impl Reader {
                 self.hosts[self.current].close();
             }
             LineKind::Totals(totals) => self.hosts[self.current].take_totals(totals, line),
+            LineKind::RoundTrips { overlapped } => {
+                self.hosts[self.current].take_round_trips(overlapped)
+            }
             LineKind::Fping { host, line: said } => self.take_fping(host, said, stamp, line)?,
             LineKind::Foreign => self.foreign = self.foreign.or(Some(line)),
             LineKind::Lost { .. } | LineKind::Sentence | LineKind::Nothing => {}
@@ -212,8 +237,7 @@ impl Reader {
                 if seq == 0 && !is_duplicate && !host.is_next(0) {
                     host.open();
                 }
-                let seq = host.probe(Some(seq), is_duplicate);
-                round_trip_us.map_or(Ok(()), |time| self.reply(seq, time, stamp, line))?;
+                self.take_fping_probe(seq, is_duplicate, round_trip_us, stamp, line)?;
             }
             Fping::Totals(totals) => host.take_totals(totals, line),
             Fping::List(times) => {
@@ -222,14 +246,38 @@ impl Reader {
                 if !host.has_listed() {
                     host.open();
                     for (seq, time) in times.into_iter().enumerate() {
-                        let seq = self.hosts[self.current].probe(Some(seq as u16), false);
-                        time.map_or(Ok(()), |time| self.reply(seq, time, None, line))?;
+                        self.take_fping_probe(seq as u16, false, time, None, line)?;
                     }
                 }
-                self.hosts[self.current].take_totals(line::Totals { sent, received }, line);
+                let totals = Totals {
+                    sent,
+                    received,
+                    ..Totals::default()
+                };
+                self.hosts[self.current].take_totals(totals, line);
             }
         }
         Ok(())
+    }
+
+    fn take_fping_probe(
+        &mut self,
+        seq: u16,
+        is_duplicate: bool,
+        round_trip: Option<i64>,
+        stamp: Option<Stamp>,
+        line: u32,
+    ) -> Result<()> {
+        let Some(round_trip) = round_trip else {
+            self.hosts[self.current].take_unanswered(seq, line);
+            return Ok(());
+        };
+        let probe = Probe {
+            seq: Some(seq),
+            is_duplicate,
+            replier: 0,
+        };
+        self.reply(probe, round_trip, stamp, line)
     }
 
     fn finish(self, interval: Option<Span>) -> Result<Vec<Trace>> {

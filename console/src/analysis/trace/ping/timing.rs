@@ -14,8 +14,19 @@ const STEPS_AN_INTERVAL: i64 = 10;
 /// Times stay under this, so that no sum of them overflows.
 const LARGEST: i64 = 1 << 58;
 
+/// What the line of a reply says of its probe.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Probe {
+    /// Windows gives no number.
+    pub seq: Option<u16>,
+    /// Whether the tool flagged the reply as one.
+    pub is_duplicate: bool,
+    pub replier: u32,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Reply {
+    pub probe: Probe,
     /// The numbers of each run follow on from those of the one before.
     pub seq: u64,
     pub run: u32,
@@ -116,7 +127,13 @@ fn roughly(micros: f64) -> f64 {
 }
 
 /// `waits` is true for Windows, which sends no probe until the last has had its reply.
-pub fn trace(replies: &[Reply], waits: bool, given: Option<Span>) -> Result<Trace> {
+/// `by_totals` is the time between probes that the tool's totals give.
+pub fn trace(
+    replies: &[Reply],
+    waits: bool,
+    given: Option<Span>,
+    by_totals: Option<f64>,
+) -> Result<Trace> {
     let stamps = Vec::from_iter(replies.iter().filter_map(|it| it.stamp));
     if let Some(bare) = replies
         .iter()
@@ -137,7 +154,18 @@ pub fn trace(replies: &[Reply], waits: bool, given: Option<Span>) -> Result<Trac
         same_run(a, b) && (!waits || b.seq == a.seq + 1)
     });
     let given_us = given.map(|it| it.as_micros() as f64);
-    let usual = given_us.or(measured).unwrap_or(DEFAULT_INTERVAL as f64);
+    // Stamps that span only a few of their steps say less of the interval than the totals do.
+    let span = clock
+        .arrivals
+        .last()
+        .zip(clock.arrivals.first())
+        .map(|(last, first)| last - first);
+    let is_long = span.is_some_and(|span| span.abs() >= clock.resolution * STEPS_AN_INTERVAL);
+    let by_totals = by_totals.filter(|_| given.is_none() && !(is_long && measured.is_some()));
+    let usual = given_us
+        .or(by_totals)
+        .or(measured)
+        .unwrap_or(DEFAULT_INTERVAL as f64);
     let is_fine = (clock.resolution * STEPS_AN_INTERVAL) as f64 <= usual * 1.05;
     let is_timed = !stamps.is_empty() && is_fine && clock.flaw.is_none();
     let interval = match (given_us, is_timed) {
@@ -208,8 +236,9 @@ pub fn trace(replies: &[Reply], waits: bool, given: Option<Span>) -> Result<Trac
             return Ok(trace);
         }
     };
+    let source = by_totals.map_or("", |_| ", as the time in its totals gives");
     trace.notes.push(format!(
-        "{doubt}, so probes are taken to be {interval} apart (--interval)"
+        "{doubt}, so probes are taken to be {interval} apart{source} (--interval)"
     ));
     Ok(trace)
 }

@@ -346,3 +346,82 @@ db-2 : [1], 64 bytes, 12.1 ms (12.1 avg, 50% loss)
         assert_eq!(all(&twice), expected([4, 2, 0], [2, 0, 2]), "{ending}");
     }
 }
+
+fn totals(sent: u32, rest: &str) -> String {
+    format!("{sent} packets transmitted, {sent} received, {rest}\n")
+}
+
+#[test]
+fn the_time_in_the_totals_gives_the_interval() {
+    let replies: String = (1..=50).map(reply).collect();
+    let round_trips = "rtt min/avg/max/mdev = 10.2/10.2/10.2/0.0 ms";
+    for (rest, interval_ms) in [
+        ("0% packet loss, time 9850ms".to_owned(), 200),
+        ("0% Paketverlust, Zeit 245000ms".to_owned(), 5_000),
+        ("0% 包丢失, 耗时 490 毫秒".to_owned(), 10),
+        (
+            format!("0% packet loss, time 98ms\n{round_trips}, pipe 6"),
+            2,
+        ),
+        (format!("0% packet loss, time 98ms\n{round_trips}"), 1_000),
+        ("0% packet loss at 43 ℃".to_owned(), 1_000),
+        ("0% packet loss, time 0ms".to_owned(), 1_000),
+    ] {
+        let trace = one(replies.clone() + &totals(50, &rest));
+        assert_eq!(trace.interval(), Span::from_millis(interval_ms), "{rest}");
+    }
+    let coarse: Vec<_> = (0..50).map(|seq| format!("10:00:0{} ", seq / 40)).collect();
+    let fast = totals(50, "0% packet loss, time 490ms");
+    assert_eq!(gaps(&one(stamped(&coarse) + &fast)), [10_000; 49]);
+    let slow = totals(50, "0% packet loss, time 49000ms");
+    let mixed = one([&*replies, &fast, &replies, &slow].concat());
+    assert!(mixed.notes.concat().contains("different intervals"));
+}
+
+#[test]
+fn the_totals_tell_copied_lines_and_duplicates_from_a_new_run() {
+    let opening = "PING 2001:db8::10:20:30(2001:db8::10:20:30) 56 data bytes\n";
+    let lines = |seqs: &[u32]| seqs.iter().copied().map(reply).collect::<String>();
+    let (plain, slower) = (
+        totals(3, "0% packet loss"),
+        lines(&[1, 2, 3]).replace("10.2", "10.9"),
+    );
+    let with_duplicates = totals(3, "+3 duplicates, 0% packet loss");
+    for (text, expected) in [
+        (lines(&[1, 1, 2, 3]) + &plain, [3, 0, 0]),
+        (lines(&[1, 2, 1, 2, 3]) + &plain, [3, 0, 0]),
+        (lines(&[1, 2, 3]) + &plain + &plain, [3, 0, 0]),
+        (lines(&[1, 2, 2, 3]), [3, 0, 0]),
+        (opening.to_owned() + &lines(&[1, 1, 2, 3]), [3, 0, 0]),
+        (lines(&[1, 2, 3]) + &slower + &with_duplicates, [3, 3, 0]),
+        (lines(&[1, 2, 3]) + &slower + &plain, [6, 0, 0]),
+        (opening.to_owned() + &lines(&[1, 2, 3]) + &slower, [6, 0, 0]),
+    ] {
+        let trace = one(&text);
+        assert_eq!(counts(&trace), expected, "{text}");
+        assert_eq!(
+            trace.notes.len(),
+            if expected[0] == 6 { 2 } else { 1 },
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn a_broadcast_is_one_node_even_with_no_flags_and_no_totals() {
+    let mut text = "PING 192.0.2.255 (192.0.2.255): 56 data bytes\n".to_owned();
+    for (seq, host) in [(0, 1), (0, 2), (1, 2), (0, 3), (1, 1), (2, 1)] {
+        text += &format!("64 bytes from 192.0.2.{host}: icmp_seq={seq} ttl=64 time=1.5 ms\n");
+    }
+    assert_eq!(counts(&one(text)), [3, 3, 0]);
+}
+
+#[test]
+fn blank_lines_before_the_first_change_nothing() {
+    let blanks = " \r\n\n".repeat(3_000);
+    for text in [LINUX, "seq,sent_us,received_us\n0,0,10\n1,1000,1010\n"] {
+        for start in [blanks.clone(), format!("A title\n{blanks}")] {
+            assert_eq!(one(start + text).rows, one(text).rows);
+        }
+    }
+}
