@@ -54,6 +54,15 @@ pub fn describe(expectation: &Expectation, claim: &Claim) -> String {
     format!("{when}, {subject}: {key} = {}", in_words(claim, &wanted))
 }
 
+/// `found` is null where there was nothing to find.
+pub fn holds(claim: &Claim, found: &Value) -> bool {
+    match claim {
+        Claim::Between(_, least, most) => found.as_f64().is_some_and(|n| *least <= n && n <= *most),
+        Claim::State(states) => states.iter().any(|state| found == state.name()),
+        _ => *found == expected(claim),
+    }
+}
+
 /// What one process shows at one moment.
 #[derive(Default)]
 pub struct Findings {
@@ -73,17 +82,10 @@ impl Findings {
         found: Option<Value>,
     ) -> Option<Failure> {
         let found = found.unwrap_or_default();
-        let expected = expected(claim);
-        let holds = match *claim {
-            Claim::Between(_, least, most) => {
-                found.as_f64().is_some_and(|n| least <= n && n <= most)
-            }
-            Claim::State(ref states) => states.iter().any(|state| found == state.name()),
-            _ => found == expected,
-        };
-        if holds {
+        if holds(claim, &found) {
             return None;
         }
+        let expected = expected(claim);
         let Expectation {
             at, until, subject, ..
         } = expectation;

@@ -31,7 +31,7 @@ pub enum Party {
 }
 
 /// Where an expectation is checked.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Viewpoint {
     Process(Party),
     Receiver(usize),

@@ -1,5 +1,7 @@
 //! The events of one simulated process over all its runs, on the scenario's clock.
 
+use std::collections::BTreeMap;
+
 use qualm_common::model::event::{Event, State};
 use qualm_common::model::id::Name;
 use qualm_common::time::Moment;
@@ -11,11 +13,16 @@ const MAX_EVENTS: usize = 1_000_000;
 pub struct EventLog {
     pub events: Vec<Event>,
     pub left_out: u64,
+    /// Expectations ask for this at every look, which is too often to search the events.
+    pub downs: BTreeMap<Name, usize>,
 }
 
 impl EventLog {
     /// `started` is when the run that told of it began.
     pub fn add(&mut self, event: &Event, started: Moment) {
+        if let (Some(node), Some(State::Down)) = (&event.node, event.event.state()) {
+            *self.downs.entry(node.clone()).or_default() += 1;
+        }
         if self.events.len() < MAX_EVENTS {
             let t_ms = event.t_ms + started.as_millis_f64();
             self.events.push(Event {

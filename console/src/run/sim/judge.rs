@@ -1,6 +1,5 @@
 //! Looks at simulated monitors, hubs and receivers on behalf of a scenario's expectations.
 
-use qualm_common::model::event::State;
 use qualm_common::model::view::{Depth, Review};
 use qualm_common::time::Moment;
 use serde_json::{Value, json};
@@ -73,7 +72,7 @@ pub fn find(
         _ if findings.status.is_none() => None,
         (Viewpoint::Process(party), Subject::Node(name), Claim::Between(Figure::Downs, ..)) => {
             Some(json!(
-                cluster.process(party).1.times_in(name, State::Down).len()
+                cluster.process(party).1.downs.get(name).unwrap_or(&0)
             ))
         }
         (_, Subject::Node(name), Claim::Between(Figure::PureBeats, ..)) => {

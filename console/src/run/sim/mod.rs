@@ -3,6 +3,7 @@
 //! `simulation` plays the script on a `cluster` of agents, monitors, hubs, receivers and an
 //! operator. `judge` checks the scenario's own expectations, and `invariants` what must always hold.
 
+mod agenda;
 mod agent;
 mod cluster;
 mod event_log;

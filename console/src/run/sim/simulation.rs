@@ -1,6 +1,6 @@
 //! Plays a scenario: its script, its expectations and its invariants, until the time is up.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use anyhow::{Context, Result, anyhow};
 use qualm_common::model::cause::Incident;
@@ -9,9 +9,10 @@ use qualm_common::model::fault::Order;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::{Command, Input};
 use qualm_common::model::view::{Depth, DetectorScore, FaultScore, Status};
-use qualm_common::time::{Moment, Span};
+use qualm_common::time::Moment;
 use serde::Serialize;
 
+use super::agenda::Agenda;
 use super::cluster::Cluster;
 use super::invariants::Invariants;
 use super::judge;
@@ -20,12 +21,9 @@ use super::network::Datagrams;
 use super::operator::CommandRecord;
 use super::paging::Page;
 use super::process::EPOCH;
-use crate::config::{Config, Declared, Expectation, Party, ServiceFault, Step, Viewpoint};
+use crate::config::{Config, Declared, Party, ServiceFault, Step};
 use crate::recording::{Recorder, Target};
-use crate::run::judge::{Failure, Findings};
-
-/// An expectation with `within` is checked this often.
-const CHECK_EVERY: Span = Span::from_millis(10);
+use crate::run::judge::{Failure, holds};
 
 /// Serialised, the public output of `run --json`. What does not say otherwise is the first monitor's.
 #[derive(Debug, Serialize)]
@@ -68,8 +66,7 @@ pub struct Simulation {
     pub(super) cluster: Cluster,
     nodes: Vec<Declared>,
     steps: VecDeque<Step>,
-    /// Each has the time at which it is next checked, and they are in that order.
-    expectations: VecDeque<(Moment, Expectation)>,
+    agenda: Agenda,
     invariants: Option<Invariants>,
     pub(super) held: usize,
     pub(super) failed: Vec<Failure>,
@@ -87,11 +84,7 @@ impl Simulation {
             cluster: Cluster::new(config)?,
             nodes: Declared::all(&scenario.nodes).collect(),
             steps: scenario.steps.iter().cloned().collect(),
-            expectations: scenario
-                .expectations
-                .iter()
-                .map(|it| (it.at, it.clone()))
-                .collect(),
+            agenda: Agenda::new(&scenario.expectations),
             invariants: scenario.checks_invariants.then(|| Invariants::new(config)),
             held: 0,
             failed: Vec::new(),
@@ -135,15 +128,11 @@ impl Simulation {
     pub fn run_until(&mut self, until: Moment) {
         let until = until.clamp(self.now(), self.end);
         loop {
-            let expectation = self
-                .expectations
-                .front()
-                .map_or(Moment::NEVER, |next| next.0);
             let sample = self
                 .invariants
                 .as_ref()
                 .map_or(Moment::NEVER, Invariants::next_sample);
-            let stop = until.min(expectation).min(sample);
+            let stop = until.min(self.agenda.next_due()).min(sample);
             while let Some(step) = self.steps.pop_front_if(|step| step.at <= stop) {
                 self.cluster.play(step.at, false);
                 self.cluster.act(step.action);
@@ -203,23 +192,23 @@ impl Simulation {
 
     fn check_expectations(&mut self) {
         let now = self.now();
-        let mut seen: Option<(Viewpoint, Findings)> = None;
-        while let Some((_, expectation)) = self.expectations.pop_front_if(|next| next.0 <= now) {
+        let mut seen = BTreeMap::new();
+        for expectation in self.agenda.take_due(now) {
             let viewpoint = expectation.viewpoint;
-            seen.take_if(|seen| seen.0 != viewpoint);
-            let (_, findings) =
-                seen.get_or_insert_with(|| (viewpoint, judge::look(&mut self.cluster, viewpoint)));
-            let failures = Vec::from_iter(expectation.claims.iter().filter_map(|claim| {
-                let found = judge::find(&self.cluster, findings, &expectation, claim);
-                findings.refute(&expectation, claim, found)
-            }));
-            if failures.is_empty() || now >= expectation.until {
-                self.held += expectation.claims.len() - failures.len();
-                self.failed.extend(failures);
-            } else {
-                let next = expectation.until.min(now + CHECK_EVERY);
-                let place = self.expectations.partition_point(|other| other.0 <= next);
-                self.expectations.insert(place, (next, expectation));
+            let findings = seen
+                .entry(viewpoint)
+                .or_insert_with(|| judge::look(&mut self.cluster, viewpoint));
+            let find = |claim| judge::find(&self.cluster, findings, &expectation, claim);
+            let is_met = |claim| holds(claim, &find(claim).unwrap_or_default());
+            if now < expectation.until && !expectation.claims.iter().all(is_met) {
+                self.agenda.put_off(now, expectation);
+                continue;
+            }
+            for claim in &expectation.claims {
+                match findings.refute(&expectation, claim, find(claim)) {
+                    Some(failure) => self.failed.push(failure),
+                    None => self.held += 1,
+                }
             }
         }
     }
