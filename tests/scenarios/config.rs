@@ -31,6 +31,7 @@ fn version_1_is_still_read() {
     let checked = run(&["check", text(&path)]).succeeded();
     assert!(checked.stderr.contains("golden/cluster.key does not exist"));
     assert!(checked.stderr.contains("spare-01"));
+    assert_eq!(run(&["check", "etcd"]).succeeded().stderr, "");
 }
 
 #[test]
@@ -58,6 +59,39 @@ fn a_config_is_valid_but_cannot_be_run() {
     let checked = on_file("check", config, &[]).succeeded();
     assert!(checked.stdout.contains("a valid config"));
     on_file("run", config, &[]).refused(&["duration"]);
+    assert!(
+        on_file("check", "", &[])
+            .succeeded()
+            .stderr
+            .contains("it is empty")
+    );
     run(&["check", "absent.toml"]).refused(&["cannot read absent.toml"]);
     run(&["run", "lost-rak"]).refused(&["lost-rack"]);
+}
+
+const GAME_DAY: &str = "
+duration = '20s'
+faults = [{ at = '1s', node = 'db-1/etcd', kind = 'pause', for = '5s', real = true }]
+expect = [
+    { node = 'service=etcd', state = 'up', within = '5s' },
+    { group = 'etcd', trusted = true },
+    { detector = 'timeout:after=9s', mistakes = 0 },
+]
+";
+
+#[test]
+fn a_game_day_is_checked_without_its_cluster() {
+    let with_hosts = format!("nodes = [{{ name = 'db-{{1..3}}' }}]{GAME_DAY}");
+    let own_group = "groups = [{ name = 'g', subsets = [{ threshold = 2, members = 'db-*' }] }]";
+    for day in [GAME_DAY, &with_hosts, &format!("{own_group}{GAME_DAY}")] {
+        let checked = on_file("check", day, &[]).succeeded();
+        assert!(checked.stdout.contains("a valid game day of 20s: 1 fault"));
+        on_file("run", day, &[]).refused(&["line"]);
+    }
+    let check = |day: &str, from, to| on_file("check", day.replace(from, to), &[]);
+    check(GAME_DAY, "pause", "paws").refused(&["line 3", "unknown kind"]);
+    check(GAME_DAY, "'1s'", "'21s'").refused(&["line 3", "duration"]);
+    check(GAME_DAY, "timeout:", "timeuot:").refused(&["line 7"]);
+    check(GAME_DAY, "state = 'up'", "pure_beats = 1").refused(&["simulation", "[[nodes]]"]);
+    check(&with_hosts, "db-1/", "db-4/").refused(&["no node matches db-4/etcd"]);
 }

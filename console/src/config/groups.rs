@@ -37,8 +37,9 @@ pub fn resolve(file: &File, names: &mut Names) -> Checked<Vec<GroupSpec>> {
             connected: table.connected,
             subsets: subsets.collect::<Checked<_>>()?,
         };
-        // A scenario declares every node that there will ever be.
-        if let Err(flaw) = group.check(&known, file.duration.is_some()) {
+        // A simulation declares every node that there will ever be.
+        let is_complete = file.duration.is_some() && names.unknown_cluster.is_none();
+        if let Err(flaw) = group.check(&known, is_complete) {
             let place = Place::of(&table.subsets[flaw.subset]);
             return Err(place.problem(format_args!("group {name}: {}", flaw.reason)));
         }

@@ -32,6 +32,16 @@ pub struct Names {
     nodes: BTreeMap<Name, usize>,
     /// The groups of the running cluster that the scenario is for.
     pub cluster_groups: Vec<Name>,
+    /// It is set for a game day that is checked without its cluster.
+    pub unknown_cluster: Option<UnknownCluster>,
+}
+
+/// Says what a game day may leave to the cluster on which it will be played.
+pub struct UnknownCluster {
+    /// This host takes the place of every node that only the cluster knows.
+    pub stand_in: Declared,
+    pub has_the_services: bool,
+    pub has_the_groups: bool,
 }
 
 impl Names {
@@ -73,10 +83,17 @@ impl Names {
     pub fn pick(&mut self, written: &Spanned<Several<String>>) -> Checked<Vec<Declared>> {
         let place = Place::of(written);
         let mut picked = Vec::new();
+        let mut stand_in = None;
         for text in &written.get_ref().0 {
             for selector in self.selectors(place, text)? {
                 let found = self.matching(&selector);
                 if found.is_empty() {
+                    if let Some(cluster) = &self.unknown_cluster
+                        && self.may_be_in(cluster, &selector)
+                    {
+                        stand_in = Some(cluster.stand_in.clone());
+                        continue;
+                    }
                     let hint = nearest_hint(selector.as_str(), self.nodes.keys().map(Name::as_str));
                     return Err(place.problem(format!("no node matches {selector}{hint}")));
                 }
@@ -84,13 +101,29 @@ impl Names {
                 picked.extend(found);
             }
         }
-        place.require(!picked.is_empty(), "the list of nodes is empty")?;
+        place.require(
+            !picked.is_empty() || stand_in.is_some(),
+            "the list of nodes is empty",
+        )?;
         picked.sort_unstable();
         picked.dedup();
         Ok(picked
             .into_iter()
             .map(|at| self.declared[at].clone())
+            .chain(stand_in)
             .collect())
+    }
+
+    /// A file that lists its hosts may still leave their services and labels to the cluster.
+    fn may_be_in(&self, cluster: &UnknownCluster, selector: &Selector) -> bool {
+        let text = selector.as_str();
+        let is_service = |(host, _): (&str, &str)| {
+            let has_host = |host: Selector| !self.matching(&host).is_empty();
+            cluster.has_the_services && host.parse().is_ok_and(has_host)
+        };
+        self.declared.is_empty()
+            || text.contains('=')
+            || text.rsplit_once('/').is_some_and(is_service)
     }
 
     fn matching(&self, selector: &Selector) -> Vec<usize> {

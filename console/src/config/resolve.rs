@@ -27,6 +27,7 @@ impl Default for Config {
     }
 }
 
+/// A `cluster` that lists no nodes stands for one that is not known yet.
 pub fn resolve(file: File, base: &Path, cluster: Option<&Status>) -> Checked<Config> {
     let mut config = Config {
         settings: settings(&file)?,
@@ -62,13 +63,16 @@ pub fn resolve(file: File, base: &Path, cluster: Option<&Status>) -> Checked<Con
     layout::resolve(&mut config.scenario, &file, &mut names)?;
     let monitors = &config.scenario.monitors;
     config.scenario.nodes = nodes::resolve(&file.nodes, monitors, limit, base, &mut names)?;
-    if let Some(status) = cluster {
+    let running = cluster.filter(|status| !status.nodes.is_empty());
+    if let Some(status) = running {
         config.scenario.nodes = nodes::of_cluster(&file.nodes, status, &mut names)?;
+    } else if cluster.is_some() {
+        nodes::of_unknown_cluster(&file, &mut config.scenario.nodes, &mut names);
     }
     config.settings.groups = groups::resolve(&file, &mut names)?;
     config.settings.expected = expected(&file, &config, &mut names)?;
     choose_detectors(&mut config, &file)?;
-    if let Some(status) = cluster {
+    if let Some(status) = running {
         let running = status.monitor.detectors.iter();
         config.settings.detectors = running.filter_map(|spec| spec.parse().ok()).collect();
     }

@@ -116,13 +116,28 @@ fn check_command(status: &Status, command: &Command) -> Result<()> {
     Ok(())
 }
 
-fn check_expectation(status: &Status, expectation: &Expectation) -> Result<()> {
+/// Refuses what no running cluster could play.
+pub fn check_playable(config: &Config) -> Result<()> {
+    commands(config, false)?;
+    config
+        .scenario
+        .expectations
+        .iter()
+        .try_for_each(check_observable)
+}
+
+fn check_observable(expectation: &Expectation) -> Result<()> {
     let is_simulated = |claim: &Claim| matches!(claim, Claim::Between(Figure::PureBeats, ..));
     ensure!(
         matches!(expectation.viewpoint, Viewpoint::Process(_))
             && !expectation.claims.iter().any(is_simulated),
         "pages and pure beats can only be counted in a simulation"
     );
+    Ok(())
+}
+
+fn check_expectation(status: &Status, expectation: &Expectation) -> Result<()> {
+    check_observable(expectation)?;
     let exists = match &expectation.subject {
         Subject::Node(name) => status.node(name).is_some(),
         Subject::Group(name) => status.groups.iter().any(|group| group.name == *name),

@@ -1,10 +1,12 @@
 //! `qualm check`.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Error, Result};
+use qualm_common::model::view::Status;
 use qualm_common::text::{counted, printable};
 
 use crate::base::output::{print, remark};
-use crate::config::{self, Config};
+use crate::config::{self, Config, Declared};
+use crate::run::game_day;
 use crate::run::sim::track::Tracks;
 
 #[derive(Debug, clap::Args)]
@@ -16,7 +18,13 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     for file in &args.files {
-        let config = config::scenario(file)?;
+        let config = match config::scenario(file) {
+            Ok(config) => config,
+            Err(unfit) => {
+                check_game_day(file, unfit)?;
+                continue;
+            }
+        };
         if config.scenario.duration.is_some() {
             let mut tracks = Tracks::default();
             for node in &config.scenario.nodes {
@@ -33,17 +41,44 @@ pub fn run(args: Args) -> Result<()> {
     Ok(())
 }
 
+/// A file that cannot be simulated, for the reason `unfit`, may still suit a running cluster.
+fn check_game_day(file: &str, unfit: Error) -> Result<()> {
+    let config = config::scenario_on(file, Some(&Status::default()))?;
+    let scenario = &config.scenario;
+    // A pipe is empty when it is read again.
+    let Some(duration) = scenario.duration else {
+        return Err(unfit);
+    };
+    if let Err(why) = game_day::check_playable(&config) {
+        return Err(unfit.context(format!("it is no game day ({why}), and no simulation")));
+    }
+    let claims = scenario
+        .expectations
+        .iter()
+        .map(|expectation| expectation.claims.len() as u64);
+    Ok(print(format_args!(
+        "{}: a valid game day of {duration}: {}, {}. It needs a running cluster, where `qualm run --url` checks its names",
+        printable(file),
+        counted(scenario.steps.len() as u64, "fault"),
+        counted(claims.sum(), "expectation")
+    ))?)
+}
+
 /// Lists what is valid, and yet probably not meant.
 fn warnings(config: &Config) -> Vec<String> {
     let mut warnings = Vec::new();
+    if *config == Config::default() {
+        warnings.push("it is empty, or sets only what is the default".to_owned());
+    }
     // A config is often checked on another machine than the one that holds its key.
     if let Some(path) = config.key_file.as_ref().filter(|path| !path.exists()) {
         warnings.push(format!("the key file {} does not exist", path.display()));
     }
     let (expected, nodes) = (&config.settings.expected, &config.scenario.nodes);
     if config.scenario.duration.is_some() && expected.len() > nodes.len() {
-        let declared: std::collections::BTreeSet<_> = nodes.iter().map(|n| &n.name).collect();
-        let absent = expected.iter().filter(|name| !declared.contains(name));
+        let declared: std::collections::BTreeSet<_> =
+            Declared::all(nodes).map(|node| node.name).collect();
+        let absent = expected.iter().filter(|name| !declared.contains(*name));
         let warn = |name| format!("{name} is in no [[nodes]] table, so it will stay unseen");
         warnings.extend(absent.take(10).map(warn));
     }

@@ -42,7 +42,10 @@ pub fn resolve(
     });
     let within = table.within.as_ref().map_or(Span::ZERO, |it| *it.get_ref());
     let until = end.min(at + within);
-    let detector = table.detector.as_ref().map(|text| detector(text, config));
+    let detector = table
+        .detector
+        .as_ref()
+        .map(|text| detector(text, config, names));
     let detector = detector.transpose()?;
     let subjects = subjects(header, table, config, names)?;
     let claims = claims(table, names)?;
@@ -132,12 +135,15 @@ fn subjects(
         (None, Some(written)) if table.detector.is_none() => {
             let (place, name) = Place::split(written.clone());
             let own = config.settings.groups.iter().map(|g| &g.name);
-            let mut known = own.chain(&names.cluster_groups).map(|name| name.as_str());
-            let hint = nearest_hint(&name, known.clone());
-            place.require(
-                known.any(|known| known == name.as_str()),
-                format_args!("there is no group {name}{hint}"),
-            )?;
+            let known = own.chain(&names.cluster_groups).map(|name| name.as_str());
+            let is_left_to_cluster = names
+                .unknown_cluster
+                .as_ref()
+                .is_some_and(|cluster| cluster.has_the_groups);
+            if !is_left_to_cluster && !known.clone().any(|known| known == name.as_str()) {
+                let hint = nearest_hint(&name, known);
+                return Err(place.problem(format!("there is no group {name}{hint}")));
+            }
             Ok(vec![Subject::Group(name)])
         }
         _ => Err(header.problem("`group` goes with neither `node` nor `detector`")),
@@ -145,12 +151,13 @@ fn subjects(
 }
 
 /// Finds the detector by its whole spec, or else the first of that name.
-fn detector(written: &Spanned<String>, config: &Config) -> Checked<Spec> {
+fn detector(written: &Spanned<String>, config: &Config, names: &Names) -> Checked<Spec> {
     let (text, running) = (written.get_ref().trim(), &config.settings.detectors);
     let spec = text.parse::<Spec>().ok();
     let exact = running.iter().find(|&d| Some(d) == spec.as_ref());
     let found = exact.or_else(|| running.iter().find(|d| d.name() == text));
-    found.cloned().ok_or_else(|| {
+    let of_cluster = spec.filter(|_| names.unknown_cluster.is_some());
+    found.cloned().or(of_cluster).ok_or_else(|| {
         let running = Vec::from_iter(running.iter().map(Spec::to_string)).join(" ");
         Place::of(written).problem(format!("{text:.60} is not among the detectors: {running}"))
     })

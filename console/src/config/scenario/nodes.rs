@@ -6,9 +6,9 @@ use std::path::Path;
 
 use qualm_common::model::condition::MAX_SERVICES;
 use qualm_common::model::fault::MAX_FAULT_DELAY;
-use qualm_common::model::id::Name;
+use qualm_common::model::id::{Labels, Name};
 use qualm_common::model::service::{SERVICE_LABEL, identify};
-use qualm_common::model::view::Status;
+use qualm_common::model::view::{NodeStatus, Status};
 use qualm_common::time::{Moment, Span};
 use toml::Spanned;
 
@@ -18,8 +18,9 @@ use super::plan::{
     TracePlan, Traffic,
 };
 use super::tables::{NodeTable, TrafficTable};
-use crate::config::names::{Names, check_node_count};
+use crate::config::names::{Names, UnknownCluster, check_node_count};
 use crate::config::problem::{Checked, Place};
+use crate::config::schema::File;
 use crate::config::value::labels;
 
 const MIN_TIME_BETWEEN_OUTAGES: Span = Span::from_millis(1);
@@ -137,9 +138,45 @@ pub fn of_cluster(
     }
     let hosts = status.nodes.iter().filter(|it| it.host.is_none());
     let hosts = hosts.filter(|it| written.is_empty() || written.contains(&it.name));
-    let nodes = Vec::from_iter(hosts.map(|host| NodePlan {
-        name: host.name.clone(),
+    let plan = |host: &NodeStatus| NodePlan {
         labels: host.labels.clone(),
+        services: services.remove(&host.name).unwrap_or_default(),
+        ..plain_host(host.name.clone())
+    };
+    let nodes: Vec<NodePlan> = hosts.map(plan).collect();
+    Declared::all(&nodes).try_for_each(|node| names.declare(place, node))?;
+    names.cluster_groups = status.groups.iter().map(|it| it.name.clone()).collect();
+    Ok(nodes)
+}
+
+/// Takes on trust the names that only a cluster could confirm, if the file looks like a game day.
+pub fn of_unknown_cluster(file: &File, nodes: &mut Vec<NodePlan>, names: &mut Names) {
+    let is_game_day = if nodes.is_empty() {
+        !file.faults.is_empty() || !file.expect.is_empty()
+    } else {
+        file.faults.iter().any(|fault| fault.get_ref().real)
+    };
+    if !is_game_day {
+        return;
+    }
+    let name: Name = "the cluster's node".parse().expect("a valid name");
+    names.unknown_cluster = Some(UnknownCluster {
+        stand_in: Declared {
+            name: name.clone(),
+            labels: Labels::default(),
+            node: nodes.len(),
+            service: None,
+        },
+        has_the_services: nodes.iter().all(|node| node.services.is_empty()),
+        has_the_groups: nodes.is_empty() || file.groups.is_empty(),
+    });
+    nodes.push(plain_host(name));
+}
+
+fn plain_host(name: Name) -> NodePlan {
+    NodePlan {
+        name,
+        labels: Labels::default(),
         interval: None,
         start: Moment::ZERO,
         monitors: None,
@@ -147,13 +184,10 @@ pub fn of_cluster(
         host: HostPlan::default(),
         trace: None,
         traffic: None,
-        services: services.remove(&host.name).unwrap_or_default(),
+        services: Vec::new(),
         has_lifeline: false,
         has_mesh: false,
-    }));
-    Declared::all(&nodes).try_for_each(|node| names.declare(place, node))?;
-    names.cluster_groups = status.groups.iter().map(|it| it.name.clone()).collect();
-    Ok(nodes)
+    }
 }
 
 fn path(header: Place, table: &NodeTable) -> Checked<PathPlan> {

@@ -61,7 +61,10 @@ fn check_size(config: &Config, place: Place, duration: Span) -> Checked<()> {
         format_args!("a duration must be above zero, and within the limit of {MAX_DURATION}"),
     )?;
     let nodes = &config.scenario.nodes;
-    place.require(!nodes.is_empty(), "a scenario needs [[nodes]]")?;
+    place.require(
+        !nodes.is_empty(),
+        "a scenario needs [[nodes]], unless it is played on a running cluster with --url",
+    )?;
     let rate = |node: &NodePlan| {
         let traffic = node.traffic.iter();
         let messages = traffic.map(|t| f64::from(t.count) / t.every.as_secs_f64());
