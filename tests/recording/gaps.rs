@@ -154,3 +154,83 @@ fn only_the_time_that_was_asked_for_counts() {
         );
     }
 }
+
+#[test]
+fn time_before_or_after_a_whole_recording_is_missing_in_every_reader() {
+    let Recording { folder, log } = Recording::of(QUIET);
+    for since in ["2025-12-31T23:59:59Z", "-101s"] {
+        assert_missing(&log, &["--since", since], "before 2026-01-01T00:00:00.000Z");
+    }
+    let (later, end) = (
+        ["--until", "2026-01-01T00:02:00Z"],
+        "after 2026-01-01T00:01:40.000Z",
+    );
+    assert_missing(&log, &later, end);
+    for since in ["2026-01-01T00:00:00Z", "-100s", "0s"] {
+        assert_eq!(run(&["why", &log, "--since", since]).succeeded().stderr, "");
+    }
+
+    let window = ["--since", "-2m", later[0], later[1]];
+    let read = |command: &[&str]| run(&[command, &window].concat()).succeeded();
+    let report = folder.path().join("report.html");
+    let uptime = read(&["uptime", &log, "--json"]);
+    let unwatched_ms = uptime.json()["nodes"][0]["unknown_ms"].as_f64().unwrap();
+    assert!((40_000.0..41_000.0).contains(&unwatched_ms), "{uptime:?}");
+    let exported = read(&["export", &log, "-o", text(&report)]);
+    for told in [
+        uptime.stderr,
+        exported.stderr,
+        fs::read_to_string(report).unwrap(),
+    ] {
+        assert!(
+            told.contains("what happened before") && told.contains(end),
+            "{told}"
+        );
+    }
+    let mut replay = crate::support::qualm(&["replay", &log, "--since", "-2m"]);
+    Pty::start(replay.arg("--paused"), 200, 30).wait_for(&["what happened before"]);
+}
+
+#[test]
+fn a_server_speaks_only_for_the_time_in_which_it_ran() {
+    let folder = TempDir::new().unwrap();
+    let state = text(folder.path());
+    let mut monitor = Server::monitor(&["--state-dir", state]);
+    let hub = Server::hub(&[&monitor], &[]);
+    for source in [&monitor.url, &hub.url, state] {
+        for since in ["1h ago", "-1h"] {
+            assert_missing(source, &["--since", since], "what happened before");
+        }
+    }
+    wait_until("an all-clear for the last moments", || {
+        let recent = ["--since", "300ms ago", "--until", "2099-01-01T00:00:00Z"];
+        run(&[&["why", &monitor.url], &recent[..]].concat()).code == Some(0)
+    });
+    monitor.process.stop(Signal::SIGTERM);
+    let stopped = run(&["why", state, "--since", "1h ago", "--json"]).json();
+    let gaps = stopped["missing"].as_array().unwrap();
+    assert!(
+        gaps[0]["from"].is_null() && gaps.last().unwrap()["to"].is_null(),
+        "{gaps:?}"
+    );
+
+    let monitor = Server::monitor(&["--state-dir", state]);
+    assert_missing(
+        &monitor.url,
+        &["--since", "0s", "--down"],
+        "what happened from",
+    );
+    assert_eq!(run(&["why", &monitor.url, "--down"]).code, Some(1));
+}
+
+#[test]
+fn a_frozen_monitor_cannot_say_that_nothing_was_down() {
+    let stall = "\nfaults = [{ at = '20s', kind = 'stall', for = '30s' }]";
+    let recording = Recording::of(&(QUIET.to_owned() + stall));
+    let told = run(&["why", &recording.log, "--down"]);
+    assert_eq!(told.code, Some(1), "{told:#?}");
+    assert!(told.stdout.contains("to 2026-01-01T00:00:50"), "{told:#?}");
+    for window in [["--until", "15s"], ["--since", "55s"]] {
+        run(&[&["why", &recording.log, "--down"], &window[..]].concat()).succeeded();
+    }
+}

@@ -16,11 +16,12 @@ use tempfile::TempPath;
 
 use super::format::{FILE_HEADER, Frame, MAGIC, VERSION, decode};
 use super::gap::Gap;
+use super::missing::Missing;
 use super::outline::Outline;
 use super::record::{Record, Stamped};
 use super::scan::{FoundBlock, Position, Scanner, Segment};
 use super::store::{HISTORY_FOLDER, RECORDING_FOLDER, segments_in};
-use super::window::{When, Window};
+use super::window::Window;
 use crate::base::clock::wall_clock;
 use crate::base::observer::{Excerpt, Observer};
 use crate::base::sync::lock;
@@ -35,6 +36,16 @@ const NO_MONITORS: &str = "only the monitors record beats: give the hub's URL to
 /// Gives the bytes of a log.
 pub type FetchExcerpt = dyn Fn(&Excerpt) -> Result<Vec<u8>> + Send + Sync;
 
+/// How a log's end stands to the present.
+#[derive(Clone, Copy)]
+enum Source {
+    /// The files were listed at this time, and a server may still be writing them.
+    Files(WallTime),
+    Copy,
+    /// A server has just sent all that it has, so the end is the present by its own clock.
+    Server,
+}
+
 /// Clones are cheap, and share their warnings.
 #[derive(Clone)]
 pub struct Log {
@@ -45,7 +56,8 @@ pub struct Log {
     pub outline: Arc<Outline>,
     /// The part that was asked for, on the timeline.
     pub(super) window: RangeInclusive<Moment>,
-    asked: Window,
+    /// The wall times that were asked for, which may lie beyond the recording.
+    asked: [Option<WallTime>; 2],
     /// What is missing of that part.
     pub missing: Arc<[Gap]>,
     warnings: Arc<Mutex<Vec<String>>>,
@@ -62,7 +74,7 @@ impl Log {
             return Self::from_reader("standard input", io::stdin().lock(), window);
         }
         let unreadable = || format!("cannot read {name}");
-        let now = Some(wall_clock());
+        let source = Source::Files(wall_clock());
         let metadata = path.metadata().with_context(unreadable)?;
         if metadata.is_dir() {
             let inner =
@@ -76,22 +88,31 @@ impl Log {
                     "{name} holds no recording: name a log file, or the --state-dir of a monitor or hub"
                 );
             }
-            Self::of_files((&name, path), files, window, now)
+            Self::of_files((&name, path), files, window, source)
         } else if metadata.is_file() {
             check_header(&name, &mut File::open(path).with_context(unreadable)?)?;
             Self::of_files(
                 (&name, path),
                 vec![(path.to_owned(), metadata.len())],
                 window,
-                now,
+                source,
             )
         } else {
             Self::from_reader(&name, File::open(path).with_context(unreadable)?, window)
         }
     }
 
+    pub fn from_reader(name: &str, reader: impl Read, window: &Window) -> Result<Self> {
+        Self::spooled(name, reader, window, Source::Copy)
+    }
+
+    /// Reads what a running server has recorded up to the present.
+    pub fn from_server(name: &str, reader: impl Read, window: &Window) -> Result<Self> {
+        Self::spooled(name, reader, window, Source::Server)
+    }
+
     /// Reading takes several passes, so the stream is kept in a temporary file.
-    pub fn from_reader(name: &str, mut reader: impl Read, window: &Window) -> Result<Self> {
+    fn spooled(name: &str, mut reader: impl Read, window: &Window, source: Source) -> Result<Self> {
         check_header(name, &mut reader)?;
         let no_room = || format!("cannot copy {name} to a temporary file");
         let mut spool = tempfile::NamedTempFile::new().with_context(no_room)?;
@@ -101,7 +122,7 @@ impl Log {
             (name, &spool),
             vec![(spool.to_path_buf(), length)],
             window,
-            None,
+            source,
         )?;
         Ok(Self {
             _spool: Some(Arc::new(spool)),
@@ -113,7 +134,7 @@ impl Log {
         (name, path): (&str, &Path),
         files: Vec<(PathBuf, u64)>,
         asked: &Window,
-        now: Option<WallTime>,
+        source: Source,
     ) -> Result<Self> {
         let mut segments = Vec::new();
         for (path, length) in files {
@@ -125,54 +146,31 @@ impl Log {
             segments.push(Segment { path, length });
         }
         let segments = Arc::from(segments);
-        let outline = Outline::of(&segments, now)?;
-        let mut warnings = outline.warnings.clone();
-        let window = asked.resolve(&outline)?;
-        let (since, until, start) = (*window.start(), *window.end(), outline.start());
-        let gaps = outline
-            .gaps
-            .iter()
-            .filter(|(at, _)| *at.start() <= until && since <= *at.end());
-        let mut missing: Vec<_> = gaps.map(|&(_, gap)| gap).collect();
-        let asks_for_earlier = match asked.since {
-            Some(When::At(_) | When::TimeOfDay(_)) => since <= start,
-            when => when.is_some() && since < start,
+        let (listed, now) = match source {
+            Source::Files(now) => (Some(now), Some(now)),
+            Source::Copy => (None, Some(wall_clock())),
+            Source::Server => (None, None),
         };
-        if outline.runs.is_empty() {
-            warnings.push(format!("{name} holds no complete block"));
-            missing = vec![Gap::default()];
-        } else if let Some(void) = void_around(&outline, &window) {
-            let [from, to] = [start, outline.end()].map(|at| outline.time_at(at));
-            warnings.push(match void.from.and(void.to) {
-                Some(_) => format!("{void}: the {} was not recording", outline.writer()),
-                None => format!(
-                    "--since and --until leave nothing of {name}, which runs from {from} to {to}"
-                ),
-            });
-            missing = vec![void];
-        } else if outline.lacks_start
-            && asks_for_earlier
-            && missing.iter().all(|gap| gap.from.is_some())
-        {
-            let gap = Gap {
-                from: None,
-                to: Some(outline.time_at(start)),
-            };
-            warnings.push(format!("{gap}: {name} reaches back no further"));
-            missing.insert(0, gap);
-        }
+        let outline = Outline::of(&segments, listed)?;
+        let chosen = asked.resolve(&outline, now)?;
+        let missing = Missing::find(name, &outline, &chosen);
+        let warnings = [&outline.warnings[..], &missing.warnings].concat();
         Ok(Self {
             name: name.into(),
             path: path.into(),
             segments,
             outline: Arc::new(outline),
-            window,
-            asked: asked.clone(),
-            missing: missing.into(),
+            window: chosen.moments,
+            asked: [chosen.since, chosen.until],
+            missing: missing.gaps.into(),
             warnings: Arc::new(Mutex::new(warnings)),
             monitors: None,
             _spool: None,
         })
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = &Path> {
+        self.segments.iter().map(|segment| segment.path.as_path())
     }
 
     pub fn is_history(&self) -> bool {
@@ -241,7 +239,7 @@ impl Log {
     pub fn within(&self, since: Moment, until: Moment) -> Self {
         Self {
             window: since.max(*self.window.start())..=until.min(*self.window.end()),
-            asked: Window::default(),
+            asked: [None; 2],
             ..self.clone()
         }
     }
@@ -272,11 +270,8 @@ impl Log {
     pub fn period(&self) -> (WallTime, WallTime) {
         let (start, end) = self.extent();
         let (start, end) = (self.time_at(start), self.time_at(end));
-        let [since, until] = [self.asked.since, self.asked.until].map(|when| match when {
-            Some(When::At(time)) => Some(WallTime::from(time)),
-            _ => None,
-        });
-        let until = until.map_or(end, |it| it.min(wall_clock().max(end)));
+        let [since, until] = self.asked;
+        let until = until.unwrap_or(end);
         let since = since.unwrap_or(start).min(until);
         (since, until)
     }
@@ -354,18 +349,6 @@ impl Log {
         }
         Ok(())
     }
-}
-
-/// The stretch around the window in which no monitor recorded, if the window holds nothing else.
-fn void_around(outline: &Outline, window: &RangeInclusive<Moment>) -> Option<Gap> {
-    let before = outline.runs.iter().rfind(|run| run.end < *window.start());
-    let after = outline.runs.iter().find(|run| run.end >= *window.start());
-    // A time before the first run resolves to that run's first millisecond.
-    let is_void = after.is_none_or(|run| *window.end() < run.start + Span::from_millis(1));
-    is_void.then(|| Gap {
-        from: before.map(|run| outline.time_at(run.end)),
-        to: after.map(|run| outline.time_at(run.start)),
-    })
 }
 
 /// Returns None if the input does not start with a whole header.

@@ -10,6 +10,7 @@ mod gap;
 mod history;
 pub mod internals;
 mod log;
+mod missing;
 mod observations;
 mod open_incidents;
 mod outline;

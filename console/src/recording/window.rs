@@ -22,6 +22,8 @@ pub struct Window {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum When {
     At(Timestamp),
+    /// The time was counted back from now, so a window that starts here runs up to now.
+    Ago(Timestamp),
     /// The time is in the local zone, on whichever day suits the recording.
     TimeOfDay(Time),
     AfterStart(Span),
@@ -35,7 +37,7 @@ impl FromStr for When {
         let text = text.trim();
         if let Some(span) = text.strip_suffix("ago") {
             let span = std::time::Duration::from(span.parse::<Span>()?);
-            return Ok(Self::At(Timestamp::now().checked_sub(span)?));
+            return Ok(Self::Ago(Timestamp::now().checked_sub(span)?));
         }
         if let Some(span) = text.strip_prefix('-') {
             return Ok(Self::BeforeEnd(span.parse()?));
@@ -61,11 +63,24 @@ impl FromStr for When {
 
 impl When {
     /// A time of day is taken on the day that brings it nearest to `near`, and on the latest of several.
-    fn moment(self, outline: &Outline, near: (Moment, Moment), zone: &TimeZone) -> Result<Moment> {
+    ///
+    /// It also gives the wall time, where that may lie beyond the recording.
+    fn place(
+        self,
+        outline: &Outline,
+        near: (Moment, Moment),
+        zone: &TimeZone,
+    ) -> Result<(Moment, Option<WallTime>)> {
         let timestamp = match self {
-            Self::AfterStart(span) => return Ok(Moment::ZERO + span),
-            Self::BeforeEnd(span) => return Ok(outline.end() - span),
-            Self::At(timestamp) => timestamp,
+            Self::AfterStart(span) => return Ok((Moment::ZERO + span, None)),
+            Self::BeforeEnd(span) => {
+                let end = outline.end();
+                let span_ms = (span.as_micros() / 1_000) as i64;
+                let time = WallTime(outline.time_at(end).0.saturating_sub(span_ms).max(0));
+                let is_beyond = span > end.since(outline.start());
+                return Ok((end - span, is_beyond.then_some(time)));
+            }
+            Self::At(timestamp) | Self::Ago(timestamp) => timestamp,
             Self::TimeOfDay(time) => {
                 let [from, to] = [near.0, near.1].map(|at| outline.time_at(at).timestamp());
                 let last_day = zone.to_datetime(to).date();
@@ -82,8 +97,21 @@ impl When {
                 nearest.context("the recording's clock is out of range")?
             }
         };
-        Ok(outline.moment_of(timestamp.into()))
+        let time = WallTime::from(timestamp);
+        Ok((outline.moment_of(time), Some(time)))
     }
+}
+
+/// A window, laid over one recording.
+pub(super) struct Chosen {
+    pub moments: RangeInclusive<Moment>,
+    /// These are the wall times that were asked for. `until` is never in the future.
+    pub since: Option<WallTime>,
+    pub until: Option<WallTime>,
+    /// Whether it asks for time before the recording's first block.
+    pub starts_earlier: bool,
+    /// Whether either end was given.
+    pub is_narrowed: bool,
 }
 
 impl Window {
@@ -92,7 +120,8 @@ impl Window {
         Self { since, until }
     }
 
-    pub(super) fn resolve(&self, outline: &Outline) -> Result<RangeInclusive<Moment>> {
+    /// `now` is None for a recording that is known to end at the present.
+    pub(super) fn resolve(&self, outline: &Outline, now: Option<WallTime>) -> Result<Chosen> {
         let has_time_of_day =
             [self.since, self.until].map(|w| matches!(w, Some(When::TimeOfDay(_))));
         // Finding the system's zone reads files, which most uses have no need of.
@@ -100,32 +129,47 @@ impl Window {
             [false, false] => TimeZone::UTC,
             _ => TimeZone::system(),
         };
-        self.resolve_in(outline, &zone)
+        self.resolve_in(outline, now, &zone)
     }
 
     pub(super) fn resolve_in(
         &self,
         outline: &Outline,
+        now: Option<WallTime>,
         zone: &TimeZone,
-    ) -> Result<RangeInclusive<Moment>> {
+    ) -> Result<Chosen> {
         let whole = (outline.start(), outline.end());
-        let since = match self.since {
-            Some(when) => when.moment(outline, whole, zone)?,
-            None => Moment::ZERO,
+        let (since, since_time) = match self.since {
+            Some(when) => when.place(outline, whole, zone)?,
+            None => (Moment::ZERO, None),
         };
         let near = match self.since {
             Some(_) => (since, since + Span::from_secs(86_399)),
             None => whole,
         };
-        let until = match self.until {
-            // A wall time names a whole millisecond.
-            Some(when @ When::At(_)) => when.moment(outline, near, zone)? + Span::from_micros(999),
-            Some(when) => when.moment(outline, near, zone)?,
-            None => Moment::NEVER,
+        let (mut until, until_time) = match (self.since, self.until) {
+            (_, Some(when)) => when.place(outline, near, zone)?,
+            (Some(When::Ago(_)), None) if !outline.is_growing => (Moment::NEVER, now),
+            (_, None) => (Moment::NEVER, None),
         };
+        if let Some(When::At(_) | When::Ago(_)) = self.until {
+            // A wall time names a whole millisecond.
+            until += Span::from_micros(999);
+        }
         if since > until {
             bail!("--since is later than --until");
         }
-        Ok(since..=until)
+        let [start, end] = [whole.0, whole.1].map(|at| outline.time_at(at));
+        let present = now.map_or(end, |now| now.max(end));
+        Ok(Chosen {
+            moments: since..=until,
+            since: since_time,
+            until: until_time.map(|time| time.min(present)),
+            starts_earlier: match since_time {
+                Some(time) => time < start,
+                None => self.since.is_some() && outline.lacks_start && since < whole.0,
+            },
+            is_narrowed: self.since.or(self.until).is_some(),
+        })
     }
 }

@@ -10,10 +10,8 @@ use qualm_common::model::id::Name;
 use qualm_common::time::Moment;
 use serde::Serialize;
 
+use super::unwatched::LONG_STALL_MS;
 use crate::recording::{Log, Telling, Turn};
-
-/// After a shorter stall a monitor still finds every beat in its socket.
-const LONG_STALL_MS: f64 = 1_000.0;
 
 #[derive(Debug, Serialize)]
 pub struct Uptime {

@@ -13,7 +13,7 @@ use qualm_common::model::id::Name;
 use qualm_common::text::{printable, rounded_ms};
 use serde::Serialize;
 
-use crate::analysis::past::PathBreaks;
+use crate::analysis::past::{PathBreaks, unwatched};
 use crate::base::clock::wall_clock;
 use crate::base::output;
 use crate::cli::flags::recording::RerunFlags;
@@ -77,21 +77,28 @@ pub fn run(args: Args) -> Result<Outcome> {
     let mut episodes = recorded_episodes(&incidents);
     episodes.retain(|recorded| args.members(recorded).next().is_some());
     let paths = broken_paths(&log, &args)?;
+    let mut missing = log.missing.to_vec();
+    // Finding these takes another pass, and only an all-clear depends on them.
+    if episodes.is_empty() {
+        missing.extend(unwatched(&log)?);
+        missing.sort_by_key(|gap| gap.from);
+    }
     log.log_warnings();
     rerun.caveat().iter().for_each(output::remark);
     if args.json {
         output::print_json(&Answer {
             paths,
+            missing: &missing,
             ..Answer::of(&episodes, &args, &log)
         })?;
     } else {
         let mut out = BufWriter::new(io::stdout().lock());
-        write_text(&episodes, &args, &log.missing, &mut out)?;
+        write_text(&episodes, &args, &missing, &mut out)?;
         write_paths(&paths, &mut out)?;
         out.flush()?;
     }
     Ok(Outcome::trouble_if(
-        episodes.is_empty() && !log.missing.is_empty(),
+        episodes.is_empty() && !missing.is_empty(),
     ))
 }
 

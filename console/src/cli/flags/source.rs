@@ -42,8 +42,12 @@ impl SourceFlags {
         };
         let client = Client::new(url, &self.credentials.credentials())?;
         let bar = transfer_bar(&printable(client.name()));
-        let body = client.recording(&part_for(&window)?, bar)?;
-        let log = Log::from_reader(client.name(), body, &window)?;
+        let part = part_for(&window)?;
+        let body = client.recording(&part, bar)?;
+        let log = match part.until {
+            Some(_) => Log::from_reader(client.name(), body, &window)?,
+            None => Log::from_server(client.name(), body, &window)?,
+        };
         let fetch = move |excerpt: &Excerpt| client.ask(&Query::Excerpt(excerpt.clone()));
         Ok(log.with_monitors(Arc::new(fetch)))
     }
@@ -54,7 +58,7 @@ fn part_for(window: &Window) -> Result<RecordingPart> {
     let since = match (window.since, window.until) {
         // Such a time counts from a start that an excerpt would lack.
         (Some(When::AfterStart(_)) | None, _) | (_, Some(When::AfterStart(_))) => None,
-        (Some(When::At(time)), _) => Some(time.to_string()),
+        (Some(When::At(time) | When::Ago(time)), _) => Some(time.to_string()),
         (Some(When::BeforeEnd(span)), _) => Some(format!("-{span}")),
         (Some(When::TimeOfDay(_)), _) => {
             Some(Timestamp::now().checked_sub(25.hours())?.to_string())
@@ -62,7 +66,10 @@ fn part_for(window: &Window) -> Result<RecordingPart> {
     };
     // How an incident ended is recorded later than its beginning.
     let until = match (window.since, window.until) {
-        (Some(When::At(_)) | None, Some(When::At(time))) => time.checked_add(1.hour()).ok(),
+        (Some(When::At(_) | When::Ago(_)) | None, Some(When::At(time) | When::Ago(time))) => time
+            .checked_add(1.hour())
+            .ok()
+            .filter(|&later| later < Timestamp::now()),
         _ => None,
     };
     Ok(RecordingPart {

@@ -132,8 +132,9 @@ fn a_window_is_written_in_many_ways() {
         ("2026-01-01T00:01:00Z", "2026-01-01 02:01:30+02:00"),
     ] {
         let range = window(since, until)
-            .resolve_in(&log.outline, &east)
-            .unwrap();
+            .resolve_in(&log.outline, None, &east)
+            .unwrap()
+            .moments;
         let millis = [range.start(), range.end()].map(|at| at.as_micros() / 1_000);
         assert_eq!(millis, [60_000, 90_000], "{since} to {until}");
     }
