@@ -5,6 +5,7 @@ mod exports;
 mod gaps;
 mod history;
 mod live;
+mod outputs;
 
 use serde_json::Value;
 use tempfile::TempDir;

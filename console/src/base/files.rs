@@ -1,15 +1,16 @@
-//! Reads and writes files, with errors that name them.
+//! Small files and private folders, with errors that name them.
 
 use std::collections::BTreeSet;
 use std::fs::{DirBuilder, File, Metadata, OpenOptions};
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
+use crate::base::draft::{self, Draft};
 use crate::base::sync::lock;
 
 /// Room for a system's whole bundle of authorities.
@@ -22,6 +23,7 @@ static OWN_FOLDERS: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
 pub fn read_small(path: &Path, what: &str) -> Result<String> {
     let context = || format!("cannot read the {what} {}", path.display());
     let file = File::open(path).with_context(context)?;
+    draft::protect_inputs(what, [path]);
     let mut decoder = DecodeReaderBytesBuilder::new();
     let decoded = decoder.strip_bom(true).build(file);
     let mut text = String::new();
@@ -49,27 +51,12 @@ pub fn is_at(file: &File, path: &Path) -> bool {
 
 /// The file appears whole or not at all, and is at no moment readable by others.
 pub fn write_private(path: &Path, text: &str, overwrite: bool) -> Result<()> {
-    let context = || format!("cannot write {}", path.display());
-    match path.metadata() {
-        Ok(found) if !found.is_file() => bail!("{} is not a plain file", path.display()),
-        Ok(_) if !overwrite => return Err(already_exists(path)),
-        _ => {}
-    }
     let folder = path.parent().unwrap_or(Path::new("."));
     let is_own = lock(&OWN_FOLDERS).contains(folder);
     if is_own {
         create_folder(folder)?;
     }
-    // Temporary files are made with mode 0600.
-    let mut file = tempfile::NamedTempFile::new_in(folder).with_context(context)?;
-    file.write_all(text.as_bytes()).with_context(context)?;
-    file.as_file().sync_all().with_context(context)?;
-    let persisted = if overwrite {
-        file.persist(path)
-    } else {
-        file.persist_noclobber(path)
-    };
-    persisted.map(drop).with_context(context)
+    Draft::private(path, overwrite, text)?.finish()
 }
 
 /// Refuses to replace a file unless `overwrite` is set, which commands offer as `--force`.
@@ -89,20 +76,4 @@ fn already_exists(path: &Path) -> anyhow::Error {
         "{} already exists: choose another name, or pass --force to replace it",
         path.display()
     )
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_file_is_replaced_only_when_asked() {
-        let file = tempfile::NamedTempFile::new().unwrap();
-        std::fs::write(&file, "kept").unwrap();
-        let refusal = create(file.path(), false).unwrap_err().to_string();
-        assert!(refusal.contains("--force"));
-        assert_eq!(std::fs::read(&file).unwrap(), b"kept");
-        create(file.path(), true).unwrap();
-        assert_eq!(std::fs::read(&file).unwrap(), b"");
-    }
 }

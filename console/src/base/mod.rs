@@ -2,6 +2,7 @@
 
 pub mod clock;
 pub mod command_outcome;
+pub mod draft;
 pub mod files;
 pub mod health;
 pub mod journal;

@@ -18,7 +18,6 @@ use qualm_common::time::{Moment, Span};
 use super::record::{Checkpoint, Record};
 use super::store::{LogFile, RECORDING_FOLDER, Rolling, Store};
 use super::writer::{Batch, Writer};
-use crate::base::files;
 use crate::base::health::Health;
 
 /// This is just under the 2 s of recording that a crash may cost.
@@ -68,8 +67,7 @@ impl Target {
             None => {}
         }
         if let Some(path) = &self.file {
-            let file = files::create(path, self.overwrite)?;
-            stores.insert(0, Box::new(LogFile::new(path.clone(), file)));
+            stores.insert(0, Box::new(LogFile::create(path, self.overwrite)?));
         }
         Ok(stores)
     }

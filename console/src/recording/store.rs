@@ -10,6 +10,7 @@ use anyhow::{Context, Result, bail};
 use tempfile::TempDir;
 
 use super::format::{FILE_HEADER, Frame};
+use crate::base::draft::Draft;
 use crate::base::files;
 
 /// The rolling recording's folder inside a state folder.
@@ -46,6 +47,8 @@ pub struct LogFile {
     last_number: Option<u32>,
     /// The file has been removed, and another is yet to take its place.
     is_removed: bool,
+    /// An earlier file keeps its place until this one holds a block.
+    draft: Option<Draft>,
 }
 
 impl LogFile {
@@ -56,7 +59,19 @@ impl LogFile {
             length: 0,
             last_number: None,
             is_removed: false,
+            draft: None,
         }
+    }
+
+    pub fn create(path: &Path, overwrite: bool) -> Result<Self> {
+        let (draft, file) = Draft::begin(path, overwrite)?;
+        let mut log = Self::new(path.to_owned(), file);
+        if path.is_file() {
+            log.draft = Some(draft);
+        } else {
+            draft.finish()?;
+        }
+        Ok(log)
     }
 
     /// A file that was only moved still keeps what is written to it.
@@ -89,6 +104,11 @@ impl Store for LogFile {
         if result.is_ok() {
             self.length += (header.len() + block.len()) as u64;
             self.last_number = Some(frame.number);
+            if let Some(draft) = self.draft.take() {
+                draft
+                    .finish()
+                    .map_err(|error| io::Error::other(format!("{error:#}")))?;
+            }
         } else if self.file.set_len(self.length).is_ok() {
             self.file.seek(SeekFrom::Start(self.length))?;
         }

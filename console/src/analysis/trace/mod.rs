@@ -24,6 +24,7 @@ use lines::Lines;
 pub use options::Options;
 use qualm_common::model::id::Name;
 
+use crate::base::draft;
 use crate::recording::{Log, Window, is_log};
 
 /// Reads an input that holds one sender. `-` is standard input.
@@ -42,10 +43,13 @@ pub fn read(path: &Path, options: &Options) -> anyhow::Result<Trace> {
 /// Reads a trace for each sender in the input, whose format is recognised from its content.
 pub fn read_all(path: &Path, options: &Options) -> anyhow::Result<Vec<Trace>> {
     let name = name_of(path);
+    draft::protect_inputs("trace", [path]);
     let traces = if path == Path::new("-") {
         read_stream(&name, io::stdin().lock(), None, options)
     } else if path.is_dir() {
-        recording::read(&Log::open(path, &options.window)?, options)
+        let log = Log::open(path, &options.window)?;
+        draft::protect_inputs("recording", log.files());
+        recording::read(&log, options)
     } else {
         let file = File::open(path).with_context(|| format!("cannot open {name}"))?;
         read_stream(&name, file, path.is_file().then_some(path), options)

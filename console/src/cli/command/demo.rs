@@ -6,6 +6,7 @@ use anyhow::Result;
 use clap::builder::RangedU64ValueParser;
 use qualm_common::model::fault::MAX_FAULT_LENGTH;
 
+use crate::base::draft;
 use crate::base::observed::{Mode, Observed};
 use crate::base::output::remark;
 use crate::base::state_home::{DefaultFolder, Identity};
@@ -38,11 +39,18 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let named = args.scenario.as_deref();
+    draft::protect_inputs("scenario", named);
     let mut config = named.map_or_else(demo::default_scenario, config::scenario)?;
     if let Some(count) = args.nodes {
         demo::resize(&mut config, count)?;
     }
     demo::check(&config)?;
+    let traces = config
+        .scenario
+        .nodes
+        .iter()
+        .filter_map(|node| node.trace.as_ref());
+    draft::protect_inputs("trace", traces.map(|trace| &trace.file));
     tui::require_terminal()?;
 
     // The file may be a real cluster's config too, whose keys, state and pagers a demo must not touch.

@@ -69,7 +69,8 @@ struct PrintedGroups<'a> {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let inputs = inputs_or_stdin(&args.inputs)?;
-    args.plot.check()?;
+    args.plot
+        .check(&[&inputs, args.config.as_slice()].concat())?;
     if let Some(config) = &args.config {
         return score_groups(&args, config, &inputs);
     }

@@ -2,15 +2,14 @@
 
 use std::io;
 use std::io::IsTerminal;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use clap::ValueEnum;
 use clap::builder::PossibleValue;
 use qualm_common::model::id::Name;
 
-use crate::base::{files, output};
+use crate::base::{draft, output};
 use crate::cli::flags::recording::RerunFlags;
 use crate::cli::flags::source::SourceFlags;
 use crate::recording::Log;
@@ -75,12 +74,9 @@ pub fn run(args: Args) -> Result<()> {
     let log = args.source.open()?;
     check(&log, format, &selection)?;
     if let Some(path) = path {
-        if is_same_file(path, args.source.path()) {
-            bail!("{} is the recording itself", path.display());
-        }
-        let file = files::create(path, args.force)?;
-        let written = export::write(&log, format, &selection, file)
-            .with_context(|| format!("cannot export to {}", path.display()))?;
+        draft::protect_inputs("recording", log.files().chain([args.source.path()]));
+        let fill = |file| export::write(&log, format, &selection, file);
+        let written = draft::write(path, args.force, fill)?;
         output::remark(format_args!("wrote {written} to {}", path.display()));
     } else if format == Format::Qlog && io::stdout().is_terminal() {
         bail!("a recording is not text: name a file with -o");
@@ -121,9 +117,4 @@ fn check(log: &Log, format: Format, selection: &Selection) -> Result<()> {
         }
         (None, _) => Ok(()),
     }
-}
-
-fn is_same_file(a: &Path, b: &Path) -> bool {
-    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
-    identity(a).is_some_and(|a| Some(a) == identity(b))
 }

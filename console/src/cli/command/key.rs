@@ -7,8 +7,8 @@ use qualm_agent::key_file;
 use qualm_common::model::id::Name;
 use qualm_common::protocol::auth::ClusterKey;
 
-use crate::base::files;
 use crate::base::output::{print, remark};
+use crate::base::{draft, files};
 
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("job").required(true))]
@@ -61,9 +61,8 @@ fn issue(args: &Args, key: &str) -> Result<()> {
     let Some(output) = &args.output else {
         return Ok(print(key.trim_end())?);
     };
-    if output.canonicalize().ok() == Some(args.key_file.canonicalize()?) {
-        bail!("{} is the cluster key itself", output.display());
-    }
+    draft::protect_inputs("cluster key", [&args.key_file]);
+    draft::check_not_input(output)?;
     files::write_private(output, key, args.force)
 }
 

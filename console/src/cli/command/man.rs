@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use clap::{Command, CommandFactory};
 use clap_mangen::Man;
 
-use crate::base::files;
+use crate::base::draft;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -38,8 +38,7 @@ fn write_all(qualm: &Command, dir: &Path, force: bool) -> Result<()> {
     let commands = subcommands.cloned().chain(programs);
     for page in commands.map(page) {
         let path = dir.join(page.get_filename());
-        page.render(&mut files::create(&path, force)?)
-            .with_context(|| format!("cannot write {}", path.display()))?;
+        draft::write(&path, force, |mut file| Ok(page.render(&mut file)?))?;
     }
     Ok(())
 }

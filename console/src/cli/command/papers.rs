@@ -32,7 +32,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    args.plot.check()?;
+    args.plot.check(&args.inputs)?;
     let inputs = read(&args.inputs)?;
     let parameters = satzger::parameters()?;
     let steps = SETUPS.len() * parameters.len() + 1;

@@ -1,7 +1,7 @@
 //! `qualm run`.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -13,6 +13,7 @@ use qualm_common::time::Moment;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
 use super::order::user_name;
+use crate::base::draft::{self, Draft};
 use crate::base::health::Health;
 use crate::base::observed::{Mode, Observed};
 use crate::base::output::{print, print_json, remark};
@@ -73,7 +74,7 @@ pub struct Args {
     #[arg(long, env = "QUALM_RUN_URL", help_heading = "Game day")]
     #[arg(conflicts_with_all = ["list", "show", "seed", "detector", "record", "history", "watch"])]
     url: Option<String>,
-    /// Write the game day's results here, as JUnit XML
+    /// Write the game day's results here, as JUnit XML. Only an earlier report is replaced
     #[arg(
         long,
         value_name = "FILE",
@@ -101,6 +102,7 @@ pub fn run(args: Args) -> Result<Outcome> {
         print(config::builtin(name)?.trim_end())?;
         return Ok(Outcome::Fine);
     }
+    draft::protect_inputs("scenario", [name]);
     if let Some(url) = &args.url {
         return game_day(name, url, &args);
     }
@@ -127,7 +129,28 @@ pub fn run(args: Args) -> Result<Outcome> {
     }
 }
 
+/// A report's root element is looked for within this much of its start.
+const JUNIT_HEAD_BYTES: u64 = 64 << 10;
+
+/// A job that runs again replaces its report unasked, so only the content can show a slip.
+fn check_junit(path: &Path) -> Result<()> {
+    if path.is_file() && !path.starts_with("/dev/stdout") {
+        let mut head = Vec::new();
+        let read =
+            File::open(path).and_then(|file| file.take(JUNIT_HEAD_BYTES).read_to_end(&mut head));
+        read.with_context(|| format!("cannot read {}", path.display()))?;
+        anyhow::ensure!(
+            head.is_empty() || results::game_day::is_junit(&head),
+            "{} already exists and is not a JUnit report: choose another name for --junit",
+            path.display()
+        );
+    }
+    draft::check(path, true)
+}
+
 fn game_day(name: &str, url: &str, args: &Args) -> Result<Outcome> {
+    // A path that cannot be written must be found before the faults, and not after.
+    args.junit.as_deref().map_or(Ok(()), check_junit)?;
     let client = Client::new(url, &args.credentials.credentials())?;
     let config = config::scenario_on(name, Some(&status_of(&client, Depth::Brief)?))?;
     let is_interrupted = Arc::new(AtomicBool::new(false));
@@ -137,42 +160,53 @@ fn game_day(name: &str, url: &str, args: &Args) -> Result<Outcome> {
     let origin = format!("{}'s game day", user_name());
     let day = GameDay::prepare(&client, &config, args.force, origin);
     let day = day.with_context(|| format!("cannot play {name}, and nothing was done"))?;
-    // A path that cannot be written must be found before the faults, and not after.
-    let unwritable = |path: &Path| format!("cannot write {}", path.display());
-    let junit = args
-        .junit
-        .as_deref()
-        .map(|it| File::create(it).with_context(|| unwritable(it)));
-    let junit = junit.transpose()?.zip(args.junit.as_deref());
     let report = day.play(&is_interrupted, |check| {
         remark(results::game_day::progress(check))
     });
-    if let Some((mut file, path)) = junit {
-        let xml = results::game_day::junit(name, &report);
-        file.write_all(xml.as_bytes())
-            .with_context(|| unwritable(path))?;
-    }
-    let printed = match args.json {
-        true => print_json(&report),
-        false => print(results::game_day::text(name, &report)).map_err(Into::into),
+    let saved = args.junit.as_deref().map_or(Ok(()), |path| {
+        draft::write_text(path, true, &results::game_day::junit(name, &report))
+    });
+    let printed = if args.json {
+        print_json(&report)
+    } else {
+        print(results::game_day::text(name, &report)).map_err(Into::into)
     };
-    match report.failed.is_empty() {
-        true => printed.map(|()| Outcome::Fine),
-        false => Ok(Outcome::Trouble),
+    saved?;
+    if report.failed.is_empty() {
+        printed.map(|()| Outcome::Fine)
+    } else {
+        Ok(Outcome::Trouble)
     }
 }
 
 fn play(name: &str, config: &Config, args: &Args) -> Result<Report> {
-    let mut simulation = Simulation::new(config).with_context(|| format!("cannot run {name}"))?;
+    let simulation = Simulation::new(config).with_context(|| format!("cannot run {name}"))?;
+    let Some(path) = &args.record else {
+        return play_recorded(name, simulation, config, args, None);
+    };
+    // The file stays open, since the reader of a pipe would take its close for the end.
+    let (draft, _file) = Draft::begin(path, args.force)?;
+    let report = play_recorded(name, simulation, config, args, Some(draft.aside()))
+        .with_context(|| format!("{} was not written", path.display()))?;
+    draft.finish().map(|()| report)
+}
+
+fn play_recorded(
+    name: &str,
+    mut simulation: Simulation,
+    config: &Config,
+    args: &Args,
+    record: Option<&Path>,
+) -> Result<Report> {
     let health = Arc::new(Health::default());
     if args.watch {
         tui::require_terminal()?;
     }
     // The console's export and scroll-back need a recording, if only a temporary one.
-    if args.watch || args.record.is_some() {
+    if args.watch || record.is_some() {
         let target = Target {
-            file: args.record.clone(),
-            overwrite: args.force,
+            file: record.map(Path::to_owned),
+            overwrite: true,
             lossless: true,
             ..Target::default()
         };

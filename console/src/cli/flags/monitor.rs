@@ -15,6 +15,7 @@ use qualm_common::time::Span;
 
 use super::server::{BusFlags, HttpFlags, load_config, overlay};
 use super::state::{State, StateFlags};
+use crate::base::draft;
 use crate::base::observer::Observer;
 use crate::base::state_home::Identity;
 use crate::config::{Config, HttpConfig, Lookup, check_target_interval, parse_address};
@@ -79,6 +80,7 @@ pub struct RecordFlags {
 
 impl RecordFlags {
     pub fn target(&self, config: &Config) -> Target {
+        draft::protect_inputs("cluster key", &config.key_file);
         Target {
             file: self.record.clone(),
             overwrite: self.force,

@@ -1,11 +1,10 @@
 //! The flags that write curves to a picture.
 
-use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::{Context, bail};
+use anyhow::bail;
 
-use crate::base::{files, output};
+use crate::base::{draft, output};
 use crate::ui::results::sweep::{self, MAX_PANELS, Panel};
 
 #[derive(Debug, clap::Args)]
@@ -23,12 +22,10 @@ impl PlotFlags {
         self.plot.is_some()
     }
 
-    /// Refuses a file that exists now, with the usual words, and not after the work is done.
-    pub fn check(&self) -> anyhow::Result<()> {
-        if let Some(path) = self.plot.as_ref().filter(|it| it.is_file() && !self.force) {
-            files::create(path, false)?;
-        }
-        Ok(())
+    /// Refuses a file that cannot be written now, and not after the work is done.
+    pub fn check(&self, inputs: &[PathBuf]) -> anyhow::Result<()> {
+        draft::protect_inputs("input", inputs);
+        (self.plot.as_ref()).map_or(Ok(()), |path| draft::check(path, self.force))
     }
 
     pub fn write<'a>(&self, panels: impl Iterator<Item = Panel<'a>>) -> anyhow::Result<()> {
@@ -38,9 +35,7 @@ impl PlotFlags {
         let panels = Vec::from_iter(panels.filter(|panel| !panel.curves.is_empty()));
         match panels.len() {
             0 => output::remark("no plot was written, since nothing could be scored"),
-            1..=MAX_PANELS => files::create(path, self.force)?
-                .write_all(sweep::svg(&panels).as_bytes())
-                .with_context(|| format!("cannot write {}", path.display()))?,
+            1..=MAX_PANELS => draft::write_text(path, self.force, &sweep::svg(&panels))?,
             _ => bail!(
                 "a plot holds at most {MAX_PANELS} traces or groups: choose a trace with --node"
             ),

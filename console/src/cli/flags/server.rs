@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::builder::BoolishValueParser;
 
+use crate::base::draft;
 use crate::config::{
     self, BusAddress, BusConfig, Config, HttpConfig, SubjectPart, parse_http_address,
 };
@@ -17,6 +18,7 @@ pub fn load_config(
     http: &HttpFlags,
     bus: &BusFlags,
 ) -> Result<Config> {
+    draft::protect_inputs("config", file);
     let mut config = file.map(config::load).transpose()?.unwrap_or_default();
     config.realtime |= realtime;
     config.insecure |= http.insecure;

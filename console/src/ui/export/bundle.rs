@@ -1,5 +1,6 @@
 //! What the console's export key writes.
 
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -8,7 +9,7 @@ use anyhow::{Context, Result};
 use super::events::EventWriter;
 use super::selection::{Format, Selection};
 use super::write::write;
-use crate::base::files;
+use crate::base::draft;
 use crate::base::observer::Observer;
 use crate::recording::Log;
 
@@ -23,23 +24,27 @@ pub fn bundle(observer: &Arc<dyn Observer>) -> Result<Vec<PathBuf>> {
     let stem = unused_stem(&folder);
     let log = Log::of(observer)?;
     let mut written = Vec::new();
-    let mut create = |extension| {
+    let mut save = |extension, fill: &dyn Fn(File) -> Result<()>| {
         written.push(stem.with_extension(extension));
-        files::create(&stem.with_extension(extension), false)
+        draft::write(&stem.with_extension(extension), false, fill)
     };
     if let Some(log) = log {
         let latest = log.latest(LATEST_BYTES);
         for (log, formats) in [(&log, EVENTS), (&latest, FROM_INPUTS)] {
             for (format, extension) in formats {
-                write(log, format, &Selection::default(), create(extension)?)?;
+                save(extension, &|file| {
+                    write(log, format, &Selection::default(), file).map(drop)
+                })?;
             }
         }
     } else {
         let events = observer.recent_events(usize::MAX);
         for (format, extension) in EVENTS {
-            let mut writer = EventWriter::new(format, std::io::BufWriter::new(create(extension)?))?;
-            events.iter().try_for_each(|event| writer.write(event))?;
-            writer.finish()?;
+            save(extension, &|file| {
+                let mut writer = EventWriter::new(format, std::io::BufWriter::new(file))?;
+                events.iter().try_for_each(|event| writer.write(event))?;
+                Ok(writer.finish()?)
+            })?;
         }
     }
     Ok(written)

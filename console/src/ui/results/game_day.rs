@@ -1,6 +1,7 @@
 //! A game day's result, for people and as JUnit XML.
 
 use qualm_common::text::{printable, rounded_ms};
+use regex::bytes::Regex;
 
 use super::simulation::{faults, groups, state_counts};
 use crate::run::game_day::{Check, GameDayReport};
@@ -43,6 +44,12 @@ pub fn text(title: &str, report: &GameDayReport) -> String {
         verdict,
     ];
     Vec::from_iter(sections.into_iter().filter(|it| !it.is_empty())).join("\n\n")
+}
+
+/// Whether a file that starts with these bytes is a JUnit report, by qualm or any other tool.
+pub fn is_junit(head: &[u8]) -> bool {
+    let root = r"(?s-u)^(\xEF\xBB\xBF)?(\s|<\?.*?\?>|<!--.*?-->)*<testsuites?[\s/>]";
+    Regex::new(root).expect("a valid pattern").is_match(head)
 }
 
 pub fn junit(title: &str, report: &GameDayReport) -> String {

@@ -14,6 +14,7 @@ use toml::Value;
 use super::git::ignore_secrets;
 use super::machines::{Machine, MachineFlags, Machines, OPERATOR};
 use super::shell::{quoted, with_port};
+use crate::base::draft::Draft;
 use crate::base::files;
 use crate::base::output::print;
 use crate::config::{self, DEFAULT_HTTP_PORT};
@@ -275,11 +276,16 @@ fn write_all(dir: &Path, folders: &[(PathBuf, Files)], force: bool, is_new: bool
         );
     }
     files::create_folder(dir)?;
+    // The keys belong together, so none is replaced until all are written.
+    let mut drafts = Vec::new();
     for (folder, files) in folders {
         files::create_folder(folder)?;
         for (name, text) in files {
-            files::write_private(&folder.join(name), text, force)?;
+            drafts.push(Draft::private(&folder.join(name), force, text)?);
         }
+    }
+    drafts.into_iter().try_for_each(Draft::finish)?;
+    for (folder, _) in folders {
         fs::set_permissions(folder.join(START), fs::Permissions::from_mode(0o700))?;
     }
     Ok(())

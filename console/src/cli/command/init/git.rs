@@ -1,31 +1,28 @@
 //! Keeps the secrets that `init` writes out of git.
 
-use std::fs::OpenOptions;
-use std::io::{Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::io::{ErrorKind, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result};
+
+use crate::base::{draft, files};
 
 const SECRETS: &str = "# qualm's secrets.\n*.key\n*.token\n";
 
 /// The folder may be a project's own, so this adds to what is there and names only secrets.
 pub fn ignore_secrets(dir: &Path) -> Result<()> {
     let path = dir.join(".gitignore");
-    let add = || {
-        let mut options = OpenOptions::new();
-        let mut file = options
-            .read(true)
-            .append(true)
-            .create(true)
-            .mode(0o600)
-            .open(&path)?;
-        let mut present = Vec::new();
-        file.read_to_end(&mut present)?;
-        match String::from_utf8_lossy(&present).contains(SECRETS) {
-            true => Ok(()),
-            false => write!(file, "\n{SECRETS}"),
+    let present = match std::fs::read(&path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            return files::write_private(&path, SECRETS, false);
         }
+        read => read.with_context(|| format!("cannot read {}", path.display()))?,
     };
-    add().with_context(|| format!("cannot write {}", path.display()))
+    if String::from_utf8_lossy(&present).contains(SECRETS) {
+        return Ok(());
+    }
+    draft::write(&path, true, |mut file| {
+        file.write_all(&present)?;
+        Ok(write!(file, "\n{SECRETS}")?)
+    })
 }

@@ -13,6 +13,7 @@ use qualm_common::protocol::wire::DEFAULT_PORT;
 
 use self::machines::MachineFlags;
 use self::shell::{quoted, with_port};
+use crate::base::draft::Draft;
 use crate::base::files;
 use crate::base::output::print;
 use crate::config::DEFAULT_HTTP_PORT;
@@ -64,9 +65,11 @@ pub fn run(mut args: Args) -> Result<()> {
     }
     files::create_folder(&args.dir)?;
     git::ignore_secrets(&args.dir)?;
-    for (name, text) in &files {
-        files::write_private(&args.dir.join(name), text, args.force)?;
-    }
+    // The keys belong together, so none is replaced until all are written.
+    let draft =
+        |(name, text): &(&str, String)| Draft::private(&args.dir.join(name), args.force, text);
+    let drafts: Vec<Draft> = files.iter().map(draft).collect::<Result<_>>()?;
+    drafts.into_iter().try_for_each(Draft::finish)?;
     let host = args.hosts.iter().find(|host| !host.starts_with('*'));
     let host = host.map_or("localhost", String::as_str);
     Ok(print(next_steps(&args.dir, host))?)
