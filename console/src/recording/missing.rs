@@ -11,6 +11,8 @@ use super::window::Chosen;
 
 /// Only this many breaks between runs get a warning each.
 const BREAKS_TOLD: usize = 5;
+/// Runs that meet, as where a hub has filled in its history, lie this far apart at most.
+const SEAM: Span = Span::from_millis(2);
 
 #[derive(Default)]
 pub struct Missing {
@@ -77,6 +79,7 @@ impl Missing {
         let (since, until) = (*chosen.moments.start(), *chosen.moments.end());
         let breaks: Vec<Gap> = (outline.runs.windows(2))
             .map(|pair| (pair[0].end, pair[1].start))
+            .filter(|&(from, to)| to.since(from) > SEAM)
             .filter(|&(from, to)| from < until && since < to && !lost.contains(&from))
             .map(|(from, to)| Gap {
                 from: Some(outline.time_at(from)),

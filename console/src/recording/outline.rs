@@ -256,7 +256,12 @@ impl Loss {
             }
             (Some(before), _) => (
                 is_unwritten || after.is_some_and(|after| after.number > 0),
-                before.is_continued,
+                // A hub that was killed fills in what it lost, up to the millisecond.
+                before.is_continued
+                    && after.is_none_or(|after| {
+                        !after.is_history
+                            || after.time_at(after.first) != before.time_at(before.last)
+                    }),
             ),
             (None, _) => (
                 is_unwritten || after.is_some_and(|after| after.follows_loss),

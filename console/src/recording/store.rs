@@ -211,8 +211,7 @@ impl Rolling {
 
     fn start_segment(&mut self) -> io::Result<()> {
         self.hold_folder()?;
-        let name = format!("{:010}.{EXTENSION}", self.next_number);
-        let path = self.folder.join(name);
+        let path = self.folder.join(segment_name(self.next_number));
         self.next_number = self.next_number.saturating_add(1);
         let file = File::create_new(&path)?;
         if let Some(full) = self.open.replace(LogFile::new(path, file)) {
@@ -292,7 +291,11 @@ fn is_disk_full(error: &io::Error) -> bool {
     )
 }
 
-fn number_of(segment: &Path) -> Option<u64> {
+pub fn segment_name(number: u64) -> String {
+    format!("{number:010}.{EXTENSION}")
+}
+
+pub fn number_of(segment: &Path) -> Option<u64> {
     let stem = segment.file_stem()?.to_str()?;
     stem.parse().ok().filter(|_| stem.len() == 10)
 }
