@@ -6,8 +6,10 @@ mod lifeline;
 mod real;
 mod relay;
 mod run;
+mod secrets;
 mod services;
 mod usage;
+mod versions;
 
 use crate::support::{Running, Server, wait_until};
 

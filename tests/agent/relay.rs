@@ -12,28 +12,28 @@ use super::{PATIENT, wait_for_log};
 use crate::support::{PATIENCE, Running, Server, agent, wait_for, wait_until};
 
 /// The real server, behind the monitors.
-struct Backend(UdpSocket);
+pub struct Backend(UdpSocket);
 
 impl Backend {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         Self(socket)
     }
 
-    fn monitor(&self) -> Server {
+    pub fn monitor(&self, more: &[&str]) -> Server {
         let address = self.0.local_addr().unwrap().to_string();
-        Server::monitor(&[&PATIENT[..], &["--forward", &address]].concat())
+        Server::monitor(&[&PATIENT[..], &["--forward", &address], more].concat())
     }
 
-    fn next(&self) -> Vec<u8> {
+    pub fn next(&self) -> Vec<u8> {
         let mut buffer = vec![0; 1 << 16];
         let length = self.0.recv(&mut buffer).unwrap();
         buffer[..length].to_vec()
     }
 }
 
-fn word_after(agent: &Running, lead: &str) -> String {
+pub fn word_after(agent: &Running, lead: &str) -> String {
     wait_for(lead, || {
         let log = agent.stderr();
         log.split_once(lead)?
@@ -110,7 +110,7 @@ fn wait_for_laziness(monitor: &Server) {
 #[test]
 fn statsd_traffic_replaces_beats_and_a_crash_is_detected_as_fast() {
     let backend = Backend::new();
-    let monitor = backend.monitor();
+    let monitor = backend.monitor(&[]);
     let plain = agent("plain", &monitor, &[]);
     let (lazy, socket) = relaying_agent(&monitor, &[]);
     while_statsd_sends(&socket, &backend, || wait_for_laziness(&monitor));
@@ -136,7 +136,7 @@ fn statsd_traffic_replaces_beats_and_a_crash_is_detected_as_fast() {
 #[test]
 fn datagrams_of_every_size_arrive_byte_for_byte() {
     let backend = Backend::new();
-    let monitor = backend.monitor();
+    let monitor = backend.monitor(&[]);
     let (_agent, socket) = relaying_agent(&monitor, &[]);
     for size in [0, 1, 1_024, 1_164, 1_165, 1_432, 8_192, 65_507] {
         let payload: Vec<u8> = (0..size).map(|n| (n % 253) as u8).collect();
@@ -148,7 +148,7 @@ fn datagrams_of_every_size_arrive_byte_for_byte() {
 #[test]
 fn traffic_moves_to_the_other_monitor_when_its_own_is_killed() {
     let backend = Backend::new();
-    let mut monitors = [backend.monitor(), backend.monitor()];
+    let mut monitors = [backend.monitor(&[]), backend.monitor(&[])];
     let (agent, socket) = relaying_agent(&monitors[0], &["--monitor", &monitors[1].udp]);
     monitors[1].wait_for_state("lazy", "up");
     socket.send(&0u32.to_be_bytes()).unwrap();

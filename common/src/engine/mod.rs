@@ -285,6 +285,17 @@ impl Engine {
                     fleet.with_node(id, |node, cx, _| node.hear_unproven(cx, address));
                 }
             }
+            Input::OtherVersion {
+                ref name,
+                agent,
+                monitor,
+            } => {
+                if let Some(id) = fleet.admit(name) {
+                    fleet.with_node(id, |node, cx, _| {
+                        node.hear_other_version(cx, agent, monitor)
+                    });
+                }
+            }
             Input::Rejected {
                 reason,
                 count,

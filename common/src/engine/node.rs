@@ -220,7 +220,7 @@ impl Node {
                 .then(|| self.liveness.verdict_time(cx)),
             excused: false,
             event: None,
-            finding: self.liveness.finding(),
+            finding: self.liveness.finding_to_remember(),
             service: None,
             mesh: self.mesh_vote(),
             is_minor: false,
@@ -291,6 +291,13 @@ impl Node {
 
     pub fn hear_unproven(&mut self, cx: &Context, address: SocketAddr) {
         self.liveness.hear_unproven(cx, address);
+    }
+
+    pub fn hear_other_version(&mut self, cx: &Context, agent: u8, monitor: u8) {
+        self.liveness.hear_other_version(cx, agent, monitor);
+        if !self.liveness.awaits_beats() {
+            self.analytics.compared.clear_suspicion(u32::MAX);
+        }
     }
 
     pub fn hear_goodbye(&mut self, cx: &Context, peer: PeerId) {

@@ -97,6 +97,8 @@ impl Refusals {
 fn describe(cx: &Context, reason: Rejection, refused: &Refused) -> String {
     let why = match reason {
         Rejection::Malformed => "not qualm datagrams, or damaged".into(),
+        Rejection::OlderVersion => "an older version of the wire: upgrade that agent".into(),
+        Rejection::NewerVersion => "a newer version of the wire: upgrade this monitor".into(),
         Rejection::OtherVersion => "another version of the wire: upgrade the older side".into(),
         Rejection::UnknownKind => "a kind that this release does not know".into(),
         Rejection::NoKey => "sent with no key: give the agent its --key-file".into(),

@@ -157,8 +157,11 @@ impl<'a> Poll<'a> {
         }
         let doubt = self.node.ballots.iter().find(|b| b.state == State::Unknown);
         let known = self.node.heard || doubt.is_some();
+        // A monitor that has had no session with the node knows only of knocks, which can be replayed.
+        let is_only_knocking = doubt.is_some_and(|ballot| ballot.vote.incarnation.is_none());
         let state = match self.node.last_opinion {
             State::Left if doubt.is_none() => State::Left,
+            State::Down if is_only_knocking && self.is_missed() => State::Down,
             _ if doubt.is_none() && self.is_missed() => State::Down,
             _ if known => State::Unknown,
             _ => State::Unseen,
@@ -174,7 +177,9 @@ impl<'a> Poll<'a> {
             suspected_by: 0,
             mesh: None,
             monitors: Vec::new(),
-            witness: doubt.map(|ballot| Arc::clone(&ballot.vote)),
+            witness: doubt
+                .filter(|_| state == State::Unknown)
+                .map(|ballot| Arc::clone(&ballot.vote)),
         })
     }
 
@@ -212,6 +217,15 @@ impl<'a> Poll<'a> {
         let not_hearing = names(|state| matches!(state, State::Down | State::Unknown))?;
         let hearing = names(|state| state == State::Up)?;
         Some((not_hearing, hearing))
+    }
+
+    /// Why a monitor cannot judge a host, if one says so.
+    pub fn reason_for_doubt(self) -> Option<String> {
+        let mut doubts = self.paths().filter(|(source, ballot)| {
+            source.standing == Standing::Voting && ballot.state == State::Unknown
+        });
+        let reason = doubts.find_map(|(_, ballot)| ballot.vote.finding.detail.clone());
+        reason.filter(|_| self.node.service.is_none())
     }
 
     /// The voting monitors that doubt a host which another hears.

@@ -198,7 +198,9 @@ impl Merge {
             labels: node.labels.clone(),
             expected: node.expected,
             maintenance_ms: maintenance.map(Span::as_millis_f64),
-            hint: hint.or_else(|| self.poll(node).dissent().map(broken)),
+            hint: hint
+                .or_else(|| self.poll(node).reason_for_doubt())
+                .or_else(|| self.poll(node).dissent().map(broken)),
             paths,
             cause: node.latest_return().and_then(|event| event.cause),
             mistakes: mirrored.map_or(node.mistakes, |it| it.mistakes),

@@ -1,7 +1,7 @@
 //! What an agent knows beyond its beats. Each condition has a revision, and is sent until it is acknowledged.
 //!
 //! The wire holds these types by position and the log by name, so even their order is frozen.
-//! A new kind of evidence is a new variant at the end of [`Condition`], which older monitors skip.
+//! A new kind of evidence is a new variant of [`Condition`], and needs a new version of the wire.
 
 use std::mem::discriminant;
 use std::net::IpAddr;

@@ -121,6 +121,13 @@ pub enum Input {
     Looked {
         node: Name,
     },
+    /// The node's agent knocks with a right tag, but the two speak these versions of the wire.
+    /// This comes at its first knock, and then about once a second.
+    OtherVersion {
+        name: Name,
+        agent: u8,
+        monitor: u8,
+    },
 }
 
 /// Each text is a reason in plain words.
@@ -165,7 +172,11 @@ pub enum LifelineRequest {
 pub enum Rejection {
     /// The datagram is not qualm's, or is damaged.
     Malformed,
+    OlderVersion,
+    NewerVersion,
+    /// Only stored recordings hold this, where they did not say which side was older.
     OtherVersion,
+    /// Only stored recordings hold this. Such a datagram now counts as malformed.
     UnknownKind,
     /// The agent has no key, and the monitor has one.
     NoKey,

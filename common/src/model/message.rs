@@ -87,3 +87,11 @@ pub struct Laziness {
     /// All that qualm sent besides the application's own bytes: headers, stamps, tags and pure beats.
     pub bytes_spent: u64,
 }
+
+/// Says what to upgrade when an agent and a monitor speak these versions of the wire.
+pub fn describe_mismatch(agent: u8, monitor: u8) -> String {
+    let older = if agent < monitor { "agent" } else { "monitor" };
+    format!(
+        "the agent speaks version {agent} of the wire and the monitor version {monitor}, so upgrade the {older}"
+    )
+}

@@ -72,13 +72,8 @@ pub fn orders(status: &Status, request: &RealRequest) -> Result<Vec<Command>, St
                 host.name, host.state
             ));
         }
-        Abilities::allow(host.real_faults.as_deref(), fault.kind).map_err(|why| {
-            let doubt = host
-                .real_faults
-                .as_ref()
-                .map_or(", or its monitor is too old for them", |_| "");
-            format!("the agent of {} refuses: {why}{doubt}", host.name)
-        })?;
+        Abilities::allow(host.real_faults.as_deref(), fault.kind)
+            .map_err(|why| format!("the agent of {} refuses: {why}", host.name))?;
         let addresses = match &chosen {
             Some(peers) => addresses(status, host, peers)?,
             None if node.host.is_some() || !fault.kind.acts_on_packets() => Vec::new(),

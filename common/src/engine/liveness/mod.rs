@@ -9,6 +9,7 @@ mod misses;
 mod probing;
 mod rival;
 mod transit;
+mod version;
 mod witnesses;
 
 use std::net::SocketAddr;
@@ -64,6 +65,8 @@ pub struct Liveness {
     rival: Option<Rival>,
     /// Where and when a beat last came from an agent that does not complete the challenge.
     unproven: Option<(SocketAddr, Moment)>,
+    /// What to upgrade, if its agent speaks another version of the wire.
+    other_version: Option<Box<str>>,
 
     interval: Span,
     /// The newest beat of this session.
@@ -116,10 +119,12 @@ impl Liveness {
         }
     }
 
-    /// A target that cannot be probed keeps the reason, which tells it from one that is silent.
+    /// A node that cannot be judged keeps the reason, which tells it from one that is silent.
     pub fn finding_to_remember(&self) -> Finding {
         let unprobed = self.misses.as_ref().and_then(|it| it.unprobed.as_deref());
-        unprobed.map_or_else(|| self.finding(), |why| Finding::new(None, why))
+        let refused = self.other_version.as_deref();
+        let reason = unprobed.or(refused.filter(|_| self.state == State::Unknown));
+        reason.map_or_else(|| self.finding(), |why| Finding::new(None, why))
     }
 
     /// How far behind its beats are, if they are too old to be a sign of life.
@@ -249,6 +254,8 @@ impl Liveness {
             Some(why)
         } else if (self.live_rival()).is_some_and(|it| self.is_target() || is_target(it.peer)) {
             Some("an agent and a target have this name: give the target another".into())
+        } else if let Some(hint) = &self.other_version {
+            Some(hint.to_string())
         } else if let Some((address, _)) = self.unproven {
             Some(format!(
                 "beats arrive from {address} but the challenge goes unanswered: the path may be one-way"
@@ -289,6 +296,7 @@ impl Liveness {
             judged_incarnation: None,
             rival: None,
             unproven: None,
+            other_version: None,
             interval: ASSUMED_INTERVAL,
             last_beat: None,
             heard: cx.now,
@@ -340,6 +348,7 @@ impl Liveness {
                 _ => self.waited_earlier = was.silence,
             }
         }
+        self.recall_other_version(cx, was);
         self.earlier_lasted = was
             .lasted
             .filter(|_| self.state == was.state)
@@ -576,7 +585,8 @@ impl Liveness {
         let agents = self
             .rival
             .map_or(Moment::NEVER, Rival::gone_at)
-            .min(self.unproven_ends());
+            .min(self.unproven_ends())
+            .min(self.other_version_ends());
         let lifeline = self.silence_to_explain(cx);
         let lifeline = lifeline.map_or(Moment::NEVER, |it| self.lifeline.next_deadline(it));
         let witnesses = self.question_at(cx).min(self.cut_off_ends(cx));
@@ -612,6 +622,7 @@ impl Liveness {
             probes.add_within_budget(cx, self.id, ProbeKind::Question);
         }
         self.expire_other_agents(cx);
+        self.expire_other_version(cx);
     }
 
     pub fn set_witnessed(&mut self, exist: bool) {
@@ -872,6 +883,7 @@ impl Liveness {
 
     pub fn hear_unproven(&mut self, cx: &Context, address: SocketAddr) {
         self.unproven = Some((address, cx.now));
+        self.other_version = None;
         // Such beats may be replays, so they never change what is known of a node.
         if !self.has_beaten && matches!(self.state, State::Unseen | State::Unknown) {
             (self.reprieve, self.waited_earlier) = ((cx.now, UNPROVEN_TIMEOUT), Span::ZERO);
@@ -889,6 +901,7 @@ impl Liveness {
             self.transit = Transit::default();
         }
         (self.peer, self.last_beat, self.unproven) = (Some(peer), None, None);
+        self.other_version = None;
         self.probing.restart();
         let has_lifeline = cx.sessions.get(peer).is_some_and(|it| it.has_lifeline);
         self.lifeline.change_session(has_lifeline);

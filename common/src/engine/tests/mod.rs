@@ -11,3 +11,4 @@ mod restarts;
 mod rig;
 mod time;
 mod transit;
+mod versions;

@@ -7,7 +7,7 @@ use crate::model::preset::Preset;
 use crate::model::settings::Settings;
 use crate::time::Span;
 
-fn restarted(before: &Rig) -> Rig {
+pub fn restarted(before: &Rig) -> Rig {
     let mut roster = before.engine.roster();
     roster.sessions.clear();
     let mut after = Rig::with(before.engine.settings().clone());

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::super::{Change, Figures, SourceMessage, add_figures};
 use super::rig::{A, B, C, KEEP_ALIVE_MS, Rig, name, vote};
+use crate::model::diagnosis::Finding;
 use crate::model::event::EventKind;
 use crate::model::event::State::{Conflict, Down, Left, Suspect, Unknown, Unseen, Up};
 use crate::model::id::{Incarnation, MonitorId};
@@ -256,6 +257,41 @@ fn a_node_that_died_while_its_monitors_restarted_without_their_state_goes_down()
     assert_eq!(rig.state("n"), Unknown);
     rig.run(2_000);
     assert_eq!(rig.story("n"), ["unknown", "down"]);
+}
+
+/// The vote of a monitor that has had only knocks from the node's agent.
+fn refusing() -> Vote {
+    Vote {
+        incarnation: None,
+        monitors: Vec::new(),
+        finding: Finding::new(None, "upgrade the agent"),
+        ..vote("n", Unknown)
+    }
+}
+
+#[test]
+fn a_node_whose_agent_is_refused_has_its_monitors_reason_as_its_hint() {
+    let mut rig = Rig::new();
+    for (monitor, state) in [(A, Up), (B, Unknown)] {
+        rig.restart_without_state(monitor, vec![refusing()]);
+        rig.run(10_000);
+        let status = rig.status();
+        assert_eq!(status.nodes[0].state, state);
+        assert_eq!(status.nodes[0].hint.as_deref(), Some("upgrade the agent"));
+    }
+    assert_eq!(rig.story("n"), ["unknown"]);
+}
+
+#[test]
+fn knocks_at_monitors_that_lost_their_state_do_not_lift_a_down() {
+    let mut rig = Rig::new();
+    rig.say(&[A, B], "n", Down);
+    rig.told();
+    for monitor in [A, B] {
+        rig.restart_without_state(monitor, vec![refusing()]);
+        rig.run(1_000);
+    }
+    assert_eq!((rig.story("n"), rig.state("n")), (vec![], Down));
 }
 
 #[test]

@@ -1,15 +1,14 @@
-//! One end of a session: it tags what leaves, and admits what arrives at most once.
+//! One end of a session: it seals what leaves, and admits what arrives at most once.
 
 use postcard::to_stdvec;
 
 use super::key::{ClusterKey, NodeKey, is_signed_by};
 use super::window::{Arrival, Window};
 use crate::model::fault::{Order, OrderId};
-use crate::model::mesh::Lease;
 use crate::model::real::RealOrder;
-use crate::protocol::wire::{Body, Datagram, Frame, Header, TagKey, Ticket};
+use crate::protocol::wire::{Body, Datagram, Frame, Header, Opened, TagKey, Ticket};
 
-#[derive(Clone)]
+/// A channel cannot be cloned, since two copies would use the same nonces.
 pub struct Channel {
     key: TagKey,
     sender: u32,
@@ -61,9 +60,15 @@ impl Channel {
         frame.is_tagged_by(&self.key)
     }
 
-    /// Gives None if the tag is wrong.
-    pub(crate) fn admit(&mut self, frame: &Frame<'_>) -> Option<Arrival> {
-        (self.is_genuine(frame)).then(|| self.window.admit(frame.header.counter))
+    /// Gives None if the tag is wrong. An encrypted body is decrypted into `room`.
+    #[inline]
+    pub(crate) fn admit<'a>(
+        &mut self,
+        frame: &Frame<'a>,
+        room: &'a mut Vec<u8>,
+    ) -> Option<(Arrival, Opened<'a>)> {
+        let opened = frame.open(&self.key, room)?;
+        Some((self.window.admit(frame.header.counter), opened))
     }
 
     /// Whether a monitor with these keys would open this channel today.
@@ -88,25 +93,6 @@ impl Channel {
     ) -> Datagram {
         let signature = self.sign(&Body::RealOrder(id, order.clone(), &[]), keys);
         self.seal(&Body::RealOrder(id, order, &signature), false)
-    }
-
-    #[doc(hidden)]
-    pub fn seal_leases(&mut self, mut leases: Vec<Lease>) -> Datagram {
-        self.mask_keys(self.sent + 1, &mut leases);
-        self.seal(&Body::Leases(leases), false)
-    }
-
-    /// Hides the keys of the datagram with this counter, or shows them again. No mask is used twice,
-    /// and none is a tag, since what is tagged begins with the wire's magic.
-    pub(crate) fn mask_keys(&self, counter: u64, leases: &mut [Lease]) {
-        let mut hasher = blake3::Hasher::new_keyed(&self.key);
-        let mut masks =
-            (hasher.update(b"lease keys").update(&counter.to_be_bytes())).finalize_xof();
-        for lease in leases {
-            let mut mask = [0; 32];
-            masks.fill(&mut mask);
-            (lease.key.iter_mut().zip(mask)).for_each(|(byte, mask)| *byte ^= mask);
-        }
     }
 
     /// The signature is empty where there are no keys.

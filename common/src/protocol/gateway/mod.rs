@@ -12,7 +12,7 @@ mod tickets;
 
 use std::net::SocketAddr;
 
-use admission::Admission;
+use admission::{Admission, Admitted};
 use io::Received;
 pub use io::Sink;
 use peer::Peer;
@@ -26,8 +26,8 @@ use crate::model::id::{Incarnation, MonitorId, Name, PeerId};
 use crate::model::input::{Input, Rejection, Request};
 use crate::model::mesh::{HostId, Lease, LeaseRequest, Question};
 use crate::model::message::Probe;
-use crate::protocol::auth::{Channel, ClusterKey, NodeKey};
-use crate::protocol::wire::{Body, Datagram, Frame, Join, Kind, MAX_LEASES, Receipt, Refusal};
+use crate::protocol::auth::{ClusterKey, NodeKey};
+use crate::protocol::wire::{Body, Datagram, Frame, Kind, MAX_LEASES, Refusal};
 use crate::time::{Moment, Span};
 
 const SWEEP_EVERY: Span = Span::from_secs(1);
@@ -67,7 +67,7 @@ pub struct Gateway {
     admission: Admission,
     keys_changed: bool,
     forwards: bool,
-    offers: u32,
+    takes_lifelines: bool,
     peers: Peers,
     orders: Vec<PendingOrder>,
     pieces: Reassembly,
@@ -84,7 +84,7 @@ impl Gateway {
             admission: Admission::new(monitor, keys, seed),
             keys_changed: false,
             forwards: true,
-            offers: 0,
+            takes_lifelines: false,
             peers: Peers::default(),
             orders: Vec::new(),
             pieces: Reassembly::default(),
@@ -108,7 +108,7 @@ impl Gateway {
 
     /// Tells agents that the driver listens for lifelines.
     pub fn offer_lifelines(&mut self) {
-        self.offers |= Receipt::LIFELINE;
+        self.takes_lifelines = true;
     }
 
     /// Gives the session that a connection belongs to, if its first bytes prove that.
@@ -141,7 +141,7 @@ impl Gateway {
     pub fn receive(&mut self, at: Moment, from: SocketAddr, datagram: &[u8], sink: &mut impl Sink) {
         let received = match Frame::read(datagram) {
             Ok(frame) => Received { at, from, frame },
-            Err(reason) => return self.rejections.count(reason, 1, from),
+            Err(reason) => return self.reject(at, from, datagram, reason, sink),
         };
         match self.route(&received, sink) {
             Ok(()) => {}
@@ -158,6 +158,27 @@ impl Gateway {
         }
     }
 
+    #[cold]
+    fn reject(
+        &mut self,
+        at: Moment,
+        from: SocketAddr,
+        datagram: &[u8],
+        reason: Rejection,
+        sink: &mut impl Sink,
+    ) {
+        self.rejections.count(reason, 1, from);
+        // A datagram that can be read only this way is of another version.
+        if let Some(frame) = Frame::read_any_version(datagram)
+            && frame.kind.is_from_agent()
+        {
+            let received = Received { at, from, frame };
+            let rejections = &mut self.rejections;
+            self.admission
+                .refuse_other_version(&received, rejections, sink);
+        }
+    }
+
     fn route(&mut self, received: &Received<'_>, sink: &mut impl Sink) -> Result<(), Rejection> {
         let (peers, rejections) = (&self.peers, &mut self.rejections);
         match (received.frame.kind, peers.find(received.frame.header)) {
@@ -166,9 +187,9 @@ impl Gateway {
             (Kind::Knock, _) => self.admission.challenge(received, peers, rejections, sink),
             (_, Some(peer)) => self.deliver(peer, received, sink),
             (Kind::Join, None) => {
-                let (join, channel) = self.admission.admit(received, rejections, sink)?;
+                let admitted = self.admission.admit(received, rejections, sink)?;
                 self.strays.excuse(received);
-                let id = self.open(received, &join, channel, sink);
+                let id = self.open(received, admitted, sink);
                 self.deliver(id, received, sink)
             }
             (_, None) => Err(rejections.refuse(received, Refusal::UnknownSession, sink)),
@@ -179,12 +200,17 @@ impl Gateway {
     fn open(
         &mut self,
         received: &Received<'_>,
-        join: &Join,
-        channel: Channel,
+        admitted: Admitted,
         sink: &mut impl Sink,
     ) -> PeerId {
-        let name = &join.profile.name;
-        match self.peers.of(name, join.profile.incarnation) {
+        let Admitted {
+            profile,
+            revision,
+            ticket,
+            channel,
+        } = admitted;
+        let name = &profile.name;
+        match self.peers.of(name, profile.incarnation) {
             Some(known) if !known.has_ended() => {
                 let id = known.id();
                 self.peers.offer(id, channel);
@@ -198,8 +224,8 @@ impl Gateway {
         }
         let peer = self
             .peers
-            .insert(|id| Peer::new(id, received, join, channel));
-        peer.emit_hello(Some(received.at.since(join.ticket.issued)), sink);
+            .insert(|id| Peer::new(id, received, profile, revision, channel));
+        peer.emit_hello(Some(received.at.since(ticket.issued)), sink);
         peer.id()
     }
 
@@ -210,10 +236,11 @@ impl Gateway {
         sink: &mut impl Sink,
     ) -> Result<(), Rejection> {
         let peer = self.peers.get_mut(id).ok_or(Rejection::Replayed)?;
-        if !peer.accept(received, sink)? {
+        let mut room = Vec::new();
+        let Some(opened) = peer.accept(received, &mut room, sink)? else {
             return Ok(());
-        }
-        let (header, body) = (received.frame.header, received.frame.body()?);
+        };
+        let (header, body) = (received.frame.header, opened.body()?);
         match body {
             Body::Data(payload) | Body::Stamped(_, payload) => sink.forward(payload),
             Body::Piece(piece) if self.forwards => {
@@ -230,7 +257,10 @@ impl Gateway {
         let repeats_pace = received.frame.kind == Kind::Report && peer.repeats_pace();
         peer.take(received, body, sink)?;
         if received.frame.kind == Kind::Conditions {
-            sink.send(received.from, &peer.receipt(header.session, self.offers));
+            sink.send(
+                received.from,
+                &peer.receipt(header.session, self.takes_lifelines),
+            );
         }
         if header.wants_ack || repeats_pace {
             sink.send(received.from, &peer.ack(header.session, self.forwards));
@@ -311,7 +341,8 @@ impl Gateway {
             return;
         };
         for some in (leases.chunks(MAX_LEASES)).chain(leases.is_empty().then_some(leases)) {
-            sink.send(peer.address(), &peer.channel().seal_leases(some.to_vec()));
+            let body = Body::Leases(some.to_vec());
+            sink.send(peer.address(), &peer.channel().seal(&body, false));
         }
     }
 

@@ -4,12 +4,13 @@ use std::net::SocketAddr;
 
 use super::io::{Received, Sink};
 use crate::lazy::{Stamp, StreamPosition};
+use crate::model::condition::Conditions;
 use crate::model::fault::{Notice, Order};
 use crate::model::id::{Incarnation, Name, PeerId};
 use crate::model::input::{Input, Rejection};
 use crate::model::message::{Beat, Carrier, Profile};
 use crate::protocol::auth::{Arrival, Channel, ClusterKey};
-use crate::protocol::wire::{Ack, Body, Datagram, Frame, Join, Kind, Receipt, Update};
+use crate::protocol::wire::{Ack, Body, Datagram, Frame, Kind, Opened, Receipt, Update};
 use crate::time::{Moment, Span};
 
 /// A network's copies come soon after the original, and few of them. Others count as replays.
@@ -48,15 +49,21 @@ pub(super) struct Peer {
 }
 
 impl Peer {
-    pub fn new(id: PeerId, received: &Received<'_>, join: &Join, channel: Channel) -> Self {
+    pub fn new(
+        id: PeerId,
+        received: &Received<'_>,
+        profile: Profile,
+        revision: u32,
+        channel: Channel,
+    ) -> Self {
         Self {
             id,
             address: received.from,
             channel,
             spare: None,
             spare_is_next: false,
-            profile: join.profile.clone(),
-            revision: join.revision,
+            profile,
+            revision,
             conditions_held: 0,
             lifelines: 0,
             newest_beat: None,
@@ -143,20 +150,20 @@ impl Peer {
         });
     }
 
-    /// Checks the tag and counter, and follows the agent to a new address. A duplicate gives false.
-    pub fn accept(
+    /// Checks the tag and counter, and follows the agent to a new address. A duplicate gives None.
+    pub fn accept<'a>(
         &mut self,
-        received: &Received<'_>,
+        received: &Received<'a>,
+        room: &'a mut Vec<u8>,
         sink: &mut impl Sink,
-    ) -> Result<bool, Rejection> {
+    ) -> Result<Option<Opened<'a>>, Rejection> {
         let &Received { at, from, frame } = received;
         let session = frame.header.session;
-        let arrival = self.channel_of(session).admit(&frame);
-        let arrival = arrival.ok_or(Rejection::WrongKey)?;
+        let admitted = self.channel_of(session).admit(&frame, room);
+        let (arrival, opened) = admitted.ok_or(Rejection::WrongKey)?;
         if !arrival.is_fresh() {
-            return self
-                .count_duplicate(received, arrival, sink)
-                .map(|()| false);
+            self.count_duplicate(received, arrival, sink)?;
+            return Ok(None);
         }
         // A join proves only that the agent got the challenge. It moves over once it has the ack.
         if session != self.channel.session() && frame.kind != Kind::Join {
@@ -173,7 +180,7 @@ impl Peer {
             self.address = from;
             self.emit_hello(None, sink);
         }
-        Ok(true)
+        Ok(Some(opened))
     }
 
     fn count_duplicate(
@@ -223,7 +230,10 @@ impl Peer {
                 self.outlast(notice.notice);
                 sink.input(Input::RealNotice { peer, notice });
             }
-            Body::Join(join) => return self.update(join.revision, join.profile, sink),
+            Body::Join(join) => {
+                let profile = join.profile(self.name().clone(), self.incarnation());
+                return self.update(join.revision, profile, sink);
+            }
             Body::Profile(revision, profile) => return self.update(revision, *profile, sink),
             Body::Conditions(update) => self.take_conditions(*update, sink),
             Body::Goodbye => self.end(Input::Goodbye { peer }, sink),
@@ -246,16 +256,22 @@ impl Peer {
         let held = self.conditions_held;
         if (update.after..update.through).contains(&held) {
             self.conditions_held = update.through;
-            let mut conditions = Box::new(update.conditions);
+            let mut conditions = Box::new(Conditions {
+                items: update.items,
+                is_complete: update.is_complete,
+            });
             conditions.items.retain(|item| item.revision > held);
             let peer = self.id;
             sink.input(Input::Conditions { peer, conditions });
         }
     }
 
-    pub fn receipt(&mut self, session: u32, offers: u32) -> Datagram {
+    pub fn receipt(&mut self, session: u32, takes_lifeline: bool) -> Datagram {
         let revision = self.conditions_held;
-        let receipt = Body::Receipt(Receipt { revision, offers });
+        let receipt = Body::Receipt(Receipt {
+            revision,
+            takes_lifeline,
+        });
         self.channel_of(session).seal(&receipt, false)
     }
 
@@ -340,7 +356,7 @@ impl Peer {
             pace: self.pace,
             forwards,
         };
-        self.channel_of(session).seal(&Body::Ack(ack), true)
+        self.channel_of(session).seal(&Body::Ack(ack), false)
     }
 
     /// Counts one more sweep. Returns true once the session should be closed.

@@ -14,6 +14,8 @@ const KNOCKS_BEFORE_REPORT: u32 = 3;
 const FORGET_AFTER: Span = Span::from_secs(60);
 
 pub(super) enum KnockStatus {
+    /// No earlier knock of this handshake is remembered.
+    First,
     Ordinary,
     /// The agent keeps knocking, so the path back to it is broken.
     ChallengesUnheard,
@@ -36,7 +38,7 @@ impl PendingJoins {
     pub fn record_knock(&mut self, at: Moment, header: Header, name: &Name) -> KnockStatus {
         let route = (header.sender, header.session);
         if self.0.len() >= MAX_PENDING && !self.0.contains_key(&route) {
-            return KnockStatus::Ordinary;
+            return KnockStatus::First;
         }
         let agent = self.0.entry(route).or_insert_with(|| PendingJoin {
             name: name.clone(),
@@ -55,6 +57,9 @@ impl PendingJoins {
         agent.counter = header.counter;
         agent.knocks = agent.knocks.saturating_add(1);
         agent.heard = at;
+        if agent.knocks == 1 {
+            return KnockStatus::First;
+        }
         if at < agent.report_at || agent.knocks < KNOCKS_BEFORE_REPORT {
             return KnockStatus::Ordinary;
         }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use super::io::{Received, Sink};
 use crate::model::input::{Input, Rejection};
-use crate::protocol::wire::{Body, Datagram, PUBLIC_KEY, Refusal};
+use crate::protocol::wire::{Datagram, Refusal, VERSION};
 use crate::time::{Moment, Span};
 
 const REPORT_EVERY: Span = Span::from_millis(250);
@@ -49,15 +49,17 @@ impl Rejections {
         sink: &mut impl Sink,
     ) -> Rejection {
         if self.may_answer(received.at) {
-            let body = Body::Refusal(refusal);
-            let datagram = Datagram::seal(received.frame.header, &body, &PUBLIC_KEY);
-            received.answer_unverified(&datagram, sink);
+            received.answer_unverified(&Datagram::refusal(&received.frame, refusal), sink);
         }
         match refusal {
             Refusal::UnknownSession => Rejection::Replayed,
             Refusal::KeyNeeded => Rejection::NoKey,
             Refusal::WrongKey => Rejection::WrongKey,
             Refusal::NodeLimit => Rejection::NodeLimit,
+            Refusal::OtherVersion(_) if received.frame.version() < VERSION => {
+                Rejection::OlderVersion
+            }
+            Refusal::OtherVersion(_) => Rejection::NewerVersion,
         }
     }
 

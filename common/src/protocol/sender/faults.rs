@@ -43,24 +43,15 @@ impl Author {
             _ => None,
         }
     }
-}
 
-/// A notice, before it is known which release the monitor is of.
-pub(super) struct News(Notice, Author);
-
-impl News {
-    /// A monitor of the first release hears only of what becomes of the beats.
-    pub fn body(&self, knows_real_faults: bool) -> Option<Body<'static>> {
-        match &self.1 {
-            Author::Real(aim, detail) if knows_real_faults => {
-                Some(Body::RealNotice(Box::new(RealNotice {
-                    notice: self.0,
-                    aim: aim.clone(),
-                    detail: detail.clone(),
-                })))
-            }
-            Author::Real(aim, _) if aim.service.is_some() || !self.0.obeyed => None,
-            _ => Some(Body::Notice(self.0)),
+    fn tell(&self, notice: Notice) -> Body<'static> {
+        match self {
+            Self::Real(aim, detail) => Body::RealNotice(Box::new(RealNotice {
+                notice,
+                aim: aim.clone(),
+                detail: detail.clone(),
+            })),
+            Self::Monitor | Self::Driver => Body::Notice(notice),
         }
     }
 }
@@ -83,14 +74,14 @@ impl Active {
         self.author.service().is_none()
     }
 
-    fn notice(&self, now: Moment) -> News {
+    fn notice(&self, now: Moment) -> Body<'static> {
         let notice = Notice {
             id: self.id,
             order: Order::Begin(self.fault),
             obeyed: true,
             age: now.since(self.began),
         };
-        News(notice, self.author.clone())
+        self.author.tell(notice)
     }
 }
 
@@ -109,14 +100,14 @@ impl Announcement {
         after.map_or(Moment::NEVER, |after| self.at + after)
     }
 
-    fn notice(&self, now: Moment) -> News {
+    fn notice(&self, now: Moment) -> Body<'static> {
         let notice = Notice {
             id: self.id,
             order: self.order,
             obeyed: self.obeyed,
             age: now.since(self.at),
         };
-        News(notice, self.author.clone())
+        self.author.tell(notice)
     }
 }
 
@@ -225,7 +216,7 @@ impl Faults {
         });
     }
 
-    pub fn due_notices(&mut self, now: Moment) -> Vec<News> {
+    pub fn due_notices(&mut self, now: Moment) -> Vec<Body<'static>> {
         let mut notices = Vec::new();
         self.announcements.retain_mut(|announcement| {
             if announcement.due() <= now {
@@ -245,7 +236,7 @@ impl Faults {
     }
 
     /// Gives the faults in force, for a monitor whose session opens during them.
-    pub fn standing_notices(&self, now: Moment) -> impl Iterator<Item = News> {
+    pub fn standing_notices(&self, now: Moment) -> impl Iterator<Item = Body<'static>> {
         self.active.iter().map(move |active| active.notice(now))
     }
 

@@ -3,8 +3,10 @@
 use rand::Rng;
 
 use super::identity::Identity;
-use crate::protocol::auth::Channel;
-use crate::protocol::wire::{Body, Datagram, Frame, Header, Join, Knock, Ticket};
+use crate::protocol::auth::{Channel, NameKey};
+use crate::protocol::wire::{
+    Body, Datagram, Frame, Header, Introduction, Join, Knock, SealedName, Ticket,
+};
 use crate::time::{Moment, Span};
 
 const QUICK_TRIES: u64 = 10;
@@ -16,6 +18,8 @@ const MAX_JOINS: u64 = 48;
 pub(super) struct Handshake {
     pub session: u32,
     nonce: [u8; 16],
+    /// The name is encrypted once, under that nonce, for every knock and join.
+    name: SealedName,
     /// This is set once the monitor has sent its challenge.
     joining: Option<(Ticket, Channel)>,
     /// The knocks so far, or the joins once it is joining.
@@ -25,10 +29,13 @@ pub(super) struct Handshake {
 }
 
 impl Handshake {
-    pub fn new(due: Moment, random: &mut impl Rng) -> Self {
+    pub fn new(due: Moment, identity: &Identity, random: &mut impl Rng) -> Self {
+        let session = random.random();
+        let nonce = random.random();
         Self {
-            session: random.random(),
-            nonce: random.random(),
+            session,
+            nonce,
+            name: NameKey::new(identity.key.authority()).seal(nonce, &identity.profile.name),
             joining: None,
             tries: 0,
             first_try: due,
@@ -55,11 +62,11 @@ impl Handshake {
         let Some((ticket, channel)) = &mut self.joining else {
             return self.knock(identity);
         };
-        let join = Join {
+        let introduction = Introduction {
             ticket: *ticket,
-            revision: identity.revision,
-            profile: identity.profile.clone(),
+            name: self.name.clone(),
         };
+        let join = Join::new(introduction, identity.revision, &identity.profile);
         channel.seal(&Body::Join(Box::new(join)), true)
     }
 
@@ -73,7 +80,7 @@ impl Handshake {
         let knock = Knock {
             nonce: self.nonce,
             keyed: identity.key.authority().is_some(),
-            name: identity.profile.name.clone(),
+            name: self.name.clone(),
         };
         Datagram::seal(header, &Body::Knock(knock), &identity.key.knock_key())
     }
@@ -101,7 +108,8 @@ impl Handshake {
     /// If this is the monitor's ack, gives the open channel and an upper bound on the round trip.
     pub fn take_ack(&mut self, now: Moment, frame: &Frame<'_>) -> Option<(Channel, Span)> {
         let (_, channel) = self.joining.as_mut()?;
-        channel.admit(frame)?;
-        Some((channel.clone(), now.since(self.first_try)))
+        channel.admit(frame, &mut Vec::new())?;
+        let (_, channel) = self.joining.take()?;
+        Some((channel, now.since(self.first_try)))
     }
 }

@@ -45,7 +45,7 @@ use crate::model::id::{Incarnation, Labels, MonitorId, Name};
 use crate::model::message::{MAX_INTERVAL, MIN_INTERVAL, Profile, Report};
 use crate::model::real::{NEEDS_KEYS, NOT_ALLOWED, RealOrder};
 use crate::protocol::auth::{Arrival, NodeKey};
-use crate::protocol::wire::{Ack, Body, Datagram, Frame, Kind, MAX_BODY, PUBLIC_KEY, Receipt};
+use crate::protocol::wire::{Ack, Body, Datagram, Frame, Kind, MAX_BODY, PUBLIC_KEY};
 use crate::time::{Moment, Span};
 
 #[derive(Clone, Debug)]
@@ -176,13 +176,12 @@ impl Sender {
     /// Has every monitor told of it.
     pub fn tell(&mut self, now: Moment, condition: Condition) {
         let due = self.conditions.add(now, condition);
-        let sessions = self.paths.iter_mut().flat_map(|path| &mut path.session);
-        for delivery in sessions.flat_map(|session| &mut session.delivery) {
-            delivery.send_by(due);
+        for session in self.paths.iter_mut().flat_map(|path| &mut path.session) {
+            session.delivery.send_by(due);
         }
     }
 
-    /// Whether each monitor that it beats to has acknowledged all that it can take.
+    /// Whether each monitor that it beats to has acknowledged every condition.
     pub fn has_told_all(&self) -> bool {
         let mut awaited = (self.paths.iter()).filter(|path| path.chosen && !path.acks.is_silent());
         let is_behind = |delivery: &Delivery| delivery.is_behind(&self.conditions);
@@ -193,9 +192,9 @@ impl Sender {
     /// The monitors that take a lifeline, each with the session to which it would belong.
     pub fn lifelines(&self) -> impl Iterator<Item = (SocketAddr, u32)> {
         self.paths.iter().filter_map(|path| {
-            let session = path.session.as_ref()?.channel.session();
-            let offers = path.delivery()?.receipt.offers;
-            (offers & Receipt::LIFELINE != 0).then_some((path.address, session))
+            let session = path.session.as_ref()?;
+            let is_taken = session.delivery.receipt.takes_lifeline;
+            is_taken.then_some((path.address, session.channel.session()))
         })
     }
 
@@ -293,13 +292,12 @@ impl Sender {
         let report = self.measure(now, sink);
         for index in 0..self.paths.len() {
             let path = &self.paths[index];
-            let Some(session) = &path.session else {
+            let Some(delivery) = path.delivery() else {
                 continue;
             };
-            if session.delivery.as_ref().is_some_and(|delivery| {
-                delivery.due(&self.conditions) <= now
-                    || (path.beat_due() <= now && delivery.precedes_beat(now, &self.conditions))
-            }) {
+            if delivery.due(&self.conditions) <= now
+                || (path.beat_due() <= now && delivery.precedes_beat(now, &self.conditions))
+            {
                 self.send_conditions(now, index, sink);
             }
             let path = &mut self.paths[index];
@@ -322,10 +320,10 @@ impl Sender {
     }
 
     fn send_conditions(&mut self, now: Moment, index: usize, sink: &mut impl Sink) {
-        if let Some(session) = &mut self.paths[index].session
-            && let Some(delivery) = &mut session.delivery
-        {
-            let update = delivery.next_update(now, &self.conditions, session.round_trip);
+        if let Some(session) = &mut self.paths[index].session {
+            let update = session
+                .delivery
+                .next_update(now, &self.conditions, session.round_trip);
             self.send_through_faults(now, index, Body::Conditions(Box::new(update)), sink);
         }
     }
@@ -376,9 +374,9 @@ impl Sender {
 
     fn serve_faults(&mut self, now: Moment, sink: &mut impl Sink) {
         // Notices go out before a crash ends, since the restart closes the sessions that carry them.
-        for news in self.faults.due_notices(now) {
+        for notice in self.faults.due_notices(now) {
             for path in &mut self.paths {
-                path.announce(now, &news, sink);
+                path.send(now, &notice, sink);
             }
         }
         while let Some((address, body)) = self.faults.release(now) {
@@ -518,7 +516,7 @@ impl Sender {
             ack,
             unknown_to_monitor: false,
             has_old_key: false,
-            delivery: frame.header.wants_ack.then(|| Delivery::new(now)),
+            delivery: Delivery::new(now),
         });
         path.hear(now, sink);
         self.inherit_stream(index);
@@ -543,8 +541,8 @@ impl Sender {
 
     fn send_first_beat(&mut self, now: Moment, index: usize, sink: &mut impl Sink) {
         let path = &mut self.paths[index];
-        for news in self.faults.standing_notices(now) {
-            path.announce(now, &news, sink);
+        for notice in self.faults.standing_notices(now) {
+            path.send(now, &notice, sink);
         }
         if !self.faults.is_frozen() {
             let beat = path.stream.first_beat(now, self.identity.started);
@@ -564,13 +562,12 @@ impl Sender {
         let Some(session) = &mut path.session else {
             return;
         };
-        let Some(arrival) = session.channel.admit(frame).filter(|a| a.is_fresh()) else {
+        let mut room = Vec::new();
+        let admitted = session.channel.admit(frame, &mut room);
+        let Some((arrival, opened)) = admitted.filter(|(arrival, _)| arrival.is_fresh()) else {
             return;
         };
-        let mut body = frame.body();
-        if let Ok(Body::Leases(leases)) = &mut body {
-            session.channel.mask_keys(frame.header.counter, leases);
-        }
+        let body = opened.body();
         if (body.as_ref()).is_ok_and(|it| !session.channel.has_authority(frame.header.counter, it))
         {
             return;
@@ -593,9 +590,8 @@ impl Sender {
                 self.take_for_mesh(now, index, body, sink);
             }
             Ok(Body::Receipt(receipt)) => {
-                let session = self.paths[index].session.as_mut();
-                if let Some(delivery) = session.and_then(|it| it.delivery.as_mut()) {
-                    delivery.take(now, receipt, &self.conditions);
+                if let Some(session) = &mut self.paths[index].session {
+                    session.delivery.take(now, receipt, &self.conditions);
                 }
             }
             _ => {}

@@ -6,7 +6,6 @@ use rand::Rng;
 
 use super::acks::AckTracker;
 use super::conditions::Delivery;
-use super::faults::News;
 use super::handshake::Handshake;
 use super::identity::Identity;
 use super::schedule::Schedule;
@@ -33,8 +32,7 @@ pub(super) struct Session {
     pub unknown_to_monitor: bool,
     /// Its key has been replaced.
     pub has_old_key: bool,
-    /// This is None toward a monitor that did not ask for conditions, and would warn of them.
-    pub delivery: Option<Delivery>,
+    pub delivery: Delivery,
 }
 
 /// A goodbye or a release, with its remaining repeats.
@@ -99,7 +97,7 @@ impl MonitorPath {
     }
 
     pub fn delivery(&self) -> Option<&Delivery> {
-        self.session.as_ref()?.delivery.as_ref()
+        Some(&self.session.as_ref()?.delivery)
     }
 
     pub fn closing_due(&self) -> Moment {
@@ -117,12 +115,6 @@ impl MonitorPath {
             self.acks.ask(now);
         }
         self.transmit(&datagram, body.payload().len(), sink);
-    }
-
-    pub fn announce(&mut self, now: Moment, news: &News, sink: &mut impl Sink) {
-        if let Some(body) = news.body(self.delivery().is_some()) {
-            self.send(now, &body, sink);
-        }
     }
 
     fn transmit(&mut self, datagram: &Datagram, payload: usize, sink: &mut impl Sink) {
@@ -201,7 +193,7 @@ impl MonitorPath {
         let handshake = self.handshake.get_or_insert_with(|| {
             let start = now.max(self.next_handshake);
             self.next_handshake = start + HANDSHAKES_APART;
-            Handshake::new(start, random)
+            Handshake::new(start, identity, random)
         });
         if now < handshake.due {
             return handshake.due;

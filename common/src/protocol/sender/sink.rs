@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 
 use crate::model::condition::Contention;
 use crate::model::fault::{Order, OrderId};
-use crate::model::message::Pressure;
+use crate::model::message::{Pressure, describe_mismatch};
 use crate::model::real::RealOrder;
-use crate::protocol::wire::Refusal;
+use crate::protocol::wire::{Refusal, VERSION};
 use crate::time::Span;
 
 pub trait Sink {
@@ -60,10 +60,11 @@ impl fmt::Display for Note {
             Self::Joined(monitor) => write!(f, "beating to {monitor}"),
             Self::Silent(monitor) => write!(
                 f,
-                "no answer from {monitor}, still trying: it is down, or the path is one-way and a firewall drops its UDP replies"
+                "no answer from {monitor}, still trying: it is down, or the path is one-way and a firewall drops its UDP replies, or it runs an earlier release: then upgrade the monitor"
             ),
             Self::Refused(monitor, refusal) => {
-                write!(f, "{monitor} refuses this agent: {}", explain(refusal))
+                write!(f, "{monitor} refuses this agent: ")?;
+                explain(refusal, f)
             }
             Self::Released(monitor) => write!(f, "no longer beating to {monitor}"),
             Self::Obeyed(monitor, Order::Begin(fault)) => write!(f, "{monitor} injected {fault}"),
@@ -85,13 +86,14 @@ impl fmt::Display for Note {
     }
 }
 
-fn explain(refusal: Refusal) -> &'static str {
+fn explain(refusal: Refusal, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     match refusal {
-        Refusal::UnknownSession => "it does not know the session",
-        Refusal::KeyNeeded => "it needs a key, so pass --key-file",
-        Refusal::WrongKey => {
-            "wrong key (a node key fits one name and one cluster key, and a monitor with no key takes none)"
-        }
-        Refusal::NodeLimit => "it has reached its node limit",
+        Refusal::UnknownSession => f.write_str("it does not know the session"),
+        Refusal::KeyNeeded => f.write_str("it needs a key, so pass --key-file"),
+        Refusal::WrongKey => f.write_str(
+            "wrong key (a node key fits one name and one cluster key, and a monitor with no key takes none)",
+        ),
+        Refusal::NodeLimit => f.write_str("it has reached its node limit"),
+        Refusal::OtherVersion(monitor) => f.write_str(&describe_mismatch(VERSION, monitor)),
     }
 }

@@ -1,4 +1,4 @@
-//! What each kind of datagram holds. Released bodies are frozen: new data gets a new kind.
+//! What each kind of datagram holds. A change here needs a new version of the wire.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -7,7 +7,7 @@ use super::limits::{MAX_BUCKETS, MAX_MONITORS, MAX_PAYLOAD, PIECE_BYTES};
 use super::update::Update;
 use crate::lazy::Stamp;
 use crate::model::fault::{MAX_FAULT_LENGTH, Notice, Order, OrderId};
-use crate::model::id::Name;
+use crate::model::id::{Incarnation, Labels, MonitorId, Name};
 use crate::model::mesh::{Lease, PeerAnswer, PeerProbe, Question};
 use crate::model::message::{Beat, MAX_INTERVAL, MIN_INTERVAL, Probe, Profile, Report};
 use crate::model::real::{RealNotice, RealOrder, check_peers};
@@ -49,7 +49,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub(super) fn from_number(number: u8) -> Option<Self> {
+    pub fn from_number(number: u8) -> Option<Self> {
         use Kind::*;
         const FROM_AGENT: [Kind; 16] = [
             Knock, Join, Profile, Beat, Report, Answer, Notice, Goodbye, Released, Stamped, Data,
@@ -72,7 +72,24 @@ impl Kind {
     pub fn is_from_agent(self) -> bool {
         (self as u8) < Self::Challenge as u8
     }
+
+    /// The kinds that are left in clear hold only times, counts and codes. They are the frequent
+    /// ones, for which a keyed hash is cheaper than the cipher.
+    #[inline]
+    pub fn is_encrypted(self) -> bool {
+        use Kind::*;
+        match self {
+            Join | Profile | Notice | Stamped | Data | Piece | Conditions | RealNotice
+            | Reached | Order | RealOrder | Leases | Question => true,
+            Knock | Beat | Report | Answer | Goodbye | Released | Lifeline | Challenge
+            | Refusal | Ack | Probe | Receipt | PeerProbe | PeerAnswer => false,
+        }
+    }
 }
+
+/// A node's name, encrypted so that a monitor can read it before it knows which node speaks.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SealedName(pub Vec<u8>);
 
 /// Asks for a challenge.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -80,7 +97,7 @@ pub struct Knock {
     pub nonce: [u8; 16],
     /// Lets the monitor tell a missing key from a wrong one.
     pub keyed: bool,
-    pub name: Name,
+    pub name: SealedName,
 }
 
 /// A challenge as the agent hands it back, so that the monitor need not remember it.
@@ -92,11 +109,49 @@ pub struct Ticket {
     pub issued: Moment,
 }
 
+/// The start of a join, from which the monitor derives the key that opens the rest.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Introduction {
+    pub ticket: Ticket,
+    pub name: SealedName,
+}
+
+impl Introduction {
+    pub(super) fn split(join: &[u8]) -> Option<(Self, &[u8])> {
+        postcard::take_from_bytes(join).ok()
+    }
+}
+
+/// A join holds what the introduction and the header do not say of the agent's profile.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Join {
-    pub ticket: Ticket,
+    pub introduction: Introduction,
     pub revision: u32,
-    pub profile: Profile,
+    labels: Labels,
+    monitors: Vec<MonitorId>,
+    allows_faults: bool,
+}
+
+impl Join {
+    pub fn new(introduction: Introduction, revision: u32, profile: &Profile) -> Self {
+        Self {
+            introduction,
+            revision,
+            labels: profile.labels.clone(),
+            monitors: profile.monitors.clone(),
+            allows_faults: profile.allows_faults,
+        }
+    }
+
+    pub fn profile(&self, name: Name, incarnation: Incarnation) -> Profile {
+        Profile {
+            name,
+            incarnation,
+            labels: self.labels.clone(),
+            monitors: self.monitors.clone(),
+            allows_faults: self.allows_faults,
+        }
+    }
 }
 
 /// The monitor's side of the session, whole, so that any one ack makes up for those lost.
@@ -115,13 +170,8 @@ pub struct Ack {
 pub struct Receipt {
     /// It holds every condition up to this revision.
     pub revision: u32,
-    /// What it offers, one bit each. An agent ignores the bits that it does not know.
-    pub offers: u32,
-}
-
-impl Receipt {
     /// It listens for a lifeline, so whatever answers on that TCP port is no stranger.
-    pub const LIFELINE: u32 = 1;
+    pub takes_lifeline: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -130,6 +180,8 @@ pub enum Refusal {
     KeyNeeded,
     WrongKey,
     NodeLimit,
+    /// The monitor speaks this version of the wire.
+    OtherVersion(u8),
 }
 
 /// Part of a payload too large for one datagram. The pieces of one have consecutive counters.
@@ -230,7 +282,7 @@ impl<'a> Body<'a> {
             Self::Answer(probe) | Self::Probe(probe) => put(room, probe, &[]),
             Self::Notice(notice) => put(room, notice, &[]),
             Self::Goodbye | Self::Released | Self::Lifeline => Some(0),
-            Self::Conditions(update) => put(room, &(), &update.encode()),
+            Self::Conditions(update) => put(room, update, &[]),
             Self::Receipt(receipt) => put(room, receipt, &[]),
             Self::Stamped(stamp, bytes) => put(room, &stamp.to_bytes(), bytes),
             Self::Data(bytes) => put(room, &(), bytes),
@@ -248,7 +300,8 @@ impl<'a> Body<'a> {
         }
     }
 
-    pub(super) fn read(kind: Kind, bytes: &'a [u8]) -> Option<Self> {
+    /// Refuses trailing bytes, and any value past its limit.
+    pub fn read(kind: Kind, bytes: &'a [u8]) -> Option<Self> {
         let body = match kind {
             Kind::Knock => Self::Knock(whole(bytes)?),
             Kind::Join => Self::Join(whole(bytes)?),
@@ -272,7 +325,7 @@ impl<'a> Body<'a> {
                     bytes,
                 })
             }
-            Kind::Conditions => Self::Conditions(Box::new(Update::decode(bytes)?)),
+            Kind::Conditions => Self::Conditions(whole(bytes)?),
             Kind::Lifeline => whole(bytes).map(|()| Self::Lifeline)?,
             Kind::Receipt => Self::Receipt(whole(bytes)?),
             Kind::Challenge => Self::Challenge(whole(bytes)?),
@@ -299,7 +352,7 @@ impl<'a> Body<'a> {
 
     fn is_within_limits(&self) -> bool {
         match self {
-            Self::Join(join) => join.profile.monitors.len() <= MAX_MONITORS,
+            Self::Join(join) => join.monitors.len() <= MAX_MONITORS,
             Self::Profile(_, profile) => profile.monitors.len() <= MAX_MONITORS,
             Self::Beat(beat) => is_plausible(beat),
             Self::Report(beat, report) => {
@@ -313,6 +366,7 @@ impl<'a> Body<'a> {
             Self::RealOrder(_, real, _) => {
                 is_obeyable(real.order) && check_peers(&real.aim.to, &real.addresses).is_ok()
             }
+            Self::Conditions(update) => update.is_within_limits(),
             Self::Piece(piece) => piece.fits_its_place(),
             _ => true,
         }

@@ -1,6 +1,8 @@
-//! The header and the tag around a body.
+//! The header and the tag around a body, and the encryption of bodies that hold more than timing.
 
-use super::body::{Body, Kind};
+use chacha20poly1305::{AeadInOut, ChaCha20Poly1305, KeyInit, Nonce};
+
+use super::body::{Body, Introduction, Kind, Refusal};
 use super::limits::{HEADER_BYTES, MAX_BODY, MAX_DATAGRAM, TAG_BYTES};
 use crate::model::input::Rejection;
 
@@ -11,7 +13,9 @@ pub const LIFELINE_ACCEPTED: u8 = b'+';
 pub const LIFELINE_BYTE: u8 = b'?';
 
 const MAGIC: [u8; 2] = *b"qm";
-const VERSION: u8 = 1;
+/// Any change to a body raises this. The header, the knock and the refusal never change, so that
+/// two versions can tell each other what to upgrade.
+pub const VERSION: u8 = 2;
 /// The top bit of the kind's byte.
 const WANTS_ACK: u8 = 0x80;
 
@@ -28,7 +32,6 @@ pub struct Header {
     pub session: u32,
     /// Datagrams sent in this session and direction.
     pub counter: u64,
-    /// On a monitor's ack it asks for the agent's conditions, which a monitor of release 0.1.0 never does.
     pub wants_ack: bool,
 }
 
@@ -40,18 +43,34 @@ pub struct Datagram {
 }
 
 impl Datagram {
+    /// The counter is part of the nonce, so only a session's channel may seal an encrypted kind.
     pub fn seal(header: Header, body: &Body<'_>, key: &TagKey) -> Self {
+        Self::seal_as(VERSION, header, body, key)
+    }
+
+    /// A refusal has the header and the version of the datagram that it answers.
+    pub fn refusal(refused: &Frame<'_>, refusal: Refusal) -> Self {
+        let body = Body::Refusal(refusal);
+        Self::seal_as(refused.version(), refused.header, &body, &PUBLIC_KEY)
+    }
+
+    pub(crate) fn seal_as(version: u8, header: Header, body: &Body<'_>, key: &TagKey) -> Self {
+        let kind = body.kind();
         let mut bytes = [0; MAX_DATAGRAM];
         bytes[..2].copy_from_slice(&MAGIC);
-        bytes[2] = VERSION;
-        bytes[3] = body.kind() as u8 | if header.wants_ack { WANTS_ACK } else { 0 };
+        bytes[2] = version;
+        bytes[3] = kind as u8 | if header.wants_ack { WANTS_ACK } else { 0 };
         bytes[4..8].copy_from_slice(&header.sender.to_be_bytes());
         bytes[8..12].copy_from_slice(&header.session.to_be_bytes());
         bytes[12..HEADER_BYTES].copy_from_slice(&header.counter.to_be_bytes());
         let written = body.write(&mut bytes[HEADER_BYTES..][..MAX_BODY]);
         let end = HEADER_BYTES + written.expect("the limits keep every body within a datagram");
-        let tag = tag(key, &bytes[..end]);
-        bytes[end..][..TAG_BYTES].copy_from_slice(&tag.to_be_bytes());
+        let tag = if kind.is_encrypted() {
+            encrypt(key, kind, header.counter, &mut bytes[..end])
+        } else {
+            tag(key, &bytes[..end]).to_be_bytes()
+        };
+        bytes[end..][..TAG_BYTES].copy_from_slice(&tag);
         Self {
             bytes,
             length: end + TAG_BYTES,
@@ -73,6 +92,37 @@ pub(crate) fn tag(key: &TagKey, bytes: &[u8]) -> u128 {
     u128::from_be_bytes(field(hash.as_bytes(), 0))
 }
 
+/// The cipher's key is no datagram's tag, since all that is tagged begins with [`MAGIC`].
+fn cipher(key: &TagKey) -> ChaCha20Poly1305 {
+    let key: [u8; 32] = blake3::keyed_hash(key, b"cipher").into();
+    ChaCha20Poly1305::new(&key.into())
+}
+
+/// Each end of a session uses a counter once, and no kind is sent by both ends.
+fn nonce(kind: Kind, counter: u64) -> Nonce {
+    let mut nonce = [0; 12];
+    nonce[0] = kind as u8;
+    nonce[4..].copy_from_slice(&counter.to_be_bytes());
+    nonce.into()
+}
+
+/// How much of an encrypted datagram is only authenticated, since it says which key opens the rest.
+fn clear_length(kind: Kind, untagged: &[u8]) -> Option<usize> {
+    if kind == Kind::Join {
+        let (_, rest) = Introduction::split(&untagged[HEADER_BYTES..])?;
+        Some(untagged.len() - rest.len())
+    } else {
+        Some(HEADER_BYTES)
+    }
+}
+
+fn encrypt(key: &TagKey, kind: Kind, counter: u64, untagged: &mut [u8]) -> [u8; TAG_BYTES] {
+    let length = clear_length(kind, untagged).expect("a join begins with its introduction");
+    let (clear, secret) = untagged.split_at_mut(length);
+    let tag = cipher(key).encrypt_inout_detached(&nonce(kind, counter), clear, secret.into());
+    tag.expect("a datagram is within the cipher's limit").into()
+}
+
 fn field<const N: usize>(bytes: &[u8], start: usize) -> [u8; N] {
     std::array::from_fn(|i| bytes[start + i])
 }
@@ -89,37 +139,101 @@ pub struct Frame<'a> {
 impl<'a> Frame<'a> {
     pub fn read(datagram: &'a [u8]) -> Result<Self, Rejection> {
         match datagram.strip_prefix(&MAGIC) {
-            Some([VERSION, ..]) => {}
-            Some([_, ..]) => return Err(Rejection::OtherVersion),
-            _ => return Err(Rejection::Malformed),
+            Some([VERSION, ..]) => Self::read_header(datagram).ok_or(Rejection::Malformed),
+            Some([..VERSION, ..]) => Err(Rejection::OlderVersion),
+            Some([_, ..]) => Err(Rejection::NewerVersion),
+            _ => Err(Rejection::Malformed),
         }
+    }
+
+    /// Of another version's datagram, only the header and the body of a knock can be understood.
+    pub fn read_any_version(datagram: &'a [u8]) -> Option<Self> {
+        Self::read_header(datagram).filter(|_| datagram.starts_with(&MAGIC))
+    }
+
+    #[inline]
+    fn read_header(datagram: &'a [u8]) -> Option<Self> {
         if !(HEADER_BYTES + TAG_BYTES..=MAX_DATAGRAM).contains(&datagram.len()) {
-            return Err(Rejection::Malformed);
+            return None;
         }
         let (tagged, tag) = datagram.split_at(datagram.len() - TAG_BYTES);
-        Ok(Self {
+        Some(Self {
             header: Header {
                 sender: u32::from_be_bytes(field(tagged, 4)),
                 session: u32::from_be_bytes(field(tagged, 8)),
                 counter: u64::from_be_bytes(field(tagged, 12)),
                 wants_ack: tagged[3] & WANTS_ACK != 0,
             },
-            kind: Kind::from_number(tagged[3] & !WANTS_ACK).ok_or(Rejection::UnknownKind)?,
+            kind: Kind::from_number(tagged[3] & !WANTS_ACK)?,
             tagged,
             tag: u128::from_be_bytes(field(tag, 0)),
         })
     }
 
-    pub fn is_tagged_by(&self, key: &TagKey) -> bool {
-        tag(key, self.tagged) == self.tag
+    pub fn version(&self) -> u8 {
+        self.tagged[2]
     }
 
-    /// Refuses trailing bytes, and any value past its limit.
+    pub fn is_tagged_by(&self, key: &TagKey) -> bool {
+        self.open(key, &mut Vec::new()).is_some()
+    }
+
+    /// Checks the tag, and decrypts the body into `room` if its kind is encrypted.
+    #[inline]
+    pub fn open<'b>(&self, key: &TagKey, room: &'b mut Vec<u8>) -> Option<Opened<'b>>
+    where
+        'a: 'b,
+    {
+        let untagged = if self.kind.is_encrypted() {
+            self.decrypt(key, room)?
+        } else if tag(key, self.tagged) == self.tag {
+            self.tagged
+        } else {
+            return None;
+        };
+        Some(Opened {
+            kind: self.kind,
+            bytes: &untagged[HEADER_BYTES..],
+        })
+    }
+
+    fn decrypt<'b>(&self, key: &TagKey, room: &'b mut Vec<u8>) -> Option<&'b [u8]> {
+        self.tagged.clone_into(room);
+        let (clear, secret) = room.split_at_mut(clear_length(self.kind, self.tagged)?);
+        let nonce = nonce(self.kind, self.header.counter);
+        let tag = self.tag.to_be_bytes().into();
+        let result = cipher(key).decrypt_inout_detached(&nonce, clear, secret.into(), &tag);
+        result.ok().map(|()| room.as_slice())
+    }
+
+    /// Reads a body that is not encrypted, before its tag is checked.
     pub fn body(&self) -> Result<Body<'a>, Rejection> {
+        if self.kind.is_encrypted() {
+            return Err(Rejection::Malformed);
+        }
         Body::read(self.kind, &self.tagged[HEADER_BYTES..]).ok_or(Rejection::Malformed)
+    }
+
+    /// Reads the part of a join that is not encrypted.
+    pub fn introduction(&self) -> Option<Introduction> {
+        let (introduction, _) = Introduction::split(&self.tagged[HEADER_BYTES..])?;
+        (self.kind == Kind::Join).then_some(introduction)
     }
 
     pub fn size(&self) -> usize {
         self.tagged.len() + TAG_BYTES
+    }
+}
+
+/// The body of a datagram whose tag is right.
+#[derive(Clone, Copy)]
+pub struct Opened<'a> {
+    kind: Kind,
+    bytes: &'a [u8],
+}
+
+impl<'a> Opened<'a> {
+    pub fn body(self) -> Result<Body<'a>, Rejection> {
+        Body::read(self.kind, self.bytes).ok_or(Rejection::Malformed)
     }
 }

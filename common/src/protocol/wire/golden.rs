@@ -1,4 +1,4 @@
-//! Version 1, byte for byte. If this fails, released agents and monitors no longer understand each other.
+//! The wire, byte for byte. A change to the golden file needs a new version of the wire.
 
 use std::collections::BTreeMap;
 
@@ -17,7 +17,7 @@ use crate::model::message::{
     Beat, Carrier, Laziness, MAX_INTERVAL, Pressure, Probe, Profile, Report,
 };
 use crate::model::real::{Abilities, Ability, Aim, RealNotice, RealOrder};
-use crate::protocol::auth::{Channel, ClusterKey};
+use crate::protocol::auth::{Channel, ClusterKey, NameKey};
 use crate::time::{Moment, Span};
 
 const HEADER: Header = Header {
@@ -56,6 +56,16 @@ fn profile() -> Profile {
     }
 }
 
+fn sealed(name: &Name) -> SealedName {
+    NameKey::new(Some(KEY)).seal(TICKET.nonce, name)
+}
+
+fn join(ticket: Ticket, revision: u32, profile: &Profile) -> Body<'static> {
+    let name = sealed(&profile.name);
+    let introduction = Introduction { ticket, name };
+    Body::Join(Box::new(Join::new(introduction, revision, profile)))
+}
+
 fn report() -> Report {
     Report {
         period: Span::from_secs(1),
@@ -87,17 +97,17 @@ fn bodies() -> Vec<Body<'static>> {
         sent: TICKET.issued,
         confirming: true,
     };
+    let question = Question {
+        host: HostId::of("db-2"),
+        asked: TICKET.issued,
+    };
     let mut bodies = vec![
         Body::Knock(Knock {
             nonce: TICKET.nonce,
             keyed: true,
-            name: name("db-1"),
+            name: sealed(&name("db-1")),
         }),
-        Body::Join(Box::new(Join {
-            ticket: TICKET,
-            revision: 1,
-            profile: profile(),
-        })),
+        join(TICKET, 1, &profile()),
         Body::Profile(2, Box::new(profile())),
         Body::Report(Some(BEAT), Box::new(report())),
         Body::Answer(probe),
@@ -123,7 +133,37 @@ fn bodies() -> Vec<Body<'static>> {
             forwards: true,
         }),
         Body::Probe(probe),
+        Body::Lifeline,
+        Body::Receipt(Receipt {
+            revision: 14,
+            takes_lifeline: true,
+        }),
+        Body::RealOrder(OrderId(3), real_order(), &[7; 64]),
+        Body::RealNotice(Box::new(RealNotice {
+            notice: Notice {
+                id: OrderId(3),
+                order: real_order().order,
+                obeyed: true,
+                age: Span::from_millis(20),
+            },
+            aim: real_order().aim,
+            detail: "packets of tcp/2380".into(),
+        })),
+        Body::Leases(vec![lease()]),
+        Body::Question(question),
+        Body::Reached(question),
+        Body::PeerProbe(PeerProbe {
+            from: question.host,
+            sent: BEAT.sent,
+            hears_you: true,
+            echo: Some((TICKET.issued, Span::from_millis(20))),
+        }),
+        Body::PeerAnswer(PeerAnswer {
+            sent: BEAT.sent,
+            hears_you: true,
+        }),
     ];
+    bodies.extend(conditions());
     let carriers = [Carrier::Scheduled, Carrier::Message, Carrier::Filler];
     bodies.extend(carriers.map(|carrier| Body::Beat(Beat { carrier, ..BEAT })));
     let refusals = [
@@ -131,6 +171,7 @@ fn bodies() -> Vec<Body<'static>> {
         Refusal::KeyNeeded,
         Refusal::WrongKey,
         Refusal::NodeLimit,
+        Refusal::OtherVersion(3),
     ];
     bodies.extend(refusals.map(Body::Refusal));
     let faults = [
@@ -145,8 +186,8 @@ fn bodies() -> Vec<Body<'static>> {
     bodies
 }
 
-/// The kinds that came after release 0.1.0, with every condition and every health.
-fn later_bodies() -> Vec<Body<'static>> {
+/// Every condition, and every health.
+fn conditions() -> [Body<'static>; 3] {
     use Health::*;
     let all = [
         Pending,
@@ -196,47 +237,14 @@ fn later_bodies() -> Vec<Body<'static>> {
         revision,
         condition,
     });
-    let question = Question {
-        host: HostId::of("db-2"),
-        asked: TICKET.issued,
-    };
-    vec![
+    [
         Body::Conditions(Box::new(Update::filled(4, 14, items.iter()))),
-        Body::Lifeline,
-        Body::Receipt(Receipt {
-            revision: 14,
-            offers: Receipt::LIFELINE,
-        }),
-        Body::RealOrder(OrderId(3), real_order(), &[7; 64]),
-        Body::RealNotice(Box::new(RealNotice {
-            notice: Notice {
-                id: OrderId(3),
-                order: real_order().order,
-                obeyed: true,
-                age: Span::from_millis(20),
-            },
-            aim: real_order().aim,
-            detail: "packets of tcp/2380".into(),
-        })),
         Body::Conditions(Box::new(Update::filled(14, 16, of_real_faults.iter()))),
         mesh_report(
             [Flow::Pending, Flow::Working, Flow::Lost, Flow::Never]
                 .map(peer_report)
                 .into(),
         ),
-        Body::Leases(vec![lease()]),
-        Body::Question(question),
-        Body::Reached(question),
-        Body::PeerProbe(PeerProbe {
-            from: question.host,
-            sent: BEAT.sent,
-            hears_you: true,
-            echo: Some((TICKET.issued, Span::from_millis(20))),
-        }),
-        Body::PeerAnswer(PeerAnswer {
-            sent: BEAT.sent,
-            hears_you: true,
-        }),
     ]
 }
 
@@ -305,7 +313,9 @@ fn a_real_order_s_signature_covers_its_aim_and_the_largest_fits() {
     (order.aim.service, order.aim.to) = (Some(longest.clone()), vec![longest]);
     order.addresses = vec![order.addresses[0]; 156];
     let datagram = channel.seal_real_order(OrderId(u32::MAX), order, &[cluster]);
-    let mut body = Frame::read(&datagram).unwrap().body().unwrap();
+    let mut room = Vec::new();
+    let frame = Frame::read(&datagram).unwrap();
+    let mut body = channel.admit(&frame, &mut room).unwrap().1.body().unwrap();
     assert!(channel.has_authority(1, &body) && !channel.has_authority(2, &body));
     if let Body::RealOrder(_, order, _) = &mut body {
         order.aim.service = None;
@@ -328,23 +338,46 @@ fn datagrams_and_derived_keys_match_the_golden_file() {
     text += &line("in-session", &channel.seal(&Body::Beat(BEAT), true));
     let order = channel.seal_order(OrderId(3), begin(FaultKind::Crash), &[cluster]);
     text += &line("signed", &order);
-    text.extend(bodies().into_iter().map(checked_line));
-    assert!(text == include_str!("golden-v1.txt"), "now:\n{text}");
-    let mut later = String::from_iter(later_bodies().into_iter().map(checked_line));
     let prober = (HostId::of("db-2"), Incarnation(2));
-    later += &line("pair-key", &node.pair_key(Incarnation(1), 3, prober));
-    later += &line("masked", &channel.seal_leases(vec![lease()]));
-    assert!(
-        later == include_str!("golden-v1-later.txt"),
-        "later:\n{later}"
-    );
+    text += &line("pair-key", &node.pair_key(Incarnation(1), 3, prober));
+    let sealed = NameKey::new(node.authority()).seal(TICKET.nonce, &name("db-1"));
+    text += &line("sealed-name", &sealed.0);
+    text.extend(bodies().into_iter().map(checked_line));
+    assert!(text == include_str!("golden-v2.txt"), "now:\n{text}");
+}
+
+#[test]
+fn no_datagram_shows_its_text_or_its_payload() {
+    for body in bodies() {
+        let datagram = Datagram::seal(HEADER, &body, &KEY);
+        let shown = String::from_utf8_lossy(&datagram);
+        for text in ["db-", "rack", "etcd", "why", "a:1|c", "end", "packets"] {
+            assert!(!shown.contains(text), "{body:?} shows {text}");
+        }
+    }
+}
+
+#[test]
+fn the_two_directions_of_a_session_share_no_key_stream() {
+    let question = Question {
+        host: HostId::of("db-2"),
+        asked: TICKET.issued,
+    };
+    let encrypted = |counter, body| {
+        let datagram = Datagram::seal(Header { counter, ..HEADER }, &body, &KEY);
+        datagram[HEADER_BYTES..datagram.len() - TAG_BYTES].to_vec()
+    };
+    let asked = encrypted(1, Body::Question(question));
+    assert_ne!(asked, encrypted(1, Body::Reached(question)));
+    assert_ne!(asked, encrypted(2, Body::Question(question)));
 }
 
 fn checked_line(body: Body<'_>) -> String {
     let datagram = Datagram::seal(HEADER, &body, &KEY);
     let frame = Frame::read(&datagram).unwrap();
-    assert!(frame.is_tagged_by(&KEY));
-    assert_eq!((frame.header, frame.body().as_ref()), (HEADER, Ok(&body)));
+    let mut room = Vec::new();
+    let opened = frame.open(&KEY, &mut room).unwrap();
+    assert_eq!((frame.header, opened.body().as_ref()), (HEADER, Ok(&body)));
     line(&format!("{:?}", body.kind()), &datagram)
 }
 
@@ -352,19 +385,16 @@ fn checked_line(body: Body<'_>) -> String {
 fn the_largest_bodies_fit_and_a_beat_is_one_hash_block() {
     let padded = |i: usize| name(&format!("{i:020}"));
     let labels: BTreeMap<_, _> = (0..MAX_LABELS).map(|i| (padded(i), padded(i))).collect();
-    let join = Join {
-        ticket: Ticket {
-            issued: Moment::NEVER,
-            ..TICKET
-        },
-        revision: u32::MAX,
-        profile: Profile {
-            name: name(&"n".repeat(MAX_NAME_BYTES)),
-            incarnation: Incarnation(u32::MAX),
-            labels: labels.try_into().unwrap(),
-            monitors: vec![MonitorId(u32::MAX); MAX_MONITORS],
-            allows_faults: true,
-        },
+    let ticket = Ticket {
+        issued: Moment::NEVER,
+        ..TICKET
+    };
+    let profile = Profile {
+        name: name(&"n".repeat(MAX_NAME_BYTES)),
+        incarnation: Incarnation(u32::MAX),
+        labels: labels.try_into().unwrap(),
+        monitors: vec![MonitorId(u32::MAX); MAX_MONITORS],
+        allows_faults: true,
     };
     let huge = 1 << 55;
     let beat = Beat {
@@ -380,9 +410,10 @@ fn the_largest_bodies_fit_and_a_beat_is_one_hash_block() {
         ..report()
     };
     let size = |body| Datagram::seal(HEADER, &body, &KEY).len();
-    assert!(size(Body::Join(Box::new(join))) <= MAX_DATAGRAM - 30);
+    assert!(size(join(ticket, u32::MAX, &profile)) <= MAX_DATAGRAM - 30);
     // With room left for the lazy totals and the period at their widest.
     assert!(size(Body::Report(Some(beat), Box::new(report))) <= MAX_DATAGRAM - 60);
+    assert!(!Kind::Beat.is_encrypted() && !Kind::Report.is_encrypted());
     assert!(size(Body::Beat(beat)) - TAG_BYTES <= blake3::BLOCK_LEN);
 }
 
@@ -401,15 +432,15 @@ fn values_past_their_limits_and_trailing_bytes_are_refused() {
         Body::Beat(Beat { interval, ..BEAT }),
         Body::Beat(Beat { counter, ..BEAT }),
         Body::Order(OrderId(1), begin(FaultKind::Loss(f64::NAN)), &[]),
+        mesh_report(vec![peer_report(Flow::Lost); MAX_PEERS + 1]),
         piece(2, 2, b"x"),
         piece(0, 2, b"short"),
         piece(200, 201, b"x"),
     ] {
         let datagram = Datagram::seal(HEADER, &body, &KEY);
-        assert_eq!(
-            Frame::read(&datagram).unwrap().body(),
-            Err(Rejection::Malformed)
-        );
+        let mut room = Vec::new();
+        let opened = Frame::read(&datagram).unwrap().open(&KEY, &mut room);
+        assert_eq!(opened.unwrap().body(), Err(Rejection::Malformed));
     }
     assert_eq!(Body::read(Kind::Goodbye, &[0]), None);
 }
@@ -419,7 +450,7 @@ proptest! {
 
     #[test]
     fn a_damaged_datagram_fails_its_tag_and_never_panics(
-        body in prop::sample::select([bodies(), later_bodies()].concat()),
+        body in prop::sample::select(bodies()),
         place in any::<prop::sample::Index>(),
         flip in 1..=255u8,
         cut in 0..3usize,

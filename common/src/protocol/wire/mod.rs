@@ -8,10 +8,13 @@ mod golden;
 mod limits;
 mod update;
 
-pub use body::{Ack, Body, Join, Kind, Knock, Piece, Receipt, Refusal, Ticket};
+pub use body::{
+    Ack, Body, Introduction, Join, Kind, Knock, Piece, Receipt, Refusal, SealedName, Ticket,
+};
 pub(crate) use datagram::tag;
 pub use datagram::{
-    DEFAULT_PORT, Datagram, Frame, Header, LIFELINE_ACCEPTED, LIFELINE_BYTE, PUBLIC_KEY, TagKey,
+    DEFAULT_PORT, Datagram, Frame, Header, LIFELINE_ACCEPTED, LIFELINE_BYTE, Opened, PUBLIC_KEY,
+    TagKey, VERSION,
 };
 pub use limits::*;
 pub use update::Update;

@@ -12,7 +12,7 @@ use qualm_common::model::view::Depth;
 use qualm_common::protocol::auth::{Channel, ClusterKey};
 use qualm_common::protocol::gateway::{self, Gateway};
 use qualm_common::protocol::sender::{self, Config, Sender};
-use qualm_common::protocol::wire::{Body, Datagram, Frame, MAX_BODY, MAX_DATAGRAM};
+use qualm_common::protocol::wire::{Body, Datagram, Frame, Header, Kind, MAX_BODY, MAX_DATAGRAM};
 use qualm_common::time::{Moment, Span};
 
 const ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 1);
@@ -81,11 +81,9 @@ impl Rig {
         rig.sender.set_monitors(Moment::ZERO, &[ADDRESS]);
         let overheard = rig.advance(Span::ZERO).into_iter().find_map(|datagram| {
             let frame = Frame::read(&datagram).ok()?;
-            let Ok(Body::Join(join)) = frame.body() else {
-                return None;
-            };
+            let ticket = frame.introduction()?.ticket;
             let (sender, session) = (frame.header.sender, frame.header.session);
-            Some(Channel::new(&key, &join.ticket, sender, session))
+            Some(Channel::new(&key, &ticket, sender, session))
         });
         let mut channel = overheard.expect("the agent joins");
         // This moves the counter ahead of the real ends', which still stay within the replay window.
@@ -127,14 +125,18 @@ impl Rig {
     /// The body under a genuine tag, if it is one. An order gets a genuine signature too.
     fn sealed(&mut self, channel: &mut Channel, kind: u8, body: &[u8]) -> Option<Vec<u8>> {
         let body = &body[..body.len().min(MAX_BODY)];
-        let untagged = [&[b'q', b'm', 1, kind][..], &[0; 16], body, &[0; 16]].concat();
-        let frame = Frame::read(&untagged).ok()?;
-        let (mut header, profile) = (frame.header, self.sender.profile());
-        let datagram = match frame.body().ok()? {
+        let mut header = Header {
+            sender: 0,
+            session: 0,
+            counter: 0,
+            wants_ack: kind >= 0x80,
+        };
+        let profile = self.sender.profile();
+        let datagram = match Body::read(Kind::from_number(kind % 0x80)?, body)? {
             Body::Order(id, order, _) => channel.seal_order(id, order, std::slice::from_ref(&KEY)),
             Body::Leases(leases) => {
                 self.lease = leases.first().cloned();
-                channel.seal_leases(leases)
+                channel.seal(&Body::Leases(leases), false)
             }
             body @ Body::PeerProbe(PeerProbe { from, .. }) => {
                 header.session = key_period(self.now.since(Moment::ZERO));

@@ -285,7 +285,7 @@ impl Agent {
         let (now, clock) = (network.now, self.host.clock(network.now));
         let mut sender = Sender::new(self.config.clone(), self.rng.random(), clock);
         sender.set_monitors(clock, &self.monitors);
-        // A plain node sends what it did in the first release, so that its seed has the same luck.
+        // A plain node reports no conditions, so that a stored scenario's seed keeps its luck.
         if self.lifelines.is_some() {
             sender.report_conditions();
         }

@@ -9,3 +9,4 @@ mod relay;
 mod rig;
 mod security;
 mod session;
+mod versions;

@@ -1,12 +1,14 @@
 //! What someone on the path, or with one node's key, can and cannot do.
 
+use std::collections::BTreeMap;
+
 use super::rig::*;
 use crate::model::fault::{FaultKind, OrderId};
 use crate::model::id::PeerId;
 use crate::model::input::{Input, Rejection, Request};
 use crate::protocol::auth::{Channel, NodeKey};
 use crate::protocol::sender::Note;
-use crate::protocol::wire::{Body, Datagram, Frame, Header, Kind, PUBLIC_KEY, Refusal};
+use crate::protocol::wire::{Body, Datagram, Frame, Header, Kind, PUBLIC_KEY, Refusal, VERSION};
 
 fn frame(packet: &Packet) -> Frame<'_> {
     Frame::read(&packet.bytes).unwrap()
@@ -30,10 +32,9 @@ fn each_byte_altered(packet: &Packet) -> impl Iterator<Item = Packet> {
 /// The open session as the holder of `key` can rebuild it from the tap, with a counter far ahead.
 fn overheard_channel(rig: &Rig, key: &NodeKey) -> Channel {
     let packet = &rig.sent(Kind::Join)[0];
-    let (header, Ok(Body::Join(join))) = (frame(packet).header, frame(packet).body()) else {
-        panic!("no join");
-    };
-    let mut channel = Channel::new(key, &join.ticket, header.sender, header.session);
+    let header = frame(packet).header;
+    let ticket = frame(packet).introduction().unwrap().ticket;
+    let mut channel = Channel::new(key, &ticket, header.sender, header.session);
     for _ in 0..100 {
         channel.seal(&Body::Goodbye, false);
     }
@@ -179,7 +180,9 @@ fn a_node_key_alone_cannot_order_a_fault() {
     let genuine = rig.sent(Kind::Order).pop().unwrap();
     let mut thief = overheard_channel(&rig, &config("db-1").key.unwrap());
     let unsigned = thief.seal_order(OrderId(1), begin(FaultKind::Crash, "1h"), &[]);
-    let with_lifted_signature = thief.seal(&frame(&genuine).body().unwrap(), false);
+    let mut room = Vec::new();
+    let (_, opened) = thief.admit(&frame(&genuine), &mut room).unwrap();
+    let with_lifted_signature = thief.seal(&opened.body().unwrap(), false);
     for forgery in [unsigned, with_lifted_signature] {
         rig.deliver(&with_bytes(&genuine, &forgery));
     }
@@ -234,6 +237,45 @@ fn keys_rotate_with_no_beat_lost_and_the_old_one_is_then_dead() {
 }
 
 #[test]
+fn no_nonce_seals_two_messages_through_loss_restarts_and_a_change_of_key() {
+    let mut rig = Rig::new(config("db-1"), 2);
+    let mut sent = 0;
+    rig.lose(move |_| {
+        sent += 1;
+        sent % 3 == 0
+    });
+    for round in 0..12 {
+        rig.run("2s");
+        rig.relay(&vec![round; 3_000]);
+        rig.order(begin(FaultKind::Jitter(span("50ms")), "1s"));
+        rig.run("500ms");
+        match round % 3 {
+            0 => rig.gateways[0] = rig.gateway(),
+            1 => rig.restart_agent(config("db-1")),
+            _ => {
+                rig.gateways[1].set_keys(vec![cluster_key(1), cluster_key(2)]);
+                let key = cluster_key(2).node_key(&rig.sender.profile().name);
+                rig.sender.set_key(rig.now, key);
+            }
+        }
+    }
+    // A session's key follows from its ticket, so each must have one of its own.
+    let mut sessions = BTreeMap::new();
+    for packet in rig.sent(Kind::Join) {
+        let session = frame(&packet).header.session;
+        let ticket = frame(&packet).introduction().unwrap().ticket;
+        assert_eq!(*sessions.entry(ticket.nonce).or_insert(session), session);
+    }
+    let mut sealed = BTreeMap::new();
+    for packet in rig.tap.iter().filter(|packet| packet.kind().is_encrypted()) {
+        let header = frame(packet).header;
+        let nonce = (header.session, packet.kind() as u8, header.counter);
+        assert_eq!(*sealed.entry(nonce).or_insert(&packet.bytes), &packet.bytes);
+    }
+    assert!(sessions.len() > 12 && sealed.len() > 100);
+}
+
+#[test]
 fn a_stranger_never_gets_more_bytes_than_it_sent() {
     let mut rig = Rig::new(config("a"), 1);
     rig.run("2s");
@@ -273,8 +315,8 @@ fn a_flood_is_counted_in_full_with_few_inputs_and_bounded_answers() {
     let stranger = Datagram::seal(stranger, &Body::Data(b"x"), &PUBLIC_KEY);
     let flood = [
         (with_bytes(&beat, b"GET / HTTP/1.1"), Rejection::Malformed),
-        (changed(2, 2), Rejection::OtherVersion),
-        (changed(3, 50), Rejection::UnknownKind),
+        (changed(2, VERSION - 1), Rejection::OlderVersion),
+        (changed(2, VERSION + 1), Rejection::NewerVersion),
         (with_bytes(&beat, &stranger), Rejection::Replayed),
     ];
     for (packet, _) in &flood {
