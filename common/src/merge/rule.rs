@@ -280,7 +280,7 @@ pub fn is_opinion(state: State) -> bool {
 }
 
 /// None when nobody votes.
-fn tally(votes: impl Iterator<Item = State>) -> Option<State> {
+pub fn tally(votes: impl Iterator<Item = State>) -> Option<State> {
     votes.reduce(|merged, vote| match (merged, vote) {
         (State::Conflict, _) | (_, State::Conflict) => State::Conflict,
         (State::Left, _) | (_, State::Left) => State::Left,

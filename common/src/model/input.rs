@@ -403,7 +403,7 @@ pub struct Vote {
     pub monitors: Vec<MonitorId>,
     /// Bit i is set while detector i suspects the node.
     pub suspected_by: u32,
-    /// The monitor's timeout for the node. A hub's votes, and those of release 0.1.0, have none.
+    /// The monitor's timeout for the node. A hub's votes have none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Span>,
     /// The silence that has just ended was an outage, a restart or a fault, and so no group's mistake.
