@@ -81,3 +81,42 @@ fn strict_status_fails_for_a_node_that_keeps_restarting() {
     assert_eq!(ask(&monitor, "status --strict").code, Some(1));
     ask(&monitor, "status steady --strict").succeeded();
 }
+
+#[test]
+fn status_names_an_alert_that_damping_keeps_and_strict_status_fails_on_it() {
+    let config = NamedTempFile::new().unwrap();
+    std::fs::write(&config, "alerts = { hold_down = '100ms', damping = '1h' }").unwrap();
+    let monitor = Server::monitor(&[&PATIENT[..], &["--config", text(config.path())]].concat());
+    let _steady = agent("steady", &monitor, &[]);
+    let mut db = agent("db", &monitor, &[]);
+    ask(&monitor, "wait steady db").succeeded();
+    let firing = || monitor.status()["monitor"]["firing"].as_u64().unwrap();
+    for _ in 0..2 {
+        wait_until("no alert", || firing() == 0);
+        db.stop(Signal::SIGKILL);
+        wait_until("the alert", || firing() == 1);
+        db = agent("db", &monitor, &[]);
+        monitor.wait_for_state("db", "up");
+    }
+    let report = ask(&monitor, "status").succeeded().stdout;
+    assert!(
+        report.contains("firing: QualmNodeDown db (up now)"),
+        "{report}"
+    );
+    assert_eq!(ask(&monitor, "status --strict").code, Some(1));
+    assert_eq!(ask(&monitor, "status db --strict").code, Some(1));
+    let report = ask(&monitor, "status steady --strict").succeeded().stdout;
+    assert!(!report.contains("firing"), "{report}");
+}
+
+#[test]
+fn strict_status_fails_while_an_expected_node_has_not_been_heard() {
+    let config = NamedTempFile::new().unwrap();
+    std::fs::write(&config, "expected = 'db'\ngrace = '1h'").unwrap();
+    let monitor = Server::monitor(&[&PATIENT[..], &["--config", text(config.path())]].concat());
+    ask(&monitor, "status").succeeded();
+    assert_eq!(ask(&monitor, "status --strict").code, Some(1));
+    let _db = agent("db", &monitor, &[]);
+    ask(&monitor, "wait db").succeeded();
+    ask(&monitor, "status --strict").succeeded();
+}

@@ -59,8 +59,8 @@ fn each_fault_in_the_demo_shows_its_own_diagnosis() {
         ("web-1", "c", "exited"),
         ("worker-2", "p", "stalled"),
         ("web-3", "x", "unreachable"),
-        ("db-1/etcd", "c", "exited"),
-        ("db-2/etcd", "p", "stalled"),
+        ("db-1/svc", "c", "exited"),
+        ("db-2/svc", "p", "stalled"),
     ] {
         let row = format!("▶ {}{node}", if node.contains('/') { "└ " } else { "" });
         pty.send(&format!("/\x15{node}\r"));

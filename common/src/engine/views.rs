@@ -6,10 +6,11 @@ use super::detectors::Opinion;
 use super::fleet::Fleet;
 use super::node::Node;
 use super::service::Service;
+use crate::model::cause::Incident;
 use crate::model::id::{Name, NodeKind};
 use crate::model::view::{
-    Depth, DetectorStatus, FleetDetail, LifelineStatus, NodeDetail, NodeStatus, Review, Status,
-    Symptom,
+    Depth, DetectorStatus, DownMark, FleetDetail, LifelineStatus, NodeDetail, NodeStatus, Review,
+    Status, Symptom,
 };
 use crate::time::{Moment, Span};
 
@@ -64,6 +65,7 @@ pub fn detail(fleet: &Fleet, name: &Name, window: Span) -> Option<NodeDetail> {
     let mut detail = NodeDetail {
         curves: node.analytics.curves(cx, node.liveness(), window),
         marks: node.faults().marks(&fleet.out, &node.name, start_ms),
+        downs: ended_downs(fleet, node, name, start_ms),
         sched_reports: node.analytics.reports_after(start_ms),
         sched: recent.sched.clone(),
         gaps: recent.gaps.histogram(),
@@ -75,6 +77,8 @@ pub fn detail(fleet: &Fleet, name: &Name, window: Span) -> Option<NodeDetail> {
         detail.status.degraded = degraded;
         return Some(detail);
     };
+    let own_marks = service.faults().marks(&fleet.out, name, start_ms);
+    detail.marks.extend(own_marks);
     let own = NodeStatus {
         degraded,
         ..service.status(cx, &detail.status)
@@ -89,6 +93,27 @@ pub fn detail(fleet: &Fleet, name: &Name, window: Span) -> Option<NodeDetail> {
         checks: service.check_times.clone(),
         ..detail
     })
+}
+
+/// The `down` verdicts on the node `name` and on its host that ended after `start_ms`.
+fn ended_downs(fleet: &Fleet, host: &Node, name: &Name, start_ms: f64) -> Vec<DownMark> {
+    let unsettled = host.unsettled_incidents(&fleet.cx);
+    // An incident that goes on lasts until now, give or take rounding.
+    let past = start_ms..fleet.cx.now.as_millis_f64() - 1e-4;
+    let is_shown = |incident: &&Incident| {
+        incident.down
+            && past.contains(&incident.ended_ms())
+            && (incident.concerns(name) || incident.concerns(&host.name))
+    };
+    let mark = |incident: &Incident| DownMark {
+        heard_ms: incident.heard_ms,
+        began_ms: incident.t_ms,
+        ended_ms: incident.ended_ms(),
+        is_of_a_service: incident.host.is_some(),
+        finding: incident.finding.clone(),
+    };
+    let incidents = fleet.out.incidents.iter().chain(&unsettled);
+    incidents.filter(is_shown).map(mark).collect()
 }
 
 pub fn fleet_detail(fleet: &Fleet) -> FleetDetail {

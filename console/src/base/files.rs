@@ -1,13 +1,13 @@
 //! Small files and private folders, with errors that name them.
 
 use std::collections::BTreeSet;
-use std::fs::{DirBuilder, File, Metadata, OpenOptions};
+use std::fs::{DirBuilder, File, Metadata};
 use std::io::{self, Read};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use crate::base::draft::{self, Draft};
@@ -57,23 +57,4 @@ pub fn write_private(path: &Path, text: &str, overwrite: bool) -> Result<()> {
         create_folder(folder)?;
     }
     Draft::private(path, overwrite, text)?.finish()
-}
-
-/// Refuses to replace a file unless `overwrite` is set, which commands offer as `--force`.
-pub fn create(path: &Path, overwrite: bool) -> Result<File> {
-    // A device or a pipe holds nothing to lose.
-    let holds_nothing = path.metadata().is_ok_and(|m| !m.is_file() && !m.is_dir());
-    let mut options = OpenOptions::new();
-    options.write(true).create(true).truncate(true);
-    match options.create_new(!overwrite && !holds_nothing).open(path) {
-        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Err(already_exists(path)),
-        opened => opened.with_context(|| format!("cannot create {}", path.display())),
-    }
-}
-
-fn already_exists(path: &Path) -> anyhow::Error {
-    anyhow!(
-        "{} already exists: choose another name, or pass --force to replace it",
-        path.display()
-    )
 }

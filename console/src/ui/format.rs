@@ -3,8 +3,11 @@
 use std::fmt::Display;
 
 use qualm_common::model::cause::Episode;
-use qualm_common::model::event::EventKind;
-use qualm_common::model::view::{DetectorScore, GroupStatus, MeshStatus, NodeStatus, PathState};
+use qualm_common::model::diagnosis::Finding;
+use qualm_common::model::event::{EventKind, State};
+use qualm_common::model::view::{
+    DetectorScore, FiringAlert, GroupStatus, MeshStatus, NodeStatus, PathState, Status,
+};
 use qualm_common::text::{counted, printable, rounded_ms, some_of};
 
 /// A missing time is a hyphen.
@@ -83,9 +86,35 @@ pub fn counts_of<T: Display>(counts: impl IntoIterator<Item = (T, usize)>) -> St
 
 /// A node's diagnosis and its evidence, as in "exited: killed by signal 9".
 pub fn finding(node: &NodeStatus) -> Option<String> {
-    let diagnosis = node.diagnosis.map(|diagnosis| diagnosis.name());
-    let parts = Vec::from_iter(diagnosis.into_iter().chain(node.detail.as_deref()));
+    finding_in_words(&node.finding())
+}
+
+pub fn finding_in_words(finding: &Finding) -> Option<String> {
+    let diagnosis = finding.diagnosis.map(|diagnosis| diagnosis.name());
+    let detail = finding.detail.as_deref();
+    let parts: Vec<_> = diagnosis.into_iter().chain(detail).collect();
     (!parts.is_empty()).then(|| printable(&parts.join(": ")).into_owned())
+}
+
+/// Such as "QualmNodeDown db-2 (up now)". Damping keeps an alert firing after its trouble has ended.
+pub fn firing_alert(status: &Status, alert: &FiringAlert) -> String {
+    let mut words = vec![alert.name.as_str()];
+    words.extend(alert.node.as_deref().or(alert.group.as_deref()));
+    let node = alert.node.as_ref().and_then(|name| status.node(name));
+    let mut groups = status.groups.iter();
+    let group = groups.find(|group| alert.group.as_deref() == Some(group.name.as_str()));
+    if node.is_some_and(|node| node.state == State::Up && node.degraded.is_empty()) {
+        words.push("(up now)");
+    } else if group.is_some_and(|group| group.trusted == Some(true) && group.broken.is_none()) {
+        words.push("(trusted now)");
+    }
+    printable(&words.join(" ")).into_owned()
+}
+
+/// How many nodes are degraded. One that is not alive has worse trouble, and is not counted.
+pub fn degraded_count(status: &Status) -> usize {
+    let is_degraded = |node: &&NodeStatus| node.state.counts() && !node.degraded.is_empty();
+    status.nodes.iter().filter(is_degraded).count()
 }
 
 /// A node's state, with its diagnosis if it has one.

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::mesh::MeshPath;
 use super::status::NodeStatus;
+use crate::model::diagnosis::Finding;
 use crate::model::fault::FaultKind;
 use crate::model::histogram::Histogram;
 use crate::model::message::Report;
@@ -20,6 +21,9 @@ pub struct NodeDetail {
     /// The faults that overlap the curves' window.
     #[serde(deserialize_with = "tolerant::list")]
     pub marks: Vec<FaultMark>,
+    /// The times within the curves' window at which it or its host was `down`, less any that goes on.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub downs: Vec<DownMark>,
     pub sched: Histogram,
     pub gaps: Histogram,
     pub round_trips: Histogram,
@@ -69,6 +73,11 @@ impl NodeDetail {
             mark.began_ms += by_ms;
             mark.ended_ms = mark.ended_ms.map(|ended| ended + by_ms);
         }
+        for down in &mut self.downs {
+            down.heard_ms += by_ms;
+            down.began_ms += by_ms;
+            down.ended_ms += by_ms;
+        }
     }
 
     /// For a node of which only the status is known.
@@ -77,6 +86,7 @@ impl NodeDetail {
             status,
             curves: Curves::default(),
             marks: Vec::new(),
+            downs: Vec::new(),
             sched: Histogram::default(),
             gaps: Histogram::default(),
             round_trips: Histogram::default(),
@@ -115,8 +125,20 @@ pub struct FaultMark {
     /// This is None while the fault lasts.
     pub ended_ms: Option<f64>,
     /// How long after it began each detector suspected the node, if it did.
+    /// No detector runs on a service, so this is empty for a fault on one.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub noticed_ms: Vec<Option<f64>>,
+}
+
+/// A time in which the verdict was `down`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DownMark {
+    /// When the node was last known to be well.
+    pub heard_ms: f64,
+    pub began_ms: f64,
+    pub ended_ms: f64,
+    pub is_of_a_service: bool,
+    pub finding: Finding,
 }
 
 /// Every node's histograms merged.

@@ -11,7 +11,7 @@ mod review;
 mod status;
 
 pub use census::{Census, Counted};
-pub use detail::{Curve, Curves, FaultMark, FleetDetail, NodeDetail, SchedReport};
+pub use detail::{Curve, Curves, DownMark, FaultMark, FleetDetail, NodeDetail, SchedReport};
 pub use group::{GroupQos, GroupStatus, MemberStatus, SubsetStatus};
 pub use mesh::{Matrix, MatrixCell, MeshPath, MeshStatus, PathState};
 pub use outage::name_outages;

@@ -129,6 +129,14 @@ impl Status {
             || self.groups.iter().any(|group| group.trusted == Some(false))
     }
 
+    /// Whether something short of trouble rules out an all-clear, leaving aside single nodes.
+    pub fn has_doubts(&self) -> bool {
+        self.monitor.firing > 0
+            || !self.mesh.broken.is_empty()
+            || self.sources.iter().any(|source| !source.voting)
+            || self.groups.iter().any(|group| group.trusted.is_none())
+    }
+
     pub fn node(&self, name: &str) -> Option<&NodeStatus> {
         let found = self.nodes.binary_search_by(|node| (*node.name).cmp(name));
         found.ok().map(|index| &self.nodes[index])

@@ -14,15 +14,21 @@ use crate::cli::flags::client::ClientFlags;
 use crate::cli::outcome::Outcome;
 use crate::config::{check_selectors, select};
 use crate::serve::link::{Query, Remote};
-use crate::ui::format::{counts_of, finding, millis, path_counts, trust_word};
+use crate::ui::format::{
+    counts_of, degraded_count, finding, firing_alert, millis, path_counts, trust_word,
+};
 use crate::ui::table::{Row, titled_table};
+
+/// In a large outage the table already names every node, and `--json` lists the alerts.
+const ALERTS_NAMED: usize = 20;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// Only these names, ranges, globs or labels, all of which must be there and alive
     #[arg(value_name = "SELECTOR")]
     selectors: Vec<Name>,
-    /// Also exit with 1 if a node is degraded, flapping or cut off, or a path is broken
+    /// Also exit with 1 on what is in doubt: a node that is degraded, flapping, cut off or not heard
+    /// yet, a broken path, an undetermined group, a monitor that is not voting, or a firing alert
     #[arg(long, env = "QUALM_STRICT", value_parser = BoolishValueParser::new())]
     strict: bool,
     /// Print the server's whole status as JSON
@@ -56,8 +62,8 @@ pub fn run(args: Args) -> Result<Outcome> {
             .any(|it| it.trouble || !it.state.counts());
     }
     if args.strict {
-        has_trouble |=
-            status.nodes.iter().any(NodeStatus::is_unwell) || !status.mesh.broken.is_empty();
+        let is_in_doubt = |node: &NodeStatus| node.is_unwell() || node.state == State::Unseen;
+        has_trouble |= status.has_doubts() || status.nodes.iter().any(is_in_doubt);
     }
     let printed = if args.json {
         print_json(&whole)
@@ -73,12 +79,22 @@ pub fn run(args: Args) -> Result<Outcome> {
     printed.map(|()| Outcome::Fine)
 }
 
-/// Keeps these nodes, with the groups, outages and broken paths that they are part of.
+/// Keeps these nodes, with the groups, outages, alerts and broken paths that they are part of.
 fn narrow(status: &mut Status, json: &mut serde_json::Value, names: &BTreeSet<Name>) {
     status.nodes.retain(|it| names.contains(&it.name));
     (status.groups).retain(|it| it.members().any(|member| names.contains(&member.name)));
     (status.outages)
         .retain(|it| it.nodes.is_empty() || it.nodes.iter().any(|node| names.contains(node)));
+    let groups = &status.groups;
+    // An alert about the server itself concerns every node.
+    status
+        .alerts
+        .retain(|alert| match (&alert.node, &alert.group) {
+            (Some(node), _) => names.contains(node.as_str()),
+            (None, Some(name)) => groups.iter().any(|group| group.name.as_str() == name),
+            (None, None) => true,
+        });
+    status.monitor.firing = status.alerts.len();
     let hosts = status
         .nodes
         .iter()
@@ -107,7 +123,7 @@ fn node_row(node: &NodeStatus) -> Row {
     let mut notes = Vec::from_iter(finding(node).into_iter().chain(faults));
     let maintenance = node.maintenance_ms.map(rounded_ms);
     notes.extend(maintenance.map(|left| format!("in maintenance for {left}")));
-    notes.extend(node.degraded_in_words());
+    notes.extend(node.degraded_in_words().filter(|_| node.state.counts()));
     notes.extend(node.flapping.then(|| "flapping".to_owned()));
     notes.extend(node.unfit.then(|| "unfit".to_owned()));
     notes.extend(node.hint.clone());
@@ -167,6 +183,10 @@ fn source_row(source: &SourceStatus) -> Row {
 fn summary(status: &Status) -> String {
     let count = |state| status.nodes.iter().filter(|n| n.state == state).count();
     let counts = counts_of(State::ALL.map(|state| (state, count(state))));
+    let counts = match degraded_count(status) {
+        0 => counts,
+        degraded => format!("{counts} ({degraded} degraded)"),
+    };
     let mut lines = vec![match (counts.is_empty(), status.monitor.listen) {
         (false, _) => counts,
         (true, Some(listen)) => format!("no nodes yet: start `qualm-agent --monitor {listen}`"),
@@ -177,6 +197,11 @@ fn summary(status: &Status) -> String {
         .iter()
         .filter(|it| it.nodes.len() != 1 || !it.groups.is_empty());
     lines.extend(outages.map(|it| format!("outage: {}", printable(&it.summary))));
+    let named = status.alerts.iter().take(ALERTS_NAMED);
+    lines.extend(named.map(|alert| format!("firing: {}", firing_alert(status, alert))));
+    if let more @ 1.. = status.monitor.firing.saturating_sub(ALERTS_NAMED) {
+        lines.push(format!("firing: {more} more"));
+    }
     let mesh = &status.mesh;
     lines.extend((mesh.paths > 0).then(|| format!("mesh: {}", path_counts(mesh))));
     let of_groups = status.groups.iter().flat_map(|group| {
@@ -186,6 +211,11 @@ fn summary(status: &Status) -> String {
     let of_mesh = mesh.cut_off.iter().chain(&mesh.hint).cloned();
     let monitor = &status.monitor;
     lines.extend(monitor.blind.then(|| "the monitor is blind".to_owned()));
+    if monitor.holding {
+        lines.push(
+            "the monitor is holding verdicts, since it has just stalled or overflowed".to_owned(),
+        );
+    }
     let warnings = of_mesh.chain(of_groups).chain(monitor.warnings.clone());
     lines.extend(warnings.map(|warning| format!("warning: {}", printable(&warning))));
     lines.join("\n")

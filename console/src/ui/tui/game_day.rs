@@ -2,7 +2,6 @@
 //! The field names of the types here are the keys of that file.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
@@ -15,7 +14,7 @@ use qualm_common::model::view::{
 use qualm_common::time::Span;
 use serde::Serialize;
 
-use crate::base::files;
+use crate::base::draft;
 use crate::base::observer::Observer;
 use crate::config;
 
@@ -84,7 +83,7 @@ pub fn save(observer: &dyn Observer) -> Result<PathBuf> {
     let text = write(&status, &observer.review()?, confirm)?;
     let stamp = status.time.timestamp().strftime("%Y%m%dT%H%M%SZ");
     let path = std::path::absolute(format!("qualm-game-day-{stamp}.toml"))?;
-    files::create(&path, false)?.write_all(text.as_bytes())?;
+    draft::write_text(&path, false, &text)?;
     Ok(path)
 }
 

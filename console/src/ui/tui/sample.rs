@@ -151,6 +151,7 @@ fn node(index: usize) -> NodeStatus {
     if index == 1 {
         (node.state, node.trouble, node.state_ms) = (State::Down, true, 7_580.0);
         node.suspicion = 19.0;
+        node.silence_ms = NOW_MS - CRASHED_MS;
         node.strip[26..].fill(u8::MAX);
         node.faults.push(ActiveFault {
             fault: CRASH,
@@ -234,12 +235,17 @@ fn detail(node: &NodeStatus) -> NodeDetail {
             detectors: SPECS.into_iter().enumerate().map(curve).collect(),
             gaps_ms,
         },
-        marks: Vec::from_iter(is_crashed.then_some(FaultMark {
-            kind: CRASH.kind,
-            began_ms: CRASHED_MS,
-            ended_ms: None,
-            noticed_ms: Vec::new(),
-        })),
+        marks: Vec::from_iter(
+            is_crashed.then_some(FaultMark {
+                kind: CRASH.kind,
+                began_ms: CRASHED_MS,
+                ended_ms: None,
+                noticed_ms: (0..SPECS.len())
+                    .map(|index| Some(420.0 - 25.0 * index as f64))
+                    .collect(),
+            }),
+        ),
+        downs: Vec::new(),
         sched_reports: Vec::from_iter((1..=30).map(|second| SchedReport {
             t_ms: start_ms + 1e3 * f64::from(second),
             period_ms: 1e3,

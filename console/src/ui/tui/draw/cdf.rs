@@ -21,6 +21,8 @@ const TITLES: [&str; 4] = [
     "Check latency",
 ];
 const CHECKS: usize = 3;
+/// A CDF cannot show a share this small, so its axis leaves that many samples off at each end.
+const UNSEEN_SHARE: f64 = 0.02;
 
 /// A node or the fleet, with a histogram for each of [`TITLES`].
 struct Subject<'a> {
@@ -84,7 +86,7 @@ fn panel(out: &mut Painter, app: &App, area: Rect, metric: usize) {
     let mut inner = out.panel(area, title);
     let subjects = subjects(app);
     let histograms: Vec<&Histogram> = subjects.iter().map(|s| s.histograms[metric]).collect();
-    let Some(x) = time_axis(&histograms) else {
+    let Some(x) = time_axis(&histograms, 1.0) else {
         let why = app.detail().map(|_| "No samples yet.");
         return out.placeholder(inner, why.unwrap_or(super::node::why_no_detail(app)));
     };
@@ -121,15 +123,17 @@ fn panel(out: &mut Painter, app: &App, area: Rect, metric: usize) {
         plot(x.clone(), tail_axis(&histograms), &slower).draw(out, tail);
     }
     let ticks = [(1.0, "100%"), (0.0, "0%"), (0.5, "50%")];
-    plot(x, Axis::linear(0.0, 1.0, ticks), &|share| share).draw(out, inner);
+    // The cursor must reach the tail, and be at the same place in every chart.
+    let bulk = time_axis(&histograms, 1.0 - UNSEEN_SHARE).filter(|_| cursor.is_none());
+    let y = Axis::linear(0.0, 1.0, ticks);
+    plot(bulk.unwrap_or(x), y, &|share| share).draw(out, inner);
 }
 
 /// Draws the histogram itself. Its counts are on a log scale, so that a rare peak shows.
 fn bars(out: &mut Painter, mut area: Rect, x: &Axis, histogram: &Histogram) {
     const EIGHTHS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
     out.write(area.cut_top(1), &dim("histogram: count, log"));
-    // A short one makes do with the axis of the CDF above it.
-    let below = area.cut_bottom(u16::from(area.height > 3));
+    let below = area.cut_bottom(1);
     let mut labels = area.cut_left(LABEL_WIDTH);
     if area.is_empty() {
         return;
@@ -166,32 +170,45 @@ fn series(histogram: &Histogram, index: usize, height: &dyn Fn(f64) -> f64) -> S
     }
 }
 
-/// A logarithmic axis from one round time to another, or None without samples.
-fn time_axis(histograms: &[&Histogram]) -> Option<Axis> {
-    let filled = histograms.iter().filter(|h| h.count() > 0);
-    let shortest = filled
-        .clone()
-        .map(|h| h.quantile_ms(0.0))
-        .reduce(f64::min)?;
-    let longest = filled.map(|h| h.max_ms()).reduce(f64::max)?;
-    let steps =
-        (-3..=7).flat_map(|power| [1.0, 2.0, 5.0].map(|step| (step, step * 10f64.powi(power))));
+/// A logarithmic axis between the round times that lie closest around the samples, up to the share
+/// `up_to` of them. Samples beyond an end are drawn on it, as its label says. None without samples.
+fn time_axis(histograms: &[&Histogram], up_to: f64) -> Option<Axis> {
+    const ROUND: [f64; 13] = [
+        1.0, 1.1, 1.2, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0, 9.0,
+    ];
+    let filled = || histograms.iter().filter(|histogram| histogram.count() > 0);
+    let at = |share: f64| filled().map(move |histogram| histogram.quantile_ms(share));
+    let shortest = at(UNSEEN_SHARE).reduce(f64::min)?;
+    // Labels are in whole microseconds, so a shorter axis would have one label at both ends.
+    let longest = at(up_to).reduce(f64::max)?.max(5.0 * SHORTEST_MS);
+    let steps = (-3..=7).flat_map(|power| ROUND.map(|step| (step, step * 10f64.powi(power))));
     let steps: Vec<(f64, f64)> = steps.collect();
-    let first = steps
-        .iter()
-        .rposition(|&(_, ms)| ms < shortest)
-        .unwrap_or(0);
-    let last = steps
-        .iter()
-        .position(|&(_, ms)| ms > longest)?
-        .max(first + 1);
+    // A bucket's samples lie a little above the time that stands for it.
+    let first = steps.iter().rposition(|&(_, ms)| ms < shortest * 0.98);
+    let first = first.unwrap_or(0);
+    let last = steps.iter().position(|&(_, ms)| ms > longest * 1.02)?;
+    let last = last.max(first + 1);
+    let (low, high) = (steps[first].1, steps[last].1);
+
+    // Whole powers of ten are labelled first, then twos and fives, and the rest only on a short axis.
     let mut between = steps.get(first + 1..last)?.to_vec();
-    // Whole powers of ten are labelled first, and the rest only on a short axis.
-    between.retain(|&(step, _)| step == 1.0 || last - first < 7);
-    between.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let ticks = [steps[first], steps[last]].into_iter().chain(between);
-    let ticks = ticks.map(|(_, ms)| ms);
-    Some(Axis::log(steps[first].1, steps[last].1, ticks, millis))
+    between.retain(|&(step, _)| match step {
+        1.0 => true,
+        2.0 | 5.0 => high / low < 200.0,
+        _ => high / low < 3.0,
+    });
+    between.sort_by_key(|&(step, _)| (step != 1.0, step != 2.0 && step != 5.0));
+    let ticks = [low, high]
+        .into_iter()
+        .chain(between.iter().map(|&(_, ms)| ms));
+    let is_cut_below = at(0.0).any(|ms| ms.max(SHORTEST_MS) < low);
+    let is_cut_above = at(1.0).any(|ms| ms > high);
+    let label = |ms: f64| match millis(ms) {
+        time if ms == low && is_cut_below => format!("≤{time}"),
+        time if ms == high && is_cut_above => format!("≥{time}"),
+        time => time,
+    };
+    Some(Axis::log(low, high, ticks, label))
 }
 
 /// The axis is deep enough to show a single sample.

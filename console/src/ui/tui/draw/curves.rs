@@ -100,7 +100,7 @@ pub fn suspicion(out: &mut Painter, app: &App, area: Rect, with_lanes: bool) {
     let remark = if area.width >= NAMED_FROM {
         "(a detector suspects at 1)"
     } else {
-        "(1 = down)"
+        "(timeout at 1)"
     };
     let title = title(app, "Suspicion", remark);
     let Some((visible, mut inner)) = VisibleCurves::in_panel(out, app, area, title) else {

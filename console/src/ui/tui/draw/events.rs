@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use qualm_common::model::event::{Event, EventKind, State};
+use qualm_common::model::event::{Event, EventKind, Phase, State};
 use ratatui::layout::Rect;
 
 use super::painter::Painter;
@@ -45,7 +45,12 @@ fn list<'a>(out: &mut Painter, app: &App, area: Rect, events: impl Iterator<Item
     let shown = events.take(area.height.into());
     let lines: Vec<Text> = shown.map(|event| line(app, event)).collect();
     if lines.is_empty() {
-        out.placeholder(area, "Nothing has happened yet.");
+        let why = if app.events.is_empty() {
+            "Nothing has happened yet."
+        } else {
+            "No event to show."
+        };
+        out.placeholder(area, why);
     }
     out.lines(area, &lines);
 }
@@ -74,8 +79,16 @@ fn line(app: &App, event: &Event) -> Text {
         text(event_tone(event.event), headline),
     ];
     if let Some(reach) = event.fault.map(|_| event.reach.unwrap_or_default()) {
-        // It comes before the headline, whose end may be cut off.
-        parts.insert(2, dim(format_args!("({reach})")));
+        // The end of the line may be cut off, so what tells a fault's phases apart comes early.
+        let reach = dim(format_args!("({reach})"));
+        match (event.phase, event.fault) {
+            (Some(Phase::Ordered), Some(fault)) => {
+                parts[2] = text(event_tone(event.event), format_args!("ordered {fault}"));
+                parts.push(reach);
+            }
+            (Some(Phase::Ended | Phase::Refused), _) => parts.push(reach),
+            _ => parts.insert(2, reach),
+        }
     }
     parts.extend((event.diagnosis).map(|diagnosis| text(event_tone(event.event), diagnosis)));
     let word = if event.host.is_some() {

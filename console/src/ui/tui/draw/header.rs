@@ -9,8 +9,8 @@ use super::painter::{Cut, Painter};
 use super::text::{Text, accent, clock, dim, plain, strong, text, trust, warn, wrap};
 use super::theme::{Tone, event_tone, state_glyph};
 use crate::base::observed::Mode;
-use crate::ui::format::count;
-use crate::ui::tui::state::{App, Clickable, View};
+use crate::ui::format::{count, degraded_count, firing_alert};
+use crate::ui::tui::state::{App, BLIP_MS, Clickable, View};
 
 pub fn tabs(out: &mut Painter, app: &App, mut row: Rect) {
     let pad = if out.roomy { " " } else { "" };
@@ -60,7 +60,7 @@ pub fn status_line(out: &mut Painter, app: &App, mut row: Rect) {
         return out.write(row, &text(Tone::Bad, format_args!("link lost: {reason}")));
     }
     out.write_right(&mut row, &plain(' ').then(own_health(app, out.roomy)));
-    let parts = [counts(app), groups(&app.status.groups)];
+    let parts = [counts(app), firing(app), groups(&app.status.groups)];
     let parts = parts.into_iter().filter(|part| part.width() > 0);
     out.write(row, &Text::joined(parts, " │ "));
 }
@@ -110,12 +110,18 @@ pub fn alerts(out: &mut Painter, app: &App, area: &mut Rect) {
                 ""
             },
         ));
-        let names = app.status.alerts.iter().take(ALERTS_NAMED).map(|alert| {
-            let name = alert.name.trim_start_matches("Qualm").to_owned();
-            let subject = alert.node.iter().chain(&alert.group);
-            plain(subject.fold(name, |name, it| format!("{name} {it}")))
-        });
+        let alerts = app.status.alerts.iter().take(ALERTS_NAMED);
+        let names =
+            alerts.map(|alert| plain(firing_alert(&app.status, alert).trim_start_matches("Qualm")));
         out.write(area.cut_top(1), &count.then(Text::joined(names, ", ")));
+    }
+}
+
+/// Counts the alerts in the views that have no row for them.
+fn firing(app: &App) -> Text {
+    match app.status.monitor.firing {
+        firing @ 1.. if app.view != View::Nodes => warn(counted(firing as u64, "alert")),
+        _ => Text::default(),
     }
 }
 
@@ -127,28 +133,34 @@ fn is_at_risk(group: &GroupStatus) -> bool {
 
 fn verdict(app: &App) -> (Tone, &'static str) {
     let status = &app.status;
-    let is_unseen = |node: &NodeStatus| node.state == State::Unseen;
-    let is_unwell = |node: &NodeStatus| node.is_unwell() && node.maintenance_ms.is_none();
-    let is_in_doubt = |group: &GroupStatus| group.trusted.is_none() || is_at_risk(group);
-    let silent_sources = status
-        .sources
-        .iter()
-        .filter(|source| !source.voting)
-        .count();
-    if app.lost.is_some() || (silent_sources > 0 && silent_sources == status.sources.len()) {
+    let (nodes, sources) = (|| status.nodes.iter(), &status.sources);
+    let is_unwell = |node: &NodeStatus| {
+        let stays_suspect =
+            node.state == State::Suspect && (node.diagnosis.is_some() || node.state_ms >= BLIP_MS);
+        stays_suspect || (node.is_unwell() && node.maintenance_ms.is_none())
+    };
+    let is_awaited = |node: &NodeStatus| match node.state {
+        State::Up => false,
+        State::Left => node.expected,
+        _ => true,
+    };
+    if app.lost.is_some() || (!sources.is_empty() && !sources.iter().any(|source| source.voting)) {
         (Tone::Bad, "NO DATA")
     } else if status.has_trouble() {
         (Tone::Bad, "TROUBLE")
-    } else if status.nodes.iter().all(is_unseen) {
+    } else if nodes().all(|node| node.state == State::Unseen) {
         (Tone::Dim, "WAITING")
-    } else if silent_sources > 0
-        || !status.mesh.broken.is_empty()
+    } else if status.has_doubts()
         || status.mesh.cut_off.is_some()
-        || status.groups.iter().any(is_in_doubt)
-        || status.nodes.iter().any(is_unwell)
+        || !status.monitor.warnings.is_empty()
+        || status.groups.iter().any(is_at_risk)
+        || nodes().any(is_unwell)
     {
         (Tone::Warn, "AT RISK")
-    } else if status.monitor.holding || status.nodes.iter().any(is_unseen) {
+    } else if status.monitor.holding
+        || nodes().any(is_awaited)
+        || nodes().all(|node| node.state == State::Left)
+    {
         (Tone::Dim, "WAITING")
     } else {
         (Tone::Good, "ALL WELL")
@@ -164,12 +176,7 @@ fn counts(app: &App) -> Text {
         let glyph = state_glyph(state);
         (count > 0).then(|| text(event_tone(state), format_args!("{glyph} {count} {state}")))
     });
-    let degraded = app
-        .status
-        .nodes
-        .iter()
-        .filter(|it| !it.degraded.is_empty())
-        .count();
+    let degraded = degraded_count(&app.status);
     Text::joined(
         present.chain((degraded > 0).then(|| warn(format_args!("({degraded} degraded)")))),
         " ",
@@ -209,6 +216,8 @@ fn own_health(app: &App, in_full: bool) -> Text {
         text(Tone::Bad, "blind")
     } else if monitor.holding {
         warn("holding verdicts")
+    } else if troubles.is_empty() && !monitor.warnings.is_empty() {
+        warn(counted(monitor.warnings.len() as u64, "warning"))
     } else if troubles.is_empty() {
         text(Tone::Good, "ok")
     } else {

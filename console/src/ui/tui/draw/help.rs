@@ -14,8 +14,8 @@ const TERM_WIDTH: u16 = 12;
 // Each view's terms stand one on a line, as `term | meaning`.
 const NODES: &str = "\
 columns | One that is empty, or the same for every node, is left out. 2 shows all of a node's figures.
-STATE | suspect: silent for 2.5 intervals. down: the verdict detector has given up. left: said goodbye. unseen: never heard. conflict: two agents, one name. unknown: no monitor can tell.
-SUSP | How near the verdict is to giving up, which it does at 1.
+STATE | suspect: silent for 2.5 intervals. down: the verdict detector has given up, or the node was seen to fail. left: said goodbye. unseen: never heard. conflict: two agents, one name. unknown: no monitor can tell.
+SUSP | How near the silence is to the timeout, which is at 1.
 TIMEOUT | How long a silence would make the node down now.
 LOSS | The share of recent beats that never arrived.
 SCHED p99 | 99 in 100 of the agent's wake-ups were less late than this.
@@ -29,6 +29,7 @@ const CURVES: &str = "\
 Suspicion | Each detector's level divided by its own threshold, so that all suspect at the dashed line. Each point is the highest in its step.
 Timeouts | How long a silence each detector would put up with. A real gap above a detector's line is a suspicion.
 upright | A dotted line is where an injected fault began or ended.
+verdict | Solid while the node was down, beside the evidence. Probes can hold it back, and an exit or a failed check brings it before any detector.
 lanes | One row for each detector, with its level as height, and a full block while it suspects. A dot marks those that the charts draw.
 AFTER | How long after the latest injected crash, pause or cut it suspected. With none injected, after how much silence.
 FALSE | Its suspicions on screen while the node was well.
@@ -39,7 +40,7 @@ const LATENCY: &str = "\
 Scheduling | How late the agent's timer woke it. A long tail means that the host stalls.
 Beat gaps | The time between arrivals. Wide with quiet scheduling means the network.
 Round trips | From a probe to its answer.
-CDF | The share of samples at or under each time. Time is on a log scale.
+CDF | The share of samples at or under each time. Time is on a log scale, and leaves out the rarest 2% at each end.
 tail | The share over each time, on a log scale, so that rare delays show.
 histogram | How many samples took each time. Peaks at two and three intervals are lost beats.
 over time | Each column shades the lateness of the wake-ups in that time.

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use qualm_common::model::id::Name;
-use qualm_common::model::view::{Matrix, MatrixCell, MeshPath, MeshStatus, PathState};
+use qualm_common::model::event::State;
+use qualm_common::model::id::{Name, NodeKind};
+use qualm_common::model::view::{Matrix, MatrixCell, MeshPath, NodeStatus, PathState, Status};
 use ratatui::layout::Rect;
 use unicode_width::UnicodeWidthStr;
 
@@ -23,6 +24,10 @@ const PATHS_WIDTH: u16 = 44;
 
 pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
     let mesh = &app.status.mesh;
+    if app.lost.is_some() {
+        let inner = out.panel(area, strong("Mesh"));
+        return out.placeholder(inner, "No data.");
+    }
     if mesh.paths == 0 {
         let inner = out.panel(area, strong("Mesh"));
         let advice = "No path between two hosts is probed. Start the agents with --mesh, \
@@ -39,16 +44,28 @@ pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
     let by = mesh.matrix.by.as_deref().unwrap_or("host");
     let title = strong("Mesh").and(Tone::Dim, format_args!(" by {by}, {}", path_counts(mesh)));
     let mut inner = out.panel(area, title);
-    let sentences = sentences(mesh, inner.width);
+    let sentences = sentences(&app.status, inner.width);
     out.lines(inner.cut_top(sentences.len()), &sentences);
     matrix(out, app, inner);
 }
 
-fn sentences(mesh: &MeshStatus, width: u16) -> Vec<Text> {
-    let all_well = (mesh.broken.len() + mesh.blocked.len() == 0).then_some("Every path works.");
+fn sentences(status: &Status, width: u16) -> Vec<Text> {
+    let mesh = &status.mesh;
+    let is_lost = |node: &NodeStatus| {
+        node.kind == NodeKind::Host && matches!(node.state, State::Down | State::Unknown)
+    };
+    let (tone, no_break) = if status.nodes.iter().any(is_lost) {
+        (
+            Tone::Plain,
+            "No path is broken among the hosts that are heard.",
+        )
+    } else {
+        (Tone::Good, "Every path works.")
+    };
+    let no_break = (mesh.broken.len() + mesh.blocked.len() == 0).then_some(no_break);
     let sentences = [
         (Tone::Bad, mesh.summary.as_deref()),
-        (Tone::Good, all_well),
+        (tone, no_break),
         (Tone::Warn, mesh.hint.as_deref()),
     ];
     let given = (sentences.into_iter()).filter_map(|(tone, it)| Some(wrap(tone, it?, width)));

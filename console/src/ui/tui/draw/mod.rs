@@ -17,6 +17,7 @@ mod node;
 mod painter;
 mod plot;
 mod popups;
+mod race;
 mod scores;
 mod table;
 mod text;

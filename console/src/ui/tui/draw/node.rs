@@ -1,5 +1,6 @@
 //! The selected node's figures, and the short notes that the table shows for any node.
 
+use qualm_common::model::cause::Cause;
 use qualm_common::model::event::State;
 use qualm_common::model::id::NodeKind;
 use qualm_common::model::view::NodeStatus;
@@ -181,7 +182,10 @@ fn host_facts(app: &App, node: &NodeStatus) -> Vec<Text> {
         (node.figures_from.iter()).map(|it| fact("figures from", app.monitor_names.shorten(it))),
     );
     facts.extend(node.lifeline.map(|lifeline| fact("lifeline", lifeline)));
-    facts.extend(node.cause.map(|cause| fact("last cause", cause)));
+    // The cause is `silent` until the node returns, which a diagnosis has already gone beyond.
+    let is_telling = |cause: &Cause| *cause != Cause::Silent || node.diagnosis.is_none();
+    let cause = node.cause.filter(is_telling);
+    facts.extend(cause.map(|cause| fact("last cause", cause)));
     let rare = [
         ("restarts", node.restarts),
         ("duplicates", node.duplicates),
@@ -193,6 +197,7 @@ fn host_facts(app: &App, node: &NodeStatus) -> Vec<Text> {
         NodeKind::Target => fact("at", address.ip()),
         _ => fact("from", address),
     }));
-    facts.extend(node.rtt_ms.map(|ms| fact("round trip", millis(ms))));
+    let round_trip = node.rtt_ms.filter(|_| node.state.counts());
+    facts.extend(round_trip.map(|ms| fact("round trip", millis(ms))));
     facts
 }

@@ -152,7 +152,7 @@ impl Plot {
 pub fn label_x(out: &mut Painter, axis: &Axis, field: Rect, below: Rect) {
     let mut taken: Vec<Rect> = Vec::new();
     for (x, label) in axis.ticks.iter().filter(|_| !below.is_empty()) {
-        let width = (label.len() as u16).min(below.width);
+        let width = (label.chars().count() as u16).min(below.width);
         let left = (field.x + cell(axis.share(*x), field.width, 2.0)).saturating_sub(width / 2);
         let left = left.clamp(below.x, below.right() - width);
         let place = Rect::new(left, below.y, width, 1);

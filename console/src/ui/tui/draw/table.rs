@@ -209,6 +209,7 @@ fn content(app: &App, node: &NodeStatus, field: Field, width: usize) -> Text {
             let is_late = node.sched_ms.p99 > node.interval_ms / 2.0;
             text(warn_if(is_late), millis(node.sched_ms.p99))
         }
+        SortBy::RoundTrip if !node.state.counts() => dim('-'),
         SortBy::RoundTrip => plain(millis(node.rtt_ms)),
         SortBy::Mistakes => text(warn_if(node.mistakes > 0), count(node.mistakes)),
         SortBy::Bound => plain(millis(node.bound_ms)),

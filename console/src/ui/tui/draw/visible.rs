@@ -2,7 +2,9 @@
 
 use std::ops::Range;
 
-use qualm_common::model::view::{Curves, FaultMark, NodeDetail};
+use qualm_common::model::diagnosis::Diagnosis;
+use qualm_common::model::event::State;
+use qualm_common::model::view::{Curves, DownMark, FaultMark, NodeDetail, NodeStatus};
 use ratatui::layout::Rect;
 
 use super::node::why_no_detail;
@@ -86,6 +88,30 @@ impl<'a> VisibleCurves<'a> {
         let is_shown =
             move |it: &&FaultMark| it.began_ms <= end && it.ended_ms.is_none_or(|at| at >= start);
         self.detail.marks.iter().filter(is_shown)
+    }
+
+    /// The `down` verdicts on the node and on its host, oldest first. One that goes on has no end.
+    ///
+    /// That one is taken from the status, so that it agrees with the rest of the screen.
+    pub fn downs(&self) -> Vec<DownMark> {
+        let status = &self.app.status;
+        let node = self.app.selected();
+        let host = node.and_then(|node| status.node(node.host.as_ref()?));
+        let is_down = |node: &&NodeStatus| {
+            node.state == State::Down && node.diagnosis != Some(Diagnosis::HostDown)
+        };
+        let mark = |node: &NodeStatus| DownMark {
+            heard_ms: status.t_ms - node.silence_ms.max(node.state_ms),
+            began_ms: status.t_ms - node.state_ms,
+            ended_ms: f64::INFINITY,
+            is_of_a_service: node.host.is_some(),
+            finding: node.finding(),
+        };
+        let mut downs = self.detail.downs.clone();
+        downs.extend(node.into_iter().chain(host).filter(is_down).map(mark));
+        downs.retain(|down| down.began_ms <= self.end_ms && down.ended_ms >= self.start_ms);
+        downs.sort_by(|a, b| a.began_ms.total_cmp(&b.began_ms));
+        downs
     }
 
     pub fn axis(&self) -> Axis {

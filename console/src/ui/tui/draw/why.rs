@@ -46,7 +46,7 @@ pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
     let title = strong("Incidents").and(Tone::Dim, format_args!(" {}", episodes.len()));
     let mut inner = out.panel(area, title);
     if episodes.is_empty() {
-        return out.placeholder(inner, "No node has been suspected.");
+        return out.placeholder(inner, why_no_incidents(app));
     }
     let widest = episodes.iter().map(|e| subject(app, e).width()).max();
     let columns = [
@@ -63,6 +63,18 @@ pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
     for (index, row) in window.zip(inner.rows()) {
         grid.row(out, row, &cells(app, &episodes[index], index == cursor));
         out.clickable(row, &Clickable::EntryId(picks[index].clone()));
+    }
+}
+
+fn why_no_incidents(app: &App) -> &'static str {
+    if app.lost.is_some() {
+        "No data."
+    } else if !app.review.incidents.is_empty() {
+        "No incident matches the filter. Esc clears it."
+    } else if app.status.has_trouble() {
+        "No suspicion is on record, but there is trouble: 1 shows it."
+    } else {
+        "No node has been suspected."
     }
 }
 

@@ -17,6 +17,7 @@ use qualm_common::time::Span;
 use super::charts::Charts;
 use super::dialog::Dialog;
 use super::faults::FaultSizes;
+use super::feed::without_answered_orders;
 use super::groups::{Groups, Membership};
 use super::monitor_names::MonitorNames;
 use super::nodes::{Nodes, SortBy};
@@ -200,7 +201,7 @@ impl App {
             _ if self.frozen => {}
             Ok(summary) => {
                 self.lost = None;
-                self.events = summary.events;
+                self.events = without_answered_orders(summary.events);
                 self.show(summary.status);
             }
             Err(reason) => self.mark_lost(reason),

@@ -11,7 +11,7 @@ use super::filter::Filter;
 use super::lists::stepped;
 
 /// A lost beat makes a node `suspect` for a moment. Rows must not jump for that.
-const BLIP_MS: f64 = 1_000.0;
+pub const BLIP_MS: f64 = 1_000.0;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum SortBy {

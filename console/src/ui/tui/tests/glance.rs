@@ -4,7 +4,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use jiff::tz::TimeZone;
-use qualm_common::model::event::{Event, EventKind, State};
+use qualm_common::model::event::{Event, EventKind, Phase, State};
+use qualm_common::model::fault::{Fault, FaultKind};
 use qualm_common::model::id::NodeKind;
 use qualm_common::model::view::{Depth, FiringAlert, PathStatus, SourceStatus};
 use qualm_common::time::Span;
@@ -29,8 +30,8 @@ const SCENARIO: &str = "duration = '70s'
     ]";
 
 /// Gives the screen at both sizes, as it was at that second after these keys.
-fn screens_at(at: u64, typed: &str) -> [String; 2] {
-    let config = crate::config::parse(SCENARIO, "test", Path::new("")).unwrap();
+fn screens_at(scenario: &str, at: u64, typed: &str) -> [String; 2] {
+    let config = crate::config::parse(scenario, "test", Path::new("")).unwrap();
     let file = tempfile::NamedTempFile::new().unwrap();
     let target = Target {
         file: Some(file.path().into()),
@@ -71,12 +72,119 @@ fn under_jitter_and_after_a_crash() {
         ("crash_nodes", 68, ""),
         ("crash_curves", 64, "2+++"),
     ] {
-        for (size, screen) in ["80x24", "160x45"].into_iter().zip(screens_at(at, typed)) {
+        for (size, screen) in ["80x24", "160x45"]
+            .into_iter()
+            .zip(screens_at(SCENARIO, at, typed))
+        {
             insta::with_settings!({ prepend_module_to_snapshot => false, omit_expression => true }, {
                 insta::assert_snapshot!(format!("{name}_{size}"), screen);
             });
         }
     }
+}
+
+#[track_caller]
+fn row<'a>(screen: &'a str, name: &str) -> &'a str {
+    let starts = |line: &&str| line.trim_start_matches(['│', ' ', '•']).starts_with(name);
+    let found = screen.lines().find(starts);
+    found.unwrap_or_else(|| panic!("no row {name:?} in\n{screen}"))
+}
+
+/// The milliseconds that a lane gives as its time to notice.
+#[track_caller]
+fn noticed_ms(lane: &str) -> f64 {
+    let figure = lane
+        .split_once('+')
+        .and_then(|(_, rest)| rest.split(' ').next());
+    let span: Span = figure.unwrap_or_else(|| panic!("{lane}")).parse().unwrap();
+    span.as_millis_f64()
+}
+
+#[test]
+fn the_verdicts_row_gives_an_exit_when_it_came_and_with_its_evidence() {
+    let scenario = "duration = '40s'
+        nodes = [{ name = 'db', services = ['store'], lifeline = true }]
+        faults = [
+          { at = '10s', for = '4s', node = 'db', kind = 'crash' },
+          { at = '30s', for = '4s', node = 'db/store', kind = 'crash' },
+        ]";
+    // The first look is during the outage, and the second after it.
+    for at in [12, 18] {
+        for screen in screens_at(scenario, at, "g2") {
+            let verdict = row(&screen, "verdict");
+            assert!(verdict.contains("exited: its agent"), "{screen}");
+            assert!(verdict.contains("first +"), "{screen}");
+            assert!(noticed_ms(verdict) < 50.0, "{screen}");
+            assert!(noticed_ms(row(&screen, "akka")) > 400.0, "{screen}");
+            assert!(!screen.contains("last cause silent"), "{screen}");
+        }
+    }
+    for at in [32, 38] {
+        for screen in screens_at(scenario, at, "/store\n\x1b2") {
+            let verdict = row(&screen, "verdict");
+            assert!(verdict.contains("exited: killed"), "{screen}");
+            assert!(noticed_ms(verdict) < 50.0, "{screen}");
+            let akka = row(&screen, "akka");
+            assert!(
+                !akka.contains("not yet") && !akka.contains("missed"),
+                "{screen}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_verdicts_row_stays_calm_when_probes_overrule_its_detector() {
+    let scenario = "duration = '30s'
+        detectors = ['timeout:after=350ms']
+        nodes = [{ name = 'web', loss = 0.2, burst = 2 }]";
+    let [_, screen] = screens_at(scenario, 29, "2");
+    let blocks = |name| row(&screen, name).matches('█').count();
+    assert!(blocks("timeout") > blocks("verdict"), "{screen}");
+}
+
+#[test]
+fn the_axis_of_a_cdf_fits_the_bulk_of_its_samples() {
+    // The delay leaves a long gap and a very short one among steady beats.
+    let scenario = "duration = '30s'
+        nodes = [{ name = 'web', jitter = '100us', delay = '1ms' }]
+        faults = [{ at = '10s', for = '1s', node = 'web', kind = 'delay', value = '95ms' }]";
+    for screen in screens_at(scenario, 29, "3") {
+        assert!(screen.contains("≤90ms"), "{screen}");
+        assert!(screen.contains("≥110ms"), "{screen}");
+    }
+}
+
+#[test]
+fn an_order_that_was_answered_is_listed_once_with_its_origin() {
+    let mut summary = sample::summary(sample::status(3));
+    let fault = Fault {
+        kind: FaultKind::Jitter(Span::from_millis(200)),
+        length: Span::from_secs(60),
+    };
+    let event = |phase, detail: &str| Event {
+        event: EventKind::Fault,
+        fault: Some(fault),
+        phase: Some(phase),
+        origin: (phase == Phase::Ordered).then(|| "ann".to_owned()),
+        detail: Some(detail.to_owned()),
+        ..summary.events[0].clone()
+    };
+    let ordered = event(Phase::Ordered, "jitter 200ms for 1m ordered");
+    let began = event(Phase::Began, "jitter 200ms for 1m");
+    let ended = event(Phase::Ended, "jitter 200ms ended");
+    let mut app = sample::app(Mode::Attach, 3);
+    let mut show = |event| {
+        summary.events.push(event);
+        let (status, events) = (summary.status.clone(), summary.events.clone());
+        app.take_summary(Ok(Summary { status, events }));
+        [screen(&mut app), text_of(&frame(&mut app, 300, 50))]
+    };
+    assert!(show(ordered)[0].contains("db-2 ordered jitter"));
+    let [small, large] = show(began);
+    assert_eq!(small.matches("jitter 200ms").count(), 1, "{small}");
+    assert!(large.contains("jitter 200ms for 1m by ann"), "{large}");
+    assert!(show(ended)[0].contains("db-2 jitter 200ms ended"));
 }
 
 #[test]

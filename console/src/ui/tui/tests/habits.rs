@@ -68,7 +68,7 @@ fn one_key_steps_through_the_detectors_to_compare() {
 fn the_cursor_reads_values_off_the_charts() {
     let mut app = sample::app(Mode::Watch, 9);
     press(&mut app, "2");
-    assert_shows(&mut app, &["AFTER CRASH", "+420ms", "first +276ms"]);
+    assert_shows(&mut app, &["AFTER CRASH", "+420ms", "first +195ms"]);
     press(&mut app, "→");
     assert_shows(&mut app, &["30s ago, the real gap was", "LEVEL", " 0.26"]);
     press(&mut app, "3←");

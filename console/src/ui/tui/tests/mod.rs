@@ -1,5 +1,6 @@
 //! The console without a terminal: keys go into the state, and screens come out as text.
 
+mod all_clear;
 mod glance;
 mod habits;
 mod orders;
