@@ -15,6 +15,7 @@ use crate::support::{Finished, QUALM, Server, text, wait_until};
 use crate::terminal::pty::Pty;
 
 const WATCHER: Host = Host::SecondNode;
+const QUICK: &str = "--target-interval 50ms --detector timeout:after=30s --no-state";
 
 struct User {
     lab: Lab,
@@ -38,13 +39,12 @@ impl User {
     }
 
     fn qualm(&self, words: &str) -> Command {
+        self.run(&format!("./qualm {words}"))
+    }
+
+    fn run(&self, words: &str) -> Command {
         let mut command = self.lab.on(WATCHER, "setpriv");
-        command.args([
-            "--reuid=65534",
-            "--regid=65534",
-            "--clear-groups",
-            "./qualm",
-        ]);
+        command.args(["--reuid=65534", "--regid=65534", "--clear-groups"]);
         command
             .args(words.split(' '))
             .current_dir(&self.home)
@@ -52,8 +52,32 @@ impl User {
         command
     }
 
+    fn status(&self) -> Value {
+        Finished::of(&mut self.qualm("status --json")).json()
+    }
+
+    #[track_caller]
+    fn wait_for_own_trouble(&self, monitor: &Server, names: &[&str], remedy: &str) {
+        for name in names {
+            wait_until(&format!("the hint of {name}"), || {
+                let node = self.node(name);
+                node["state"] == "unknown" && node["hint"].to_string().contains(remedy)
+            });
+        }
+        wait_until("the warning", || monitor.process.stderr().contains(remedy));
+    }
+
+    #[track_caller]
+    fn wait_for_recovery(&self, monitor: &Server, names: &[&str]) {
+        self.wait_for(names, "up", None);
+        for name in names {
+            assert_eq!(self.node(name)["lost"], 0, "{name}");
+            assert_eq!(monitor.count("down", name), 0, "{name}");
+        }
+    }
+
     fn node(&self, name: &str) -> Value {
-        let status = Finished::of(&mut self.qualm("status --json")).json();
+        let status = self.status();
         let mut nodes = status["nodes"].as_array().unwrap().iter();
         nodes.find(|it| it["name"] == name).unwrap().clone()
     }
@@ -73,8 +97,6 @@ impl User {
 #[ignore = "needs root, iproute2, nftables and fping"]
 fn loss_agrees_with_fping_and_an_outage_is_reported_and_recorded() {
     let user = User::new("targets");
-    let refused = Finished::of(&mut user.qualm("monitor 10.77.0.1"));
-    refused.refused(&["net.ipv4.ping_group_range", "tcp://10.77.0.1:22"]);
     user.allow_ping();
     let _site = Site::on(
         user.lab
@@ -143,6 +165,55 @@ fn loss_agrees_with_fping_and_an_outage_is_reported_and_recorded() {
             (1, &1.into()),
             "{name}"
         );
+    }
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_monitor_that_may_not_ping_runs_on_and_starts_once_it_may() {
+    let user = User::new("denied");
+    let _site = Site::on(
+        user.lab
+            .within(Host::Node, || TcpListener::bind("[::]:80").unwrap()),
+    );
+    let pinged = ["10.77.0.1", "fd77::1", "localhost"];
+    let words = format!("monitor {} http://10.77.0.1/ {QUICK}", pinged.join(" "));
+    let monitor = Server::start(&mut user.qualm(&words));
+    user.wait_for(&["http://10.77.0.1/"], "up", None);
+    user.wait_for_own_trouble(&monitor, &pinged, "/etc/sysctl.d/50-ping.conf");
+    user.allow_ping();
+    user.wait_for_recovery(&monitor, &pinged);
+    wait_until("the warning to go", || {
+        user.status()["monitor"]["warnings"]
+            .as_array()
+            .is_none_or(Vec::is_empty)
+    });
+}
+
+/// A full queue stands in for a full neighbour table, which all namespaces would share.
+#[test]
+#[ignore = "needs root and iproute2"]
+fn an_echo_that_finds_no_room_is_the_monitor_s_trouble_and_no_loss() {
+    let user = User::new("room");
+    let route = Finished::of(user.lab.on(WATCHER, "ip").args(["-j", "route"])).json();
+    let device = route[0]["dev"].as_str().unwrap();
+    let queue = |words: &str| {
+        let words = format!("qdisc {words}").replace("DEVICE", device);
+        Finished::of(user.lab.on(WATCHER, "tc").args(words.split(' '))).succeeded();
+    };
+    // The first has the packaged monitor's capability, and so a raw socket.
+    for rights in ["--inh-caps=+net_raw --ambient-caps=+net_raw ", ""] {
+        if rights.is_empty() {
+            user.allow_ping();
+        }
+        let words = format!("{rights}./qualm monitor 10.77.0.1 {QUICK}");
+        let mut monitor = Server::start(&mut user.run(&words));
+        user.wait_for(&["10.77.0.1"], "up", None);
+        queue("add dev DEVICE root pfifo limit 0");
+        user.wait_for_own_trouble(&monitor, &["10.77.0.1"], "gc_thresh3");
+        queue("del dev DEVICE root");
+        user.wait_for_recovery(&monitor, &["10.77.0.1"]);
+        assert!(monitor.process.stop(Signal::SIGTERM).success());
     }
 }
 

@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv6Addr};
+use std::path::PathBuf;
 
 use qualm_agent::web::{Address, Scheme};
-use qualm_common::model::id::{Labels, Name};
+use qualm_common::model::id::{Labels, MAX_NAME_BYTES, Name};
 use qualm_common::model::message::MAX_INTERVAL;
-use qualm_common::text::printable;
 use qualm_common::time::Span;
 use serde::Deserialize;
 
@@ -49,7 +49,11 @@ impl Destination {
 #[derive(Clone, Debug, PartialEq)]
 pub struct TargetConfig {
     pub name: Name,
+    /// The user chose the name, so the address is shown nowhere.
+    pub is_named: bool,
     pub destination: Destination,
+    /// An authority that is trusted beside the system's.
+    pub ca_file: Option<PathBuf>,
     pub labels: Labels,
     /// None leaves it to `--target-interval`.
     pub interval: Option<Span>,
@@ -63,34 +67,42 @@ pub struct TargetTable {
     #[serde(default)]
     labels: BTreeMap<Name, Scalar>,
     interval: Option<Span>,
+    ca_file: Option<PathBuf>,
 }
 
 pub fn check_target_interval(interval: Span) -> Result<Span, String> {
     within(interval, MIN_TARGET_INTERVAL, MAX_INTERVAL)
 }
 
-/// Gives it as typed, less any password and query, which may be secrets.
+/// Gives a valid address as typed, less its user, password and query, which may be secrets.
 fn public_part(address: &str) -> String {
     let Some((scheme, rest)) = address.split_once("://") else {
-        return address.rsplit('@').next().unwrap_or(address).to_owned();
+        return address.to_owned();
     };
-    let end = rest.find(['/', '?', '#']).unwrap_or(rest.len());
-    // A password with a bare `/` in it makes the address invalid, and the error must not show it.
-    let has_bad_port = |it: &str| {
-        it.rsplit_once(':')
-            .is_some_and(|(_, port)| port.parse::<u16>().is_err() && !port.ends_with(']'))
-    };
-    let searched = if has_bad_port(&rest[..end]) && !rest[..end].contains('@') {
-        rest
-    } else {
-        &rest[..end]
-    };
-    let (user, rest) = match searched.rfind('@') {
-        Some(at) => (rest[..at].split(':').next().unwrap_or(""), &rest[at..]),
-        None => ("", rest),
-    };
+    let (_, rest) = Address::split_login(rest);
     let rest = rest.split(['?', '#']).next().unwrap_or(rest);
-    format!("{scheme}://{user}{rest}")
+    format!("{scheme}://{rest}")
+}
+
+/// Gives each address that the ranges stand for. Braces in a login or a query are no ranges.
+fn addresses_of(address: &str) -> Result<Vec<String>, String> {
+    let after_login = address
+        .split_once("://")
+        .map_or(address, |(_, rest)| Address::split_login(rest).1);
+    let start = &address[..address.len() - after_login.len()];
+    let (ranged, query) = after_login.split_at(after_login.find('?').unwrap_or(after_login.len()));
+    if !ranged.contains('{') {
+        return Ok(vec![address.to_owned()]);
+    }
+    // The cause would quote what stands between the braces, which may be part of a secret.
+    let expanded = expand(ranged).map_err(|_| {
+        format!(
+            "its ranges must rise, as {{1..3}} does, and keep to the limit of {MAX_TARGETS} targets \
+             and of {MAX_NAME_BYTES} bytes for host and path"
+        )
+    })?;
+    let whole = |middle: &String| format!("{start}{middle}{query}");
+    Ok(expanded.iter().map(whole).collect())
 }
 
 fn destination(text: &str) -> Result<Destination, String> {
@@ -128,27 +140,24 @@ impl TargetTable {
             name: None,
             labels: BTreeMap::new(),
             interval: None,
+            ca_file: None,
         }
     }
 
-    /// Adds each target that its ranges stand for.
+    /// Adds each target that its ranges stand for. An error never quotes the address.
     pub fn add_to(&self, targets: &mut Vec<TargetConfig>) -> Result<(), String> {
-        let shown = public_part(self.address.trim());
-        let blame = |why| format!("the target \"{:.100}\": {why}", printable(&shown));
-        targets.extend(self.spelt_out(MAX_TARGETS - targets.len()).map_err(blame)?);
+        targets.extend(self.spelt_out(MAX_TARGETS - targets.len())?);
         Ok(())
     }
 
     fn spelt_out(&self, room: usize) -> Result<Vec<TargetConfig>, String> {
         let address = self.address.trim();
         if address.len() > MAX_ADDRESS_BYTES {
-            return Err(format!("it is over the limit of {MAX_ADDRESS_BYTES} bytes"));
+            return Err(format!(
+                "the address is over the limit of {MAX_ADDRESS_BYTES} bytes"
+            ));
         }
-        let (ranged, query) = address.split_at(address.find('?').unwrap_or(address.len()));
-        let addresses = match ranged.contains('{') {
-            true => expand(ranged)?,
-            false => vec![ranged.to_owned()],
-        };
+        let addresses = addresses_of(address)?;
         if addresses.len() > room {
             return Err(format!("it passes the limit of {MAX_TARGETS} targets"));
         }
@@ -162,14 +171,20 @@ impl TargetTable {
         let labels = labels(&self.labels).map_err(|error| error.to_string())?;
         let interval = self.interval.map(check_target_interval).transpose();
         let interval = interval.map_err(|why| format!("interval: {why}"))?;
-        let target = |(index, ranged): (usize, &String)| {
-            let address = format!("{ranged}{query}");
-            let destination = destination(&address)?;
-            let name =
-                (names.as_ref()).map_or_else(|| public_part(&address), |it| it[index].clone());
+        let target = |(index, address): (usize, &String)| {
+            let destination = destination(address)?;
+            if self.ca_file.is_some() && matches!(destination.scheme(), None | Some(Scheme::Tcp)) {
+                return Err("ca_file is only for http:// and https://".to_owned());
+            }
+            let name = match &names {
+                Some(names) => names[index].clone(),
+                None => public_part(address),
+            };
             Ok(TargetConfig {
                 name: (name.parse()).map_err(|why| format!("{why}: set name in [[targets]]"))?,
+                is_named: names.is_some(),
                 destination,
+                ca_file: self.ca_file.clone(),
                 labels: labels.clone(),
                 interval,
             })
@@ -245,10 +260,10 @@ mod tests {
             ("sw-{1..3}", "sw-1 sw-2 sw-3"),
             ("tcp://[::1]:5432", "tcp://[::1]:5432"),
             ("HTTP://[::1]/@a", "HTTP://[::1]/@a"),
-            (
-                "https://me:p@ss@{a,b}/x?key=a@b",
-                "https://me@a/x https://me@b/x",
-            ),
+            ("https://me:p@ss@{a,b}/x?key=a@b", "https://a/x https://b/x"),
+            ("http://TOKEN@a/", "http://a/"),
+            ("http://KEY:@a:81#top", "http://a:81"),
+            ("http://u:p{1,2}^|@a/", "http://a/"),
         ] {
             let targets = typed(&[address], "1s").unwrap();
             let found = Vec::from_iter(targets.iter().map(|it| it.name.as_str()));
@@ -265,7 +280,9 @@ mod tests {
             (&["tcp://db"], "1s", "needs a port"),
             (&["0.0.0.0"], "1s", "one host"),
             (&["http://me:hunter2@db:0/?hunter2"], "1s", "needs a port"),
-            (&["http://me:hunter2/hunter2@db/"], "1s", "http://me@db/"),
+            (&["http://me:hunter2/hunter2@db/"], "1s", "needs a port"),
+            (&["hunter2@db/hunter2"], "1s", "a target is"),
+            (&["http://db/{hunter2..1}"], "1s", "must rise"),
             (&["db", "db"], "1s", "two targets are named db"),
             (&["a{1..20001}"], "1h", "limit of 20000 targets"),
             (&["a{1..201}"], "10ms", "20100 probes a second"),

@@ -10,3 +10,4 @@ pub mod metrics;
 pub mod nats;
 pub mod tls;
 pub mod token;
+pub mod trust;

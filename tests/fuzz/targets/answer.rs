@@ -4,21 +4,19 @@
 
 use qualm_agent::web::Head;
 
-/// Whether the check passes, or None while the head is not whole.
-fn passes(mut bytes: &[u8], read_size: usize) -> Option<bool> {
+/// The mended head and all that follows it, or None while the head is not whole.
+fn mended(bytes: &[u8], read_size: usize) -> Result<Option<Vec<u8>>, ()> {
     let mut head = Head::default();
-    while !bytes.is_empty() {
-        let read = read_size.min(bytes.len()).min(head.room().len());
-        head.room()[..read].copy_from_slice(&bytes[..read]);
-        bytes = &bytes[read..];
-        match head.take(read) {
-            Ok(false) => {}
-            ended => return Some(ended.is_ok()),
+    let mut reads = bytes.chunks(read_size);
+    while let Some(read) = reads.next() {
+        if let Some(mut start) = head.take(read).map_err(drop)? {
+            start.extend(reads.flatten());
+            return Ok(Some(start));
         }
     }
-    None
+    Ok(None)
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    assert_eq!(passes(bytes, 61), passes(bytes, usize::MAX));
+    assert_eq!(mended(bytes, 61), mended(bytes, usize::MAX));
 });

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue};
-use reqwest::{Certificate, StatusCode, Url, blocking, redirect};
+use reqwest::{StatusCode, Url, blocking, redirect};
+use rustls::RootCertStore;
 use rustls::pki_types::CertificateDer;
 use serde::Serialize;
 use tokio::sync::OnceCell;
@@ -17,7 +18,7 @@ use crate::base::command_outcome::unconfirmed;
 use crate::config::{Credentials, DEFAULT_HTTP_PORT};
 use crate::serve::limits::{ANSWER_TIMEOUT, read_answer};
 use crate::serve::link::{Query, Remote, Resend};
-use crate::serve::{local_token, tls, token};
+use crate::serve::{local_token, tls, token, trust};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// A server reads its whole recording once before it sends any of it.
@@ -68,8 +69,10 @@ impl<P: FnMut(u64)> Read for Transfer<P> {
 
 /// A bare host gets qualm's port, and HTTPS if there is an authority to check it against.
 fn parse_url(text: &str, has_authority: bool) -> Result<Url> {
-    let malformed =
-        || anyhow!("{text:?} is not a URL such as http://127.0.0.1:{DEFAULT_HTTP_PORT}");
+    // The text is not quoted, since there is no telling which part of it is a password.
+    let malformed = || {
+        anyhow!("the server's address is not a URL such as http://127.0.0.1:{DEFAULT_HTTP_PORT}")
+    };
     let (text, bare) = (text.trim(), !text.contains("://"));
     let scheme = match (bare, has_authority) {
         (false, _) => "",
@@ -79,7 +82,7 @@ fn parse_url(text: &str, has_authority: bool) -> Result<Url> {
     let mut url = Url::parse(&format!("{scheme}{text}")).map_err(|_| malformed())?;
     ensure!(matches!(url.scheme(), "http" | "https"), malformed());
     ensure!(
-        url.username().is_empty() && url.password().is_none(),
+        !text.contains('@'),
         "a URL takes no user or password: pass --token-file"
     );
     let has_port = text.rsplit(']').next().is_some_and(|end| end.contains(':'));
@@ -89,6 +92,9 @@ fn parse_url(text: &str, has_authority: bool) -> Result<Url> {
     }
     let path = format!("{}/", url.path().trim_end_matches('/'));
     url.set_path(&path);
+    // No request carries these, and the client's name would show them.
+    url.set_query(None);
+    url.set_fragment(None);
     Ok(url)
 }
 
@@ -126,17 +132,21 @@ impl Client {
     }
 
     /// A token goes only where it was meant to: never through a proxy or after a redirect.
-    fn builder(&self) -> reqwest::Result<reqwest::ClientBuilder> {
-        let uses_system = self.base.scheme() == "https" && self.authorities.is_empty();
-        let builder = reqwest::Client::builder()
+    fn builder(&self) -> Result<reqwest::ClientBuilder> {
+        let mut authorities = if self.base.scheme() == "https" && self.authorities.is_empty() {
+            trust::system_authorities()
+        } else {
+            RootCertStore::empty()
+        };
+        for certificate in &self.authorities {
+            authorities.add(certificate.clone())?;
+        }
+        Ok(reqwest::Client::builder()
             .no_proxy()
             .redirect(redirect::Policy::none())
             .connect_timeout(CONNECT_TIMEOUT)
             .pool_idle_timeout(Duration::from_secs(5))
-            .tls_built_in_root_certs(uses_system);
-        self.authorities.iter().try_fold(builder, |builder, der| {
-            Ok(builder.add_root_certificate(Certificate::from_der(der)?))
-        })
+            .use_preconfigured_tls(trust::client_config(authorities)?))
     }
 
     fn http(&self) -> Result<&blocking::Client> {
@@ -227,10 +237,11 @@ impl Client {
         thin: bool,
     ) -> Result<reqwest::Response> {
         let from = from.map(|from| from.to_string()).unwrap_or_default();
-        let streaming = self
-            .streaming
-            .get_or_try_init(async || self.builder()?.build());
-        let request = streaming.await.map_err(|error| self.unreachable(&error))?;
+        let build = async || {
+            let built = self.builder()?.build();
+            built.map_err(|error| self.unreachable(&error))
+        };
+        let request = self.streaming.get_or_try_init(build).await?;
         let [thin, snapshot] = [thin, snapshot].map(|it| it.to_string());
         let query = [("from", &*from), ("thin", &thin), ("snapshot", &snapshot)];
         let request = request.get(self.url("v1/link", &query)?);

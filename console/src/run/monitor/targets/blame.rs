@@ -1,20 +1,23 @@
 //! Whose fault a probe's error is: the target's, the path's or the monitor's own.
 
+use std::fmt::Display;
 use std::io::{self, ErrorKind};
 
 use nix::errno::Errno::{
     self, EADDRNOTAVAIL, EAFNOSUPPORT, EHOSTDOWN, EMFILE, ENFILE, ENOBUFS, ENOMEM,
 };
+use qualm_agent::web::Flaw;
 use qualm_common::model::input::TargetNews::{self, Failing, Unprobed, Unreachable};
-use qualm_common::text::printable;
-use rustls::CertificateError;
+use rustls::{AlertDescription, CertificateError, PeerIncompatible};
+
+pub fn failing(why: impl Display) -> TargetNews {
+    Failing(why.to_string())
+}
 
 /// `otherwise` takes the text of an error that has no wording here.
 pub fn blame(cause: &io::Error, otherwise: fn(String) -> TargetNews) -> TargetNews {
-    match cause.get_ref().and_then(|it| it.downcast_ref()) {
-        Some(rustls::Error::InvalidCertificate(flaw)) => return Failing(of_certificate(flaw)),
-        Some(error) => return Failing(format!("TLS failed: {error}")),
-        None => {}
+    if let Some(error) = cause.get_ref().and_then(|inner| inner.downcast_ref()) {
+        return Failing(of_tls(error));
     }
     match (cause.kind(), cause.raw_os_error().map(Errno::from_raw)) {
         (_, Some(EMFILE | ENFILE | ENOBUFS | ENOMEM | EADDRNOTAVAIL | EAFNOSUPPORT)) => {
@@ -33,20 +36,54 @@ pub fn blame(cause: &io::Error, otherwise: fn(String) -> TargetNews) -> TargetNe
         (ErrorKind::ConnectionReset | ErrorKind::BrokenPipe, _) => {
             Failing("the connection was reset".into())
         }
-        (ErrorKind::UnexpectedEof, _) => Failing("it hung up with no answer".into()),
+        (ErrorKind::UnexpectedEof, _) => failing(Flaw::NoAnswer),
         _ => otherwise(cause.to_string()),
     }
 }
 
-fn of_certificate(flaw: &CertificateError) -> String {
+fn of_tls(error: &rustls::Error) -> String {
+    use AlertDescription as Alert;
+    use rustls::Error::{AlertReceived, InvalidCertificate, InvalidMessage};
+    let why = match error {
+        InvalidCertificate(flaw) => return format!("its certificate {}", of_certificate(flaw)),
+        AlertReceived(Alert::ProtocolVersion)
+        | rustls::Error::PeerIncompatible(PeerIncompatible::ServerDoesNotSupportTls12Or13) => {
+            "it speaks only TLS 1.1 or older, which qualm refuses"
+        }
+        // A server does not say which ciphers it would have taken.
+        AlertReceived(Alert::HandshakeFailure | Alert::InsufficientSecurity) => {
+            "it shares no cipher with qualm, which needs ECDHE with AES-GCM or ChaCha20 and \
+             refuses CBC, DHE and RSA key exchange, or else it wants a client certificate"
+        }
+        AlertReceived(Alert::CertificateRequired | Alert::BadCertificate) => {
+            "it wants a client certificate"
+        }
+        AlertReceived(Alert::UnrecognisedName) => "it serves no site of that name",
+        AlertReceived(Alert::NoApplicationProtocol) => "it does not speak HTTP/1.1",
+        AlertReceived(Alert::InternalError) => "it reports an internal error",
+        InvalidMessage(_) => "its answer is not TLS, so it may want http://",
+        error => return format!("TLS failed: {error}"),
+    };
+    format!("TLS failed: {why}")
+}
+
+/// The library's own texts name the host, or count seconds and so would be news at every probe.
+fn of_certificate(flaw: &CertificateError) -> &'static str {
+    use CertificateError as Cert;
     match flaw {
-        CertificateError::UnknownIssuer => "its certificate is from an unknown authority".into(),
-        // The library's own texts count the seconds, and so would be news at every probe.
-        CertificateError::ExpiredContext { .. } => "its certificate has expired".into(),
-        CertificateError::NotValidYetContext { .. } => "its certificate is not valid yet".into(),
-        flaw => format!(
-            "its certificate is bad: {:.200}",
-            printable(&flaw.to_string())
-        ),
+        Cert::UnknownIssuer => "is from an unknown authority: name that in ca_file",
+        Cert::Expired | Cert::ExpiredContext { .. } => "has expired",
+        Cert::NotValidYet | Cert::NotValidYetContext { .. } => "is not valid yet",
+        Cert::NotValidForName | Cert::NotValidForNameContext { .. } => "is for another name",
+        Cert::InvalidPurpose | Cert::InvalidPurposeContext { .. } => "is not meant for a server",
+        Cert::BadSignature => {
+            "is not signed by the authority that it names, or has an RSA key under 2,048 bits"
+        }
+        Cert::UnsupportedSignatureAlgorithmContext { .. }
+        | Cert::UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => {
+            "uses a signature that qualm refuses, such as SHA-1, DSA or Ed448"
+        }
+        Cert::BadEncoding => "is malformed",
+        _ => "or its chain breaks the rules for authorities, versions or extensions",
     }
 }

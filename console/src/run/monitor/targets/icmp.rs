@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
 
 use nix::errno::Errno;
+use nix::sys::socket::{setsockopt, sockopt};
 use qualm_agent::sys::{BatchSocket, Clock};
 use qualm_common::model::id::PeerId;
 use qualm_common::model::input::TargetNews;
@@ -19,6 +20,20 @@ const MAX_BATCHES: usize = 64;
 /// The header is followed by the socket's token, the probe's number and the target's.
 const ECHO_BYTES: usize = 28;
 
+pub const FORBIDDEN: &str = "the monitor may not send ICMP. To allow it for good, put \
+    `net.ipv4.ping_group_range = 0 2147483647` in /etc/sysctl.d/50-ping.conf and run \
+    `sudo sysctl --system`, or else watch a port with tcp://";
+
+/// Why an echo did not leave.
+pub enum Unsent {
+    /// This process may open no socket for ICMP.
+    Forbidden,
+    /// The kernel's neighbour table, or the queue of one of this host's devices, is full.
+    NoRoom,
+    /// The cause may hold for this address only.
+    Other(TargetNews),
+}
+
 pub struct Reply {
     pub arrived: Moment,
     pub from: IpAddr,
@@ -29,6 +44,8 @@ pub struct Reply {
 struct Port {
     socket: BatchSocket,
     is_ipv6: bool,
+    /// This is a second handle on the socket if that is raw, to set its options with.
+    raw: Option<Socket>,
     /// A raw socket gets every program's replies, and this tells its own.
     token: [u8; 8],
 }
@@ -52,14 +69,17 @@ fn checksum(bytes: &[u8]) -> u16 {
 impl Port {
     /// A ping socket needs no privilege, but by the kernel's default not even root may open one.
     fn open(is_ipv6: bool, clock: Clock) -> io::Result<Self> {
-        let (domain, protocol) = match is_ipv6 {
-            true => (Domain::IPV6, Protocol::ICMPV6),
-            false => (Domain::IPV4, Protocol::ICMPV4),
+        let (domain, protocol) = if is_ipv6 {
+            (Domain::IPV6, Protocol::ICMPV6)
+        } else {
+            (Domain::IPV4, Protocol::ICMPV4)
         };
         let open = |kind| Socket::new(domain, kind, Some(protocol));
         let socket = open(Type::DGRAM).or_else(|cause| open(Type::RAW).map_err(|_| cause))?;
         socket.set_nonblocking(true)?;
+        let is_raw = socket.r#type()? == Type::RAW;
         Ok(Self {
+            raw: is_raw.then(|| socket.try_clone()).transpose()?,
             socket: BatchSocket::over(socket.into(), clock)?,
             is_ipv6,
             token: rand::random(),
@@ -79,7 +99,23 @@ impl Port {
             let sum = checksum(&echo);
             echo[2..4].copy_from_slice(&sum.to_be_bytes());
         }
-        self.socket.send(to, &echo)
+        let Some(raw) = &self.raw else {
+            return self.socket.send(to, &echo);
+        };
+        // A raw socket hides ENOBUFS unless it reports errors. It would then also give one target's
+        // ICMP errors to another's send, so it reports only for this moment, and a failure must repeat.
+        let report_errors = |is_on| {
+            if self.is_ipv6 {
+                setsockopt(raw, sockopt::Ipv6RecvErr, &is_on)
+            } else {
+                setsockopt(raw, sockopt::Ipv4RecvErr, &is_on)
+            }
+        };
+        report_errors(true)?;
+        let send = || self.socket.send(to, &echo);
+        let sent = send().or_else(|_| send());
+        report_errors(false)?;
+        sent
     }
 
     fn read(&self, bytes: &[u8]) -> Option<(PeerId, u64)> {
@@ -105,47 +141,35 @@ impl Icmp {
         Self { clock, ports }
     }
 
-    /// Says what to do if this process may not send echoes. `host` serves as the example.
-    pub fn check_permission(host: &str) -> anyhow::Result<()> {
-        let host = if host.contains(':') {
-            format!("[{host}]")
-        } else {
-            host.to_owned()
-        };
-        match Port::open(false, Clock::start()) {
-            Err(cause) if cause.kind() == ErrorKind::PermissionDenied => anyhow::bail!(
-                "this user may not send ICMP. Allow it with \
-                 `sudo sysctl -w net.ipv4.ping_group_range=\"0 2147483647\"`, which covers IPv6 too, \
-                 or watch a port instead, as in tcp://{host}:22"
-            ),
-            _ => Ok(()),
-        }
-    }
-
-    pub fn send(&mut self, to: SocketAddr, peer: PeerId, number: u64) -> Result<(), TargetNews> {
+    pub fn send(&mut self, to: SocketAddr, peer: PeerId, number: u64) -> Result<(), Unsent> {
         let is_full = |sent: &io::Result<()>| {
             sent.as_ref()
-                .is_err_and(|it| it.kind() == ErrorKind::WouldBlock)
+                .is_err_and(|cause| cause.kind() == ErrorKind::WouldBlock)
         };
-        let ports = self.ports.iter().filter(|it| it.is_ipv6 == to.is_ipv6());
-        let sent = match ports
-            .map(|it| it.send(to, peer, number))
-            .find(|it| !is_full(it))
-        {
+        let ports = self
+            .ports
+            .iter()
+            .filter(|port| port.is_ipv6 == to.is_ipv6());
+        let sent = ports
+            .map(|port| port.send(to, peer, number))
+            .find(|sent| !is_full(sent));
+        let sent = match sent {
             Some(sent) => sent,
-            None => {
-                let unprobed =
-                    |why| TargetNews::Unprobed(format!("the monitor cannot send ICMP: {why}"));
-                self.open_another(to.is_ipv6())
-                    .map_err(unprobed)?
-                    .send(to, peer, number)
-            }
+            None => match self.open_another(to.is_ipv6()) {
+                Ok(port) => port.send(to, peer, number),
+                Err(cause) if cause.kind() == ErrorKind::PermissionDenied => {
+                    return Err(Unsent::Forbidden);
+                }
+                Err(cause) => {
+                    let why = format!("the monitor cannot send ICMP: {cause}");
+                    return Err(Unsent::Other(TargetNews::Unprobed(why)));
+                }
+            },
         };
-        match sent {
-            // A device dropped it, which is a loss like any other.
-            Err(cause) if cause.raw_os_error() == Some(Errno::ENOBUFS as i32) => Ok(()),
-            sent => sent.map_err(|cause| blame(&cause, TargetNews::Unreachable)),
-        }
+        sent.map_err(|cause| match cause.raw_os_error().map(Errno::from_raw) {
+            Some(Errno::ENOBUFS) => Unsent::NoRoom,
+            _ => Unsent::Other(blame(&cause, TargetNews::Unreachable)),
+        })
     }
 
     fn open_another(&mut self, is_ipv6: bool) -> io::Result<&Port> {
@@ -163,8 +187,9 @@ impl Icmp {
     pub fn receive(&mut self, mut each: impl FnMut(Reply)) -> u64 {
         for port in &mut self.ports {
             for _ in 0..MAX_BATCHES {
+                // A read clears the error that it gives, and replies may wait behind that.
                 let Ok(is_empty) = port.socket.receive() else {
-                    break;
+                    continue;
                 };
                 for datagram in port.socket.datagrams() {
                     if let Some((peer, number)) = port.read(datagram.bytes) {

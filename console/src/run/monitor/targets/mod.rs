@@ -4,6 +4,7 @@
 
 mod blame;
 mod icmp;
+mod neighbours;
 mod target;
 #[cfg(test)]
 mod tests;
@@ -20,31 +21,32 @@ use std::time::Duration;
 use anyhow::Result;
 use nix::sys::resource::{Resource, getrlimit};
 use qualm_agent::sys::Clock;
-use qualm_agent::web::Scheme;
 use qualm_common::model::id::{Name, PeerId};
-use qualm_common::model::input::Input;
+use qualm_common::model::input::{Input, TargetNews};
 use qualm_common::text::counted;
 use qualm_common::time::{Moment, Span};
 use tokio::task::AbortHandle;
 use tokio_rustls::TlsConnector;
 
-use self::icmp::Icmp;
+use self::icmp::{FORBIDDEN, Icmp, Unsent};
+use self::neighbours::{NO_ROOM, Neighbours};
 use self::target::{Inputs, Outcome, Target};
+use self::web::Site;
 use crate::base::health::Health;
-use crate::config::{Config, Destination, TargetConfig};
+use crate::config::{Config, TargetConfig};
 use crate::run::pipeline::Pipeline;
 use crate::run::services::Background;
 
 const LOOK_UP_EVERY: Duration = Duration::from_secs(30);
 const RETRY_LOOKUP_AFTER: Duration = Duration::from_secs(5);
-/// A connection gets its target's interval to answer, within these.
-const PATIENCE: (Span, Span) = (Span::from_secs(5), Span::from_secs(30));
 const MAX_CONNECTIONS_A_TARGET: usize = 8;
 /// After this many probes their replies are read, so that a backlog cannot overflow the socket.
 const MAX_BURST: usize = 128;
 /// A wake-up costs more than a probe, so the probes of this long leave together.
 const BETWEEN_BURSTS: Span = Span::from_millis(4);
 const TOPIC: &str = "lookups";
+const PERMISSION_TOPIC: &str = "icmp";
+const ROOM_TOPIC: &str = "neighbours";
 
 /// What a task has found, after the serial number of its lookup or probe.
 enum Message {
@@ -70,25 +72,20 @@ type Posted = (PeerId, Moment, Message);
 pub struct Wanted {
     targets: BTreeMap<Name, (TargetConfig, Span)>,
     tasks: Option<Background>,
-    tls: Option<TlsConnector>,
+    connectors: BTreeMap<Name, TlsConnector>,
 }
 
 impl Wanted {
     pub fn new(config: &Config) -> Result<Self> {
-        let destinations = || config.targets.iter().map(|it| &it.destination);
-        if let Some(pinged) = destinations().find(|it| it.scheme().is_none()) {
-            Icmp::check_permission(pinged.host_and_port().0)?;
-        }
         let timed = config.targets.iter().map(|it| {
             let interval = it.interval.unwrap_or(config.target_interval);
             (it.name.clone(), (it.clone(), interval))
         });
-        let needs_tls = destinations().any(|it| it.scheme() == Some(Scheme::Https));
         let tasks = (!config.targets.is_empty()).then(|| Background::start("targets"));
         Ok(Self {
             targets: timed.collect(),
             tasks: tasks.transpose()?,
-            tls: needs_tls.then(web::connector).transpose()?,
+            connectors: web::connectors(&config.targets)?,
         })
     }
 
@@ -114,7 +111,11 @@ pub struct Targets {
     connections_a_target: usize,
     inputs: Inputs,
     icmp: Icmp,
-    tls: Option<TlsConnector>,
+    is_icmp_forbidden: bool,
+    neighbours: Neighbours,
+    lacks_room: bool,
+    /// Every target has an entry here, but those that are pinged.
+    sites: HashMap<PeerId, Arc<Site>>,
     mail: (Sender<Posted>, Receiver<Posted>),
     tasks: Option<Background>,
 }
@@ -134,7 +135,10 @@ impl Targets {
             connections_a_target: MAX_CONNECTIONS_A_TARGET,
             inputs: Vec::new(),
             icmp: Icmp::new(clock),
-            tls: None,
+            is_icmp_forbidden: false,
+            neighbours: Neighbours::default(),
+            lacks_room: false,
+            sites: HashMap::new(),
             mail: mpsc::channel(),
             tasks: None,
         }
@@ -142,7 +146,8 @@ impl Targets {
 
     /// Leaves alone each target that is as it was. One that has changed keeps its node.
     pub fn adopt(&mut self, wanted: Wanted, pipeline: &mut Pipeline) {
-        (self.tasks, self.tls) = (self.tasks.take().or(wanted.tasks), wanted.tls);
+        self.tasks = self.tasks.take().or(wanted.tasks);
+        let mut connectors = wanted.connectors;
         let mut wanted = wanted.targets;
         let connecting = wanted.values().filter_map(|it| it.0.destination.scheme());
         let (files, _) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or_default();
@@ -173,7 +178,24 @@ impl Targets {
             let target = Target::new(config, interval, peer, now, &mut changes);
             self.add(target, &mut changes);
         }
+        // Every site is made anew, since the authorities have been read again.
+        let max_lingering = self.connections_a_target.div_ceil(2);
+        self.sites.clear();
+        for (&peer, target) in &self.targets {
+            let tls = connectors.remove(&target.config.name);
+            let site = Site::new(
+                &target.config.destination,
+                tls,
+                target.interval,
+                max_lingering,
+            );
+            self.sites.extend(site.map(|site| (peer, Arc::new(site))));
+        }
+        if self.sites.len() == self.targets.len() {
+            self.note_icmp_forbidden(false);
+        }
         self.warn_of_lookups();
+        self.warn_of_room(now);
         // A hub takes the monitor's first list of nodes for whole, so these cannot wait for a read.
         for (_, input) in self.inputs.drain(..).chain(changes) {
             pipeline.apply(input);
@@ -224,6 +246,8 @@ impl Targets {
             return;
         }
         let now = self.clock.now();
+        self.neighbours.look(now);
+        self.warn_of_room(now);
         for _ in 0..MAX_BURST {
             let Some(&Reverse((due, peer))) = self.turns.peek().filter(|it| it.0.0 <= now) else {
                 return;
@@ -233,6 +257,12 @@ impl Targets {
             if let Some(target) = self.targets.get_mut(&peer).filter(|it| it.due == due) {
                 let is_probed = target.take_turn(now, &mut self.inputs);
                 self.turns.push(Reverse((target.due, peer)));
+                // An IPv4 echo that cannot leave is refused, so its silence needs no excuse.
+                let is_ipv4_echo = target.config.destination.scheme().is_none()
+                    && target.addresses().iter().all(SocketAddr::is_ipv4);
+                if self.neighbours.is_full(now) && !is_ipv4_echo {
+                    target.excuse_silence(now, NO_ROOM, &mut self.inputs);
+                }
                 if is_probed {
                     self.probe(peer, true);
                 }
@@ -246,37 +276,48 @@ impl Targets {
             return;
         };
         self.serial += 1;
+        let Some(site) = self.sites.get(&peer).cloned() else {
+            return self.ping(peer, is_scheduled);
+        };
         let (number, clock, now) = (self.serial, self.clock, self.clock.now());
-        match &target.config.destination {
-            _ if target.addresses().is_empty() => {}
-            Destination::Host(_) => {
-                let Some(to) = target.next_address() else {
-                    return;
-                };
-                target.note_sent(now, number, is_scheduled);
-                // Another of its addresses may still work.
-                if let (Err(news), [_]) = (self.icmp.send(to, peer, number), target.addresses()) {
-                    target.finish(now, number, Err(news), &mut self.inputs);
-                }
-            }
-            // The probe counts as lost, since so many before it have had no answer.
-            Destination::Web(_) if target.probes_under_way() >= self.connections_a_target => {}
-            Destination::Web(address) => {
-                let patience = target.interval.clamp(PATIENCE.0, PATIENCE.1);
-                let probe = web::probe(
-                    address.clone(),
-                    target.addresses().to_vec(),
-                    patience,
-                    self.tls.clone(),
-                );
-                let mail = self.mail.0.clone();
-                target.note_sent(now, number, is_scheduled);
-                tasks.handle().spawn(async move {
-                    let outcome = probe.await;
-                    let _ = mail.send((peer, clock.now(), Message::Probe(number, outcome)));
-                });
-            }
+        // The probe counts as lost if so many before it have had no answer.
+        if target.addresses().is_empty() || target.probes_under_way() >= self.connections_a_target {
+            return;
         }
+        let addresses = target.addresses().to_vec();
+        let mail = self.mail.0.clone();
+        target.note_sent(now, number, is_scheduled);
+        tasks.handle().spawn(async move {
+            let outcome = site.probe(&addresses).await;
+            let _ = mail.send((peer, clock.now(), Message::Probe(number, outcome)));
+        });
+    }
+
+    fn ping(&mut self, peer: PeerId, is_scheduled: bool) {
+        let (number, now) = (self.serial, self.clock.now());
+        let Some(target) = self.targets.get_mut(&peer) else {
+            return;
+        };
+        let Some(to) = target.next_address() else {
+            return;
+        };
+        target.note_sent(now, number, is_scheduled);
+        let sent = self.icmp.send(to, peer, number);
+        let is_forbidden = matches!(sent, Err(Unsent::Forbidden));
+        let news = match sent {
+            Ok(()) => None,
+            Err(Unsent::Forbidden) => Some(TargetNews::Unprobed(FORBIDDEN.into())),
+            Err(Unsent::NoRoom) => {
+                self.neighbours.note_refusal(now);
+                Some(TargetNews::Unprobed(NO_ROOM.into()))
+            }
+            // Another of its addresses may still work.
+            Err(Unsent::Other(news)) => (target.addresses().len() == 1).then_some(news),
+        };
+        if let Some(news) = news {
+            target.finish(now, number, Err(news), &mut self.inputs);
+        }
+        self.note_icmp_forbidden(is_forbidden);
     }
 
     /// Takes in what has come, and gives how many replies the sockets had no room for.
@@ -325,6 +366,27 @@ impl Targets {
     /// Gives the inputs up to that moment.
     pub fn take_inputs(&mut self, until: Moment) -> impl Iterator<Item = (Moment, Input)> {
         self.inputs.extract_if(.., move |(at, _)| *at <= until)
+    }
+
+    fn note_icmp_forbidden(&mut self, is_forbidden: bool) {
+        if std::mem::replace(&mut self.is_icmp_forbidden, is_forbidden) != is_forbidden {
+            self.show(PERMISSION_TOPIC, FORBIDDEN, is_forbidden);
+        }
+    }
+
+    fn warn_of_room(&mut self, now: Moment) {
+        let lacks_room = !self.targets.is_empty() && self.neighbours.lacks_room(now);
+        if std::mem::replace(&mut self.lacks_room, lacks_room) != lacks_room {
+            self.show(ROOM_TOPIC, NO_ROOM, lacks_room);
+        }
+    }
+
+    fn show(&self, topic: &str, warning: &str, holds: bool) {
+        if holds {
+            self.health.warn(topic, warning.to_owned());
+        } else {
+            self.health.clear(topic);
+        }
     }
 
     fn warn_of_lookups(&self) {

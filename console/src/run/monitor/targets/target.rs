@@ -1,7 +1,7 @@
 //! One target: when it is probed and where, and what the engine is told of that. It does no I/O.
 
 use std::collections::VecDeque;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use qualm_common::model::id::{Incarnation, PeerId};
 use qualm_common::model::input::{Input, TargetNews};
@@ -15,6 +15,8 @@ const MAX_AWAITED: usize = 64;
 const MAX_ADDRESSES: usize = 8;
 /// The engine is told of a first lookup that takes longer than this.
 const SLOW_LOOKUP: Span = Span::from_secs(1);
+/// The engine shows no address for a target that is announced with this one.
+const NOWHERE: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
 
 pub type Inputs = Vec<(Moment, Input)>;
 /// A good reply gives the address that it came from.
@@ -73,11 +75,17 @@ impl Target {
             answered: None,
             sent_since_reply: 0,
         };
-        target.announce(now, (Ipv4Addr::UNSPECIFIED, 0).into(), out);
+        target.announce(now, NOWHERE, out);
         target
     }
 
     fn announce(&mut self, at: Moment, address: SocketAddr, out: &mut Inputs) {
+        // A name of the user's own stands in for the address everywhere.
+        let address = if self.config.is_named {
+            NOWHERE
+        } else {
+            address
+        };
         if self.announced.replace(address) == Some(address) {
             return;
         }
@@ -138,6 +146,13 @@ impl Target {
         }
     }
 
+    /// Says that its probes may not be leaving, if the last one has had no answer of any kind.
+    pub fn excuse_silence(&mut self, now: Moment, why: &str, out: &mut Inputs) {
+        if self.sent_since_reply > 0 {
+            self.tell(now, TargetNews::Unprobed(why.to_owned()), out);
+        }
+    }
+
     /// Moves the schedule on. True if a probe is to leave now.
     pub fn take_turn(&mut self, now: Moment, out: &mut Inputs) -> bool {
         if self.addresses.is_empty() {
@@ -189,7 +204,12 @@ impl Target {
             Ok(from) => from,
             // A later probe has been answered meanwhile.
             Err(_) if Some(sent.at) < self.answered => return,
-            Err(news) => return self.tell(at, news, out),
+            Err(news) => {
+                if matches!(news, TargetNews::Failing(_)) {
+                    self.sent_since_reply = 0;
+                }
+                return self.tell(at, news, out);
+            }
         };
         (self.answered, self.sent_since_reply) = (self.answered.max(Some(sent.at)), 0);
         if let Some(place) = self.addresses.iter().position(|it| *it == from) {

@@ -1,5 +1,8 @@
 //! TCP, HTTP and HTTPS targets on loopback.
 
+mod answers;
+mod certificates;
+
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
@@ -44,10 +47,7 @@ impl Site {
                 let mut shared = shared.lock().unwrap();
                 shared.requests += &request;
                 match shared.status {
-                    Some(status) => drop(write!(
-                        stream,
-                        "HTTP/1.1 {status} X\r\nLocation: /elsewhere\r\n\r\n"
-                    )),
+                    Some(status) => drop(write!(stream, "HTTP/1.1 {status} X\r\n\r\n")),
                     None => shared.held.push(stream),
                 }
             }
@@ -88,7 +88,7 @@ fn a_bad_status_is_failing_and_silence_is_unreachable_and_both_are_recorded() {
     let host = site.address.replace("127.0.0.1", "localhost");
     let (typed, name) = (
         format!("http://me:hunter%32@{host}/health?key=hunter2"),
-        format!("http://me@{host}/health"),
+        format!("http://{host}/health"),
     );
     let mut monitor = monitor(&[&typed, &port, "--record", text(&log)]);
     monitor.wait_for_state(&name, "up");
@@ -109,7 +109,7 @@ fn a_bad_status_is_failing_and_silence_is_unreachable_and_both_are_recorded() {
     run(&["forget", &port, "--url", &monitor.url]).refused(&["is a target"]);
 
     let requests = site.shared.lock().unwrap().requests.clone();
-    assert!(requests.starts_with("GET /health?key=hunter2 ") && !requests.contains("elsewhere"));
+    assert!(requests.starts_with("GET /health?key=hunter2 "));
     assert!(requests.contains("Authorization: Basic bWU6aHVudGVyMg==\n"));
     let told = monitor.get("/v1/status") + &monitor.get("/metrics") + &monitor.process.stderr();
     assert!(monitor.process.stop(Signal::SIGTERM).success());
@@ -147,7 +147,7 @@ fn a_certificate_is_checked_and_a_closed_port_is_failing() {
     assert!(
         trusting
             .wait_for_diagnosis(&misnamed, "down", "failing")
-            .contains("not valid for name")
+            .contains("for another name")
     );
     assert!(
         wary.wait_for_diagnosis(&right, "down", "failing")

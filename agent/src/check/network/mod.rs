@@ -1,5 +1,7 @@
 //! TCP and HTTP checks.
 
+mod http;
+
 use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
@@ -7,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use qualm_common::time::Span;
 
-use crate::web::{Address, Head, Scheme};
+use crate::web::{Address, Answer, Flaw, MAX_REDIRECTS, Scheme};
 
 type Lookup = Receiver<io::Result<Vec<SocketAddr>>>;
 
@@ -25,11 +27,51 @@ fn left(deadline: Instant) -> io::Result<Duration> {
     (left.filter(|left| !left.is_zero())).ok_or(io::ErrorKind::TimedOut.into())
 }
 
+/// A connection whose reads and writes all end by one deadline.
+struct Timed {
+    stream: TcpStream,
+    deadline: Instant,
+}
+
+impl Read for Timed {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        use io::ErrorKind::{Interrupted, WouldBlock};
+        loop {
+            self.stream.set_read_timeout(Some(left(self.deadline)?))?;
+            match self.stream.read(buffer) {
+                // A socket with a timeout is interrupted when the agent is stopped and continued.
+                Err(cause) if matches!(cause.kind(), Interrupted | WouldBlock) => {}
+                read => return read,
+            }
+        }
+    }
+}
+
+impl Write for Timed {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.stream.set_write_timeout(Some(left(self.deadline)?))?;
+        self.stream.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.stream.flush()
+    }
+}
+
+fn connect(addresses: &[SocketAddr], deadline: Instant) -> io::Result<Timed> {
+    let mut connected = Err(io::Error::other("its name has no address"));
+    for (index, address) in addresses.iter().enumerate() {
+        let share = left(deadline)? / (addresses.len() - index) as u32;
+        connected = connected.or_else(|_| TcpStream::connect_timeout(address, share));
+    }
+    connected.map(|stream| Timed { stream, deadline })
+}
+
 impl Endpoint {
     pub fn new(address: Address) -> Self {
         Self {
             address: format!("{}:{}", address.host, address.port),
-            web: Some(address).filter(|it| it.scheme != Scheme::Tcp),
+            web: Some(address).filter(|address| address.scheme != Scheme::Tcp),
             lookup: None,
         }
     }
@@ -43,7 +85,7 @@ impl Endpoint {
                 _ => cause.to_string(),
             };
             // A query may hold a secret, and this text goes into pages.
-            match self.web.as_ref().and_then(|it| it.path.split('?').next()) {
+            match self.web.as_ref().map(Address::path_without_query) {
                 Some(path) => format!("http://{}{path}: {why}", self.address),
                 None => format!("tcp://{}: {why}", self.address),
             }
@@ -51,29 +93,26 @@ impl Endpoint {
     }
 
     fn ask(&mut self, deadline: Instant) -> io::Result<()> {
-        let mut connected = Err(io::Error::other("its name has no address"));
-        let addresses = self.look_up(deadline)?;
-        for (index, address) in addresses.iter().enumerate() {
-            let share = left(deadline)? / (addresses.len() - index) as u32;
-            connected = connected.or_else(|_| TcpStream::connect_timeout(address, share));
-        }
-        let (mut stream, Some(web)) = (connected?, &self.web) else {
-            return Ok(());
+        let mut addresses = self.look_up(deadline)?;
+        let Some(mut web) = self.web.clone() else {
+            return connect(&addresses, deadline).map(drop);
         };
-        stream.set_write_timeout(Some(left(deadline)?))?;
-        stream.write_all(web.request("User-Agent: qualm-agent\r\n").as_bytes())?;
-        let mut head = Head::default();
-        loop {
-            stream.set_read_timeout(Some(left(deadline)?))?;
-            let is_whole = match stream.read(head.room()) {
-                // A socket with a timeout gives this after the agent was stopped and continued.
-                Err(cause) if cause.kind() == io::ErrorKind::Interrupted => false,
-                read => head.take(read?)?,
+        for _ in 0..=MAX_REDIRECTS {
+            let answer = http::get(connect(&addresses, deadline)?, &web)?;
+            let Answer::Redirect(location) = answer else {
+                return Ok(());
             };
-            if is_whole {
+            let next = web.follow(&location).ok_or(Flaw::BadRedirect)?;
+            // A check speaks for its own host only, and the agent has no TLS.
+            if !next.has_host_of(&web) || next.scheme != web.scheme {
                 return Ok(());
             }
+            for address in &mut addresses {
+                address.set_port(next.port);
+            }
+            web = next;
         }
+        Err(Flaw::ManyRedirects.into())
     }
 
     /// The system's resolver has no timeout that can be set, so it gets a thread.

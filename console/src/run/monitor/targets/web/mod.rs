@@ -1,0 +1,220 @@
+//! One TCP, HTTP or HTTPS probe, with a new connection for it and for each of its redirects.
+
+mod exchange;
+mod mended;
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use qualm_agent::web::{Address, Answer, Flaw, MAX_REDIRECTS, Scheme};
+use qualm_common::model::id::Name;
+use qualm_common::model::input::TargetNews;
+use qualm_common::time::Span;
+use rustls::RootCertStore;
+use rustls::pki_types::ServerName;
+use tokio::net::{TcpStream, lookup_host};
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, timeout, timeout_at};
+use tokio_rustls::TlsConnector;
+
+use self::exchange::{Limits, exchange};
+use super::blame::{blame, failing};
+use super::target::Outcome;
+use crate::config::{Destination, TargetConfig};
+use crate::serve::{tls, trust};
+
+/// A probe gets its target's interval to be answered, within these.
+const PATIENCE: (Span, Span) = (Span::from_secs(5), Span::from_secs(30));
+/// A probe waits this long at most, and never past the next probe, for a body that may be endless.
+const STREAM_WAIT: Span = Span::from_secs(1);
+
+/// Gives a connector to each HTTP target as well, since it may redirect to HTTPS.
+pub fn connectors(targets: &[TargetConfig]) -> Result<BTreeMap<Name, TlsConnector>> {
+    let has_scheme = |target: &TargetConfig, scheme| target.destination.scheme() == Some(scheme);
+    if targets
+        .iter()
+        .any(|target| has_scheme(target, Scheme::Https))
+    {
+        trust::check_system_file()?;
+    }
+    let mut system = None;
+    let mut by_file: BTreeMap<Option<&Path>, TlsConnector> = BTreeMap::new();
+    let mut by_name = BTreeMap::new();
+    for target in targets {
+        if !has_scheme(target, Scheme::Http) && !has_scheme(target, Scheme::Https) {
+            continue;
+        }
+        let ca_file = target.ca_file.as_deref();
+        let connector = match by_file.get(&ca_file) {
+            Some(connector) => connector.clone(),
+            None => {
+                let system = system.get_or_insert_with(trust::system_authorities);
+                connector(system.clone(), ca_file)
+                    .with_context(|| format!("the target {}", target.name))?
+            }
+        };
+        by_file.insert(ca_file, connector.clone());
+        by_name.insert(target.name.clone(), connector);
+    }
+    Ok(by_name)
+}
+
+fn connector(mut authorities: RootCertStore, ca_file: Option<&Path>) -> Result<TlsConnector> {
+    if let Some(path) = ca_file {
+        for certificate in tls::certificates(path, "ca_file")? {
+            let added = authorities.add(certificate);
+            added.with_context(|| format!("{} holds a damaged certificate", path.display()))?;
+        }
+    }
+    let mut config = trust::client_config(authorities)?;
+    // A resumed session shows no certificate, and would hide one that has expired.
+    config.resumption = rustls::client::Resumption::disabled();
+    Ok(Arc::new(config).into())
+}
+
+/// What the probes of one target share.
+pub struct Site {
+    address: Address,
+    /// A TCP target has none.
+    tls: Option<TlsConnector>,
+    interval: Span,
+    /// Each permit lets one connection stay open after its probe has been judged.
+    lingering: Arc<Semaphore>,
+}
+
+impl Site {
+    /// Gives None for an ICMP target.
+    pub fn new(
+        destination: &Destination,
+        tls: Option<TlsConnector>,
+        interval: Span,
+        max_lingering: usize,
+    ) -> Option<Self> {
+        let Destination::Web(address) = destination else {
+            return None;
+        };
+        Some(Self {
+            address: address.clone(),
+            tls,
+            interval,
+            lingering: Arc::new(Semaphore::new(max_lingering)),
+        })
+    }
+
+    /// `addresses` are those of the target's host, in the order in which to try them.
+    pub async fn probe(&self, addresses: &[SocketAddr]) -> Outcome {
+        let patience = self.interval.clamp(PATIENCE.0, PATIENCE.1);
+        let limits = Limits {
+            patience,
+            deadline: Instant::now() + Duration::from(patience),
+            stream_wait: self.interval.min(STREAM_WAIT).into(),
+            lingering: self.lingering.clone(),
+        };
+        let (stream, first) = connect(addresses, &limits).await?;
+        if self.address.scheme == Scheme::Tcp {
+            return Ok(first);
+        }
+        let mut address = self.address.clone();
+        let mut answer = self.ask(stream, &address, &limits).await?;
+        let mut redirects = 0;
+        while let Answer::Redirect(location) = answer {
+            redirects += 1;
+            if redirects > MAX_REDIRECTS {
+                return Err(failing(Flaw::ManyRedirects));
+            }
+            address = address
+                .follow(&location)
+                .ok_or_else(|| failing(Flaw::BadRedirect))?;
+            if address.login.is_none() && address.has_origin_of(&self.address) {
+                address.login.clone_from(&self.address.login);
+            }
+            let followed = self.ask_again(&address, addresses, &limits).await;
+            answer = followed.map_err(after_a_redirect)?;
+        }
+        Ok(first)
+    }
+
+    async fn ask_again(
+        &self,
+        address: &Address,
+        own: &[SocketAddr],
+        limits: &Limits,
+    ) -> Result<Answer, TargetNews> {
+        let mut addresses = if address.has_host_of(&self.address) {
+            own.to_vec()
+        } else {
+            let lookup = lookup_host((address.bare_host(), address.port));
+            match timeout_at(limits.deadline, lookup).await {
+                Ok(Ok(found)) => found.collect(),
+                _ => return Err(failing("its name cannot be looked up")),
+            }
+        };
+        for known in &mut addresses {
+            known.set_port(address.port);
+        }
+        let (stream, _) = connect(&addresses, limits).await?;
+        self.ask(stream, address, limits).await
+    }
+
+    async fn ask(
+        &self,
+        stream: TcpStream,
+        address: &Address,
+        limits: &Limits,
+    ) -> Result<Answer, TargetNews> {
+        if address.scheme == Scheme::Http {
+            return exchange(stream, address, limits).await;
+        }
+        match timeout_at(limits.deadline, self.secure(stream, address)).await {
+            Ok(Ok(secured)) => exchange(secured, address, limits).await,
+            Ok(Err(cause)) => Err(blame(&cause, TargetNews::Failing)),
+            Err(_) => Err(limits.unanswered()),
+        }
+    }
+
+    async fn secure(
+        &self,
+        stream: TcpStream,
+        address: &Address,
+    ) -> io::Result<tokio_rustls::client::TlsStream<TcpStream>> {
+        let host = address.bare_host().to_owned();
+        let name = ServerName::try_from(host).map_err(io::Error::other)?;
+        stream.set_nodelay(true)?;
+        let tls = self.tls.as_ref().ok_or(ErrorKind::Unsupported)?;
+        tls.connect(name, stream).await
+    }
+}
+
+/// The target itself has answered, so it is failing even if the next server is unreachable.
+fn after_a_redirect(news: TargetNews) -> TargetNews {
+    match news {
+        TargetNews::Failing(why) | TargetNews::Unreachable(why) => {
+            TargetNews::Failing(format!("after a redirect, {why}"))
+        }
+        own_trouble => own_trouble,
+    }
+}
+
+async fn connect(
+    addresses: &[SocketAddr],
+    limits: &Limits,
+) -> Result<(TcpStream, SocketAddr), TargetNews> {
+    let mut first_failure = None;
+    for (index, &to) in addresses.iter().enumerate() {
+        let left = limits.deadline.duration_since(Instant::now());
+        let share = left / (addresses.len() - index) as u32;
+        let failure = match timeout(share, TcpStream::connect(to)).await {
+            Ok(Ok(stream)) => return Ok((stream, to)),
+            Ok(Err(cause)) => blame(&cause, TargetNews::Failing),
+            Err(_) => limits.late("it took no connection"),
+        };
+        // The first address is the one that last worked, so its error says most.
+        first_failure.get_or_insert(failure);
+    }
+    Err(first_failure.unwrap_or_else(|| failing("its name has no address")))
+}
