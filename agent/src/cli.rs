@@ -25,6 +25,7 @@ use crate::interfaces::report_addresses;
 pub use crate::real::thaw_if_asked;
 use crate::real::{self, RealFlags};
 use crate::sys;
+use crate::usage;
 use crate::watch::ServiceFlags;
 
 #[derive(Debug, clap::Args)]
@@ -219,7 +220,7 @@ pub fn main() -> ExitCode {
     if let Some(status) = thaw_if_asked() {
         return status;
     }
-    match run(Cli::parse().args) {
+    match run(usage::parse::<Cli>().args) {
         Ok(status) => ExitCode::from(status),
         Err(error) => {
             log(&printable(&format!("error: {error}")));

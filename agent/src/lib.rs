@@ -50,6 +50,8 @@ pub mod log;
 #[doc(hidden)]
 pub mod sys;
 #[doc(hidden)]
+pub mod usage;
+#[doc(hidden)]
 pub mod web;
 
 pub use builder::Builder;

@@ -7,6 +7,7 @@ use qualm_common::protocol::wire::DEFAULT_PORT;
 
 use crate::error::Error;
 use crate::log::Log;
+use crate::usage::may_hold_secret;
 
 const MAX_TARGETS: usize = 256;
 const MAX_HOST_BYTES: usize = 253;
@@ -83,7 +84,7 @@ impl Monitors {
             )));
         }
         let (mut fixed, mut named) = (Vec::new(), Vec::new());
-        for text in texts {
+        for (place, text) in (1..).zip(texts) {
             match parse(text.trim()) {
                 Ok(Target::Address(address)) if local_only && !is_local(address) => {
                     return Err(needs_key(address));
@@ -95,6 +96,9 @@ impl Monitors {
                     addresses: Vec::new(),
                     failing: false,
                 }),
+                Err(cause) if may_hold_secret(text) => {
+                    return Err(Error::new(format!("the monitor number {place}: {cause}")));
+                }
                 Err(cause) => {
                     let text: String = text.chars().take(80).collect();
                     return Err(Error::new(format!("the monitor {text:?}: {cause}")));

@@ -46,10 +46,13 @@ fn parse(text: &str) -> Result<Check, String> {
     let (kind, rest) = (kind.trim().to_lowercase(), rest.trim());
     match (kind.as_str(), rest) {
         ("pid" | "pidfile" | "unit" | "exec", "") => Err(format!("nothing follows {kind}:")),
-        ("pid", _) => parse_pid(rest).map(|pid| Check::Process(Finder::Pid(pid))),
+        ("pid", _) => match parse_pid(rest) {
+            Ok(pid) => Ok(Check::Process(Finder::Pid(pid))),
+            Err(_) => Err("what follows pid: is not a pid".into()),
+        },
         ("pidfile", _) => Ok(Check::Process(Finder::PidFile(rest.into()))),
         ("unit", _) if rest.contains(|c: char| c.is_whitespace() || "*?[/".contains(c)) => {
-            Err(format!("{rest} is not the name of one unit"))
+            Err("it is not the name of one unit".into())
         }
         ("unit", _) => Ok(Check::Process(Finder::Unit(rest.into()))),
         ("exec", _) => match shlex::split(rest) {

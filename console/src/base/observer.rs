@@ -6,7 +6,8 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, anyhow, bail};
+use qualm_agent::usage::redact_addresses;
 use qualm_common::merge::About;
 use qualm_common::model::event::{Event, WallTime};
 use qualm_common::model::history::Page;
@@ -118,9 +119,10 @@ pub trait Observer: Send + Sync + 'static {
 
     /// Reads the config again, and keeps a warning in the status while the file is bad.
     fn reload(&self) -> Result<&'static str> {
-        let result = self
-            .read_config_again()
-            .context("the old config stays in force");
+        let result = self.read_config_again().map_err(|error| {
+            let cause = redact_addresses(&format!("{error:#}"));
+            anyhow!("the old config stays in force: {cause}")
+        });
         match &result {
             Ok(()) => self.health().clear("config"),
             Err(error) => self.health().warn("config", format!("{error:#}")),

@@ -3,11 +3,12 @@
 use std::fmt::Display;
 use std::io::{self, BufWriter, Write};
 
+use qualm_agent::usage::redact_addresses;
 use qualm_common::text::printable;
 
 /// Writes to standard error, which keeps the remark out of a result that is piped on.
 pub fn remark(message: impl Display) {
-    let message = message.to_string();
+    let message = redact_addresses(&message.to_string());
     let lines: Vec<_> = message.lines().map(printable).collect();
     // With standard error gone there is nobody left to tell.
     let _ = writeln!(io::stderr(), "qualm: {}", lines.join("\n"));

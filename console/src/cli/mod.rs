@@ -84,7 +84,7 @@ pub fn main() -> std::process::ExitCode {
 }
 
 fn run() -> anyhow::Result<Outcome> {
-    let Cli { command, log } = Cli::parse();
+    let Cli { command, log } = qualm_agent::usage::parse();
     let filter = match command {
         // The agent keeps its own log, and should cost no more here than as `qualm-agent`.
         Command::Agent(_) => None,

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 
 use anyhow::anyhow;
+use qualm_agent::usage::{redact_addresses, withhold};
 use toml::Spanned;
 
 #[derive(Debug)]
@@ -40,22 +41,26 @@ impl Place {
 }
 
 impl Problem {
+    /// The line itself is never shown, since it may hold a secret and errors end up in logs.
     pub fn explain(self, origin: &str, text: &str) -> anyhow::Error {
-        let message = format!("{:.400}", self.message.trim_end());
         let Some((before, after)) = self.offset.and_then(|at| text.split_at_checked(at)) else {
-            return anyhow!("{origin}: {message}");
+            return anyhow!("{origin}: {}", self.without_addresses_of(""));
         };
         let line = before.matches('\n').count() + 1;
         let start = before.rsplit('\n').next().unwrap_or_default();
-        let end = after.lines().next().unwrap_or_default();
         let column = start.chars().count() + 1;
-        let place = format!("{origin}, line {line}, column {column}");
-        let source = format!("{start}{end}");
-        // A URL or a token on the line may be a secret, and errors end up in logs.
-        let signs_of_secrets = ["://", "token", "password", "secret"];
-        if signs_of_secrets.iter().any(|sign| source.contains(sign)) {
-            return anyhow!("{place}: {message}");
-        }
-        anyhow!("{place}: {message}\n    {:.120}", source.trim())
+        let message = self.without_addresses_of(after.lines().next().unwrap_or_default());
+        anyhow!("{origin}, line {line}, column {column}: {message}")
+    }
+
+    /// An address that is given to the wrong key is quoted by the error of that key's type.
+    fn without_addresses_of(&self, line: &str) -> String {
+        let addresses = line
+            .split(['"', '\''])
+            .filter(|text| text.contains("://") || (text.contains('@') && text.contains(':')));
+        let message = addresses.fold(self.message.clone(), |message, address| {
+            withhold(&message, address)
+        });
+        format!("{:.400}", redact_addresses(message.trim_end()))
     }
 }

@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use anyhow::{Error, Result, ensure};
+use anyhow::{Error, Result, anyhow, ensure};
+use qualm_agent::usage::may_hold_secret;
 use qualm_common::detector::Spec;
 use qualm_common::groups::Groups;
 use qualm_common::model::id::NodeId;
@@ -69,8 +70,15 @@ impl Config {
     /// Adds those of the command line.
     pub fn add_targets(&mut self, typed: &[String], interval: Option<Span>) -> Result<()> {
         self.target_interval = interval.unwrap_or(self.target_interval);
-        for address in typed {
-            (TargetTable::typed(address).add_to(&mut self.targets)).map_err(Error::msg)?;
+        for (place, address) in (1..).zip(typed) {
+            let added = TargetTable::typed(address).add_to(&mut self.targets);
+            added.map_err(|why| {
+                if may_hold_secret(address) {
+                    anyhow!("the target number {place}: {why}")
+                } else {
+                    anyhow!("the target {address:.100}: {why}")
+                }
+            })?;
         }
         check_targets(&self.targets, self.target_interval, self.settings.max_nodes)
             .map_err(Error::msg)

@@ -5,45 +5,66 @@ use qualm_common::text::nearest;
 use super::problem::Problem;
 use super::schema::File;
 
-const JARGON: [(&str, &str); 7] = [
+const JARGON: [(&str, &str); 8] = [
     ("missing field", "missing key"),
     ("invalid type: map", "invalid type: a table"),
     ("invalid type: sequence", "invalid type: a list"),
     ("expected a sequence", "expected a list"),
     ("expected a boolean", "expected true or false"),
     ("expected u64", "expected a whole number, 0 or more"),
+    ("expected i64", "expected a whole number"),
     ("expected f64", "expected a number"),
 ];
 
 pub fn toml_problem(error: &toml::de::Error, text: &str) -> Problem {
     let offset = error.span().map(|at| text.floor_char_boundary(at.start));
-    let message = plain_words(error.message(), &text[offset.unwrap_or(text.len())..]);
+    let (before, rest) = text.split_at(offset.unwrap_or(text.len()));
+    let message = plain_words(error.message(), before, rest);
     Problem { offset, message }
 }
 
-/// `rest` is the file from the place of the error on.
-fn plain_words(message: &str, rest: &str) -> String {
+/// `before` and `rest` are the file up to the place of the error, and from there on.
+fn plain_words(message: &str, before: &str, rest: &str) -> String {
     if let Some(unknown) = UnknownWord::read(message) {
         return unknown.advice();
     }
+    let message = without_value(message);
     if message.contains("recurs") {
         return "this is nested past the limit of 80 levels".to_owned();
     }
     let reword = |text: String, &(jargon, plain): &(&str, &str)| text.replace(jargon, plain);
-    let message = JARGON.iter().fold(message.to_owned(), reword);
+    let message = JARGON.iter().fold(message, reword);
     let line = rest.lines().next().unwrap_or_default();
+    let whole_line = format!("{}{line}", before.rsplit('\n').next().unwrap_or_default());
     let hint = if message.contains("a table, expected a list") {
         "write its header with double brackets"
     } else if message.contains("a table, expected a number") {
         "put a name that holds a dot in quotes"
     } else if line.contains(['\u{a0}', '\u{202f}', '\u{200b}', '\u{3000}']) {
         "the line holds a no-break or other unusual space, so type it again"
+    } else if whole_line.trim_start().starts_with("```") {
+        "delete the ``` lines that were copied with it"
     } else if line.contains(['“', '”', '‘', '’']) {
         "use straight quotes"
     } else {
         return message;
     };
     format!("{message}: {hint}")
+}
+
+/// Serde quotes a value of the wrong type, which may be a secret.
+fn without_value(message: &str) -> String {
+    let kinds = [("string ", "a text"), ("integer ", "a whole number")];
+    for (serde_word, plain) in kinds {
+        if let Some((fault, found)) = message.split_once(": ")
+            && matches!(fault, "invalid type" | "invalid value")
+            && found.starts_with(serde_word)
+            && let Some((_, expected)) = found.rsplit_once(", expected ")
+        {
+            return format!("{fault}: {plain}, expected {expected}");
+        }
+    }
+    message.to_owned()
 }
 
 /// Serde lists every known word after an unknown one. The nearest is more use.

@@ -2,6 +2,7 @@
 
 mod answers;
 mod certificates;
+mod refusals;
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
