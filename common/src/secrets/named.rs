@@ -98,6 +98,8 @@ const PROSE: [&str; 16] = [
 ];
 /// The schemes of an Authorization header that take one word.
 const SCHEMES: [&str; 3] = ["basic", "bearer", "token"];
+/// A name may be followed by an escaped quote and a sign before its value.
+const NAME_TRAILER_BYTES: usize = 3;
 
 fn is_in_name(c: char) -> bool {
     c.is_ascii_alphanumeric() || "_-.".contains(c)
@@ -106,10 +108,11 @@ fn is_in_name(c: char) -> bool {
 pub fn find(text: &str, found: &mut Vec<Range<usize>>) {
     let mut done = 0;
     for name in runs(text, is_in_name) {
-        if name.start >= done
+        // What was taken for a value may end in a name, as in `secret: password: x`.
+        if name.end + NAME_TRAILER_BYTES >= done
             && let Some(secret) = secret_after(text, name)
         {
-            done = secret.end;
+            done = done.max(secret.end);
             found.push(secret);
         }
     }
@@ -150,6 +153,7 @@ fn meaning(name: &str, previous: &str) -> Option<Meaning> {
         last if ABOUT_A_SECRET.contains(&last) => None,
         last if SECRET_LAST.contains(&last) => Some(Meaning::Secret),
         _ if SECRET_ANYWHERE.iter().any(|word| lower.contains(word)) => Some(Meaning::Secret),
+        "code" if previous.ends_with(['?', '&']) => Some(Meaning::Secret),
         "key" | "session" => Some(Meaning::SecretIfAssigned),
         _ => None,
     }
@@ -235,6 +239,8 @@ fn secret_after(text: &str, name: Range<usize>) -> Option<Range<usize>> {
         }
         (_, Link::Space) | (Meaning::Scheme, _) | (Meaning::SecretIfAssigned, Link::Colon) => None,
         (Meaning::Authorization, _) => Some(authorization(text, start)),
+        _ if is_scheme(first_word) => Some(authorization(text, start)),
+        _ if text[start..].starts_with(['{', '[']) => Some(bracketed(text, start)),
         _ if is_quoted => quoted(text, start),
         (Meaning::Cookie, _) => Some(rest_of_header(text, start)),
         (_, Link::Equals) => Some(parameter(text, start, previous.ends_with(';'))),
@@ -242,14 +248,36 @@ fn secret_after(text: &str, name: Range<usize>) -> Option<Range<usize>> {
     }
 }
 
+fn is_scheme(word: &str) -> bool {
+    SCHEMES.iter().any(|known| word.eq_ignore_ascii_case(known))
+}
+
+/// What the bracket at `open` encloses. One that is never closed runs to the end of its line.
+fn bracketed(text: &str, open: usize) -> Range<usize> {
+    let mut depth = 0;
+    let mut at = open;
+    loop {
+        at = scan(text, at, |c| "{[]}\"'".contains(c) || is_line_break(c));
+        match text.as_bytes().get(at) {
+            Some(b'{' | b'[') => depth += 1,
+            Some(b'}' | b']') if depth > 1 => depth -= 1,
+            Some(b'"' | b'\'') => {
+                at = quoted(text, at).map_or(at, |string| string.end);
+                if !text[at..].starts_with(QUOTES) {
+                    return open + 1..at;
+                }
+            }
+            _ => return open + 1..at,
+        }
+        at += 1;
+    }
+}
+
 fn authorization(text: &str, start: usize) -> Range<usize> {
     let inside = start + quote_length(text, start).unwrap_or(0);
     let scheme = &text[inside..scan(text, inside, |c| !c.is_ascii_alphabetic())];
-    let is_known = SCHEMES
-        .iter()
-        .any(|known| scheme.eq_ignore_ascii_case(known));
     let after_scheme = inside + scheme.len();
-    if is_known && text[after_scheme..].starts_with(' ') {
+    if is_scheme(scheme) && text[after_scheme..].starts_with(' ') {
         let start = skip_blanks(text, after_scheme);
         let end = scan(text, start, |c| c.is_whitespace() || QUOTES.contains(&c));
         if start < end {
@@ -271,10 +299,6 @@ fn starts_parameter(text: &str) -> bool {
 /// A value that is not quoted ends at a space, or where the next parameter begins. In the
 /// connection strings of ODBC and .NET it may hold spaces, and ends at a semicolon.
 fn parameter(text: &str, start: usize, is_connection_string: bool) -> Range<usize> {
-    if text[start..].starts_with('{') {
-        let end = scan(text, start, |c| c == '}' || is_line_break(c));
-        return start + 1..end;
-    }
     let ends_value = |&(offset, c): &(usize, char)| match c {
         '&' | ';' | ',' => starts_parameter(&text[start + offset + 1..]),
         ' ' => !is_connection_string,

@@ -19,6 +19,9 @@ https://«u:p»@host/users/@me?mail=a@b.example
 nats://«a:b»@one:4222,nats://«c:d»@two:4222
 {"dsn":"postgres:\/\/«u:hunter2»@db\/app"}
 dial «root:hunter2»@tcp(db:3306)/app failed
+https://«dG9rZW4x/x+y»@host/
+http://proxy/?to=postgres%3A%2F%2F«u%3Ahunter2»%40db
+https://f/api/run?code=«abc»
 dsn=«root:hunter2»@db
 «jdbc:oracle:thin:scott/tiger»@db:1521
 GET http://h/health?key=«k»&verbose=1&access_token=«abc»&sig=«a%2Fb» gave 500
@@ -37,6 +40,10 @@ X-Api-Key: «abc»
 {"user": "u", "password": "«a \" b»", "apiKey":"«k»", "port": 5432}
 {"body":"{\"client_secret\":\"«abc»\"}"}
 {'password': b'«x»', :token => "«y»"}
+{"auth":{«"password": "a } b", "users": [1]»}, "port": 1}
+credentials: [«'u', 'hunter2'»]
+secret: «password:» «hunter2»
+X-Auth-Token: Bearer «abc»
 password="«never closed»
 <password>«a b»</password>
 Authorization: Bearer «abc» was refused
@@ -74,6 +81,7 @@ check-token: exit status 1
 cannot read /etc/passwd: Input/output error
 keeping the old key: node.key: line 1 is too short
 it needs a key, so pass --key-file node.key
+exit code=3
 KeyError: 'port'
 InvalidTokenError: Signature has expired
 token_file=/etc/token password_encryption=md5 max_tokens=5 bypass=1

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::words::{QUOTES, is_line_break, runs, scan, without_closers};
+use super::words::{QUOTES, is_line_break, looks_random, runs, scan, without_closers};
 
 /// JSON may escape the slashes.
 const AFTER_SCHEME: [&str; 2] = ["://", r":\/\/"];
@@ -32,6 +32,7 @@ pub fn find(text: &str, found: &mut Vec<Range<usize>>) {
         let offset = |part: Range<usize>| word.start + part.start..word.start + part.end;
         let word = &text[word.clone()];
         found.extend(bare_login(word).map(offset));
+        found.extend(encoded_user_part(word).map(offset));
         found.extend(webhook_path(word).map(offset));
     }
 }
@@ -45,7 +46,9 @@ fn user_part_length(url: &str) -> usize {
         return last_at_before_query(word).unwrap_or(0);
     }
     let Some((_, after_colon)) = authority.split_once(':') else {
-        return 0;
+        // A token in Base64 may hold a slash, and what precedes that is unlike a host's name.
+        let is_token = !authority.contains('.') && looks_random(authority);
+        return last_at_before_query(word).filter(|_| is_token).unwrap_or(0);
     };
     let after_digits = after_colon.trim_start_matches(|c: char| c.is_ascii_digit());
     let is_port = after_digits.len() < after_colon.len()
@@ -92,6 +95,14 @@ fn bare_login(word: &str) -> Option<Range<usize>> {
     let is_image_digest = word[at..].starts_with("@sha256:");
     let is_login = start < colon && !is_image_digest && !NOT_USERS.contains(&&word[start..colon]);
     is_login.then_some(start..at)
+}
+
+/// Finds the user part of a URL that is percent-encoded, as it is in another URL's query.
+fn encoded_user_part(word: &str) -> Option<Range<usize>> {
+    const AFTER_SCHEME: &str = "%3A%2F%2F";
+    let at = word.rfind("%40")?;
+    let scheme_end = word[..at].to_ascii_uppercase().find(AFTER_SCHEME)?;
+    Some(scheme_end + AFTER_SCHEME.len()..at)
 }
 
 fn webhook_path(word: &str) -> Option<Range<usize>> {
