@@ -2,7 +2,7 @@
 
 use std::net::UdpSocket;
 
-use crate::support::{Running, qualm, run, text};
+use crate::support::{Running, Server, qualm, run, text};
 
 /// A monitor address that is ours, should a refusal ever fail to come.
 fn own_port() -> (UdpSocket, String) {
@@ -60,16 +60,11 @@ fn the_cluster_key_is_refused_as_a_node_key() {
 
 #[test]
 fn a_flag_beats_its_variable() {
-    let (socket, ours) = own_port();
+    let monitor = Server::monitor(&[]);
     let mut command = qualm(&["agent", "--name", "from-flag"]);
     command
-        .env("QUALM_MONITOR", ours)
+        .env("QUALM_MONITOR", &monitor.udp)
         .env("QUALM_NAME", "from-variable");
     let _agent = Running::start(command.env("QUALM_ALLOW_FAULTS", "1"));
-    socket
-        .set_read_timeout(Some(crate::support::PATIENCE))
-        .unwrap();
-    let mut knock = [0; 200];
-    socket.recv(&mut knock).unwrap();
-    assert!(String::from_utf8_lossy(&knock).contains("from-flag"));
+    monitor.wait_for_state("from-flag", "up");
 }
