@@ -172,9 +172,6 @@ fn give(client: &Client, commands: &[Command]) -> Result<Outcome> {
         print(format_args!("done: {}", printable(&Result::from(outcome)?)))?;
     }
     match (!failures.is_empty()).then(|| CommandOutcome::sum(failures)) {
-        Some(CommandOutcome::Refused(why)) if why.contains("unknown variant `inject_real`") => {
-            bail!("refused: {} is too old for real faults", client.name())
-        }
         Some(CommandOutcome::Refused(why)) => bail!("refused: {}", printable(&why)),
         Some(CommandOutcome::Unconfirmed(why)) => bail!(
             "unconfirmed: {}; it may have run, or may yet",
