@@ -64,6 +64,11 @@ impl Run {
     }
 }
 
+/// Whether this is a first number that is neither a late reply nor a wrap.
+fn is_far_back(seq: u16, highest: u64) -> bool {
+    seq <= 1 && (LATEST_REPLY..u16::MAX - LATEST_REPLY).contains(&(highest as u16))
+}
+
 /// Leaves out each line that repeats an earlier one exactly, as a terminal's log or a paste can.
 fn without_copies(replies: &[Reply]) -> impl Iterator<Item = Reply> + '_ {
     let mut seen = HashSet::new();
@@ -158,7 +163,7 @@ impl Host {
             return false;
         };
         let extended = self.extend(seq);
-        if seq <= 1 && (LATEST_REPLY..u16::MAX - LATEST_REPLY).contains(&(highest as u16)) {
+        if is_far_back(seq, highest) {
             return true;
         }
         // A log that has one opening line would have another, unless only the first was kept.
@@ -189,7 +194,7 @@ impl Host {
             self.end_run();
         }
         if let (Some(seq), Some((_, highest)), false) = (seq, self.run.named, is_duplicate) {
-            self.run.has_gone_back |= seq <= highest as u16;
+            self.run.has_gone_back |= self.extend(seq) <= highest || is_far_back(seq, highest);
         }
         let Some(seq) = seq.map(|seq| self.extend(seq)) else {
             // A sentence between two probes is taken for a loss.
