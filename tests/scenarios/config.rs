@@ -95,3 +95,11 @@ fn a_game_day_is_checked_without_its_cluster() {
     check(GAME_DAY, "state = 'up'", "pure_beats = 1").refused(&["simulation", "[[nodes]]"]);
     check(&with_hosts, "db-1/", "db-4/").refused(&["no node matches db-4/etcd"]);
 }
+
+#[test]
+fn the_ca_file_of_a_target_is_looked_for_beside_the_config() {
+    let config = "targets = [{ address = 'https://web-{1..2}/', ca_file = 'absent-ca.pem' }]";
+    let warnings = on_file("check", config, &[]).succeeded().stderr;
+    let path = std::env::temp_dir().join("absent-ca.pem");
+    assert_eq!(warnings.matches(text(&path)).count(), 1, "{warnings}");
+}

@@ -50,7 +50,6 @@ pub fn resolve(file: File, base: &Path, cluster: Option<&Status>) -> Checked<Con
         bus: file.bus.clone(),
         scenario: Default::default(),
     };
-    resolve_paths(&mut config, base);
     let (mut names, limit) = (Names::default(), config.settings.max_nodes);
     for table in &file.targets {
         (table.get_ref().add_to(&mut config.targets))
@@ -60,6 +59,7 @@ pub fn resolve(file: File, base: &Path, cluster: Option<&Status>) -> Checked<Con
         check_targets(&config.targets, TARGET_INTERVAL, limit)
             .map_err(|why| Place::of(last).problem(why))?;
     }
+    resolve_paths(&mut config, base);
     layout::resolve(&mut config.scenario, &file, &mut names)?;
     let monitors = &config.scenario.monitors;
     config.scenario.nodes = nodes::resolve(&file.nodes, monitors, limit, base, &mut names)?;
@@ -101,7 +101,8 @@ fn resolve_paths(config: &mut Config, base: &Path) {
         &mut bus.cert_file,
         &mut bus.key_file,
     ];
-    for path in paths.into_iter().flatten() {
+    let of_targets = config.targets.iter_mut().map(|target| &mut target.ca_file);
+    for path in paths.into_iter().chain(of_targets).flatten() {
         *path = base.join(&path);
     }
     if let Some(program) = alerts.command.first_mut().filter(|p| p.contains('/')) {

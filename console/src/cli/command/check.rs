@@ -1,5 +1,7 @@
 //! `qualm check`.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Context, Error, Result};
 use qualm_common::model::view::Status;
 use qualm_common::text::{counted, printable};
@@ -74,10 +76,17 @@ fn warnings(config: &Config) -> Vec<String> {
     if let Some(path) = config.key_file.as_ref().filter(|path| !path.exists()) {
         warnings.push(format!("the key file {} does not exist", path.display()));
     }
+    let ca_files: BTreeSet<_> = config
+        .targets
+        .iter()
+        .flat_map(|target| &target.ca_file)
+        .collect();
+    for path in ca_files.into_iter().filter(|path| !path.exists()) {
+        warnings.push(format!("the ca_file {} does not exist", path.display()));
+    }
     let (expected, nodes) = (&config.settings.expected, &config.scenario.nodes);
     if config.scenario.duration.is_some() && expected.len() > nodes.len() {
-        let declared: std::collections::BTreeSet<_> =
-            Declared::all(nodes).map(|node| node.name).collect();
+        let declared: BTreeSet<_> = Declared::all(nodes).map(|node| node.name).collect();
         let absent = expected.iter().filter(|name| !declared.contains(*name));
         let warn = |name| format!("{name} is in no [[nodes]] table, so it will stay unseen");
         warnings.extend(absent.take(10).map(warn));
