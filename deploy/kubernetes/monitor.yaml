@@ -63,6 +63,8 @@ spec:
         runAsGroup: 65532
         fsGroup: 65532
         seccompProfile: { type: RuntimeDefault }
+        # This lets the monitor ping its targets, with no capability.
+        sysctls: [{ name: net.ipv4.ping_group_range, value: "65532 65532" }]
       affinity:
         podAntiAffinity:
           preferredDuringSchedulingIgnoredDuringExecution:

@@ -64,7 +64,7 @@ fn a_self_signed_certificate_is_good_only_where_it_is_trusted_and_tls_is_ended()
     let (expired, _) = self_signed(&folder.path().join("old.pem"), 2001);
     let path = |file: &str| text(&folder.path().join(file)).to_owned();
     let tables = [
-        table("trusted", &url, &path("own.pem")),
+        table("trusted", &url, "own.pem"),
         // The other certificate has the same subject, and another key.
         table("forged", &url, &path("old.pem")),
         table("expired", &expired, &path("old.pem")),

@@ -225,6 +225,26 @@ fn a_failed_lookup_is_not_a_dead_host() {
 }
 
 #[test]
+fn a_full_neighbour_table_excuses_silence_but_no_refusal() {
+    for (does, state) in [
+        (Does::Reply(20), State::Up),
+        (Does::Refuse, State::Down),
+        (Does::Nothing, State::Unknown),
+    ] {
+        let mut rig = Rig::up();
+        for _ in 0..20 {
+            rig.run(1, does);
+            rig.target.excuse_silence(rig.now, "full", &mut rig.inputs);
+        }
+        assert_eq!(rig.run_for(STEP, does).state, state);
+        assert_eq!(rig.events.contains(&EventKind::Down), state == State::Down);
+        let node = rig.run(3, Does::Reply(20));
+        assert_eq!(node.state, State::Up);
+        assert!(state == State::Down || node.lost == 0);
+    }
+}
+
+#[test]
 fn a_restart_of_the_monitor_keeps_an_outage_and_its_reason() {
     let mut rig = Rig::up();
     rig.run(3, Does::Refuse);
