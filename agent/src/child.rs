@@ -14,13 +14,15 @@ use qualm_common::protocol::sender::Outcome;
 use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithRawSiginfo;
 
-use crate::check::{Children, Followed, Runner, pause_after};
+use crate::check::{Children, Followed, Runner, is_clean_end, pause_after};
 use crate::error::{Context, Error};
 use crate::sys::{self, Process};
 use crate::target::{Chooser, Target};
 
-const STOPS: [i32; 3] = [SIGTERM, SIGINT, SIGQUIT];
-const OTHERS: [i32; 6] = [SIGHUP, SIGUSR1, SIGUSR2, SIGWINCH, SIGALRM, SIGCHLD];
+const STOPS: [i32; 2] = [SIGTERM, SIGINT];
+const OTHERS: [i32; 7] = [
+    SIGQUIT, SIGHUP, SIGUSR1, SIGUSR2, SIGWINCH, SIGALRM, SIGCHLD,
+];
 /// A command that still runs this long after it was asked to stop has declined to.
 const TIME_TO_STOP: Duration = Duration::from_secs(120);
 
@@ -49,6 +51,8 @@ struct Launcher {
     children: Children,
     target: Target,
     request: StopRequest,
+    /// SIGQUIT stops nginx and only makes a JVM list its threads, so it excuses no failed check.
+    quit: StopRequest,
     /// The latest process, and how many came before it.
     latest: Mutex<Option<(Pid, u64)>>,
 }
@@ -83,6 +87,11 @@ impl Launcher {
         Ok(Some((child, followed)))
     }
 
+    fn has_stopped_as_asked(&self, status: ExitStatus) -> bool {
+        (self.request.stands() && is_clean_end(status, &STOPS))
+            || (self.quit.stands() && is_clean_end(status, &[SIGQUIT]))
+    }
+
     /// Does nothing once it has been reaped, since its pid may then be another's.
     fn signal(&self, signal: Signal) {
         let (latest, unreaped) = (self.latest(), self.children.lock());
@@ -107,6 +116,7 @@ impl RunningChild {
             children: runner.children.clone(),
             target,
             request: StopRequest::default(),
+            quit: StopRequest::default(),
             latest: Mutex::default(),
         });
         let (child, followed) = command.launch()?.ok_or("it was stopped").context("--run")?;
@@ -122,6 +132,8 @@ impl RunningChild {
                 if STOPS.contains(&received.si_signo) {
                     forwarded.request.make();
                     report_stop(Outcome::Stopping);
+                } else if received.si_signo == SIGQUIT {
+                    forwarded.quit.make();
                 }
                 match Signal::try_from(received.si_signo) {
                     Ok(Signal::SIGCHLD) => sys::reap_orphans(|| forwarded.children.lock()),
@@ -178,9 +190,10 @@ impl Watcher {
                     Err(error) => how = error.to_string(),
                 }
             }
-            report(match self.command.request.stands() {
-                true => Outcome::Stopped(format!("it was asked to stop: {how}")),
-                false => Outcome::ExitedWithAgent(how),
+            report(if self.command.has_stopped_as_asked(status) {
+                Outcome::Stopped(format!("it was asked to stop: {how}"))
+            } else {
+                Outcome::ExitedWithAgent(how)
             });
             return status;
         }
@@ -192,18 +205,23 @@ impl Watcher {
             if let Some(status) = self.runner.children.try_reap(&mut self.child) {
                 break status;
             }
-            let outcome = match request.stands() {
-                true => Outcome::Stopping,
-                false => self.followed.look(),
+            let is_stopping = request.stands();
+            let outcome = match self.followed.look() {
+                Outcome::Running { .. } if is_stopping => Outcome::Stopping,
+                outcome => outcome,
             };
             let pause = pause_after(&outcome, self.runner.until_next_turn());
-            if reported.as_ref() != Some(&outcome) {
-                report(reported.insert(outcome).clone());
+            // The signal's own report has replaced the last one, so a stall is then told again.
+            let news = Some((outcome.clone(), is_stopping));
+            if reported != news {
+                reported = news;
+                report(outcome);
             }
             self.followed.process.wait(pause);
         };
         // A signal to the whole group may end the child before the agent's own copy is handled.
-        if !request.stands() && status.signal().is_some_and(|it| STOPS.contains(&it)) {
+        let is_by_request = matches!(status.signal(), Some(SIGTERM | SIGINT | SIGQUIT));
+        if is_by_request && !self.command.has_stopped_as_asked(status) {
             std::thread::sleep(Duration::from_millis(5));
         }
         status

@@ -30,6 +30,8 @@ const BATCH: usize = 64;
 const FINAL_BATCHES: usize = 256;
 /// How long the agent waits for its monitors to acknowledge that its command has ended.
 const TIME_TO_TELL: Span = Span::from_secs(1);
+/// A service that was killed just before the agent was stopped is seen to end within this time.
+const LAST_LOOK: Span = Span::from_millis(10);
 
 pub struct Driver {
     sender: Sender,
@@ -43,6 +45,8 @@ pub struct Driver {
     lifelines: Option<Lifelines>,
     /// The latest that it stops, once it has been asked to after telling its monitors.
     stops_by: Moment,
+    /// When it takes leave of its services, once it has been asked to stop.
+    last_look: Moment,
 }
 
 impl Driver {
@@ -87,6 +91,7 @@ impl Driver {
             services: Services::default(),
             lifelines: settings.lifeline.then(Lifelines::default),
             stops_by: Moment::NEVER,
+            last_look: Moment::NEVER,
         })
     }
 
@@ -143,6 +148,11 @@ impl Driver {
             if ready.messages && self.read_messages()?.is_break() {
                 return Ok(ControlFlow::Break(()));
             }
+            if now >= self.last_look {
+                let must_tell = self.services.leave(now, &mut self.sender);
+                self.stops_by = if must_tell { now + TIME_TO_TELL } else { now };
+                self.last_look = Moment::NEVER;
+            }
             if self.stops_by < Moment::NEVER && (self.sender.has_told_all() || now >= self.stops_by)
             {
                 self.say_goodbye();
@@ -163,7 +173,8 @@ impl Driver {
         let relay = self.relay.as_ref().and_then(RelaySocket::descriptor);
         let retry = (self.relay.as_ref()).map_or(Moment::NEVER, |r| r.retry_at(self.now()));
         let connect = (self.lifelines.as_ref()).map_or(Moment::NEVER, Lifelines::next_due);
-        let deadline = [retry, connect, self.stops_by, self.sender.next_wake()];
+        let stop = self.stops_by.min(self.last_look);
+        let deadline = [retry, connect, stop, self.sender.next_wake()];
         let deadline = deadline.into_iter().fold(until, Moment::min);
         let lifelines = || self.lifelines.iter().flat_map(Lifelines::sources);
         let sources = std::iter::once(self.mailbox.descriptor());
@@ -225,6 +236,8 @@ impl Driver {
                 Some(Message::Key(key)) => self.sender.set_key(now, key),
                 Some(Message::Payload(payload)) => self.sender.relay(now, &payload, &mut self.host),
                 Some(Message::Service(service)) => self.add_service(*service),
+                // A host that shuts down closes its services' ports, which is no news.
+                Some(Message::Checked(result)) if self.is_leaving() && result.took.is_some() => {}
                 Some(Message::Checked(result)) => {
                     // A command that is paused or held down could not stop as it has been asked to.
                     if result.outcome == Outcome::Stopping {
@@ -240,6 +253,11 @@ impl Driver {
                 }
                 Some(Message::StopOnceTold) => self.stops_by = now + TIME_TO_TELL,
                 Some(Message::Fail(error)) => return Err(error),
+                Some(Message::Stop { goodbye: true }) if !self.services.is_empty() => {
+                    if !self.is_leaving() {
+                        self.last_look = now + LAST_LOOK;
+                    }
+                }
                 Some(Message::Stop { goodbye }) => {
                     if goodbye {
                         self.say_goodbye();
@@ -251,6 +269,10 @@ impl Driver {
         // There may be more, and their wake-ups have been cleared.
         self.mailbox.handle.wake();
         Ok(ControlFlow::Continue(()))
+    }
+
+    fn is_leaving(&self) -> bool {
+        self.last_look.min(self.stops_by) < Moment::NEVER
     }
 
     fn say_goodbye(&mut self) {

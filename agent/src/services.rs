@@ -67,12 +67,22 @@ impl Services {
         let Some(service) = self.0.get_mut(service) else {
             return;
         };
-        let times = result.took.and_then(|took| service.time(now, took));
-        for condition in times
-            .into_iter()
-            .chain(service.record(check, result.outcome))
-        {
+        for condition in service.take(now, check, result.outcome, result.took) {
             sender.tell(now, condition);
         }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Prepares for the agent's goodbye. Gives true if monitors must first hear of some service.
+    pub fn leave(&mut self, now: Moment, sender: &mut Sender) -> bool {
+        for service in &mut self.0 {
+            if let Some(condition) = service.leave(now) {
+                sender.tell(now, condition);
+            }
+        }
+        self.0.iter().any(WatchedService::is_unwell)
     }
 }

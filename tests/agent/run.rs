@@ -39,16 +39,65 @@ fn streams_and_the_status_pass_through_and_the_exit_outlasts_the_agent() {
 #[test]
 fn signals_are_forwarded_and_a_stop_that_was_asked_for_is_left() {
     let monitor = Server::monitor(&PATIENT);
-    let traps = "trap 'echo usr1 >&2' USR1; trap 'exit 7' TERM; echo ready >&2; while :; do sleep 0.05; done";
+    let traps = "trap 'echo usr1 >&2' USR1; trap 'exit 143' TERM; echo ready >&2; while :; do sleep 0.05; done";
     let mut wrapper = agent("h", &monitor, &script(traps));
     wait_for_log(&wrapper, "ready");
     monitor.wait_for_state("h/app", "up");
     wrapper.signal(Signal::SIGUSR1);
     wait_for_log(&wrapper, "usr1");
-    assert_eq!(wrapper.stop(Signal::SIGTERM).code(), Some(7));
+    assert_eq!(wrapper.stop(Signal::SIGTERM).code(), Some(143));
     monitor.wait_for_state("h", "left");
     assert_eq!(monitor.node("h/app")["state"], "left");
     assert_eq!(monitor.count("down", "h/app"), 0);
+}
+
+#[test]
+fn a_crash_after_a_signal_is_no_orderly_stop() {
+    for (signal, end, state) in [
+        (Signal::SIGQUIT, "kill -SEGV $$", "down"),
+        (Signal::SIGQUIT, "exit 1", "down"),
+        (Signal::SIGTERM, "kill -KILL $$", "down"),
+        (Signal::SIGTERM, "exit 7", "down"),
+        (Signal::SIGQUIT, "exit 0", "left"),
+    ] {
+        let monitor = Server::monitor(&PATIENT);
+        let traps = format!(
+            "ulimit -c 0; trap 'sleep 0.1; {end}' QUIT TERM; echo ready >&2; while :; do sleep 0.05; done"
+        );
+        let mut wrapper = agent("h", &monitor, &script(&traps));
+        wait_for_log(&wrapper, "ready");
+        monitor.wait_for_state("h/app", "up");
+        wrapper.stop(signal);
+        monitor.wait_for_state("h", "left");
+        assert_eq!(
+            monitor.node("h/app")["state"],
+            state,
+            "{signal}, then {end}"
+        );
+    }
+}
+
+#[test]
+fn a_thread_dump_excuses_no_failed_check() {
+    let (monitor, file) = (
+        Server::monitor(&PATIENT),
+        tempfile::NamedTempFile::new().unwrap(),
+    );
+    let check = format!("app=exec:test -e {}", file.path().display());
+    let traps = "trap 'echo dump >&2' QUIT; echo ready >&2; while :; do sleep 0.05; done";
+    let flags = [
+        &["--service", &check, "--check-every", "50ms"][..],
+        &script(traps),
+    ]
+    .concat();
+    let mut wrapper = agent("h", &monitor, &flags);
+    wait_for_log(&wrapper, "ready");
+    monitor.wait_for_state("h/app", "up");
+    wrapper.signal(Signal::SIGQUIT);
+    wait_for_log(&wrapper, "dump");
+    drop(file);
+    monitor.wait_for_diagnosis("h/app", "down", "failing");
+    wrapper.stop(Signal::SIGTERM);
 }
 
 #[test]

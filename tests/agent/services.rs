@@ -51,7 +51,55 @@ fn a_process_is_a_node_that_exits_and_pages() {
     assert_eq!(hub.node("h")["state"], "up");
 
     host.stop(Signal::SIGTERM);
-    hub.wait_for_state("h/s", "left");
+    hub.wait_for_state("h", "left");
+    assert_eq!(hub.node("h/s")["state"], "down");
+}
+
+#[test]
+fn only_a_service_that_ends_cleanly_leaves_with_its_host() {
+    for (signal, state) in [(Signal::SIGKILL, "down"), (Signal::SIGTERM, "left")] {
+        let monitor = Server::monitor(&PATIENT);
+        let service = idle_process();
+        let mut host = watching(&monitor, &[&format!("s=pid:{}", service.id())]);
+        monitor.wait_for_state("h/s", "up");
+        service.signal(signal);
+        monitor.wait_for_state("h/s", "down");
+        host.stop(Signal::SIGTERM);
+        monitor.wait_for_state("h", "left");
+        assert_eq!(monitor.node("h/s")["state"], state);
+    }
+}
+
+#[test]
+fn an_exit_during_an_injected_delay_is_not_called_injected() {
+    let hook = Webhook::start(0);
+    let monitor = Server::monitor(&PATIENT);
+    let hub = Setup::alerting(&hook.setting()).hub(&[&monitor]);
+    let service = idle_process();
+    let check = format!("s=pid:{}", service.id());
+    let _host = agent("h", &monitor, &["--service", &check, "--allow-faults"]);
+    hub.wait_for_state("h/s", "up");
+    run(&[
+        "inject",
+        "h",
+        "delay",
+        "20ms",
+        "--for",
+        "1m",
+        "--url",
+        &monitor.url,
+    ])
+    .succeeded();
+    service.signal(Signal::SIGKILL);
+    let page = hook.wait_for("h/s", "QualmNodeDown", "firing");
+    assert_eq!(page["injected"], Value::Null);
+    let why = run(&["why", &monitor.url, "--node", "h/s", "--json"])
+        .json()
+        .to_string();
+    assert!(
+        why.contains("exited") && !why.contains(r#""injected":true"#),
+        "{why}"
+    );
 }
 
 #[test]

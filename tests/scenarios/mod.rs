@@ -1,5 +1,6 @@
 //! `qualm run` and `qualm check`, as users call them.
 
+mod all_clear;
 mod cluster;
 mod config;
 mod gray;

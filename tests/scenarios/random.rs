@@ -1,4 +1,4 @@
-//! Random clusters under random faults, each held to the simulator's five invariants.
+//! Random clusters under random faults, each held to the simulator's six invariants.
 //!
 //! `QUALM_SEEDS` gives the seeds, as a count or as `FIRST..END`.
 
@@ -27,6 +27,8 @@ struct Writer {
     has_lifelines: bool,
     has_services: bool,
     has_mesh: bool,
+    /// The nodes are not expected, and are soon forgotten.
+    forgets: bool,
     /// About how long a node must be silent to go down.
     timeout_ms: u64,
     last_end_ms: u64,
@@ -95,6 +97,7 @@ impl Writer {
         );
         text += &format!("lifeline = {}\n", self.has_lifelines);
         text += &format!("mesh = {}\n", self.has_mesh);
+        text += &format!("expected = {}\n", !self.forgets);
         if self.has_services {
             text += "services = ['etcd', 'web']\n\n[[groups]]\nname = 'etcd'\n";
             text += "subsets = [{ threshold = '60%', members = 'service=etcd' }]\n";
@@ -166,6 +169,56 @@ impl Writer {
                 );
             }
             _ => self.commands(at),
+        }
+    }
+
+    /// Trouble that is easily taken for health.
+    fn deceit(&mut self) {
+        let (at, node) = (self.rng.random_range(TROUBLE), self.node());
+        let kind = self.one_of(&["crash", "fail"]);
+        let on_service = format!("kind = '{kind}', node = '{node}/etcd'");
+        match self
+            .rng
+            .random_range(0..if self.has_services { 6 } else { 2 })
+        {
+            0 => self.fault(at, 30_000, &format!("kind = 'stop', node = '{node}'")),
+            1 => self.fault(at, 40_000, "kind = 'crash', node = 'db-[12]'"),
+            // The service never starts.
+            2 => {
+                writeln!(
+                    self.text,
+                    "\n[[faults]]\nat = '0ms'\n{}",
+                    on_service.replace(", ", "\n")
+                )
+                .unwrap();
+            }
+            // Its agent is stopped while it is dead.
+            3 => {
+                let (stop, length) = (at + self.rng.random_range(10..8_000), self.length_ms());
+                self.fault(at, 30_000, &on_service);
+                self.fault(stop, length, &format!("kind = 'stop', node = '{node}'"));
+            }
+            // It is in a crash loop.
+            4 => {
+                let (dead, alive) = (
+                    self.rng.random_range(600..1_900),
+                    self.rng.random_range(600..2_000),
+                );
+                for turn in 0..8 {
+                    self.fault(at + turn * (dead + alive), dead, &on_service);
+                }
+            }
+            // Every second or third check fails.
+            _ => {
+                let period = self.one_of(&[1_000, 1_500]);
+                for turn in 0..24 {
+                    self.fault(
+                        at + turn * period,
+                        500,
+                        &format!("kind = 'fail', node = '{node}/web'"),
+                    );
+                }
+            }
         }
     }
 
@@ -310,6 +363,7 @@ fn scenario(seed: u64) -> String {
         has_lifelines: rng.random_bool(0.6),
         has_services: rng.random(),
         has_mesh: nodes > 1 && rng.random_bool(0.6),
+        forgets: rng.random_bool(0.3),
         rng,
         text: String::new(),
         timeout_ms,
@@ -334,9 +388,13 @@ fn scenario(seed: u64) -> String {
     for _ in 0..writer.rng.random_range(1..=3) * u8::from(writer.has_mesh) {
         writer.mesh_fault();
     }
+    for _ in 0..writer.rng.random_range(0..=2) {
+        writer.deceit();
+    }
+    let forget_after = if writer.forgets { "15s" } else { "7d" };
     let (duration, tables) = (writer.last_end_ms + SETTLING_MS, writer.text);
     format!(
-        "seed = {seed}\nduration = '{duration}ms'\ninvariants = true\ngrace = '10s'\n{settings}\n\n[alerts]\nhold_down = '2s'\ndamping = '5s'\nresend = '5s'\n{tables}"
+        "seed = {seed}\nduration = '{duration}ms'\ninvariants = true\ngrace = '10s'\nforget_after = '{forget_after}'\n{settings}\n\n[alerts]\nhold_down = '2s'\ndamping = '5s'\nresend = '5s'\n{tables}"
     )
 }
 
@@ -350,12 +408,12 @@ fn seeds() -> Range<u64> {
 }
 
 /// Gives how often each invariant was checked, and what failed.
-fn play(seed: u64) -> ([u64; 5], Vec<String>) {
+fn play(seed: u64) -> ([u64; 6], Vec<String>) {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, scenario(seed)).unwrap();
     let finished = run(&["run", "--json", text(file.path())]);
     if !matches!(finished.code, Some(0 | 1)) {
-        return ([0; 5], vec![finished.stderr]);
+        return ([0; 6], vec![finished.stderr]);
     }
     let report = finished.json();
     let failures = report["failed"].as_array().unwrap().iter();
@@ -387,7 +445,7 @@ fn every_seed_holds_the_invariants() {
             scenario(*seed)
         );
     }
-    let checked = [0, 1, 2, 3, 4].map(|invariant| {
+    let checked = [0, 1, 2, 3, 4, 5].map(|invariant| {
         results
             .iter()
             .filter(|(_, (checks, _))| checks[invariant] > 0)

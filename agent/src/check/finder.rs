@@ -149,9 +149,8 @@ fn read_unit(properties: &str) -> Result<Found, String> {
         (_, Some(state), Some(result)) if result != "success" => {
             Outcome::Exited(format!("its unit is {state}, with the result {result}"))
         }
-        (_, Some(state @ ("inactive" | "failed")), _) => {
-            Outcome::Exited(format!("its unit is {state}"))
-        }
+        (_, Some("inactive"), _) => Outcome::ExitedCleanly("its unit is inactive".into()),
+        (_, Some("failed"), _) => Outcome::Exited("its unit is failed".into()),
         (_, Some(state), _) => Outcome::Failed(format!("its unit is {state}")),
         (_, None, _) => return Err("systemctl gave no state for the unit".into()),
     };

@@ -10,7 +10,7 @@ mod spec;
 use std::time::{Duration, Instant};
 
 pub use command::Children;
-pub use process::{Followed, pause_after};
+pub use process::{Followed, is_clean_end, pause_after};
 use qualm_common::protocol::sender::Outcome;
 use qualm_common::time::Span;
 pub use spec::{Check, ServiceCheck};

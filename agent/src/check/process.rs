@@ -89,6 +89,13 @@ impl Followed {
     }
 }
 
+/// Whether a process ended as it should on one of these signals. A shell or a JVM that catches the
+/// signal exits with 128 plus its number.
+pub fn is_clean_end(status: ExitStatus, signals: &[i32]) -> bool {
+    let ends_it = |&signal| status.signal() == Some(signal) || status.code() == Some(128 + signal);
+    status.success() || signals.iter().any(ends_it)
+}
+
 /// How long to wait for an exit before looking again.
 pub fn pause_after(outcome: &Outcome, until_next_turn: Duration) -> Duration {
     match outcome {
@@ -150,8 +157,13 @@ impl Follower {
         *status = status.or_else(|| followed.process.exit_status());
         match (&self.absence, &status) {
             // systemd knows how it ended, where the kernel does not tell the agent.
-            (Outcome::Exited(_), None) if matches!(self.search, Search::Unit(..)) => {
+            (Outcome::Exited(_) | Outcome::ExitedCleanly(_), None)
+                if matches!(self.search, Search::Unit(..)) =>
+            {
                 self.absence.clone()
+            }
+            (_, Some(clean)) if is_clean_end(*clean, &[libc::SIGTERM, libc::SIGINT]) => {
+                Outcome::ExitedCleanly(followed.describe_end(*status))
             }
             _ => Outcome::Exited(followed.describe_end(*status)),
         }

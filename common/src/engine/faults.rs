@@ -6,6 +6,7 @@ use std::ops::Range;
 use super::analytics::{Scorecard, Seen};
 use super::context::Context;
 use super::results::Results;
+use crate::model::diagnosis::Diagnosis;
 use crate::model::event::{Event, EventKind, Phase};
 use crate::model::fault::{
     Fault, FaultKind, MAX_FAULT_LENGTH, Notice, Order, OrderId, RememberedFault,
@@ -21,6 +22,8 @@ use crate::time::{Moment, Span};
 const NOTICES_KEPT: usize = 32;
 /// A scorecard waits this long for recoveries. Another fault may be what holds them up.
 const CARD_STAYS_OPEN: Span = Span::from_secs(60);
+/// An injected loss explains a silence that it makes at least this likely.
+const LEAST_CHANCE: f64 = 1e-6;
 
 #[derive(Clone)]
 struct Injected {
@@ -132,9 +135,48 @@ impl Faults {
 
     /// Whether a fault was at work at any time since `start`.
     pub fn at_work_since(&self, start: Moment) -> bool {
-        self.open
-            .iter()
-            .any(|fault| fault.is_felt && fault.ends >= start)
+        self.felt_since(start).next().is_some()
+    }
+
+    fn felt_since(&self, start: Moment) -> impl Iterator<Item = &Injected> {
+        let felt = self.open.iter().filter(|fault| fault.is_felt);
+        felt.filter(move |fault| fault.ends >= start)
+    }
+
+    pub fn crashed_since(&self, start: Moment) -> bool {
+        self.felt_since(start)
+            .any(|fault| fault.fault().kind == FaultKind::Crash)
+    }
+
+    /// Whether its faults can account for a host's silence from `heard` until `now`.
+    pub fn explain_silence(&self, heard: Moment, now: Moment, interval: Span) -> bool {
+        if !self.at_work_since(heard) {
+            return false;
+        }
+        let (mut held, mut loss) = (Span::ZERO, 0.0);
+        for fault in self.felt_since(heard) {
+            match fault.fault().kind {
+                FaultKind::Delay(time) | FaultKind::Jitter(time) => held += time,
+                FaultKind::Loss(share) => loss = share.max(loss),
+                FaultKind::Crash | FaultKind::Pause | FaultKind::Partition(_) => return true,
+            }
+        }
+        // The margins leave room for the path's own jitter.
+        let unexplained = now.since(heard) - held * 2 - interval * 3 / 2;
+        let lost_beats = unexplained.as_secs_f64() / interval.as_secs_f64();
+        lost_beats == 0.0 || libm::pow(loss, lost_beats.ceil()) >= LEAST_CHANCE
+    }
+
+    /// Whether a real fault since `start` can have given a service this diagnosis.
+    pub fn explain_diagnosis(&self, start: Moment, diagnosis: Diagnosis) -> bool {
+        let mut real = self
+            .felt_since(start)
+            .filter(|fault| fault.card.score.reach.is_real());
+        real.any(|fault| match diagnosis {
+            Diagnosis::Exited => fault.fault().kind == FaultKind::Crash,
+            Diagnosis::Stalled => fault.fault().kind == FaultKind::Pause,
+            _ => true,
+        })
     }
 
     pub fn next_change(&self) -> Moment {

@@ -22,7 +22,10 @@ use crate::model::mesh::{HostId, Question};
 use crate::model::message::Profile;
 use crate::model::real::RealNotice;
 use crate::model::service::identify;
-use crate::time::Moment;
+use crate::time::{Moment, Span};
+
+/// A node that a group still misses is considered for forgetting again after this time.
+const FORGETTING_RETRY: Span = Span::from_secs(10);
 
 #[derive(Clone, Default)]
 pub struct Fleet {
@@ -178,13 +181,18 @@ impl Fleet {
                 Condition::Contention(contention) => self.with_node(host, |node, _, _| {
                     node.analytics.incidents.note_contention(*contention);
                 }),
-                Condition::CheckLatency { service, buckets } => {
+                Condition::CheckLatency {
+                    service,
+                    buckets,
+                    results,
+                } => {
                     let found = self.services_of(host).find(|it| it.own_name == *service);
                     if let Some(service) = found
                         .map(|it| it.id)
                         .and_then(|id| self.services.get_mut(&id))
                     {
                         service.note_check_times(buckets);
+                        service.note_check_results(&self.cx, &mut self.out, *results);
                     }
                 }
             }
@@ -340,13 +348,23 @@ impl Fleet {
             abandoned = node.forgotten_at(cx) <= cx.now;
             needs_chart = node.liveness().state() != was && !node.analytics.has_chart();
         });
-        if abandoned {
+        if abandoned && self.is_missed(id) {
+            let until = self.cx.now + FORGETTING_RETRY;
+            self.with_service(id, |service, _, _| service.kept_until = until);
+            self.with_node(id, |node, _, _| node.kept_until = until);
+        } else if abandoned {
             let silence = self.cx.settings.forget_after;
             self.forget(id, format!("silent for {silence}"), None);
         } else if needs_chart && self.charted.limit > 0 {
             self.charted.add(id);
             self.start_chart(id);
         }
+    }
+
+    /// Whether a group that is not trusted lacks the node, or one of its services.
+    fn is_missed(&self, id: NodeId) -> bool {
+        let mut family = self.services_of(id).map(|service| service.id).chain([id]);
+        family.any(|member| self.out.groups.misses(member))
     }
 
     #[cold]

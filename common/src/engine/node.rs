@@ -53,6 +53,10 @@ pub struct Node {
     configured_interval: Span,
     /// The detectors that suspected it in the last vote. None if a vote is due in any case.
     voted: Option<u32>,
+    /// The start of the latest silence that a fault has enforced, which outlasts that fault's scorecard.
+    silenced_from: Option<Moment>,
+    /// Time alone does not forget it before this.
+    pub kept_until: Moment,
 }
 
 impl Node {
@@ -70,6 +74,8 @@ impl Node {
             mesh: None,
             configured_interval: liveness.interval(),
             voted: None,
+            silenced_from: None,
+            kept_until: Moment::ZERO,
             liveness,
         }
     }
@@ -126,7 +132,8 @@ impl Node {
         let came_in_silence = member.reported > liveness.heard() + liveness.interval() * 5 / 2;
         Some(MeshVote {
             report: Arc::clone(&member.report),
-            is_current: is_heard || (came_in_silence && self.is_injected()),
+            is_current: is_heard
+                || (came_in_silence && self.faults.at_work_since(liveness.heard())),
         })
     }
 
@@ -184,7 +191,7 @@ impl Node {
     pub fn unsettled_incidents(&self, cx: &Context) -> Vec<Incident> {
         self.analytics
             .incidents
-            .unsettled(cx, &self.liveness, self.is_injected())
+            .unsettled(cx, &self.liveness, self.is_injected(cx))
     }
 
     pub fn subject(&self) -> Subject<'_> {
@@ -213,7 +220,7 @@ impl Node {
                 .profile(cx)
                 .map(|it| it.monitors.clone())
                 .unwrap_or_default(),
-            suspected_by: self.suspected_by(),
+            suspected_by: self.doubted_by(),
             timeout: self
                 .liveness
                 .awaits_beats()
@@ -325,14 +332,26 @@ impl Node {
                 self.note_queue();
             }
             Arrival::Newest(gap) => {
+                let was_down = self.liveness.state() == State::Down;
                 self.end_gap(cx, out, &gap);
                 if self.liveness.is_target() {
+                    self.count_probes(cx, out, gap.missing, was_down);
                     let (sent, confirming) = (beat.sent, false);
                     self.hear_answer(cx, out, peer, Probe { sent, confirming });
                     self.liveness.await_next_reply(sent);
                 }
             }
         }
+    }
+
+    fn count_probes(&mut self, cx: &Context, out: &mut Results, missed: u64, was_down: bool) {
+        let mut checks = self.analytics.checks;
+        checks.add(missed.saturating_add(1), if was_down { 0 } else { missed });
+        let event = || self.event(cx, EventKind::Checks);
+        if let Some(event) = checks.take_due(cx.now, self.liveness.interval(), event) {
+            out.emit(event);
+        }
+        self.analytics.checks = checks;
     }
 
     pub fn hear_of_target(&mut self, cx: &Context, peer: PeerId, news: &TargetNews) {
@@ -365,7 +384,7 @@ impl Node {
         if self.faults.is_empty() {
             self.analytics.compared.lose_interest(cx.now);
         }
-        let injected = self.is_injected();
+        let injected = self.is_injected(cx);
         let (cause, growth) =
             self.analytics
                 .end_gap(cx, &self.liveness, gap, injected, &mut out.tallies);
@@ -464,7 +483,10 @@ impl Node {
         let result = change(&mut self.faults, Subject { id, name, host });
         match self.faults.silence_the_node() {
             true => self.liveness.excuse_until(Moment::NEVER),
-            false if was_silenced => self.liveness.excuse_until(cx.now),
+            false if was_silenced => {
+                self.liveness.excuse_until(cx.now);
+                self.silenced_from = Some(self.liveness.heard());
+            }
             false => {}
         }
         self.liveness.set_faked(cx, self.faults.any_is_faked());
@@ -501,7 +523,10 @@ impl Node {
     pub fn forgotten_at(&self, cx: &Context) -> Moment {
         match self.expected || self.liveness.state().counts() || self.is_probed() {
             true => Moment::NEVER,
-            false => self.liveness.silent_for(cx.settings.forget_after),
+            false => self
+                .liveness
+                .silent_for(cx.settings.forget_after)
+                .max(self.kept_until),
         }
     }
 
@@ -549,8 +574,26 @@ impl Node {
         self.liveness.detector().suspected_by() | self.analytics.compared.suspected_by()
     }
 
-    fn is_injected(&self) -> bool {
-        self.faults.at_work_since(self.liveness.heard())
+    /// Whether an injected fault can explain its present silence.
+    pub fn is_injected(&self, cx: &Context) -> bool {
+        self.explains_silence_since(cx, self.liveness.heard())
+    }
+
+    fn explains_silence_since(&self, cx: &Context, heard: Moment) -> bool {
+        self.silenced_from == Some(heard)
+            || self
+                .faults
+                .explain_silence(heard, cx.now, self.liveness.interval())
+    }
+
+    /// Gives the detectors that hubs and groups are to take as suspecting it.
+    fn doubted_by(&self) -> u32 {
+        // A detector that has yet to give up on a node which was never heard has not seen it alive.
+        if self.liveness.state() == State::Down && !self.liveness.has_beaten() {
+            u32::MAX
+        } else {
+            self.suspected_by()
+        }
     }
 
     fn relabel(&mut self, cx: &Context, out: &mut Results, labels: &Labels) {
@@ -590,7 +633,7 @@ impl Node {
                     self.voted = None;
                     if self.liveness.state().tells_of(&finding) {
                         out.emit(Event {
-                            injected: self.is_injected(),
+                            injected: self.is_injected(cx),
                             ..self.event(cx, EventKind::Diagnosis).with_finding(&finding)
                         });
                     }
@@ -603,8 +646,9 @@ impl Node {
                 Transition::Restarted => {
                     self.analytics.counts.restarts += 1;
                     self.analytics.recent.restarts.note(cx.now);
+                    let heard = self.liveness.heard();
                     out.emit(Event {
-                        injected: self.is_injected(),
+                        injected: self.faults.crashed_since(heard),
                         ..self.event(cx, EventKind::Restarted)
                     });
                 }
@@ -614,7 +658,7 @@ impl Node {
                     heard,
                     detail,
                 } => {
-                    let injected = self.faults.at_work_since(heard);
+                    let injected = self.explains_silence_since(cx, heard);
                     self.note_state(cx, out, (from, to), heard, injected);
                     let (silence, finding) = (cx.now.since(heard), self.liveness.finding());
                     self.analytics.incidents.note_finding(&finding);
@@ -707,7 +751,7 @@ impl Node {
         out.paths.take_vote(cx.now, &vote);
         out.outputs.push(Output::Vote(Box::new(vote)));
         self.has_news_for_services = true;
-        (out.groups).set(cx.now, self.id, self.liveness.state(), suspected_by);
+        (out.groups).set(cx.now, self.id, self.liveness.state(), self.doubted_by());
     }
 }
 

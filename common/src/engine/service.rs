@@ -1,20 +1,20 @@
 //! One service. It has no beats: its state follows from its agent's reports and its host's state.
 
-use super::analytics::degraded::{Reading, Slowness};
-use super::analytics::{Downs, Seen, Strip};
+use super::analytics::degraded::{Failures, Reading, Sensitivity, Slowness, Test};
+use super::analytics::{CheckTally, Downs, Seen, Strip};
 use super::context::Context;
 use super::faults::{Faults, Subject, Teller};
 use super::node::Node;
 use super::results::Results;
 use crate::model::cause::{Cause, Evidence, Incident};
-use crate::model::condition::{Health, ServiceReport};
+use crate::model::condition::{CheckResults, Health, ServiceReport};
 use crate::model::diagnosis::{Diagnosis, Finding};
 use crate::model::event::{Event, EventKind, State};
 use crate::model::histogram::Histogram;
 use crate::model::id::{Incarnation, Labels, Name, NodeId, NodeKind};
 use crate::model::input::{Output, RememberedService, Vote};
 use crate::model::service::{self, Reported, UNREPORTED_AFTER};
-use crate::model::view::{Counted, NodeStatus, Percentiles, Symptom};
+use crate::model::view::{Counted, NodeStatus, Percentiles};
 use crate::text::printable;
 use crate::time::{Moment, Span};
 
@@ -27,6 +27,8 @@ pub struct Service {
     pub own_name: Name,
     pub expected: bool,
     pub maintained_until: Moment,
+    /// Time alone does not forget it before this.
+    pub kept_until: Moment,
     pub check_times: Histogram,
     labels: Labels,
 
@@ -48,13 +50,17 @@ pub struct Service {
     /// The last vote, less its event.
     voted: Option<Vote>,
     faults: Faults,
-    /// Its host has had a fault since the service's present trouble began.
-    is_host_injected: bool,
+    /// An injected fault can explain its present trouble.
+    is_injected: bool,
     incident: Option<Incident>,
     restarts: u64,
     downs: Downs,
     recent_restarts: Downs,
     slowness: Slowness,
+    failures: Failures,
+    /// How many checks have failed since the last that passed.
+    failed_in_a_row: u64,
+    checks: CheckTally,
     strip: Strip,
 }
 
@@ -67,6 +73,7 @@ impl Service {
             own_name,
             expected: false,
             maintained_until: Moment::ZERO,
+            kept_until: Moment::ZERO,
             check_times: Histogram::default(),
             labels: Labels::default(),
             state: State::Unseen,
@@ -80,12 +87,15 @@ impl Service {
             unreported_since: None,
             voted: None,
             faults: Faults::default(),
-            is_host_injected: false,
+            is_injected: false,
             incident: None,
             restarts: 0,
             downs: Downs::default(),
             recent_restarts: Downs::default(),
             slowness: Slowness::default(),
+            failures: Failures::default(),
+            failed_in_a_row: 0,
+            checks: CheckTally::default(),
             strip: Strip::default(),
         }
     }
@@ -123,12 +133,11 @@ impl Service {
     }
 
     pub fn reset(&mut self) {
-        (
-            self.check_times,
-            self.downs,
-            self.recent_restarts,
-            self.slowness,
-        ) = Default::default();
+        self.check_times = Histogram::default();
+        self.downs = Downs::default();
+        self.recent_restarts = Downs::default();
+        self.slowness = Slowness::default();
+        self.failures = Failures::default();
     }
 
     /// The buckets are as (microseconds, count).
@@ -144,10 +153,40 @@ impl Service {
         }
     }
 
-    pub fn reading(&self, now: Moment, symptom: Symptom) -> Option<Reading> {
-        match symptom {
-            Symptom::Slow if self.state.counts() => self.slowness.reading(),
-            Symptom::Restarting => Some(self.recent_restarts.reading(now)),
+    pub fn note_check_results(&mut self, cx: &Context, out: &mut Results, results: CheckResults) {
+        for has_failed in results.failures() {
+            if has_failed {
+                self.failed_in_a_row += 1;
+                continue;
+            }
+            let run = std::mem::take(&mut self.failed_in_a_row);
+            self.failures.note(run, Sensitivity::CHECKS);
+            // A second failure in a row brought it down, and so counts as an outage.
+            self.checks.add(run + 1, u64::from(run == 1));
+        }
+        let longest_check = self
+            .report
+            .as_ref()
+            .map_or(Span::ZERO, |report| report.bound);
+        let event = self.event(cx, EventKind::Checks);
+        if let Some(event) = self.checks.take_due(cx.now, longest_check, || event) {
+            out.emit(event);
+        }
+    }
+
+    pub fn reading(&self, now: Moment, test: Test) -> Option<Reading> {
+        match test {
+            Test::Slow if self.state.counts() => self.slowness.reading(),
+            Test::Restarting => Some(self.recent_restarts.reading(now)),
+            Test::Flaky => {
+                let gone = if self.state.counts() {
+                    Span::ZERO
+                } else {
+                    self.lasted(now)
+                };
+                self.failures
+                    .reading(gone, self.report.as_ref()?.check_every)
+            }
             _ => None,
         }
     }
@@ -198,9 +237,6 @@ impl Service {
         {
             self.change_faults(|faults, node| faults.end_real(cx, out, node));
         }
-        let is_unwell = self.state != State::Up;
-        self.is_host_injected =
-            (self.is_host_injected && is_unwell) || host.faults().at_work_since(cx.now);
         self.read_report(cx, out, host);
         if self.stall_ends(cx) <= cx.now {
             (self.reported.state, self.stall) = (State::Down, None);
@@ -210,8 +246,31 @@ impl Service {
         let reported = Some(&self.reported);
         let reported = reported.filter(|_| self.incarnation == liveness.judged_incarnation());
         let verdict = service::under_host(reported, liveness.state(), liveness.finding().diagnosis);
-        let event = verdict.and_then(|(state, finding)| self.enter(cx, out, state, finding));
+        let event = verdict.and_then(|(state, finding)| {
+            self.judge_injection(cx, host, state, &finding);
+            self.enter(cx, out, state, finding)
+        });
+        self.is_injected &= self.state != State::Up;
         self.publish(cx, out, event);
+    }
+
+    /// Call it before the service enters this state.
+    fn judge_injection(&mut self, cx: &Context, host: &Node, state: State, finding: &Finding) {
+        // A fault's effect is told a moment after it, by when a short fault may be over.
+        let start = cx.now
+            - self
+                .report
+                .as_ref()
+                .map_or(Span::ZERO, |report| report.bound);
+        let is_explained = match finding.diagnosis {
+            _ if state == State::Up => return,
+            Some(Diagnosis::HostDown) | None => host.is_injected(cx),
+            Some(own) => [&self.faults, host.faults()]
+                .iter()
+                .any(|faults| faults.explain_diagnosis(start, own)),
+        };
+        let is_new_failure = finding.explains_more_than(&self.finding);
+        self.is_injected = is_explained || (self.is_injected && !is_new_failure);
     }
 
     fn read_report(&mut self, cx: &Context, out: &mut Results, host: &Node) {
@@ -228,8 +287,10 @@ impl Service {
             self.unreported_since = None;
         } else if self.unreported_ends(cx) <= cx.now {
             let conditions = session.and_then(|session| session.conditions.as_ref());
+            // An agent that stops watching a dead service has not brought it back.
+            let was_lost = matches!(self.reported.state, State::Down | State::Unknown);
             self.reported = Reported::missing(host.name.clone());
-            if conditions.is_some_and(|it| it.is_complete) {
+            if conditions.is_some_and(|conditions| conditions.is_complete) && !was_lost {
                 self.reported.state = State::Left;
                 self.reported.finding = Finding::new(None, "its agent no longer watches it");
             }
@@ -261,7 +322,7 @@ impl Service {
                 incident.evidence.restarted = true;
             }
             out.emit(Event {
-                injected: self.is_injected(cx),
+                injected: self.is_injected || self.faults.crashed_since(self.since),
                 ..self.event(cx, EventKind::Restarted)
             });
         }
@@ -283,13 +344,18 @@ impl Service {
         let timeout = host.liveness().verdict().timeout();
         self.stall = (report.health == Health::Stalled && state == State::Suspect)
             .then(|| self.stall.unwrap_or((cx.now, timeout)));
+        // A suspect counts as alive, which only one that was seen to work may do.
+        if state == State::Suspect && !self.state.counts() {
+            state = State::Unseen;
+        }
         self.reported = Reported {
             host: host.name.clone(),
             revision,
             restarts: report.restarts,
             state,
             finding: match state {
-                State::Unseen | State::Up => Finding::default(),
+                State::Up => Finding::default(),
+                State::Unseen if diagnosis.is_none() => Finding::default(),
                 _ => Finding::new(diagnosis, printable(&report.detail)),
             },
             outlasts_host: report.health == Health::ExitedWithAgent,
@@ -308,7 +374,7 @@ impl Service {
         let is_own_trouble = matches!(state, State::Suspect | State::Down)
             && finding.diagnosis != Some(Diagnosis::HostDown);
         let is_rediagnosed = finding.diagnosis != self.finding.diagnosis;
-        let injected = self.is_injected(cx);
+        let injected = self.is_injected;
         self.finding = finding;
         let ended = self.open_incident(cx).filter(|_| !is_own_trouble);
         if let Some(mut incident) = ended.clone() {
@@ -367,8 +433,8 @@ impl Service {
         });
         if !incident.finding.explains_more_than(&self.finding) {
             incident.finding = self.finding.clone();
+            incident.injected = injected;
         }
-        incident.injected |= injected;
         if state == State::Down && !std::mem::replace(&mut incident.down, true) {
             (incident.time, incident.t_ms) = (cx.wall_time(), now_ms);
         }
@@ -379,11 +445,6 @@ impl Service {
         let began = Moment::ZERO + Span::from_millis_f64(incident.heard_ms);
         incident.silence_ms = cx.now.since(began).as_millis_f64();
         Some(incident)
-    }
-
-    fn is_injected(&self, cx: &Context) -> bool {
-        self.is_host_injected
-            || (self.faults).at_work_since(self.incident.as_ref().map_or(cx.now, |_| self.since))
     }
 
     fn publish(&mut self, cx: &Context, out: &mut Results, event: Option<Event>) {
@@ -436,7 +497,9 @@ impl Service {
     pub fn forgotten_at(&self, cx: &Context) -> Moment {
         match self.expected || self.reported.revision > 0 {
             true => Moment::NEVER,
-            false => self.since + (cx.settings.forget_after - self.earlier_lasted),
+            false => {
+                (self.since + (cx.settings.forget_after - self.earlier_lasted)).max(self.kept_until)
+            }
         }
     }
 
@@ -539,6 +602,7 @@ impl Service {
             strip: self.strip_to(cx.now).cells(cx.now),
             labels: self.labels.clone(),
             faults: self.faults.active(cx.now),
+            injected: self.is_injected,
             real_faults: host.real_faults.clone(),
             expected: self.expected,
             flapping: self.downs.is_flapping(cx.now),

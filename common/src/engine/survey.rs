@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::analytics::degraded::{Reading, standing_out};
+use super::analytics::degraded::{Reading, Test, standing_out};
 use super::fleet::Fleet;
 use super::node::Node;
 use super::service::Service;
@@ -11,11 +11,9 @@ use super::views::{is_marked, node_status, reading};
 use crate::mesh::Paths;
 use crate::model::event::State;
 use crate::model::id::{Name, NodeId};
-use crate::model::view::{
-    Counted, MonitorStatus, NodeStatus, Scope, Status, Symptom, name_outages,
-};
+use crate::model::view::{Counted, MonitorStatus, NodeStatus, Scope, Status, name_outages};
 
-type Readings = [Option<Reading>; Symptom::ALL.len()];
+type Readings = [Option<Reading>; Test::ALL.len()];
 
 /// A node among its peers: all the hosts, or the services of its name.
 struct Peer {
@@ -99,12 +97,12 @@ impl Survey {
         self.peers.push(Peer {
             service: None,
             row: None,
-            readings: Symptom::ALL.map(|it| reading(host, cx.now, it)),
+            readings: Test::ALL.map(|it| reading(host, cx.now, it)),
         });
         self.peers.extend(services().map(|service| Peer {
             service: Some(service.own_name.clone()),
             row: None,
-            readings: Symptom::ALL.map(|it| service.reading(cx.now, it)),
+            readings: Test::ALL.map(|it| service.reading(cx.now, it)),
         }));
         let family = &mut self.peers[first..];
         let is_wanted = |named: &BTreeSet<Name>| {
@@ -151,7 +149,7 @@ impl Survey {
     }
 
     fn mark_degraded(&mut self) {
-        for (index, symptom) in Symptom::ALL.into_iter().enumerate() {
+        for (index, test) in Test::ALL.into_iter().enumerate() {
             if !self.peers.iter().any(|it| is_marked(it.readings[index])) {
                 continue;
             }
@@ -161,10 +159,12 @@ impl Survey {
                 set.extend(peer.readings[index].map(|it| (peer.row, it)));
             }
             for (rows, readings) in sets.into_values() {
-                let stands_out = standing_out(symptom, &readings);
+                let stands_out = standing_out(test, &readings);
                 let judged = rows.into_iter().zip(&readings);
                 for row in judged.filter_map(|(row, own)| row.filter(|_| stands_out(own))) {
-                    self.status.nodes[row].degraded.push(symptom);
+                    let degraded = &mut self.status.nodes[row].degraded;
+                    degraded.push(test.symptom());
+                    degraded.dedup();
                 }
             }
         }

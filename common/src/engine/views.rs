@@ -1,32 +1,34 @@
 //! Builds the views. Levels are worked out only here, when someone looks.
 
-use super::analytics::degraded::{Reading, standing_out};
+use super::analytics::degraded::{MARKS_OUTLAST_SILENCE, Reading, Test, standing_out};
 use super::deadlines::SWEEP;
 use super::detectors::Opinion;
 use super::fleet::Fleet;
 use super::node::Node;
 use super::service::Service;
 use crate::model::cause::Incident;
+use crate::model::event::State;
 use crate::model::id::{Name, NodeKind};
 use crate::model::view::{
     Depth, DetectorStatus, DownMark, FleetDetail, LifelineStatus, NodeDetail, NodeStatus, Review,
-    Status, Symptom,
+    Status,
 };
 use crate::time::{Moment, Span};
 
 /// The fleet's histograms are merged from an even sample of this size, so that looking never stalls the engine.
 const FLEET_SAMPLE: usize = 500;
-/// A node that keeps going down for a moment stays `degraded`, and one that has died does not.
-const MARKS_OUTLAST_SILENCE: Span = Span::from_secs(10);
 
-pub fn reading(node: &Node, now: Moment, symptom: Symptom) -> Option<Reading> {
+pub fn reading(node: &Node, now: Moment, test: Test) -> Option<Reading> {
     let (recent, liveness) = (&node.analytics.recent, node.liveness());
-    match symptom {
-        Symptom::Restarting => Some(recent.restarts.reading(now)),
-        _ if liveness.silence(now) > MARKS_OUTLAST_SILENCE + liveness.interval() => None,
-        Symptom::Loss => Some(recent.losses.reading()),
-        Symptom::Stalling => Some(recent.stalls.reading()),
-        Symptom::Slow => recent.slowness.reading(),
+    let (silence, interval) = (liveness.silence(now), liveness.interval());
+    match test {
+        Test::Restarting => Some(recent.restarts.reading(now)),
+        Test::HeavyLoss => recent.heavy_losses.reading(silence, interval),
+        Test::Flaky => recent.bad_answers.reading(silence, interval),
+        _ if silence > MARKS_OUTLAST_SILENCE + interval => None,
+        Test::Loss => Some(recent.losses.reading()),
+        Test::Stalling => Some(recent.stalls.reading()),
+        Test::Slow => recent.slowness.reading(),
     }
 }
 
@@ -35,18 +37,18 @@ pub fn is_marked(reading: Option<Reading>) -> bool {
 }
 
 /// Whether a node that is marked stands out among all the hosts, or the services of its name.
-fn stands_out(fleet: &Fleet, own: Reading, service: Option<&Service>, symptom: Symptom) -> bool {
+fn stands_out(fleet: &Fleet, own: Reading, service: Option<&Service>, test: Test) -> bool {
     let now = fleet.cx.now;
     let peers = match service {
-        None => Vec::from_iter(fleet.by_name().filter_map(|it| reading(it, now, symptom))),
+        None => Vec::from_iter(fleet.by_name().filter_map(|it| reading(it, now, test))),
         Some(service) => {
             let alike = fleet
                 .services()
                 .filter(|it| it.own_name == service.own_name);
-            Vec::from_iter(alike.filter_map(|it| it.reading(now, symptom)))
+            Vec::from_iter(alike.filter_map(|it| it.reading(now, test)))
         }
     };
-    standing_out(symptom, &peers)(&own)
+    standing_out(test, &peers)(&own)
 }
 
 pub fn detail(fleet: &Fleet, name: &Name, window: Span) -> Option<NodeDetail> {
@@ -54,14 +56,16 @@ pub fn detail(fleet: &Fleet, name: &Name, window: Span) -> Option<NodeDetail> {
     let service = fleet.service(id);
     let node = fleet.host_of(id)?;
     let (start_ms, recent) = ((cx.now - window).as_millis_f64(), &node.analytics.recent);
-    let own = |symptom| match service {
-        Some(service) => service.reading(cx.now, symptom),
-        None => reading(node, cx.now, symptom),
+    let own = |test| match service {
+        Some(service) => service.reading(cx.now, test),
+        None => reading(node, cx.now, test),
     };
-    let has = |&symptom: &Symptom| {
-        own(symptom).is_some_and(|it| it.is_marked && stands_out(fleet, it, service, symptom))
+    let finds = |&test: &Test| {
+        own(test).is_some_and(|own| own.is_marked && stands_out(fleet, own, service, test))
     };
-    let degraded = Vec::from_iter(Symptom::ALL.into_iter().filter(has));
+    let found = Test::ALL.into_iter().filter(finds);
+    let mut degraded: Vec<_> = found.map(Test::symptom).collect();
+    degraded.dedup();
     let mut detail = NodeDetail {
         curves: node.analytics.curves(cx, node.liveness(), window),
         marks: node.faults().marks(&fleet.out, &node.name, start_ms),
@@ -228,6 +232,7 @@ pub fn node_status(fleet: &Fleet, node: &Node, depth: Depth) -> NodeStatus {
         strip: analytics.strip(cx, liveness),
         addresses: liveness.addresses(cx),
         faults: node.faults().active(now),
+        injected: state != State::Up && node.is_injected(cx),
         allows_faults: node.profile(cx).is_some_and(|it| it.allows_faults),
         real_faults: (node.session(cx)).and_then(|it| it.abilities().cloned().map(Box::new)),
         host_addresses: (node.session(cx)).map_or(Vec::new(), |it| it.host_addresses()),

@@ -263,6 +263,16 @@ impl Groups {
         index.is_some_and(|index| self.trusted(index) == Some(false))
     }
 
+    /// Whether the node has failed or cannot be judged, and is in a group that is not trusted.
+    /// Forgetting it could make that group trusted, since a share refers to the known members.
+    pub fn misses(&self, id: NodeId) -> bool {
+        let node = self.nodes.get(id.0 as usize).and_then(Option::as_ref);
+        node.is_some_and(|node| matches!(node.state, State::Down | State::Unknown))
+            && self
+                .groups_of(id)
+                .any(|group| self.trusted(group) != Some(true))
+    }
+
     /// What a perfect detector would say.
     pub(super) fn truly_trusted(&self, group: usize) -> bool {
         self.groups[group].truly_trusted()

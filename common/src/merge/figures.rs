@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use super::rule::is_opinion;
 use super::source::LAPSE;
 use crate::model::view::{
-    Depth, MonitorStatus, NodeStatus, PathStatus, SourceStatus, Status, name_outages,
+    Depth, MonitorStatus, NodeStatus, PathStatus, SourceStatus, Status, Symptom, name_outages,
 };
 use crate::time::Span;
 
@@ -56,7 +57,8 @@ pub fn add_figures(status: &mut Status, figures: &[Figures], depth: Depth) {
                 && theirs.node(&node.name).is_none()
         };
         if node.is_unwell() && links.iter().any(leaves_out) {
-            (node.degraded, node.flapping) = (Vec::new(), false);
+            node.degraded.retain(|&symptom| symptom == Symptom::Flaky);
+            node.flapping = false;
         }
         if depth == Depth::Brief {
             node.detectors = Vec::new();
@@ -142,6 +144,15 @@ fn complete(node: &mut NodeStatus, views: &[(&SourceStatus, &NodeStatus)]) {
         }
     };
     let state_ms = all().map(lasted).fold(f64::INFINITY, f64::min);
+    let judging = || all().filter(|view| is_opinion(view.state));
+    let has_symptom = |symptom: &Symptom| {
+        let shows = |view: &NodeStatus| view.degraded.contains(symptom);
+        // What only one monitor sees is more likely its own path's, unless the node itself said it.
+        match symptom {
+            Symptom::Flaky => all().any(shows),
+            _ => shows(best) && judging().all(shows),
+        }
+    };
     *node = NodeStatus {
         name: node.name.clone(),
         kind: node.kind,
@@ -164,11 +175,8 @@ fn complete(node: &mut NodeStatus, views: &[(&SourceStatus, &NodeStatus)]) {
         threshold_ms: all().filter_map(|view| view.threshold_ms).reduce(f64::max),
         labels: node.labels.clone(),
         expected: node.expected || all().any(|view| view.expected),
-        // What only one monitor sees is more likely its own path's.
-        degraded: (best.degraded.iter().copied())
-            .filter(|it| all().all(|view| view.degraded.contains(it)))
-            .collect(),
-        flapping: all().all(|view| view.flapping),
+        degraded: Symptom::ALL.into_iter().filter(has_symptom).collect(),
+        flapping: best.flapping && judging().all(|view| view.flapping),
         unfit: all().any(|view| view.unfit),
         maintenance_ms: (all().filter_map(|view| view.maintenance_ms))
             .chain(node.maintenance_ms)

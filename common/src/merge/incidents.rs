@@ -181,7 +181,7 @@ impl Incidents {
         }
         incident.silence_ms = at.as_millis_f64() - incident.heard_ms;
         incident.evidence.returned = true;
-        incident.injected |= returned.is_some_and(|it| it.injected);
+        incident.injected = returned.map_or(incident.injected, |event| event.injected);
         let told = returned.and_then(|it| it.cause);
         incident.cause = match incident.evidence.restarted {
             true => Cause::Restart,
@@ -219,7 +219,7 @@ impl Incidents {
             let own = settling.remove(index).1.incident;
             self.file(Incident {
                 cause: theirs.cause,
-                injected: own.injected || theirs.injected,
+                injected: theirs.injected,
                 finding: match own.finding.diagnosis {
                     None if own.down == theirs.down => theirs.finding,
                     _ => own.finding,

@@ -71,10 +71,16 @@ impl Merge {
         }
         if matches!(news, SourceMessage::Snapshot { .. }) {
             source.transit.restart();
+            source.shelved.clear();
         }
         let left = source.arrive(now, stamp);
         match news {
-            SourceMessage::Alive { age, blind } => source.prove_alive(left - age, blind),
+            SourceMessage::Alive { age, blind } => {
+                source.prove_alive(left - age, blind);
+                for vote in std::mem::take(&mut source.shelved) {
+                    self.record(now, id, vote);
+                }
+            }
             SourceMessage::Changes(changes) => source.enqueue(left, stamp, changes),
             SourceMessage::About(about) => {
                 let earlier = source.about.as_ref().map(|it| it.id);

@@ -1,6 +1,7 @@
 //! How nodes join and leave a hub's roster, and the events that are passed on as they came.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::roster::Ballot;
 use super::source::Standing;
@@ -8,7 +9,7 @@ use super::{Change, Known, Merge, SourceId};
 use crate::model::cause::Incident;
 use crate::model::diagnosis::Finding;
 use crate::model::event::{Event, EventKind, Phase, State};
-use crate::model::id::{Name, NodeId};
+use crate::model::id::{Name, NodeId, NodeKind};
 use crate::model::input::Vote;
 use crate::model::service::Reported;
 use crate::text::no_such_node;
@@ -176,12 +177,24 @@ impl Merge {
         for service in self.roster.services_of(&self.roster.get(id).name) {
             self.remove_node(at, service, origin.clone());
         }
-        let event = self.event_about(at, id, EventKind::Forgotten);
-        (self.outputs).push(Change::Event(Event { origin, ..event }.into()));
-        self.drop_node(at, id);
+        let event = Event {
+            origin,
+            ..self.event_about(at, id, EventKind::Forgotten)
+        };
+        self.outputs.push(Change::Event(event.clone().into()));
+        self.drop_node(at, id, Some(event));
     }
 
-    fn drop_node(&mut self, at: Moment, id: NodeId) {
+    /// Whether a group that is not trusted lacks the node, or one of its services.
+    fn is_missed(&self, id: NodeId) -> bool {
+        let services = self.roster.services_of(&self.roster.get(id).name);
+        services
+            .into_iter()
+            .chain([id])
+            .any(|member| self.groups.misses(member))
+    }
+
+    fn drop_node(&mut self, at: Moment, id: NodeId, event: Option<Event>) {
         let Some(node) = self.roster.remove(id) else {
             return;
         };
@@ -190,6 +203,7 @@ impl Merge {
         self.incidents.close(at, &node.name, None, true);
         let vote = Vote {
             state: None,
+            event: event.map(Box::new),
             ..node.vote(at)
         };
         self.paths.take_vote(at, &vote);
@@ -212,13 +226,30 @@ impl Merge {
 
     pub(super) fn forget_unwatched(&mut self, now: Moment, unsettled: &[NodeId]) {
         let nodes = unsettled.iter().map(|&id| (id, self.roster.get(id)));
-        let lost = nodes.filter(|(_, node)| {
+        let lost = nodes.filter(|&(id, node)| {
             !node.expected
                 && now.since(node.since) > self.settings.forget_after
                 && (self.poll(node).ballots())
                     .all(|(source, _)| source.standing == Standing::Absent)
+                && !self.is_missed(id)
         });
-        self.remove_nodes(now, lost.map(|(id, _)| id).collect());
+        let lost: Vec<_> = lost.map(|(id, _)| id).collect();
+        let family = |&id: &NodeId| {
+            self.roster
+                .services_of(&self.roster.get(id).name)
+                .into_iter()
+                .chain([id])
+        };
+        let going: BTreeSet<_> = lost.iter().flat_map(family).collect();
+        for ballot in going
+            .into_iter()
+            .flat_map(|id| &self.roster.get(id).ballots)
+        {
+            if let Some(source) = self.sources.get_mut(&ballot.source) {
+                source.shelved.push(Arc::clone(&ballot.vote));
+            }
+        }
+        self.remove_nodes(now, lost);
     }
 
     pub(super) fn remove_nodes(&mut self, now: Moment, ids: Vec<NodeId>) {
@@ -262,10 +293,14 @@ impl Merge {
         if vote.state.is_none() && node.ballots.is_empty() && was_listed {
             // An expected node has turned out to be a service, and its first vote as one follows.
             if vote.event.is_none() && !node.heard && vote.service.is_none() {
-                return self.drop_node(at, id);
+                return self.drop_node(at, id, None);
             }
             let origin = vote.event.as_ref().and_then(|event| event.origin.clone());
-            return self.remove_node(at, id, origin);
+            // A monitor may not know the hub's groups. Only an operator takes a target off its list.
+            let is_by_time = origin.is_none() && node.kind() != NodeKind::Target;
+            if !(is_by_time && self.is_missed(id)) {
+                return self.remove_node(at, id, origin);
+            }
         }
         self.judge(at, id);
         self.report_groups(at);

@@ -162,6 +162,8 @@ impl<'a> Poll<'a> {
         let state = match self.node.last_opinion {
             State::Left if doubt.is_none() => State::Left,
             State::Down if is_only_knocking && self.is_missed() => State::Down,
+            // All its monitors have forgotten it, and would list it again if they heard it.
+            State::Down if doubt.is_none() && self.node.watchers.is_empty() => State::Down,
             _ if doubt.is_none() && self.is_missed() => State::Down,
             _ if known => State::Unknown,
             _ => State::Unseen,

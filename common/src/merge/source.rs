@@ -24,6 +24,7 @@ use std::sync::Arc;
 use super::news::{About, Change, Stamp};
 use super::transit::Transit;
 use crate::model::id::MonitorId;
+use crate::model::input::Vote;
 use crate::time::{Moment, Span};
 
 /// Bounds what a source may ask of the hub's timer, and how long it may be trusted in silence.
@@ -76,6 +77,8 @@ pub struct Source {
     /// When it last began to vote.
     pub voting_since: Moment,
     pub inbox: VecDeque<Pending>,
+    /// Its votes on nodes that the hub forgot in its absence. A link that resumes does not repeat them.
+    pub shelved: Vec<Arc<Vote>>,
     pub transit: Transit,
     /// The latest moment at which its engine is known to have run.
     heard: Option<Moment>,
@@ -104,6 +107,7 @@ impl Source {
             voting_since: Moment::ZERO,
             complete_to: Moment::ZERO,
             inbox: VecDeque::new(),
+            shelved: Vec::new(),
             transit: Transit::default(),
             heard: None,
             blind: false,

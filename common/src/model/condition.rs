@@ -29,6 +29,9 @@ pub enum Condition {
     CheckLatency {
         service: Name,
         buckets: Vec<(u32, u32)>,
+        /// The results, in that time, of the check that failed most.
+        #[serde(default)]
+        results: CheckResults,
     },
     /// What kept the agent from running, in the period that held its last stall.
     Contention(Contention),
@@ -36,6 +39,37 @@ pub enum Condition {
     /// The host's addresses, so that a fault toward it covers more than the one that it beats from.
     Addresses(Vec<IpAddr>),
     Mesh(Arc<MeshReport>),
+}
+
+/// The latest results of one check, in order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CheckResults {
+    made: u8,
+    /// Bit i is set if result i was a failure.
+    failed: u32,
+}
+
+impl CheckResults {
+    pub fn is_full(self) -> bool {
+        u32::from(self.made) >= u32::BITS
+    }
+
+    pub fn push(&mut self, has_failed: bool) {
+        if !self.is_full() {
+            self.failed |= u32::from(has_failed) << self.made;
+            self.made += 1;
+        }
+    }
+
+    /// Gives true for each failure and false for each pass, the oldest first.
+    pub fn failures(self) -> impl Iterator<Item = bool> {
+        (0..u32::BITS.min(self.made.into())).map(move |place| self.failed >> place & 1 == 1)
+    }
+
+    /// The greater of two has more failures, or else more results.
+    pub fn gravity(self) -> (u32, u8) {
+        (self.failed.count_ones(), self.made)
+    }
 }
 
 impl Condition {

@@ -92,6 +92,8 @@ named_enum! {
         /// Datagrams from `node` no longer reach `to`.
         PathBroken = "path-broken",
         PathRestored = "path-restored",
+        /// Some checks of a service, or probes of a target, failed without bringing it down.
+        Checks = "checks",
     }
 }
 
@@ -146,6 +148,15 @@ pub enum Phase {
     Refused,
 }
 
+/// The checks or probes of one node in the time up to an event.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CheckCount {
+    pub made: u64,
+    /// This leaves out the failures that brought the node down, since those count as its outage.
+    pub failed: u64,
+    pub over_ms: f64,
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Event {
     pub time: WallTime,
@@ -187,6 +198,8 @@ pub struct Event {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[serde(deserialize_with = "tolerant::optional")]
     pub reach: Option<Reach>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub checks: Option<CheckCount>,
     /// Who asked for it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub origin: Option<String>,
@@ -213,6 +226,7 @@ impl Event {
             fault: None,
             phase: None,
             reach: None,
+            checks: None,
             origin: None,
             detail: None,
         }

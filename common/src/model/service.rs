@@ -100,7 +100,12 @@ pub fn under_host(
                 "it may run, but no agent reports on it",
             ),
         ),
-        (State::Left, _) if !has_ended => (State::Left, Finding::new(None, "its host has left")),
+        // A goodbye is the agent's own, and mends nothing that was wrong with a service.
+        (State::Left, _) => match own {
+            Some(own) if own.state == State::Suspect => (State::Down, own.finding.clone()),
+            Some(own) if own.state != State::Up => (own.state, own.finding.clone()),
+            _ => (State::Left, Finding::new(None, "its host has left")),
+        },
         (State::Unknown, _) => (
             State::Unknown,
             Finding::new(None, "its host cannot be judged"),

@@ -155,7 +155,9 @@ fn choose_detectors(config: &mut Config, file: &File) -> Checked<()> {
 /// Gives every node that the file names one by one.
 fn expected(file: &File, config: &Config, names: &mut Names) -> Checked<Vec<Name>> {
     let limit = config.settings.max_nodes;
-    let declared = names.declared.iter().map(|node| node.name.clone());
+    let is_expected = |host: usize| config.scenario.nodes[host].is_expected;
+    let declared = names.declared.iter().filter(|node| is_expected(node.node));
+    let declared = declared.map(|node| node.name.clone());
     let mut expected: BTreeSet<Name> = declared.collect();
     if let Some(listed) = &file.expected {
         expected.extend(names.literals(listed)?);

@@ -114,7 +114,10 @@ impl OpenIncidents {
                 open.silence_ms = between(open.heard_ms, event.t_ms);
             }
             _ if follows_host => {}
-            (EventKind::Diagnosis, Some((open, _)), _) => open.finding = event.finding(),
+            (EventKind::Diagnosis, Some((open, _)), _) => {
+                open.finding = event.finding();
+                open.injected = event.injected;
+            }
             (EventKind::Down, Some((open, _)), Some(silence)) => {
                 *open = incident_from(event, silence)
             }
@@ -175,7 +178,8 @@ impl OpenIncidents {
             if let Some((known, _)) =
                 pending.find(|(known, _)| (known.heard_ms - judged.heard_ms).abs() < SAME_MS)
             {
-                known.injected |= judged.injected;
+                known.injected =
+                    judged.injected || (known.injected && known.cause != Cause::Silent);
                 if !judged.finding.is_empty() {
                     known.finding = judged.finding;
                 }

@@ -1,11 +1,14 @@
 //! What was concluded, in order, from a monitor's recording or a hub's history alike.
 
+use std::collections::HashMap;
+
 use anyhow::Result;
 use qualm_common::groups::Groups;
 use qualm_common::model::event::{Event, State};
 use qualm_common::model::history::{NodeStanding, Page, Standings};
 use qualm_common::model::id::{Incarnation, Labels, Name, NodeId};
 use qualm_common::model::input::{Input, Roster};
+use qualm_common::model::service;
 use qualm_common::model::settings::Settings;
 use qualm_common::time::{Moment, Span};
 
@@ -77,7 +80,10 @@ impl Log {
                             .nodes
                             .iter_mut()
                             .filter(|it| it.state != State::Left);
-                        stayed.for_each(|node| node.state = State::Unseen);
+                        for node in stayed.filter(|node| node.state != State::Unseen) {
+                            node.state = State::Unseen;
+                            node.lasted = Span::ZERO;
+                        }
                         each(at, Turn::Standings(&restored));
                     }
                     Record::Input(Input::Hello { profile, .. }) => {
@@ -138,12 +144,19 @@ fn standings(roster: Option<&Roster>, settings: &Settings) -> Standings {
         lasted: it.lasted.unwrap_or_default(),
         maintenance_left: it.maintenance_left,
     });
+    let labels_of: HashMap<_, _> = roster
+        .nodes
+        .iter()
+        .map(|host| (&host.name, &host.labels))
+        .collect();
     let services = roster.services.iter().filter_map(|it| {
+        let host = &it.reported.host;
+        let (name, labels) = service::identify(host, labels_of.get(host)?, &it.name).ok()?;
         Some(NodeStanding {
-            name: format!("{}/{}", it.reported.host, it.name).parse().ok()?,
+            name,
             host: Some(it.reported.host.clone()),
             is_target: false,
-            labels: Labels::default(),
+            labels,
             state: it.state,
             finding: it.finding.clone(),
             lasted: it.lasted,

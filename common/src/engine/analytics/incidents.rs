@@ -128,7 +128,8 @@ impl Incidents {
         let (stalled_before, dropped_before) = self.observer_before;
         let (probes, answers) = liveness.probes_in_silence();
         incident.silence_ms = cx.now.since(heard).as_millis_f64();
-        incident.injected |= injected;
+        // A fault that explained the start of a silence may not explain how long it has become.
+        incident.injected = injected;
         incident.evidence = Evidence {
             interval_ms: liveness.interval().as_millis_f64(),
             gap_ms: incident.silence_ms,

@@ -2,6 +2,7 @@
 //! histograms, curves and incidents. It only ever reads [`Liveness`], so it cannot change a verdict.
 
 mod chart;
+mod checks;
 mod compared;
 pub mod degraded;
 mod gaps;
@@ -10,6 +11,7 @@ mod scorecard;
 mod strip;
 mod tally;
 
+pub use checks::CheckTally;
 pub use compared::{INTEREST_LASTS, WarmingBudget};
 pub use scorecard::{Scorecard, Seen};
 pub use strip::Strip;
@@ -17,7 +19,7 @@ pub use tally::Tallies;
 
 use self::chart::{Chart, Point};
 use self::compared::Compared;
-use self::degraded::{Rate, Reading, Slowness, fading};
+use self::degraded::{Failures, Rate, Reading, Sensitivity, Slowness, fading};
 use self::gaps::Gaps;
 use self::incidents::Incidents;
 use super::context::Context;
@@ -62,6 +64,9 @@ pub struct Recent {
     pub restarts: Downs,
     /// A burst of loss counts once here, so that one bad moment marks nobody.
     pub losses: Rate,
+    pub heavy_losses: Failures,
+    /// Only a target gives bad answers.
+    pub bad_answers: Failures,
     pub stalls: Rate,
     pub slowness: Slowness,
 }
@@ -71,10 +76,19 @@ pub struct Recent {
 pub struct Downs([Option<Moment>; 3]);
 
 impl Recent {
-    fn note_beat(&mut self, gap: &Gap) {
+    fn note_beat(&mut self, gap: &Gap, liveness: &Liveness) {
+        // A probe that got a bad answer was not lost.
+        let answered_badly = liveness.bad_answers().min(gap.missing);
+        let lost = gap.missing - answered_badly;
+        if liveness.is_target() {
+            self.bad_answers.note(answered_badly, Sensitivity::CHECKS);
+            self.heavy_losses.note(lost, Sensitivity::CHECKS);
+        } else {
+            self.heavy_losses.note(lost, Sensitivity::BEATS);
+        }
         let fading = fading(gap.beat.interval);
-        let is_loss = gap.sample.is_some() && gap.missing < OUTAGE_BEATS;
-        let missing = if is_loss { gap.missing } else { 0 };
+        let is_loss = gap.sample.is_some() && lost < OUTAGE_BEATS;
+        let missing = if is_loss { lost } else { 0 };
         self.loss = (
             self.loss.0 * fading + missing as f32,
             self.loss.1 * fading + 1.0,
@@ -119,6 +133,8 @@ pub struct Analytics {
     pub counts: Counts,
     pub recent: Recent,
     pub incidents: Incidents,
+    /// This counts a target's probes.
+    pub checks: CheckTally,
     pub round_trip: Option<Span>,
     pub lazy: Option<Laziness>,
     strip: Strip,
@@ -132,6 +148,7 @@ impl Analytics {
             counts: Counts::default(),
             recent: Recent::default(),
             incidents: Incidents::default(),
+            checks: CheckTally::default(),
             round_trip: None,
             lazy: None,
             strip: Strip::default(),
@@ -150,7 +167,7 @@ impl Analytics {
     ) -> (Option<Cause>, Option<Growth>) {
         self.counts.beats += 1;
         self.counts.lost = self.counts.lost.saturating_add(gap.missing);
-        self.recent.note_beat(gap);
+        self.recent.note_beat(gap, liveness);
         self.draw(cx, liveness);
         self.strip.extend_to_now(cx, liveness);
         let cause = self.incidents.end_gap(cx, liveness, gap, injected);

@@ -8,7 +8,9 @@ const FAILURES: u8 = 2;
 
 #[derive(Clone, Default)]
 pub struct Misses {
+    /// The bad answers in a row, and in all.
     failures: u8,
+    pub bad_answers: u64,
     finding: Finding,
     /// Why no probe can leave.
     pub unprobed: Option<String>,
@@ -26,6 +28,7 @@ impl Misses {
     pub fn note_failure(&mut self, why: &str) -> bool {
         self.finding = Finding::new(Diagnosis::Failing, why);
         self.failures = self.failures.saturating_add(1);
+        self.bad_answers += 1;
         self.failures >= FAILURES
     }
 
@@ -35,6 +38,10 @@ impl Misses {
         if self.finding.diagnosis != Some(Diagnosis::Unreachable) {
             self.finding = Finding::new(Diagnosis::Unreachable, why);
         }
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.failures > 0
     }
 
     pub fn note_answer(&mut self) {

@@ -196,6 +196,16 @@ impl Liveness {
         self.probing.in_silence
     }
 
+    /// How many of a target's probes got a bad answer since its last good one.
+    pub fn bad_answers(&self) -> u64 {
+        self.misses.as_ref().map_or(0, |misses| misses.bad_answers)
+    }
+
+    /// Whether this run of the monitor has ever heard it.
+    pub fn has_beaten(&self) -> bool {
+        self.has_beaten
+    }
+
     pub fn has_beaten_in_session(&self) -> bool {
         self.last_beat.is_some()
     }
@@ -813,7 +823,9 @@ impl Liveness {
     fn confirming_probe_at(&self, cx: &Context) -> Moment {
         let timeout = self.verdict().timeout();
         let confirms = cx.settings.confirm && !cx.detectors.is_pull(0) && timeout > self.interval;
-        match confirms && self.peer.is_some() && self.state.counts() {
+        // A bad answer explains the missing beat, and a probe between two turns could hide it.
+        let is_explained = self.misses.as_deref().is_some_and(Misses::is_failing);
+        match confirms && !is_explained && self.peer.is_some() && self.state.counts() {
             true => self
                 .probing
                 .next_confirming(self.timeout_starts(cx), self.interval, timeout),

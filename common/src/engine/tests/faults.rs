@@ -76,3 +76,28 @@ fn a_partition_toward_another_monitor_excuses_nothing_here() {
     rig.freeze(a, "2s");
     assert_eq!(rig.node("a").mistakes, 1);
 }
+
+#[test]
+fn a_death_is_not_blamed_on_a_fault_that_cannot_explain_it() {
+    for (kind, is_explained) in [
+        (FaultKind::Delay(span("50ms")), false),
+        (FaultKind::Jitter(span("400ms")), false),
+        (FaultKind::Loss(0.3), false),
+        (FaultKind::Loss(1.0), true),
+        (FaultKind::Delay(span("10s")), true),
+        (FaultKind::Partition(None), true),
+    ] {
+        let mut rig = Rig::new();
+        let a = rig.start("a");
+        rig.run("5s");
+        rig.announce(a, kind, "1m");
+        rig.agents[a].runs = false;
+        rig.run("6s");
+        assert_eq!(rig.node("a").injected, is_explained, "{kind}");
+        assert_eq!(
+            rig.engine.review().incidents[0].injected,
+            is_explained,
+            "{kind}"
+        );
+    }
+}

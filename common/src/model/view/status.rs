@@ -118,6 +118,7 @@ named_enum! {
         Slow = "slow",
         Stalling = "stalling",
         Restarting = "restarting",
+        Flaky = "flaky",
     }
 }
 
@@ -229,6 +230,9 @@ pub struct NodeStatus {
     pub addresses: Vec<SocketAddr>,
     #[serde(deserialize_with = "tolerant::list")]
     pub faults: Vec<ActiveFault>,
+    /// An injected fault can explain why it is not `up`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub injected: bool,
     pub allows_faults: bool,
     /// This is given where the agent runs with `--allow-real-faults`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -263,6 +267,16 @@ impl NodeStatus {
             diagnosis: self.diagnosis,
             detail: self.detail.clone(),
         }
+    }
+
+    /// Whether it is known to be gone, where silence alone may be a mistake of the detector.
+    pub fn has_surely_failed(&self) -> bool {
+        let is_seen = match self.diagnosis {
+            Some(Diagnosis::Exited | Diagnosis::Failing) => true,
+            Some(Diagnosis::Stalled) => self.kind == NodeKind::Service,
+            _ => false,
+        };
+        self.state == State::Down && is_seen
     }
 
     /// Whether it deserves a look, though it is no trouble.
@@ -323,6 +337,7 @@ impl NodeStatus {
             labels: Labels::default(),
             addresses: Vec::new(),
             faults: Vec::new(),
+            injected: false,
             allows_faults: false,
             real_faults: None,
             host_addresses: Vec::new(),

@@ -1,13 +1,15 @@
 //! Turns the results of an agent's checks into the conditions of its services.
 
 use super::evidence::evidence;
-use crate::model::condition::{Condition, Health, ServiceReport};
+use crate::model::condition::{CheckResults, Condition, Health, ServiceReport};
 use crate::model::histogram::Histogram;
 use crate::model::id::Name;
 use crate::protocol::wire::MAX_BUCKETS;
 use crate::time::{Moment, Span};
 
 const LATENCY_EVERY: Span = Span::from_secs(2);
+/// A service that ends cleanly this shortly before its agent is stopped ends with its host.
+const SHUTDOWN: Span = Span::from_secs(5);
 
 /// What one check found. Each text is the evidence, in plain words.
 #[derive(Clone, Debug, PartialEq)]
@@ -24,6 +26,8 @@ pub enum Outcome {
     },
     Stalled(String),
     Exited(String),
+    /// Nothing shows that it crashed, though nobody is known to have asked it to stop.
+    ExitedCleanly(String),
     ExitedWithAgent(String),
     /// It was asked to stop, so the other checks are expected to fail.
     Stopping,
@@ -36,6 +40,7 @@ struct Check {
     has_failed_again: bool,
     process: Option<u64>,
     restarts: u32,
+    results: CheckResults,
 }
 
 impl Check {
@@ -49,7 +54,7 @@ impl Check {
             Some(Outcome::Failed(why)) if self.has_failed_again => (Health::FailedAgain, why),
             Some(Outcome::Failed(why)) => (Health::FailedOnce, why),
             Some(Outcome::Stalled(why)) => (Health::Stalled, why),
-            Some(Outcome::Exited(how)) => (Health::Exited, how),
+            Some(Outcome::Exited(how) | Outcome::ExitedCleanly(how)) => (Health::Exited, how),
             Some(Outcome::ExitedWithAgent(how)) => (Health::ExitedWithAgent, how),
             Some(Outcome::Stopped(how)) => (Health::Stopped, how),
         }
@@ -59,14 +64,13 @@ impl Check {
     fn weight(&self) -> (u8, bool) {
         let (health, detail) = self.health();
         let weight = match health {
-            _ if self.outcome == Some(Outcome::Stopping) => 4,
             Health::Passing => 0,
             Health::Pending => 1,
             Health::FailedOnce => 2,
             Health::FailedAgain => 3,
-            Health::Stalled => 5,
-            Health::Exited => 6,
-            Health::ExitedWithAgent | Health::Stopped => 7,
+            Health::Stalled => 4,
+            Health::Exited => 5,
+            Health::ExitedWithAgent | Health::Stopped => 6,
         };
         (weight, !detail.is_empty())
     }
@@ -78,6 +82,10 @@ pub struct WatchedService {
     checks: Vec<Check>,
     latency: Histogram,
     latency_due: Moment,
+    /// It was well when it was asked to stop, so a check that fails now is no failure of it.
+    is_stopping: bool,
+    /// When it last went from running to a clean end.
+    ended_cleanly: Option<Moment>,
 }
 
 impl WatchedService {
@@ -95,6 +103,8 @@ impl WatchedService {
             checks: vec![Check::default(); checks],
             latency: Histogram::default(),
             latency_due: Moment::ZERO,
+            is_stopping: false,
+            ended_cleanly: None,
         }
     }
 
@@ -106,21 +116,72 @@ impl WatchedService {
         Condition::Service(self.report.clone())
     }
 
-    /// Takes the result of the check with this index. Gives the service's condition if that changed.
-    pub fn record(&mut self, check: usize, outcome: Outcome) -> Option<Condition> {
+    /// Whether its agent's goodbye must not be taken for all that there is to say of it.
+    pub fn is_unwell(&self) -> bool {
+        !matches!(self.report.health, Health::Passing | Health::Pending)
+    }
+
+    /// Takes the result of the check with this index, and the time that it took if that says
+    /// anything of the service. Gives what monitors are to be told.
+    pub fn take(
+        &mut self,
+        now: Moment,
+        check: usize,
+        outcome: Outcome,
+        took: Option<Span>,
+    ) -> impl Iterator<Item = Condition> + use<> {
+        let has_failed = matches!(outcome, Outcome::Failed(_));
+        let measured = took.and_then(|took| self.measure(now, check, took, has_failed));
+        let is_clean_end = matches!(outcome, Outcome::ExitedCleanly(_));
+        let was_running = !matches!(self.report.health, Health::Pending | Health::Exited);
+        let changed = self.record(check, outcome);
+        if is_clean_end && was_running {
+            self.ended_cleanly = Some(now);
+        }
+        measured.into_iter().chain(changed)
+    }
+
+    /// The agent is about to say goodbye. Gives the service's condition if it stopped with its host.
+    pub fn leave(&mut self, now: Moment) -> Option<Condition> {
+        self.ended_cleanly
+            .filter(|&ended| now.since(ended) <= SHUTDOWN)?;
+        let (mut clean, mut has_crashed) = (None, false);
+        for (index, check) in self.checks.iter().enumerate() {
+            match &check.outcome {
+                Some(Outcome::ExitedCleanly(how)) => clean = Some((index, how)),
+                Some(Outcome::Exited(_)) => has_crashed = true,
+                _ => {}
+            }
+        }
+        let (check, how) = clean.filter(|_| !has_crashed)?;
+        let how = format!("it ended as its host shut down: {how}");
+        self.record(check, Outcome::Stopped(how))
+    }
+
+    /// Gives the service's condition if that changed.
+    fn record(&mut self, check: usize, outcome: Outcome) -> Option<Condition> {
         let check = self.checks.get_mut(check)?;
         // The agent is about to end, and a late signal must not hide why.
         if let Some(Outcome::ExitedWithAgent(_) | Outcome::Stopped(_)) = check.outcome {
             return None;
         }
         check.has_failed_again = matches!(check.outcome, Some(Outcome::Failed(_)));
+        self.is_stopping |= outcome == Outcome::Stopping && self.report.health == Health::Passing;
         if let Outcome::Running { process, .. } = outcome {
+            self.is_stopping &= check.outcome != Some(Outcome::Stopping);
             let earlier = check.process.replace(process);
             check.restarts += u32::from(earlier.is_some_and(|earlier| earlier != process));
         }
         check.outcome = Some(outcome);
 
         let (health, detail) = self.checks.iter().max_by_key(|it| it.weight())?.health();
+        let (health, detail) = match health {
+            Health::FailedOnce | Health::FailedAgain if self.is_stopping => (
+                Health::Stopped,
+                "it was asked to stop, and no longer serves",
+            ),
+            _ => (health, detail),
+        };
         let contention = self.checks.iter().find_map(|check| match &check.outcome {
             Some(Outcome::Running { contention, .. }) => contention.as_deref(),
             _ => None,
@@ -140,14 +201,31 @@ impl WatchedService {
         (std::mem::replace(&mut self.report, report) != self.report).then(|| self.condition())
     }
 
-    /// Takes the time that a check took. Gives the times gathered so far, now and then.
-    pub fn time(&mut self, now: Moment, took: Span) -> Option<Condition> {
+    /// Gives the times and results gathered so far, now and then.
+    fn measure(
+        &mut self,
+        now: Moment,
+        check: usize,
+        took: Span,
+        has_failed: bool,
+    ) -> Option<Condition> {
+        let results = &mut self.checks.get_mut(check)?.results;
+        results.push(has_failed);
         self.latency.record(took);
-        let buckets = Vec::from_iter(self.latency.upper_bounds());
-        (now >= self.latency_due || buckets.len() >= MAX_BUCKETS).then(|| {
-            (self.latency, self.latency_due) = (Histogram::default(), now + LATENCY_EVERY);
-            let service = self.report.name.clone();
-            Condition::CheckLatency { service, buckets }
+        let buckets: Vec<_> = self.latency.upper_bounds().collect();
+        if now < self.latency_due && buckets.len() < MAX_BUCKETS && !results.is_full() {
+            return None;
+        }
+        self.latency = Histogram::default();
+        self.latency_due = now + LATENCY_EVERY;
+        let results = self
+            .checks
+            .iter_mut()
+            .map(|check| std::mem::take(&mut check.results));
+        Some(Condition::CheckLatency {
+            service: self.report.name.clone(),
+            buckets,
+            results: results.max_by_key(|results| results.gravity())?,
         })
     }
 }
@@ -198,15 +276,51 @@ mod tests {
                 0,
             ),
             (0, running(8, None), Health::FailedAgain, "refused", 1),
+            (0, Outcome::Stopping, Health::FailedAgain, "refused", 1),
+            (1, Outcome::Passed, Health::Passing, "", 1),
             (0, Outcome::Stopping, Health::Passing, "", 1),
+            (
+                1,
+                refused(),
+                Health::Stopped,
+                "it was asked to stop, and no longer serves",
+                1,
+            ),
+            (0, running(8, None), Health::FailedOnce, "refused", 1),
         ] {
             service.record(check, outcome);
             let report = service.report();
             assert_eq!((report.health, &*report.detail), (health, detail));
             assert_eq!(report.restarts, restarts);
         }
-        assert_eq!(service.record(0, Outcome::Stopping), None);
+        assert_eq!(service.record(0, running(8, None)), None);
         service.record(0, Outcome::Exited("é".repeat(999)));
         assert_eq!(service.report().detail.len(), MAX_DETAIL_BYTES);
+    }
+
+    #[test]
+    fn only_a_clean_end_just_before_the_goodbye_is_a_stop() {
+        let at = |seconds| Moment::ZERO + Span::from_secs(seconds);
+        let clean = || Outcome::ExitedCleanly("exit status 0".into());
+        let crash = || Outcome::Exited("killed by signal 9".into());
+        for (outcomes, goodbye, health) in [
+            (vec![running(7, None), clean()], 4, Health::Stopped),
+            (vec![running(7, None), clean()], 60, Health::Exited),
+            (vec![running(7, None), crash()], 0, Health::Exited),
+            (
+                vec![running(7, None), clean(), running(8, None), crash()],
+                0,
+                Health::Exited,
+            ),
+            // It had ended before the agent started, so nobody knows when.
+            (vec![clean()], 0, Health::Exited),
+        ] {
+            let mut service = WatchedService::new("db".parse().unwrap(), 1, Span::ZERO, Span::ZERO);
+            for outcome in outcomes {
+                service.take(at(0), 0, outcome, None).for_each(drop);
+            }
+            service.leave(at(goodbye));
+            assert_eq!(service.report().health, health);
+        }
     }
 }

@@ -213,6 +213,7 @@ fn conditions() -> [Body<'static>; 3] {
         Condition::CheckLatency {
             service: name("etcd"),
             buckets: vec![(400, 3)],
+            results: Default::default(),
         },
         Condition::Contention(Contention {
             throttled: Span::from_millis(1),

@@ -41,7 +41,7 @@ pub fn run(args: Args) -> Result<()> {
     Ok(print(sections.join("\n\n"))?)
 }
 
-const TITLES: [&str; 8] = [
+const TITLES: [&str; 9] = [
     "AVAILABILITY",
     "DOWN",
     "OUTAGES",
@@ -50,4 +50,5 @@ const TITLES: [&str; 8] = [
     "UNWATCHED",
     "MAINTENANCE",
     "LEFT",
+    "FAILED CHECKS",
 ];

@@ -67,6 +67,7 @@ pub fn resolve(
             services: Vec::new(),
             has_lifeline: table.lifeline,
             has_mesh: table.mesh,
+            is_expected: table.expected.unwrap_or(true),
         };
         let services = table.services.as_ref().map(|it| names.literals(it));
         let services = services.transpose()?.unwrap_or_default();
@@ -187,6 +188,7 @@ fn plain_host(name: Name) -> NodePlan {
         services: Vec::new(),
         has_lifeline: false,
         has_mesh: false,
+        is_expected: true,
     }
 }
 

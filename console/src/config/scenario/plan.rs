@@ -45,6 +45,8 @@ pub struct NodePlan {
     pub services: Vec<ServicePlan>,
     pub has_lifeline: bool,
     pub has_mesh: bool,
+    /// A node that is not expected joins by itself, and may be forgotten.
+    pub is_expected: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -26,6 +26,7 @@ pub struct NodeTable {
     pub services: Option<Spanned<Several<String>>>,
     pub lifeline: bool,
     pub mesh: bool,
+    pub expected: Option<bool>,
 
     pub delay: Span,
     pub jitter: Span,

@@ -18,6 +18,11 @@ pub struct Service {
     pub name: Name,
     /// Each fault that it has suffered, with its start and its end.
     pub history: Vec<(ServiceFault, Moment, Moment)>,
+    /// When its health check last passed.
+    pub last_pass: Option<Moment>,
+    /// When its health check passed after having failed, for this agent.
+    pub recoveries: Vec<Moment>,
+    is_failing: bool,
     own_name: Name,
     watched: WatchedService,
     next_check: Moment,
@@ -35,6 +40,9 @@ impl Service {
         Self {
             name: plan.name.clone(),
             history: Vec::new(),
+            last_pass: None,
+            recoveries: Vec::new(),
+            is_failing: false,
             own_name: plan.own_name.clone(),
             watched: unwatched(&plan.own_name),
             next_check: Moment::ZERO,
@@ -68,6 +76,7 @@ impl Service {
     /// A new agent knows nothing of it.
     pub fn watch_afresh(&mut self, now: Moment) -> Condition {
         (self.watched, self.next_check, self.hangs_until) = (unwatched(&self.own_name), now, None);
+        self.recoveries.clear();
         self.watched.condition()
     }
 
@@ -95,7 +104,7 @@ impl Service {
                 contention: None,
             },
         };
-        let mut conditions = Vec::from_iter(self.watched.record(0, process));
+        let mut conditions: Vec<_> = self.watched.take(clock, 0, process, None).collect();
         if now < self.next_check {
             return conditions;
         }
@@ -114,8 +123,12 @@ impl Service {
             None => (Outcome::Passed, CHECK_TAKES),
         };
         self.hangs_until = None;
-        conditions.extend(self.watched.time(clock, took));
-        conditions.extend(self.watched.record(1, outcome));
+        if truth.is_none() {
+            self.last_pass = Some(now);
+            self.recoveries.extend(self.is_failing.then_some(now));
+        }
+        self.is_failing = truth.is_some();
+        conditions.extend(self.watched.take(clock, 1, outcome, Some(took)));
         conditions
     }
 }

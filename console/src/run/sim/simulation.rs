@@ -14,7 +14,7 @@ use serde::Serialize;
 
 use super::agenda::Agenda;
 use super::cluster::Cluster;
-use super::invariants::Invariants;
+use super::invariants::{self, Invariants};
 use super::judge;
 use super::monitor::Monitor;
 use super::network::Datagrams;
@@ -51,7 +51,7 @@ pub struct Report {
     pub commands: Vec<CommandRecord>,
     /// How often each invariant had something to check.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub invariant_checks: Option<[u64; 5]>,
+    pub invariant_checks: Option<[u64; invariants::COUNT]>,
 }
 
 #[derive(Debug, Serialize)]

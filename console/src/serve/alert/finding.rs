@@ -121,12 +121,46 @@ impl Kind {
     }
 }
 
+/// What a group asked of its members when it was last untrusted. It is serialised in `alerts.json`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Demand {
+    thresholds: Vec<f64>,
+    members: usize,
+}
+
+impl Demand {
+    fn of(group: &GroupStatus) -> Self {
+        Self {
+            thresholds: group.thresholds.clone(),
+            members: group.members().count(),
+        }
+    }
+
+    /// Tells a group that has recovered from one that is trusted because it now asks for less.
+    fn judge(&self, trusted: &GroupStatus) -> Absence {
+        let mut levels = trusted.levels.iter().zip(&self.thresholds);
+        let is_met = trusted.levels.len() == self.thresholds.len()
+            && levels.all(|(level, threshold)| level >= threshold);
+        if is_met || trusted.thresholds == self.thresholds {
+            Absence::Well
+        } else if trusted.members().count() < self.members {
+            Absence::Forgotten
+        } else {
+            Absence::Reconfigured
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Finding {
     pub subject: Subject,
     pub kind: Kind,
     /// How long it has been so, where the status tells.
     pub age: Option<Span>,
+    /// It is no mistake of a detector, so it adds to the hold-down however briefly it lasts.
+    pub is_certain: bool,
+    /// What an untrusted group falls short of.
+    pub demand: Option<Demand>,
     pub summary: String,
     pub detail: Option<String>,
     /// The sentence of the outage that it is part of.
@@ -143,6 +177,8 @@ impl Finding {
             subject,
             kind,
             age: None,
+            is_certain: false,
+            demand: None,
             summary,
             detail: None,
             outage: None,
@@ -186,6 +222,8 @@ impl Finding {
             age: Some(Span::from_millis_f64(node.state_ms)),
             // In any other state it is the cause of an earlier suspicion.
             cause: node.cause.filter(|_| node.state == State::Down),
+            is_certain: node.has_surely_failed(),
+            injected: node.injected,
             diagnosis: node.diagnosis,
             detail: node.detail.clone().or(plain.detail),
             summary: sentence.unwrap_or(plain.summary),
@@ -227,7 +265,7 @@ impl Finding {
         Some(Self::new(subject, Kind::PathBroken, summary))
     }
 
-    fn untrusted(group: &GroupStatus) -> Self {
+    fn untrusted(group: &GroupStatus, status: &Status) -> Self {
         let summary = format!("group {} is untrusted", group.name);
         let missing = some_of(group.missing(), MISSING_NAMED);
         let broken = group.broken.as_ref().filter(|_| group.connected);
@@ -236,8 +274,12 @@ impl Finding {
             (false, Some(broken)) => format!("it is missing {missing}; {broken}"),
             (false, None) => format!("it is missing {missing}"),
         };
+        let lost = group.missing().filter_map(|name| status.node(name));
+        let lost_last = lost.min_by(|a, b| a.state_ms.total_cmp(&b.state_ms));
         Self {
             detail: Some(detail),
+            is_certain: lost_last.is_some_and(NodeStatus::has_surely_failed),
+            demand: Some(Demand::of(group)),
             ..Self::new(Subject::Group(group.name.clone()), Kind::Untrusted, summary)
         }
     }
@@ -259,7 +301,7 @@ pub fn findings(status: &Status, config: &AlertConfig) -> Vec<Finding> {
     }
     let groups = status.groups.iter();
     let untrusted = groups.filter(|group| group.trusted == Some(false));
-    found.extend(untrusted.map(Finding::untrusted));
+    found.extend(untrusted.map(|group| Finding::untrusted(group, status)));
     found.extend(status.groups.iter().filter_map(Finding::broken_path));
     let lost = status.sources.iter().filter(|source| !source.voting);
     found.extend(lost.map(Finding::lost));
@@ -295,14 +337,16 @@ pub enum Absence {
     Well,
     Muted,
     Forgotten,
+    Left,
+    Reconfigured,
+    /// The node has worse trouble, which hides this one.
+    Replaced,
     /// Nobody can tell, which is no reason to call it well.
     Undetermined,
 }
 
 /// How long a process needs after its start to hear its monitors, or both agents of a conflict.
 const WARM_UP: Span = Span::from_secs(5);
-/// A node that a monitor knew before its restart is heard or down within this time.
-const UNSEEN_LASTS: Span = Span::from_secs(60);
 /// A restart loses the marks of flapping and of degraded nodes, which take this long to return.
 const FLAPPING_LASTS: Span = Span::from_secs(60);
 
@@ -310,6 +354,7 @@ const FLAPPING_LASTS: Span = Span::from_secs(60);
 pub fn absence(
     subject: &Subject,
     was: Kind,
+    demand: Option<&Demand>,
     status: &Status,
     since_restart: Option<Span>,
 ) -> Absence {
@@ -324,10 +369,10 @@ pub fn absence(
         }
         Subject::Group(name) | Subject::Paths(name) => {
             let group = status.groups.iter().find(|group| group.name == *name);
-            group.map(|group| {
-                group
-                    .trusted
-                    .map_or(Absence::Undetermined, |_| well_after(WARM_UP))
+            group.map(|group| match (group.trusted, well_after(WARM_UP), demand) {
+                (None, ..) => Absence::Undetermined,
+                (_, Absence::Well, Some(demand)) => demand.judge(group),
+                (_, absence, _) => absence,
             })
         }
         Subject::Node(name)
@@ -339,21 +384,24 @@ pub fn absence(
                     _ if node.maintenance_ms.is_some() => Absence::Muted,
                     (_, State::Unknown) => Absence::Undetermined,
                     _ if node.diagnosis == Some(Diagnosis::HostDown) => Absence::Undetermined,
-                    // A monitor has restarted, and will soon call it down or missing.
-                    (Kind::Node(State::Down), State::Unseen)
-                        if node.expected || node.state_ms < UNSEEN_LASTS.as_millis_f64() =>
-                    {
-                        Absence::Undetermined
-                    }
                     // Its grace has begun again, but it has not come back.
-                    (Kind::Node(was), now) if was.is_away() && now.is_away() && node.expected => {
-                        Absence::Undetermined
+                    (Kind::Node(was), now) if was.is_away() && now.is_away() => {
+                        if node.expected {
+                            Absence::Undetermined
+                        } else {
+                            Absence::Reconfigured
+                        }
                     }
-                    (Kind::CutOff, State::Suspect | State::Unseen) => Absence::Undetermined,
+                    (_, State::Left) => Absence::Left,
+                    (_, State::Unseen) => Absence::Undetermined,
+                    (Kind::Degraded, _) if !node.degraded.is_empty() => Absence::Reconfigured,
+                    (Kind::Flapping, _) if node.flapping => Absence::Reconfigured,
+                    (Kind::Flapping | Kind::Degraded | Kind::CutOff, State::Down) => {
+                        Absence::Replaced
+                    }
+                    (Kind::CutOff, State::Suspect) => Absence::Undetermined,
                     (Kind::Flapping | Kind::Degraded, _) => well_after(FLAPPING_LASTS),
-                    (Kind::Node(State::Conflict), _) | (_, State::Suspect | State::Unseen) => {
-                        well_after(WARM_UP)
-                    }
+                    (Kind::Node(State::Conflict), _) | (_, State::Suspect) => well_after(WARM_UP),
                     _ => Absence::Well,
                 }
             })

@@ -29,6 +29,10 @@ pub enum Reason {
     Muted,
     /// Another alert about the same subject has taken its place.
     Replaced,
+    /// The node said goodbye without having come back.
+    Left,
+    /// The config or an operator no longer asks for what was missing.
+    Reconfigured,
 }
 
 impl Reason {
@@ -37,6 +41,8 @@ impl Reason {
             Self::Forgotten => "forgotten",
             Self::Muted => "muted",
             Self::Replaced => "replaced",
+            Self::Left => "left",
+            Self::Reconfigured => "reconfigured",
         }
     }
 }

@@ -11,7 +11,7 @@ use qualm_common::time::{Moment, Span};
 use serde::{Deserialize, Serialize};
 use tracing::info;
 
-use super::finding::{Absence, Finding, Kind, Subject, absence, findings};
+use super::finding::{Absence, Demand, Finding, Kind, Subject, absence, findings};
 use super::notification::{AlertStatus, Notification, Notifications, Reason, Word, word};
 use crate::config::AlertConfig;
 
@@ -38,6 +38,8 @@ pub struct Remembered {
     damped: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     watched: Option<Watched>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    demand: Option<Demand>,
 }
 
 /// Trouble that has not yet outlasted its hold-down.
@@ -54,6 +56,10 @@ struct SubjectState {
     /// What the last look found, and how long there has been trouble without a break.
     trouble: Option<(Kind, Span)>,
     last_trouble: Moment,
+    /// How much of that was certain, and how much certain trouble came before the latest break.
+    certain: Span,
+    certain_earlier: Span,
+    demand: Option<Demand>,
     /// The latest that was sent, and when.
     notification: Option<(Arc<Notification>, Moment)>,
     damped: bool,
@@ -69,12 +75,23 @@ impl SubjectState {
         (notification.status == AlertStatus::Firing).then_some(notification)
     }
 
-    /// Gives how long the trouble has lasted.
+    /// A crash loop is one trouble, so what was certain counts on after a break.
+    fn break_trouble(&mut self) {
+        self.certain_earlier += std::mem::take(&mut self.certain);
+        self.trouble = None;
+    }
+
+    /// Gives how long the trouble has lasted without a break.
     fn add_trouble(&mut self, finding: &Finding, now: Now, step: Span, uptime: Span) -> Span {
         let fresh = finding.age.filter(|&age| age <= step);
+        let has_failed_between_looks = |(kind, lasted)| kind == finding.kind && lasted > step;
+        if fresh.is_some() && self.trouble.is_some_and(has_failed_between_looks) {
+            self.break_trouble();
+        }
+        if finding.is_certain {
+            self.certain += fresh.unwrap_or(step);
+        }
         let mut lasted = match (self.trouble, fresh) {
-            // It came back and failed again between two looks.
-            (Some((kind, lasted)), Some(age)) if kind == finding.kind && lasted > step => age,
             (Some((_, lasted)), _) => lasted + step,
             (None, _) => fresh.unwrap_or(Span::ZERO),
         };
@@ -88,6 +105,7 @@ impl SubjectState {
         self.is_hearsay &= finding.kind == Kind::Node(State::Unknown);
         self.trouble = Some((finding.kind, lasted));
         self.last_trouble = now.at;
+        self.demand.clone_from(&finding.demand);
         lasted
     }
 
@@ -121,6 +139,7 @@ impl SubjectState {
     fn is_over(&self, now: Now) -> bool {
         let is_recent = |(_, sent): &(_, Moment)| now.at.since(*sent) < MEMORY;
         self.trouble.is_none()
+            && self.certain_earlier.is_zero()
             && self.carried.is_none()
             && self.firing().is_none()
             && !self.notification.as_ref().is_some_and(is_recent)
@@ -139,12 +158,13 @@ impl Policy {
     pub fn new(observer: String, remembered: Vec<Remembered>, now: Moment) -> Self {
         let subjects = remembered.into_iter().map(|it| {
             let state = SubjectState {
-                trouble: None,
                 last_trouble: now,
+                demand: it.demand,
                 notification: it.firing.map(|firing| (firing, now)),
                 damped: it.damped,
                 carried: it.watched,
                 is_hearsay: true,
+                ..SubjectState::default()
             };
             (it.subject, state)
         });
@@ -162,6 +182,7 @@ impl Policy {
             firing: state.firing().cloned(),
             damped: state.damped,
             watched: state.watched(),
+            demand: state.demand.clone(),
         });
         all.filter(|it| it.firing.is_some() || it.watched.is_some())
             .collect()
@@ -231,9 +252,19 @@ impl Policy {
         let says_as_much = |firing: &Arc<Notification>| {
             firing.name == finding.kind.alert_name() || finding.kind == Kind::Node(State::Unknown)
         };
-        if lasted < config.hold_down || state.firing().is_some_and(says_as_much) {
+        if state.firing().is_some_and(says_as_much) {
+            state.certain = Span::ZERO;
             return Notifications::new();
         }
+        let is_looping = finding.is_certain
+            && !state.certain_earlier.is_zero()
+            && state.certain_earlier + state.certain >= config.hold_down;
+        if lasted < config.hold_down && !is_looping {
+            return Notifications::new();
+        }
+        state.damped |= !state.certain_earlier.is_zero();
+        state.certain = Span::ZERO;
+        state.certain_earlier = Span::ZERO;
         let replaced = state.resolve(now, None, Some(Reason::Replaced));
         state.carried = None;
         state.damped |= replaced.is_none() && state.notification.is_some();
@@ -257,14 +288,19 @@ fn on_no_trouble(
     uptime: Span,
     config: &AlertConfig,
 ) -> Option<Arc<Notification>> {
-    state.trouble = None;
+    state.break_trouble();
+    let is_recent = now.at.since(state.last_trouble) < config.damping;
+    if !is_recent {
+        state.certain_earlier = Span::ZERO;
+    }
     let firing = state.firing().map(|firing| firing.event);
     let was = Kind::of_event(firing.or(state.carried.map(|carried| carried.event))?)?;
-    let absence = absence(subject, was, status, state.is_hearsay.then_some(uptime));
+    let since_restart = state.is_hearsay.then_some(uptime);
+    let absence = absence(subject, was, state.demand.as_ref(), status, since_restart);
     if absence != Absence::Undetermined {
         state.carried = None;
     }
-    let is_settling = state.damped && now.at.since(state.last_trouble) < config.damping;
+    let is_settling = state.damped && is_recent;
     match absence {
         Absence::Undetermined => None,
         Absence::Well if is_settling => None,
@@ -274,6 +310,11 @@ fn on_no_trouble(
             let cause = node.and_then(|name| status.node(name)?.cause);
             state.resolve(now, cause, None)
         }
+        // A supervisor may stop a service between two of its crashes.
+        Absence::Left | Absence::Replaced if is_settling => None,
+        Absence::Left => state.resolve(now, None, Some(Reason::Left)),
+        Absence::Replaced => state.resolve(now, None, Some(Reason::Replaced)),
+        Absence::Reconfigured => state.resolve(now, None, Some(Reason::Reconfigured)),
         Absence::Muted => state.resolve(now, None, Some(Reason::Muted)),
         Absence::Forgotten => state.resolve(now, None, Some(Reason::Forgotten)),
     }

@@ -13,12 +13,17 @@ fn percent(share: f64) -> String {
     }
 }
 
+/// It is rounded up, so that only what never failed reads 0%.
+fn failed_percent(share: f64) -> String {
+    format!("{}%", (share * 1e4).ceil() / 100.0)
+}
+
 /// The titles are for availability, time down, outages, the longest and the mean outage, and the
-/// time that was unwatched, under maintenance and left.
+/// time that was unwatched, under maintenance and left, and the share of checks that failed.
 pub fn rows<'a>(
     subject: &'static str,
     all: impl IntoIterator<Item = &'a Availability>,
-    titles: [&'static str; 8],
+    titles: [&'static str; 9],
 ) -> impl Iterator<Item = Row> {
     let length = |ms: f64| {
         if ms > 0.0 {
@@ -27,6 +32,8 @@ pub fn rows<'a>(
             "-".to_owned()
         }
     };
+    let all: Vec<_> = all.into_iter().collect();
+    let has_checks = all.iter().any(|node| node.failed_checks.is_some());
     all.into_iter().map(move |it| {
         let cells = [
             it.availability.map_or("-".to_owned(), percent),
@@ -39,6 +46,11 @@ pub fn rows<'a>(
             length(it.left_ms),
         ];
         let name = (subject, it.name.to_string());
-        Vec::from_iter([name].into_iter().chain(titles.into_iter().zip(cells)))
+        let failed = it.failed_checks.map_or("-".to_owned(), failed_percent);
+        let cells = cells.into_iter().chain(has_checks.then_some(failed));
+        [name]
+            .into_iter()
+            .chain(titles.into_iter().zip(cells))
+            .collect()
     })
 }

@@ -51,7 +51,7 @@ proptest! {
         services.iter().for_each(|it| rig.sender.tell(rig.now, it.condition()));
         for change in 0..100 {
             let outcome = Outcome::Failed(format!("{change:0200}"));
-            let condition = services[changes.random_range(0..MAX_SERVICES)].record(0, outcome);
+            let condition = services[changes.random_range(0..MAX_SERVICES)].take(rig.now, 0, outcome, None).next();
             rig.sender.tell(rig.now, condition.unwrap());
             rig.run("15ms");
         }

@@ -9,6 +9,8 @@ use qualm_common::model::input::{Input, Output, Request, Roster, TargetNews};
 use qualm_common::model::preset::Preset;
 use qualm_common::model::view::{Depth, NodeStatus, Symptom};
 use qualm_common::time::{Moment, Span};
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
 
 use super::target::{Inputs, Target};
 use crate::config::Config;
@@ -23,6 +25,11 @@ enum Does {
     Refuse,
     Nothing,
     ReplyOnlyToConfirm,
+    /// It refuses every second request.
+    Alternate,
+    /// Of each so many requests, the first so many get no reply.
+    LoseOf(u64, u64),
+    LoseAtRandom(f64),
 }
 
 struct Rig {
@@ -32,6 +39,7 @@ struct Rig {
     inputs: Inputs,
     replies: Vec<(Moment, u64)>,
     sent: u64,
+    luck: ChaCha8Rng,
     events: Vec<EventKind>,
     incidents: Vec<Incident>,
 }
@@ -55,6 +63,7 @@ impl Rig {
             inputs,
             replies: Vec::new(),
             sent: 0,
+            luck: ChaCha8Rng::seed_from_u64(0),
             events: Vec::new(),
             incidents: Vec::new(),
         }
@@ -81,6 +90,13 @@ impl Rig {
     fn probe(&mut self, is_scheduled: bool, does: Does) {
         self.sent += 1;
         self.target.note_sent(self.now, self.sent, is_scheduled);
+        let reply_if = |replies: bool, or: Does| if replies { Does::Reply(20) } else { or };
+        let does = match does {
+            Does::Alternate => reply_if(self.sent.is_multiple_of(2), Does::Refuse),
+            Does::LoseOf(lost, of) => reply_if(self.sent % of >= lost, Does::Nothing),
+            Does::LoseAtRandom(share) => reply_if(!self.luck.random_bool(share), Does::Nothing),
+            other => other,
+        };
         match does {
             Does::Reply(ms) => self
                 .replies
@@ -263,6 +279,85 @@ fn each_address_gets_a_turn_until_one_answers() {
         rig.target.note_sent(rig.now, number, true);
         if number == 2 {
             rig.target.finish(rig.now, number, Ok(six), out);
+        }
+    }
+}
+
+/// Gives a target that is new, one that has been clean, and one that has been mildly lossy.
+fn with_each_past(seed: u64) -> [Rig; 3] {
+    [(0, 0.0), (120, 0.0), (120, 0.02)].map(|(seconds, loss)| {
+        let mut rig = Rig::unresolved(Roster::default()).resolve();
+        rig.luck = ChaCha8Rng::seed_from_u64(seed);
+        rig.run_for(Span::from_secs(seconds) + STEP, Does::LoseAtRandom(loss));
+        rig
+    })
+}
+
+#[test]
+fn every_second_bad_answer_is_flaky_and_no_loss() {
+    for mut rig in with_each_past(1).into_iter().take(2) {
+        assert_eq!(rig.run(15, Does::Alternate).degraded, [Symptom::Flaky]);
+        let node = rig.run(200, Does::Alternate);
+        assert_eq!(
+            (&node.degraded[..], node.loss),
+            (&[Symptom::Flaky][..], 0.0)
+        );
+        assert!(rig.events.contains(&EventKind::Checks) && !rig.events.contains(&EventKind::Down));
+        assert_eq!(rig.run(70, Does::Reply(20)).degraded, []);
+    }
+}
+
+#[test]
+fn heavy_loss_is_marked_within_thirty_probes_and_for_as_long_as_it_lasts() {
+    for (lost, of) in [(1, 3), (1, 2), (4, 5)] {
+        for (past, mut rig) in with_each_past(1).into_iter().enumerate() {
+            let does = Does::LoseOf(lost, of);
+            rig.run(29, does);
+            for second in 30..200 {
+                let marks = rig.run(1, does).degraded;
+                assert_eq!(
+                    marks,
+                    [Symptom::Loss],
+                    "{lost} of {of}, past {past}, at {second}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn heavy_loss_at_random_is_mostly_marked_as_soon() {
+    const SEEDS: u64 = 20;
+    for share in [0.33, 0.5, 0.8] {
+        let (does, mut in_time) = (Does::LoseAtRandom(share), 0);
+        for mut rig in (0..SEEDS).flat_map(with_each_past) {
+            in_time += u64::from(!rig.run(30, does).degraded.is_empty());
+            assert_eq!(rig.run(70, does).degraded, [Symptom::Loss]);
+        }
+        println!(
+            "a loss of {share}: marked within 30 probes in {in_time} of {}",
+            3 * SEEDS
+        );
+        // Thirty probes can hold too few losses, or too few replies, to tell them from luck.
+        assert!(in_time * 4 >= 3 * SEEDS * 3, "{share}: {in_time}");
+    }
+}
+
+#[test]
+fn an_outage_and_mild_loss_mark_no_target() {
+    let mut rig = Rig::up();
+    for does in [Does::Nothing, Does::Refuse] {
+        rig.run(40, does);
+        assert_eq!(rig.run(20, Does::Reply(20)).degraded, []);
+    }
+    for share in [0.01, 0.03] {
+        let mut rig = Rig::unresolved(Roster::default()).resolve();
+        for _ in 0..360 {
+            assert_eq!(
+                rig.run(10, Does::LoseAtRandom(share)).degraded,
+                [],
+                "{share}"
+            );
         }
     }
 }

@@ -89,7 +89,7 @@ fn follows_host(service: &NodeStatus, host: &NodeStatus) -> bool {
         (State::Down, Some(Diagnosis::Unreachable)) => (State::Down, Some(Diagnosis::HostDown)),
         (State::Down, _) => (State::Unknown, Some(Diagnosis::HostDown)),
         (State::Unknown, _) => (State::Unknown, None),
-        (State::Left, _) => return false,
+        (State::Left, _) => return !service.state.counts(),
         _ => return true,
     };
     (service.state, service.diagnosis) == expected && !service.trouble

@@ -2,6 +2,7 @@
 //! `docs/development/testing.md` states each in words.
 
 mod agreement;
+mod all_clear;
 mod commands;
 mod diagnoses;
 mod pages;
@@ -13,6 +14,9 @@ mod verdicts;
 use qualm_common::model::view::Depth;
 use qualm_common::time::{Moment, Span};
 
+pub use self::tally::COUNT;
+
+use self::all_clear::AllClear;
 use self::diagnoses::Services;
 use self::pages::Pages;
 use self::paths::Paths;
@@ -32,6 +36,7 @@ struct Followed {
     services: Services,
     paths: Paths,
     pages: Pages,
+    all_clear: AllClear,
 }
 
 pub struct Invariants {
@@ -66,18 +71,22 @@ impl Invariants {
                 at.services.sample(script, cluster, *party, &status, tally);
                 at.paths.sample(script, cluster, *party, &status, tally);
                 at.pages.sample(script, cluster, *party, &status, tally);
+                at.all_clear.sample(script, cluster, *party, &status, tally);
             }
         }
         commands::sample(script, cluster, SAMPLE_EVERY, tally);
     }
 
     /// Gives the first failure of each invariant, if it has one, and how often each was checked.
-    pub fn finish(mut self, cluster: &mut Cluster) -> ([Option<Failure>; 5], [u64; 5]) {
+    pub fn finish(mut self, cluster: &mut Cluster) -> ([Option<Failure>; COUNT], [u64; COUNT]) {
         let (script, tally) = (&self.script, &mut self.tally);
         verdicts::check_agreed_downs(script, cluster, tally);
         pages::check_history(script, cluster, tally);
         diagnoses::check_history(cluster, tally);
         commands::check_history(cluster, tally);
+        for (party, at) in &self.observers {
+            at.all_clear.check_history(script, cluster, *party, tally);
+        }
         if script.has_calmed(cluster.network.now) {
             agreement::check(script, cluster, tally);
         }

@@ -4,13 +4,12 @@ use std::collections::BTreeMap;
 
 use qualm_common::model::event::{State, WallTime};
 use qualm_common::model::id::Name;
-use qualm_common::model::input::Command;
 use qualm_common::model::view::Status;
 use qualm_common::time::{Moment, Span};
 
 use super::script::{Kind, Script};
 use super::tally::{Invariant, Tally};
-use crate::config::{Action, Party, ProcessFault};
+use crate::config::Party;
 use crate::run::sim::cluster::Cluster;
 use crate::run::sim::paging::Page;
 use crate::run::sim::process::EPOCH;
@@ -35,7 +34,7 @@ fn is_about(alert: &Notification, name: &str, subject: &Name) -> bool {
     alert.name == name && alert.node.as_deref().or(alert.group.as_deref()) == Some(subject)
 }
 
-fn moment(time: WallTime) -> Moment {
+pub fn moment(time: WallTime) -> Moment {
     Moment::ZERO + Span::from_millis((time.0 - EPOCH.0).max(0) as u64)
 }
 
@@ -142,29 +141,6 @@ impl Pages {
     }
 }
 
-/// Whether the process started afresh, or was bound to, between these times.
-fn loses_state(script: &Script, process: Option<Party>, from: Moment, to: Moment) -> bool {
-    let scenario = &script.config.scenario;
-    script.steps().any(|step| {
-        let Action::Process {
-            party,
-            fault: ProcessFault::Exit { loses_state, .. },
-            length,
-        } = step.action
-        else {
-            return false;
-        };
-        let has_state = match party {
-            Party::Hub(hub) => scenario.hubs[hub].process.has_state,
-            Party::Monitor(index) | Party::Node(index) => scenario.monitors[index].has_state,
-        };
-        process.is_none_or(|it| it == party)
-            && (loses_state || !has_state)
-            && step.at <= to
-            && step.at + length >= from
-    })
-}
-
 pub fn check_history(script: &Script, cluster: &Cluster, tally: &mut Tally) {
     let now = cluster.network.now;
     for receiver in &cluster.receivers {
@@ -183,7 +159,7 @@ pub fn check_history(script: &Script, cluster: &Cluster, tally: &mut Tally) {
                 let is_standby = voice(script, page.sender) != page.sender;
                 let is_excused = is_standby
                     || earlier
-                        .is_none_or(|it| loses_state(script, Some(page.sender), paged(it), at));
+                        .is_none_or(|it| script.loses_state(Some(page.sender), paged(it), at));
                 tally.check(Invariant::PagesArrive, at, is_excused, || {
                     format!(
                         "{} paged {} again: {}",
@@ -202,7 +178,7 @@ pub fn check_history(script: &Script, cluster: &Cluster, tally: &mut Tally) {
             let goes_on = dead
                 .any(|name| page.alert.group.is_some() || page.alert.node.as_deref() == Some(name));
             let is_excused =
-                goes_on || loses_state(script, Some(page.sender), moment(page.alert.time), now);
+                goes_on || script.loses_state(Some(page.sender), moment(page.alert.time), now);
             tally.check(Invariant::PagesArrive, now, is_excused, || {
                 format!(
                     "{} never resolved at {}: {}",
@@ -213,7 +189,7 @@ pub fn check_history(script: &Script, cluster: &Cluster, tally: &mut Tally) {
     }
 }
 
-/// A `down` must not be resolved while the node is as dead as when it was paged.
+/// A `down` must not be resolved with no reason while the node is as dead as when it was paged.
 fn check_resolution(script: &Script, cluster: &Cluster, page: &Page, tally: &mut Tally) {
     let alert = &page.alert;
     check_service_resolution(script, cluster, page, tally);
@@ -234,12 +210,10 @@ fn check_resolution(script: &Script, cluster: &Cluster, page: &Page, tally: &mut
         .lives
         .iter()
         .any(|&(began, ended)| began <= resolved && ended >= since);
-    let is_muted = script.steps().any(|step| matches!(&step.action, Action::Order(plan) if matches!(plan.command, Command::Maintain { .. }) && plan.command.node() == Some(cluster.agents[index].name())));
     let is_fair = lived
-        || is_muted
-        || history.has_said_goodbye
+        || alert.reason.is_some()
         || cluster.network.held_until[index] >= since
-        || loses_state(script, None, Moment::ZERO, resolved);
+        || script.loses_state(None, Moment::ZERO, resolved);
     tally.check(Invariant::PagesArrive, resolved, is_fair, || {
         format!(
             "{} resolved \"{}\" while the node stayed dead",
@@ -256,17 +230,13 @@ fn check_service_resolution(script: &Script, cluster: &Cluster, page: &Page, tal
         else {
             continue;
         };
-        let is_muted = script.steps().any(|step| {
-            matches!(&step.action, Action::Order(plan) if matches!(plan.command, Command::Maintain { .. } | Command::Forget { .. }))
-        });
         // Reports may come late, so any end of a fault before the resolution may be its reason.
         let is_fair = service
             .history
             .iter()
             .any(|&(_, _, ended)| ended <= resolved)
-            || is_muted
-            || agent.history.has_said_goodbye
-            || loses_state(script, None, Moment::ZERO, resolved);
+            || alert.reason.is_some()
+            || script.loses_state(None, Moment::ZERO, resolved);
         tally.check(Invariant::PagesArrive, resolved, is_fair, || {
             format!(
                 "{} resolved \"{}\" while it stayed so",

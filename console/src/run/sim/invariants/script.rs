@@ -136,6 +136,37 @@ impl Script {
         first
     }
 
+    /// Whether the process, or any if none is given, started afresh or was bound to between these times.
+    pub fn loses_state(&self, process: Option<Party>, from: Moment, to: Moment) -> bool {
+        let scenario = &self.config.scenario;
+        self.steps().any(|step| {
+            let Action::Process {
+                party,
+                fault: ProcessFault::Exit { loses_state, .. },
+                length,
+            } = step.action
+            else {
+                return false;
+            };
+            let has_state = match party {
+                Party::Hub(hub) => scenario.hubs[hub].process.has_state,
+                Party::Monitor(index) | Party::Node(index) => scenario.monitors[index].has_state,
+            };
+            process.is_none_or(|process| process == party)
+                && (loses_state || !has_state)
+                && step.at <= to
+                && step.at + length >= from
+        })
+    }
+
+    /// The commands that an operator has given by now.
+    pub fn commands(&self, now: Moment) -> impl Iterator<Item = &Command> {
+        self.steps().filter_map(move |step| match &step.action {
+            Action::Order(plan) if step.at <= now => Some(&plan.command),
+            _ => None,
+        })
+    }
+
     /// Whether every fault has ended long enough ago for its traces to be gone. A node may stay dead.
     pub fn has_calmed(&self, now: Moment) -> bool {
         let ends = self.steps().map(|step| {

@@ -13,12 +13,15 @@ pub enum Invariant {
     PagesArrive,
     CommandsAreHonest,
     AllSettles,
+    NoFalseAllClear,
 }
+
+pub const COUNT: usize = 6;
 
 #[derive(Default)]
 pub struct Tally {
-    pub failures: [Option<Failure>; 5],
-    pub checks: [u64; 5],
+    pub failures: [Option<Failure>; COUNT],
+    pub checks: [u64; COUNT],
 }
 
 impl Tally {

@@ -143,6 +143,9 @@ proptest! {
             };
             prop_assert!(is_news);
         }
-        prop_assert_eq!(open.len(), usize::from(world.status.nodes[0].trouble));
+        // A node that nobody has seen since keeps whatever alert it had.
+        let node = &world.status.nodes[0];
+        let keeps_its_alert = node.state == State::Unseen && open.len() == 1;
+        prop_assert!(keeps_its_alert || open.len() == usize::from(node.trouble));
     }
 }

@@ -20,7 +20,7 @@ use crate::ui::results::uptime::rows;
 const ROWS_SHOWN: usize = 200;
 /// With more nodes than this, those that were never down fold away.
 const FEW_NODES: usize = 20;
-const TITLES: [&str; 8] = [
+const TITLES: [&str; 9] = [
     "Availability#",
     "Down#",
     "Outages#",
@@ -29,6 +29,7 @@ const TITLES: [&str; 8] = [
     "Unwatched#",
     "Maintenance#",
     "Left#",
+    "Failed checks#",
 ];
 
 /// The pages that said the same to one receiver.

@@ -103,7 +103,7 @@ pub fn event_tone(kind: impl Into<EventKind>) -> Tone {
     use EventKind::*;
     match kind.into() {
         Up | Trusted | Sighted | PathRestored => Tone::Good,
-        Suspect | Stall | Undetermined | Warning => Tone::Warn,
+        Suspect | Stall | Undetermined | Warning | Checks => Tone::Warn,
         Down | Diagnosis | Conflict | Unknown | Untrusted | Blind | PathBroken => Tone::Bad,
         Fault => Tone::Injected,
         Left | Unseen | Forgotten => Tone::Dim,
