@@ -3,6 +3,7 @@
 mod blocked;
 mod delivery;
 mod manuals;
+mod missed;
 mod pages;
 pub mod webhook;
 

@@ -2,6 +2,8 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use serde_json::Value;
@@ -12,6 +14,7 @@ pub struct Webhook {
     pub url: String,
     bodies: Arc<Mutex<Vec<Value>>>,
     refusal: Arc<Mutex<Option<&'static str>>>,
+    max_bytes: Arc<AtomicUsize>,
 }
 
 impl Webhook {
@@ -23,6 +26,8 @@ impl Webhook {
         let kept = Arc::clone(&bodies);
         let refusal = Arc::<Mutex<Option<&str>>>::default();
         let refusing = Arc::clone(&refusal);
+        let max_bytes = Arc::new(AtomicUsize::new(usize::MAX));
+        let limit = Arc::clone(&max_bytes);
         std::thread::spawn(move || {
             for (count, mut stream) in listener.incoming().flatten().enumerate() {
                 let Some(body) = read_body(&stream) else {
@@ -32,7 +37,13 @@ impl Webhook {
                     let _ = write!(stream, "HTTP/1.1 {answer}");
                     continue;
                 }
-                let code = if count < refusals { 503 } else { 204 };
+                let code = if count < refusals {
+                    503
+                } else if body.to_string().len() > limit.load(Relaxed) {
+                    413
+                } else {
+                    204
+                };
                 kept.lock().unwrap().extend((code == 204).then_some(body));
                 let _ = write!(stream, "HTTP/1.1 {code} -\r\nconnection: close\r\n\r\n");
             }
@@ -41,7 +52,13 @@ impl Webhook {
             url,
             bodies,
             refusal,
+            max_bytes,
         }
+    }
+
+    /// Answers 413 to any larger body.
+    pub fn limit_to(&self, bytes: usize) {
+        self.max_bytes.store(bytes, Relaxed);
     }
 
     /// Refuses every request with this answer, from its status on, until it is given None.
@@ -80,7 +97,7 @@ impl Webhook {
     }
 }
 
-fn read_body(stream: &TcpStream) -> Option<Value> {
+pub fn read_body(stream: &TcpStream) -> Option<Value> {
     let mut reader = BufReader::new(stream);
     let head = (&mut reader).lines().map_while(Result::ok);
     let head: Vec<_> = head

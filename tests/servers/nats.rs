@@ -1,6 +1,10 @@
 //! The link over NATS.
 
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::process::Command;
+use std::thread;
+use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
@@ -273,7 +277,7 @@ fn the_shipped_account_leaves_a_servers_own_users_in_place_and_out() {
 fn servers_that_never_answer_are_not_waited_for_one_by_one() {
     let nats = Nats::alone();
     // The kernel completes their connections, and nothing more happens, as with a frozen server.
-    let frozen = [(); 7].map(|()| std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let frozen = [(); 7].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
     let urls = frozen
         .iter()
         .map(|it| format!("nats://{}", it.local_addr().unwrap()));
@@ -300,4 +304,87 @@ fn a_learnt_server_is_forgotten_once_the_cluster_drops_it() {
     logs(format!("forgot the server at {dropped}"));
     drop(first);
     logs(format!("joined the bus at {kept}"));
+}
+
+/// Gives the URL of a way to the server that carries so many bytes a second in each direction.
+fn slow_path(nats: &Nats, rate: u32) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("nats://{}", listener.local_addr().unwrap());
+    let address = nats.address.clone();
+    let carry = move |mut from: TcpStream, mut to: TcpStream| {
+        let mut bytes = [0; 512];
+        while let Ok(count @ 1..) = from.read(&mut bytes)
+            && to.write_all(&bytes[..count]).is_ok()
+        {
+            thread::sleep(Duration::from_secs(count as u64) / rate);
+        }
+    };
+    thread::spawn(move || {
+        for near in listener.incoming().flatten() {
+            let far = TcpStream::connect(&address).unwrap();
+            let copies = (far.try_clone().unwrap(), near.try_clone().unwrap());
+            thread::spawn(move || carry(near, far));
+            thread::spawn(move || carry(copies.0, copies.1));
+        }
+    });
+    url
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_slow_connection_at_either_end_lasts_through_a_snapshot_of_several_seconds() {
+    const NODES: usize = 3_000;
+    for is_hub_slow in [true, false] {
+        let (files, nats) = (Files::new(), Nats::alone());
+        let config = files.write(
+            "qualm.toml",
+            "detectors = ['timeout:after=60s']\nkeep_alive = '400ms'",
+        );
+        let mut urls = [nats.url(), slow_path(&nats, 12_000)];
+        if !is_hub_slow {
+            urls.reverse();
+        }
+        let monitor = Server::monitor(&["--config", &config, "--bus", &urls[0]]);
+        let mut swarm = qualm(&["swarm", "--nodes", &NODES.to_string(), "--interval", "2s"]);
+        let _swarm = Running::start(swarm.args(["--monitor", &monitor.udp]));
+        wait_until("all to be up", || {
+            count(&monitor, "qualm_nodes{state=\"up\"}") == NODES
+        });
+
+        let hub = Server::hub(&[], &["--bus", &urls[1]]);
+        wait_until("the hub to hear of all", || {
+            nodes_in(&hub.events(), "up").len() >= NODES
+        });
+        for server in [monitor, hub] {
+            let log = server.process.stderr();
+            assert!(!log.contains("lost the bus"), "{log}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_killed_hub_fills_its_history_over_the_bus() {
+    let (files, nats) = (Files::new(), Nats::alone());
+    let config = files.write("qualm.toml", PATIENT);
+    let monitor = Server::monitor(&["--config", &config, "--bus", &nats.url()]);
+    let start = || {
+        Server::hub(
+            &[],
+            &["--bus", &nats.url(), "--state-dir", &files.path("state")],
+        )
+    };
+    let mut hub = start();
+    let running = agent("db-1", &monitor, &[]);
+    hub.wait_for_state("db-1", "up");
+    hub.process.stop(Signal::SIGKILL);
+    drop(running);
+    monitor.wait_for_state("db-1", "down");
+    let _back = agent("db-1", &monitor, &[]);
+    monitor.wait_for_state("db-1", "up");
+
+    let hub = start();
+    wait_until("the outage to be counted", || {
+        run(&["uptime", &hub.url, "--json"]).json()["nodes"][0]["outages"] == 1
+    });
 }

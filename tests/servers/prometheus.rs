@@ -1,15 +1,19 @@
 //! Prometheus and Alertmanager.
 
 use std::fs::File;
+use std::io::Write;
+use std::net::TcpListener;
 use std::path::Path;
 
+use jiff::fmt::rfc2822::DateTimePrinter;
+use jiff::{SignedDuration, Timestamp};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{free_address, program, serve};
 use crate::alerts::Setup;
-use crate::alerts::webhook::Webhook;
+use crate::alerts::webhook::{Webhook, read_body};
 use crate::support::{Finished, Running, Server, agent, project, text, wait_for, wait_until};
 
 const GROUP: &str = "[[groups]]\nname = 'db'\nsubsets = [{threshold = 1, members = {'db*' = 1}}]";
@@ -307,5 +311,56 @@ fn the_rules_pass_their_tests_and_name_only_real_metrics() {
     let words = rules.split(|c: char| !c.is_alphanumeric() && c != '_');
     for metric in words.filter(|word| word.starts_with("qualm_")) {
         assert!(page.contains(&format!("# TYPE {metric} ")), "{metric}");
+    }
+}
+
+/// Stands before Alertmanager, and makes its clock seem this far ahead in both directions.
+fn with_skewed_clock(alertmanager: &Api, ahead: SignedDuration) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    let api = format!("http://{}/api/v2/alerts", alertmanager.address);
+    std::thread::spawn(move || {
+        let client = reqwest::blocking::Client::builder().no_proxy();
+        let client = client.tls_built_in_root_certs(false).build().unwrap();
+        for mut stream in listener.incoming().flatten() {
+            let Some(Value::Array(mut alerts)) = read_body(&stream) else {
+                continue;
+            };
+            for alert in &mut alerts {
+                for field in ["startsAt", "endsAt"] {
+                    let time: Timestamp = alert[field].as_str().unwrap().parse().unwrap();
+                    alert[field] = (time - ahead).to_string().into();
+                }
+            }
+            let Ok(answer) = client.post(&api).json(&alerts).send() else {
+                continue;
+            };
+            let date =
+                DateTimePrinter::new().timestamp_to_rfc9110_string(&(Timestamp::now() + ahead));
+            let (status, date) = (answer.status(), date.unwrap());
+            let _ = write!(
+                stream,
+                "HTTP/1.1 {status}\r\ndate: {date}\r\nconnection: close\r\n\r\n"
+            );
+        }
+    });
+    url
+}
+
+#[test]
+#[ignore = "needs Alertmanager"]
+fn an_alertmanager_whose_clock_is_wrong_fires_and_resolves_promptly() {
+    for seconds in [-2, -600, 3_600] {
+        let alertmanager = Api::alertmanager();
+        let url = with_skewed_clock(&alertmanager, SignedDuration::from_secs(seconds));
+        let setup = Setup::alerting(&format!("alertmanager = '{url}'\nbatch = '0s'"));
+        let monitor = setup.monitor();
+        let running = agent("db-1", &monitor, &[]);
+        monitor.wait_for_state("db-1", "up");
+        running.signal(Signal::SIGSTOP);
+        wait_until("the page", || alertmanager.pages().len() == 1);
+        running.signal(Signal::SIGCONT);
+        // Left to expire, the alert would outlast this wait.
+        wait_until("its end", || alertmanager.pages().is_empty());
     }
 }

@@ -96,6 +96,34 @@ impl Incidents {
         }
     }
 
+    /// Takes over the incidents of a time in which the hub was not running, oldest first.
+    pub fn catch_up(&mut self, missed: Vec<Incident>) {
+        for incident in missed {
+            let own = incident.node.as_ref().and_then(|node| {
+                let settling = self.settling.get_mut(node).into_iter().flatten();
+                let mut drafts = settling
+                    .map(|(_, draft)| draft)
+                    .chain(self.open.get_mut(node));
+                drafts.find(|draft| incident.down && draft.incident.overlaps(&incident))
+            });
+            match own {
+                // The hub found the node down as it started, and now learns since when.
+                Some(own) if incident.heard_ms < own.incident.heard_ms => {
+                    own.incident.silence_ms = own.incident.ended_ms() - incident.heard_ms;
+                    own.incident.heard_ms = incident.heard_ms;
+                    own.incident.t_ms = incident.t_ms;
+                    own.incident.time = incident.time;
+                    own.is_recorded = false;
+                }
+                Some(_) => {}
+                None => {
+                    self.filed.retain(|earlier| !incident.covers(earlier));
+                    self.recall(vec![incident]);
+                }
+            }
+        }
+    }
+
     /// `event` tells that the node is now suspect or down, in its own right.
     pub fn open(&mut self, node: &Name, event: &Event, finding: &Finding) {
         let down = event.event.state() == Some(State::Down);

@@ -136,6 +136,14 @@ impl Merge {
         self.due = self.next_tick(now);
     }
 
+    /// Whether changes from before now may still be unread, as just after the hub was frozen.
+    pub fn is_behind(&self, now: Moment) -> bool {
+        self.sources.values().any(|source| {
+            matches!(source.standing, Standing::Voting | Standing::Lapsed { .. })
+                && !(source.is_current(now) && source.inbox.is_empty())
+        })
+    }
+
     fn any_source(&self, stands: impl Fn(Standing) -> bool) -> bool {
         self.sources.values().any(|source| stands(source.standing))
     }

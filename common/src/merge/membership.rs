@@ -31,6 +31,10 @@ impl Merge {
             (node.heard, node.last_opinion, node.watchers) =
                 (known.heard, known.last_opinion, known.watchers);
             node.maintenance_until = now + known.maintenance_left;
+            if !known.maintenance_left.is_zero() {
+                let until = self.time_at(now).after(known.maintenance_left);
+                self.missed.maintain(&known.name, until);
+            }
             self.join_groups(now, id);
         }
     }
@@ -302,6 +306,10 @@ impl Merge {
                 return self.remove_node(at, id, origin);
             }
         }
+        // A vote with no event is dated by its arrival, which must not drag a whole backlog to the present.
+        let is_undated =
+            vote.event.is_none() && self.sources[&source].standing == Standing::Replaying;
+        let at = if is_undated { self.last_stamp } else { at };
         self.judge(at, id);
         self.report_groups(at);
     }

@@ -5,8 +5,10 @@ mod groups;
 mod incidents;
 mod links;
 mod membership;
+mod missed;
 mod news;
 mod outline;
+mod past;
 mod repeats;
 mod review;
 mod roster;
@@ -23,8 +25,11 @@ use std::collections::BTreeMap;
 
 pub use figures::{Figures, add_figures};
 use incidents::Incidents;
+use missed::MissedOutages;
+pub use missed::{EndedOutage, OutageSubject};
 pub use news::{About, Change, SourceMessage, Stamp};
 pub use outline::Outline;
+pub use past::{Account, Past, Step, Stretch};
 use repeats::Repeats;
 pub use review::merge_reviews;
 use roster::Roster;
@@ -35,7 +40,7 @@ pub use source::SourceId;
 use crate::groups::Groups;
 use crate::mesh::Paths;
 use crate::model::cause::Incident;
-use crate::model::event::{Event, EventKind, WallTime};
+use crate::model::event::{Event, EventKind, State, WallTime};
 use crate::model::id::MonitorId;
 use crate::model::settings::Settings;
 use crate::time::{Moment, Span};
@@ -44,6 +49,8 @@ use crate::time::{Moment, Span};
 const GATHER: Span = Span::from_millis(600);
 /// Unseen nodes leave a group undetermined for this long.
 const FIRST_SECONDS: Span = Span::from_secs(5);
+/// An event that is this late shows that the hub was frozen, or out of touch with its monitors.
+const LATE: Span = Span::from_secs(1);
 
 /// Every call takes the time, which never goes back. Call [`Self::advance`] by [`Self::next_due`].
 pub struct Merge {
@@ -63,6 +70,7 @@ pub struct Merge {
     paths: Paths,
     repeats: Repeats,
     incidents: Incidents,
+    missed: MissedOutages,
     /// Its sources tell of the incidents before this `t_ms`.
     remembers_from_ms: f64,
     started: Moment,
@@ -98,6 +106,7 @@ impl Merge {
             paths: Paths::default(),
             repeats: Repeats::default(),
             incidents: Incidents::default(),
+            missed: MissedOutages::default(),
             remembers_from_ms: now.as_millis_f64(),
             started: now,
             gather_until: Some(now + GATHER),
@@ -185,6 +194,35 @@ impl Merge {
         self.remembers_from_ms = f64::NEG_INFINITY;
     }
 
+    /// Takes over what its monitors saw while it was not running.
+    pub fn catch_up(&mut self, mut past: Past) {
+        for incident in &mut past.incidents {
+            incident.move_to_clock(self.wall);
+        }
+        self.incidents.catch_up(past.incidents);
+        let now = self.time_at(self.now);
+        let is_well = |subject: &OutageSubject| match subject {
+            OutageSubject::Node(name) => {
+                let state = self.roster.find(name).map(|id| self.roster.get(id).state);
+                state.is_none_or(|state| state.counts() || state == State::Left)
+            }
+            OutageSubject::Group(name) => {
+                let index = self
+                    .groups
+                    .specs()
+                    .iter()
+                    .position(|spec| spec.name == *name);
+                index.is_none_or(|index| self.groups.trusted(index) == Some(true))
+            }
+        };
+        self.missed.absorb(past.outages, now, is_well);
+    }
+
+    /// Gives, once, each outage that has ended and that the hub was away for in whole or in part.
+    pub fn take_missed_outages(&mut self) -> Vec<EndedOutage> {
+        self.missed.take_ended()
+    }
+
     /// Gives the unfiled incidents that a history must hold: those that have changed, or `all`.
     pub fn take_drafts(&mut self, now: Moment, all: bool) -> Vec<Incident> {
         self.incidents.take_drafts(now, all)
@@ -199,6 +237,14 @@ impl Merge {
     pub fn take_outputs(&mut self) -> Vec<Change> {
         let filed = self.incidents.take_untold().into_iter();
         (self.outputs).extend(filed.map(|it| Change::Incident(it.into())));
+        for change in &self.outputs {
+            if let Change::Event(event) = change {
+                if self.now.since(event.at()) > LATE {
+                    self.missed.note_absence(self.time_at(self.now));
+                }
+                self.missed.follow(event);
+            }
+        }
         std::mem::take(&mut self.outputs)
     }
 

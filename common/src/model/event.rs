@@ -13,6 +13,8 @@ use crate::text::named_enum;
 use crate::time::{Moment, Span};
 
 pub const VOTING_AGAIN: &str = " is voting again";
+/// After a shorter stall a monitor still finds every beat in its socket.
+pub const LONG_STALL: Span = Span::from_secs(1);
 
 named_enum! {
     #[derive(Default, PartialOrd, Ord)]
@@ -263,6 +265,12 @@ impl Event {
             text if text == "ended" || text.ends_with("out of maintenance") => Some(Span::ZERO),
             text => text.rsplit_once("for ")?.1.parse().ok(),
         }
+    }
+
+    /// Gives the length of the stall that this tells of, if it was a [long one](LONG_STALL).
+    pub fn blind_stall(&self) -> Option<Span> {
+        let length = Span::from_millis_f64(self.silence_ms?);
+        (self.event == EventKind::Stall && length >= LONG_STALL).then_some(length)
     }
 
     pub fn at(&self) -> Moment {

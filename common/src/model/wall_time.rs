@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use crate::text::serde_as_text;
-use crate::time::Moment;
+use crate::time::{Moment, Span};
 
 /// Milliseconds since the Unix epoch, written as RFC 3339. It is only shown: no verdict depends on it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -13,6 +13,15 @@ pub struct WallTime(pub i64);
 impl WallTime {
     pub fn timestamp(self) -> jiff::Timestamp {
         jiff::Timestamp::from_millisecond(self.0).unwrap_or_default()
+    }
+
+    pub fn after(self, span: Span) -> Self {
+        self.carried(Moment::ZERO, Moment::ZERO + span)
+    }
+
+    /// This is zero if `earlier` is in fact later.
+    pub fn since(self, earlier: Self) -> Span {
+        Span::from_millis(self.0.saturating_sub(earlier.0).max(0) as u64)
     }
 
     /// What a clock that read `self` at `then` reads at `at`.

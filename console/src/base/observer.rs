@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, anyhow, bail};
 use qualm_agent::usage::redact_addresses;
-use qualm_common::merge::About;
+use qualm_common::merge::{About, EndedOutage};
 use qualm_common::model::event::{Event, WallTime};
 use qualm_common::model::history::Page;
 use qualm_common::model::id::Name;
@@ -107,6 +107,11 @@ pub trait Observer: Send + Sync + 'static {
     /// A hub passes this on to a monitor. Anything else gives None, since it has the beats itself.
     fn forward(&self, _: &Excerpt) -> Option<Result<Vec<u8>>> {
         None
+    }
+
+    /// A hub gives, once, each outage that it was away for in whole or in part. It does not wait.
+    fn take_missed_outages(&self) -> Vec<EndedOutage> {
+        Vec::new()
     }
 
     /// Records that alerts were delivered. It does not wait.

@@ -122,7 +122,8 @@ impl HistoryRecorder {
         if time.0.abs_diff(self.recorder.time_at(now).0) > CLOCK_STEP_MS {
             self.recorder.input(now, Input::Clock(time));
         }
-        let is_due = self.wants_checkpoint(now);
+        // A checkpoint ahead of a backlog would hide the outages in that backlog.
+        let is_due = self.wants_checkpoint(now) && !merge.is_behind(now);
         if is_due {
             self.checkpoint(now, &merge.settings(), merge.standings(now));
         }
@@ -152,12 +153,8 @@ impl Log {
     /// Passes on a history's incidents, on the timeline, and last those that it never filed.
     pub(super) fn filed_incidents(&self, mut each: impl FnMut(Incident)) -> Result<()> {
         let (since, until) = (*self.window.start(), *self.window.end());
-        // A hub that restarts carries on with an incident under its first time.
-        let key = |it: &Incident| match &it.node {
-            Some(node) => (it.time, Some(node.to_string())),
-            None => (it.time, it.monitor.clone()),
-        };
-        let mut drafts = BTreeMap::new();
+        // These are by node or monitor, each with its run, and no list is empty.
+        let mut drafts = BTreeMap::<_, Vec<(Incident, usize)>>::new();
         let mut reader = self.read_from(self.outline.seek_point_before(since).position);
         while let Some(block) = reader.next_block()? {
             if block.start().since(until) > FILED_WITHIN && drafts.is_empty() {
@@ -172,19 +169,29 @@ impl Log {
                     continue;
                 };
                 incident.shift(block.shift.as_millis_f64());
+                let node = incident.node.as_ref().map(ToString::to_string);
+                let subject = node.or(incident.monitor.clone());
+                let mut others = drafts.remove(&subject).unwrap_or_default();
+                // A hub that restarts carries on with an incident under its first time, and a
+                // monitor's account of the time between may take its place.
+                others.retain(|(draft, _)| draft.time != incident.time && !incident.covers(draft));
                 if is_filed {
-                    drafts.remove(&key(&incident));
                     each(*incident);
                 } else if incident.t_ms <= until.as_millis_f64() {
-                    drafts.insert(key(&incident), (incident, block.run));
+                    others.push((*incident, block.run));
+                }
+                if !others.is_empty() {
+                    drafts.insert(subject, others);
                 }
             }
         }
-        for (mut incident, run) in drafts.into_values() {
+        let mut unfiled: Vec<_> = drafts.into_values().flatten().collect();
+        unfiled.sort_by_key(|(incident, _)| incident.time);
+        for (mut incident, run) in unfiled {
             if let (false, Some(run)) = (incident.evidence.returned, self.outline.runs.get(run)) {
                 incident.silence_ms = run.end.as_millis_f64() - incident.heard_ms;
             }
-            each(*incident);
+            each(incident);
         }
         Ok(())
     }

@@ -2,9 +2,11 @@
 //!
 //! Writing goes `recorder` → `writer` → `store`. Reading goes `scan` → `log`, and from there to
 //! `observations` (what nodes sent), `conclusions` (events and incidents), `story` (states
-//! over time) or `player` (an engine). `history` is a hub's use of the same log.
+//! over time) or `player` (an engine). `history` is a hub's use of the same log, and `fill`
+//! adds to it what the hub was away for.
 
 mod conclusions;
+mod fill;
 mod format;
 mod gap;
 mod history;
@@ -26,6 +28,7 @@ mod window;
 mod writer;
 
 pub use conclusions::{RecordedEpisode, RecordedIncident, recorded_episodes};
+pub use fill::Absence;
 pub use gap::Gap;
 pub use history::HistoryRecorder;
 pub use log::{Log, is_log};

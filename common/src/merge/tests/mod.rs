@@ -2,5 +2,6 @@
 
 mod backlogs;
 mod groups;
+mod past;
 mod rig;
 mod verdicts;

@@ -64,6 +64,17 @@ impl Incident {
         self.heard_ms <= other.ended_ms() && other.heard_ms <= self.ended_ms()
     }
 
+    /// Whether this is the same incident of the same node, and reaches back about as far.
+    pub fn covers(&self, other: &Self) -> bool {
+        /// Two observers may differ by this much on when a node was last heard.
+        const LEEWAY_MS: f64 = 1_000.0;
+        self.node.is_some()
+            && self.node == other.node
+            && self.overlaps(other)
+            && self.heard_ms <= other.heard_ms + LEEWAY_MS
+            && (self.down || !other.down)
+    }
+
     pub fn concerns(&self, node: &Name) -> bool {
         self.node.as_ref() == Some(node) || self.unheard.contains(node)
     }

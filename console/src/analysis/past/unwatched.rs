@@ -1,13 +1,10 @@
 //! Time in which a server was recording, and yet could not judge.
 
 use anyhow::Result;
-use qualm_common::model::event::EventKind;
+use qualm_common::model::event::{EventKind, LONG_STALL};
 use qualm_common::time::{Moment, Span};
 
 use crate::recording::{Gap, Log, Telling, Turn};
-
-/// After a shorter stall a monitor still finds every beat in its socket.
-pub(super) const LONG_STALL_MS: f64 = 1_000.0;
 
 /// Lists the long stalls and the spells of blindness within the log's window.
 pub fn unwatched(log: &Log) -> Result<Vec<Gap>> {
@@ -27,9 +24,7 @@ pub fn unwatched(log: &Log) -> Result<Vec<Gap>> {
         _ => {}
     })?;
     let (since, until) = log.extent();
-    spells.retain(|&(from, to)| {
-        to.since(from).as_millis_f64() >= LONG_STALL_MS && from < until && since < to
-    });
+    spells.retain(|&(from, to)| to.since(from) >= LONG_STALL && from < until && since < to);
     let gaps = spells.into_iter().map(|(from, to)| Gap {
         from: Some(log.time_at(from)),
         to: Some(log.time_at(to)),

@@ -11,7 +11,6 @@ use qualm_common::model::settings::Settings;
 use qualm_common::time::Moment;
 use serde::Serialize;
 
-use super::unwatched::LONG_STALL_MS;
 use crate::recording::{Log, Telling, Turn};
 
 #[derive(Debug, Serialize)]
@@ -352,7 +351,7 @@ impl Ledger {
             (EventKind::Blind | EventKind::Sighted, ..) => {
                 self.enter_all(at, event.event == EventKind::Blind);
             }
-            (EventKind::Stall, ..) if self.counts_stalls && silence >= LONG_STALL_MS => {
+            (EventKind::Stall, ..) if self.counts_stalls && event.blind_stall().is_some() => {
                 self.enter_all(at, true);
                 self.enter_all(at + silence, rules.is_blind);
             }

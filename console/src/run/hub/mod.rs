@@ -1,5 +1,6 @@
 //! Drives the merge with links and a clock, and shows the result as any monitor would.
 
+mod catch_up;
 mod commands;
 mod counters;
 mod download;
@@ -109,8 +110,14 @@ impl Hub {
     }
 
     /// Records until the result is dropped, in a temporary folder if there is no state folder.
+    /// What the folder lacks is filled in as soon as the sources answer.
     pub fn keep_history(&self, state_dir: Option<&Path>, budget_bytes: u64) -> Result<History> {
-        self.shared.start_history(state_dir, budget_bytes)?;
+        let absences = self.shared.start_history(state_dir, budget_bytes)?;
+        if !absences.is_empty() {
+            let upstreams = Arc::downgrade(&self.upstreams);
+            let thread = std::thread::Builder::new().name("catch-up".to_owned());
+            thread.spawn(move || catch_up::catch_up(&upstreams, &absences))?;
+        }
         Ok(History(Arc::clone(&self.shared)))
     }
 

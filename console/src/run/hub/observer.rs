@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
-use qualm_common::merge::{About, Figures, Outline, add_figures, merge_reviews};
+use qualm_common::merge::{About, EndedOutage, Figures, Outline, add_figures, merge_reviews};
 use qualm_common::model::history::Page;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::{Command, Vote};
@@ -232,6 +232,10 @@ impl Observer for Hub {
             answer = answer.or_else(|_| upstream.remote.ask(&query));
         }
         Some(answer)
+    }
+
+    fn take_missed_outages(&self) -> Vec<EndedOutage> {
+        self.with_merge(|merge, _| merge.take_missed_outages())
     }
 
     fn record_page(&self, page: Page) {

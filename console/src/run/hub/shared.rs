@@ -15,7 +15,7 @@ use crate::base::clock::wall_clock;
 use crate::base::health::Health;
 use crate::base::journal::Journal;
 use crate::base::sync::lock;
-use crate::recording::{HistoryRecorder, Target};
+use crate::recording::{Absence, HistoryRecorder, Target};
 
 /// A long pass over the roster lets go of the lock after this many nodes.
 pub const NODES_A_SLICE: usize = 2_000;
@@ -90,17 +90,26 @@ impl SharedMerge {
         })
     }
 
-    /// Takes over the incidents that the folder holds, and records there from now on.
-    pub fn start_history(&self, state_dir: Option<&Path>, budget_bytes: u64) -> Result<()> {
+    /// Takes over the incidents that the folder holds, and records there from now on. Gives the
+    /// times that the history lacks, the latest first.
+    pub fn start_history(
+        &self,
+        state_dir: Option<&Path>,
+        budget_bytes: u64,
+    ) -> Result<Vec<Absence>> {
         let target = Target {
             state_dir: state_dir.map(Path::to_owned),
             ..Target::default()
         };
         self.with(|merge, now| {
             let (now, health) = ((now, wall_clock()), self.health.clone());
-            let history = HistoryRecorder::resume(&target, budget_bytes, merge, now, health)?;
-            *lock(&self.history) = Some(history);
-            Ok(())
+            let resume = || HistoryRecorder::resume(&target, budget_bytes, merge, now, health);
+            let (history, absences) = match state_dir {
+                Some(state_dir) => Absence::around_start(state_dir, now.1, resume),
+                None => (resume(), Vec::new()),
+            };
+            *lock(&self.history) = Some(history?);
+            Ok(absences)
         })
     }
 

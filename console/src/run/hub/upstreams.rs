@@ -39,6 +39,10 @@ impl Upstreams {
         ids.iter().filter_map(|id| by_id.get(id)).cloned().collect()
     }
 
+    pub fn count(&self) -> usize {
+        lock(&self.by_id).len()
+    }
+
     pub fn responsive(&self) -> Vec<Arc<Upstream>> {
         self.get(&self.shared.with(|merge, _| merge.responsive()))
     }

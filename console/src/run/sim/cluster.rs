@@ -190,11 +190,15 @@ impl Cluster {
             });
             let look = || self.status_in(pager.party, &Scope::Notable(pager.awaited_nodes()));
             let seen = pager.wants_look(now).then(look).map(|it| (it, is_healthy));
+            let outages = match (pager.party, &seen) {
+                (Party::Hub(hub), Some(_)) => self.hubs[hub].merge.take_missed_outages(),
+                _ => Vec::new(),
+            };
             let process = match pager.party {
                 Party::Hub(hub) => &mut self.hubs[hub].process,
                 Party::Monitor(index) | Party::Node(index) => &mut self.monitors[index].process,
             };
-            pager.turn(now, process, seen, &mut self.receivers);
+            pager.turn(now, process, seen, &outages, &mut self.receivers);
         }
         self.pagers = pagers;
     }

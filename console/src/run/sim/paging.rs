@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use qualm_common::merge::EndedOutage;
 use qualm_common::model::id::Name;
 use qualm_common::model::view::Status;
 use qualm_common::time::{Moment, Span};
@@ -12,7 +13,7 @@ use super::process::{Process, wall_time};
 use crate::config::{AlertConfig, Config, Endpoint, Party};
 use crate::serve::alert::{
     AlertStatus, Alerting, BETWEEN_LOOKS, Failure, Notification, Now, REMINDERS_UNTIL_EXPIRY,
-    ReceiverInfo,
+    ReceiverInfo, TooLarge,
 };
 
 /// A page or a resolution that a receiver took. Serialised, it is part of `run --json`.
@@ -73,6 +74,8 @@ impl Receiver {
             Moment::NEVER
         };
         let before = match alert.status {
+            // A notice ends by itself.
+            _ if alert.is_notice() => None,
             AlertStatus::Firing => self.open.insert(alert.id.clone(), (alert.clone(), expires)),
             AlertStatus::Resolved => self.open.remove(&alert.id).and(None),
         };
@@ -138,12 +141,14 @@ impl Pager {
         (self.alerting.as_ref()).map_or_else(BTreeSet::new, |it| it.0.awaited_nodes())
     }
 
-    /// `seen` is the status and whether the primary is healthy, if it is time for a look.
+    /// `seen` is the status and whether the primary is healthy, if it is time for a look. `outages`
+    /// are those that a hub was away for.
     pub fn turn(
         &mut self,
         at: Moment,
         process: &mut Process,
         seen: Option<(Status, bool)>,
+        outages: &[EndedOutage],
         receivers: &mut [Receiver],
     ) {
         let now = Now {
@@ -171,6 +176,7 @@ impl Pager {
                 alerting.note_primary(now, primary_is_healthy);
             }
             alerting.look(now, Ok(&status));
+            alerting.note_outages(now, outages);
         }
         let lifetime = self.config.resend * REMINDERS_UNTIL_EXPIRY as u64;
         for (index, receiver) in receivers.iter_mut().enumerate() {
@@ -182,6 +188,7 @@ impl Pager {
                         Err(Failure {
                             why: "it is away".into(),
                             retry_after: None,
+                            too_large: TooLarge::No,
                         }),
                     );
                     continue;

@@ -3,11 +3,12 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use qualm_common::merge::EndedOutage;
 use qualm_common::model::id::Name;
 use qualm_common::model::view::{FiringAlert, Status};
 use qualm_common::time::{Moment, Span};
 
-use super::notification::Notifications;
+use super::notification::{MissedOutage, Notifications};
 use super::outbox::{Failure, Outbox};
 use super::policy::{Now, Policy};
 use super::saved::SavedAlerts;
@@ -36,6 +37,8 @@ pub struct Alerting {
     policy: Policy,
     outboxes: Vec<(ReceiverInfo, Outbox)>,
     primary_failures: u32,
+    /// Missed outages that a standby keeps until it knows whether its primary is healthy.
+    held_outages: Vec<MissedOutage>,
     next_reminder: Moment,
     is_unsaved: bool,
 }
@@ -57,6 +60,7 @@ impl Alerting {
             policy: Policy::new(observer, subjects, now.at),
             outboxes: Vec::new(),
             primary_failures: 0,
+            held_outages: Vec::new(),
             next_reminder: now.at,
             is_unsaved: false,
         };
@@ -116,14 +120,43 @@ impl Alerting {
             true => 0,
             false => self.primary_failures.saturating_add(1),
         };
-        for (_, outbox) in &mut self.outboxes {
+        for (receiver, outbox) in &mut self.outboxes {
             if healthy {
                 self.is_unsaved |= outbox.drop_held(now.at, self.config.batch + PRIMARY_LAG);
             } else if self.primary_failures == PRIMARY_MAX_FAILURES {
                 // What the primary sent before it failed is unknown, and a repeat is better than a gap.
                 outbox.release(now.at);
+                if !receiver.merges_repeats {
+                    outbox.add_missed(now.at, self.held_outages.iter().cloned());
+                }
                 self.is_unsaved = true;
             }
+        }
+        if healthy || !self.is_standing_by() {
+            self.held_outages.clear();
+        }
+    }
+
+    /// Takes outages that a hub was away for. Those that deserved a page and had none go into a notice.
+    ///
+    /// Call this after each look, so that a page from that look counts.
+    pub fn note_outages(&mut self, now: Now, outages: &[EndedOutage]) {
+        let lasting = outages
+            .iter()
+            .filter(|outage| outage.unmuted >= self.config.hold_down);
+        let missed: Vec<_> = lasting
+            .map(MissedOutage::of_outage)
+            .filter(|(subject, missed)| !self.policy.has_paged(subject, missed))
+            .map(|(_, missed)| missed)
+            .collect();
+        let is_standing_by = self.is_standing_by();
+        for (receiver, outbox) in &mut self.outboxes {
+            if receiver.merges_repeats || !is_standing_by {
+                outbox.add_missed(now.at + self.config.batch, missed.iter().cloned());
+            }
+        }
+        if is_standing_by {
+            self.held_outages.extend(missed);
         }
     }
 
@@ -153,17 +186,17 @@ impl Alerting {
 
     /// Gives what to deliver now, and then nothing until [`Self::finish`] is called.
     pub fn next_batch(&mut self, now: Now, receiver: usize) -> Option<Notifications> {
-        let (_, outbox) = self.outboxes.get_mut(receiver)?;
-        outbox.next_batch(now.at, &self.config)
+        let (receiver, outbox) = self.outboxes.get_mut(receiver)?;
+        outbox.next_batch(now, receiver.merges_repeats, &self.config)
     }
 
     /// A batch that fails after the config's whole `timeout` is taken as one that may have arrived.
     pub fn finish(&mut self, now: Now, receiver: usize, outcome: Result<(), Failure>) {
         if let Some((_, outbox)) = self.outboxes.get_mut(receiver) {
-            self.is_unsaved |= match outcome {
-                Ok(()) => outbox.delivered(),
+            match outcome {
+                Ok(()) => self.is_unsaved |= outbox.delivered(),
                 Err(failure) => outbox.failed(now.at, failure, &self.config),
-            };
+            }
         }
     }
 
@@ -206,6 +239,9 @@ impl Alerting {
 
     /// Gives something whenever a restart should know more than it was last given.
     pub fn take_unsaved(&mut self) -> Option<SavedAlerts> {
+        for (_, outbox) in &mut self.outboxes {
+            self.is_unsaved |= outbox.take_has_new_missed();
+        }
         std::mem::take(&mut self.is_unsaved).then(|| {
             let queues = self.outboxes.iter();
             let queues = queues.map(|(receiver, outbox)| (receiver.key.clone(), outbox.queue()));

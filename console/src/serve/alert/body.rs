@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use qualm_common::model::event::WallTime;
-use qualm_common::text::printable;
+use qualm_common::text::{counted, printable};
 use serde_json::{Value, json};
 
-use super::notification::{AlertStatus, Notification};
+use super::notification::{AlertStatus, MissedOutage, Notification};
 
 /// The version of the body that webhooks and commands get.
 const FORMAT_VERSION: u32 = 1;
@@ -15,8 +15,28 @@ const FORMAT_VERSION: u32 = 1;
 const CHAT_LINES: usize = 10;
 const CHAT_LINE_LENGTH: usize = 300;
 
-pub fn for_alertmanager(notification: &Notification, expiry: WallTime) -> Value {
+/// A notice stays at Alertmanager for this long, since by default a group waits five minutes.
+const NOTICE_LIFETIME_MS: i64 = 600_000;
+/// A resolution is dated this far back where its alert is old enough, in case the `Date` header is
+/// that of a proxy whose clock is not Alertmanager's.
+const UNSEEN_SKEW_MS: i64 = 5_000;
+
+/// What decides the times in a request to Alertmanager, which judges them by its own clock.
+#[derive(Clone, Copy)]
+pub struct Timing {
+    /// The earliest and the latest that Alertmanager's clock may read now.
+    pub earliest: WallTime,
+    pub latest: WallTime,
+    /// How long a firing alert stays without a reminder.
+    pub lifetime_ms: i64,
+}
+
+pub fn for_alertmanager(notification: &Notification, timing: Timing) -> Value {
     let mut annotations = json!({"summary": notification.summary});
+    if notification.is_notice() {
+        let lines: Vec<_> = notification.missed.iter().map(MissedOutage::line).collect();
+        annotations["description"] = json!(lines.join("\n"));
+    }
     if let Some(detail) = &notification.detail {
         annotations["description"] = json!(detail);
     }
@@ -36,24 +56,42 @@ pub fn for_alertmanager(notification: &Notification, expiry: WallTime) -> Value 
         annotations["injected"] = json!("true");
     }
     let end = match notification.status {
-        AlertStatus::Firing => expiry.max(notification.time),
-        AlertStatus::Resolved => notification.time,
+        AlertStatus::Firing if notification.is_notice() => {
+            WallTime(timing.latest.0 + NOTICE_LIFETIME_MS)
+        }
+        AlertStatus::Firing => {
+            WallTime(timing.latest.0 + timing.lifetime_ms).max(notification.time)
+        }
+        // Alertmanager ignores an end that lies in its own future.
+        AlertStatus::Resolved => {
+            let past = WallTime(timing.earliest.0 - UNSEEN_SKEW_MS).max(notification.since);
+            notification.time.min(past).min(timing.earliest)
+        }
     };
     json!({
         "labels": notification.labels,
         "annotations": annotations,
-        "startsAt": notification.since,
+        "startsAt": notification.since.min(end),
         "endsAt": end,
     })
 }
 
 pub fn body(batch: &[Arc<Notification>], from: &str) -> Value {
+    // A notice comes with its own resolution, so that it leaves nothing open at the receiver.
+    let notices = batch.iter().filter(|alert| alert.is_notice());
+    let ends = notices.map(|notice| {
+        Arc::new(Notification {
+            missed: Vec::new(),
+            ..notice.resolved(notice.time, None, None)
+        })
+    });
+    let alerts: Vec<_> = batch.iter().cloned().chain(ends).collect();
     json!({
         "version": FORMAT_VERSION,
         "source": from,
         "summary": summary(batch),
         "text": chat_text(batch),
-        "alerts": batch,
+        "alerts": alerts,
     })
 }
 
@@ -88,7 +126,21 @@ fn summary(batch: &[Arc<Notification>]) -> String {
     }
 }
 
+fn chat_text_of_notice(missed: &[MissedOutage]) -> String {
+    let count = counted(missed.len() as u64, "outage");
+    let mut lines = vec![format!("Missed {count}, now over:")];
+    let named = missed.iter().take(CHAT_LINES);
+    lines.extend(named.map(|outage| as_code(&outage.line())));
+    if let more @ 1.. = missed.len().saturating_sub(CHAT_LINES) {
+        lines.push(format!("and {more} more"));
+    }
+    lines.join("\n")
+}
+
 fn chat_text(batch: &[Arc<Notification>]) -> String {
+    if let Some(notice) = batch.iter().find(|alert| alert.is_notice()) {
+        return chat_text_of_notice(&notice.missed);
+    }
     let mut lines: Vec<_> = batch
         .iter()
         .take(CHAT_LINES)

@@ -171,7 +171,11 @@ async fn look(context: &Context) {
     let status = status(Arc::clone(&context.observer), awaited).await;
     let status = status.as_deref().map_err(|error| format!("{error:#}"));
     if !context.is_stopping() {
-        context.with(|alerting, now| alerting.look(now, status));
+        let outages = context.observer.take_missed_outages();
+        context.with(|alerting, now| {
+            alerting.look(now, status);
+            alerting.note_outages(now, &outages);
+        });
         show_firing(context);
     }
 }

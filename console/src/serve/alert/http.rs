@@ -4,12 +4,14 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, anyhow, bail};
+use qualm_common::model::event::WallTime;
 use qualm_common::text::printable;
 use qualm_common::time::Span;
-use reqwest::header::RETRY_AFTER;
+use reqwest::header::{DATE, RETRY_AFTER};
 use reqwest::{Certificate, Client, RequestBuilder, Response, StatusCode, redirect};
 use serde_json::Value;
 
+use super::outbox::TooLarge;
 use crate::base::files;
 use crate::config::{AlertConfig, Endpoint};
 use crate::serve::tls;
@@ -30,6 +32,20 @@ pub struct Refusal {
     status: StatusCode,
     excerpt: String,
     pub retry_after: Option<Span>,
+}
+
+impl Refusal {
+    pub fn too_large(&self) -> TooLarge {
+        match self.status {
+            StatusCode::PAYLOAD_TOO_LARGE => TooLarge::Yes,
+            // Servers that do not use 413 answer with one of these.
+            StatusCode::BAD_REQUEST
+            | StatusCode::FORBIDDEN
+            | StatusCode::UNPROCESSABLE_ENTITY
+            | StatusCode::INTERNAL_SERVER_ERROR => TooLarge::Perhaps,
+            _ => TooLarge::No,
+        }
+    }
 }
 
 /// The request may have been sent, but no answer came.
@@ -72,15 +88,18 @@ impl HttpTarget {
     }
 
     pub async fn get(&self) -> Result<()> {
-        self.send(self.client.get(self.endpoint.0.clone())).await
+        self.send(self.client.get(self.endpoint.0.clone()))
+            .await
+            .map(drop)
     }
 
-    pub async fn post(&self, body: &Value) -> Result<()> {
+    /// Gives the time in the answer's `Date` header.
+    pub async fn post(&self, body: &Value) -> Result<Option<WallTime>> {
         self.send(self.client.post(self.endpoint.0.clone()).json(body))
             .await
     }
 
-    async fn send(&self, mut request: RequestBuilder) -> Result<()> {
+    async fn send(&self, mut request: RequestBuilder) -> Result<Option<WallTime>> {
         let token = self.token_file.as_deref().map(read_token).transpose()?;
         if let Some(token) = &token {
             request = request.bearer_auth(token);
@@ -99,7 +118,7 @@ impl HttpTarget {
         })?;
         let status = response.status();
         if status.is_success() {
-            return Ok(());
+            return Ok(date_of(&response));
         }
         let asked = response.headers().get(RETRY_AFTER);
         bail!(Refusal {
@@ -112,6 +131,12 @@ impl HttpTarget {
             ),
         })
     }
+}
+
+fn date_of(response: &Response) -> Option<WallTime> {
+    let header = response.headers().get(DATE)?.to_str().ok()?;
+    let date = httpdate::parse_http_date(header).ok()?;
+    jiff::Timestamp::try_from(date).ok().map(WallTime::from)
 }
 
 fn read_token(path: &Path) -> Result<String> {

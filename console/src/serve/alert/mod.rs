@@ -5,6 +5,7 @@
 //! batches to each [`receiver`], and writes down what it wants [`saved`].
 
 mod alerting;
+mod alertmanager;
 mod body;
 mod dispatch;
 mod finding;
@@ -21,6 +22,6 @@ mod tests;
 pub use alerting::{Alerting, BETWEEN_LOOKS, ReceiverInfo};
 pub use dispatch::{Alerter, LoadedConfig};
 pub use notification::{AlertStatus, Notification};
-pub use outbox::{Failure, LONGEST_PAUSE};
+pub use outbox::{Failure, LONGEST_PAUSE, TooLarge};
 pub use policy::Now;
 pub use receiver::REMINDERS_UNTIL_EXPIRY;

@@ -4,14 +4,19 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use qualm_common::merge::{EndedOutage, OutageSubject};
 use qualm_common::model::cause::Cause;
 use qualm_common::model::diagnosis::Diagnosis;
-use qualm_common::model::event::WallTime;
+use qualm_common::model::event::{State, WallTime};
 use qualm_common::model::tolerant;
+use qualm_common::text::{counted, rounded_ms, some_of};
 use serde::{Deserialize, Deserializer, Serialize, de};
 
 use super::finding::{Finding, Kind, Subject};
 use crate::config::AlertConfig;
+
+/// A notice's summary names this many of its outages.
+const MISSED_NAMED: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -84,6 +89,96 @@ pub struct Notification {
     /// Alertmanager merges alerts with equal labels, so these hold nothing that two hubs could
     /// see differently.
     pub labels: BTreeMap<String, String>,
+    /// Only a notice has any: the outages that it tells of.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub missed: Vec<MissedOutage>,
+}
+
+/// Trouble that began and ended without a receiver being paged. Serialised, it is an entry of a
+/// notice, and of `alerts.json`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MissedOutage {
+    /// The name of the alert that was missed.
+    #[serde(deserialize_with = "word")]
+    pub name: Word,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub node: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub group: Option<String>,
+    pub summary: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<Reason>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub injected: bool,
+    pub since: WallTime,
+    pub until: WallTime,
+}
+
+impl MissedOutage {
+    pub fn of_resolution(resolution: &Notification) -> Self {
+        Self {
+            name: resolution.name,
+            node: resolution.node.clone(),
+            group: resolution.group.clone(),
+            summary: resolution.summary.clone(),
+            reason: resolution.reason,
+            injected: resolution.injected,
+            since: resolution.since,
+            until: resolution.time,
+        }
+    }
+
+    /// Also gives the subject whose alert would have told of the outage.
+    pub fn of_outage(outage: &EndedOutage) -> (Subject, Self) {
+        let (subject, kind, summary) = match &outage.subject {
+            OutageSubject::Node(name) => {
+                let sentence = outage.finding.sentence(name);
+                let summary = sentence.unwrap_or_else(|| format!("{name} is down"));
+                (
+                    Subject::Node(name.clone()),
+                    Kind::Node(State::Down),
+                    summary,
+                )
+            }
+            OutageSubject::Group(name) => {
+                let summary = format!("group {name} is untrusted");
+                (Subject::Group(name.clone()), Kind::Untrusted, summary)
+            }
+        };
+        let missed = Self {
+            name: kind.alert_name(),
+            node: subject.node().map(ToString::to_string),
+            group: match &subject {
+                Subject::Group(name) => Some(name.to_string()),
+                _ => None,
+            },
+            summary,
+            reason: (!outage.has_recovered).then_some(Reason::Forgotten),
+            injected: outage.injected,
+            since: outage.began,
+            until: outage.ended,
+        };
+        (subject, missed)
+    }
+
+    /// Its place in [`Kind::ALL`], where the gravest is first.
+    pub(super) fn gravity(&self) -> usize {
+        let mut kinds = Kind::ALL.iter();
+        let place = kinds.position(|kind| kind.alert_name() == self.name);
+        place.unwrap_or_default()
+    }
+
+    fn length(&self) -> String {
+        let length = rounded_ms(self.until.0.saturating_sub(self.since.0) as f64);
+        match self.reason {
+            Some(reason) => format!("{length}, then {}", reason.name()),
+            None => length,
+        }
+    }
+
+    pub(super) fn line(&self) -> String {
+        format!("{} for {}: {}", self.since, self.length(), self.summary)
+    }
 }
 
 /// They are shared between the receivers' queues.
@@ -99,9 +194,8 @@ impl Notification {
         time: WallTime,
     ) -> Self {
         let labels = labels(finding, config, observer);
-        let hash = blake3::hash(serde_json::json!(labels).to_string().as_bytes());
         Self {
-            id: hash.to_hex()[..16].to_owned(),
+            id: short_hash(&labels),
             status: AlertStatus::Firing,
             reason: None,
             name: finding.kind.alert_name(),
@@ -117,7 +211,54 @@ impl Notification {
             since,
             time,
             labels,
+            missed: Vec::new(),
         }
+    }
+
+    /// One alert that lists these outages, of which the gravest is first.
+    pub fn notice(missed: Vec<MissedOutage>, config: &AlertConfig, time: WallTime) -> Self {
+        const NAME: Word = "QualmOutagesMissed";
+        // Alertmanager passes on only alerts with new labels. Times are cut to the minute, so that
+        // two hubs mostly agree on them.
+        let outages = missed.iter();
+        let keys = outages.map(|outage| (&outage.summary, outage.since.0 / 60_000));
+        let key = short_hash(&keys.collect::<Vec<_>>());
+        let severity = Kind::ALL[missed.first().map_or(0, MissedOutage::gravity)].severity();
+        let own = [
+            ("alertname", NAME),
+            ("severity", severity),
+            ("notice", &key),
+        ];
+        let added = config.labels.iter().map(|(key, value)| (&**key, &**value));
+        let labels = owned(own.into_iter().chain(added));
+
+        let named = missed.iter();
+        let named = named.map(|outage| format!("{} ({})", outage.summary, outage.length()));
+        let count = counted(missed.len() as u64, "outage");
+        let since = missed.iter().map(|outage| outage.since).min();
+        Self {
+            id: short_hash(&labels),
+            status: AlertStatus::Firing,
+            reason: None,
+            name: NAME,
+            event: "missed",
+            node: None,
+            group: None,
+            summary: format!("missed {count}, now over: {}", some_of(named, MISSED_NAMED)),
+            outage: None,
+            detail: None,
+            cause: None,
+            diagnosis: None,
+            injected: missed.iter().all(|outage| outage.injected),
+            since: since.map_or(time, |since| since.min(time)),
+            time,
+            labels,
+            missed,
+        }
+    }
+
+    pub fn is_notice(&self) -> bool {
+        !self.missed.is_empty()
     }
 
     /// `cause` is often known only now that the node is back.
@@ -176,7 +317,16 @@ fn labels(finding: &Finding, config: &AlertConfig, observer: &str) -> BTreeMap<S
     let wanted = config.node_labels.iter();
     let copied = wanted.filter_map(|key| finding.node_labels.get(&**key).map(|value| (key, value)));
     let added = copied.chain(&config.labels);
-    let all = own.into_iter().chain(added.map(|(k, v)| (&**k, &**v)));
-    all.map(|(key, value)| (key.to_owned(), value.to_owned()))
+    owned(own.into_iter().chain(added.map(|(k, v)| (&**k, &**v))))
+}
+
+fn owned<'a>(labels: impl Iterator<Item = (&'a str, &'a str)>) -> BTreeMap<String, String> {
+    labels
+        .map(|(key, value)| (key.to_owned(), value.to_owned()))
         .collect()
+}
+
+fn short_hash(value: &impl Serialize) -> String {
+    let hash = blake3::hash(serde_json::json!(value).to_string().as_bytes());
+    hash.to_hex()[..16].to_owned()
 }

@@ -12,7 +12,9 @@ use serde::{Deserialize, Serialize};
 use tracing::info;
 
 use super::finding::{Absence, Demand, Finding, Kind, Subject, absence, findings};
-use super::notification::{AlertStatus, Notification, Notifications, Reason, Word, word};
+use super::notification::{
+    AlertStatus, MissedOutage, Notification, Notifications, Reason, Word, word,
+};
 use crate::config::AlertConfig;
 
 /// The most that one look adds to a hold-down, so that time spent frozen is not taken for trouble.
@@ -272,6 +274,16 @@ impl Policy {
         let firing = Notification::firing(finding, config, &self.observer, began, now.time);
         let fired = state.send(firing, now);
         [fired].into_iter().chain(replaced).collect()
+    }
+
+    /// Whether the subject's latest alert was firing at some time during the outage.
+    pub fn has_paged(&self, subject: &Subject, outage: &MissedOutage) -> bool {
+        let state = self.subjects.get(subject);
+        let latest = state.and_then(|state| state.notification.as_ref());
+        latest.is_some_and(|(alert, _)| {
+            let lasted = alert.status == AlertStatus::Firing || alert.time >= outage.since;
+            alert.name == outage.name && alert.since <= outage.until && lasted
+        })
     }
 
     pub fn firing(&self) -> Notifications {

@@ -7,14 +7,13 @@ use std::sync::Arc;
 use anyhow::{Result, anyhow, ensure};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
-use qualm_common::model::event::WallTime;
 use tokio::io::AsyncWriteExt;
 
 use super::alerting::ReceiverInfo;
-use super::body::{body, environment, for_alertmanager};
+use super::alertmanager::Alertmanager;
+use super::body::{body, environment};
 use super::http::HttpTarget;
 use super::notification::Notification;
-use crate::base::clock::wall_clock;
 use crate::config::AlertConfig;
 
 /// This is Prometheus's figure. An alert outlives a few lost reminders, but not its sender.
@@ -22,7 +21,7 @@ pub const REMINDERS_UNTIL_EXPIRY: i64 = 4;
 
 #[derive(Clone)]
 pub enum Receiver {
-    Alertmanager(HttpTarget),
+    Alertmanager(Alertmanager),
     Webhook(HttpTarget),
     Command { program: String, args: Vec<String> },
 }
@@ -33,9 +32,8 @@ impl Receiver {
         for endpoint in &config.alertmanager {
             let api = endpoint.ending_in("/api/v2/alerts");
             let token_file = config.alertmanager_token_file.clone();
-            receivers.push(Self::Alertmanager(HttpTarget::new(
-                api, token_file, config,
-            )?));
+            let target = HttpTarget::new(api, token_file, config)?;
+            receivers.push(Self::Alertmanager(Alertmanager::new(target)));
         }
         for endpoint in &config.webhook {
             let token_file = config.webhook_token_file.clone();
@@ -51,7 +49,7 @@ impl Receiver {
 
     pub fn info(&self) -> ReceiverInfo {
         let identity = match self {
-            Self::Alertmanager(target) | Self::Webhook(target) => {
+            Self::Alertmanager(Alertmanager { target, .. }) | Self::Webhook(target) => {
                 target.endpoint.without_password()
             }
             Self::Command { program, .. } => program.clone(),
@@ -71,15 +69,11 @@ impl Receiver {
     ) -> Result<()> {
         let delivery = async {
             match self {
-                Self::Alertmanager(target) => {
-                    let lifetime = config.resend.as_millis_f64() as i64 * REMINDERS_UNTIL_EXPIRY;
-                    let expiry = WallTime(wall_clock().0 + lifetime);
-                    let alerts = batch
-                        .iter()
-                        .map(|notification| for_alertmanager(notification, expiry));
-                    target.post(&alerts.collect()).await
+                Self::Alertmanager(alertmanager) => {
+                    let lifetime_ms = config.resend.as_millis_f64() as i64 * REMINDERS_UNTIL_EXPIRY;
+                    alertmanager.deliver(batch, lifetime_ms).await
                 }
-                Self::Webhook(target) => target.post(&body(batch, from)).await,
+                Self::Webhook(target) => target.post(&body(batch, from)).await.map(drop),
                 Self::Command { program, args } => run(program, args, batch, from).await,
             }
         };
@@ -91,7 +85,9 @@ impl Receiver {
 impl fmt::Display for Receiver {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Alertmanager(target) => write!(f, "Alertmanager at {}", target.endpoint),
+            Self::Alertmanager(Alertmanager { target, .. }) => {
+                write!(f, "Alertmanager at {}", target.endpoint)
+            }
             Self::Webhook(target) => write!(f, "the webhook at {}", target.endpoint),
             Self::Command { program, .. } => write!(f, "the command {program}"),
         }

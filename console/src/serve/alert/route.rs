@@ -13,7 +13,7 @@ use tracing::{debug, warn};
 use super::alerting::Alerting;
 use super::http::{Refusal, Unanswered};
 use super::notification::{AlertStatus, Notifications};
-use super::outbox::Failure;
+use super::outbox::{Failure, TooLarge};
 use super::policy::Now;
 use super::receiver::Receiver;
 use super::saved::SavedAlerts;
@@ -120,9 +120,18 @@ async fn deliver_all(
         let may_have_arrived = outcome
             .as_ref()
             .is_err_and(|error| error.is::<Unanswered>());
-        let outcome = outcome.map_err(|error| Failure {
-            why: format!("{error:#}"),
-            retry_after: error.downcast_ref().and_then(|it: &Refusal| it.retry_after),
+        let outcome = outcome.map_err(|error| {
+            let refusal = error.downcast_ref::<Refusal>();
+            Failure {
+                why: format!("{error:#}"),
+                retry_after: refusal.and_then(|refusal| refusal.retry_after),
+                too_large: match refusal {
+                    Some(refusal) => refusal.too_large(),
+                    // A server may hang up on a body that it will not read.
+                    None if may_have_arrived => TooLarge::Perhaps,
+                    None => TooLarge::No,
+                },
+            }
         });
         match &outcome {
             Ok(()) => {
@@ -148,6 +157,7 @@ fn record(
     firing: &mut HashSet<String>,
 ) {
     let news = batch.iter().filter(|alert| match alert.status {
+        AlertStatus::Firing if alert.is_notice() => true,
         AlertStatus::Firing => firing.insert(alert.id.clone()),
         AlertStatus::Resolved => {
             firing.remove(&alert.id);

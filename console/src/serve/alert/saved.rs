@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::notification::{Notification, Notifications};
+use super::notification::{MissedOutage, Notification, Notifications};
 use super::outbox::Queue;
 use super::policy::Remembered;
 use crate::base::state_file::Stored;
@@ -25,6 +25,8 @@ struct SavedReceiver {
     key: String,
     /// Places in `unsent`, each with whether it is left to the primary hub.
     queue: Vec<(usize, bool)>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    missed: Vec<MissedOutage>,
 }
 
 impl Stored for SavedAlerts {
@@ -45,7 +47,8 @@ impl SavedAlerts {
         };
         let receivers = queues.into_iter().map(|(key, queue)| SavedReceiver {
             key,
-            queue: queue.into_iter().map(&mut place).collect(),
+            queue: queue.alerts.into_iter().map(&mut place).collect(),
+            missed: queue.missed,
         });
         Self {
             version: Self::VERSION,
@@ -59,7 +62,13 @@ impl SavedAlerts {
         let find =
             |(place, is_held): (usize, bool)| Some((Arc::clone(self.unsent.get(place)?), is_held));
         let receivers = self.receivers.into_iter();
-        let queues = receivers.map(|it| (it.key, it.queue.into_iter().filter_map(find).collect()));
+        let queues = receivers.map(|receiver| {
+            let queue = Queue {
+                alerts: receiver.queue.into_iter().filter_map(find).collect(),
+                missed: receiver.missed,
+            };
+            (receiver.key, queue)
+        });
         (self.subjects, queues.collect())
     }
 }

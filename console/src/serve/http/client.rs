@@ -314,6 +314,7 @@ impl Remote for Client {
             Query::Review => self.get("v1/review", &[]),
             Query::Recent => self.get("v1/recent", &[]),
             Query::Excerpt(excerpt) => self.get("v1/excerpt", &[]).map(|it| it.query(excerpt)),
+            Query::Account(request) => self.get("v1/account", &[]).map(|get| get.query(request)),
             Query::Command { command, origin } => self.post(&PostedCommand {
                 command: command.clone(),
                 origin: Some(origin.clone()),

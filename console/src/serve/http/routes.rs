@@ -29,7 +29,7 @@ use super::seats::{CLIENT_TIMEOUT, Seat};
 use super::state::ServerState;
 use crate::base::observer::Excerpt;
 use crate::serve::limits::{FRAME_BYTES, MAX_REQUEST_BYTES};
-use crate::serve::link::{self, Publisher, Query, Resend};
+use crate::serve::link::{self, AccountRequest, Publisher, Query, Resend};
 use crate::serve::metrics;
 
 const LINK_PATH: &str = "/v1/link";
@@ -52,6 +52,7 @@ pub fn router(state: &Arc<ServerState>) -> Router {
         .route("/v1/ping", get(|app, seat| ask(app, seat, Query::Ping)))
         .route("/v1/recording", get(recording))
         .route("/v1/excerpt", get(excerpt))
+        .route("/v1/account", get(account))
         .route("/v1/events", get(event_stream))
         .route(LINK_PATH, get(link_stream))
         .route("/metrics", get(scrape))
@@ -162,6 +163,10 @@ async fn ask(app: App, seat: Seated, query: Query) -> Answer {
 
 async fn excerpt(app: App, seat: Seated, parameters: Parameters<Excerpt>) -> Answer {
     ask(app, seat, Query::Excerpt(parsed(parameters)?)).await
+}
+
+async fn account(app: App, seat: Seated, parameters: Parameters<AccountRequest>) -> Answer {
+    ask(app, seat, Query::Account(parsed(parameters)?)).await
 }
 
 async fn recording(State(state): App, parameters: Parameters<RecordingPart>) -> Answer {

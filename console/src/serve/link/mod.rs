@@ -3,6 +3,7 @@
 //! A [`Publisher`] turns a journal into frames, and an [`Intake`] turns frames back into news for
 //! the merge. Frames may be lost or repeated on the way: the intake notices, and asks again.
 
+mod account;
 mod frame;
 mod framer;
 mod intake;
@@ -14,6 +15,7 @@ mod sink;
 mod tests;
 mod transfer;
 
+pub use account::AccountRequest;
 pub use frame::MAX_FRAME_BYTES;
 pub use framer::{Framer, Pulse, may_alter_about};
 pub use intake::{Intake, Resend};

@@ -14,6 +14,7 @@ use qualm_common::time::Span;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::account::{AccountRequest, account_of};
 use super::transfer::excerpt_of;
 use crate::base::command_outcome::{CommandOutcome, unconfirmed};
 use crate::base::observer::{Excerpt, Observer};
@@ -45,6 +46,8 @@ pub enum Query {
     Recent,
     /// The answer is a log, and no JSON. Release 0.1.0 refuses this.
     Excerpt(Excerpt),
+    /// A hub asks what happened while it was not running.
+    Account(AccountRequest),
     /// The transport must see to it that only an operator sends this.
     Command {
         command: Command,
@@ -125,6 +128,7 @@ pub fn answer(observer: &dyn Observer, query: Query) -> Result<Vec<u8>> {
             to_vec(&events)
         }
         Query::Excerpt(excerpt) => return excerpt_of(observer, &excerpt),
+        Query::Account(request) => to_vec(&account_of(observer, request)?),
         Query::Command { command, origin } => to_vec(&run_command(observer, command, &origin)?),
     }?)
 }

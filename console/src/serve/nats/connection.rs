@@ -5,10 +5,11 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use async_nats::{Client, ConnectOptions, Event};
+use async_nats::{Client, ConnectOptions, Event, Subscriber};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use percent_encoding::percent_decode_str;
@@ -18,6 +19,7 @@ use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 use tracing::{debug, info};
 
 use super::channel::Channel;
+use super::parts::Connection;
 use crate::base::files;
 use crate::base::observer::Observer;
 use crate::config::{BusAddress, BusConfig, SubjectPart};
@@ -29,7 +31,8 @@ const HEAD_START: Duration = Duration::from_millis(200);
 /// The pause after an attempt that led to no working connection.
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 const BETWEEN_ECHOES: Duration = Duration::from_millis(250);
-/// Echoes are counted and not timed, so that a stall of this process costs only one.
+/// A server is given up once it has sent nothing at all for this many echoes. They are counted and
+/// not timed, so that a stall of this process costs only one.
 const UNANSWERED_ECHOES: u32 = 6;
 const MAX_SERVERS: usize = 64;
 const WARNING_TOPIC: &str = "bus";
@@ -62,7 +65,7 @@ impl Connector {
 
     /// Runs `work` on the next server that answers, until it fails or the connection does. Gives an
     /// error only if no server can be joined.
-    pub async fn run_on_next<F>(&mut self, work: impl FnOnce(Client) -> F) -> Result<()>
+    pub async fn run_on_next<F>(&mut self, work: impl FnOnce(Connection) -> F) -> Result<()>
     where
         F: Future<Output = Result<Infallible>>,
     {
@@ -74,9 +77,14 @@ impl Connector {
         let (place, (client, events)) = opened.inspect_err(|error| self.warn(error))?;
         let server = self.servers[place].clone();
         self.servers.rotate_left(place + 1);
-        let Err(error) = tokio::select! {
-            broken = self.watch(&server, &client, events) => broken,
-            failed = work(client.clone()) => failed,
+        let subject = Channel::Echo.subject(&self.config.prefix, SubjectPart::random());
+        let connection = Connection::new(client, &subject);
+        let Err(error) = match connection.client.subscribe(subject).await {
+            Ok(echoes) => tokio::select! {
+                broken = self.watch(&server, &connection, echoes, events) => broken,
+                failed = work(connection.clone()) => failed,
+            },
+            Err(error) => Err(error.into()),
         };
         self.warn(&error.context(format!("lost the bus at {server}")));
         Ok(())
@@ -85,11 +93,12 @@ impl Connector {
     async fn watch(
         &mut self,
         server: &BusAddress,
-        client: &Client,
+        connection: &Connection,
+        mut echoes: Subscriber,
         mut events: mpsc::Receiver<Event>,
     ) -> Result<Infallible> {
-        let subject = Channel::Echo.subject(&self.config.prefix, SubjectPart::random());
-        let mut echoes = client.subscribe(subject.clone()).await?;
+        let client = &connection.client;
+        let mut bytes_received = 0;
         let mut ticks = interval(BETWEEN_ECHOES);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (mut unanswered, mut answered) = (0, 0_u64);
@@ -102,7 +111,7 @@ impl Connector {
                     _ => {}
                 },
                 Some(_) = echoes.next() => {
-                    (unanswered, answered) = (0, answered + 1);
+                    answered += 1;
                     self.learn_servers(client, server);
                     // By the second, the server has had time to refuse what we may not do.
                     if answered == 2 {
@@ -112,10 +121,13 @@ impl Connector {
                     }
                 }
                 _ = ticks.tick() => {
-                    unanswered += 1;
+                    // An echo may wait behind much else, so any byte is a sign of life.
+                    let before = bytes_received;
+                    bytes_received = client.statistics().in_bytes.load(Relaxed);
+                    unanswered = if bytes_received > before { 1 } else { unanswered + 1 };
                     ensure!(unanswered <= UNANSWERED_ECHOES, "the server has gone quiet");
                     // Sending waits while the queue is full, and then counts as unanswered.
-                    let _ = timeout(BETWEEN_ECHOES, client.publish(subject.clone(), "".into())).await;
+                    let _ = timeout(BETWEEN_ECHOES, connection.echo()).await;
                 }
             }
         }

@@ -13,7 +13,7 @@ use tokio::sync::watch;
 
 use super::channel::Channel;
 use super::connection::Connector;
-use super::parts::Reassembler;
+use super::parts::{Reassembler, unpack_frame};
 use super::remote::{BusAccess, RemoteMonitor};
 use crate::config::{BusConfig, Credentials};
 use crate::serve::link::{MAX_FRAME_BYTES, Resend, Sink, SourceInput};
@@ -39,7 +39,7 @@ impl Source {
         let Some(frame) = self.reassembler.add(message)? else {
             return Ok(None);
         };
-        let Some(wanted) = self.input.receive(&frame)? else {
+        let Some(wanted) = self.input.receive(&unpack_frame(frame)?)? else {
             return Ok(None);
         };
         let timeout = match self.asked {
@@ -80,7 +80,10 @@ impl Follower {
 
     pub async fn run(mut self, mut connector: Connector) {
         loop {
-            match connector.run_on_next(|client| self.listen(client)).await {
+            match connector
+                .run_on_next(|connection| self.listen(connection.client))
+                .await
+            {
                 Ok(()) => _ = self.client.send_replace(None),
                 Err(error) => {
                     for source in self.sources.values_mut() {

@@ -1,32 +1,89 @@
 //! Carries a message of any size within the server's payload limit.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
 use anyhow::{Context, Result, ensure};
 use async_nats::{Client, HeaderMap, Message};
 use bytes::Bytes;
+
+use crate::serve::link::MAX_FRAME_BYTES;
 
 /// `2/5` is the second of five. A message that fits has none.
 const HEADER: &str = "Qualm-Part";
 /// The limit counts headers too.
 const HEADER_BYTES: usize = 64;
 
-fn room(client: &Client) -> usize {
-    let limit = client.server_info().max_payload;
-    limit.saturating_sub(HEADER_BYTES).max(1)
+/// A part is no larger than this, and an echo follows about as many bytes, so that even a slow
+/// connection is seen to make progress.
+const PART_BYTES: usize = 4 << 10;
+
+/// A client with the subject on which it hears itself.
+#[derive(Clone)]
+pub struct Connection {
+    pub client: Client,
+    echo: Arc<str>,
+    bytes_since_echo: Arc<AtomicUsize>,
 }
 
-pub async fn send(client: &Client, subject: &str, message: Bytes) -> Result<()> {
-    let room = room(client);
-    let count = message.len().div_ceil(room);
-    if count <= 1 {
-        return Ok(client.publish(subject.to_owned(), message).await?);
+impl Connection {
+    pub fn new(client: Client, echo: &str) -> Self {
+        Self {
+            client,
+            echo: echo.into(),
+            bytes_since_echo: Arc::default(),
+        }
     }
-    for (number, part) in (1..).zip(message.chunks(room)) {
-        let mut headers = HeaderMap::new();
-        headers.insert(HEADER, format!("{number}/{count}"));
-        let part = message.slice_ref(part);
-        (client.publish_with_headers(subject.to_owned(), headers, part)).await?;
+
+    pub async fn echo(&self) -> Result<()> {
+        self.bytes_since_echo.store(0, Relaxed);
+        Ok(self
+            .client
+            .publish(self.echo.to_string(), Bytes::new())
+            .await?)
     }
-    Ok(())
+
+    /// Echoes go between the parts, since one that queued behind them all would come too late.
+    pub async fn send(&self, subject: &str, message: Bytes) -> Result<()> {
+        let limit = self.client.server_info().max_payload;
+        let room = limit.saturating_sub(HEADER_BYTES).clamp(1, PART_BYTES);
+        let count = message.len().div_ceil(room);
+        for (number, part) in (1..).zip(message.chunks(room)) {
+            let (subject, payload) = (subject.to_owned(), message.slice_ref(part));
+            if count == 1 {
+                self.client.publish(subject, payload).await?;
+            } else {
+                let mut headers = HeaderMap::new();
+                headers.insert(HEADER, format!("{number}/{count}"));
+                self.client
+                    .publish_with_headers(subject, headers, payload)
+                    .await?;
+            }
+            if self.bytes_since_echo.fetch_add(part.len(), Relaxed) + part.len() >= PART_BYTES {
+                self.echo().await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Compresses a frame that would take several parts, so that it holds up the keep-alives for less long.
+pub fn pack_frame(frame: Bytes) -> Result<Bytes> {
+    if frame.len() <= PART_BYTES {
+        return Ok(frame);
+    }
+    Ok(zstd::bulk::compress(&frame, 1)?.into())
+}
+
+pub fn unpack_frame(message: Bytes) -> Result<Bytes> {
+    if !message.starts_with(&zstd::zstd_safe::MAGICNUMBER.to_le_bytes()) {
+        return Ok(message);
+    }
+    let frame = zstd::bulk::decompress(&message, MAX_FRAME_BYTES);
+    Ok(frame
+        .context("a frame is malformed, or over the limit of 8 MiB")?
+        .into())
 }
 
 /// Puts together the parts that come on one subject.
@@ -96,6 +153,17 @@ mod tests {
         assert_eq!(joined(&["1/3", "2/3", "3/3"]).unwrap(), ["123"]);
         let with_losses = ["2/2", "1/3", "3/3", "1/3", "2/2", "1/3", "1/2", "2/2"];
         assert_eq!(joined(&with_losses).unwrap(), ["12"]);
+    }
+
+    #[test]
+    fn a_packed_frame_comes_out_whole_unless_it_is_over_the_limit() {
+        for length in [10, 64 << 10, MAX_FRAME_BYTES + 1] {
+            let frame = Bytes::from("{".repeat(length));
+            let packed = pack_frame(frame.clone()).unwrap();
+            assert!(packed.len() <= PART_BYTES);
+            let expected = (length <= MAX_FRAME_BYTES).then_some(frame);
+            assert_eq!(unpack_frame(packed).ok(), expected);
+        }
     }
 
     #[test]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use async_nats::{Client, Message};
+use async_nats::Message;
 use futures_util::StreamExt;
 use qualm_agent::sys::Clock;
 use tokio::sync::Semaphore;
@@ -14,7 +14,7 @@ use tracing::{debug, info};
 
 use super::channel::Channel;
 use super::connection::Connector;
-use super::parts;
+use super::parts::{Connection, pack_frame};
 use super::proof::Challenges;
 use super::remote::{Challenge, Request, pack};
 use crate::base::observer::Observer;
@@ -69,11 +69,14 @@ impl Server {
     pub async fn run(mut self, mut connector: Connector) {
         loop {
             // The connector has warned of a server that it cannot join.
-            let _ = connector.run_on_next(|client| self.serve(client)).await;
+            let _ = connector
+                .run_on_next(|connection| self.serve(connection))
+                .await;
         }
     }
 
-    async fn serve(&mut self, client: Client) -> Result<Infallible> {
+    async fn serve(&mut self, connection: Connection) -> Result<Infallible> {
+        let client = &connection.client;
         let subject = |channel: Channel| channel.subject(&self.prefix, &self.name);
         let link = subject(Channel::Link);
         let mut resends = client.subscribe(subject(Channel::Resend)).await?;
@@ -82,11 +85,11 @@ impl Server {
             tokio::select! {
                 frames = self.publisher.next() => {
                     for frame in frames? {
-                        parts::send(&client, &link, frame).await?;
+                        connection.send(&link, pack_frame(frame)?).await?;
                     }
                 }
                 Some(message) = resends.next() => self.resend(&message.payload),
-                Some(message) = requests.next() => self.answer(&client, message),
+                Some(message) = requests.next() => self.answer(&connection, message),
             }
         }
     }
@@ -106,7 +109,7 @@ impl Server {
         self.publisher.resend(resend);
     }
 
-    fn answer(&mut self, client: &Client, message: Message) {
+    fn answer(&mut self, connection: &Connection, message: Message) {
         // Otherwise an asker could make the monitor publish where only monitors may.
         let replies = Channel::Reply.subject(&self.prefix, "");
         let inbox = message.reply.filter(|inbox| inbox.starts_with(&replies));
@@ -116,7 +119,7 @@ impl Server {
         };
         let job = self.admit(&message.payload);
         let job = job.inspect_err(|error| debug!("refused a request: {error:#}"));
-        let (client, observer) = (client.clone(), Arc::clone(&self.observer));
+        let (connection, observer) = (connection.clone(), Arc::clone(&self.observer));
         let work = move || match job? {
             Job::Answer(query) => link::answer(&*observer, query),
             Job::Challenge(challenge) => Ok(serde_json::to_vec(&challenge)?),
@@ -124,7 +127,7 @@ impl Server {
         tokio::spawn(async move {
             if let Ok(reply) = tokio::task::spawn_blocking(|| pack(work())).await {
                 // The asker gives up by itself if the connection has broken.
-                let _ = parts::send(&client, &inbox, reply).await;
+                let _ = connection.send(&inbox, reply).await;
             }
             drop(permit);
         });

@@ -148,7 +148,9 @@ pub fn check_history(script: &Script, cluster: &Cluster, tally: &mut Tally) {
         for page in &receiver.pages {
             let (at, alert) = (Moment::ZERO + Span::from_millis_f64(page.t_ms), &page.alert);
             let paged = |earlier: &Page| Moment::ZERO + Span::from_millis_f64(earlier.t_ms);
-            if alert.status == AlertStatus::Resolved {
+            if alert.is_notice() {
+                check_notice(cluster, page, tally);
+            } else if alert.status == AlertStatus::Resolved {
                 open.retain(|&(sender, id), _| {
                     (voice(script, sender), id) != (voice(script, page.sender), &alert.id)
                 });
@@ -186,6 +188,23 @@ pub fn check_history(script: &Script, cluster: &Cluster, tally: &mut Tally) {
                 )
             });
         }
+    }
+}
+
+/// A notice lists only nodes that its sender had as `down` at the time.
+fn check_notice(cluster: &Cluster, page: &Page, tally: &mut Tally) {
+    let (_, log) = cluster.process(page.sender);
+    let missed = page.alert.missed.iter();
+    for outage in missed.filter(|outage| outage.name == "QualmNodeDown") {
+        let node = outage.node.as_deref().and_then(|name| name.parse().ok());
+        let downs = node.map_or_else(Vec::new, |node| log.times_in(&node, State::Down));
+        let (since, until) = (moment(outage.since), moment(outage.until));
+        let was_down = downs
+            .iter()
+            .any(|&(began, ended)| began <= until && ended >= since);
+        tally.check(Invariant::PagesArrive, until, was_down, || {
+            format!("{} made up a missed outage: {}", page.from, outage.summary)
+        });
     }
 }
 

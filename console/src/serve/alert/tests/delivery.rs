@@ -1,5 +1,7 @@
 //! Receivers that are away, reminders, and a standby.
 
+use std::collections::BTreeSet;
+
 use super::*;
 use crate::serve::alert::notification::Notification;
 use crate::serve::alert::outbox::{CAPACITY, Outbox};
@@ -35,14 +37,26 @@ fn a_resolution_waits_for_as_long_as_it_takes() {
 }
 
 #[test]
-fn an_outage_that_was_missed_whole_is_told_whole_or_given_up_whole() {
-    for (away, heard, lost) in [(20, "+down -down", 0), (300, "", 2)] {
-        let mut world = World::new(1);
-        world.answering(Answer::Refuses).set(0, State::Down).pass(7);
-        world.set(0, State::Up).pass(away);
-        assert_eq!(world.alerting.failure(0).is_none(), heard.is_empty());
-        assert_eq!(world.answering(Answer::Takes).pass(30).heard(), heard);
-        assert_eq!(world.lost, lost);
+fn a_batch_that_is_too_large_is_split_until_it_fits() {
+    // A receiver that says so is not kept waiting.
+    for (most, too_large, seconds) in [
+        (300, TooLarge::Yes, 7),
+        (1, TooLarge::Yes, 7),
+        (60, TooLarge::Perhaps, 25),
+    ] {
+        let mut world = World::new(800);
+        world.answering(Answer::TakesUpTo(most, too_large));
+        for state in [State::Down, State::Up] {
+            world.batches.clear();
+            for index in 0..800 {
+                world.set(index, state);
+            }
+            let told = world.pass(seconds).batches.concat();
+            let nodes: BTreeSet<_> = told.iter().map(|alert| &alert.node).collect();
+            assert_eq!((told.len(), nodes.len()), (800, 800));
+            assert!(world.batches.len() <= 2 * 800 / most);
+        }
+        assert_eq!((world.alerting.failure(0), world.lost), (None, 0));
     }
 }
 
@@ -144,10 +158,11 @@ fn the_queue_is_bounded() {
     for _ in 0..100 {
         outbox.push(world.now, &story, false, &world.config);
     }
-    assert_eq!((outbox.queue().len(), outbox.take_shed()), (8, 192));
+    let queue = outbox.queue();
+    assert_eq!((queue.alerts.len(), queue.missed.len()), (8, 96));
 
     let mut outbox = Outbox::default();
-    for id in 0..=CAPACITY {
+    for id in 0..=2 * CAPACITY {
         let renamed = story.iter().map(|it| Notification {
             id: id.to_string(),
             labels: Default::default(),
@@ -156,7 +171,10 @@ fn the_queue_is_bounded() {
         let renamed: Vec<_> = renamed.map(Arc::new).collect();
         outbox.push(world.now, &renamed, false, &world.config);
     }
-    assert_eq!(outbox.take_shed(), 2);
+    assert_eq!(
+        (outbox.queue().missed.len(), outbox.take_shed()),
+        (CAPACITY, 1)
+    );
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! All that alerts decide, on virtual time.
 
 mod delivery;
+mod notices;
 mod policy;
 mod restarts;
 mod wording;
@@ -11,9 +12,10 @@ use qualm_common::model::event::{State, WallTime};
 use qualm_common::model::view::{GroupStatus, NodeStatus, Status};
 use qualm_common::time::{Moment, Span};
 
+use super::body::Timing;
 use super::notification::Notifications;
 use super::saved::SavedAlerts;
-use super::{AlertStatus, Alerting, BETWEEN_LOOKS, Failure, Now, ReceiverInfo};
+use super::{AlertStatus, Alerting, BETWEEN_LOOKS, Failure, Now, ReceiverInfo, TooLarge};
 use crate::config::AlertConfig;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -23,6 +25,18 @@ enum Answer {
     AsksToWait(Span),
     /// It takes the batch, but its answer is lost.
     Mumbles,
+    /// It refuses more than so many alerts or missed outages at once, in this way.
+    TakesUpTo(usize, TooLarge),
+    RefusesNotices,
+}
+
+/// For an Alertmanager whose clock is known to read this.
+fn timing_at(now: WallTime) -> Timing {
+    Timing {
+        earliest: now,
+        latest: now,
+        lifetime_ms: 120_000,
+    }
 }
 
 /// One process with a state folder, and one receiver.
@@ -169,19 +183,26 @@ impl World {
     fn deliver(&mut self) {
         while let Some(batch) = self.alerting.next_batch(self.clock(), 0) {
             self.attempts += 1;
-            let failure = |retry_after| {
+            let failure = |retry_after, too_large| {
                 let why = "it is away".to_owned();
-                Err(Failure { why, retry_after })
+                Err(Failure {
+                    why,
+                    retry_after,
+                    too_large,
+                })
             };
+            let size = batch.len().max(batch[0].missed.len());
             let outcome = match self.answer {
-                Answer::Takes => Ok(()),
-                Answer::AsksToWait(pause) => failure(Some(pause)),
-                Answer::Refuses | Answer::Mumbles => failure(None),
+                Answer::TakesUpTo(most, too_large) if size > most => failure(None, too_large),
+                Answer::RefusesNotices if batch[0].is_notice() => failure(None, TooLarge::No),
+                Answer::Takes | Answer::TakesUpTo(..) | Answer::RefusesNotices => Ok(()),
+                Answer::AsksToWait(pause) => failure(Some(pause), TooLarge::No),
+                Answer::Refuses | Answer::Mumbles => failure(None, TooLarge::No),
             };
             if self.answer == Answer::Mumbles {
                 self.alerting.note_doubt(0);
             }
-            if matches!(self.answer, Answer::Takes | Answer::Mumbles) {
+            if outcome.is_ok() || self.answer == Answer::Mumbles {
                 self.batches.push(batch);
             }
             self.alerting.finish(self.clock(), 0, outcome);

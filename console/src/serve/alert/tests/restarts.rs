@@ -166,6 +166,9 @@ proptest! {
         world.set(0, State::Up).set(1, State::Left).set(2, State::Down);
         let mut open = BTreeSet::new();
         for it in world.answering(Answer::Takes).primary(false).pass(100).batches.concat() {
+            if it.is_notice() {
+                continue;
+            }
             let key = (it.node.clone().unwrap(), it.name);
             let is_news = match it.status {
                 AlertStatus::Firing => open.insert(key),

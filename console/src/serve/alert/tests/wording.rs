@@ -50,7 +50,7 @@ fn an_outage_heads_its_pages_and_not_their_resolutions() {
         body(&pages, "hub-a")["summary"],
         format!("{sentence}, and 1 more")
     );
-    let annotations = &for_alertmanager(&pages[0], pages[0].time)["annotations"];
+    let annotations = &for_alertmanager(&pages[0], timing_at(pages[0].time))["annotations"];
     assert!(annotations["outage"] == sentence && annotations["summary"] == "n0000 is down");
     world.batches.clear();
     let resolved = world.set(0, State::Up).pass(3).batches.concat();
@@ -66,7 +66,8 @@ fn a_resolution_says_when_the_node_is_not_back() {
         let mut world = World::new(1);
         change(world.set(0, State::Down).pass(7));
         let last = world.pass(7).batches.concat().pop().unwrap();
-        let annotation = for_alertmanager(&last, last.time)["annotations"]["reason"].clone();
+        let annotation =
+            for_alertmanager(&last, timing_at(last.time))["annotations"]["reason"].clone();
         let sent = body(&[last], "hub-a");
         assert_eq!(sent["alerts"][0]["reason"], annotation);
         sent["summary"]
@@ -111,4 +112,19 @@ fn a_large_outage_is_one_short_chat_message() {
     let text = sent["text"].as_str().unwrap();
     assert!(text.contains("(500 firing, 0 resolved)\n") && text.ends_with("\nand 490 more"));
     assert!(text.len() < 4_000);
+}
+
+#[test]
+fn a_resolution_ends_in_alertmanagers_past_however_far_behind_its_clock_is() {
+    let mut world = World::new(1);
+    world.set(0, State::Down).pass(60).set(0, State::Up).pass(2);
+    let resolution = &world.batches[1][0];
+    for behind_ms in [0, 2_000, 59_000, 3_600_000] {
+        let theirs = WallTime(resolution.time.0 - behind_ms);
+        let sent = for_alertmanager(resolution, timing_at(theirs));
+        let [start, end] = ["startsAt", "endsAt"]
+            .map(|field| sent[field].as_str().unwrap().parse::<WallTime>().unwrap());
+        assert!(start <= end && end <= theirs, "{sent}");
+        assert_eq!(start == resolution.since, behind_ms < 60_000, "{sent}");
+    }
 }

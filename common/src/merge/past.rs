@@ -1,0 +1,459 @@
+//! What happened while a hub was not running, merged from its monitors' accounts of that time.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::missed::MissedOutages;
+use super::rule::{is_opinion, tally};
+use crate::groups::Groups;
+use crate::model::cause::Incident;
+use crate::model::diagnosis::Finding;
+use crate::model::event::{Event, EventKind, State, WallTime};
+use crate::model::group::GroupSpec;
+use crate::model::history::{NodeStanding, Standings};
+use crate::model::id::{Name, NodeId};
+use crate::time::{Moment, Span};
+
+/// What one source has recorded of some time, on the asker's wall clock. Links carry it as JSON.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Account {
+    /// These are in order, from the checkpoint before the time that was asked for.
+    pub steps: Vec<(WallTime, Step)>,
+    /// Their `t_ms` counts from the start of that time.
+    pub incidents: Vec<Incident>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Step {
+    /// These replace all that went before.
+    Nodes(Vec<NodeStanding>),
+    Event(Box<Event>),
+    /// Nothing was recorded from here until the next `Nodes`.
+    Break,
+}
+
+/// An unbroken part of an absence, in which at least one source was recording.
+pub struct Stretch {
+    pub time: Range<WallTime>,
+    /// How things stood at its start.
+    pub standings: Standings,
+    /// Their `t_ms` counts from its start.
+    pub events: Vec<Event>,
+}
+
+pub struct Past {
+    pub stretches: Vec<Stretch>,
+    /// Their `t_ms` counts from the start of the absence.
+    pub incidents: Vec<Incident>,
+    pub outages: MissedOutages,
+}
+
+impl Past {
+    /// `present` is the hub's roster now, which gives the labels and the nodes that no account has.
+    pub fn merge(
+        absence: Range<WallTime>,
+        accounts: &[(String, Account)],
+        present: Vec<NodeStanding>,
+        groups: &[GroupSpec],
+    ) -> Self {
+        let mut steps = Vec::new();
+        for (source, (_, account)) in accounts.iter().enumerate() {
+            steps.extend(
+                account
+                    .steps
+                    .iter()
+                    .map(|(time, step)| (*time, source, step)),
+            );
+        }
+        steps.sort_by_key(|&(time, ..)| time);
+        let mut fold = Fold::new(absence.clone(), accounts.len(), present, groups);
+        for (time, source, step) in steps {
+            fold.reach(time);
+            fold.take(source, step);
+        }
+        fold.reach(absence.end);
+        fold.outages.drop_ended_before(absence.start);
+        let length_ms = absence.end.since(absence.start).as_millis_f64();
+        let mut incidents = fold.agreed_incidents(accounts);
+        incidents.retain(|incident| incident.ended_ms() > 0.0 && incident.t_ms < length_ms);
+        incidents.sort_by_key(|incident| incident.time);
+        Self {
+            stretches: fold.stretches,
+            incidents,
+            outages: fold.outages,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Source {
+    is_recording: bool,
+    is_blind: bool,
+}
+
+/// One source's opinion of one node.
+#[derive(Clone)]
+struct Opinion {
+    /// It is the event that brought the opinion about, or else one made up from a checkpoint.
+    event: Event,
+    state: State,
+}
+
+struct Node {
+    id: NodeId,
+    standing: NodeStanding,
+    since: WallTime,
+    maintained_until: WallTime,
+    is_forgotten: bool,
+    /// These are by source.
+    opinions: Vec<Option<Opinion>>,
+    /// When each source began to have a say on the node, and when it ceased to, in turn.
+    watched: Vec<Vec<WallTime>>,
+    /// The latest time at which a source came to hear the node.
+    last_return: WallTime,
+}
+
+struct Fold {
+    absence: Range<WallTime>,
+    now: WallTime,
+    sources: Vec<Source>,
+    nodes: BTreeMap<Name, Node>,
+    groups: Groups,
+    stretches: Vec<Stretch>,
+    outages: MissedOutages,
+}
+
+impl Fold {
+    fn new(
+        absence: Range<WallTime>,
+        sources: usize,
+        present: Vec<NodeStanding>,
+        groups: &[GroupSpec],
+    ) -> Self {
+        let mut fold = Self {
+            absence,
+            now: WallTime::default(),
+            sources: vec![Source::default(); sources],
+            nodes: BTreeMap::new(),
+            groups: Groups::new(groups, Moment::ZERO),
+            stretches: Vec::new(),
+            outages: MissedOutages::default(),
+        };
+        fold.outages.note_absence(fold.absence.end);
+        for standing in present {
+            fold.admit(standing);
+        }
+        fold.groups.settle(Moment::ZERO);
+        fold
+    }
+
+    /// A node is `unknown` until a source tells of it, so that its groups are not called untrusted.
+    fn admit(&mut self, mut standing: NodeStanding) {
+        if self.nodes.contains_key(&standing.name) {
+            return;
+        }
+        let id = NodeId(self.nodes.len() as u32);
+        if standing.state != State::Unseen {
+            standing.state = State::Unknown;
+        }
+        standing.finding = Finding::default();
+        let (name, labels) = (&standing.name, &standing.labels);
+        self.groups
+            .admit(Moment::ZERO, id, standing.kind(), name, labels);
+        self.groups.set(Moment::ZERO, id, standing.state, 0);
+        let node = Node {
+            id,
+            since: self.absence.start,
+            maintained_until: WallTime::default(),
+            is_forgotten: false,
+            opinions: vec![None; self.sources.len()],
+            watched: vec![Vec::new(); self.sources.len()],
+            last_return: WallTime::default(),
+            standing,
+        };
+        self.nodes.insert(node.standing.name.clone(), node);
+    }
+
+    /// Lets the time pass, which begins or lengthens a stretch if any source was recording.
+    fn reach(&mut self, time: WallTime) {
+        let start = self.now.max(self.absence.start);
+        let end = time.min(self.absence.end);
+        if start < end && self.sources.iter().any(|source| source.is_recording) {
+            match self.stretches.last_mut() {
+                Some(last) if last.time.end == start => last.time.end = end,
+                _ => self.stretches.push(Stretch {
+                    time: start..end,
+                    standings: self.standings(start),
+                    events: Vec::new(),
+                }),
+            }
+        }
+        self.now = self.now.max(time);
+    }
+
+    fn standings(&self, time: WallTime) -> Standings {
+        let listed = self.nodes.values().filter(|node| !node.is_forgotten);
+        let nodes = listed.map(|node| NodeStanding {
+            lasted: time.since(node.since),
+            maintenance_left: node.maintained_until.since(time),
+            ..node.standing.clone()
+        });
+        let specs = self.groups.specs().iter().enumerate();
+        let groups = specs.map(|(index, spec)| (spec.name.clone(), self.groups.trusted(index)));
+        Standings {
+            nodes: nodes.collect(),
+            groups: groups.collect(),
+        }
+    }
+
+    fn take(&mut self, source: usize, step: &Step) {
+        match step {
+            Step::Nodes(standings) => self.take_nodes(source, standings),
+            Step::Break => {
+                self.sources[source].is_recording = false;
+                self.judge_all();
+            }
+            Step::Event(event) => match (&event.node, event.event) {
+                (Some(name), _) => self.take_event(source, name, event),
+                (None, kind @ (EventKind::Blind | EventKind::Sighted)) => {
+                    self.sources[source].is_blind = kind == EventKind::Blind;
+                    self.judge_all();
+                }
+                (None, _) => {}
+            },
+        }
+        for (index, trusted) in self.groups.take_changes() {
+            self.emit(Event {
+                group: Some(self.groups.specs()[index].name.clone()),
+                ..Event::new(Moment::ZERO, self.now, EventKind::of_trust(trusted))
+            });
+        }
+    }
+
+    fn take_nodes(&mut self, source: usize, standings: &[NodeStanding]) {
+        self.sources[source] = Source {
+            is_recording: true,
+            is_blind: false,
+        };
+        for node in self.nodes.values_mut() {
+            node.opinions[source] = None;
+        }
+        for standing in standings {
+            self.admit(standing.clone());
+            let began = WallTime(self.now.0 - standing.lasted.as_millis_f64() as i64);
+            let event = Event::new(Moment::ZERO, began, standing.state.into());
+            self.cast(
+                source,
+                &standing.name,
+                event.with_finding(&standing.finding),
+            );
+            if !standing.maintenance_left.is_zero() {
+                self.maintain(&standing.name, standing.maintenance_left);
+            }
+        }
+        self.judge_all();
+    }
+
+    fn take_event(&mut self, source: usize, name: &Name, event: &Event) {
+        if event.event.state().is_some() {
+            self.admit(NodeStanding {
+                name: name.clone(),
+                host: event.host.clone(),
+                is_target: false,
+                labels: Default::default(),
+                state: State::Unknown,
+                finding: Finding::default(),
+                lasted: Span::ZERO,
+                maintenance_left: Span::ZERO,
+            });
+            self.cast(source, name, event.clone());
+            return self.judge(name);
+        }
+        let Some(node) = self.nodes.get_mut(name) else {
+            return;
+        };
+        if event.event == EventKind::Forgotten {
+            node.opinions[source] = None;
+            if node.opinions.iter().any(Option::is_some) || node.is_forgotten {
+                return self.judge(name);
+            }
+            node.is_forgotten = true;
+            node.standing.state = State::Unseen;
+            self.groups.forget(Moment::ZERO, node.id);
+            return self.emit(event.clone());
+        }
+        // Each monitor of a node tells of its faults and the like, and one telling is enough.
+        let teller = node.voters(&self.sources).next().map(|(teller, _)| teller);
+        let is_diagnosis = event.event == EventKind::Diagnosis;
+        if teller.is_some_and(|teller| teller != source)
+            || (is_diagnosis && node.standing.state != State::Down)
+        {
+            return;
+        }
+        if is_diagnosis {
+            node.standing.finding = event.finding();
+        }
+        if let Some(length) = event.maintenance() {
+            self.maintain(name, length);
+        }
+        self.emit(event.clone());
+    }
+
+    fn maintain(&mut self, name: &Name, length: Span) {
+        let until = self.now.after(length);
+        self.outages.maintain(name, until);
+        if let Some(node) = self.nodes.get_mut(name) {
+            node.maintained_until = until;
+        }
+    }
+
+    /// `event` tells of a state.
+    fn cast(&mut self, source: usize, name: &Name, event: Event) {
+        let (Some(node), Some(state)) = (self.nodes.get_mut(name), event.event.state()) else {
+            return;
+        };
+        if std::mem::take(&mut node.is_forgotten) {
+            let standing = &node.standing;
+            self.groups.admit(
+                Moment::ZERO,
+                node.id,
+                standing.kind(),
+                name,
+                &standing.labels,
+            );
+        }
+        if state == State::Up {
+            node.last_return = node.last_return.max(event.time);
+        }
+        node.opinions[source] = Some(Opinion { event, state });
+    }
+
+    fn judge_all(&mut self) {
+        let names: Vec<_> = self.nodes.keys().cloned().collect();
+        for name in &names {
+            self.judge(name);
+        }
+    }
+
+    fn judge(&mut self, name: &Name) {
+        let Some(node) = self.nodes.get_mut(name).filter(|node| !node.is_forgotten) else {
+            return;
+        };
+        node.note_watchers(&self.sources, self.now);
+        let from = node.standing.state;
+        let states = node.voters(&self.sources).map(|(_, opinion)| opinion.state);
+        let state = match tally(states) {
+            Some(state) => state,
+            None if from == State::Unseen => State::Unseen,
+            None => State::Unknown,
+        };
+        if state == from {
+            return;
+        }
+        // The last source to come to that state heard the node last, and has the particulars.
+        let agreeing = node
+            .opinions
+            .iter()
+            .flatten()
+            .filter(|opinion| opinion.state == state);
+        let told = agreeing
+            .map(|opinion| &opinion.event)
+            .max_by_key(|event| event.time);
+        let plain = || Event::new(Moment::ZERO, self.now, state.into());
+        let event = Event {
+            node: Some(name.clone()),
+            host: node.standing.host.clone(),
+            from: Some(from),
+            ..told.cloned().unwrap_or_else(plain)
+        };
+        node.standing.state = state;
+        node.standing.finding = match state {
+            State::Up => Finding::default(),
+            _ => event.finding(),
+        };
+        node.since = self.now;
+        self.groups.set(Moment::ZERO, node.id, state, 0);
+        self.emit(event);
+    }
+
+    fn emit(&mut self, mut event: Event) {
+        event.time = self.now;
+        self.outages.follow(&event);
+        let current = self.stretches.last_mut();
+        if let Some(stretch) = current.filter(|stretch| stretch.time.end == self.now) {
+            event.t_ms = self.now.since(stretch.time.start).as_millis_f64();
+            stretch.events.push(event);
+        }
+    }
+
+    /// A node's incident counts if every source that was watching had it too, and the shortest
+    /// account of it is from the best view.
+    fn agreed_incidents(&self, accounts: &[(String, Account)]) -> Vec<Incident> {
+        let mut by_node = BTreeMap::<_, Vec<(usize, &Incident)>>::new();
+        for (source, (_, account)) in accounts.iter().enumerate() {
+            for incident in &account.incidents {
+                by_node
+                    .entry(&incident.node)
+                    .or_default()
+                    .push((source, incident));
+            }
+        }
+        let mut agreed = Vec::new();
+        for (name, all) in by_node {
+            let node = name.as_ref().and_then(|name| self.nodes.get(name));
+            for &(source, incident) in &all {
+                let began = incident.time.max(self.absence.start);
+                let rank =
+                    |source, incident: &Incident| (incident.down, incident.silence_ms, source);
+                let knows_better = |other: usize| {
+                    let theirs = all.iter().filter(|(from, _)| *from == other);
+                    let mut same = theirs
+                        .filter(|(_, theirs)| theirs.overlaps(incident))
+                        .peekable();
+                    let saw_nothing = same.peek().is_none();
+                    node.is_some_and(|node| node.was_watched(other, began))
+                        && (saw_nothing
+                            || same.any(|(_, theirs)| rank(other, theirs) < rank(source, incident)))
+                };
+                if !(0..accounts.len()).any(|other| other != source && knows_better(other)) {
+                    let mut incident = incident.clone();
+                    incident
+                        .monitor
+                        .get_or_insert_with(|| accounts[source].0.clone());
+                    agreed.push(incident);
+                }
+            }
+        }
+        agreed
+    }
+}
+
+impl Node {
+    /// The opinions that count, each with its source.
+    fn voters<'a>(&'a self, sources: &'a [Source]) -> impl Iterator<Item = (usize, &'a Opinion)> {
+        let all = self.opinions.iter().zip(sources).enumerate();
+        all.filter_map(|(index, (opinion, source))| {
+            let opinion = opinion.as_ref()?;
+            // An agent that has come back to other monitors stays `left` at this one.
+            let is_outdated = opinion.state == State::Left && opinion.event.time < self.last_return;
+            let can_see = source.is_recording && !source.is_blind && is_opinion(opinion.state);
+            (can_see && !is_outdated).then_some((index, opinion))
+        })
+    }
+
+    fn note_watchers(&mut self, sources: &[Source], now: WallTime) {
+        let voting: Vec<_> = self.voters(sources).map(|(source, _)| source).collect();
+        for (source, turns) in self.watched.iter_mut().enumerate() {
+            if voting.contains(&source) != (turns.len() % 2 == 1) {
+                turns.push(now);
+            }
+        }
+    }
+
+    fn was_watched(&self, source: usize, time: WallTime) -> bool {
+        self.watched[source].partition_point(|&turn| turn <= time) % 2 == 1
+    }
+}
