@@ -235,3 +235,31 @@ fn a_hub_needs_monitors_and_attach_a_terminal() {
     support::run(&["hub"]).refused(&["--from"]);
     support::run(&["attach"]).refused(&["terminal"]);
 }
+
+#[test]
+fn a_source_of_another_link_version_is_refused_and_has_no_vote() {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    let golden = crate::support::project("console/src/serve/link/link-v2.jsonl");
+    // These frames tell that a node has gone down.
+    let frames = std::fs::read_to_string(golden)
+        .unwrap()
+        .replace(r#""link":2"#, r#""link":1"#);
+    std::thread::spawn(move || {
+        use std::io::{Read, Write};
+        for mut stream in listener.incoming().flatten() {
+            let _ = stream.read(&mut [0; 4_096]);
+            let _ = write!(
+                stream,
+                "HTTP/1.1 200 OK\r\nconnection: close\r\n\r\n{frames}"
+            );
+        }
+    });
+    let hub = Server::hub(&[], &["--from", &url]);
+    wait_until("the advice", || {
+        let warnings = hub.status()["monitor"]["warnings"].to_string();
+        warnings.contains("version 1 of the link") && warnings.contains("upgrade that monitor")
+    });
+    assert_eq!(hub.status()["sources"][0]["voting"], false);
+    assert_eq!(hub.count("down", "db-1"), 0);
+}

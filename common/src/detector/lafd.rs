@@ -33,7 +33,7 @@ impl Rule for Lafd {
     const SETTINGS: &[Setting] = &[
         Setting::new("threshold", "2", ValueRange::Positive),
         Setting::new("alpha", "0.25", ValueRange::Share),
-        Setting::new("factor", "1", ValueRange::NotNegative).added(),
+        Setting::new("factor", "1", ValueRange::NotNegative),
     ];
 
     fn build(values: &[f64], interval: f64) -> Self {

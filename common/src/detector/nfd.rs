@@ -31,8 +31,7 @@ impl Rule for Nfd {
             "from",
             "threshold",
             ValueRange::Either(["threshold", "gap"]),
-        )
-        .added(),
+        ),
     ];
 
     fn build(values: &[f64], _: f64) -> Self {

@@ -21,8 +21,6 @@ pub struct Setting {
     pub key: &'static str,
     pub default: &'static str,
     pub range: ValueRange,
-    /// The first release does not know it, and refuses a spec that names it.
-    pub is_added: bool,
 }
 
 impl Setting {
@@ -31,20 +29,7 @@ impl Setting {
             key,
             default,
             range,
-            is_added: false,
         }
-    }
-
-    /// The default of such a setting must always be what the detector did without it.
-    pub const fn added(self) -> Self {
-        Self {
-            is_added: true,
-            ..self
-        }
-    }
-
-    pub(super) fn can_be_left_out(&self, value: Value) -> bool {
-        self.is_added && self.range.parse(self.default) == Ok(value)
     }
 }
 

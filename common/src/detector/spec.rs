@@ -61,12 +61,10 @@ impl Spec {
         self.kind.name
     }
 
-    /// With every default spelt out, so that it keeps its meaning if a default changes. A setting
-    /// that older releases lack is left out while it has its default, so that they can read this.
+    /// With every default spelt out, so that it keeps its meaning if a default changes.
     pub fn resolved(&self) -> String {
         let pairs: Vec<_> = settings_of(self.kind)
             .zip(self.values.iter())
-            .filter(|&(setting, &value)| !setting.can_be_left_out(value))
             .map(|(setting, value)| format!("{}={value}", setting.key))
             .collect();
         format!("{}:{}", self.kind.name, pairs.join(","))

@@ -21,7 +21,6 @@ pub struct Groups {
     nodes: Vec<Option<Node>>,
     settled: bool,
     touched: BTreeSet<usize>,
-    with_services: BTreeSet<usize>,
     broken: BrokenPaths,
 }
 
@@ -81,7 +80,6 @@ impl Groups {
             nodes: Vec::new(),
             settled: false,
             touched: (0..specs.len()).collect(),
-            with_services: BTreeSet::new(),
             broken: BrokenPaths::new(),
         }
     }
@@ -102,15 +100,6 @@ impl Groups {
     /// These include any changes made since they were given.
     pub fn specs(&self) -> &[GroupSpec] {
         &self.specs
-    }
-
-    pub fn knows_a_service(&self) -> bool {
-        (self.nodes.iter().flatten()).any(|node| node.kind == NodeKind::Service)
-    }
-
-    /// Whether a service has been a member of the group of that name.
-    pub fn has_had_services(&self, group: &Name) -> bool {
-        (self.with_services.iter()).any(|&index| self.specs[index].name == *group)
     }
 
     /// Call again when the labels change. The node is unseen in each group that it newly joins.
@@ -144,9 +133,6 @@ impl Groups {
             };
             group.subsets[subset].insert(name.clone(), member);
             places.push((index, subset));
-            if kind == NodeKind::Service {
-                self.with_services.insert(index);
-            }
         }
         let left = former.iter().map(|&(group, _)| group);
         for group in left.chain(places.iter().map(|&(group, _)| group)) {

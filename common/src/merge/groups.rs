@@ -1,6 +1,6 @@
 //! Groups at a hub: its own if it has any, and otherwise those of its sources.
 
-use super::{About, Change, Merge};
+use super::{Change, Merge};
 use crate::mesh::PathChange;
 use crate::model::event::EventKind;
 use crate::model::group::GroupSpec;
@@ -44,7 +44,7 @@ impl Merge {
         }
         let mut specs: Vec<GroupSpec> = Vec::new();
         let abouts = self.sources.values().flat_map(|source| &source.about);
-        for spec in abouts.flat_map(About::all_groups) {
+        for spec in abouts.flat_map(|about| &about.groups) {
             if specs.iter().all(|taken| taken.name != spec.name) {
                 specs.push(spec.clone());
             }

@@ -15,7 +15,7 @@ use crate::text::{counted, some_of};
 use crate::time::{Moment, Span};
 
 const FILED_KEPT: usize = 1_000;
-/// A monitor sends its evidence 2 s after the node's return, and one of release 0.1.0 never does.
+/// A monitor sends its evidence 2 s after the node's return.
 const EVIDENCE_WITHIN: Span = Span::from_secs(4);
 /// Monitors see a node go or come at slightly different times, which is no disagreement.
 pub const LASTING_DISSENT: Span = Span::from_secs(2);

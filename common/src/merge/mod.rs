@@ -169,7 +169,7 @@ impl Merge {
     }
 
     pub fn about(&self) -> About {
-        About::new(&self.settings(), &self.groups)
+        About::new(&self.settings())
     }
 
     /// No source is left to vote.

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::detector::Spec;
-use crate::groups::Groups;
 use crate::model::cause::Incident;
 use crate::model::event::{Event, WallTime};
 use crate::model::group::GroupSpec;
@@ -22,29 +21,10 @@ pub struct About {
     /// Resolved specs, in the order of the bits of [`Vote::suspected_by`].
     pub detectors: Vec<String>,
     pub groups: Vec<GroupSpec>,
-    /// The groups that hold services, each with its place among all of them. A hub of release
-    /// 0.1.0 sees no services, and would page for these groups if it were given them.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub service_groups: Vec<(usize, GroupSpec)>,
 }
 
 impl About {
-    pub fn all_groups(&self) -> Vec<&GroupSpec> {
-        let mut all = Vec::from_iter(&self.groups);
-        for (place, spec) in &self.service_groups {
-            all.insert(all.len().min(*place), spec);
-        }
-        all
-    }
-
-    pub fn new(settings: &Settings, groups: &Groups) -> Self {
-        // A monitor that judges no groups cannot tell who is in them, so it goes by their patterns.
-        let holds_services = |(_, spec): &(usize, GroupSpec)| match settings.judge_groups {
-            true => groups.has_had_services(&spec.name),
-            false => groups.knows_a_service() && spec.may_hold_services(),
-        };
-        let numbered = settings.groups.iter().cloned().enumerate();
-        let (service_groups, others): (Vec<_>, Vec<_>) = numbered.partition(holds_services);
+    pub fn new(settings: &Settings) -> Self {
         // A hub must not take silence for trust from a detector that runs on few nodes.
         let needed = settings.needed_detectors();
         let name = |(bit, spec): (usize, &Spec)| match (settings.compare, needed >> bit & 1) {
@@ -55,8 +35,7 @@ impl About {
             id: settings.monitor,
             keep_alive: settings.keep_alive,
             detectors: settings.detectors.iter().enumerate().map(name).collect(),
-            groups: others.into_iter().map(|(_, spec)| spec).collect(),
-            service_groups,
+            groups: settings.groups.clone(),
         }
     }
 }
@@ -71,15 +50,6 @@ pub enum Change {
 }
 
 impl Change {
-    /// Whether a hub of release 0.1.0 may be shown it.
-    pub fn is_in_first_release(&self) -> bool {
-        match self {
-            Self::Event(event) => event.host.is_none() && event.event.is_in_first_release(),
-            Self::Vote(vote) => vote.service.is_none(),
-            Self::Incident(_) => false,
-        }
-    }
-
     pub fn is_minor(&self) -> bool {
         matches!(self, Self::Vote(vote) if vote.is_minor)
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::outline::Outline;
 use super::roster::Node;
 use super::source::{Source, Standing};
-use super::{About, Figures, Merge, SourceId};
+use super::{Figures, Merge, SourceId};
 use crate::model::event::State;
 use crate::model::history::{NodeStanding, Standings};
 use crate::model::id::{Name, NodeId, NodeKind};
@@ -30,7 +30,7 @@ impl Merge {
     /// Whether a group here uses a detector that none of that source's own groups does.
     pub fn needs_every_opinion(&self, source: SourceId) -> bool {
         let about = self.sources.get(&source).and_then(|it| it.about.as_ref());
-        let theirs = about.map(About::all_groups).unwrap_or_default();
+        let theirs = about.map_or(&[][..], |about| &about.groups);
         let mut used = self
             .settings
             .groups

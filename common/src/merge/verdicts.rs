@@ -324,7 +324,7 @@ impl Merge {
         let node = self.roster.get(id);
         match (&node.service, &service) {
             (None, Some(_)) if node.heard => return None,
-            (None, Some(_)) => self.withdraw_plain_vote(at, id),
+            (None, Some(_)) => {}
             (Some(_), None) if vote.state.is_some_and(rule::is_opinion) => {
                 self.roster.change(id, |node| {
                     node.ballots.retain(|ballot| ballot.vote.service.is_none());
@@ -336,15 +336,6 @@ impl Merge {
         self.roster.change(id, |node| node.service = service);
         self.join_groups(at, id);
         Some(())
-    }
-
-    /// A hub further on may know it as an expected node, and may be too old to see services.
-    fn withdraw_plain_vote(&mut self, at: Moment, id: NodeId) {
-        let vote = Vote {
-            state: None,
-            ..self.roster.get(id).vote(at)
-        };
-        self.outputs.push(Change::Vote(vote.into()));
     }
 
     /// None if the node is not on the roster, and is not to be.

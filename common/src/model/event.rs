@@ -104,14 +104,6 @@ impl EventKind {
         State::ALL.into_iter().find(|&state| self == state.into())
     }
 
-    /// Whether release 0.1.0 can read it. That release refuses a whole list for one unknown kind.
-    pub fn is_in_first_release(self) -> bool {
-        !matches!(
-            self,
-            Self::Diagnosis | Self::PathBroken | Self::PathRestored
-        )
-    }
-
     /// The result that a group's event tells of, if it is such an event.
     pub fn trust(self) -> Option<Option<bool>> {
         let mut results = [Some(true), Some(false), None].into_iter();
@@ -250,7 +242,7 @@ impl Event {
         }
     }
 
-    /// Gives the monitor whose return this tells of. Its kind is `warning`, which every release reads.
+    /// Gives the monitor whose return this tells of.
     pub fn returned_monitor(&self) -> Option<&str> {
         let detail = self.detail.as_deref();
         detail

@@ -18,10 +18,9 @@ fn prints_as_written_and_compares_by_meaning() {
 fn resolving_spells_out_every_default() {
     assert_eq!(
         spec("nfd:max=2s").resolved(),
-        "nfd:threshold=2.25x,growth=2,min=0ms,max=2s"
+        "nfd:threshold=2.25x,growth=2,from=threshold,min=0ms,max=2s"
     );
     assert!(spec("nfd:from=gap").resolved().contains(",from=gap,"));
-    assert!(!spec("lafd:factor=1.0").resolved().contains("factor"));
     for bare in every_kind() {
         assert_eq!(spec(&bare.resolved()), bare);
     }

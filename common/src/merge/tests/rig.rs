@@ -94,7 +94,6 @@ impl Rig {
             keep_alive: Span::from_millis(KEEP_ALIVE_MS),
             detectors: Vec::new(),
             groups: Vec::new(),
-            service_groups: Vec::new(),
         }
     }
 

@@ -65,13 +65,6 @@ impl Selector {
         matches!(self.rule, Rule::Exact).then_some(&self.text)
     }
 
-    pub fn may_match_services(&self) -> bool {
-        match &self.rule {
-            Rule::Label { key, .. } => key == SERVICE_LABEL,
-            _ => self.text.contains('/'),
-        }
-    }
-
     pub fn matches(&self, kind: NodeKind, name: &Name, labels: &Labels) -> bool {
         let is_service = kind == NodeKind::Service;
         *name == self.text

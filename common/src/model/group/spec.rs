@@ -53,11 +53,6 @@ impl GroupSpec {
         members.filter_map(|member| member.nodes.literal())
     }
 
-    pub fn may_hold_services(&self) -> bool {
-        let mut members = self.subsets.iter().flat_map(|subset| &subset.members);
-        members.any(|member| member.nodes.may_match_services())
-    }
-
     /// Finds what is wrong whichever other nodes come. With `complete`, `known` holds every node.
     pub fn check(&self, known: &[(NodeKind, Name, Labels)], complete: bool) -> Result<(), Flaw> {
         self.check_repeats()?;

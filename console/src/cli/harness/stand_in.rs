@@ -217,6 +217,6 @@ impl Observer for StandIn {
             monitor: MonitorId(self.id + 1),
             ..Settings::default()
         };
-        Ok(About::new(&settings, &Default::default()))
+        Ok(About::new(&settings))
     }
 }

@@ -28,7 +28,7 @@ pub struct RosterFile {
     version: u32,
     #[serde(default)]
     nodes: Vec<StoredNode>,
-    /// They are kept apart, so that release 0.1.0 does not take them for hosts.
+    /// Version 1 of the file has the services apart from the other nodes.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     services: Vec<StoredNode>,
 }

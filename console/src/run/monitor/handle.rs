@@ -287,7 +287,7 @@ impl Observer for Monitor {
     }
 
     fn about(&self) -> Result<About> {
-        self.look(|engine| About::new(engine.settings(), engine.groups()))
+        self.look(|engine| About::new(engine.settings()))
     }
 
     fn settings(&self) -> Result<Arc<Settings>> {

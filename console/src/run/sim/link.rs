@@ -175,7 +175,7 @@ impl Connection {
             sent: Moment::ZERO + now.since(self.opened),
             time: wall_time(now),
         };
-        let about = || About::new(engine.settings(), engine.groups());
+        let about = || About::new(engine.settings());
         let mut frames = match framer.cursor().map(|cursor| journal.read(cursor)) {
             Some(batch) => {
                 framer.changes(stamp, &batch, may_alter_about(&batch).then(about).as_ref())

@@ -218,15 +218,7 @@ impl Client {
                 bytes: 0,
                 progress,
             }),
-            code => {
-                let error = self.refusal(code, &read_answer(response)?);
-                Err(match code {
-                    StatusCode::NOT_FOUND if error.to_string().contains("no such path") => {
-                        anyhow!("{} is too old to hand out its recording", self.name())
-                    }
-                    _ => error,
-                })
-            }
+            code => Err(self.refusal(code, &read_answer(response)?)),
         }
     }
 

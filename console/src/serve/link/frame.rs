@@ -9,7 +9,7 @@ use qualm_common::time::Span;
 use serde::{Deserialize, Deserializer, Serialize};
 
 /// This rises only for a change that an older reader would misread, rather than skip.
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 pub const MAX_FRAME_BYTES: usize = 8 << 20;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -37,9 +37,6 @@ pub struct Snapshot {
     pub part: usize,
     pub parts: usize,
     pub votes: Vec<Vote>,
-    /// These are apart, so that a hub of release 0.1.0 does not take them for hosts.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub services: Vec<Vote>,
 }
 
 /// Covers the entries from `first` up to but not including `next`, less those that no hub needs.
@@ -49,10 +46,6 @@ pub struct Changes {
     pub next: u64,
     #[serde(deserialize_with = "known_entries")]
     pub entries: Vec<(u64, Change)>,
-    /// The entries that a hub of release 0.1.0 would misread or fail on, such as those of services.
-    #[serde(default, deserialize_with = "known_entries")]
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub newer: Vec<(u64, Change)>,
 }
 
 /// Skips changes of unknown kinds. `first` and `next` still cover them, so they leave no gap.
@@ -106,9 +99,14 @@ impl Frame {
             Ok(frame) => frame.link,
             Err(_) => serde_json::from_slice(bytes).map_or(VERSION, |Versioned { link }| link),
         };
+        let outdated = if version < VERSION {
+            "that monitor or hub"
+        } else {
+            "this qualm"
+        };
         ensure!(
             version == VERSION,
-            "it speaks version {version} of the link, and this qualm version {VERSION}"
+            "it speaks version {version} of the link, and this qualm version {VERSION}: upgrade {outdated}"
         );
         frame.context("a frame is malformed")
     }

@@ -1,7 +1,7 @@
 //! Turns a journal into a link's frames. It has no clock and never waits, so the simulator runs it too.
 
 use qualm_common::merge::{About, Stamp};
-use qualm_common::model::event::{Event, EventKind, State};
+use qualm_common::model::event::EventKind;
 use qualm_common::model::input::Vote;
 use qualm_common::time::Span;
 
@@ -25,8 +25,6 @@ pub struct Framer {
     /// The number of the next entry to send.
     cursor: Option<u64>,
     owes_snapshot: bool,
-    /// What went with the last changes that had any.
-    told: Option<About>,
     /// Its one reader has no use for minor votes.
     pub is_thinned: bool,
 }
@@ -39,7 +37,6 @@ impl Framer {
             max_bytes,
             cursor: None,
             owes_snapshot: false,
-            told: None,
             is_thinned: false,
         };
         framer.resend(journal, start);
@@ -48,7 +45,6 @@ impl Framer {
 
     /// Goes back for a reader that missed something. Other readers skip what they already have.
     pub fn resend(&mut self, journal: &Journal, Resend { from, snapshot }: Resend) {
-        self.told = None;
         self.owes_snapshot |= snapshot;
         match from.filter(|from| from.run == journal.id && from.number <= journal.end()) {
             Some(from) => self.cursor = Some(from.number.min(self.cursor.unwrap_or(u64::MAX))),
@@ -87,13 +83,11 @@ impl Framer {
         frames.extend(chunks.into_iter().enumerate().map(|(part, votes)| {
             let mut frame = Frame::new(self.run, stamp);
             frame.about = (part == 0).then(|| about.clone());
-            let (votes, services) = votes.into_iter().partition(|it| it.service.is_none());
             frame.snapshot = Some(Snapshot {
                 next,
                 part,
                 parts,
                 votes,
-                services,
             });
             frame
         }));
@@ -121,9 +115,6 @@ impl Framer {
             return Vec::new();
         }
         self.cursor = Some(batch.next());
-        // Many services may join at once, and the groups may be large.
-        let about = about.filter(|&about| holds_reload(batch) || self.told.as_ref() != Some(about));
-        self.told = about.cloned().or(self.told.take());
         let numbered = (batch.first..).zip(&batch.entries);
         let entries = numbered.filter_map(|(number, entry)| match entry {
             // It travels inside its vote.
@@ -138,12 +129,10 @@ impl Framer {
             let next = following.map_or(batch.next(), |&(number, _)| number);
             let mut frame = Frame::new(self.run, stamp);
             frame.about = about.filter(|_| frames.is_empty()).cloned();
-            let (entries, newer) = (entries.into_iter()).partition(|it| it.1.is_in_first_release());
             frame.changes = Some(Changes {
                 first: std::mem::replace(&mut first, next),
                 next,
                 entries,
-                newer,
             });
             frames.push(frame);
         }
@@ -174,13 +163,7 @@ fn size(value: &impl serde::Serialize) -> usize {
     serde_json::to_vec(value).map_or(0, |json| json.len())
 }
 
-/// A service that joins may be the first in its group.
 pub fn may_alter_about(batch: &Batch) -> bool {
-    let joins = |event: &Event| event.host.is_some() && event.from == Some(State::Unseen);
-    holds_reload(batch) || batch.events().any(|(_, event)| joins(event))
-}
-
-fn holds_reload(batch: &Batch) -> bool {
     let mut events = batch.events();
     events.any(|(_, event)| event.event == EventKind::Reloaded)
 }

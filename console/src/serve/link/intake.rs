@@ -93,10 +93,10 @@ impl Intake {
             return Some(Vec::new());
         }
         self.next.as_mut()?.number = changes.next;
-        let mut entries = changes.entries;
-        entries.extend(changes.newer);
-        entries.sort_by_key(|&(number, _)| number);
-        let unseen = (entries.into_iter()).filter(|&(number, _)| number >= expected);
+        let unseen = changes
+            .entries
+            .into_iter()
+            .filter(|&(number, _)| number >= expected);
         let changes = SourceMessage::Changes(unseen.map(|(_, change)| change).collect());
         Some(
             about
@@ -133,7 +133,6 @@ impl Intake {
             return Ok(None);
         };
         partial.votes.extend(snapshot.votes);
-        partial.votes.extend(snapshot.services);
         partial.next_part += 1;
         ensure!(
             partial.votes.len() <= MAX_SNAPSHOT_VOTES,

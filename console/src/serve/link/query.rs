@@ -31,7 +31,7 @@ pub enum Query {
     Ping,
     Status {
         brief: bool,
-        /// Only the notable nodes and these are wanted. Release 0.1.0 gives them all.
+        /// Only the notable nodes and these are wanted.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         notable: Option<BTreeSet<Name>>,
     },
@@ -44,7 +44,7 @@ pub enum Query {
     Review,
     /// The latest events.
     Recent,
-    /// The answer is a log, and no JSON. Release 0.1.0 refuses this.
+    /// The answer is a log, and no JSON.
     Excerpt(Excerpt),
     /// A hub asks what happened while it was not running.
     Account(AccountRequest),
@@ -122,11 +122,7 @@ pub fn answer(observer: &dyn Observer, query: Query) -> Result<Vec<u8>> {
         Query::Node { name, window } => to_vec(&observer.detail(&name, window)?),
         Query::Fleet => to_vec(&observer.fleet()?),
         Query::Review => to_vec(&observer.review()?),
-        Query::Recent => {
-            let mut events = observer.recent_events(RECENT_EVENTS);
-            events.retain(|event| event.event.is_in_first_release());
-            to_vec(&events)
-        }
+        Query::Recent => to_vec(&observer.recent_events(RECENT_EVENTS)),
         Query::Excerpt(excerpt) => return excerpt_of(observer, &excerpt),
         Query::Account(request) => to_vec(&account_of(observer, request)?),
         Query::Command { command, origin } => to_vec(&run_command(observer, command, &origin)?),

@@ -18,13 +18,13 @@ use qualm_common::time::{Moment, Span};
 use serde_json::{Value, json};
 
 use super::frame::Frame;
-use super::{Intake, Publisher, Resend, decode};
+use super::{Intake, Publisher, Query, Resend, answer, decode};
 use crate::base::health::Health;
 use crate::base::journal::{Entry, Journal};
 use crate::base::observer::Observer;
 use crate::cli::harness::link::merge_frames;
 
-const GOLDEN: &str = include_str!("link-v1.jsonl");
+const GOLDEN: &str = include_str!("link-v2.jsonl");
 const NODES: usize = 20;
 const MAX_BYTES: usize = 1_000;
 
@@ -91,7 +91,7 @@ impl Observer for Monitor {
             keep_alive: Span::from_millis(2),
             ..Settings::default()
         };
-        Ok(About::new(&settings, &Default::default()))
+        Ok(About::new(&settings))
     }
 }
 
@@ -200,8 +200,8 @@ async fn a_stuck_engine_sends_no_keep_alives() {
 }
 
 #[test]
-fn version_1_reads_and_is_written_as_it_always_was() {
-    let files = [GOLDEN, include_str!("link-v1-services.jsonl")];
+fn version_2_reads_and_is_written_as_it_always_was() {
+    let files = [GOLDEN, include_str!("link-v2-services.jsonl")];
     for line in files.iter().flat_map(|file| file.split_inclusive('\n')) {
         assert_eq!(
             Frame::decode(line.as_bytes()).unwrap().encode().unwrap(),
@@ -212,9 +212,39 @@ fn version_1_reads_and_is_written_as_it_always_was() {
 }
 
 #[test]
-fn a_later_version_is_refused_by_name_and_a_new_kind_of_frame_is_skipped() {
-    let error = Frame::decode(br#"{"link":2,"run":"x"}"#).unwrap_err();
-    assert!(error.to_string().contains("version 2"));
+fn another_version_is_refused_with_what_to_upgrade() {
+    let earlier = GOLDEN
+        .lines()
+        .next()
+        .unwrap()
+        .replace(r#""link":2"#, r#""link":1"#);
+    for (frame, advice) in [
+        (earlier.as_str(), "upgrade that monitor or hub"),
+        (r#"{"link":3,"run":"x"}"#, "upgrade this qualm"),
+    ] {
+        let error = Frame::decode(frame.as_bytes()).unwrap_err();
+        assert!(error.to_string().ends_with(advice), "{error}");
+    }
+}
+
+#[test]
+fn recent_events_include_diagnoses_and_paths() {
+    let monitor = Monitor::default();
+    let kinds = [
+        EventKind::Diagnosis,
+        EventKind::PathBroken,
+        EventKind::PathRestored,
+    ];
+    let events = kinds.map(|kind| Event::new(Moment::ZERO, WallTime(0), kind));
+    monitor
+        .journal
+        .extend(events.clone().map(|event| Entry::Event(event.into())));
+    let recent: Vec<Event> = decode(&answer(&monitor, Query::Recent).unwrap()).unwrap();
+    assert_eq!(recent, events);
+}
+
+#[test]
+fn a_new_kind_of_frame_is_skipped() {
     let novel = GOLDEN.lines().last().unwrap().replace("alive", "novel");
     let accepted = Intake::default().accept(novel.as_bytes()).unwrap();
     assert!(accepted.news.is_empty() && accepted.gap.is_none());
