@@ -151,7 +151,7 @@ impl Hub {
         for url in urls {
             let client = Client::new(url, credentials)?;
             let is_new = clients.iter().all(|other| other.name() != client.name());
-            ensure!(is_new, "{url} is given twice");
+            ensure!(is_new, "{} is given twice", client.name());
             clients.push(client.into());
         }
         Ok(clients)

@@ -8,13 +8,14 @@ use qualm_common::model::event::WallTime;
 use qualm_common::text::printable;
 use qualm_common::time::Span;
 use reqwest::header::{DATE, RETRY_AFTER};
-use reqwest::{Certificate, Client, RequestBuilder, Response, StatusCode, redirect};
+use reqwest::{Client, RequestBuilder, Response, StatusCode, redirect};
+use rustls::RootCertStore;
 use serde_json::Value;
 
 use super::outbox::TooLarge;
 use crate::base::files;
 use crate::config::{AlertConfig, Endpoint};
-use crate::serve::tls;
+use crate::serve::{tls, trust};
 
 /// This many characters of a refusal's body are shown.
 const SHOWN: usize = 200;
@@ -67,17 +68,22 @@ impl HttpTarget {
         token_file: Option<PathBuf>,
         config: &AlertConfig,
     ) -> Result<Self> {
+        let mut authorities = if endpoint.0.scheme() == "https" {
+            trust::system_authorities()
+        } else {
+            RootCertStore::empty()
+        };
+        if let Some(path) = &config.ca_file {
+            for authority in tls::certificates(path, "CA file")? {
+                authorities.add(authority)?;
+            }
+        }
         let mut client = Client::builder()
             .user_agent(concat!("qualm/", env!("CARGO_PKG_VERSION")))
             .redirect(redirect::Policy::none())
-            .tls_built_in_root_certs(endpoint.0.scheme() == "https");
+            .use_preconfigured_tls(trust::client_config(authorities)?);
         if let Some("localhost" | "127.0.0.1" | "[::1]") = endpoint.0.host_str() {
             client = client.no_proxy();
-        }
-        if let Some(path) = &config.ca_file {
-            for authority in tls::certificates(path, "CA file")? {
-                client = client.add_root_certificate(Certificate::from_der(&authority)?);
-            }
         }
         token_file.as_deref().map(read_token).transpose()?;
         Ok(Self {
