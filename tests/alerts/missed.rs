@@ -26,11 +26,15 @@ fn resume(node: &Running, monitor: &Server) {
     monitor.wait_for_state("db-1", "up");
 }
 
+fn subject(outage: &Value) -> Option<&str> {
+    outage["node"].as_str().or(outage["group"].as_str())
+}
+
 /// Waits for a notice, and gives the nodes and groups that it lists.
 fn noticed(hook: &Webhook) -> Vec<String> {
     let notice = wait_for("a notice", || hook.alerts(NOTICE, "firing").pop());
     let missed = notice["missed"].as_array().unwrap().iter();
-    let names = missed.filter_map(|outage| outage["node"].as_str().or(outage["group"].as_str()));
+    let names = missed.filter_map(subject);
     names.map(str::to_owned).collect()
 }
 
@@ -105,8 +109,8 @@ fn each_lasting_outage_that_was_missed_is_in_a_notice() {
     let report = run(&["run", text(&scenario), "--json"]).succeeded().json();
     let pages = report["pages"].as_array().unwrap().iter();
     let notices = pages.filter_map(|page| page["alert"]["missed"].as_array());
-    let nodes: Vec<_> = notices.flatten().map(|outage| &outage["node"]).collect();
-    assert_eq!(nodes, ["n1", "n2", "n3"]);
+    let names: Vec<_> = notices.flatten().filter_map(subject).collect();
+    assert_eq!(names, ["late", "n5", "n1", "n2", "n3"]);
 }
 
 #[test]

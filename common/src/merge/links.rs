@@ -208,6 +208,7 @@ impl Merge {
                 .get_mut(&id)
                 .and_then(|it| it.inbox.pop_front())
         {
+            self.settle_groups(next.at);
             self.apply(next.at, id, &next.change);
         }
     }
@@ -310,9 +311,15 @@ impl Merge {
         self.judge_waiting(now, &unsettled);
         self.blame_deaf_monitors(now, &unsettled);
         self.incidents.settle(now);
-        if self.settle_at.take_if(|at| now >= *at).is_some() {
-            self.groups.settle(now);
-            self.report_groups(now);
+        self.settle_groups(now);
+    }
+
+    /// Ends the first seconds if they are over by `at`, which may be a moment within a backlog.
+    fn settle_groups(&mut self, at: Moment) {
+        if self.settle_at.take_if(|end| at >= *end).is_some() {
+            let at = self.stamp(at);
+            self.groups.settle(at);
+            self.report_groups(at);
         }
     }
 
