@@ -52,18 +52,20 @@ impl Merge {
         specs
     }
 
-    /// Takes up the groups and detectors that a source has said it runs.
-    pub(super) fn adopt(&mut self, now: Moment) {
-        if self.groups_in_force() == self.settings.groups {
-            return self.map_detectors();
-        }
-        let started = self.settle_at.is_none();
-        self.regroup(now);
-        if started {
+    /// Takes up the groups, detectors and expected nodes that a source has said it has.
+    pub(super) fn adopt(&mut self, now: Moment, expects_others: bool) {
+        let changed = if self.groups_in_force() == self.settings.groups {
+            self.map_detectors();
+            (expects_others && !self.mirrors).then_some("expected nodes")
+        } else {
+            self.regroup(now);
+            Some("groups")
+        };
+        if let Some(what) = changed.filter(|_| self.settle_at.is_none()) {
             self.emit_detail(
                 now,
                 EventKind::Reloaded,
-                "the monitors' groups changed".to_owned(),
+                format!("the monitors' {what} changed"),
             );
         }
     }

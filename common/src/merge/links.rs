@@ -87,8 +87,13 @@ impl Merge {
                 if let Some(earlier) = earlier.filter(|&earlier| earlier != about.id) {
                     self.roster.rename_monitor(earlier, about.id);
                 }
+                let expected = source
+                    .about
+                    .as_ref()
+                    .and_then(|about| about.expected.as_ref());
+                let expects_others = expected != about.expected.as_ref();
                 source.introduce(about);
-                self.adopt(now);
+                self.adopt(now, expects_others);
             }
             SourceMessage::Snapshot { votes, missed } => {
                 source.start_afresh(now);

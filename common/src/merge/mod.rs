@@ -21,12 +21,13 @@ mod tests;
 mod transit;
 mod verdicts;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 pub use figures::{Figures, add_figures};
 use incidents::Incidents;
 use missed::MissedOutages;
 pub use missed::{EndedOutage, OutageSubject};
+use news::Expected;
 pub use news::{About, Change, SourceMessage, Stamp};
 pub use outline::Outline;
 pub use past::{Account, Past, Step, Stretch};
@@ -41,6 +42,7 @@ use crate::groups::Groups;
 use crate::mesh::Paths;
 use crate::model::cause::Incident;
 use crate::model::event::{Event, EventKind, State, WallTime};
+use crate::model::group::GroupSpec;
 use crate::model::id::MonitorId;
 use crate::model::settings::Settings;
 use crate::time::{Moment, Span};
@@ -161,8 +163,26 @@ impl Merge {
         self.settings.monitor
     }
 
+    /// A node that a source expects is trouble at the hub too, so it is among these settings' own.
     pub fn settings(&self) -> Settings {
+        let own = Expected::of(&self.settings);
+        let theirs = self
+            .sources
+            .values()
+            .filter_map(|source| source.about.as_ref()?.expected.as_ref());
+        let all = own.iter().chain(theirs);
+        let members = self.settings.groups.iter().flat_map(GroupSpec::named_nodes);
+        let expected: BTreeSet<_> = all
+            .clone()
+            .flat_map(|list| &list.nodes)
+            .chain(members)
+            .collect();
         Settings {
+            expected: expected.into_iter().cloned().collect(),
+            grace: all
+                .map(|list| list.grace)
+                .min()
+                .unwrap_or(self.settings.grace),
             groups: self.groups.specs().to_vec(),
             ..self.settings.clone()
         }

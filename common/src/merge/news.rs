@@ -8,7 +8,7 @@ use crate::detector::Spec;
 use crate::model::cause::Incident;
 use crate::model::event::{Event, WallTime};
 use crate::model::group::GroupSpec;
-use crate::model::id::MonitorId;
+use crate::model::id::{MonitorId, Name};
 use crate::model::input::Vote;
 use crate::model::settings::{Compare, Settings};
 use crate::time::{Moment, Span};
@@ -21,6 +21,24 @@ pub struct About {
     /// Resolved specs, in the order of the bits of [`Vote::suspected_by`].
     pub detectors: Vec<String>,
     pub groups: Vec<GroupSpec>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expected: Option<Expected>,
+}
+
+/// The nodes that a source counts as missing once they have been away for `grace`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Expected {
+    pub nodes: Vec<Name>,
+    pub grace: Span,
+}
+
+impl Expected {
+    pub fn of(settings: &Settings) -> Option<Self> {
+        (!settings.expected.is_empty()).then(|| Self {
+            nodes: settings.expected.clone(),
+            grace: settings.grace,
+        })
+    }
 }
 
 impl About {
@@ -36,6 +54,7 @@ impl About {
             keep_alive: settings.keep_alive,
             detectors: settings.detectors.iter().enumerate().map(name).collect(),
             groups: settings.groups.clone(),
+            expected: Expected::of(settings),
         }
     }
 }

@@ -90,6 +90,7 @@ impl Rig {
 
     pub fn about(monitor: usize) -> About {
         About {
+            expected: None,
             id: MonitorId(monitor as u32),
             keep_alive: Span::from_millis(KEEP_ALIVE_MS),
             detectors: Vec::new(),
