@@ -4,7 +4,7 @@ use nix::sys::signal::Signal;
 use tempfile::NamedTempFile;
 
 use super::tools::PATIENT;
-use crate::support::{Running, Server, agent, qualm, run, text, wait_until};
+use crate::support::{Running, Server, agent, qualm, run, text, wait_for, wait_until};
 
 fn ask(server: &Server, words: &str) -> crate::support::Finished {
     run(&Vec::from_iter(
@@ -119,4 +119,24 @@ fn strict_status_fails_while_an_expected_node_has_not_been_heard() {
     let _db = agent("db", &monitor, &[]);
     ask(&monitor, "wait db").succeeded();
     ask(&monitor, "status --strict").succeeded();
+}
+
+#[test]
+fn the_times_of_checks_that_hung_do_not_outlive_the_outage() {
+    let folder = tempfile::tempdir().unwrap();
+    let hangs = folder.path().join("hangs");
+    let check = format!("db=exec:sh -c 'test ! -e {} || sleep 60'", text(&hangs));
+    let monitor = Server::monitor(&PATIENT);
+    let _agent = agent("host", &monitor, &["--service", &check]);
+    monitor.wait_for_state("host/db", "up");
+    let slowest_ms = || monitor.node("host/db")["check_ms"]["max"].as_f64();
+
+    std::fs::write(&hangs, "").unwrap();
+    monitor.wait_for_state("host/db", "down");
+    wait_until("the time of a check that hung", || {
+        slowest_ms() > Some(950.0)
+    });
+    std::fs::remove_file(&hangs).unwrap();
+    monitor.wait_for_state("host/db", "up");
+    assert!(wait_for("new times", slowest_ms) < 950.0);
 }

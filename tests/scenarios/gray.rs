@@ -202,3 +202,61 @@ fn nodes_that_fail_together_are_one_outage_named_by_what_they_share() {
         }
     }
 }
+
+#[test]
+fn beats_that_come_late_or_out_of_order_are_not_taken_for_lost() {
+    for fault in [
+        "kind = 'jitter', value = '200ms'",
+        "kind = 'jitter', value = '1s'",
+        "kind = 'jitter', value = '3s'",
+        "kind = 'delay', value = '700ms'",
+    ] {
+        // Each run ends at another point of the fault, or of the time after it.
+        for seconds in [22, 24, 30, 45, 51, 60] {
+            let scenario = format!(
+                "duration = '{seconds}s'
+                detectors = ['timeout:after=5s']
+                nodes = [{{ name = 'calm-{{1..2}}' }}, {{ name = 'late' }}, {{ name = 'mixed', reorder = '20%' }}]
+                faults = [{{ at = '20s', for = '30s', node = 'late', {fault} }}]"
+            );
+            let report = play(&scenario, seconds);
+            for node in &report["status"]["nodes"].as_array().unwrap()[2..] {
+                let context = format!("{fault} at {seconds} s: {node}");
+                assert_eq!(node["degraded"], json!([]), "{context}");
+                assert!(node["loss"].as_f64() < Some(0.02), "{context}");
+            }
+        }
+    }
+}
+
+#[test]
+fn loss_is_still_marked_on_a_path_that_also_reorders() {
+    let scenario = fleet_with(
+        "{ at = '2m', node = 'lan-1', kind = 'jitter', value = '300ms' },
+         { at = '2m', node = 'lan-1', kind = 'loss', value = '20%' }",
+        "{ node = 'lan-1', degraded = ['loss', 'slow'] }",
+    );
+    let report = play(&scenario, 1);
+    assert_eq!(report["failed"], json!([]));
+    let loss = report["status"]["nodes"][2]["loss"].as_f64().unwrap();
+    assert!((0.12..0.28).contains(&loss), "{loss}");
+}
+
+#[test]
+fn a_hosts_stalls_leave_its_figures_when_its_agent_restarts_or_within_a_minute() {
+    let longest_ms = |seconds: u64, more: &str| {
+        let scenario = format!(
+            "duration = '{seconds}s'
+            nodes = [{{ name = 'db' }}]
+            faults = [{{ at = '5s', for = '900ms', node = 'db', kind = 'pause' }}, {more}]"
+        );
+        let report = play(&scenario, 1);
+        report["status"]["nodes"][0]["sched_ms"]["max"]
+            .as_f64()
+            .unwrap()
+    };
+    assert!(longest_ms(15, "") > 700.0);
+    assert!(longest_ms(70, "") < 10.0);
+    let restart = "{ at = '10s', for = '1s', node = 'db', kind = 'stop' }";
+    assert!(longest_ms(15, restart) < 10.0);
+}

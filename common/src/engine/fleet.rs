@@ -191,7 +191,7 @@ impl Fleet {
                         .map(|it| it.id)
                         .and_then(|id| self.services.get_mut(&id))
                     {
-                        service.note_check_times(buckets);
+                        service.note_check_times(self.cx.now, buckets);
                         service.note_check_results(&self.cx, &mut self.out, *results);
                     }
                 }

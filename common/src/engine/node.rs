@@ -278,6 +278,8 @@ impl Node {
     }
 
     pub fn open_session(&mut self, cx: &Context, peer: PeerId, incarnation: Incarnation) {
+        // The pull detectors start afresh, and must first be charted as they stood.
+        self.analytics.draw(cx, &self.liveness);
         self.liveness.open_session(cx, peer, incarnation);
     }
 
@@ -622,7 +624,7 @@ impl Node {
                     self.analytics.compared.clear_suspicion(cx.detectors.pull);
                     self.take_profile(cx, out);
                     if is_new_incarnation {
-                        self.analytics.incidents.note_restart();
+                        self.analytics.note_new_agent();
                         self.change_faults(cx, |faults, node| faults.end_real(cx, out, node));
                         self.end_faults(cx, out, |kind, _| !kind.acts_on_packets());
                     }

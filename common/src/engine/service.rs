@@ -1,7 +1,7 @@
 //! One service. It has no beats: its state follows from its agent's reports and its host's state.
 
 use super::analytics::degraded::{Failures, Reading, Sensitivity, Slowness, Test};
-use super::analytics::{CheckTally, Downs, Seen, Strip};
+use super::analytics::{CheckTally, Downs, Latencies, Seen, Strip};
 use super::context::Context;
 use super::faults::{Faults, Subject, Teller};
 use super::node::Node;
@@ -10,11 +10,10 @@ use crate::model::cause::{Cause, Evidence, Incident};
 use crate::model::condition::{CheckResults, Health, ServiceReport};
 use crate::model::diagnosis::{Diagnosis, Finding};
 use crate::model::event::{Event, EventKind, State};
-use crate::model::histogram::Histogram;
 use crate::model::id::{Incarnation, Labels, Name, NodeId, NodeKind};
 use crate::model::input::{Output, RememberedService, Vote};
 use crate::model::service::{self, Reported, UNREPORTED_AFTER};
-use crate::model::view::{Counted, NodeStatus, Percentiles};
+use crate::model::view::{Counted, NodeStatus};
 use crate::text::printable;
 use crate::time::{Moment, Span};
 
@@ -29,7 +28,9 @@ pub struct Service {
     pub maintained_until: Moment,
     /// Time alone does not forget it before this.
     pub kept_until: Moment,
-    pub check_times: Histogram,
+    pub check_times: Latencies,
+    /// The next times that its agent sends began before it was restarted or came back.
+    expects_old_times: bool,
     labels: Labels,
 
     state: State,
@@ -74,7 +75,8 @@ impl Service {
             expected: false,
             maintained_until: Moment::ZERO,
             kept_until: Moment::ZERO,
-            check_times: Histogram::default(),
+            check_times: Latencies::default(),
+            expects_old_times: false,
             labels: Labels::default(),
             state: State::Unseen,
             finding: Finding::default(),
@@ -133,19 +135,24 @@ impl Service {
     }
 
     pub fn reset(&mut self) {
-        self.check_times = Histogram::default();
+        self.check_times = Latencies::default();
         self.downs = Downs::default();
         self.recent_restarts = Downs::default();
         self.slowness = Slowness::default();
         self.failures = Failures::default();
     }
 
+    /// The times of the checks that a process failed as it went say nothing of the one that runs now.
+    fn forget_check_times(&mut self) {
+        self.check_times = Latencies::default();
+        self.expects_old_times = true;
+    }
+
     /// The buckets are as (microseconds, count).
-    pub fn note_check_times(&mut self, buckets: &[(u32, u32)]) {
-        for &(micros, count) in buckets {
-            self.check_times.add(micros, count);
+    pub fn note_check_times(&mut self, now: Moment, buckets: &[(u32, u32)]) {
+        if !std::mem::take(&mut self.expects_old_times) {
+            self.check_times.add(now, buckets);
         }
-        self.check_times.fade_if_old();
         // A service's checks may differ widely, so only the slowest can be held against its past.
         let slowest = buckets.iter().map(|&(micros, _)| micros).max();
         if let Some(micros) = slowest.filter(|_| self.state == State::Up) {
@@ -317,6 +324,7 @@ impl Service {
         if incarnation == self.incarnation && report.restarts > self.reported.restarts {
             self.restarts += u64::from(report.restarts - self.reported.restarts);
             self.recent_restarts.note(cx.now);
+            self.forget_check_times();
             out.groups.excuse(self.id);
             if let Some(incident) = &mut self.incident {
                 incident.evidence.restarted = true;
@@ -407,6 +415,9 @@ impl Service {
         };
         if state == State::Down && is_own_trouble {
             self.downs.note(cx.now);
+        }
+        if state == State::Up && self.state == State::Down {
+            self.forget_check_times();
         }
         self.strip = self.strip_to(cx.now);
         (self.state, self.since, self.earlier_lasted) = (state, cx.now, Span::ZERO);
@@ -583,6 +594,7 @@ impl Service {
         let (state, lasted) = (self.state, self.lasted(cx.now));
         let maintenance = self.maintained_until.since(cx.now);
         let report = self.report.as_ref();
+        let is_checked = host.state.counts() && !matches!(state, State::Left | State::Unknown);
         let passing = report.filter(|it| state == State::Up && !it.detail.is_empty());
         NodeStatus {
             kind: NodeKind::Service,
@@ -598,7 +610,8 @@ impl Service {
             timeout_ms: host.timeout_ms,
             suspicion: f64::from(state == State::Down),
             bound_ms: host.bound_ms + report.map_or(0.0, |it| it.bound.as_millis_f64()),
-            check_ms: (self.check_times.count() > 0).then(|| Percentiles::from(&self.check_times)),
+            check_ms: (is_checked && !self.check_times.is_empty())
+                .then(|| self.check_times.recent()),
             strip: self.strip_to(cx.now).cells(cx.now),
             labels: self.labels.clone(),
             faults: self.faults.active(cx.now),

@@ -23,10 +23,10 @@ pub fn reading(node: &Node, now: Moment, test: Test) -> Option<Reading> {
     let (silence, interval) = (liveness.silence(now), liveness.interval());
     match test {
         Test::Restarting => Some(recent.restarts.reading(now)),
-        Test::HeavyLoss => recent.heavy_losses.reading(silence, interval),
+        Test::HeavyLoss => recent.losses.figures().heavy.reading(silence, interval),
         Test::Flaky => recent.bad_answers.reading(silence, interval),
         _ if silence > MARKS_OUTLAST_SILENCE + interval => None,
-        Test::Loss => Some(recent.losses.reading()),
+        Test::Loss => Some(recent.losses.figures().bursts.reading()),
         Test::Stalling => Some(recent.stalls.reading()),
         Test::Slow => recent.slowness.reading(),
     }
@@ -71,7 +71,7 @@ pub fn detail(fleet: &Fleet, name: &Name, window: Span) -> Option<NodeDetail> {
         marks: node.faults().marks(&fleet.out, &node.name, start_ms),
         downs: ended_downs(fleet, node, name, start_ms),
         sched_reports: node.analytics.reports_after(start_ms),
-        sched: recent.sched.clone(),
+        sched: recent.sched.histogram(),
         gaps: recent.gaps.histogram(),
         round_trips: recent.round_trips.clone(),
         mesh: fleet.out.paths.of_host(&node.name),
@@ -94,7 +94,7 @@ pub fn detail(fleet: &Fleet, name: &Name, window: Span) -> Option<NodeDetail> {
     both.apply_hosts_to_services();
     Some(NodeDetail {
         status: both.nodes.pop()?,
-        checks: service.check_times.clone(),
+        checks: service.check_times.histogram(),
         ..detail
     })
 }
@@ -127,13 +127,13 @@ pub fn fleet_detail(fleet: &Fleet) -> FleetDetail {
         .step_by(fleet.len().div_ceil(FLEET_SAMPLE).max(1))
     {
         let recent = &node.analytics.recent;
-        all.sched.merge(&recent.sched);
+        all.sched.merge(&recent.sched.histogram());
         all.gaps.merge(&recent.gaps.histogram());
         all.round_trips.merge(&recent.round_trips);
     }
     let stride = fleet.services().count().div_ceil(FLEET_SAMPLE).max(1);
     for service in fleet.services().step_by(stride) {
-        all.checks.merge(&service.check_times);
+        all.checks.merge(&service.check_times.histogram());
     }
     all
 }
@@ -212,7 +212,7 @@ pub fn node_status(fleet: &Fleet, node: &Node, depth: Depth) -> NodeStatus {
         reordered: counts.reordered,
         restarts: counts.restarts,
         mistakes: counts.false_downs,
-        loss: analytics.recent.loss(),
+        loss: analytics.recent.losses.figures().share(),
         interval_ms: liveness.interval().as_millis_f64(),
         silence_ms: liveness.silence(now).as_millis_f64(),
         timeout_ms: timeout.as_millis_f64(),
@@ -220,7 +220,7 @@ pub fn node_status(fleet: &Fleet, node: &Node, depth: Depth) -> NodeStatus {
         bound_ms: (liveness.longest_transit() + timeout + SWEEP).as_millis_f64(),
         threshold_ms: adaptive.map(|nfd| nfd.timeout().as_millis_f64()),
         rtt_ms: analytics.round_trip.map(Span::as_millis_f64),
-        sched_ms: (&analytics.recent.sched).into(),
+        sched_ms: analytics.recent.sched.recent(),
         detectors: match depth {
             Depth::Full => {
                 let mut opinions = Vec::from_iter(node.opinions());

@@ -136,8 +136,23 @@ impl Histogram {
 
     /// An empty histogram gives zero.
     pub fn quantile_ms(&self, share: f64) -> f64 {
-        let (rank, mut seen) = ((share * self.total as f64).ceil() as u64, 0);
-        let reached = self.buckets.iter().find(|&&(_, count)| {
+        self.quantile_ms_with(&Self::default(), share)
+    }
+
+    /// The quantile of both histograms' samples, without the cost of merging them.
+    pub(crate) fn quantile_ms_with(&self, other: &Self, share: f64) -> f64 {
+        let rank = (share * self.total.saturating_add(other.total) as f64).ceil() as u64;
+        let (mut own, mut others) = (
+            self.buckets.iter().peekable(),
+            other.buckets.iter().peekable(),
+        );
+        let mut ascending = std::iter::from_fn(|| {
+            let next_other = others.peek().copied();
+            own.next_if(|&bucket| next_other.is_none_or(|next| bucket <= next))
+                .or_else(|| others.next())
+        });
+        let mut seen = 0;
+        let reached = ascending.find(|&&(_, count)| {
             seen += u64::from(count);
             seen >= rank
         });

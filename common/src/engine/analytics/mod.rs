@@ -7,12 +7,15 @@ mod compared;
 pub mod degraded;
 mod gaps;
 mod incidents;
+mod latencies;
+mod losses;
 mod scorecard;
 mod strip;
 mod tally;
 
 pub use checks::CheckTally;
 pub use compared::{INTEREST_LASTS, WarmingBudget};
+pub use latencies::Latencies;
 pub use scorecard::{Scorecard, Seen};
 pub use strip::Strip;
 pub use tally::Tallies;
@@ -22,6 +25,7 @@ use self::compared::Compared;
 use self::degraded::{Failures, Rate, Reading, Sensitivity, Slowness, fading};
 use self::gaps::Gaps;
 use self::incidents::Incidents;
+use self::losses::{Losses, Skip};
 use super::context::Context;
 use super::detectors::{Growth, Learnt, Opinion};
 use super::liveness::{Gap, Liveness, RoundTrip};
@@ -34,8 +38,6 @@ use crate::model::settings::MAX_DETECTORS;
 use crate::model::view::{Curves, SchedReport};
 use crate::time::{Moment, Span};
 
-/// So many beats lost in a row are an outage, and not loss.
-const OUTAGE_BEATS: u64 = 10;
 /// A beat that is sent this late, and a whole interval too, shows a stall.
 const STALL: Span = Span::from_millis(50);
 const MAX_SUSPICION: f64 = 1e6;
@@ -55,16 +57,12 @@ pub struct Counts {
 /// What an operator's `reset` clears.
 #[derive(Clone, Default)]
 pub struct Recent {
-    pub sched: Histogram,
+    pub sched: Latencies,
     pub gaps: Gaps,
     pub round_trips: Histogram,
-    /// Lost and heard beats, both fading.
-    loss: (f32, f32),
     pub downs: Downs,
     pub restarts: Downs,
-    /// A burst of loss counts once here, so that one bad moment marks nobody.
-    pub losses: Rate,
-    pub heavy_losses: Failures,
+    pub losses: Losses,
     /// Only a target gives bad answers.
     pub bad_answers: Failures,
     pub stalls: Rate,
@@ -82,24 +80,22 @@ impl Recent {
         let lost = gap.missing - answered_badly;
         if liveness.is_target() {
             self.bad_answers.note(answered_badly, Sensitivity::CHECKS);
-            self.heavy_losses.note(lost, Sensitivity::CHECKS);
-        } else {
-            self.heavy_losses.note(lost, Sensitivity::BEATS);
         }
         let fading = fading(gap.beat.interval);
-        let is_loss = gap.sample.is_some() && lost < OUTAGE_BEATS;
-        let missing = if is_loss { lost } else { 0 };
-        self.loss = (
-            self.loss.0 * fading + missing as f32,
-            self.loss.1 * fading + 1.0,
-        );
-        self.losses.note(missing > 0, fading);
+        self.losses.note_newest(Skip {
+            counter: gap.beat.counter,
+            skipped: gap.missing,
+            lost,
+            is_fair: gap.sample.is_some(),
+            fading,
+            sensitivity: if liveness.is_target() {
+                Sensitivity::CHECKS
+            } else {
+                Sensitivity::BEATS
+            },
+        });
         self.stalls
             .note(gap.beat.lateness >= gap.beat.interval.max(STALL), fading);
-    }
-
-    pub fn loss(&self) -> f64 {
-        f64::from(self.loss.0 / (self.loss.0 + self.loss.1).max(1.0))
     }
 }
 
@@ -284,20 +280,22 @@ impl Analytics {
     pub fn note_overtaken(&mut self, counter: u64) {
         self.counts.reordered += 1;
         self.counts.lost = self.counts.lost.saturating_sub(1);
-        let (lost, heard) = self.recent.loss;
-        self.recent.loss = ((lost - 1.0).max(0.0), heard + 1.0);
+        self.recent.losses.note_overtaken(counter);
         self.incidents.note_overtaken(counter);
+    }
+
+    /// A new agent has taken the node's name, and the old one's figures say nothing of it.
+    pub fn note_new_agent(&mut self) {
+        self.incidents.note_restart();
+        self.recent.sched = Latencies::default();
+        self.lazy = None;
     }
 
     pub fn note_report(&mut self, now: Moment, report: &Report) {
         if let Some(chart) = &mut self.chart {
             chart.add_report(SchedReport::new(now, report));
         }
-        let sched = &mut self.recent.sched;
-        for &(micros, count) in &report.latency {
-            sched.add(micros, count);
-        }
-        sched.fade_if_old();
+        self.recent.sched.add(now, &report.latency);
         self.lazy = report.lazy.or(self.lazy);
         self.incidents.note_report(report);
     }

@@ -13,7 +13,6 @@ use crate::model::cause::Cause;
 use crate::model::diagnosis::{Diagnosis, Finding};
 use crate::model::event::{State, WallTime};
 use crate::model::fault::Fault;
-use crate::model::histogram::Histogram;
 use crate::model::id::{Labels, MonitorId, Name, NodeKind};
 use crate::model::message::Laziness;
 use crate::model::real::{Abilities, Reach};
@@ -192,7 +191,7 @@ pub struct NodeStatus {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[serde(deserialize_with = "tolerant::optional")]
     pub lifeline: Option<LifelineStatus>,
-    /// How long a service's checks take, if it has any that do more than look at a process.
+    /// How long a service's checks took lately, if it has any that do more than look at a process.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub check_ms: Option<Percentiles>,
     /// How long it has been in that state.
@@ -220,6 +219,7 @@ pub struct NodeStatus {
     pub threshold_ms: Option<f64>,
     /// The last round trip.
     pub rtt_ms: Option<f64>,
+    /// How late the agent's timer woke it in the last 30 to 60 s.
     pub sched_ms: Percentiles,
     #[serde(default)]
     pub detectors: Vec<DetectorStatus>,
@@ -359,16 +359,6 @@ pub struct Percentiles {
     pub p50: f64,
     pub p99: f64,
     pub max: f64,
-}
-
-impl From<&Histogram> for Percentiles {
-    fn from(histogram: &Histogram) -> Self {
-        Self {
-            p50: histogram.quantile_ms(0.5),
-            p99: histogram.quantile_ms(0.99),
-            max: histogram.max_ms(),
-        }
-    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -18,7 +18,7 @@ STATE | suspect: silent for 2.5 intervals. down: the verdict detector has given 
 SUSP | How near the silence is to the timeout, which is at 1.
 TIMEOUT | How long a silence would make the node down now.
 LOSS | The share of recent beats that never arrived.
-SCHED p99 | 99 in 100 of the agent's wake-ups were less late than this.
+SCHED p99 | 99 in 100 of the agent's wake-ups in about the last minute were less late than this.
 HISTORY | The last minute's longest silences. A full bar is the timeout.
 RTT | The last probe's round trip.
 MISTAKES | How often it was called down while alive.
@@ -45,6 +45,7 @@ tail | The share over each time, on a log scale, so that rare delays show.
 histogram | How many samples took each time. Peaks at two and three intervals are lost beats.
 over time | Each column shades the lateness of the wake-ups in that time.
 p50, p99 | Half of the samples, or 99 in 100, were at or under this.
+samples | Wake-ups count from the agent's start, checks from the service's last return, and the rest from when the node was first heard. R starts afresh.
 overlays | Up to four marked nodes, and the whole fleet, are drawn beside the selected one.";
 const GROUPS: &str = "\
 factor | How much a node matters to its subset.

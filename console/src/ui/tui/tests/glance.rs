@@ -116,6 +116,7 @@ fn the_verdicts_row_gives_an_exit_when_it_came_and_with_its_evidence() {
             assert!(verdict.contains("first +"), "{screen}");
             assert!(noticed_ms(verdict) < 50.0, "{screen}");
             assert!(noticed_ms(row(&screen, "akka")) > 400.0, "{screen}");
+            assert!(row(&screen, "lafd").contains('█'), "{screen}");
             assert!(!screen.contains("last cause silent"), "{screen}");
         }
     }
