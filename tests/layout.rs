@@ -164,7 +164,7 @@ fn no_files_import_each_other_in_a_circle() {
 fn only_the_command_line_uses_clap() {
     let mut code = code_of("console");
     code.retain(|file, text| text.contains("clap::") && file[0] != "cli");
-    assert_eq!(Vec::from_iter(code.into_keys()), [[""]; 0]);
+    assert_eq!(code.into_keys().collect::<Vec<_>>(), [[""]; 0]);
 }
 
 #[test]

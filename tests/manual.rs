@@ -9,10 +9,15 @@ use crate::support::project;
 
 fn files_in(folder: &Path) -> Vec<PathBuf> {
     let paths = fs::read_dir(folder).unwrap().map(|it| it.unwrap().path());
-    Vec::from_iter(paths.flat_map(|path| match path.is_dir() {
-        true => files_in(&path),
-        false => vec![path],
-    }))
+    paths
+        .flat_map(|path| {
+            if path.is_dir() {
+                files_in(&path)
+            } else {
+                vec![path]
+            }
+        })
+        .collect::<Vec<_>>()
 }
 
 fn pages() -> Vec<PathBuf> {

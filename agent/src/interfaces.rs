@@ -50,7 +50,7 @@ pub fn report_addresses(handle: MailboxHandle) -> Result<(), Error> {
         while let Ok(all) = interfaces() {
             let addresses = all.into_iter().flat_map(|it| it.addresses);
             let addresses = addresses.filter(|it| !it.is_loopback());
-            let addresses = Vec::from_iter(addresses.take(MAX_HOST_ADDRESSES));
+            let addresses: Vec<_> = addresses.take(MAX_HOST_ADDRESSES).collect();
             if addresses != told {
                 told.clone_from(&addresses);
                 handle.send(Message::Condition(Box::new(Condition::Addresses(

@@ -132,9 +132,10 @@ impl Lifelines {
 
     pub fn sources(&self) -> impl Iterator<Item = (SocketAddr, PollFd<'_>)> {
         self.0.iter().filter_map(|line| {
-            let awaited = match line.is_connecting {
-                true => PollFlags::POLLOUT,
-                false => PollFlags::POLLIN,
+            let awaited = if line.is_connecting {
+                PollFlags::POLLOUT
+            } else {
+                PollFlags::POLLIN
             };
             Some((
                 line.monitor,

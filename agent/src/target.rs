@@ -61,7 +61,7 @@ impl Chooser {
 fn follow_links(path: &Path, users: &mut BTreeSet<u32>) -> Option<PathBuf> {
     let mut path = std::path::absolute(path).ok()?;
     for _ in 0..MAX_LINKS {
-        let mut outermost_first = Vec::from_iter(path.ancestors()).into_iter().rev();
+        let mut outermost_first = path.ancestors().collect::<Vec<_>>().into_iter().rev();
         let with_owner = |it: &Path| {
             Some(
                 it.symlink_metadata()

@@ -12,7 +12,7 @@ const ALLOW: &str = "--allow-real-faults=process";
 const RUN: [&str; 6] = [ALLOW, "--run=app", "--", "sh", "-c", "sleep 3600; :"];
 
 fn command(server: &Server, words: &str) -> std::process::Command {
-    let mut command = qualm(&Vec::from_iter(words.split_whitespace()));
+    let mut command = qualm(&words.split_whitespace().collect::<Vec<_>>());
     command.args(["--url", &server.url]);
     command
 }

@@ -20,7 +20,9 @@ use crate::support::{Running, Server, agent, idle_process, qualm, run, text, wai
 
 fn watching(monitor: &Server, checks: &[&str]) -> Running {
     let flags = checks.iter().flat_map(|check| ["--service", check]);
-    let flags = Vec::from_iter(flags.chain(["--check-every", "50ms", "--label", "rack=r7"]));
+    let flags: Vec<_> = flags
+        .chain(["--check-every", "50ms", "--label", "rack=r7"])
+        .collect();
     agent("h", monitor, &flags)
 }
 
@@ -213,7 +215,7 @@ fn http_fails_on_a_bad_status_or_no_answer_and_its_latency_is_kept() {
     std::thread::spawn(move || {
         for mut stream in listener.incoming().flatten() {
             let lines = BufReader::new(&stream).lines().map_while(Result::ok);
-            let request = Vec::from_iter(lines.take_while(|line| !line.is_empty()));
+            let request: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
             if request
                 .first()
                 .is_some_and(|line| line == "GET /health?key=secret HTTP/1.1")
@@ -332,8 +334,10 @@ fn a_malformed_check_or_too_many_are_refused_at_the_start() {
     with(&["--service", "s=tcp://db"]).refused(&["--service", "needs a port"]);
     with(&["--service", "a/b=pid:1"]).refused(&["--service", "a/b", "cannot hold"]);
     with(&["--check-every", "1ms"]).refused(&["--check-every", "10ms"]);
-    let many = Vec::from_iter((0..33).map(|number| format!("--service=s{number}=pid:1")));
-    with(&Vec::from_iter(many.iter().map(String::as_str))).refused(&["--service", "32"]);
+    let many: Vec<_> = (0..33)
+        .map(|number| format!("--service=s{number}=pid:1"))
+        .collect();
+    with(&many.iter().map(String::as_str).collect::<Vec<_>>()).refused(&["--service", "32"]);
 }
 
 /// A cgroup of the test's own, under whichever version has the controller.

@@ -43,11 +43,10 @@ pub fn run(options: &Options) {
     let (binary, keys) = (agent_binary(), Keys::new());
     let intervals = [Duration::from_millis(100), Duration::from_secs(1) / 45];
     let services = [(); 8].map(|()| idle_process());
-    let checks = Vec::from_iter(
-        services
-            .iter()
-            .map(|it| format!("--service=s{0}=pid:{0}", it.id())),
-    );
+    let checks: Vec<_> = services
+        .iter()
+        .map(|it| format!("--service=s{0}=pid:{0}", it.id()))
+        .collect();
     let mesh = ["--mesh-listen=127.0.0.1:0".to_owned()];
     let setups = [
         ("qualm-agent, 10 Hz, two monitors, keys", 0, &[][..]),
@@ -75,7 +74,7 @@ pub fn run(options: &Options) {
         let agent = start("n");
         monitors.iter().for_each(|it| it.wait_for_lifeline("n"));
         let count = if flags == mesh { 8 } else { 0 };
-        let peers = Vec::from_iter((0..count).map(|it| start(&format!("peer-{it}"))));
+        let peers: Vec<_> = (0..count).map(|it| start(&format!("peer-{it}"))).collect();
         wait_until("every path to work", || {
             monitors[0].status()["mesh"]["paths"] == count * (count + 1)
         });

@@ -86,11 +86,10 @@ fn qualm_with(lab: &Lab, sessions: usize, flags: &str) -> Pair {
 impl Pair {
     fn told(&self, words: &str, since: Instant) -> Vec<Instant> {
         let lines = self.near.timed_lines().into_iter();
-        Vec::from_iter(
-            lines
-                .filter(|it| it.0 >= since && it.1.contains(words))
-                .map(|it| it.0),
-        )
+        lines
+            .filter(|it| it.0 >= since && it.1.contains(words))
+            .map(|it| it.0)
+            .collect::<Vec<_>>()
     }
 
     /// Whether so many sessions come up in time.
@@ -109,17 +108,19 @@ impl Pair {
 fn cuts(lab: &Lab, start: Start, count: u64) -> Vec<f64> {
     let mut since = Instant::now();
     let pair = start(lab, 1);
-    Vec::from_iter((0..count).map(|cut| {
-        assert!(pair.joins(1, since));
-        // Each cut falls on another part of the interval.
-        sleep(Duration::from_millis(1_500 + cut * 37 % 100));
-        lab.plug(FAR, false);
-        let at = Instant::now();
-        let told = wait_for("the cut to be told", || pair.told(pair.words[1], at).pop());
-        since = Instant::now();
-        lab.plug(FAR, true);
-        (told - at).as_secs_f64() * 1e3
-    }))
+    (0..count)
+        .map(|cut| {
+            assert!(pair.joins(1, since));
+            // Each cut falls on another part of the interval.
+            sleep(Duration::from_millis(1_500 + cut * 37 % 100));
+            lab.plug(FAR, false);
+            let at = Instant::now();
+            let told = wait_for("the cut to be told", || pair.told(pair.words[1], at).pop());
+            since = Instant::now();
+            lab.plug(FAR, true);
+            (told - at).as_secs_f64() * 1e3
+        })
+        .collect::<Vec<_>>()
 }
 
 /// Gives the per cent of a core at each end, unless a session fails to come up or goes down.
@@ -161,7 +162,7 @@ pub fn run(options: &Options) {
     for (name, start) in rivals {
         let times = cuts(&lab, start, count);
         let held = |&size| Some((size, hold(&lab, start, size, Duration::from_secs(seconds))?));
-        let held = Vec::from_iter(SIZES[..sizes].iter().map_while(held));
+        let held: Vec<_> = SIZES[..sizes].iter().map_while(held).collect();
         let [far, near] = held.first().map_or([f64::NAN; 2], |it| it.1);
         let mut cells = vec![name.to_owned()];
         cells.extend([0.5, 0.0, 1.0].map(|share| format!("{:.0}", quantile(&times, share))));

@@ -131,7 +131,7 @@ fn experiment(mishap: Mishap, length: Duration, key_file: &str) -> (Vec<String>,
     let monitors = [(); 2]
         .map(|()| Server::monitor(&["--preset", "fast", "--realtime", "--key-file", key_file]));
     let hubs = [(); 2].map(|()| Server::hub(&monitors.each_ref(), &["--realtime"]));
-    let mut swarm = qualm(&Vec::from_iter(SWARM.split_whitespace()));
+    let mut swarm = qualm(&SWARM.split_whitespace().collect::<Vec<_>>());
     swarm.args([
         "--key-file",
         key_file,

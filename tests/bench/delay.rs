@@ -80,7 +80,7 @@ pub fn run(options: &Options) {
             count,
             PATIENCE,
         );
-        let trips = Vec::from_iter(trips.iter().map(|it| it.as_secs_f64() * 1e3));
+        let trips: Vec<_> = trips.iter().map(|it| it.as_secs_f64() * 1e3).collect();
         let (median, (megabits, cpu)) = (
             quantile(&trips, 0.5),
             throughput(&lab, agent.id(), Duration::from_secs(seconds)),

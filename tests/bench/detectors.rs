@@ -52,9 +52,10 @@ fn costs(spec: &str, gaps: &[u64]) -> [f64; 2] {
     let mut detector = Detector::new(&spec.parse().unwrap(), INTERVAL);
     let is_pull = detector.is_pull();
     let beat = nanos_each(gaps, |gap| {
-        match is_pull {
-            true => detector.round_trip(Span::from_micros(gap)),
-            false => detector.learn(&Sample::new(Span::from_micros(gap))),
+        if is_pull {
+            detector.round_trip(Span::from_micros(gap))
+        } else {
+            detector.learn(&Sample::new(Span::from_micros(gap)))
         }
         black_box(detector.timeout());
     });

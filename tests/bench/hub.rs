@@ -60,13 +60,18 @@ fn measure(nodes: u32, rounds: u32, length: Duration) {
     sleep(length / 2);
     let (pid, settled) = (hub.process.id(), Instant::now());
     let ([calm], kib) = (cpu_percent([pid], length), resident_kib(pid));
-    let crashing =
-        |round| Vec::from_iter((0..CRASHES).map(|it| (it * (nodes / CRASHES) + round) % nodes));
-    let times = Vec::from_iter((0..rounds).map(|round| {
-        let time = time_to_tell(&hub, &monitors, &crashing(round), true);
-        time_to_tell(&hub, &monitors, &crashing(round), false);
-        time
-    }));
+    let crashing = |round| {
+        (0..CRASHES)
+            .map(|it| (it * (nodes / CRASHES) + round) % nodes)
+            .collect::<Vec<_>>()
+    };
+    let times: Vec<_> = (0..rounds)
+        .map(|round| {
+            let time = time_to_tell(&hub, &monitors, &crashing(round), true);
+            time_to_tell(&hub, &monitors, &crashing(round), false);
+            time
+        })
+        .collect();
     monitors.set_down(&crashing(0), true);
     wait_until("a page", || webhook.requests() > 0);
     let [troubled] = cpu_percent([pid], length);

@@ -151,9 +151,10 @@ pub fn run(options: &Options) {
         "The swarm, %",
     ]);
     // The warm-up fills every detector's window.
-    let (sizes, warm_up, length): (&[u64], _, _) = match options.quick {
-        true => (&[10_000], 8, 6),
-        false => (&[1_000, 10_000, 15_000], 25, 15),
+    let (sizes, warm_up, length): (&[u64], _, _) = if options.quick {
+        (&[10_000], 8, 6)
+    } else {
+        (&[1_000, 10_000, 15_000], 25, 15)
     };
     let (warm_up, length) = (Duration::from_secs(warm_up), Duration::from_secs(length));
     for &nodes in sizes {

@@ -62,7 +62,7 @@ fn measure(nodes: u64, compare: &str, length: Duration) {
         let cells = [nodes.to_string(), compare.to_owned()]
             .into_iter()
             .chain(counts);
-        row(&Vec::from_iter(cells.chain(figures)));
+        row(&cells.chain(figures).collect::<Vec<_>>());
     });
 }
 
@@ -80,9 +80,10 @@ pub fn run(options: &Options) {
         "Full status, ms",
         "Scrape, ms",
     ]);
-    let (sizes, seconds): (&[u64], _) = match options.quick {
-        true => (&[10_000], 14),
-        false => (&[2_500, 5_000, 10_000], 30),
+    let (sizes, seconds): (&[u64], _) = if options.quick {
+        (&[10_000], 14)
+    } else {
+        (&[2_500, 5_000, 10_000], 30)
     };
     for &nodes in sizes {
         for compare in ["all", "sampled"] {

@@ -44,7 +44,7 @@ fn a_bad_command_says_why() {
         ("reset db1", "nearest is db-1"),
         ("maintain db-1", "--for"),
     ] {
-        order(&monitor, &Vec::from_iter(words.split(' '))).refused(&[reason]);
+        order(&monitor, &words.split(' ').collect::<Vec<_>>()).refused(&[reason]);
     }
 }
 

@@ -47,7 +47,7 @@ fn a_service_whose_checks_fail_as_it_comes_back_keeps_its_diagnosis_at_a_hub() {
     fs::write(&scenario, day).unwrap();
     run(&["run", text(&scenario), "--history", text(&history)]).succeeded();
     let incidents = downs(&run(&["why", text(&history), "--json"]).json());
-    let diagnoses = Vec::from_iter(incidents.iter().map(|it| &it["diagnosis"]));
+    let diagnoses: Vec<_> = incidents.iter().map(|it| &it["diagnosis"]).collect();
     assert_eq!(diagnoses, ["stalled", "exited"]);
 }
 

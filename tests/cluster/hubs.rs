@@ -146,7 +146,7 @@ fn resume_a_cut_link(while_cut: impl FnOnce(&Server)) {
             .unwrap()
             .to_owned()
     });
-    assert_eq!(Vec::from_iter(lengths), ["1h", "2h", "3h"]);
+    assert_eq!(lengths.collect::<Vec<_>>(), ["1h", "2h", "3h"]);
 }
 
 #[test]

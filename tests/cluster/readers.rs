@@ -84,7 +84,7 @@ fn too_many_requests_get_429_and_shut_out_neither_a_hub_nor_a_probe() {
 #[test]
 fn a_reader_that_keeps_reading_too_slowly_is_dropped() {
     // The status must be larger than the kernel's buffers, and many detectors make it so.
-    let detectors = Vec::from_iter((60..76).map(|it| format!("timeout:after={it}s")));
+    let detectors: Vec<_> = (60..76).map(|it| format!("timeout:after={it}s")).collect();
     let monitor = monitor_with(
         &format!("detectors = {detectors:?}\n[http]\nanswer_timeout = '1s'"),
         &[],
@@ -136,7 +136,7 @@ fn a_look_starts_every_detector_on_a_node_and_the_replay_is_exact() {
     let replayed = run(&["export", text(&log), "--recompute"])
         .succeeded()
         .stdout;
-    assert_eq!(replayed, String::from_iter(printed));
+    assert_eq!(replayed, printed.collect::<String>());
 }
 
 #[test]

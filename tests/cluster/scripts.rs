@@ -7,9 +7,10 @@ use super::tools::PATIENT;
 use crate::support::{Running, Server, agent, qualm, run, text, wait_for, wait_until};
 
 fn ask(server: &Server, words: &str) -> crate::support::Finished {
-    run(&Vec::from_iter(
-        words.split(' ').chain(["--url", &server.url]),
-    ))
+    run(&words
+        .split(' ')
+        .chain(["--url", &server.url])
+        .collect::<Vec<_>>())
 }
 
 #[test]

@@ -8,14 +8,17 @@ use tempfile::tempdir;
 use crate::support::{Finished, QUALM, run, text};
 
 fn init(dir: &Path, words: &str) -> Finished {
-    run(&Vec::from_iter(
-        ["init", text(dir)].into_iter().chain(words.split(' ')),
-    ))
+    run(&["init", text(dir)]
+        .into_iter()
+        .chain(words.split(' '))
+        .collect::<Vec<_>>())
 }
 
 fn listing(folder: &Path) -> String {
     let entries = fs::read_dir(folder).unwrap().flatten();
-    let mut names = Vec::from_iter(entries.map(|it| it.file_name().into_string().unwrap()));
+    let mut names: Vec<_> = entries
+        .map(|it| it.file_name().into_string().unwrap())
+        .collect();
     names.sort();
     names.join(" ")
 }

@@ -31,7 +31,7 @@ fn lossy_trace(beats: u64, interval_ms: u64) -> NamedTempFile {
     });
     file(&format!(
         "seq,sent_us,received_us\n{}",
-        String::from_iter(rows)
+        rows.collect::<String>()
     ))
 }
 

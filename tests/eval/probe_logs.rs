@@ -35,7 +35,11 @@ fn each_host_s_replies_duplicates_and_losses_are_counted() {
         let counts = |input: &Value| {
             ["arrivals", "duplicates", "lost"].map(|key| input[key].as_u64().unwrap())
         };
-        assert_eq!(Vec::from_iter(inputs.iter().map(counts)), hosts, "{name}");
+        assert_eq!(
+            inputs.iter().map(counts).collect::<Vec<_>>(),
+            hosts,
+            "{name}"
+        );
         let interval_ms = if name.ends_with("200ms") || name.ends_with("epoch") {
             200.0
         } else if name == "ping-fast-no-clock" {

@@ -156,7 +156,7 @@ fn nine_traces_stand_in_for_the_sites_of_impact_fd() {
         let path = folder.path().join(format!("{n}.csv"));
         std::fs::write(
             &path,
-            format!("seq,sent_ms,received_ms\n{}", String::from_iter(rows)),
+            format!("seq,sent_ms,received_ms\n{}", rows.collect::<String>()),
         )
         .unwrap();
         text(&path).to_owned()

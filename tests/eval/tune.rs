@@ -61,7 +61,7 @@ fn an_impossible_goal_is_called_so_with_what_would_help() {
 #[test]
 fn a_setting_that_fits_only_the_earlier_part_fails_the_check() {
     let kept = (0..3_000).filter(|seq| seq < &2_400 || seq % 50 > 7);
-    let rows = String::from_iter(kept.map(|seq| format!("{seq},{}\n", seq * 100)));
+    let rows: String = kept.map(|seq| format!("{seq},{}\n", seq * 100)).collect();
     let trace = file(&format!("seq,received_ms\n{rows}"));
     let found = tuned(
         &trace,

@@ -52,7 +52,7 @@ impl Etcd {
         let mut command = self.lab.on(host, "etcd");
         for (flag, value) in [
             ("name", name.clone()),
-            ("initial-cluster", Vec::from_iter(peers).join(",")),
+            ("initial-cluster", peers.collect::<Vec<_>>().join(",")),
             ("listen-peer-urls", url(host, 2380)),
             ("initial-advertise-peer-urls", url(host, 2380)),
             ("listen-client-urls", url(host, 2379)),

@@ -92,9 +92,10 @@ impl Cluster {
 
         let uptime = self.ask("uptime --json").succeeded().json();
         for node in uptime["nodes"].as_array().unwrap() {
-            match RACK.contains(&node["name"].as_str().unwrap()) {
-                true => assert!(is_the_cut(&node["down_ms"]), "{node}"),
-                false => assert_eq!(node["down_ms"], 0.0),
+            if RACK.contains(&node["name"].as_str().unwrap()) {
+                assert!(is_the_cut(&node["down_ms"]), "{node}")
+            } else {
+                assert_eq!(node["down_ms"], 0.0)
             }
         }
         println!("db-1 was down for {} ms", uptime["nodes"][0]["down_ms"]);
@@ -126,14 +127,16 @@ fn cut_a_rack(name: &str, monitors: [&str; 2]) {
     ];
     let serve = |(host, machine)| Server::start(&mut cluster.start(host, machine));
     let mut servers = machines.map(serve);
-    let _agents = Vec::from_iter((1..=6).map(|number| {
-        let rack = if number <= 3 {
-            Host::MonitorA
-        } else {
-            Host::MonitorB
-        };
-        Running::start(&mut cluster.start(rack, &format!("db-{number}")))
-    }));
+    let _agents: Vec<_> = (1..=6)
+        .map(|number| {
+            let rack = if number <= 3 {
+                Host::MonitorA
+            } else {
+                Host::MonitorB
+            };
+            Running::start(&mut cluster.start(rack, &format!("db-{number}")))
+        })
+        .collect();
     cluster.wait_until_whole();
     // This is the length of the fault, and no wait for anything.
     cluster.0.block(Host::MonitorB, Host::MonitorA, "");

@@ -13,12 +13,15 @@ use crate::support::{trials, wait_for, wait_until};
 #[track_caller]
 fn wait_for_broken(lab: &Lab, paths: &[(usize, usize)]) -> Value {
     let name = |index: usize| format!("db-{}", index + 1);
-    let wanted = Vec::from_iter(paths.iter().map(|it| json!([name(it.0), name(it.1)])));
+    let wanted: Vec<_> = paths
+        .iter()
+        .map(|it| json!([name(it.0), name(it.1)]))
+        .collect();
     wait_for(&format!("{wanted:?} to be broken"), || {
         let status = lab.ask(Host::Hub).json();
         let mesh = &status["mesh"];
         let broken = mesh["broken"].as_array()?.iter();
-        let broken = Vec::from_iter(broken.map(|it| json!([it["from"], it["to"]])));
+        let broken: Vec<_> = broken.map(|it| json!([it["from"], it["to"]])).collect();
         (mesh["paths"] == 6 && mesh["blocked"] == json!([]) && broken == wanted).then_some(status)
     })
 }

@@ -107,7 +107,7 @@ fn a_fault_ends_by_its_deadline_though_its_agent_is_killed_or_frozen() {
 
 fn order(monitor: &Server, words: &str) -> support::Finished {
     let words = words.split_whitespace().chain(["--url", &monitor.url]);
-    support::run(&Vec::from_iter(words))
+    support::run(&words.collect::<Vec<_>>())
 }
 
 /// A cgroup that stands in for the agent's unit.

@@ -70,8 +70,11 @@ fn rack_cut(monitors: &str, more_faults: &str) -> String {
 #[track_caller]
 fn assert_blames_the_rack(source: &str) {
     let all = incidents(source, &[]);
-    let of_nodes = Vec::from_iter(all.iter().filter(|it| it["node"].is_string()));
-    let mut names = Vec::from_iter(of_nodes.iter().map(|it| it["node"].as_str().unwrap()));
+    let of_nodes: Vec<_> = all.iter().filter(|it| it["node"].is_string()).collect();
+    let mut names: Vec<_> = of_nodes
+        .iter()
+        .map(|it| it["node"].as_str().unwrap())
+        .collect();
     names.sort_unstable();
     assert_eq!(names, ["db-1", "db-2", "db-3"], "{all:#?}");
     for incident in of_nodes {

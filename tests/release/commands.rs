@@ -105,7 +105,7 @@ fn the_words_that_the_help_does_not_list_are_still_taken() {
         "watch --theme colourblind",
         "export --format log",
     ] {
-        let help = |words: &str| run(&Vec::from_iter(words.split(' ').chain(["--help"])));
+        let help = |words: &str| run(&words.split(' ').chain(["--help"]).collect::<Vec<_>>());
         help(words).succeeded();
         help(&format!("{words}x")).refused(&[]);
     }
@@ -120,11 +120,11 @@ fn every_config_key_is_still_taken() {
     let (config, folder) = (read(&file), tempfile::tempdir().unwrap());
     let changed = folder.path().join("changed.toml");
     let tables = config.lines().filter(|line| line.starts_with('['));
-    for line in Lines::from_iter(
-        tables
-            .chain(["version = 1"])
-            .map(|line| format!("{line}\n")),
-    ) {
+    for line in tables
+        .chain(["version = 1"])
+        .map(|line| format!("{line}\n"))
+        .collect::<Lines>()
+    {
         let with_stranger = config.replacen(&line, &format!("{line}stranger = 1\n"), 1);
         fs::write(&changed, with_stranger).unwrap();
         run(&["check", text(&changed)]).refused(&["stranger"]);

@@ -47,7 +47,7 @@ fn wait_for_listed(list: &str, patience: Duration, mut look: impl FnMut() -> Lin
         let typed = all.iter().filter_map(|line| line.split_once(": "));
         let typed: BTreeSet<_> = typed.map(|(field, _)| field).collect();
         let kept = all.iter().filter(|line| !typed.contains(line.as_str()));
-        std::fs::write(&path, String::from_iter(kept.map(|l| format!("{l}\n")))).unwrap();
+        std::fs::write(&path, kept.map(|l| format!("{l}\n")).collect::<String>()).unwrap();
     }
     let listed: Lines = read(&path).lines().map(str::to_owned).collect();
     assert!(!listed.is_empty(), "{list}.txt is empty");

@@ -128,7 +128,13 @@ fn series(page: &str) -> Lines {
         }
         let sample = line.rsplit_once(' ')?.0;
         // Values lie between quotes, and none here holds a quote.
-        Some(String::from_iter(sample.split('"').step_by(2)).replace('=', ""))
+        Some(
+            sample
+                .split('"')
+                .step_by(2)
+                .collect::<String>()
+                .replace('=', ""),
+        )
     };
     page.lines().filter_map(describe).collect()
 }

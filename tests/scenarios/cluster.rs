@@ -13,7 +13,7 @@ fn each_cluster_scenario_holds() {
         .into_iter()
         .map(|path| run(&["run", text(&path)]))
         .filter(|finished| finished.code != Some(0) || !finished.stderr.is_empty());
-    let failed = Vec::from_iter(failed);
+    let failed: Vec<_> = failed.collect();
     assert!(failed.is_empty(), "{failed:#?}");
 }
 
@@ -42,7 +42,8 @@ fn the_report_has_each_process_page_and_command_and_repeats_exactly() {
     let report = first.json();
     let each = |list: &str, key: &str| {
         let list = report[list].as_array().unwrap().iter();
-        Vec::from_iter(list.map(|it| it.pointer(key).unwrap().as_str().unwrap()))
+        list.map(|it| it.pointer(key).unwrap().as_str().unwrap())
+            .collect::<Vec<_>>()
     };
     assert_eq!(each("other_monitors", "/name"), ["mon-b"]);
     assert_eq!(each("hubs", "/name"), ["hub-1", "hub-2"]);

@@ -59,7 +59,7 @@ fn a_change_in_the_whole_fleet_marks_nobody() {
             (120..180).map(|at| format!("{{ at = '{at}s', node = '*', degraded = [] }},"));
         let scenario = fleet_with(
             &format!("{{ at = '2m', node = '*', {fault} }}"),
-            &String::from_iter(each_second),
+            &each_second.collect::<String>(),
         );
         assert_eq!(held_in(&scenario, trials(4)), trials(4), "{fault}");
     }
@@ -81,7 +81,7 @@ fn stalls_and_restarts_are_marked_and_paged_as_warnings_unless_that_is_off() {
     });
     let expect = "{ at = '150s', node = 'lan-1', degraded = ['stalling'] },
         { at = '150s', node = 'lan-2', degraded = ['restarting'] }, { node = '*', degraded = [] }";
-    let scenario = fleet_with(&String::from_iter(pauses.chain(crashes)), expect)
+    let scenario = fleet_with(&pauses.chain(crashes).collect::<String>(), expect)
         + "\nreceivers = [{ name = 'pager' }]";
     let report = play(&scenario, 1);
     assert_eq!(report["failed"], json!([]));
@@ -188,7 +188,9 @@ fn nodes_that_fail_together_are_one_outage_named_by_what_they_share() {
         for status in [&report["status"], &report["hubs"][0]["status"]] {
             let outages = status["outages"].as_array().unwrap().iter();
             assert_eq!(
-                Vec::from_iter(outages.map(|it| it["summary"].as_str().unwrap())),
+                outages
+                    .map(|it| it["summary"].as_str().unwrap())
+                    .collect::<Vec<_>>(),
                 expected
             );
         }

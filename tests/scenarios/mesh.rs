@@ -16,7 +16,7 @@ fn racks(count: usize, size: usize) -> String {
         let labels = format!("{{ zone = 'z{}', rack = 'r{rack}' }}", rack % 2);
         format!("{{ name = 'h{rack}-{{1..{size}}}', labels = {labels}, {LAN} }},")
     };
-    format!("nodes = [{}]\n", String::from_iter((1..=count).map(rack)))
+    format!("nodes = [{}]\n", (1..=count).map(rack).collect::<String>())
 }
 
 const CASES: [&str; 5] = [
@@ -34,9 +34,12 @@ fn case(seed: usize) -> (String, String) {
     let a = rng.random_range(1..count);
     let (b, host) = (rng.random_range(a + 1..=count), rng.random_range(1..=size));
     let one_way: bool = rng.random();
-    let between = |from: String, to: String| match one_way {
-        true => format!("{from} cannot reach {to}, one way"),
-        false => format!("{from} and {to} cannot reach each other"),
+    let between = |from: String, to: String| {
+        if one_way {
+            format!("{from} cannot reach {to}, one way")
+        } else {
+            format!("{from} and {to} cannot reach each other")
+        }
     };
     let (fault, sentence) = match seed % CASES.len() {
         0 => (

@@ -57,9 +57,10 @@ impl Writer {
 
     /// A key and a name, for a monitor or a hub.
     fn process(&mut self) -> String {
-        match self.hubs.is_empty() || self.rng.random_bool(0.6) {
-            true => format!("monitor = '{}'", self.monitor()),
-            false => format!("hub = '{}'", self.one_of(&self.hubs.clone())),
+        if self.hubs.is_empty() || self.rng.random_bool(0.6) {
+            format!("monitor = '{}'", self.monitor())
+        } else {
+            format!("hub = '{}'", self.one_of(&self.hubs.clone()))
         }
     }
 
@@ -261,9 +262,10 @@ impl Writer {
     }
 
     fn path_fault(&mut self, at: u64, length: u64) {
-        let near = match self.hubs.is_empty() || self.rng.random() {
-            true => self.one_of(&[&self.nodes[..], &["db-*".to_owned()]].concat()),
-            false => self.one_of(&self.hubs.clone()),
+        let near = if self.hubs.is_empty() || self.rng.random() {
+            self.one_of(&[&self.nodes[..], &["db-*".to_owned()]].concat())
+        } else {
+            self.one_of(&self.hubs.clone())
         };
         let ends = [near, self.monitor()];
         self.fault_between(at, length, ends);

@@ -181,7 +181,7 @@ fn read_until_end(process: &Process, pipe: PipeReader, deadline: Instant) -> (bo
             None => MOMENT,
         };
         let sources = pipe.iter().map(AsFd::as_fd).chain(process.descriptor());
-        let mut sources = Vec::from_iter(sources.map(sys::readable));
+        let mut sources: Vec<_> = sources.map(sys::readable).collect();
         let _ = poll(
             &mut sources,
             PollTimeout::try_from(wait).unwrap_or(PollTimeout::MAX),

@@ -109,9 +109,10 @@ fn read_pid_file(
         .next();
     // What it holds is not repeated, since the path may lead to something secret.
     let pid = parse_pid(first.unwrap_or("")).map_err(|_| io::Error::other("it holds no pid"))?;
-    let found = match followed == Some(pid) {
-        true => Found::NothingNew,
-        false => open(pid).map_err(io::Error::other)?,
+    let found = if followed == Some(pid) {
+        Found::NothingNew
+    } else {
+        open(pid).map_err(io::Error::other)?
     };
     *read = stamp;
     Ok(match found {

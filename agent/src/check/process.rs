@@ -46,7 +46,7 @@ impl Followed {
         if period >= CONTENTION_EVERY {
             // A victim takes a while to end, so a kill that is seen here counts until the next reading.
             self.was_oom_killed = self.cgroup.has_new_oom_kill();
-            let facts = Vec::from_iter(self.cgroup.new_contention().facts(period.into()));
+            let facts: Vec<_> = self.cgroup.new_contention().facts(period.into()).collect();
             let text = || {
                 format!(
                     "in the last {}s, {}",

@@ -154,9 +154,10 @@ impl Executor {
             pause: ability("pauses are", Class::Process, &|| {
                 let caveat = try_signals()?;
                 Ok(
-                    match self.thawers.connect()?.1 || nix::unistd::geteuid().is_root() {
-                        true => caveat,
-                        false => ", but only of this user's processes: others need --thaw-socket",
+                    if self.thawers.connect()?.1 || nix::unistd::geteuid().is_root() {
+                        caveat
+                    } else {
+                        ", but only of this user's processes: others need --thaw-socket"
                     },
                 )
             }),
@@ -201,7 +202,7 @@ impl Executor {
                 let crashes = self
                     .targets_of(&service)
                     .filter(|it| it.is_crashed() || it.processes().is_ok_and(|it| !it.is_empty()));
-                let crashes = Vec::from_iter(crashes.map(Target::crash));
+                let crashes: Vec<_> = crashes.map(Target::crash).collect();
                 for process in &processes {
                     // It has been seen to take signals, so it can only have ended by itself.
                     let _ = process.signal(Some(Signal::SIGKILL));
@@ -314,7 +315,7 @@ impl Executor {
             .unwrap_or_default()
             .into_iter()
             .flat_map(|it| it.addresses);
-        let own = BTreeSet::from_iter(own);
+        let own: BTreeSet<_> = own.collect();
         let checked = self
             .targets
             .checked_addresses
@@ -379,8 +380,13 @@ fn describe_traffic(traffic: &Traffic) -> String {
         .listeners
         .iter()
         .map(|it| format!("{}/{}", it.protocol, it.address.port()));
-    let ports = Vec::from_iter(BTreeSet::from_iter(ports)).join(", ");
-    let peers = Vec::from_iter(traffic.peers.iter().map(ToString::to_string)).join(", ");
+    let ports = Vec::from_iter(ports.collect::<BTreeSet<_>>()).join(", ");
+    let peers = traffic
+        .peers
+        .iter()
+        .map(ToString::to_string)
+        .collect::<Vec<_>>()
+        .join(", ");
     match (&*ports, &*peers) {
         (_, "") => format!("packets of {ports}"),
         ("", _) => format!("packets toward {peers}"),

@@ -106,8 +106,12 @@ impl Pause {
                 processes,
             };
             let pids = pause.processes.iter().map(|it| format!(" {}", it.pid));
-            let order = format!("{}{}", length.as_micros(), String::from_iter(pids));
-            let handles = Vec::from_iter(pause.processes.iter().filter_map(|it| it.descriptor()));
+            let order = format!("{}{}", length.as_micros(), pids.collect::<String>());
+            let handles: Vec<_> = pause
+                .processes
+                .iter()
+                .filter_map(|it| it.descriptor())
+                .collect();
             sys::send_with_descriptors(&pause.thawer, order.as_bytes(), &handles)?;
             read_byte(&mut pause.thawer).map(|_| pause)
         };

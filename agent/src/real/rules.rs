@@ -38,7 +38,7 @@ pub fn mark(number: u32) -> u32 {
 }
 
 fn set(items: impl IntoIterator<Item = impl Display>) -> Option<String> {
-    let items = BTreeSet::from_iter(items.into_iter().map(|it| it.to_string()));
+    let items: BTreeSet<_> = items.into_iter().map(|it| it.to_string()).collect();
     (!items.is_empty()).then(|| format!("{{ {} }}", Vec::from_iter(items).join(", ")))
 }
 
@@ -129,9 +129,12 @@ impl Table<'_> {
             .flat_map(|(interface, _)| &interface.addresses);
         // A socket on the IPv6 wildcard takes IPv4 as well.
         let own = own.filter(|it| it.is_ipv4() == is_ipv4 && (is_ipv4 || bound.is_ipv6()));
-        set(own.map(|address| match address.is_loopback() && is_ipv4 {
-            true => "127.0.0.0/8".to_owned(),
-            false => address.to_string(),
+        set(own.map(|address| {
+            if address.is_loopback() && is_ipv4 {
+                "127.0.0.0/8".to_owned()
+            } else {
+                address.to_string()
+            }
         }))
     }
 }

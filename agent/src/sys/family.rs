@@ -92,7 +92,7 @@ pub fn listeners_where(is_chosen: impl Fn(&str) -> bool) -> BTreeSet<Listener> {
             let table = std::fs::read_to_string(format!("/proc/self/net/{protocol}{version}"));
             for line in table.unwrap_or_default().lines() {
                 if let [_, local, _, state, _, _, _, _, _, inode, ..] =
-                    Vec::from_iter(line.split_whitespace())[..]
+                    line.split_whitespace().collect::<Vec<_>>()[..]
                     && state == listening
                     && is_chosen(inode)
                 {

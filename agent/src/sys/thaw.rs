@@ -83,7 +83,7 @@ pub fn send_with_descriptors(
     bytes: &[u8],
     descriptors: &[BorrowedFd<'_>],
 ) -> io::Result<()> {
-    let numbers = Vec::from_iter(descriptors.iter().map(AsRawFd::as_raw_fd));
+    let numbers: Vec<_> = descriptors.iter().map(AsRawFd::as_raw_fd).collect();
     let (socket, rights) = (
         socket.as_fd().as_raw_fd(),
         [ControlMessage::ScmRights(&numbers)],

@@ -108,15 +108,16 @@ impl Resender {
             io::Result::Ok(socket)
         };
         let whole_packets = Some(Protocol::from(libc::IPPROTO_RAW));
-        Ok(match is_loopback {
-            true => Self::Loopback(
+        Ok(if is_loopback {
+            Self::Loopback(
                 open(Domain::IPV4, whole_packets)?,
                 open(Domain::IPV6, whole_packets).ok(),
-            ),
-            false => Self::Link(
+            )
+        } else {
+            Self::Link(
                 open(Domain::from(libc::AF_PACKET), None)?,
                 nix::net::if_::if_nametoindex(interface)? as i32,
-            ),
+            )
         })
     }
 

@@ -119,7 +119,7 @@ pub fn readable(source: BorrowedFd<'_>) -> PollFd<'_> {
 
 /// Whether any of them has something to read before the timeout. A signal ends the wait early.
 pub fn wait_for_any<'f>(sources: impl IntoIterator<Item = BorrowedFd<'f>>, timeout: Span) -> bool {
-    let mut watched = Vec::from_iter(sources.into_iter().map(readable));
+    let mut watched: Vec<_> = sources.into_iter().map(readable).collect();
     #[cfg(target_os = "linux")]
     let ready = nix::poll::ppoll(&mut watched, Some(Duration::from(timeout).into()), None);
     #[cfg(not(target_os = "linux"))]

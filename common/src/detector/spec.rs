@@ -176,8 +176,13 @@ impl FromStr for Spec {
         }
         let (name, pairs) = split(text);
         let kind = KINDS.iter().find(|k| k.name.eq_ignore_ascii_case(name));
-        let kind = kind
-            .ok_or_else(|| SpecError(unknown("detector", name, &Vec::from_iter(Self::names()))))?;
+        let kind = kind.ok_or_else(|| {
+            SpecError(unknown(
+                "detector",
+                name,
+                &Self::names().collect::<Vec<_>>(),
+            ))
+        })?;
         let values = parse_values(kind, pairs)
             .map_err(|why| SpecError(format!("detector {}: {why}", kind.name)))?;
         Ok(Self {

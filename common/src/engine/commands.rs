@@ -28,9 +28,10 @@ pub fn check(fleet: &Fleet, command: &Command) -> Result<String, String> {
             let host = fleet.node(find(node)?).ok_or_else(|| no_beats(node))?;
             check_reachable(fleet, host)?;
             let (active, kind) = (host.faults().active(fleet.cx.now), fault.kind.name());
-            match (active.iter()).any(|it| it.reach.is_real() && it.fault.kind.name() == kind) {
-                true => Err(format!("{node} suffers a real {kind}: recover it first")),
-                false => Ok(format!("{node}: {fault} ({})", Reach::Heartbeats)),
+            if (active.iter()).any(|it| it.reach.is_real() && it.fault.kind.name() == kind) {
+                Err(format!("{node} suffers a real {kind}: recover it first"))
+            } else {
+                Ok(format!("{node}: {fault} ({})", Reach::Heartbeats))
             }
         }
         Command::InjectReal(_) => Err("only a running monitor or hub makes real faults".into()),
@@ -70,9 +71,12 @@ pub fn check(fleet: &Fleet, command: &Command) -> Result<String, String> {
             "{node} is a target: take it out of the config or the command line"
         )),
         Command::Forget { node } => Ok(format!("{node}: forgotten")),
-        Command::Maintain { node, length } => find(node).map(|_| match length.is_zero() {
-            true => format!("{node}: out of maintenance"),
-            false => format!("{node}: in maintenance for {length}"),
+        Command::Maintain { node, length } => find(node).map(|_| {
+            if length.is_zero() {
+                format!("{node}: out of maintenance")
+            } else {
+                format!("{node}: in maintenance for {length}")
+            }
         }),
         Command::SetThreshold { .. } | Command::SetFactor { .. } => {
             fleet.out.groups.clone().adjust(fleet.cx.now, command)
@@ -169,7 +173,7 @@ pub fn obey(fleet: &mut Fleet, command: &Command, origin: &str) {
         }
         (_, None) => {
             let faulty = fleet.by_name().filter(|node| has_faults(fleet, node));
-            let mut faulty = Vec::from_iter(faulty.map(|node| node.id));
+            let mut faulty: Vec<_> = faulty.map(|node| node.id).collect();
             faulty.sort_unstable();
             for id in faulty {
                 fleet.with_node(id, |node, cx, out| {
@@ -256,9 +260,10 @@ pub fn configure(fleet: &mut Fleet, settings: Settings) -> Vec<&'static str> {
     let learn = |node: &Node| (node.id, node.learnt(&fleet.cx));
     let same_list = settings.detectors == fleet.cx.settings.detectors;
     let same_nodes = settings.compare == Compare::All && fleet.cx.detectors.sampled == 0;
-    let learnt: Vec<_> = match same_list && same_nodes {
-        true => Vec::new(),
-        false => fleet.by_name().map(learn).collect(),
+    let learnt: Vec<_> = if same_list && same_nodes {
+        Vec::new()
+    } else {
+        fleet.by_name().map(learn).collect()
     };
     let sampled = fleet.cx.detectors.sampled;
     let old = fleet.cx.configure(settings);

@@ -212,7 +212,7 @@ impl Detectors {
     /// `keeps_threshold` is for a slower pace that the adaptive threshold's own growth asked for.
     pub fn change_interval(&mut self, cx: &Context, interval: Span, keeps_threshold: bool) {
         let before = self.adaptive(cx).map(|nfd| (nfd.slot, nfd.timeout()));
-        self.restart(cx, interval, &Vec::from_iter(self.learnt(cx)));
+        self.restart(cx, interval, &self.learnt(cx).collect::<Vec<_>>());
         // A threshold in intervals has grown with the pace, and one in time has not.
         if let Some((nfd, threshold)) = before.filter(|_| keeps_threshold) {
             self.bank.set_grown(nfd, 1.0);
@@ -251,9 +251,10 @@ impl Opinion<'_> {
     }
 
     pub fn waiting_since(self, cx: &Context, waiting: Waiting) -> Moment {
-        match cx.detectors.is_pull(self.index) {
-            true => waiting.answer,
-            false => waiting.beat,
+        if cx.detectors.is_pull(self.index) {
+            waiting.answer
+        } else {
+            waiting.beat
         }
     }
 
@@ -264,9 +265,10 @@ impl Opinion<'_> {
     /// The silence that it holds against the node at `at`.
     fn silence(self, cx: &Context, waiting: Waiting, at: Moment) -> Span {
         let since = self.waiting_since(cx, waiting);
-        match self.suspects() {
-            true => at.since(since),
-            false => at.since(cx.guard.fair_start(since, waiting.interval)),
+        if self.suspects() {
+            at.since(since)
+        } else {
+            at.since(cx.guard.fair_start(since, waiting.interval))
         }
     }
 

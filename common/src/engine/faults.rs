@@ -291,7 +291,10 @@ impl Faults {
     /// Real faults end with the agent that made them. If one has not, its next reminder says so.
     pub fn end_real(&mut self, cx: &Context, out: &mut Results, node: Subject<'_>) {
         let real = (self.open.iter()).filter(|it| !it.is_over && it.real_order.is_some());
-        for (kind, id) in Vec::from_iter(real.map(|it| (it.fault().kind, it.real_order))) {
+        for (kind, id) in real
+            .map(|it| (it.fault().kind, it.real_order))
+            .collect::<Vec<_>>()
+        {
             self.notices.retain(|&known| Some(known) != id);
             self.end(cx, out, node, None, |other, _| other == kind);
         }
@@ -307,9 +310,10 @@ impl Faults {
     ) -> &mut Injected {
         let is_felt =
             !matches!(fault.kind, FaultKind::Partition(Some(m)) if m != cx.settings.monitor);
-        let tipped = match is_felt && fault.kind.silences() {
-            true => out.groups.set_failed(cx.now, node.id, true),
-            false => Vec::new(),
+        let tipped = if is_felt && fault.kind.silences() {
+            out.groups.set_failed(cx.now, node.id, true)
+        } else {
+            Vec::new()
         };
         out.injected.insert(node.id);
         // No detector runs on a service, so none can miss its faults.

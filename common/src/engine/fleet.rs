@@ -210,7 +210,7 @@ impl Fleet {
             node.hear_notice(cx, out, Teller::Agent(notice))
         });
         if is_new && notice.obeyed && notice.order == Order::Recover {
-            for id in Vec::from_iter(self.services_of(host).map(|it| it.id)) {
+            for id in self.services_of(host).map(|it| it.id).collect::<Vec<_>>() {
                 self.with_service(id, Service::end_faults);
             }
         }
@@ -260,7 +260,10 @@ impl Fleet {
         let session = self.node(host).and_then(|it| it.judged_session(&self.cx));
         let reports = session.into_iter().flat_map(Session::services);
         let is_new = |name: &Name| self.services_of(host).all(|it| it.own_name != *name);
-        let new = Vec::from_iter(reports.map(|(_, it)| it.name.clone()).filter(is_new));
+        let new: Vec<_> = reports
+            .map(|(_, it)| it.name.clone())
+            .filter(is_new)
+            .collect();
         self.unplaced.remove(&host);
         for name in new {
             if let Err(why) = self.admit_service(host, &name) {
@@ -268,7 +271,7 @@ impl Fleet {
                 self.unplaced.insert(host, hint);
             }
         }
-        for id in Vec::from_iter(self.services_of(host).map(|it| it.id)) {
+        for id in self.services_of(host).map(|it| it.id).collect::<Vec<_>>() {
             self.with_service(id, |_, _, _| {});
         }
     }
@@ -473,7 +476,7 @@ impl Fleet {
             self.admit(name);
         }
         self.with_every_node(|node, _, _| node.expected = expected.contains(&node.name));
-        for id in Vec::from_iter(self.services.keys().copied()) {
+        for id in self.services.keys().copied().collect::<Vec<_>>() {
             self.with_service(id, |it, _, _| it.expected = expected.contains(&it.name));
         }
     }
@@ -525,9 +528,10 @@ impl Fleet {
             .sender(peer)
             .filter(|node| node.liveness().peer() == Some(peer));
         if let Some(node) = node {
-            let why = match node.liveness().is_target() {
-                true => "it is no longer a target",
-                false => "it moved to other monitors",
+            let why = if node.liveness().is_target() {
+                "it is no longer a target"
+            } else {
+                "it moved to other monitors"
             };
             self.forget(node.id, why.into(), None);
         }
@@ -535,7 +539,7 @@ impl Fleet {
 
     /// A host's services go with it. An expected node comes straight back as `unseen`.
     pub fn forget(&mut self, id: NodeId, why: String, origin: Option<&str>) {
-        for service in Vec::from_iter(self.services_of(id).map(|it| it.id)) {
+        for service in self.services_of(id).map(|it| it.id).collect::<Vec<_>>() {
             self.forget(service, "its host is forgotten".into(), origin);
         }
         let Self { cx, out, .. } = self;

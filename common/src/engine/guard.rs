@@ -96,9 +96,10 @@ impl Guard {
     /// Moves the start of a wait forward by the time since then that must not count.
     #[inline]
     pub fn fair_start(&self, start: Moment, interval: Span) -> Moment {
-        match start >= self.fair_from {
-            true => start,
-            false => self.start_after_trouble(start, interval),
+        if start >= self.fair_from {
+            start
+        } else {
+            self.start_after_trouble(start, interval)
         }
     }
 
@@ -111,9 +112,10 @@ impl Guard {
         };
         // A long stall may have been a sleep with no network, so a node that was not yet due starts afresh.
         let is_long = first.ended.since(first.began) > LONG_STALL;
-        let from = match is_long && start + interval >= first.began {
-            true => first.began,
-            false => start.min(first.began),
+        let from = if is_long && start + interval >= first.began {
+            first.began
+        } else {
+            start.min(first.began)
         };
         from + (self.stalled - first.stalled_before)
     }

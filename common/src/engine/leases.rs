@@ -80,9 +80,10 @@ impl Leases {
             if let Some((_, id)) = self.queue.pop_first()
                 && let Some((chosen, due, first_sent)) = self.chosen.get_mut(&id)
             {
-                *first_sent = match send(fleet, id, chosen) {
-                    true => now.min(*first_sent),
-                    false => Moment::NEVER,
+                *first_sent = if send(fleet, id, chosen) {
+                    now.min(*first_sent)
+                } else {
+                    Moment::NEVER
                 };
                 // A report shows which peers the agent has, but not which of their incarnations.
                 // So it must also have been heard since, or it may have been paused throughout.
@@ -96,14 +97,21 @@ impl Leases {
     }
 
     fn choose(&mut self, fleet: &Fleet) {
-        let members = Vec::from_iter(fleet.by_name().filter_map(|it| Some((it, it.mesh()?))));
-        let places = BTreeMap::from_iter(members.iter().enumerate().map(|(at, it)| (it.0.id, at)));
+        let members: Vec<_> = fleet
+            .by_name()
+            .filter_map(|it| Some((it, it.mesh()?)))
+            .collect();
+        let places: BTreeMap<_, _> = members
+            .iter()
+            .enumerate()
+            .map(|(at, it)| (it.0.id, at))
+            .collect();
         let hosts = members.iter().map(|(node, member)| Candidate {
             id: HostId::of(&node.name),
             labels: node.labels(),
             address: member.address.ip(),
         });
-        let (hosts, groups) = (Vec::from_iter(hosts), small_groups(fleet, &places));
+        let (hosts, groups) = (hosts.collect::<Vec<_>>(), small_groups(fleet, &places));
         let pairs = choose_pairs(&hosts, &groups, &fleet.cx.settings.topology());
         let earlier = std::mem::take(&mut self.chosen);
         for ((node, member), peers) in members.iter().zip(pairs) {
@@ -138,10 +146,9 @@ impl Leases {
         let heard = witnesses
             .map(Node::liveness)
             .filter(|it| it.state() == State::Up);
-        let mut peers =
-            Vec::from_iter(heard.filter_map(|it| {
-                Some((it.silence(fleet.cx.now) > it.interval() * 3 / 2, it.peer()?))
-            }));
+        let mut peers: Vec<_> = heard
+            .filter_map(|it| Some((it.silence(fleet.cx.now) > it.interval() * 3 / 2, it.peer()?)))
+            .collect();
         self.questions += 1;
         let first = self.questions * WITNESSES % peers.len().max(1);
         peers.rotate_left(first);
@@ -226,7 +233,7 @@ fn send(fleet: &mut Fleet, id: NodeId, chosen: &Chosen) -> bool {
                 lease,
             })
         });
-    let leases = Vec::from_iter(leases);
+    let leases: Vec<_> = leases.collect();
     // An agent that is silent may not have got them.
     let liveness = node.liveness();
     let is_held = liveness.silence(fleet.cx.now) <= liveness.interval() * 2

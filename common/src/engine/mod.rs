@@ -192,9 +192,10 @@ impl Engine {
 
     /// Nothing will happen before this without another input.
     pub fn next_due(&self) -> Moment {
-        match self.fleet.out.probes.due.is_empty() {
-            true => self.fleet.deadlines.earliest().min(self.own_deadline()) + Span::from_micros(1),
-            false => self.now(),
+        if self.fleet.out.probes.due.is_empty() {
+            self.fleet.deadlines.earliest().min(self.own_deadline()) + Span::from_micros(1)
+        } else {
+            self.now()
         }
     }
 

@@ -523,12 +523,12 @@ impl Node {
     }
 
     pub fn forgotten_at(&self, cx: &Context) -> Moment {
-        match self.expected || self.liveness.state().counts() || self.is_probed() {
-            true => Moment::NEVER,
-            false => self
-                .liveness
+        if self.expected || self.liveness.state().counts() || self.is_probed() {
+            Moment::NEVER
+        } else {
+            self.liveness
                 .silent_for(cx.settings.forget_after)
-                .max(self.kept_until),
+                .max(self.kept_until)
         }
     }
 

@@ -387,9 +387,10 @@ impl Service {
         let ended = self.open_incident(cx).filter(|_| !is_own_trouble);
         if let Some(mut incident) = ended.clone() {
             incident.evidence.returned = state == State::Up;
-            incident.cause = match incident.evidence.restarted {
-                true => Cause::Restart,
-                false => Cause::Unknown,
+            incident.cause = if incident.evidence.restarted {
+                Cause::Restart
+            } else {
+                Cause::Unknown
             };
             self.incident = None;
             out.file_incident(incident);
@@ -506,11 +507,10 @@ impl Service {
 
     /// One that its agent still names stays for as long as its host does.
     pub fn forgotten_at(&self, cx: &Context) -> Moment {
-        match self.expected || self.reported.revision > 0 {
-            true => Moment::NEVER,
-            false => {
-                (self.since + (cx.settings.forget_after - self.earlier_lasted)).max(self.kept_until)
-            }
+        if self.expected || self.reported.revision > 0 {
+            Moment::NEVER
+        } else {
+            (self.since + (cx.settings.forget_after - self.earlier_lasted)).max(self.kept_until)
         }
     }
 

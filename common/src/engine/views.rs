@@ -40,12 +40,17 @@ pub fn is_marked(reading: Option<Reading>) -> bool {
 fn stands_out(fleet: &Fleet, own: Reading, service: Option<&Service>, test: Test) -> bool {
     let now = fleet.cx.now;
     let peers = match service {
-        None => Vec::from_iter(fleet.by_name().filter_map(|it| reading(it, now, test))),
+        None => fleet
+            .by_name()
+            .filter_map(|it| reading(it, now, test))
+            .collect::<Vec<_>>(),
         Some(service) => {
             let alike = fleet
                 .services()
                 .filter(|it| it.own_name == service.own_name);
-            Vec::from_iter(alike.filter_map(|it| it.reading(now, test)))
+            alike
+                .filter_map(|it| it.reading(now, test))
+                .collect::<Vec<_>>()
         }
     };
     standing_out(test, &peers)(&own)
@@ -190,19 +195,19 @@ pub fn node_status(fleet: &Fleet, node: &Node, depth: Depth) -> NodeStatus {
         mistakes: counts.mistakes[opinion.index].into(),
     };
     NodeStatus {
-        kind: match liveness.is_target() {
-            true => NodeKind::Target,
-            false => NodeKind::Host,
+        kind: if liveness.is_target() {
+            NodeKind::Target
+        } else {
+            NodeKind::Host
         },
         state,
         diagnosis: finding.diagnosis,
         detail: finding.detail,
-        lifeline: (state.counts() && !liveness.is_target()).then_some(
-            match liveness.has_lifeline() {
-                true => LifelineStatus::Open,
-                false => LifelineStatus::Missing,
-            },
-        ),
+        lifeline: (state.counts() && !liveness.is_target()).then_some(if liveness.has_lifeline() {
+            LifelineStatus::Open
+        } else {
+            LifelineStatus::Missing
+        }),
         state_ms: lasted.as_millis_f64(),
         trouble: state.is_trouble()
             || (node.expected && state.is_away() && lasted > cx.settings.grace),
@@ -223,7 +228,7 @@ pub fn node_status(fleet: &Fleet, node: &Node, depth: Depth) -> NodeStatus {
         sched_ms: analytics.recent.sched.recent(),
         detectors: match depth {
             Depth::Full => {
-                let mut opinions = Vec::from_iter(node.opinions());
+                let mut opinions: Vec<_> = node.opinions().collect();
                 opinions.sort_unstable_by_key(|it| it.index);
                 opinions.into_iter().map(show).collect()
             }

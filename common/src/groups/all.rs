@@ -171,9 +171,10 @@ impl Groups {
         let mut affected = BTreeSet::new();
         for (from, to, is_broken) in paths {
             let ends = self.broken.entry(from.clone()).or_default();
-            match is_broken {
-                true => ends.insert(to.clone()),
-                false => ends.remove(to),
+            if is_broken {
+                ends.insert(to.clone())
+            } else {
+                ends.remove(to)
             };
             if ends.is_empty() {
                 self.broken.remove(from);

@@ -257,12 +257,20 @@ impl Group {
                 conflicts[b] |= 1 << a;
             }
         }
-        let live = Vec::from_iter(self.subsets.iter().map(|subset| {
-            let live = subset.members.iter().filter(|(_, it)| it.state.counts());
-            let live =
-                live.filter_map(|(name, it)| Some((bit(&name[..it.host_bytes])?, it.factor)));
-            (subset.needed(), subset.sums.unknown, Vec::from_iter(live))
-        }));
+        let live = self
+            .subsets
+            .iter()
+            .map(|subset| {
+                let live = subset.members.iter().filter(|(_, it)| it.state.counts());
+                let live =
+                    live.filter_map(|(name, it)| Some((bit(&name[..it.host_bytes])?, it.factor)));
+                (
+                    subset.needed(),
+                    subset.sums.unknown,
+                    live.collect::<Vec<_>>(),
+                )
+            })
+            .collect::<Vec<_>>();
         let best = best_set(&conflicts, |set| {
             let (mut is_trusted, mut may_be, mut total) = (true, true, Weight::ZERO);
             for (needed, unknown, members) in &live {

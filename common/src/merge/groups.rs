@@ -1,6 +1,6 @@
 //! Groups at a hub: its own if it has any, and otherwise those of its sources.
 
-use super::{Change, Merge};
+use super::{Merge, News};
 use crate::mesh::PathChange;
 use crate::model::event::EventKind;
 use crate::model::group::GroupSpec;
@@ -140,7 +140,7 @@ impl Merge {
         let (changes, _) = self.paths.take_news();
         for change in &changes {
             if let Some(event) = change.event(|kind| self.event(at, kind)) {
-                self.outputs.push(Change::Event(event.into()));
+                self.outputs.push(News::Event(event.into()));
             }
         }
         (self.groups).set_paths(at, changes.iter().filter_map(PathChange::counts));

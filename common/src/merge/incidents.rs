@@ -211,9 +211,10 @@ impl Incidents {
         incident.evidence.returned = true;
         incident.injected = returned.map_or(incident.injected, |event| event.injected);
         let told = returned.and_then(|it| it.cause);
-        incident.cause = match incident.evidence.restarted {
-            true => Cause::Restart,
-            false => (told.filter(|&it| it != Cause::Silent)).unwrap_or(Cause::Unknown),
+        incident.cause = if incident.evidence.restarted {
+            Cause::Restart
+        } else {
+            (told.filter(|&it| it != Cause::Silent)).unwrap_or(Cause::Unknown)
         };
         let is_of_this_run = incident.heard_ms >= 0.0 && incident.silence_ms > 0.0;
         let is_mistake = incident.down
@@ -361,7 +362,9 @@ impl Incidents {
         let is_due = |draft: &mut Draft| !std::mem::replace(&mut draft.is_recorded, true) || all;
         let settling = self.settling.values_mut().flatten().map(|it| &mut it.1);
         let downs = (settling.chain(self.open.values_mut())).filter(|it| it.incident.down);
-        let mut due = Vec::from_iter(downs.filter_map(|it| is_due(it).then(|| it.so_far(now))));
+        let mut due: Vec<_> = downs
+            .filter_map(|it| is_due(it).then(|| it.so_far(now)))
+            .collect();
         for trouble in self.monitors.values_mut() {
             due.extend(is_due(&mut trouble.draft).then(|| trouble.incident(now)));
         }
@@ -373,7 +376,12 @@ impl Incidents {
         let settling = self.settling.values().flatten().map(|it| &it.1);
         let drafts = settling.chain(self.open.values()).map(|it| it.so_far(now));
         let of_monitors = self.monitors.values().map(|it| it.incident(now));
-        Vec::from_iter(self.filed.iter().cloned().chain(drafts).chain(of_monitors))
+        self.filed
+            .iter()
+            .cloned()
+            .chain(drafts)
+            .chain(of_monitors)
+            .collect::<Vec<_>>()
     }
 
     /// Has the highest value in each cell in which the node was down, and no data in the others.
@@ -430,7 +438,12 @@ impl MonitorTrouble {
                 format!("the hub had no votes from it, and it {unheard}"),
             ),
         };
-        incident.unheard = Vec::from_iter(self.unheard.iter().take(UNHEARD_LISTED).cloned());
+        incident.unheard = self
+            .unheard
+            .iter()
+            .take(UNHEARD_LISTED)
+            .cloned()
+            .collect::<Vec<_>>();
         incident
     }
 }

@@ -7,7 +7,7 @@
 
 use super::roster::Node;
 use super::source::{Pending, Source, Standing};
-use super::{Change, GATHER, Merge, SourceId, SourceMessage, Stamp};
+use super::{GATHER, Merge, News, SourceId, SourceMessage, Stamp};
 use crate::model::event::{EventKind, State, VOTING_AGAIN};
 use crate::text::rounded_ms;
 use crate::time::{Moment, Span};
@@ -123,12 +123,13 @@ impl Merge {
                         .map(|it| format!("{} is {}", it.name, it.describe()));
                     each.collect::<Vec<_>>().join("; ")
                 });
-                match gathered {
-                    true => self.judge_all(now),
-                    false => self.judge_nodes_of(now, &changed),
+                if gathered {
+                    self.judge_all(now)
+                } else {
+                    self.judge_nodes_of(now, &changed)
                 }
                 if std::mem::take(&mut self.starts_silently) {
-                    self.outputs.retain(|told| matches!(told, Change::Vote(_)));
+                    self.outputs.retain(|told| matches!(told, News::Vote(_)));
                 }
                 self.report_sources(now);
             }
@@ -233,7 +234,7 @@ impl Merge {
 
     /// Whether another source's earlier change may still be on its way, and the order would matter.
     fn may_overtake(&self, id: SourceId, next: &Pending) -> bool {
-        let Change::Vote(vote) = &next.change else {
+        let News::Vote(vote) = &next.change else {
             return false;
         };
         let is_behind = |other: SourceId, moment: Moment| {
@@ -255,9 +256,10 @@ impl Merge {
                 .iter()
                 .any(|it| it.source == id && it.state == State::Down && !it.was_told);
             // Any other change waits only for what the hub's last stall may have left unread.
-            let moment = match ends_untold {
-                true => next.at,
-                false => next.at.min(self.woke),
+            let moment = if ends_untold {
+                next.at
+            } else {
+                next.at.min(self.woke)
             };
             node.ballots.iter().any(|it| is_behind(it.source, moment))
         })

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::roster::Ballot;
 use super::source::Standing;
-use super::{Change, Known, Merge, SourceId};
+use super::{Known, Merge, News, SourceId};
 use crate::model::cause::Incident;
 use crate::model::diagnosis::Finding;
 use crate::model::event::{Event, EventKind, Phase, State};
@@ -147,7 +147,7 @@ impl Merge {
             }),
             ..self.event_about(now, id, EventKind::Maintenance)
         };
-        self.outputs.push(Change::Event(event.into()));
+        self.outputs.push(News::Event(event.into()));
     }
 
     fn find(&self, name: &Name) -> Result<NodeId, String> {
@@ -172,7 +172,7 @@ impl Merge {
         self.roster.change(id, |node| node.service = service);
         self.join_groups(at, id);
         let vote = self.roster.get(id).vote(at);
-        self.outputs.push(Change::Vote(vote.into()));
+        self.outputs.push(News::Vote(vote.into()));
         Some(id)
     }
 
@@ -185,7 +185,7 @@ impl Merge {
             origin,
             ..self.event_about(at, id, EventKind::Forgotten)
         };
-        self.outputs.push(Change::Event(event.clone().into()));
+        self.outputs.push(News::Event(event.clone().into()));
         self.drop_node(at, id, Some(event));
     }
 
@@ -211,7 +211,7 @@ impl Merge {
             ..node.vote(at)
         };
         self.paths.take_vote(at, &vote);
-        self.outputs.push(Change::Vote(vote.into()));
+        self.outputs.push(News::Vote(vote.into()));
         if node.expected {
             self.expect(at, &node.name);
         }
@@ -265,11 +265,11 @@ impl Merge {
         }
     }
 
-    pub(super) fn apply(&mut self, at: Moment, source: SourceId, change: &Change) {
+    pub(super) fn apply(&mut self, at: Moment, source: SourceId, change: &News) {
         let vote = match change {
-            Change::Event(event) => return self.relay(at, source, event),
-            Change::Vote(vote) => vote,
-            Change::Incident(incident) => {
+            News::Event(event) => return self.relay(at, source, event),
+            News::Vote(vote) => vote,
+            News::Incident(incident) => {
                 let mut incident = Incident::clone(incident);
                 incident.shift(at.as_millis_f64() - incident.t_ms);
                 incident.time = self.time_at(at);
@@ -344,7 +344,7 @@ impl Merge {
         }
         let own = self.event(at, event.event);
         (event.time, event.t_ms) = (own.time, own.t_ms);
-        self.outputs.push(Change::Event(event.into()));
+        self.outputs.push(News::Event(event.into()));
     }
 
     /// A source's own trouble must not read as the hub's.

@@ -28,7 +28,7 @@ use incidents::Incidents;
 use missed::MissedOutages;
 pub use missed::{EndedOutage, OutageSubject};
 use news::Expected;
-pub use news::{About, Change, SourceMessage, Stamp};
+pub use news::{About, News, SourceMessage, Stamp};
 pub use outline::Outline;
 pub use past::{Account, Past, Step, Stretch};
 use repeats::Repeats;
@@ -88,7 +88,7 @@ pub struct Merge {
     stalls: u64,
     wall: (Moment, WallTime),
     last_stamp: Moment,
-    outputs: Vec<Change>,
+    outputs: Vec<News>,
     /// None unless the driver logs the reasons for its decisions.
     traces: Option<Vec<String>>,
 }
@@ -254,11 +254,11 @@ impl Merge {
     }
 
     /// Events, incidents, and the merged votes that make a hub a source for others.
-    pub fn take_outputs(&mut self) -> Vec<Change> {
+    pub fn take_outputs(&mut self) -> Vec<News> {
         let filed = self.incidents.take_untold().into_iter();
-        (self.outputs).extend(filed.map(|it| Change::Incident(it.into())));
+        (self.outputs).extend(filed.map(|it| News::Incident(it.into())));
         for change in &self.outputs {
-            if let Change::Event(event) = change {
+            if let News::Event(event) = change {
                 if self.now.since(event.at()) > LATE {
                     self.missed.note_absence(self.time_at(self.now));
                 }
@@ -302,7 +302,7 @@ impl Merge {
     fn emit(&mut self, at: Moment, kind: EventKind, fill: impl FnOnce(&mut Event)) {
         let mut event = self.event(at, kind);
         fill(&mut event);
-        self.outputs.push(Change::Event(event.into()));
+        self.outputs.push(News::Event(event.into()));
     }
 
     fn emit_detail(&mut self, at: Moment, kind: EventKind, detail: String) {

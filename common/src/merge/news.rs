@@ -61,14 +61,14 @@ impl About {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Change {
+pub enum News {
     Event(Arc<Event>),
     Vote(Arc<Vote>),
     /// Its evidence is complete.
     Incident(Arc<Incident>),
 }
 
-impl Change {
+impl News {
     pub fn is_minor(&self) -> bool {
         matches!(self, Self::Vote(vote) if vote.is_minor)
     }
@@ -100,7 +100,7 @@ pub enum SourceMessage {
         votes: Vec<Vote>,
         missed: u64,
     },
-    Changes(Vec<Change>),
+    Changes(Vec<News>),
     /// Its engine had caught up `age` ago, and all that it had decided by then has been sent.
     Alive {
         age: Span,

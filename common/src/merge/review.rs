@@ -50,7 +50,11 @@ pub fn merge_reviews(mut reviews: Vec<(Review, Figures)>) -> Review {
 
 /// Each of a node's monitors has scored the same fault.
 fn count_faults_once(review: &mut Review) {
-    let outages = Vec::from_iter(review.faults.iter().filter(|it| it.fault.kind.silences()));
+    let outages: Vec<_> = review
+        .faults
+        .iter()
+        .filter(|it| it.fault.kind.silences())
+        .collect();
     let count = |score: &mut DetectorScore, is_verdict: bool| {
         let spec = score.spec.clone();
         let reactions = outages.iter().filter_map(|fault| {
@@ -80,7 +84,7 @@ fn agreed_incidents(reviews: &[(Review, Figures)]) -> Vec<Incident> {
     for (node, accounts) in &by_node {
         for &(source, incident) in accounts {
             let others = accounts.iter().filter(|it| it.0 != source);
-            let same = Vec::from_iter(others.filter(|it| it.1.overlaps(incident)));
+            let same: Vec<_> = others.filter(|it| it.1.overlaps(incident)).collect();
             let is_better =
                 |it: &&(usize, &Incident)| (it.1.silence_ms, it.0) < (incident.silence_ms, source);
             let saw_nothing = |(other, (_, figures)): (usize, &(Review, Figures))| {

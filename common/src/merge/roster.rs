@@ -248,7 +248,7 @@ impl Roster {
     pub fn select(&self, is_chosen: impl Fn(&Node) -> bool) -> Vec<NodeId> {
         let numbered = (0..).map(NodeId).zip(&self.nodes);
         let chosen = numbered.filter(|it| it.1.as_ref().is_some_and(&is_chosen));
-        let mut ids = Vec::from_iter(chosen.map(|(id, _)| id));
+        let mut ids: Vec<_> = chosen.map(|(id, _)| id).collect();
         ids.sort_by_key(|&id| &self.get(id).name);
         ids
     }

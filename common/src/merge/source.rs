@@ -21,7 +21,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::news::{About, Change, Stamp};
+use super::news::{About, News, Stamp};
 use super::transit::Transit;
 use crate::model::id::MonitorId;
 use crate::model::input::Vote;
@@ -55,7 +55,7 @@ pub enum Standing {
 pub struct Pending {
     /// When it happened, on the hub's clock.
     pub at: Moment,
-    pub change: Change,
+    pub change: News,
 }
 
 pub struct Source {
@@ -157,10 +157,10 @@ impl Source {
         now - lag
     }
 
-    pub fn enqueue(&mut self, left: Moment, stamp: Stamp, changes: Vec<Change>) {
+    pub fn enqueue(&mut self, left: Moment, stamp: Stamp, changes: Vec<News>) {
         self.inbox.extend(changes.into_iter().map(|change| {
             let time = match &change {
-                Change::Incident(incident) => Some(incident.time),
+                News::Incident(incident) => Some(incident.time),
                 _ => change.event().map(|event| event.time),
             };
             let age = time.map(|time| stamp.time.0.saturating_sub(time.0));

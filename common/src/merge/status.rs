@@ -109,13 +109,13 @@ impl Merge {
         let theirs = figures.iter().flat_map(|it| &it.status.nodes);
         let theirs = theirs.filter(|it| it.is_notable()).map(|it| &it.name);
         let names = named.chain(theirs).chain(self.paths.hosts_to_list());
-        let mut ids = BTreeSet::from_iter(names.filter_map(|name| self.roster.find(name)));
+        let mut ids: BTreeSet<_> = names.filter_map(|name| self.roster.find(name)).collect();
         let is_notable = |it: &Node| it.state.is_notable(it.expected) || it.maintenance_until > now;
         ids.extend(self.roster.select(is_notable));
         let hosts = ids
             .iter()
             .filter_map(|&id| self.roster.find(self.roster.get(id).host()?));
-        ids.extend(Vec::from_iter(hosts));
+        ids.extend(hosts.collect::<Vec<_>>());
         Vec::from_iter(ids)
     }
 
@@ -165,9 +165,9 @@ impl Merge {
         let groups = self.groups.specs().iter().enumerate();
         Standings {
             nodes: nodes.collect(),
-            groups: Vec::from_iter(
-                groups.map(|(at, it)| (it.name.clone(), self.groups.trusted(at))),
-            ),
+            groups: groups
+                .map(|(at, it)| (it.name.clone(), self.groups.trusted(at)))
+                .collect::<Vec<_>>(),
         }
     }
 

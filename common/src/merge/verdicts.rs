@@ -6,7 +6,7 @@ use super::incidents::LASTING_DISSENT;
 use super::roster::{Node, Watcher};
 use super::rule::{self, Poll, Verdict};
 use super::services::HostView;
-use super::{Change, Merge, SourceId};
+use super::{Merge, News, SourceId};
 use crate::model::diagnosis::Diagnosis;
 use crate::model::event::{Event, EventKind, State};
 use crate::model::id::{Incarnation, NodeId, NodeKind};
@@ -49,7 +49,7 @@ impl Merge {
                 || node.unreported_since.is_some()
                 || (node.state == State::Down && is_disputed())
         };
-        for id in Vec::from_iter(unsettled.iter().filter(is_waiting)) {
+        for id in unsettled.iter().filter(is_waiting).collect::<Vec<_>>() {
             self.judge(now, *id);
         }
         self.report_groups(now);
@@ -144,7 +144,11 @@ impl Merge {
         let node = self.roster.get(id);
         let (name, finding) = (node.name.clone(), &verdict.finding);
         let was_down = self.incidents.is_down(&name);
-        let doubters = Vec::from_iter(self.poll(node).doubters().map(|it| it.0.name.clone()));
+        let doubters: Vec<_> = self
+            .poll(node)
+            .doubters()
+            .map(|it| it.0.name.clone())
+            .collect();
         let watchers = node.watchers.iter().map(|it| &*it.source);
         let was_cut = was_down && self.incidents.was_lost_with(&name, watchers);
         match verdict.state {
@@ -211,7 +215,7 @@ impl Merge {
         self.groups.excuse(id);
         self.incidents.note_restart(&self.roster.get(id).name);
         let event = self.event_about(at, id, EventKind::Restarted);
-        self.outputs.push(Change::Event(event.into()));
+        self.outputs.push(News::Event(event.into()));
     }
 
     pub(super) fn event_about(&mut self, at: Moment, id: NodeId, kind: EventKind) -> Event {
@@ -229,7 +233,7 @@ impl Merge {
             let finding = &verdict.finding;
             if node.state.tells_of(finding) && finding.diagnosis != node.finding.diagnosis {
                 let event = self.event_about(at, id, EventKind::Diagnosis);
-                (self.outputs).push(Change::Event(event.with_finding(&verdict.finding).into()));
+                (self.outputs).push(News::Event(event.with_finding(&verdict.finding).into()));
             }
             return None;
         }
@@ -273,7 +277,7 @@ impl Merge {
             if verdict.state == State::Down {
                 node.down_since = Some(node.since);
             }
-            self.outputs.push(Change::Event(event.clone().into()));
+            self.outputs.push(News::Event(event.clone().into()));
         }
         (self.roster).change(id, |node| {
             (node.state, node.labels) = (verdict.state, verdict.labels)
@@ -294,7 +298,7 @@ impl Merge {
             ..node.vote(at)
         };
         self.paths.take_vote(at, &vote);
-        self.outputs.push(Change::Vote(vote.into()));
+        self.outputs.push(News::Vote(vote.into()));
     }
 
     pub(super) fn replace_votes(&mut self, now: Moment, source: SourceId, votes: &[Vote]) {

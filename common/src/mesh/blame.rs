@@ -76,9 +76,9 @@ impl<'a> Level<'a> {
             not_reached_by,
             ..
         } = suspect;
-        let both = Vec::from_iter(cannot_reach.intersection(not_reached_by));
-        let outward = Vec::from_iter(cannot_reach.difference(not_reached_by));
-        let inward = Vec::from_iter(not_reached_by.difference(cannot_reach));
+        let both: Vec<_> = cannot_reach.intersection(not_reached_by).collect();
+        let outward: Vec<_> = cannot_reach.difference(not_reached_by).collect();
+        let inward: Vec<_> = not_reached_by.difference(cannot_reach).collect();
         let one_way = |is_known: bool| if is_known { ", one way" } else { "" };
         let mut parts = Vec::new();
         match both[..] {
@@ -117,7 +117,7 @@ impl Suspect<'_> {
 
 /// Gives the parts, if no path works between any two of them and none is broken within one.
 fn split(broken: &BTreeSet<Path>) -> Option<Vec<Vec<usize>>> {
-    let hosts = BTreeSet::from_iter(broken.iter().flat_map(|&(from, to)| [from, to]));
+    let hosts: BTreeSet<_> = broken.iter().flat_map(|&(from, to)| [from, to]).collect();
     if hosts.len() > MAX_SPLIT {
         return None;
     }
@@ -143,12 +143,14 @@ fn split(broken: &BTreeSet<Path>) -> Option<Vec<Vec<usize>>> {
 /// `topology` has the widest label first. None if no path is broken.
 pub fn blame(nodes: &[NodeStatus], topology: &[Name], paths: &[Judged]) -> Option<String> {
     let broken = paths.iter().filter(|it| it.1 == PathState::Broken);
-    let mut left = BTreeSet::from_iter(broken.map(|it| it.0));
+    let mut left: BTreeSet<_> = broken.map(|it| it.0).collect();
     if left.is_empty() {
         return None;
     }
     let labels = std::iter::once(None).chain(topology.iter().rev().map(Some));
-    let levels = Vec::from_iter(labels.map(|label| Level::new(nodes, label, paths)));
+    let levels: Vec<_> = labels
+        .map(|label| Level::new(nodes, label, paths))
+        .collect();
     let (parts, mut causes) = (split(&left), Vec::new());
     while causes.len() < CAUSES {
         let suspects = levels
@@ -167,7 +169,7 @@ pub fn blame(nodes: &[NodeStatus], topology: &[Name], paths: &[Judged]) -> Optio
         let named = parts
             .iter()
             .map(|part| some_of(part.iter().map(|&at| &nodes[at].name), NAMED));
-        let named = Vec::from_iter(named.take(2 * NAMED)).join(" | ");
+        let named = named.take(2 * NAMED).collect::<Vec<_>>().join(" | ");
         return Some(format!("the hosts are split {} ways: {named}", parts.len()));
     }
     if !left.is_empty() {

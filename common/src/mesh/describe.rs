@@ -35,9 +35,10 @@ impl Paths {
             from: self.hosts.get(&from)?.name.clone(),
             to: self.hosts.get(&to)?.name.clone(),
             state: Some(state),
-            loss: match is_working {
-                true => loss.unwrap_or(0.0),
-                false => loss.filter(|&it| it > 0.0).unwrap_or(1.0),
+            loss: if is_working {
+                loss.unwrap_or(0.0)
+            } else {
+                loss.filter(|&it| it > 0.0).unwrap_or(1.0)
             },
             rtt_ms: round_trip.filter(|_| is_working).map(Span::as_millis_f64),
         })
@@ -50,7 +51,7 @@ impl Paths {
             .hosts
             .iter()
             .filter_map(|(&id, host)| Some((id, place(&host.name)?)));
-        let places = BTreeMap::from_iter(hosts);
+        let places: BTreeMap<_, _> = hosts.collect();
         let mut shown = Vec::new();
         for (&id, &from) in &places {
             let peers = self.peers_of(id).into_iter();
@@ -63,10 +64,10 @@ impl Paths {
         let judged = shown
             .iter()
             .filter_map(|(ends, path)| Some((*ends, path.state?)));
-        let judged = Vec::from_iter(judged.filter(|it| it.1 != PathState::Blocked));
+        let judged: Vec<_> = judged.filter(|it| it.1 != PathState::Blocked).collect();
         let in_state = |state| {
             let paths = shown.iter().filter(|it| it.1.state == Some(state));
-            Vec::from_iter(paths.map(|it| it.1.clone()))
+            paths.map(|it| it.1.clone()).collect::<Vec<_>>()
         };
         let blocked = in_state(PathState::Blocked);
         status.mesh = MeshStatus {
@@ -110,7 +111,7 @@ fn describe_groups(status: &mut Status, judged: &[Judged]) {
     {
         let members = group.members().filter_map(|it| place(&it.name));
         let hosts = members.filter_map(|at| nodes[at].host.as_ref().map_or(Some(at), place));
-        let hosts = BTreeSet::from_iter(hosts.filter(|&at| nodes[at].state.counts()));
+        let hosts: BTreeSet<_> = hosts.filter(|&at| nodes[at].state.counts()).collect();
         let leaving = |&host: &usize| {
             let from = &judged[judged.partition_point(|it| it.0.0 < host)..];
             from.iter().take_while(move |it| it.0.0 == host)
@@ -119,7 +120,7 @@ fn describe_groups(status: &mut Status, judged: &[Judged]) {
             .iter()
             .flat_map(leaving)
             .filter(|it| hosts.contains(&it.0.1));
-        let inside = Vec::from_iter(inside.copied());
+        let inside: Vec<_> = inside.copied().collect();
         group.broken = blame(nodes, topology, &inside);
         let all = hosts.len() * hosts.len().saturating_sub(1);
         if group.connected && inside.len() < all {
@@ -132,8 +133,8 @@ fn describe_groups(status: &mut Status, judged: &[Judged]) {
 }
 
 fn matrix(status: &Status, shown: &[((usize, usize), MeshPath)]) -> Matrix {
-    let hosts = BTreeSet::from_iter(shown.iter().flat_map(|it| [it.0.0, it.0.1]));
-    let hosts = Vec::from_iter(hosts.into_iter().map(|at| &status.nodes[at]));
+    let hosts: BTreeSet<_> = shown.iter().flat_map(|it| [it.0.0, it.0.1]).collect();
+    let hosts: Vec<_> = hosts.into_iter().map(|at| &status.nodes[at]).collect();
     let by = label_for(&hosts, &status.topology);
     let row = |at: usize| match by {
         Some(label) => status.nodes[at].labels.get(label),
@@ -154,7 +155,7 @@ fn matrix(status: &Status, shown: &[((usize, usize), MeshPath)]) -> Matrix {
     }
     let mut worst = Vec::from_iter(&trouble);
     worst.sort_by_key(|&(_, &trouble)| std::cmp::Reverse(trouble));
-    let names = BTreeSet::from_iter(worst.into_iter().take(MAX_ROWS).map(|it| *it.0));
+    let names: BTreeSet<_> = worst.into_iter().take(MAX_ROWS).map(|it| *it.0).collect();
     let mut cells = BTreeMap::<_, Vec<&MeshPath>>::new();
     for (from, to, path) in placed().filter(|it| names.contains(it.0) && names.contains(it.1)) {
         cells.entry((from, to)).or_default().push(path);
@@ -173,7 +174,11 @@ fn matrix(status: &Status, shown: &[((usize, usize), MeshPath)]) -> Matrix {
 /// Gives the narrowest label that parts the hosts into few enough rows, or else into any.
 fn label_for<'a>(hosts: &[&NodeStatus], topology: &'a [Name]) -> Option<&'a Name> {
     let rows = |label: &Name| {
-        BTreeSet::from_iter(hosts.iter().filter_map(|it| it.labels.get(label))).len()
+        hosts
+            .iter()
+            .filter_map(|it| it.labels.get(label))
+            .collect::<BTreeSet<_>>()
+            .len()
     };
     let parting = || {
         topology

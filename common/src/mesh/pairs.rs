@@ -60,7 +60,10 @@ impl Chosen<'_> {
     fn pair_along_rings(&mut self, hosts: &mut [usize], topology: &[Name]) {
         let all = self.hosts;
         let place = |host: usize, labels: &[Name]| {
-            Vec::from_iter(labels.iter().map(|it| all[host].labels.get(it)))
+            labels
+                .iter()
+                .map(|it| all[host].labels.get(it))
+                .collect::<Vec<_>>()
         };
         for ring in 0..RINGS {
             let (together, apart) = match ring {
@@ -113,9 +116,10 @@ pub fn choose_pairs(
         networks.entry(host.network()).or_default().push(index);
     }
     for mut hosts in networks.into_values() {
-        match hosts.len() <= ALL_PAIRS_UP_TO {
-            true => chosen.pair_all(&hosts),
-            false => chosen.pair_along_rings(&mut hosts, topology),
+        if hosts.len() <= ALL_PAIRS_UP_TO {
+            chosen.pair_all(&hosts)
+        } else {
+            chosen.pair_along_rings(&mut hosts, topology)
         }
     }
     for group in groups.iter().filter(|it| it.len() <= ALL_PAIRS_UP_TO) {
@@ -149,7 +153,7 @@ mod tests {
             address: [192, 0, 2, 1].into(),
         });
         let topology = ["zone", "rack"].map(|it| it.parse().unwrap());
-        choose_pairs(&Vec::from_iter(hosts), groups, &topology)
+        choose_pairs(&hosts.collect::<Vec<_>>(), groups, &topology)
     }
 
     proptest! {
@@ -182,7 +186,7 @@ mod tests {
                 .iter()
                 .all(|peers| peers.len() == 15)
         );
-        let (small, large) = (Vec::from_iter(0..16), Vec::from_iter(50..67));
+        let (small, large) = ((0..16).collect::<Vec<_>>(), (50..67).collect::<Vec<_>>());
         let peers = choose(&racks(100, 4), &[small, large]);
         assert!((0..16).all(|host| peers[host].range(..16).count() == 15));
         assert!(peers[50].len() < 16);

@@ -244,9 +244,10 @@ impl Paths {
                 let (from, to) = names();
                 self.changes.push(PathChange::Counts { from, to, counts });
             }
-            match is_broken {
-                true => self.broken.insert(path, counts),
-                false => self.broken.remove(&path),
+            if is_broken {
+                self.broken.insert(path, counts)
+            } else {
+                self.broken.remove(&path)
             };
         }
     }
@@ -278,9 +279,12 @@ impl Paths {
         use Presence::{CutOff, Heard};
         let presence = |id| self.hosts.get(&id).map(|it| it.presence);
         let current = |of, on| self.word(of, on).filter(|_| presence(of) == Some(Heard));
-        let failed = |flows: &[Flow]| match flows.contains(&Flow::Lost) {
-            true => PathState::Broken,
-            false => PathState::Blocked,
+        let failed = |flows: &[Flow]| {
+            if flows.contains(&Flow::Lost) {
+                PathState::Broken
+            } else {
+                PathState::Blocked
+            }
         };
         match (current(from, to), current(to, from)) {
             (_, Some(receiver)) if receiver.inbound == Flow::Working => Some(PathState::Working),

@@ -42,7 +42,7 @@ impl CommandOutcome {
             Self::Refused(why) if !is_uniform => format!("refused: {why}"),
             Self::Done(words) | Self::Refused(words) | Self::Unconfirmed(words) => words.clone(),
         });
-        let words = Vec::from_iter(words).join("; ");
+        let words = words.collect::<Vec<_>>().join("; ");
         match all.first() {
             Some(Self::Done(_)) => Self::Done(words),
             Some(Self::Refused(_)) if is_uniform => Self::Refused(words),
@@ -58,8 +58,9 @@ pub fn give_all(
 ) -> Vec<CommandOutcome> {
     std::thread::scope(|scope| {
         let shares = commands.chunks(commands.len().div_ceil(AT_ONCE).max(1));
-        let threads =
-            Vec::from_iter(shares.map(|it| scope.spawn(|| Vec::from_iter(it.iter().map(&give)))));
+        let threads = shares
+            .map(|it| scope.spawn(|| it.iter().map(&give).collect::<Vec<_>>()))
+            .collect::<Vec<_>>();
         let lost = |_| vec![CommandOutcome::Unconfirmed("an order was lost".into())];
         (threads
             .into_iter()

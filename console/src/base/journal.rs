@@ -5,7 +5,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 /// A journal holds what a link carries.
-pub use qualm_common::merge::Change as Entry;
+pub use qualm_common::merge::News as Entry;
 use qualm_common::model::event::Event;
 use tokio::sync::watch;
 

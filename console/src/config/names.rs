@@ -187,9 +187,10 @@ pub fn select<'a>(status: &'a Status, selectors: &[Name]) -> Result<Vec<&'a Node
             found.extend(matching.into_iter().map(|node| (&node.name, node)));
         }
     }
-    match found.is_empty() {
-        true => Err("the list of nodes is empty".into()),
-        false => Ok(found.into_values().collect()),
+    if found.is_empty() {
+        Err("the list of nodes is empty".into())
+    } else {
+        Ok(found.into_values().collect())
     }
 }
 

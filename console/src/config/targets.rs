@@ -266,7 +266,7 @@ mod tests {
             ("http://u:p{1,2}^|@a/", "http://a/"),
         ] {
             let targets = typed(&[address], "1s").unwrap();
-            let found = Vec::from_iter(targets.iter().map(|it| it.name.as_str()));
+            let found: Vec<_> = targets.iter().map(|it| it.name.as_str()).collect();
             assert_eq!(found.join(" "), names);
         }
     }

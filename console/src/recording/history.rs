@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use anyhow::Result;
-use qualm_common::merge::{Change, Merge};
+use qualm_common::merge::{Merge, News};
 use qualm_common::model::cause::Incident;
 use qualm_common::model::event::{Event, EventKind, WallTime};
 use qualm_common::model::history::{Page, Standings};
@@ -77,22 +77,22 @@ impl HistoryRecorder {
         })
     }
 
-    pub fn record(&mut self, now: Moment, changes: &[Change]) {
+    pub fn record(&mut self, now: Moment, changes: &[News]) {
         self.recorder.tick(now);
         for change in changes {
             let record = match change {
-                Change::Event(event) => {
+                News::Event(event) => {
                     if changes_settings(event) {
                         self.checkpoint_due = now;
                     }
                     Record::Event(Box::new(Event::clone(event)))
                 }
-                Change::Incident(incident) => Record::Incident(Box::new(Incident::clone(incident))),
-                Change::Vote(vote) if self.labels.get(&vote.node) != Some(&vote.labels) => {
+                News::Incident(incident) => Record::Incident(Box::new(Incident::clone(incident))),
+                News::Vote(vote) if self.labels.get(&vote.node) != Some(&vote.labels) => {
                     self.labels.insert(vote.node.clone(), vote.labels.clone());
                     Record::Labels(vote.node.clone(), vote.labels.clone())
                 }
-                Change::Vote(_) => continue,
+                News::Vote(_) => continue,
             };
             self.recorder.push(record);
         }

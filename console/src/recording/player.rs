@@ -43,9 +43,10 @@ impl Rerun {
     }
 
     pub fn check_for(&self, log: &Log) -> Result<()> {
-        match self.is_anew() {
-            true => log.require_beats("working verdicts out anew"),
-            false => Ok(()),
+        if self.is_anew() {
+            log.require_beats("working verdicts out anew")
+        } else {
+            Ok(())
         }
     }
 

@@ -163,7 +163,7 @@ fn standings(roster: Option<&Roster>, settings: &Settings) -> Standings {
             maintenance_left: it.maintenance_left,
         })
     });
-    let nodes = Vec::from_iter(hosts.chain(services));
+    let nodes: Vec<_> = hosts.chain(services).collect();
     let judged = groups_of(nodes.iter(), settings, Moment::ZERO);
     let specs = settings
         .groups
@@ -171,7 +171,9 @@ fn standings(roster: Option<&Roster>, settings: &Settings) -> Standings {
         .filter(|_| settings.judge_groups)
         .enumerate();
     Standings {
-        groups: Vec::from_iter(specs.map(|(at, it)| (it.name.clone(), judged.trusted(at)))),
+        groups: specs
+            .map(|(at, it)| (it.name.clone(), judged.trusted(at)))
+            .collect::<Vec<_>>(),
         nodes,
     }
 }

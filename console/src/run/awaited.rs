@@ -58,9 +58,10 @@ impl Awaited {
             CommandOutcome::Done(self.done.clone())
         } else {
             let why = some_of(&self.declined, NAMED);
-            match self.any_obeyed {
-                true => CommandOutcome::Unconfirmed(format!("the others obeyed, but {why}")),
-                false => CommandOutcome::Refused(why),
+            if self.any_obeyed {
+                CommandOutcome::Unconfirmed(format!("the others obeyed, but {why}"))
+            } else {
+                CommandOutcome::Refused(why)
             }
         }
     }

@@ -95,7 +95,7 @@ fn check_command(status: &Status, command: &Command) -> Result<()> {
     match command {
         Command::InjectReal(request) => {
             let orders = real::orders(status, request).map_err(Error::msg)?;
-            let nodes = Vec::from_iter(orders.iter().filter_map(Command::node).cloned());
+            let nodes: Vec<_> = orders.iter().filter_map(Command::node).cloned().collect();
             if let Some(risk) = real::risk(status, &nodes).filter(|_| !request.force) {
                 bail!("{risk}; --force goes ahead anyway");
             }
@@ -279,7 +279,10 @@ impl<'a> GameDay<'a> {
     }
 
     fn check_expectations(&mut self, now: Moment) {
-        let due = Vec::from_iter(self.expectations.extract_if(.., |it| it.at <= now));
+        let due: Vec<_> = self
+            .expectations
+            .extract_if(.., |it| it.at <= now)
+            .collect();
         if due.is_empty() {
             return;
         }
@@ -304,7 +307,7 @@ impl<'a> GameDay<'a> {
                     ))
                 }
             };
-            let failures = Vec::from_iter(expectation.claims.iter().map(refute));
+            let failures: Vec<_> = expectation.claims.iter().map(refute).collect();
             if now < expectation.until && failures.iter().any(Option::is_some) {
                 self.expectations.push(expectation);
                 continue;

@@ -29,10 +29,11 @@ pub fn inject(
     let _turn = lock(&TURN);
     let status = observer.status(Depth::Brief)?;
     let orders = orders(&status, request).map_err(Error::msg)?;
-    let nodes = Vec::from_iter(orders.iter().filter_map(Command::node).cloned());
-    let risk = match judges_groups {
-        true => risk(&status, &nodes),
-        false => Some("this monitor does not judge groups, so ask a hub".into()),
+    let nodes: Vec<_> = orders.iter().filter_map(Command::node).cloned().collect();
+    let risk = if judges_groups {
+        risk(&status, &nodes)
+    } else {
+        Some("this monitor does not judge groups, so ask a hub".into())
     };
     match risk {
         Some(risk) if !request.force => {
@@ -117,14 +118,20 @@ fn addresses(
 ) -> Result<Vec<IpAddr>, String> {
     let of = |node: &NodeStatus| {
         let heard_at = node.addresses.iter().map(|it| it.ip().to_canonical());
-        Vec::from_iter(heard_at.chain(node.host_addresses.iter().copied()))
+        heard_at
+            .chain(node.host_addresses.iter().copied())
+            .collect::<Vec<_>>()
     };
     let (own, name) = (of(host), &host.name);
     let peers = peers.iter().map(|peer| host_of(status, peer));
-    let peers = Vec::from_iter(peers.filter(|peer| peer.name != *name));
+    let peers: Vec<_> = peers.filter(|peer| peer.name != *name).collect();
     // Loopback is a peer's address only as the monitor beside it sees it.
     let is_peer_s = |it: &IpAddr| !own.contains(it) && !it.is_loopback();
-    let found = BTreeSet::from_iter(peers.iter().flat_map(|peer| of(peer)).filter(is_peer_s));
+    let found: BTreeSet<_> = peers
+        .iter()
+        .flat_map(|peer| of(peer))
+        .filter(is_peer_s)
+        .collect();
     match peers.first() {
         None => Err(format!(
             "{name} has no peer for the fault to be toward: name other hosts with --to"

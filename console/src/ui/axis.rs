@@ -60,9 +60,12 @@ impl Axis {
 
     /// How far along a value lies, from 0 to 1. A value beyond the axis stays on its edge.
     pub fn share(&self, value: f64) -> f64 {
-        let scaled = |value: f64| match self.is_log {
-            true => value.max(f64::MIN_POSITIVE).log10(),
-            false => value,
+        let scaled = |value: f64| {
+            if self.is_log {
+                value.max(f64::MIN_POSITIVE).log10()
+            } else {
+                value
+            }
         };
         let share = (scaled(value) - scaled(self.low)) / (scaled(self.high) - scaled(self.low));
         if share.is_nan() {
@@ -74,9 +77,10 @@ impl Axis {
 
     /// The inverse of [`Self::share`].
     pub fn at(&self, share: f64) -> f64 {
-        match self.is_log {
-            true => self.low * (self.high / self.low).powf(share),
-            false => self.low + share * (self.high - self.low),
+        if self.is_log {
+            self.low * (self.high / self.low).powf(share)
+        } else {
+            self.low + share * (self.high - self.low)
         }
     }
 }

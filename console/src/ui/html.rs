@@ -50,10 +50,10 @@ pub fn table(rows: impl IntoIterator<Item = Row>) -> String {
     let mut html = String::new();
     for row in rows {
         if html.is_empty() {
-            html = format!("<tr>{}</tr>\n", String::from_iter(row.iter().map(heading)));
+            html = format!("<tr>{}</tr>\n", row.iter().map(heading).collect::<String>());
         }
         let cells = row.iter().map(|(title, text)| cell("td", title, text));
-        html += &format!("<tr>{}</tr>\n", String::from_iter(cells));
+        html += &format!("<tr>{}</tr>\n", cells.collect::<String>());
     }
     format!("<div class=\"scroll\"><table>\n{html}</table></div>\n")
 }

@@ -43,8 +43,10 @@ impl Site {
                     return;
                 };
                 let lines = BufReader::new(&stream).lines().map_while(Result::ok);
-                let request =
-                    String::from_iter(lines.take_while(|it| !it.is_empty()).map(|it| it + "\n"));
+                let request: String = lines
+                    .take_while(|it| !it.is_empty())
+                    .map(|it| it + "\n")
+                    .collect();
                 let mut shared = shared.lock().unwrap();
                 shared.requests += &request;
                 match shared.status {
@@ -172,7 +174,7 @@ fn a_hub_merges_two_monitors_through_reloads_and_restarts() {
         };
         let path = folder.path().join(format!("{monitor}.toml"));
         let head = format!("state_dir = '{monitor}'\ndetectors = 'timeout:after=30s'\n");
-        fs::write(&path, head + &String::from_iter(targets.iter().map(table))).unwrap();
+        fs::write(&path, head + &targets.iter().map(table).collect::<String>()).unwrap();
         path
     };
     let a_config = config("a", &[("shop", 0), ("old", 2)]);

@@ -287,7 +287,7 @@ pub struct Reading {
 /// Gives a test of whether one of these peers is marked, and clearly worse than the median of the others.
 pub fn standing_out(test: Test, peers: &[Reading]) -> impl Fn(&Reading) -> bool + use<> {
     let median = |figure: fn(&Reading) -> f32| {
-        let mut all = Vec::from_iter(peers.iter().map(figure));
+        let mut all: Vec<_> = peers.iter().map(figure).collect();
         let middle = all.len().checked_sub(2).map(|others| others / 2);
         middle.map_or(0.0, |at| {
             all.select_nth_unstable_by(at, f32::total_cmp).1.max(0.0)

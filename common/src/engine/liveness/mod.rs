@@ -171,9 +171,10 @@ impl Liveness {
     /// How long after a crash that detector suspects, at worst. A pull detector first has to send a probe.
     #[inline]
     pub fn detection_time(&self, cx: &Context, opinion: Opinion<'_>) -> Span {
-        match cx.detectors.is_pull(opinion.index) {
-            true => self.probe_period(cx) + opinion.timeout(),
-            false => opinion.timeout(),
+        if cx.detectors.is_pull(opinion.index) {
+            self.probe_period(cx) + opinion.timeout()
+        } else {
+            opinion.timeout()
         }
     }
 
@@ -185,9 +186,10 @@ impl Liveness {
     /// A target's replies are both its beats and its answers.
     #[inline]
     fn probe_period(&self, cx: &Context) -> Span {
-        match self.is_target() {
-            true => self.interval,
-            false => cx.settings.probe_period(self.interval),
+        if self.is_target() {
+            self.interval
+        } else {
+            cx.settings.probe_period(self.interval)
         }
     }
 
@@ -232,9 +234,10 @@ impl Liveness {
     }
 
     pub fn waiting(&self) -> Waiting {
-        let (beat, answer) = match self.awaits_beats {
-            true => (self.heard, self.probing.unanswered),
-            false => (Moment::NEVER, Moment::NEVER),
+        let (beat, answer) = if self.awaits_beats {
+            (self.heard, self.probing.unanswered)
+        } else {
+            (Moment::NEVER, Moment::NEVER)
         };
         Waiting {
             beat,
@@ -331,9 +334,10 @@ impl Liveness {
             self.misses.get_or_insert_default().unprobed = was.finding.detail.clone();
             self.awaits_beats = false;
         } else if goes_on || was.state == State::Down {
-            match self.is_target() {
-                true => self.misses = Some(Box::new(Misses::recalled(&was.finding))),
-                false => self.lifeline.recall(was.finding.diagnosis),
+            if self.is_target() {
+                self.misses = Some(Box::new(Misses::recalled(&was.finding)))
+            } else {
+                self.lifeline.recall(was.finding.diagnosis)
             }
         }
         let was_cut_off = was.finding.diagnosis == Some(Diagnosis::CutOff);
@@ -578,9 +582,10 @@ impl Liveness {
 
     /// What kept the node out of `up` has gone, but no beat has just come.
     fn resume(&mut self, cx: &Context) {
-        let state = match self.overdue_at(cx) <= cx.now {
-            true => State::Suspect,
-            false => self.state_when_heard(cx),
+        let state = if self.overdue_at(cx) <= cx.now {
+            State::Suspect
+        } else {
+            self.state_when_heard(cx)
         };
         self.enter(cx, state, None);
     }
@@ -657,9 +662,10 @@ impl Liveness {
         if self.lifeline.has_exited() {
             self.lifeline.forget_silence();
         }
-        match self.state.counts() {
-            true => self.note_finding(&before),
-            false => self.enter(cx, State::Suspect, None),
+        if self.state.counts() {
+            self.note_finding(&before)
+        } else {
+            self.enter(cx, State::Suspect, None)
         }
     }
 
@@ -689,9 +695,10 @@ impl Liveness {
     /// Gives what to send for a queued probe, unless it is no longer needed.
     pub fn send_probe(&mut self, cx: &Context, kind: ProbeKind) -> Option<(PeerId, Request)> {
         let (peer, confirming) = (self.peer?, kind != ProbeKind::Routine);
-        let probe = match self.is_target() {
-            true => (peer, Request::ProbeTarget),
-            false => (peer, Request::Probe { confirming }),
+        let probe = if self.is_target() {
+            (peer, Request::ProbeTarget)
+        } else {
+            (peer, Request::Probe { confirming })
         };
         match kind {
             ProbeKind::Confirming => {
@@ -783,9 +790,10 @@ impl Liveness {
 
     fn timeout_starts(&self, cx: &Context) -> Moment {
         // Only a session that has beaten is probed, so without one even a pull detector goes by silence.
-        let since = match self.peer.is_some() && self.last_beat.is_some() {
-            true => self.verdict().waiting_since(cx, self.waiting()),
-            false => self.waiting().beat,
+        let since = if self.peer.is_some() && self.last_beat.is_some() {
+            self.verdict().waiting_since(cx, self.waiting())
+        } else {
+            self.waiting().beat
         };
         let fair = |start| cx.guard.fair_start(start, self.interval);
         fair(since).max(fair(self.reprieve.0) + self.reprieve.1)
@@ -814,9 +822,10 @@ impl Liveness {
 
     fn routine_probe_at(&self, cx: &Context) -> Moment {
         let has_agent = self.peer.is_some() && !self.is_target();
-        match cx.detectors.pull != 0 && self.awaits_beats && has_agent {
-            true => self.probing.next_routine(),
-            false => Moment::NEVER,
+        if cx.detectors.pull != 0 && self.awaits_beats && has_agent {
+            self.probing.next_routine()
+        } else {
+            Moment::NEVER
         }
     }
 
@@ -825,11 +834,11 @@ impl Liveness {
         let confirms = cx.settings.confirm && !cx.detectors.is_pull(0) && timeout > self.interval;
         // A bad answer explains the missing beat, and a probe between two turns could hide it.
         let is_explained = self.misses.as_deref().is_some_and(Misses::is_failing);
-        match confirms && !is_explained && self.peer.is_some() && self.state.counts() {
-            true => self
-                .probing
-                .next_confirming(self.timeout_starts(cx), self.interval, timeout),
-            false => Moment::NEVER,
+        if confirms && !is_explained && self.peer.is_some() && self.state.counts() {
+            self.probing
+                .next_confirming(self.timeout_starts(cx), self.interval, timeout)
+        } else {
+            Moment::NEVER
         }
     }
 

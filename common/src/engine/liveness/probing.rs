@@ -136,9 +136,10 @@ impl Probing {
 
     pub fn end_round_trip(&mut self, sent: Moment, period: Span) {
         self.last_answered = sent;
-        self.unanswered = match self.last_routine > sent {
-            true => self.last_routine.min(sent + period),
-            false => Moment::NEVER,
+        self.unanswered = if self.last_routine > sent {
+            self.last_routine.min(sent + period)
+        } else {
+            Moment::NEVER
         };
     }
 }

@@ -16,7 +16,7 @@ fn a_frozen_hub_wakes_to_one_stall_and_no_alarm() {
         rig.thaw_hub();
         rig.run(1_000);
         let told = rig.told().into_iter().map(|event| event.event);
-        assert_eq!(Vec::from_iter(told), [EventKind::Stall]);
+        assert_eq!(told.collect::<Vec<_>>(), [EventKind::Stall]);
     }
 }
 

@@ -1,6 +1,6 @@
 //! Scripted monitors on links that can be frozen, cut and mended.
 
-use super::super::{About, Change, Merge, SourceId, SourceMessage, Stamp};
+use super::super::{About, Merge, News, SourceId, SourceMessage, Stamp};
 use crate::model::event::{Event, EventKind, State, WallTime};
 use crate::model::id::{Incarnation, Labels, MonitorId, Name};
 use crate::model::input::Vote;
@@ -120,9 +120,10 @@ impl Rig {
     pub fn send(&mut self, monitor: usize, news: SourceMessage) {
         let stamp = self.stamp(monitor);
         let monitor = &mut self.monitors[monitor];
-        match self.hub_frozen || monitor.queued {
-            true => monitor.unread.push((stamp, news)),
-            false => self.merge.receive(self.now, monitor.id, stamp, news),
+        if self.hub_frozen || monitor.queued {
+            monitor.unread.push((stamp, news))
+        } else {
+            self.merge.receive(self.now, monitor.id, stamp, news)
         }
     }
 
@@ -134,10 +135,10 @@ impl Rig {
     }
 
     /// The vote as that monitor would journal it now.
-    pub fn change(&self, monitor: usize, mut vote: Vote) -> Change {
+    pub fn change(&self, monitor: usize, mut vote: Vote) -> News {
         let kind = vote.state.map_or(EventKind::Forgotten, EventKind::from);
         vote.event = Some(Box::new(self.event(monitor, kind, Some(&vote.node))));
-        Change::Vote(vote.into())
+        News::Vote(vote.into())
     }
 
     pub fn cast(&mut self, monitor: usize, vote: Vote) {
@@ -208,8 +209,8 @@ impl Rig {
     pub fn told(&mut self) -> Vec<Event> {
         let outputs = self.merge.take_outputs().into_iter();
         let events = outputs.filter_map(|output| match output {
-            Change::Event(event) => Some(Event::clone(&event)),
-            Change::Vote(_) | Change::Incident(_) => None,
+            News::Event(event) => Some(Event::clone(&event)),
+            News::Vote(_) | News::Incident(_) => None,
         });
         events.collect()
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::super::{Change, Figures, SourceMessage, add_figures};
+use super::super::{Figures, News, SourceMessage, add_figures};
 use super::rig::{A, B, C, KEEP_ALIVE_MS, Rig, name, vote};
 use crate::model::diagnosis::Finding;
 use crate::model::event::EventKind;
@@ -43,7 +43,7 @@ fn a_broken_path_is_named_and_is_no_trouble() {
     let hint = status.nodes[0].hint.as_deref();
     assert_eq!(hint, Some("the path to B is broken, but its beats reach A"));
     let paths = status.nodes[0].paths.iter().map(|path| path.state);
-    assert_eq!(Vec::from_iter(paths), [Some(Up), Some(Down)]);
+    assert_eq!(paths.collect::<Vec<_>>(), [Some(Up), Some(Down)]);
     assert!(!status.has_trouble());
 }
 
@@ -198,7 +198,7 @@ fn what_both_monitors_tell_is_told_once_each_time() {
         let event = rig.event(monitor, EventKind::Maintenance, Some("n"));
         rig.send(
             monitor,
-            SourceMessage::Changes(vec![Change::Event(event.into())]),
+            SourceMessage::Changes(vec![News::Event(event.into())]),
         );
     }
     assert_eq!(rig.story("n"), ["maintenance"; 2]);
@@ -311,11 +311,11 @@ fn a_monitor_that_is_back_is_not_recorded_as_still_away() {
 fn an_outage_dates_from_when_any_monitor_last_heard_the_node() {
     let mut rig = Rig::new();
     for (monitor, then_ms) in [(A, 60_000), (B, 100)] {
-        let Change::Vote(mut down) = rig.change(monitor, vote("n", Down)) else {
+        let News::Vote(mut down) = rig.change(monitor, vote("n", Down)) else {
             unreachable!();
         };
         Arc::make_mut(&mut down).event.as_mut().unwrap().silence_ms = Some(450.0);
-        rig.send(monitor, SourceMessage::Changes(vec![Change::Vote(down)]));
+        rig.send(monitor, SourceMessage::Changes(vec![News::Vote(down)]));
         rig.run(then_ms);
     }
     let down = rig
@@ -324,6 +324,9 @@ fn an_outage_dates_from_when_any_monitor_last_heard_the_node() {
         .find(|it| it.event == EventKind::Down);
     assert_eq!(down.unwrap().silence_ms, Some(450.0));
     let incidents = rig.merge.review(rig.now, Default::default()).incidents;
-    let subjects = Vec::from_iter(incidents.iter().map(|it| (it.monitor.as_deref(), it.down)));
+    let subjects: Vec<_> = incidents
+        .iter()
+        .map(|it| (it.monitor.as_deref(), it.down))
+        .collect();
     assert_eq!(subjects, [(Some("A"), false), (None, true)]);
 }

@@ -141,7 +141,7 @@ impl<'a> Namer<'a> {
             summary += ", or the monitors are cut off";
         }
         let groups = nodes.iter().filter_map(|it| self.untrusted.get(&it.name));
-        let groups = BTreeSet::from_iter(groups.flatten().copied());
+        let groups: BTreeSet<_> = groups.flatten().copied().collect();
         summary += &untrusted_clause(&groups);
         Outage {
             summary,
@@ -164,7 +164,7 @@ fn of_paths(status: &Status) -> Option<Outage> {
     let summary = status.mesh.summary.as_ref()?;
     let untrusted = status.groups.iter().filter(|it| it.trusted == Some(false));
     let split = untrusted.filter(|group| group.members().any(|it| it.apart));
-    let groups = BTreeSet::from_iter(split.map(|it| &it.name));
+    let groups: BTreeSet<_> = split.map(|it| &it.name).collect();
     Some(Outage {
         summary: format!("{summary}{}", untrusted_clause(&groups)),
         label: None,
@@ -175,7 +175,7 @@ fn of_paths(status: &Status) -> Option<Outage> {
 
 fn cut_off(status: &Status) -> Option<String> {
     let is_named = |it: &&NodeStatus| it.stays_cut_off() && it.maintenance_ms.is_none();
-    let nodes = Vec::from_iter(status.nodes.iter().filter(is_named));
+    let nodes: Vec<_> = status.nodes.iter().filter(is_named).collect();
     let mut namer = (!nodes.is_empty()).then(|| Namer::new(status))?;
     namer.untrusted.clear();
     let rest = if nodes.len() > 1 {
@@ -217,7 +217,7 @@ fn of_nodes(status: &Status) -> Vec<Outage> {
             && it.maintenance_ms.is_none()
             && it.diagnosis != Some(Diagnosis::HostDown)
     };
-    let mut failed = Vec::from_iter(status.nodes.iter().filter(has_failed));
+    let mut failed: Vec<_> = status.nodes.iter().filter(has_failed).collect();
     if failed.is_empty() {
         return Vec::new();
     }
@@ -226,5 +226,7 @@ fn of_nodes(status: &Status) -> Vec<Outage> {
     let namer = Namer::new(status);
     let together =
         failed.chunk_by(|a, b| a.kind == b.kind && b.state_ms - a.state_ms <= TOGETHER_MS);
-    Vec::from_iter(together.flat_map(|nodes| namer.divide(nodes.to_vec())))
+    together
+        .flat_map(|nodes| namer.divide(nodes.to_vec()))
+        .collect::<Vec<_>>()
 }

@@ -300,7 +300,12 @@ impl NodeStatus {
 
     /// Such as "degraded: loss, slow".
     pub fn degraded_in_words(&self) -> Option<String> {
-        let symptoms = Vec::from_iter(self.degraded.iter().map(|it| it.name())).join(", ");
+        let symptoms = self
+            .degraded
+            .iter()
+            .map(|it| it.name())
+            .collect::<Vec<_>>()
+            .join(", ");
         (!symptoms.is_empty()).then(|| format!("degraded: {symptoms}"))
     }
 

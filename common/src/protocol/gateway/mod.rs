@@ -122,11 +122,11 @@ impl Gateway {
     /// Speeds up receiving these next, and changes nothing. Tight loops let the waits for memory overlap.
     pub fn prefetch<'a>(&self, datagrams: impl Iterator<Item = &'a [u8]>) {
         let headers = datagrams.filter_map(|it| Some(Frame::read(it).ok()?.header));
-        let found = Vec::from_iter(
-            Vec::from_iter(headers)
-                .iter()
-                .map(|&it| self.peers.find(it)),
-        );
+        let found = headers
+            .collect::<Vec<_>>()
+            .iter()
+            .map(|&it| self.peers.find(it))
+            .collect::<Vec<_>>();
         found
             .into_iter()
             .flatten()
@@ -316,7 +316,7 @@ impl Gateway {
             }
             Request::Leases(wanted) => {
                 let prober = (HostId::of(peer.name()), peer.incarnation());
-                let leases = Vec::from_iter(wanted.iter().map(|it| self.lease(it, prober)));
+                let leases: Vec<_> = wanted.iter().map(|it| self.lease(it, prober)).collect();
                 self.send_leases(id, &leases, sink);
             }
             Request::Close => self.close(id, sink),

@@ -74,9 +74,10 @@ impl Delivery {
     }
 
     pub fn due(&self, ledger: &Ledger) -> Moment {
-        match self.is_behind(ledger) {
-            true => self.due,
-            false => Moment::NEVER,
+        if self.is_behind(ledger) {
+            self.due
+        } else {
+            Moment::NEVER
         }
     }
 

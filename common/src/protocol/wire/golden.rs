@@ -221,10 +221,12 @@ fn conditions() -> [Body<'static>; 3] {
         }),
     ];
     let numbered = (5..).zip(services.into_iter().chain(others));
-    let items = Vec::from_iter(numbered.map(|(revision, condition)| Revised {
-        revision,
-        condition,
-    }));
+    let items: Vec<_> = numbered
+        .map(|(revision, condition)| Revised {
+            revision,
+            condition,
+        })
+        .collect();
     let abilities = Condition::RealFaults(Box::new(Abilities {
         crash: Ability::Allowed,
         pause: Ability::Allowed,

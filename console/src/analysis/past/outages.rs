@@ -160,7 +160,7 @@ impl Outages {
             let mut nodes = named.nodes;
             nodes.retain(|it| unnamed.contains_key(it));
             if let Some(began) = nodes.iter().map(|it| unnamed[it].0).min() {
-                let left = BTreeSet::from_iter(nodes.iter().cloned());
+                let left: BTreeSet<_> = nodes.iter().cloned().collect();
                 let outage = PastOutage {
                     is_injected: nodes.iter().all(|it| unnamed[it].1),
                     ..PastOutage::new(named.summary, nodes, began)
@@ -265,7 +265,7 @@ impl PathBreaks {
             std::mem::take(&mut self.all),
             std::mem::take(&mut self.broken),
         );
-        let hosts = BTreeSet::from_iter(all.iter().flat_map(|it| [&it.0, &it.1]));
+        let hosts: BTreeSet<_> = all.iter().flat_map(|it| [&it.0, &it.1]).collect();
         let summary = match (all.first(), all.len(), hosts.len()) {
             (None, ..) => return,
             _ if self.done.len() == KEPT => return,

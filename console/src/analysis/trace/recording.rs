@@ -66,9 +66,10 @@ impl Beats {
         trace.node = Some(name.to_string());
         (trace.labels, trace.returns) = (labels, self.returns);
         if self.outages > 0 {
-            let fate = match options.skip_outages {
-                true => "were left out",
-                false => "are scored like any gap, unless you pass --skip-outages",
+            let fate = if options.skip_outages {
+                "were left out"
+            } else {
+                "are scored like any gap, unless you pass --skip-outages"
             };
             trace.notes.push(format!(
                 "its restarts, injected outages and monitor stalls ({}) {fate}",

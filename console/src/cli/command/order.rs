@@ -151,7 +151,10 @@ fn give_each(
     let nodes = select(&status, &[selector]).map_err(|why| anyhow!("refused: {why}"))?;
     give(
         &client,
-        &Vec::from_iter(nodes.iter().map(|it| command(it.name.clone()))),
+        &nodes
+            .iter()
+            .map(|it| command(it.name.clone()))
+            .collect::<Vec<_>>(),
     )
 }
 
@@ -166,8 +169,9 @@ fn give(client: &Client, commands: &[Command]) -> Result<Outcome> {
         let (command, origin) = (command.clone(), origin.clone());
         outcome_of(client.ask(&Query::Command { command, origin }))
     });
-    for outcome in
-        Vec::from_iter(failures.extract_if(.., |it| matches!(it, CommandOutcome::Done(_))))
+    for outcome in failures
+        .extract_if(.., |it| matches!(it, CommandOutcome::Done(_)))
+        .collect::<Vec<_>>()
     {
         print(format_args!("done: {}", printable(&Result::from(outcome)?)))?;
     }

@@ -99,7 +99,7 @@ fn narrow(status: &mut Status, json: &mut serde_json::Value, names: &BTreeSet<Na
         .nodes
         .iter()
         .map(|it| it.host.as_ref().unwrap_or(&it.name));
-    let hosts = BTreeSet::from_iter(hosts);
+    let hosts: BTreeSet<_> = hosts.collect();
     (status.mesh.broken).retain(|it| hosts.contains(&it.from) || hosts.contains(&it.to));
     if let Some(nodes) = json["nodes"].as_array_mut() {
         nodes.retain(|it| it["name"].as_str().is_some_and(|name| names.contains(name)));
@@ -113,14 +113,18 @@ fn report(status: &Status) -> String {
         titled_table(status.sources.iter().map(source_row)),
         summary(status),
     ];
-    Vec::from_iter(sections.into_iter().filter(|s| !s.is_empty())).join("\n\n")
+    sections
+        .into_iter()
+        .filter(|s| !s.is_empty())
+        .collect::<Vec<_>>()
+        .join("\n\n")
 }
 
 fn node_row(node: &NodeStatus) -> Row {
     let figure = |text: String| if node.beats == 0 { "-".into() } else { text };
     let faults = (node.faults.iter())
         .map(|active| format!("injected {} ({})", active.fault.kind, active.reach));
-    let mut notes = Vec::from_iter(finding(node).into_iter().chain(faults));
+    let mut notes: Vec<_> = finding(node).into_iter().chain(faults).collect();
     let maintenance = node.maintenance_ms.map(rounded_ms);
     notes.extend(maintenance.map(|left| format!("in maintenance for {left}")));
     notes.extend(node.degraded_in_words().filter(|_| node.state.counts()));
@@ -156,7 +160,13 @@ fn node_row(node: &NodeStatus) -> Row {
 }
 
 fn group_row(group: &GroupStatus) -> Row {
-    let list = |figures: &[f64]| Vec::from_iter(figures.iter().map(f64::to_string)).join(" ");
+    let list = |figures: &[f64]| {
+        figures
+            .iter()
+            .map(f64::to_string)
+            .collect::<Vec<_>>()
+            .join(" ")
+    };
     vec![
         ("GROUP", group.name.to_string()),
         ("STATE", trust_word(group)),

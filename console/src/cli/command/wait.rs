@@ -56,10 +56,9 @@ impl Args {
             return Some("no monitor can judge".to_owned());
         }
         let mut lacks = match select(status, &self.selectors) {
-            Ok(nodes) => Vec::from_iter(
-                (nodes.iter().filter(|it| it.state != self.state))
-                    .map(|it| format!("{} is {}", it.name, diagnosed_state(it))),
-            ),
+            Ok(nodes) => (nodes.iter().filter(|it| it.state != self.state))
+                .map(|it| format!("{} is {}", it.name, diagnosed_state(it)))
+                .collect::<Vec<_>>(),
             Err(_) if self.selectors.is_empty() => Vec::new(),
             Err(why) => vec![why],
         };

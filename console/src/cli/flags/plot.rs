@@ -32,7 +32,7 @@ impl PlotFlags {
         let Some(path) = &self.plot else {
             return Ok(());
         };
-        let panels = Vec::from_iter(panels.filter(|panel| !panel.curves.is_empty()));
+        let panels: Vec<_> = panels.filter(|panel| !panel.curves.is_empty()).collect();
         match panels.len() {
             0 => output::remark("no plot was written, since nothing could be scored"),
             1..=MAX_PANELS => draft::write_text(path, self.force, &sweep::svg(&panels))?,

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
-use qualm_common::merge::Change;
+use qualm_common::merge::News;
 use qualm_common::model::cause::{Cause, Evidence, Incident};
 use qualm_common::model::diagnosis::Finding;
 use qualm_common::model::event::{Event, State};
@@ -63,9 +63,10 @@ pub fn write(state_dir: &Path, count: u64, days: u64) -> Result<Span> {
         let index = rng.random_range(0..nodes.len());
         let is_outage = rng.random_ratio(1, SUSPICIONS_AN_OUTAGE);
         let heard = now + apart.scaled(rng.random_range(0.1..0.2));
-        let silence = match is_outage {
-            true => apart.scaled(rng.random_range(0.1..0.6)),
-            false => Span::from_micros(rng.random_range(310_000..440_000)),
+        let silence = if is_outage {
+            apart.scaled(rng.random_range(0.1..0.6))
+        } else {
+            Span::from_micros(rng.random_range(310_000..440_000))
         };
         down += if is_outage { silence } else { Span::ZERO };
         up_since[index] = heard + silence;
@@ -86,7 +87,7 @@ fn suspicion(
     heard: Moment,
     silence: Span,
     is_outage: bool,
-) -> Vec<(Moment, Change)> {
+) -> Vec<(Moment, News)> {
     let time_at = |at| EPOCH.carried(Moment::ZERO, at);
     let event = |after: Span, from: State, to: State| {
         let event = Event {
@@ -96,14 +97,15 @@ fn suspicion(
             cause: (to == State::Up).then_some(Cause::PathLoss),
             ..Event::new(heard + after, time_at(heard + after), to.into())
         };
-        (heard + after, Change::Event(event.into()))
+        (heard + after, News::Event(event.into()))
     };
     let [suspected, condemned] = [300, 450].map(Span::from_millis);
     let mut changes = vec![event(suspected, State::Up, State::Suspect)];
     changes.extend(is_outage.then(|| event(condemned, State::Suspect, State::Down)));
-    let (worst, at) = match is_outage {
-        true => (State::Down, heard + condemned),
-        false => (State::Suspect, heard + suspected),
+    let (worst, at) = if is_outage {
+        (State::Down, heard + condemned)
+    } else {
+        (State::Suspect, heard + suspected)
     };
     changes.push(event(silence, worst, State::Up));
     let incident = Incident {
@@ -131,7 +133,7 @@ fn suspicion(
     };
     changes.push((
         heard + silence + Span::from_secs(2),
-        Change::Incident(incident.into()),
+        News::Incident(incident.into()),
     ));
     changes
 }

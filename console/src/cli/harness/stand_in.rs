@@ -158,7 +158,7 @@ impl StandIn {
                 ..NodeStatus::unseen(vote.node)
             }
         };
-        let nodes = Vec::from_iter(nodes.map(row));
+        let nodes: Vec<_> = nodes.map(row).collect();
         Arc::new(Status {
             time: wall_clock(),
             unlisted: (2 * self.nodes / self.monitors) as usize - nodes.len(),
@@ -178,7 +178,7 @@ impl Observer for StandIn {
         let named = named
             .iter()
             .filter_map(|it| it.strip_prefix("node-")?.parse().ok());
-        let listed = BTreeSet::from_iter(named.chain(down.iter().copied()));
+        let listed: BTreeSet<_> = named.chain(down.iter().copied()).collect();
         Ok(self.status_of(listed.into_iter(), &down))
     }
 

@@ -158,7 +158,11 @@ fn detector(written: &Spanned<String>, config: &Config, names: &Names) -> Checke
     let found = exact.or_else(|| running.iter().find(|d| d.name() == text));
     let of_cluster = spec.filter(|_| names.unknown_cluster.is_some());
     found.cloned().or(of_cluster).ok_or_else(|| {
-        let running = Vec::from_iter(running.iter().map(Spec::to_string)).join(" ");
+        let running = running
+            .iter()
+            .map(Spec::to_string)
+            .collect::<Vec<_>>()
+            .join(" ");
         Place::of(written).problem(format!("{text:.60} is not among the detectors: {running}"))
     })
 }

@@ -111,14 +111,15 @@ pub fn resolve(
             return None;
         };
         let fault = Fault { kind, length };
-        Some(match table.real {
-            true => Command::InjectReal(RealRequest {
+        Some(if table.real {
+            Command::InjectReal(RealRequest {
                 nodes: vec![node],
                 fault,
                 to: to.clone(),
                 force: false,
-            }),
-            false => Command::Inject { node, fault },
+            })
+        } else {
+            Command::Inject { node, fault }
         })
     };
     let mut steps = Vec::new();
@@ -312,7 +313,9 @@ fn fellows(config: &Config, host: usize) -> Vec<Declared> {
     let groups = config.settings.groups.iter().map(|group| {
         let seating = Seating::new(group);
         let is_seated = |it: &Declared| seating.seats(it.kind(), &it.name, &it.labels).count() > 0;
-        Vec::from_iter(Declared::all(&config.scenario.nodes).filter(is_seated))
+        Declared::all(&config.scenario.nodes)
+            .filter(is_seated)
+            .collect::<Vec<_>>()
     });
     let shared = groups.filter(|members| members.iter().any(|it| it.node == host));
     shared.flatten().collect()
@@ -326,7 +329,11 @@ fn on_peers(node: usize, peers: &[Declared], fault: Fault) -> Vec<Action> {
         FaultKind::Jitter(most) => PathEffect::Delay(most / 2),
         _ => PathEffect::Cut,
     };
-    let peers = BTreeSet::from_iter(peers.iter().map(|it| it.node).filter(|&it| it != node));
+    let peers: BTreeSet<_> = peers
+        .iter()
+        .map(|it| it.node)
+        .filter(|&it| it != node)
+        .collect();
     let directions = if effect == PathEffect::Cut { 2 } else { 1 };
     let ends =
         (peers.into_iter()).flat_map(|it| [(node, it), (it, node)].into_iter().take(directions));

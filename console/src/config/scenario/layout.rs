@@ -107,7 +107,7 @@ pub fn pick<'a>(
     kind: &str,
     known: impl Iterator<Item = &'a Name>,
 ) -> Checked<Vec<usize>> {
-    let (place, known) = (Place::of(written), Vec::from_iter(known));
+    let (place, known) = (Place::of(written), known.collect::<Vec<_>>());
     let mut picked = Vec::new();
     for text in &written.get_ref().0 {
         for selector in names.selectors(place, text)? {

@@ -126,7 +126,7 @@ pub fn of_cluster(
     if let Some(missing) = written.iter().find(|it| status.node(&it.name).is_none()) {
         return Err(place.problem(format!("the cluster has no node {}", missing.name)));
     }
-    let written = BTreeSet::from_iter(written.into_iter().map(|it| it.name));
+    let written: BTreeSet<_> = written.into_iter().map(|it| it.name).collect();
     let mut services = BTreeMap::<&Name, Vec<ServicePlan>>::new();
     for node in &status.nodes {
         if let Some((host, own_name)) = node.host.as_ref().zip(node.labels.get(SERVICE_LABEL)) {

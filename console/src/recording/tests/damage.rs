@@ -183,9 +183,12 @@ fn a_full_disk_is_counted_and_recording_resumes_with_a_checkpoint() {
     let (file, health) = (tempfile::NamedTempFile::new().unwrap(), Arc::default());
     let is_full = Arc::new(AtomicBool::new(false));
     let disk = is_full.clone();
-    let mut recorder = recorder_on(file.path(), &health, move || match disk.load(Relaxed) {
-        true => Err(io::ErrorKind::StorageFull.into()),
-        false => Ok(()),
+    let mut recorder = recorder_on(file.path(), &health, move || {
+        if disk.load(Relaxed) {
+            Err(io::ErrorKind::StorageFull.into())
+        } else {
+            Ok(())
+        }
     });
     for (millis, full) in [(100, false), (200, true), (300, false), (400, false)] {
         is_full.store(full, Relaxed);

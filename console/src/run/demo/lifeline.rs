@@ -45,9 +45,12 @@ impl LifelineProxy {
 
     pub fn serve(&mut self) {
         if let Some([agent, monitor]) = &mut self.ends {
-            let passed = pass_on(agent, monitor).and_then(|is_open| match is_open {
-                true => pass_on(monitor, agent),
-                false => Ok(false),
+            let passed = pass_on(agent, monitor).and_then(|is_open| {
+                if is_open {
+                    pass_on(monitor, agent)
+                } else {
+                    Ok(false)
+                }
             });
             match passed {
                 Ok(true) => {}

@@ -107,13 +107,13 @@ impl Demo {
             let trace = tracks.follower(node, node.start)?;
             let interval = node.interval.or(trace.as_ref().map(|t| t.interval));
             let interval = interval.unwrap_or(config.interval);
-            let address = match node.path == PathPlan::default() && trace.is_none() && cut.is_none()
-            {
-                true => monitor.address(),
-                false => network.connect(
+            let address = if node.path == PathPlan::default() && trace.is_none() && cut.is_none() {
+                monitor.address()
+            } else {
+                network.connect(
                     NetworkPath::new(node, interval, trace.clone(), seed),
                     cut.clone(),
-                )?,
+                )?
             };
             let host = Host::new(node, trace, seed);
             agents.push(AgentProcess::new(

@@ -81,8 +81,10 @@ impl Supervisor {
         for index in 0..self.agents.len() {
             let is_meant = |name| request.node.as_ref().is_none_or(|node| node == name);
             let services = self.agents[index].services.iter().enumerate();
-            let services =
-                Vec::from_iter(services.filter(|it| is_meant(&it.1.name)).map(|it| it.0));
+            let services: Vec<_> = services
+                .filter(|it| is_meant(&it.1.name))
+                .map(|it| it.0)
+                .collect();
             if is_meant(&self.agents[index].name) {
                 self.apply(index, request.order, &request.origin)?;
             }

@@ -208,7 +208,7 @@ pub fn freshen(
         }
         _ => scope.clone(),
     };
-    let each = Vec::from_iter(upstreams.iter().map(|it| (it, scope_at(it))));
+    let each: Vec<_> = upstreams.iter().map(|it| (it, scope_at(it))).collect();
     for (upstream, scope) in &each {
         upstream.fetch_unless_fresh(shared, scope, asked);
     }

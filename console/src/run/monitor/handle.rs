@@ -178,9 +178,10 @@ fn survey_in_slices(
     let started = Instant::now();
     driver.pipeline.engine.survey(&mut survey, NODES_A_SLICE);
     let cost = cost + started.elapsed();
-    match survey.is_done() {
-        true => drop(reply.send((survey, cost, driver.turn_length))),
-        false => driver.resume_later(move |driver| survey_in_slices(driver, survey, cost, reply)),
+    if survey.is_done() {
+        drop(reply.send((survey, cost, driver.turn_length)))
+    } else {
+        driver.resume_later(move |driver| survey_in_slices(driver, survey, cost, reply))
     }
 }
 

@@ -136,7 +136,12 @@ impl Lifelines {
         let mut news = Vec::new();
         // It fails only if a signal interrupts it, and the events then wait for the next turn.
         let _ = self.poll.poll(&mut self.events, Some(Duration::ZERO));
-        for token in Vec::from_iter(self.events.iter().map(|event| event.token())) {
+        for token in self
+            .events
+            .iter()
+            .map(|event| event.token())
+            .collect::<Vec<_>>()
+        {
             match token {
                 LISTENER => self.has_backlog = true,
                 Token(number @ FIRST_STRANGER..) => news.extend(self.greet(now, number, gateway)),

@@ -333,9 +333,12 @@ impl Agent {
                 order,
                 ..RealOrder::recover(None)
             };
-            self.with_sender(network, |sender, clock, sink| match is_real {
-                true => sender.report_real(clock, id, real, Ok("its peers".into()), sink),
-                false => sender.obey(clock, id, order, sink),
+            self.with_sender(network, |sender, clock, sink| {
+                if is_real {
+                    sender.report_real(clock, id, real, Ok("its peers".into()), sink)
+                } else {
+                    sender.obey(clock, id, order, sink)
+                }
             });
         }
     }

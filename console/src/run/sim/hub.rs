@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use qualm_common::merge::{Change, Figures, Merge, add_figures};
+use qualm_common::merge::{Figures, Merge, News, add_figures};
 use qualm_common::model::settings::Settings;
 use qualm_common::model::view::{Depth, Scope, Status};
 use qualm_common::time::{Moment, Span};
@@ -178,7 +178,7 @@ impl Hub {
             history.tick((clock, wall_time(now)), &mut self.merge);
         }
         for change in outputs {
-            if let Change::Event(event) = change {
+            if let News::Event(event) = change {
                 self.log.add(&event, self.process.started);
             }
         }

@@ -30,7 +30,7 @@ impl AgentEnds {
         let wanted = sender
             .lifelines()
             .map(|(to, session)| (monitor_at(to), session));
-        let wanted = BTreeMap::from_iter(wanted);
+        let wanted: BTreeMap<_, _> = wanted.collect();
         let is_stale =
             |monitor: &_, line: &mut AgentLine| wanted.get(monitor) != Some(&line.session);
         for open in self
@@ -83,9 +83,10 @@ impl AgentEnds {
     /// A kernel resets the connection of a process that ends with bytes unread.
     pub fn close(&mut self, network: &mut Network) {
         for line in std::mem::take(&mut self.0).into_values() {
-            let end = match line.has_unread {
-                true => Segment::ResetToMonitor,
-                false => Segment::Close,
+            let end = if line.has_unread {
+                Segment::ResetToMonitor
+            } else {
+                Segment::Close
             };
             line.open.inspect(|&open| network.send_segment(open, end));
         }
@@ -93,10 +94,16 @@ impl AgentEnds {
 
     /// A firewall ends them toward both sides.
     pub fn end_from_outside(&mut self, is_orderly: bool, network: &mut Network) {
-        for open in Vec::from_iter(self.0.values().filter_map(|line| line.open)) {
-            let end = match is_orderly {
-                true => Segment::Close,
-                false => Segment::ResetToMonitor,
+        for open in self
+            .0
+            .values()
+            .filter_map(|line| line.open)
+            .collect::<Vec<_>>()
+        {
+            let end = if is_orderly {
+                Segment::Close
+            } else {
+                Segment::ResetToMonitor
             };
             network.forge_segment(open, end);
             self.receive(open, Segment::ResetToAgent, false, network);

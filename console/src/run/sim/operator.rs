@@ -129,7 +129,7 @@ impl Operator {
         });
         for (record, outcome) in answers
             .into_iter()
-            .chain(Vec::from_iter(late.map(|at| (at, no_answer()))))
+            .chain(late.map(|at| (at, no_answer())).collect::<Vec<_>>())
         {
             self.report(record, now, outcome);
         }

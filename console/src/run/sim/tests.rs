@@ -289,7 +289,11 @@ fn alarming(status: &Status) -> impl PartialEq + std::fmt::Debug + use<> {
         .iter()
         .map(|it| (it.trusted, it.broken.clone(), it.warnings.clone()));
     let sentences = (status.outages.clone(), status.mesh.cut_off.clone());
-    (Vec::from_iter(rows), Vec::from_iter(groups), sentences)
+    (
+        rows.collect::<Vec<_>>(),
+        groups.collect::<Vec<_>>(),
+        sentences,
+    )
 }
 
 #[test]
@@ -342,7 +346,7 @@ fn sampling_changes_no_verdict_and_no_group() {
         assert_eq!(sampled.events, all.events);
         assert_eq!(sampled.verdict, all.verdict);
         let running = sampled.status.nodes.iter().map(|it| it.detectors.len());
-        let running = BTreeSet::from_iter(running);
+        let running: BTreeSet<_> = running.collect();
         // The verdict, the adaptive threshold and the group's detector run everywhere.
         assert_eq!(running, [3, all.scores.len()].into());
     }

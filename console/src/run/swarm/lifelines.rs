@@ -51,6 +51,8 @@ impl LifelinePoll {
             self.events.iter().map(|it| it.token().0),
             self.monitors.len(),
         );
-        Vec::from_iter(tokens.map(|token| (token / count, self.monitors[token % count])))
+        tokens
+            .map(|token| (token / count, self.monitors[token % count]))
+            .collect::<Vec<_>>()
     }
 }

@@ -236,9 +236,12 @@ impl Swarm {
                 self.print_event("restart", index)?;
             }
         }
-        self.drive(index, |sender, sink| match says_goodbye {
-            true => sender.goodbye(now, sink),
-            false => sender.wake(now, sink),
+        self.drive(index, |sender, sink| {
+            if says_goodbye {
+                sender.goodbye(now, sink)
+            } else {
+                sender.wake(now, sink)
+            }
         });
         if self.members[index].lifelines_due <= now {
             self.maintain_lifelines(now, index);

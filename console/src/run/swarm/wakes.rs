@@ -52,14 +52,14 @@ mod tests {
         let at = |index: u64| Moment::ZERO + Span::from_millis(index + index * 37 % 11);
         let (mut wakes, mut all) = (
             Wakes::default(),
-            Vec::from_iter((0..200).map(|it| (at(it), it as usize))),
+            (0..200).map(|it| (at(it), it as usize)).collect::<Vec<_>>(),
         );
         all.iter().for_each(|&it| wakes.push(it));
         all.sort();
         assert_eq!(wakes.pop_due(Moment::ZERO), Some(all.remove(0)));
         assert_eq!(wakes.pop_due(Moment::ZERO), None);
         assert_eq!(
-            Vec::from_iter(std::iter::from_fn(|| wakes.pop_due(Moment::NEVER))),
+            std::iter::from_fn(|| wakes.pop_due(Moment::NEVER)).collect::<Vec<_>>(),
             all
         );
     }

@@ -116,9 +116,10 @@ impl Alerting {
 
     /// Call this before each look, if the config has `standby_for`.
     pub fn note_primary(&mut self, now: Now, healthy: bool) {
-        self.primary_failures = match healthy {
-            true => 0,
-            false => self.primary_failures.saturating_add(1),
+        self.primary_failures = if healthy {
+            0
+        } else {
+            self.primary_failures.saturating_add(1)
         };
         for (receiver, outbox) in &mut self.outboxes {
             if healthy {

@@ -164,12 +164,14 @@ fn record(
             true
         }
     });
-    let alerts = Vec::from_iter(news.map(|alert| SentAlert {
-        name: alert.name.to_owned(),
-        is_firing: alert.status == AlertStatus::Firing,
-        summary: alert.summary.clone(),
-        outage: alert.outage.clone(),
-    }));
+    let alerts: Vec<_> = news
+        .map(|alert| SentAlert {
+            name: alert.name.to_owned(),
+            is_firing: alert.status == AlertStatus::Firing,
+            summary: alert.summary.clone(),
+            outage: alert.outage.clone(),
+        })
+        .collect();
     if !alerts.is_empty() {
         context.observer.record_page(Page {
             time: wall_clock(),

@@ -58,11 +58,12 @@ impl<P: FnMut(u64)> Read for Transfer<P> {
         let count = self.response.read(into).map_err(broken)?;
         self.bytes += count as u64;
         (self.progress)(self.bytes);
-        match self.bytes <= MAX_TRANSFER_BYTES {
-            true => Ok(count),
-            false => Err(io::Error::other(
+        if self.bytes <= MAX_TRANSFER_BYTES {
+            Ok(count)
+        } else {
+            Err(io::Error::other(
                 "it is over the limit of 4 GiB: narrow it with --since",
-            )),
+            ))
         }
     }
 }
@@ -260,9 +261,10 @@ impl Client {
             _ => "",
         };
         let why = format!("cannot reach {}: {cause}{advice}", self.name());
-        match cause.contains("certificate") {
-            true => Denied(why).into(),
-            false => anyhow!(why),
+        if cause.contains("certificate") {
+            Denied(why).into()
+        } else {
+            anyhow!(why)
         }
     }
 
@@ -292,7 +294,11 @@ impl Remote for Client {
                 notable: Some(named),
                 ..
             } => {
-                let also = Vec::from_iter(named.iter().map(|it| it.as_str())).join("\n");
+                let also = named
+                    .iter()
+                    .map(|it| it.as_str())
+                    .collect::<Vec<_>>()
+                    .join("\n");
                 self.get(
                     "v1/status",
                     &[("brief", "true"), ("notable", "true"), ("also", &also)],
@@ -313,9 +319,12 @@ impl Remote for Client {
             }),
         };
         let is_command = matches!(query, Query::Command { .. });
-        let failure = |error, may_have_run: bool| match is_command && may_have_run {
-            true => unconfirmed(error),
-            false => error,
+        let failure = |error, may_have_run: bool| {
+            if is_command && may_have_run {
+                unconfirmed(error)
+            } else {
+                error
+            }
         };
         let sent = request?.send();
         let response =

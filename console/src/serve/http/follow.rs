@@ -28,14 +28,16 @@ pub async fn follow(client: Arc<Client>, mut input: Box<dyn SourceInput>) {
     loop {
         let (began, mut was_open) = (Instant::now(), false);
         let Err(error) = read(&client, &mut *input, &mut was_open).await;
-        match was_open {
-            true => info!("lost the link to {}: {error:#}", client.name()),
-            false => debug!("cannot open the link to {}: {error:#}", client.name()),
+        if was_open {
+            info!("lost the link to {}: {error:#}", client.name())
+        } else {
+            debug!("cannot open the link to {}: {error:#}", client.name())
         }
         input.lost(&error);
-        pause = match began.elapsed() > LONGEST_PAUSE {
-            true => FIRST_PAUSE,
-            false => (pause * 2).min(LONGEST_PAUSE),
+        pause = if began.elapsed() > LONGEST_PAUSE {
+            FIRST_PAUSE
+        } else {
+            (pause * 2).min(LONGEST_PAUSE)
         };
         sleep(pause).await;
     }

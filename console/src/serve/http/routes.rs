@@ -273,9 +273,10 @@ async fn link_stream(
     let from = from.and_then(|from| from.parse().ok());
     let start = Resend { from, snapshot };
     let mut publisher = Publisher::new(Arc::clone(&state.observer), FRAME_BYTES, start);
-    match thin {
-        true => publisher.thin(),
-        false => state.observer.need_every_opinion(),
+    if thin {
+        publisher.thin()
+    } else {
+        state.observer.need_every_opinion()
     }
     // An error ends the stream, and the hub comes back for the rest.
     let chunks = unfold(publisher, async |mut publisher| {

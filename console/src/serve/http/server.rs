@@ -68,12 +68,13 @@ impl Server {
     /// Logs the last line of a start, which tells scripts that the process is ready.
     pub fn announce(&self) {
         let bound = SocketAddr::new(self.listen.ip(), self.address.port());
-        match bound.ip().is_unspecified() {
-            true => tracing::info!(
+        if bound.ip().is_unspecified() {
+            tracing::info!(
                 "serving on {} and every other address, at {bound}",
                 self.url
-            ),
-            false => tracing::info!("serving on {}", self.url),
+            )
+        } else {
+            tracing::info!("serving on {}", self.url)
         }
     }
 

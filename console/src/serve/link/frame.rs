@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
-use qualm_common::merge::{About, Change, Stamp};
+use qualm_common::merge::{About, News, Stamp};
 use qualm_common::model::input::Vote;
 use qualm_common::model::tolerant::IfKnown;
 use qualm_common::time::Span;
@@ -45,11 +45,11 @@ pub struct Changes {
     pub first: u64,
     pub next: u64,
     #[serde(deserialize_with = "known_entries")]
-    pub entries: Vec<(u64, Change)>,
+    pub entries: Vec<(u64, News)>,
 }
 
 /// Skips changes of unknown kinds. `first` and `next` still cover them, so they leave no gap.
-fn known_entries<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<(u64, Change)>, D::Error> {
+fn known_entries<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<(u64, News)>, D::Error> {
     let known = |(number, IfKnown(change))| Some((number, change?));
     Ok(Vec::deserialize(from)?
         .into_iter()

@@ -1,7 +1,7 @@
 //! The receiving end of a link.
 
 use anyhow::{Result, ensure};
-use qualm_common::merge::{About, Change, SourceMessage, Stamp};
+use qualm_common::merge::{About, News, SourceMessage, Stamp};
 use qualm_common::model::input::Vote;
 use serde::{Deserialize, Serialize};
 
@@ -145,7 +145,7 @@ impl Intake {
         (self.next, self.lacks_votes) = (Some(at), false);
         if is_in_step {
             // As changes they wait their turn, where a snapshot would drop those still waiting.
-            let votes = partial.votes.into_iter().map(|it| Change::Vote(it.into()));
+            let votes = partial.votes.into_iter().map(|it| News::Vote(it.into()));
             let (about, votes) = (partial.about, SourceMessage::Changes(votes.collect()));
             return Ok(Some(vec![SourceMessage::About(about), votes]));
         }

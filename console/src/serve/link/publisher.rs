@@ -99,9 +99,10 @@ impl Publisher {
         // In this order, so that all that the engine decided before its pulse is in the batch.
         let (pulse_age, measured) = (health.since_pulse(), Instant::now());
         let (end, batch) = (journal.end(), journal.read(cursor));
-        let about = match may_alter_about(&batch) {
-            true => Some(self.about().await?),
-            false => None,
+        let about = if may_alter_about(&batch) {
+            Some(self.about().await?)
+        } else {
+            None
         };
         let stamp = self.stamp();
         let mut frames = self.framer.changes(stamp, &batch, about.as_ref());

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use bytes::Bytes;
 use proptest::prelude::*;
-use qualm_common::merge::{About, Change, SourceMessage};
+use qualm_common::merge::{About, News, SourceMessage};
 use qualm_common::model::cause::Cause;
 use qualm_common::model::event::{Event, EventKind, State, WallTime};
 use qualm_common::model::id::{Labels, Name};
@@ -141,8 +141,8 @@ impl Link {
             _ => &[],
         });
         let events = changes.filter_map(|change| match change {
-            Change::Event(event) => Some(event.t_ms as u64),
-            Change::Vote(_) | Change::Incident(_) => None,
+            News::Event(event) => Some(event.t_ms as u64),
+            News::Vote(_) | News::Incident(_) => None,
         });
         events.collect()
     }
@@ -163,7 +163,7 @@ async fn a_snapshot_for_another_reader_costs_this_one_nothing() {
     link.monitor.tell(0..50);
     link.publisher.resend(Resend::default());
     link.carry(|| 1).await;
-    assert_eq!(link.told(), Vec::from_iter(0..50));
+    assert_eq!(link.told(), (0..50).collect::<Vec<_>>());
     assert_eq!(link.snapshots(), [(NODES, 0)]);
 }
 
@@ -284,7 +284,7 @@ fn a_snapshot_from_a_later_release_keeps_its_nodes_and_groups() {
         (Some(State::Unknown), &None)
     );
     let detectors = about.groups.iter().map(|group| group.detector.is_some());
-    assert_eq!(Vec::from_iter(detectors), [false, false, true]);
+    assert_eq!(detectors.collect::<Vec<_>>(), [false, false, true]);
 
     frame["about"]["groups"] = json!([group("phi:threshold=high")]);
     assert!(Frame::decode(frame.to_string().as_bytes()).is_err());
@@ -316,7 +316,7 @@ fn changes_from_a_later_release_are_skipped_and_the_numbering_goes_on() {
     let [SourceMessage::Changes(changes)] = &accepted.news[..] else {
         panic!("{:?}", accepted.news);
     };
-    let [Change::Event(event), Change::Vote(vote)] = &changes[..] else {
+    let [News::Event(event), News::Vote(vote)] = &changes[..] else {
         panic!("{changes:?}");
     };
     assert_eq!(
@@ -405,7 +405,7 @@ fn recent_events_of_later_kinds_are_skipped() {
     let recent = json!(["up", "degraded", "down"].map(event_of_kind));
     let OnlyKnown::<Event>(events) = read(&recent).unwrap();
     let kinds = events.iter().map(|event| event.event);
-    assert_eq!(Vec::from_iter(kinds), [EventKind::Up, EventKind::Down]);
+    assert_eq!(kinds.collect::<Vec<_>>(), [EventKind::Up, EventKind::Down]);
     assert!(read::<OnlyKnown<Event>>(&json!([{"event": "up"}])).is_err());
 }
 
@@ -435,7 +435,7 @@ proptest! {
             }
             link.told()
         });
-        prop_assert_eq!(told, Vec::from_iter(0..120));
+        prop_assert_eq!(told, (0..120).collect::<Vec<_>>());
     }
 
     #[test]
@@ -483,7 +483,7 @@ async fn a_link_that_stops_thinning_gets_the_events_in_between_and_then_every_vo
     link.intake.want_every_vote();
     link.publisher = Publisher::new(link.monitor.clone(), MAX_BYTES, link.intake.wanted());
     link.carry(|| 1).await;
-    assert_eq!(link.told(), Vec::from_iter(0..5));
+    assert_eq!(link.told(), (0..5).collect::<Vec<_>>());
     assert!(matches!(link.news.last(), Some(SourceMessage::Changes(it)) if it.len() == NODES));
     assert_eq!(link.snapshots(), [(NODES, 0)]);
     assert!(!link.intake.wanted().snapshot);

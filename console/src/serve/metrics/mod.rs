@@ -16,9 +16,10 @@ pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// Waits for the observer, so call it from `spawn_blocking`.
 pub fn status(observer: &dyn Observer, config: &MetricsConfig) -> anyhow::Result<Arc<Status>> {
-    observer.status_for_metrics(match config.detectors {
-        true => Depth::Full,
-        false => Depth::Brief,
+    observer.status_for_metrics(if config.detectors {
+        Depth::Full
+    } else {
+        Depth::Brief
     })
 }
 

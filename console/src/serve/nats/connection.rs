@@ -139,12 +139,15 @@ impl Connector {
         let mut login = known.0.clone().into_inner();
         let told = client.server_info().connect_urls;
         let told = told.into_iter().flat_map(BusAddress::try_from);
-        let told = Vec::from_iter(told.take(MAX_SERVERS).filter_map(|told| {
-            let url = told.0.into_inner();
-            login.set_host(url.host_str()).ok()?;
-            login.set_port(url.port()).ok()?;
-            BusAddress::try_from(login.to_string()).ok()
-        }));
+        let told: Vec<_> = told
+            .take(MAX_SERVERS)
+            .filter_map(|told| {
+                let url = told.0.into_inner();
+                login.set_host(url.host_str()).ok()?;
+                login.set_port(url.port()).ok()?;
+                BusAddress::try_from(login.to_string()).ok()
+            })
+            .collect();
         let configured = &self.config.servers;
         let is_gone = |it: &mut _| it != known && !told.contains(it) && !configured.contains(it);
         for server in self.servers.extract_if(.., is_gone) {

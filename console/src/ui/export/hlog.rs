@@ -59,9 +59,12 @@ pub fn write(log: &Log, selection: &Selection, out: &mut impl Write) -> Result<u
 
 /// A tag may hold no comma or space, and readers differ on what else, so all but plain ASCII is percent-encoded.
 fn tag_of(name: &str) -> String {
-    let encoded = |byte: u8| match byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte) {
-        true => char::from(byte).to_string(),
-        false => format!("%{byte:02X}"),
+    let encoded = |byte: u8| {
+        if byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte) {
+            char::from(byte).to_string()
+        } else {
+            format!("%{byte:02X}")
+        }
     };
     name.bytes().map(encoded).collect()
 }

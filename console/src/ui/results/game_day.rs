@@ -33,7 +33,7 @@ pub fn text(title: &str, report: &GameDayReport) -> String {
     let skipped = report.checks.iter().filter(|it| it.skipped).count();
     let verdict = format!(
         "{}{} expectations held; checks failed: {}, not reached: {skipped}",
-        String::from_iter(failed),
+        failed.collect::<String>(),
         report.held,
         report.failed.len()
     );
@@ -43,7 +43,11 @@ pub fn text(title: &str, report: &GameDayReport) -> String {
         groups(&report.status.groups),
         verdict,
     ];
-    Vec::from_iter(sections.into_iter().filter(|it| !it.is_empty())).join("\n\n")
+    sections
+        .into_iter()
+        .filter(|it| !it.is_empty())
+        .collect::<Vec<_>>()
+        .join("\n\n")
 }
 
 /// Whether a file that starts with these bytes is a JUnit report, by qualm or any other tool.
@@ -76,6 +80,6 @@ pub fn junit(title: &str, report: &GameDayReport) -> String {
         report.failed.len(),
         report.checks.iter().filter(|it| it.skipped).count(),
         report.took_ms / 1e3,
-        String::from_iter(report.checks.iter().map(case))
+        report.checks.iter().map(case).collect::<String>()
     )
 }

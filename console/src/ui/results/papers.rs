@@ -28,9 +28,9 @@ fn wide_table(
     header: impl Iterator<Item = String>,
     rows: impl Iterator<Item = Vec<String>>,
 ) -> String {
-    let header = Vec::from_iter(header);
-    let header = Vec::from_iter(header.iter().map(String::as_str));
-    table(&header, &Vec::from_iter(rows))
+    let header: Vec<_> = header.collect();
+    let header: Vec<_> = header.iter().map(String::as_str).collect();
+    table(&header, &rows.collect::<Vec<_>>())
 }
 
 fn row(name: impl ToString, cells: impl IntoIterator<Item = String>) -> Vec<String> {
@@ -129,7 +129,7 @@ fn gillen_text(found: &gillen::Findings) -> String {
          from the threshold, and {from_gap} from the gap.",
         table(
             &["", "from=threshold", "from=gap"],
-            &Vec::from_iter(hosts.chain(traces))
+            &hosts.chain(traces).collect::<Vec<_>>()
         ),
         gillen::MONTHS
     )
@@ -177,7 +177,7 @@ fn impact_text(found: &impact::Findings) -> String {
              as the paper's did.",
             rounded_ms(found.duration_ms)
         ),
-        table(&["site", "trace", "from", "gap sd"], &Vec::from_iter(sites)),
+        table(&["site", "trace", "from", "gap sd"], &sites.collect::<Vec<_>>()),
         format!(
             "Experiment 1: accuracy by factors and threshold. The sites one by one have {:.6}.",
             found.one_by_one.accuracy

@@ -95,8 +95,8 @@ fn time_labels(axis: &Axis) -> [String; 3] {
         format!("{:<TICK_EVERY$}", rounded_ms(millis))
     });
     [
-        format!("{:>10}{}", "", String::from_iter(rule)),
-        format!("{:>8}{}", "", String::from_iter(times).trim_end()),
+        format!("{:>10}{}", "", rule.collect::<String>()),
+        format!("{:>8}{}", "", times.collect::<String>().trim_end()),
         format!("{:>54}", "mean detection time"),
     ]
 }

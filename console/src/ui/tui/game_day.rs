@@ -113,7 +113,7 @@ fn write(status: &Status, review: &Review, confirm: Option<bool>) -> Result<Stri
         .incidents
         .iter()
         .filter(|it| it.finding.diagnosis.is_some());
-    let diagnosed = BTreeSet::from_iter(diagnosed.flat_map(|it| &it.node));
+    let diagnosed: BTreeSet<_> = diagnosed.flat_map(|it| &it.node).collect();
     let hosts = status.nodes.iter().filter(|it| it.host.is_none());
     let nodes = hosts.filter_map(|host| {
         let services = services.remove(&host.name);

@@ -246,11 +246,13 @@ fn detail(node: &NodeStatus) -> NodeDetail {
             }),
         ),
         downs: Vec::new(),
-        sched_reports: Vec::from_iter((1..=30).map(|second| SchedReport {
-            t_ms: start_ms + 1e3 * f64::from(second),
-            period_ms: 1e3,
-            counts: [0, 7, 2, 1, 0, 0, u16::from(second % 11 == 0), 0, 0, 0],
-        })),
+        sched_reports: (1..=30)
+            .map(|second| SchedReport {
+                t_ms: start_ms + 1e3 * f64::from(second),
+                period_ms: 1e3,
+                counts: [0, 7, 2, 1, 0, 0, u16::from(second % 11 == 0), 0, 0, 0],
+            })
+            .collect::<Vec<_>>(),
         sched: histogram(50.0, 1.0, 900),
         gaps: histogram(90e3, 0.1, 900),
         round_trips: histogram(120.0, 0.5, 90),

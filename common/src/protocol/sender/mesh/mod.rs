@@ -93,9 +93,10 @@ impl Mesh {
             // Two monitors may hear a peer at two addresses, and must not take turns.
             let (giver, given) = peer.given;
             let is_open = giver == monitor || now.since(given) > RENEW_EVERY * 2;
-            let is_better = match lease.incarnation == peer.lease.incarnation {
-                true => is_open || lease.address == peer.lease.address,
-                false => lease.is_heard,
+            let is_better = if lease.incarnation == peer.lease.incarnation {
+                is_open || lease.address == peer.lease.address
+            } else {
+                lease.is_heard
             };
             if is_better {
                 peer.take_lease(now, monitor, lease);
@@ -144,9 +145,10 @@ impl Mesh {
             (self.round, self.next_round) = (self.round + 1, now + ROUND);
             (self.peers).retain(|_, peer| now.since(peer.given.1) < KEY_PERIOD * 2);
         }
-        self.due = match self.peers.is_empty() {
-            true => Moment::NEVER,
-            false => self.next_round + SLACK,
+        self.due = if self.peers.is_empty() {
+            Moment::NEVER
+        } else {
+            self.next_round + SLACK
         };
         let mut retried = 0;
         for peer in self.peers.values_mut() {
@@ -183,7 +185,7 @@ impl Mesh {
         if is_as_told && !(with_figures && now >= self.told_at + FIGURES_APART) {
             return None;
         }
-        let peers = Vec::from_iter(self.peers.values().map(Peer::report));
+        let peers: Vec<_> = self.peers.values().map(Peer::report).collect();
         if is_as_told && peers.iter().zip(&self.told.peers).all(has_like_figures) {
             return None;
         }

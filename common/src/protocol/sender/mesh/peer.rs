@@ -127,9 +127,10 @@ impl Peer {
     }
 
     pub fn retry_at(&self) -> Moment {
-        match self.inbound.fails() {
-            true => Moment::NEVER,
-            false => (self.heard + DOUBT_AFTER).max(self.last_probe + RETRY_EVERY),
+        if self.inbound.fails() {
+            Moment::NEVER
+        } else {
+            (self.heard + DOUBT_AFTER).max(self.last_probe + RETRY_EVERY)
         }
     }
 

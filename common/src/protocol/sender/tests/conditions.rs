@@ -47,7 +47,7 @@ proptest! {
             let copies = [0, 0, 1, 1, 2][luck.random_range(0..5)];
             (0..copies).map(|_| Span::from_millis(luck.random_range(1..80))).collect()
         });
-        let mut services = Vec::from_iter((0..MAX_SERVICES).map(service));
+        let mut services: Vec<_> = (0..MAX_SERVICES).map(service).collect();
         services.iter().for_each(|it| rig.sender.tell(rig.now, it.condition()));
         for change in 0..100 {
             let outcome = Outcome::Failed(format!("{change:0200}"));
@@ -59,7 +59,7 @@ proptest! {
         rig.run("1s");
         prop_assert!(rig.sender.has_told_all());
         for monitor in &rig.monitors {
-            prop_assert_eq!(held(monitor), Vec::from_iter(services.iter().map(|it| it.condition())));
+            prop_assert_eq!(held(monitor), services.iter().map(|it| it.condition()).collect::<Vec<_>>());
         }
     }
 }
@@ -99,7 +99,7 @@ fn a_hello_is_good_once_at_its_own_monitor_and_only_one_that_offers_it_is_called
     rig.sender.report_conditions();
     rig.run("1s");
     assert_eq!(
-        Vec::from_iter(rig.sender.lifelines().map(|it| it.0)),
+        rig.sender.lifelines().map(|it| it.0).collect::<Vec<_>>(),
         [address(0)]
     );
     let hello = rig.sender.lifeline_hello(address(0)).unwrap().to_vec();

@@ -92,7 +92,7 @@ fn faults_on_services_leave_the_beats_and_each_other_alone() {
     }
     rig.run("1s");
     assert_eq!(beats_in_a_second(&mut rig), 10);
-    let reminded = Vec::from_iter(told(&rig).into_iter().map(|it| it.aim));
+    let reminded: Vec<_> = told(&rig).into_iter().map(|it| it.aim).collect();
     let only = Aim {
         service: "b".parse().ok(),
         to: Vec::new(),

@@ -80,7 +80,11 @@ impl<'a> Cast<'a> {
 
     pub fn play(&self, spec: &Spec) -> Outcome {
         let period = self.period();
-        let mut watched = Vec::from_iter(self.members.iter().map(|it| Watched::new(it, spec)));
+        let mut watched: Vec<_> = self
+            .members
+            .iter()
+            .map(|it| Watched::new(it, spec))
+            .collect();
         let starts = self.members.iter().map(|it| it.range.rows[0].received);
         let mut due: BinaryHeap<_> = starts.zip(0..).map(Reverse).collect();
         let [mut counted, mut alive] = [0; 2].map(|_| Levels::new(&self.needed));

@@ -104,7 +104,7 @@ fn month(rules: &[Spec; 2], random: &mut impl Rng) -> Vec<Host> {
 
 pub fn run(inputs: &[Input], seed: u64) -> Result<Findings> {
     let (rules, mut random) = (specs("50ms")?, ChaCha8Rng::seed_from_u64(seed));
-    let mut months = Vec::from_iter((0..MONTHS).map(|_| month(&rules, &mut random)));
+    let mut months: Vec<_> = (0..MONTHS).map(|_| month(&rules, &mut random)).collect();
     let within_two = [0, 1].map(|rule| {
         let hosts = || months.iter().flatten();
         let settled = hosts().filter(|it| it.rules[rule].adjustments <= PAPER_ADJUSTMENTS);

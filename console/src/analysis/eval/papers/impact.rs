@@ -106,11 +106,10 @@ fn alike(inputs: &[Input]) -> Vec<&Input> {
     let like = |one: &Input| {
         let intervals = |other: &Input| other.trace.interval_us.zip(one.trace.interval_us);
         let is_near = |(other, own): (f64, f64)| (other / own - 1.0).abs() < SAME_INTERVAL;
-        Vec::from_iter(
-            inputs
-                .iter()
-                .filter(|it| intervals(it).is_some_and(is_near)),
-        )
+        inputs
+            .iter()
+            .filter(|it| intervals(it).is_some_and(is_near))
+            .collect::<Vec<_>>()
     };
     let mut chosen = inputs
         .iter()
@@ -127,28 +126,33 @@ fn alike(inputs: &[Input]) -> Vec<&Input> {
 fn sites(inputs: &[Input]) -> Option<Vec<(Site, Trace)>> {
     let chosen = alike(inputs);
     let places = || (0..SITES as i64).flat_map(|place| chosen.iter().map(move |&it| (place, it)));
-    let mut lengths = Vec::from_iter(places().map(|(place, it)| length_us(it) / (place + 1)));
+    let mut lengths: Vec<_> = places()
+        .map(|(place, it)| length_us(it) / (place + 1))
+        .collect();
     lengths.sort_by_key(|&length| Reverse(length));
     let length = length_us(chosen.last()?).min(*lengths.get(SITES - 1)?);
     let fitting = places().filter(|&(place, it)| (place + 1) * length <= length_us(it));
-    let mut sites = Vec::from_iter(fitting.take(SITES).filter_map(|(place, input)| {
-        let start = input.trace.rows.first()?.received + place * length;
-        let rows = input.trace.rows.iter().map(|row| Row {
-            seq: row.seq,
-            sent: row.sent - start,
-            received: row.received - start,
-        });
-        let rows = rows.filter(|row| (0..=length).contains(&row.received));
-        let trace = Trace::from_rows(rows, None);
-        let site = Site {
-            origin: input.origin(),
-            from_ms: (place * length) as f64 / 1e3,
-            gap_sd_ms: gap_sd_ms(&trace),
-        };
-        Some((site, trace))
-    }));
+    let mut sites: Vec<_> = fitting
+        .take(SITES)
+        .filter_map(|(place, input)| {
+            let start = input.trace.rows.first()?.received + place * length;
+            let rows = input.trace.rows.iter().map(|row| Row {
+                seq: row.seq,
+                sent: row.sent - start,
+                received: row.received - start,
+            });
+            let rows = rows.filter(|row| (0..=length).contains(&row.received));
+            let trace = Trace::from_rows(rows, None);
+            let site = Site {
+                origin: input.origin(),
+                from_ms: (place * length) as f64 / 1e3,
+                gap_sd_ms: gap_sd_ms(&trace),
+            };
+            Some((site, trace))
+        })
+        .collect();
     sites.sort_by(|a, b| a.0.gap_sd_ms.total_cmp(&b.0.gap_sd_ms));
-    let mut numbered = Vec::from_iter(BY_STEADINESS.into_iter().zip(sites));
+    let mut numbered: Vec<_> = BY_STEADINESS.into_iter().zip(sites).collect();
     numbered.sort_by_key(|&(number, _)| number);
     let (_, (_, crashing)) = numbered.get_mut(1)?;
     let crash = (length as f64 * LIFE_OF_SITE_2) as i64;

@@ -64,7 +64,7 @@ pub fn run(seed: u64) -> Result<Vec<Adaptation>> {
         let runs = [false, true].map(|is_busy| timeouts(&spec, is_busy, seed));
         let [to_rough, to_calm] = [0, 1].map(|change| {
             runs.each_ref().map(|timeouts| {
-                let states = Vec::from_iter(timeouts.chunks(INTERVALS as usize));
+                let states: Vec<_> = timeouts.chunks(INTERVALS as usize).collect();
                 intervals_to_adapt(states[change], states[change + 1])
             })
         });

@@ -302,7 +302,7 @@ impl Host {
         }
         let run = self.begin_run();
         let replies = &mut self.replies[run.first_reply..];
-        let mut answered = Vec::from_iter(replies.iter().map(|it| it.seq));
+        let mut answered: Vec<_> = replies.iter().map(|it| it.seq).collect();
         answered.sort_unstable();
         answered.dedup();
         let (listed, answered) = (run.listed(), answered.len() as u64);

@@ -88,11 +88,13 @@ impl Clock {
     ) -> Option<f64> {
         let pairs = replies.windows(2).zip(self.arrivals.windows(2));
         let steps = pairs.filter(|(it, _)| it[1].seq > it[0].seq && counts(&it[0], &it[1]));
-        let steps = Vec::from_iter(steps.map(|(it, at)| {
-            let apart = (at[1] - it[1].round_trip) - (at[0] - it[0].round_trip);
-            (apart as f64, (it[1].seq - it[0].seq) as f64)
-        }));
-        let mut spacings = Vec::from_iter(steps.iter().map(|(time, probes)| time / probes));
+        let steps: Vec<_> = steps
+            .map(|(it, at)| {
+                let apart = (at[1] - it[1].round_trip) - (at[0] - it[0].round_trip);
+                (apart as f64, (it[1].seq - it[0].seq) as f64)
+            })
+            .collect();
+        let mut spacings: Vec<_> = steps.iter().map(|(time, probes)| time / probes).collect();
         let middle = spacings.len().checked_sub(1)? / 2;
         let (median, blur) = (
             *spacings.select_nth_unstable_by(middle, f64::total_cmp).1,
@@ -134,7 +136,7 @@ pub fn trace(
     given: Option<Span>,
     by_totals: Option<f64>,
 ) -> Result<Trace> {
-    let stamps = Vec::from_iter(replies.iter().filter_map(|it| it.stamp));
+    let stamps: Vec<_> = replies.iter().filter_map(|it| it.stamp).collect();
     if let Some(bare) = replies
         .iter()
         .find(|it| it.stamp.is_none() && !stamps.is_empty())

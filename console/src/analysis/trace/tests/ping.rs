@@ -164,16 +164,16 @@ fn runs_that_cron_appended_are_joined() {
             it % 3 + 1,
         )
     });
-    let trace = one(String::from_iter(
-        runs.map(|(at, seq)| format!("[{at:.3}] {}", reply(seq))),
-    ));
+    let trace = one(runs
+        .map(|(at, seq)| format!("[{at:.3}] {}", reply(seq)))
+        .collect::<String>());
     assert_eq!(
         (counts(&trace), gaps(&trace)),
         ([9, 0, 0], vec![200_000; 8])
     );
 
     let single = (0..4).map(|it| format!("10:0{it}:00 {}", reply(1)));
-    assert_eq!(gaps(&one(String::from_iter(single))), [60_000_000; 3]);
+    assert_eq!(gaps(&one(single.collect::<String>())), [60_000_000; 3]);
 }
 
 fn reply(seq: u32) -> String {
@@ -181,12 +181,11 @@ fn reply(seq: u32) -> String {
 }
 
 fn gaps(trace: &Trace) -> Vec<i64> {
-    Vec::from_iter(
-        trace
-            .rows
-            .windows(2)
-            .map(|it| it[1].received - it[0].received),
-    )
+    trace
+        .rows
+        .windows(2)
+        .map(|it| it[1].received - it[0].received)
+        .collect::<Vec<_>>()
 }
 
 fn stamped(stamps: &[impl AsRef<str>]) -> String {
@@ -312,18 +311,17 @@ fn totals_that_disagree_are_noted_or_refused() {
         4
     );
     let quiet = LINUX.lines().filter(|it| !it.contains("icmp_seq"));
-    assert_refused(Vec::from_iter(quiet).join("\n"), &["line 5", "-q"]);
+    assert_refused(quiet.collect::<Vec<_>>().join("\n"), &["line 5", "-q"]);
 }
 
 #[test]
 fn each_host_is_a_node() {
     let all = |text: &str| {
         let traces = parse(text.as_bytes(), &Options::default()).unwrap();
-        Vec::from_iter(
-            traces
-                .iter()
-                .map(|it| (it.node.clone().unwrap(), counts(it))),
-        )
+        traces
+            .iter()
+            .map(|it| (it.node.clone().unwrap(), counts(it)))
+            .collect::<Vec<_>>()
     };
     let expected = |a, b| [("db-1".to_owned(), a), ("db-2".to_owned(), b)];
     let other = LINUX

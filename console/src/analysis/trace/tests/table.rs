@@ -154,7 +154,7 @@ fn what_is_ambiguous_is_refused_with_its_line() {
     assert_refused("received_us,received_ms\n", &["line 1", "mean the same"]);
     assert_refused("0,0,1500\n", &["line 1", "header"]);
     assert_refused(" \n", &["empty"]);
-    assert_refused(Vec::from_iter(0..=u8::MAX), &["binary"]);
+    assert_refused((0..=u8::MAX).collect::<Vec<_>>(), &["binary"]);
     assert_refused(b"PK\x03\x04", &["save the table as CSV"]);
 }
 

@@ -60,7 +60,9 @@ fn url(address: &str, port: u16) -> String {
 impl Servers<'_> {
     fn monitor_urls(&self) -> Vec<String> {
         let addresses = self.machines.values().flat_map(|it| &it.monitor);
-        Vec::from_iter(addresses.map(|it| url(it, DEFAULT_HTTP_PORT)))
+        addresses
+            .map(|it| url(it, DEFAULT_HTTP_PORT))
+            .collect::<Vec<_>>()
     }
 
     fn hub_urls(&self) -> Vec<String> {
@@ -72,12 +74,13 @@ impl Servers<'_> {
     fn config(&self, own: &str, judges: bool, address: &str, port: u16) -> String {
         let hosts = self.machines.iter().filter(|it| it.1.agent.is_some());
         let expected = list(hosts.map(|it| it.0.clone()));
-        let (expected, rest) = match judges {
-            true => (
+        let (expected, rest) = if judges {
+            (
                 format!("expected = {expected}\n"),
                 include_str!("judge.toml"),
-            ),
-            false => (String::new(), ""),
+            )
+        } else {
+            (String::new(), "")
         };
         let any = if address.contains(':') {
             "::"
@@ -123,7 +126,7 @@ impl Servers<'_> {
         }
         if !files.is_empty() {
             let names = (machine.monitor.iter().chain(&machine.hub)).chain(self.other_hosts);
-            let issued = self.authority.issue(&Vec::from_iter(names.cloned()))?;
+            let issued = self.authority.issue(&names.cloned().collect::<Vec<_>>())?;
             files.extend([
                 ("server.pem", issued.certificate),
                 ("server.key", issued.key),
@@ -168,7 +171,7 @@ fn start_script(name: &str, machine: &Machine, cluster: &Cluster, has_mesh: bool
             .iter()
             .map(|it| format!(" --monitor {}", quoted(it)));
         let labels = labels.iter().map(|it| format!(" --label={}", quoted(it)));
-        let flags = String::from_iter(monitors.chain(labels));
+        let flags: String = monitors.chain(labels).collect();
         let mesh = if has_mesh { " --mesh" } else { "" };
         format!(
             "qualm-agent --name {} --key-file \"$here\"/node.key{flags}{mesh}",
@@ -191,7 +194,7 @@ fn start_script(name: &str, machine: &Machine, cluster: &Cluster, has_mesh: bool
 /// Finds the key and the monitors in the folders that an earlier `init` wrote.
 fn existing(dir: &Path) -> Result<Cluster> {
     let folders = fs::read_dir(dir).into_iter().flatten().flatten();
-    let mut configs = Vec::from_iter(folders.map(|it| it.path().join(MONITOR_CONFIG)));
+    let mut configs: Vec<_> = folders.map(|it| it.path().join(MONITOR_CONFIG)).collect();
     configs.retain(|it| it.exists());
     configs.sort();
     let (mut key, mut monitors) = (None, Vec::new());
@@ -222,7 +225,7 @@ fn existing(dir: &Path) -> Result<Cluster> {
 pub fn write(dir: &Path, flags: &MachineFlags, other_hosts: &[String], force: bool) -> Result<()> {
     let machines = flags.machines()?;
     let addresses = machines.values().flat_map(|it| &it.monitor);
-    let monitors = Vec::from_iter(addresses.map(|it| with_port(it, DEFAULT_PORT)));
+    let monitors: Vec<_> = addresses.map(|it| with_port(it, DEFAULT_PORT)).collect();
     let (cluster, servers) = if monitors.is_empty() {
         (existing(dir)?, None)
     } else {
@@ -245,7 +248,10 @@ pub fn write(dir: &Path, flags: &MachineFlags, other_hosts: &[String], force: bo
         let key = ClusterKey::from_bytes(rand::random());
         (Cluster { key, monitors }, Some(servers))
     };
-    let mut folders = Vec::from_iter(servers.iter().map(|it| (dir.join(OPERATOR), it.operator())));
+    let mut folders: Vec<_> = servers
+        .iter()
+        .map(|it| (dir.join(OPERATOR), it.operator()))
+        .collect();
     for (name, machine) in &machines {
         let mut files =
             (servers.as_ref()).map_or(Ok(Files::new()), |it| it.files(&cluster, machine))?;

@@ -81,7 +81,7 @@ fn add_hosts(all: &mut Machines, written: &str) -> Result<()> {
     let mut parts = written.split(':');
     let (named, labels) = (
         parts.next().unwrap_or(written),
-        Vec::from_iter(parts.map(str::to_owned)),
+        parts.map(str::to_owned).collect::<Vec<_>>(),
     );
     ensure!(
         labels.len() <= MAX_LABELS,

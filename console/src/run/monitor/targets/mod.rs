@@ -155,7 +155,7 @@ impl Targets {
         self.connections_a_target = share.clamp(1, MAX_CONNECTIONS_A_TARGET);
 
         let (now, mut changes) = (self.clock.now(), Inputs::new());
-        for peer in BTreeSet::from_iter(self.targets.keys().copied()) {
+        for peer in self.targets.keys().copied().collect::<BTreeSet<_>>() {
             let Target {
                 config, interval, ..
             } = &self.targets[&peer];

@@ -126,7 +126,7 @@ impl Rig {
             for (at, input) in self.inputs.drain(..).chain([(self.now, Input::Drained)]) {
                 self.engine.apply(at, &input);
             }
-            for output in Vec::from_iter(self.engine.take_outputs()) {
+            for output in self.engine.take_outputs().collect::<Vec<_>>() {
                 match output {
                     Output::Request(_, Request::ProbeTarget) => self.probe(false, does),
                     Output::Request(_, request) => panic!("a target has no agent for {request:?}"),
@@ -207,7 +207,7 @@ fn a_silence_is_blamed_on_neither_host_nor_path() {
     rig.run(5, Does::Reply(2_000));
     rig.run(9, Does::Reply(20));
     assert_eq!(
-        Vec::from_iter(rig.incidents.iter().map(|it| it.cause)),
+        rig.incidents.iter().map(|it| it.cause).collect::<Vec<_>>(),
         [Cause::Unknown; 2]
     );
 }

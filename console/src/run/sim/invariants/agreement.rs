@@ -82,9 +82,15 @@ pub fn check(script: &Script, cluster: &mut Cluster, tally: &mut Tally) {
             }
         }
         for (other, theirs) in same_sources.filter(|_| matches!(party, Party::Hub(_))) {
-            let states = |status: &Status| Vec::from_iter(status.nodes.iter().map(|it| it.state));
-            let results =
-                |status: &Status| Vec::from_iter(status.groups.iter().map(|it| it.trusted));
+            let states =
+                |status: &Status| status.nodes.iter().map(|it| it.state).collect::<Vec<_>>();
+            let results = |status: &Status| {
+                status
+                    .groups
+                    .iter()
+                    .map(|it| it.trusted)
+                    .collect::<Vec<_>>()
+            };
             let agree = states(status) != states(theirs) || results(status) == results(theirs);
             check(agree, party, &|| {
                 format!(

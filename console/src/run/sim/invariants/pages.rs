@@ -109,24 +109,21 @@ impl Pages {
                         .filter(from_here)
                         .rfind(|page| page.sender == sender)
                 });
-                let is_told = match receiver.merges_repeats {
-                    // Another hub's resolution holds there until this one's next reminder.
-                    true => {
-                        receiver.firing(now).any(|it| is_about(it, alert, subject))
-                            || receiver
-                                .pages
-                                .iter()
-                                .rfind(|page| is_about(&page.alert, alert, subject))
-                                .is_some_and(|page| {
-                                    let reminded =
-                                        page.t_ms.max(start.max(retried).as_millis_f64())
-                                            + (alerts.resend + LOOKS).as_millis_f64();
-                                    page.sender != observer
-                                        && page.alert.status == AlertStatus::Resolved
-                                        && now.as_millis_f64() < reminded
-                                })
-                    }
-                    false => last_words.any(|page| page.alert.status == AlertStatus::Firing),
+                let is_told = if receiver.merges_repeats {
+                    receiver.firing(now).any(|it| is_about(it, alert, subject))
+                        || receiver
+                            .pages
+                            .iter()
+                            .rfind(|page| is_about(&page.alert, alert, subject))
+                            .is_some_and(|page| {
+                                let reminded = page.t_ms.max(start.max(retried).as_millis_f64())
+                                    + (alerts.resend + LOOKS).as_millis_f64();
+                                page.sender != observer
+                                    && page.alert.status == AlertStatus::Resolved
+                                    && now.as_millis_f64() < reminded
+                            })
+                } else {
+                    last_words.any(|page| page.alert.status == AlertStatus::Firing)
                 };
                 tally.check(Invariant::PagesArrive, now, is_told, || {
                     format!(

@@ -64,7 +64,7 @@ impl Paths {
         check_outages(status, now, place, tally);
         let recovered = last_upset(&script.disturbances(observer), now) + TIME_TO_RECOVER;
         let plans = script.config.scenario.nodes.iter().enumerate();
-        let hosts = Vec::from_iter(plans.filter(|it| it.1.has_mesh).map(|it| it.0));
+        let hosts: Vec<_> = plans.filter(|it| it.1.has_mesh).map(|it| it.0).collect();
         for &host in &hosts {
             let agent = &cluster.agents[host];
             let is_heard = (status.node(agent.name()))

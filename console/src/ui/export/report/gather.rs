@@ -112,7 +112,10 @@ impl<'a> ReportData<'a> {
         data.read_observations()?;
         let mut featured = featured.map_or_else(|| data.most_troubled_hosts(), <[_]>::to_vec);
         featured.retain(|name| data.nodes.contains_key(name));
-        data.featured = Vec::from_iter(featured.into_iter().map(|it| (it, Featured::default())));
+        data.featured = featured
+            .into_iter()
+            .map(|it| (it, Featured::default()))
+            .collect::<Vec<_>>();
         for (from, to) in log.parts() {
             data.play(from, to)?;
         }

@@ -42,9 +42,10 @@ pub fn write(log: &Log, selection: &Selection, out: &mut impl Write) -> Result<(
         ("Timeline", timeline),
         ("Incidents and causes", tables::incidents(&data)),
     ];
-    sections.extend(match log.is_history() {
-        true => vec![(CURVES, figures::from_monitors(&data))],
-        false => of_beats(&data),
+    sections.extend(if log.is_history() {
+        vec![(CURVES, figures::from_monitors(&data))]
+    } else {
+        of_beats(&data)
     });
     let title = escaped(&title(&opening));
     writeln!(
@@ -106,9 +107,10 @@ fn title(opening: &Opening) -> String {
 
 fn summary(data: &ReportData, opening: &Opening) -> String {
     let total = |of: fn(&NodeData) -> u64| data.nodes.values().map(of).sum::<u64>();
-    let source = match data.log.is_history() {
-        true => "a hub's history".to_owned(),
-        false => counted(total(|node| node.beats), "beat") + " at one monitor",
+    let source = if data.log.is_history() {
+        "a hub's history".to_owned()
+    } else {
+        counted(total(|node| node.beats), "beat") + " at one monitor"
     };
     note(&format!(
         "A qualm report on {}, from {source}. {}, {}, {} of which {} reached down.",

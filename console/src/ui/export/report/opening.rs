@@ -57,9 +57,10 @@ fn words_of(page: &Page) -> String {
     let mut sentences = Vec::new();
     for alert in &page.alerts {
         let summary = alert.outage.as_ref().unwrap_or(&alert.summary);
-        let sentence = match alert.is_firing {
-            true => summary.clone(),
-            false => format!("resolved: {summary}"),
+        let sentence = if alert.is_firing {
+            summary.clone()
+        } else {
+            format!("resolved: {summary}")
         };
         if !sentences.contains(&sentence) {
             sentences.push(sentence);

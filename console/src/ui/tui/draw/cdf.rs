@@ -61,9 +61,10 @@ pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
     let entry = |(i, subject): (usize, &Subject)| series_label(i, subject.name);
     let legend = flow(subjects.iter().enumerate().map(entry), area.width);
     out.lines(area.cut_top(legend.len()), &legend);
-    let heat_lines = match out.roomy {
-        true => (heat::FULL_HEIGHT + out.frame_lines()).min(usize::from(area.height / 3)),
-        false => usize::from(area.height / 3),
+    let heat_lines = if out.roomy {
+        (heat::FULL_HEIGHT + out.frame_lines()).min(usize::from(area.height / 3))
+    } else {
+        usize::from(area.height / 3)
     };
     heat::panel(out, app, area.cut_bottom(heat_lines));
     let has_checks = |it: &Subject| it.histograms[CHECKS].count() > 0;

@@ -32,9 +32,12 @@ fn series(visible: &VisibleCurves, values: &[f32], tone: Tone, name: &str) -> Se
 
 fn detectors(visible: &VisibleCurves, width: u16, values: fn(&Curve) -> &[f32]) -> Vec<Series> {
     let curves = visible.curves().detectors.iter().enumerate();
-    let shown = curves.filter(|(i, _)| match width >= NAMED_FROM {
-        true => visible.app.charts.shown.contains(i),
-        false => *i == 0,
+    let shown = curves.filter(|(i, _)| {
+        if width >= NAMED_FROM {
+            visible.app.charts.shown.contains(i)
+        } else {
+            *i == 0
+        }
     });
     let drawn = |(i, curve): (usize, &Curve)| {
         series(
@@ -65,9 +68,10 @@ fn draw(
     let plot = Plot {
         x: visible.axis(),
         y,
-        margins: match area.width >= NAMED_FROM {
-            true => lanes::margins(area.width),
-            false => (LABEL_WIDTH, 0),
+        margins: if area.width >= NAMED_FROM {
+            lanes::margins(area.width)
+        } else {
+            (LABEL_WIDTH, 0)
         },
         draws_peaks: true,
         series,

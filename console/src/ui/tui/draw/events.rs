@@ -21,7 +21,7 @@ fn is_blip(event: &Event) -> bool {
 pub fn summary(out: &mut Painter, app: &App, area: Rect) {
     let inner = out.panel(area, strong("Events"));
     // At a hub a node comes back by way of `suspect`, and that `up` is no blip.
-    let (mut down, mut shown) = (HashSet::new(), Vec::from_iter(app.shown_events()));
+    let (mut down, mut shown) = (HashSet::new(), app.shown_events().collect::<Vec<_>>());
     shown.reverse();
     shown.retain(|event| {
         let ends_down = event.event == EventKind::Up && down.remove(&event.node);

@@ -52,9 +52,10 @@ fn in_words(group: &GroupStatus, subset: usize) -> Text {
         .get(subset)
         .into_iter()
         .flat_map(|it| &it.members);
-    let needed = match members.into_iter().all(|it| it.factor == 1.0) {
-        true => threshold.ceil(),
-        false => threshold,
+    let needed = if members.into_iter().all(|it| it.factor == 1.0) {
+        threshold.ceil()
+    } else {
+        threshold
     };
     let tone = if level >= threshold {
         Tone::Plain
@@ -143,9 +144,10 @@ pub fn summary_lines(app: &App) -> usize {
 fn subset_line(group: &GroupStatus, index: usize) -> Text {
     let subset = &group.subsets[index];
     let (level, threshold) = standings(group).nth(index).unwrap_or_default();
-    let (tone, sign) = match level >= threshold {
-        true => (Tone::Good, '≥'),
-        false => (Tone::Bad, '<'),
+    let (tone, sign) = if level >= threshold {
+        (Tone::Good, '≥')
+    } else {
+        (Tone::Bad, '<')
     };
     let name = subset.name.as_ref().map(|name| name.to_string());
     let name = name.unwrap_or_else(|| format!("subset {}", index + 1));

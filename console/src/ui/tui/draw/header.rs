@@ -83,7 +83,7 @@ pub fn headline(out: &mut Painter, app: &App, area: &mut Rect) {
         let first = wrap(tone, &sentence, rows.width)
             .into_iter()
             .take(rows.height.into());
-        let first = Vec::from_iter(first);
+        let first: Vec<_> = first.collect();
         let shown = first.first().map_or(0, |it| it.to_string().len());
         out.lines(rows, &first);
         out.write_right(&mut last, &dim(more));
@@ -240,9 +240,12 @@ fn troubles(app: &App, in_full: bool) -> Vec<Text> {
         ),
     ];
     let shed = monitor.shed.iter();
-    let shed = shed.map(|(what, &n)| match in_full {
-        true => (format!("shed {}", what.replace('_', " ")), n),
-        false => ("shed".to_owned(), n),
+    let shed = shed.map(|(what, &n)| {
+        if in_full {
+            (format!("shed {}", what.replace('_', " ")), n)
+        } else {
+            ("shed".to_owned(), n)
+        }
     });
     let all = shed.chain(own.map(|(what, n)| (what.to_owned(), n)));
     let trouble = |(what, n): (String, u64)| warn(format_args!("{what} {}", count(n)));

@@ -90,7 +90,11 @@ fn matrix(out: &mut Painter, app: &App, mut area: Rect) {
     // Where names do not fit above the columns, rows and columns are numbered.
     let is_named = room > widest;
     let pitch = room.clamp(1, (widest + 1).max(FIGURE + 2));
-    let cells = BTreeMap::from_iter(matrix.cells.iter().map(|it| ((&it.from, &it.to), it)));
+    let cells: BTreeMap<_, _> = matrix
+        .cells
+        .iter()
+        .map(|it| ((&it.from, &it.to), it))
+        .collect();
     let line = |out: &mut Painter, mut row: Rect, label: Text, cell: &dyn Fn(usize) -> Text| {
         out.write(row.cut_left(margin), &label);
         for column in 0..names.len() {
@@ -125,9 +129,12 @@ fn matrix(out: &mut Painter, app: &App, mut area: Rect) {
 }
 
 fn cell_text(cell: &MatrixCell, has_figure: bool) -> Text {
-    let share = |count: usize, word: &str| match count == cell.paths {
-        true => word.to_owned(),
-        false => format!("{count}/{}", cell.paths),
+    let share = |count: usize, word: &str| {
+        if count == cell.paths {
+            word.to_owned()
+        } else {
+            format!("{count}/{}", cell.paths)
+        }
     };
     let (tone, glyph, figure) = match cell.loss {
         _ if cell.broken > 0 => (Tone::Bad, '✗', format!("✗ {}", share(cell.broken, "cut"))),

@@ -169,9 +169,10 @@ fn one_node(out: &mut Painter, app: &App, mut area: Rect) {
     if has_both {
         curves::timeouts(out, app, area.cut_bottom(area.height / 3), false);
     }
-    match app.charts.is_swapped && !has_both {
-        true => curves::timeouts(out, app, area, true),
-        false => curves::suspicion(out, app, area, true),
+    if app.charts.is_swapped && !has_both {
+        curves::timeouts(out, app, area, true)
+    } else {
+        curves::suspicion(out, app, area, true)
     }
 }
 

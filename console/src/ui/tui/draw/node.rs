@@ -92,7 +92,7 @@ fn paths(
 /// Labels lose their keys if `width` is short.
 pub fn notes(app: &App, node: &NodeStatus, width: usize) -> Text {
     let found = finding(node).map(|it| text(event_tone(node.state), it));
-    let mut notes = Vec::from_iter(found.into_iter().chain(flags(node)));
+    let mut notes: Vec<_> = found.into_iter().chain(flags(node)).collect();
     if !matches!(node.state, State::Up | State::Suspect) && node.state_ms > 0.0 {
         notes.push(dim(format_args!("for {}", countdown(node.state_ms))));
     }
@@ -123,9 +123,10 @@ pub fn notes(app: &App, node: &NodeStatus, width: usize) -> Text {
         notes.iter().cloned().chain(node.labels.values().map(dim)),
         " ",
     );
-    match values.width() <= width || notes.is_empty() {
-        true => values,
-        false => Text::joined(notes, " "),
+    if values.width() <= width || notes.is_empty() {
+        values
+    } else {
+        Text::joined(notes, " ")
     }
 }
 

@@ -136,7 +136,7 @@ impl Plot {
     /// Each name takes the free line that is nearest to its curve's end.
     fn draw_names(&self, out: &mut Painter, mut margin: Rect) {
         margin.cut_left(1);
-        let mut free = Vec::from_iter(margin.rows());
+        let mut free: Vec<_> = margin.rows().collect();
         for series in &self.series {
             let Some(&(_, y)) = series.points.last() else {
                 continue;

@@ -65,9 +65,10 @@ pub fn confirm(out: &mut Painter, app: &App, plan: &PendingOrder, area: Rect) {
         lines.extend(groups.iter().map(|(now, after)| effect(now, after)));
     }
     let mut inner = out.popup(area, strong("Confirm"), width, lines.len() + 2);
-    let yes = match plan.is_asked_again {
-        true => key_hint("F", "force it   "),
-        false => key_hint("y", "yes   "),
+    let yes = if plan.is_asked_again {
+        key_hint("F", "force it   ")
+    } else {
+        key_hint("y", "yes   ")
     };
     let answers = yes.then(key_hint("n", "no"));
     out.write(inner.cut_bottom(1), &answers);

@@ -19,7 +19,7 @@ fn time_of(down: &DownMark) -> Range<f64> {
 fn suspicions(visible: &VisibleCurves, curve: &Curve) -> Vec<Range<f64>> {
     let curves = visible.curves();
     let value = |values: &[f32], point: usize| f64::from(values.get(point).copied().unwrap_or(0.0));
-    let points = Vec::from_iter(visible.between(visible.start_ms, visible.end_ms));
+    let points: Vec<_> = visible.between(visible.start_ms, visible.end_ms).collect();
     let suspects = |point: &usize| value(&curve.suspicion, *point) >= 1.0;
     let runs = points.chunk_by(|a, b| suspects(a) == suspects(b));
     let span = |run: &[usize]| {

@@ -169,7 +169,7 @@ fn tells_nothing(app: &App, nodes: &[&NodeStatus], field: Field) -> bool {
     let cells = nodes
         .iter()
         .map(|node| content(app, node, field, 0).to_string());
-    let mut cells = Vec::from_iter(cells.filter(|it| it != "-"));
+    let mut cells: Vec<_> = cells.filter(|it| it != "-").collect();
     let is_alone = cells.len() == 1;
     cells.dedup();
     cells.len() <= 1 && !is_alone

@@ -119,9 +119,10 @@ impl<'a> VisibleCurves<'a> {
         let ago = |share: f64| format!("-{}", millis(share * window));
         let earlier = [1.0, 2.0 / 3.0, 1.0 / 3.0].map(|s| (self.end_ms - s * window, ago(s)));
         let is_live = !self.app.frozen && self.app.timeline.is_none();
-        let end = match is_live {
-            true => "now".to_owned(),
-            false => clock(self.app, self.app.status.time),
+        let end = if is_live {
+            "now".to_owned()
+        } else {
+            clock(self.app, self.app.status.time)
         };
         let ticks = [(self.end_ms, end)].into_iter().chain(earlier);
         Axis::linear(self.start_ms, self.end_ms, ticks)

@@ -21,9 +21,10 @@ pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
     if let Some(skipped) = app.event_log {
         return events::all(out, app, area, skipped);
     }
-    let mut event_log = match out.roomy {
-        true => area.cut_right(area.width * 2 / 5),
-        false => area.cut_bottom(area.height / 4),
+    let mut event_log = if out.roomy {
+        area.cut_right(area.width * 2 / 5)
+    } else {
+        area.cut_bottom(area.height / 4)
     };
     let episodes = app.shown_episodes();
     let picks: Vec<EntryId> = episodes.iter().map(EntryId::of_episode).collect();
@@ -34,9 +35,10 @@ pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
         let height = lines.len().max(EXPLANATION_LINES) + out.frame_lines();
         let title = strong("Why ").and(Tone::Plain, subject(app, episode));
         let height = height.min(usize::from(area.height * 2 / 3));
-        let place = match out.roomy {
-            true => event_log.cut_top(height),
-            false => area.cut_bottom(height),
+        let place = if out.roomy {
+            event_log.cut_top(height)
+        } else {
+            area.cut_bottom(height)
         };
         let inner = out.panel(place, title);
         out.lines(inner, &lines);

@@ -33,7 +33,7 @@ impl MonitorNames {
         if sources.iter().all(|it| self.0.contains_key(&it.name)) {
             return;
         }
-        let all = Vec::from_iter(sources.iter().map(|it| choices(&it.name)));
+        let all: Vec<_> = sources.iter().map(|it| choices(&it.name)).collect();
         for (source, own) in sources.iter().zip(&all) {
             let is_unique =
                 |it: &&String| all.iter().filter(|theirs| theirs.contains(it)).count() == 1;
@@ -63,7 +63,7 @@ mod tests {
             ..SourceStatus::default()
         };
         let mut names = MonitorNames::default();
-        names.learn(&Vec::from_iter(urls.split(' ').map(source)));
+        names.learn(&urls.split(' ').map(source).collect::<Vec<_>>());
         let short = "mon-a mon.east mon.west 10.0.0.1 10.0.0.1:746 [::1]:9 on-the-bus";
         assert_eq!(names.shorten(urls), short);
     }

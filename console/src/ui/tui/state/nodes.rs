@@ -128,15 +128,17 @@ impl Nodes {
             let weights = rows.iter().map(|&row| self.sort.weight(&nodes[row]));
             weights.fold(f64::MIN, f64::max)
         };
-        let mut families = Vec::from_iter(families.iter().map(|it| (weight(it), it)));
+        let mut families: Vec<_> = families.iter().map(|it| (weight(it), it)).collect();
 
         // They sort within their band, and each band goes where its first row would.
-        let mut runs = Vec::from_iter(families.chunk_by_mut(|a, b| bands[a.1[0]] == bands[b.1[0]]));
+        let mut runs: Vec<_> = families
+            .chunk_by_mut(|a, b| bands[a.1[0]] == bands[b.1[0]])
+            .collect();
         for run in &mut runs {
             run.sort_by(|a, b| b.0.total_cmp(&a.0));
         }
         runs.sort_by(|a, b| b[0].0.total_cmp(&a[0].0));
-        let mut ordered = Vec::from_iter(runs.into_iter().flatten().map(|it| it.1));
+        let mut ordered: Vec<_> = runs.into_iter().flatten().map(|it| it.1).collect();
         if self.reversed {
             ordered.reverse();
         }

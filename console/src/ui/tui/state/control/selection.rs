@@ -65,7 +65,11 @@ impl App {
 
     pub fn picks(&self) -> Vec<EntryId> {
         match self.view {
-            View::Scores => Vec::from_iter(self.shown_faults().into_iter().map(EntryId::of_fault)),
+            View::Scores => self
+                .shown_faults()
+                .into_iter()
+                .map(EntryId::of_fault)
+                .collect::<Vec<_>>(),
             _ => self
                 .shown_episodes()
                 .iter()
