@@ -21,6 +21,9 @@
 //! # Ok::<(), qualm_agent::Error>(())
 //! ```
 
+#[cfg(not(target_os = "linux"))]
+compile_error!("qualm runs only on Linux");
+
 mod builder;
 mod check;
 mod child;

@@ -5,10 +5,7 @@ use std::time::Duration;
 use nix::time::ClockId;
 use qualm_common::time::{Moment, Span};
 
-#[cfg(target_os = "linux")]
 const SOURCE: ClockId = ClockId::CLOCK_BOOTTIME;
-#[cfg(not(target_os = "linux"))]
-const SOURCE: ClockId = ClockId::CLOCK_MONOTONIC;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Clock {

@@ -6,7 +6,7 @@ use std::os::fd::BorrowedFd;
 pub struct DropCounter(u32);
 
 impl DropCounter {
-    /// Counts the drops since the last call. It is zero where the system does not tell.
+    /// Counts the drops since the last call. It is zero if the kernel does not tell.
     pub fn new_drops(&mut self, socket: BorrowedFd<'_>) -> u64 {
         let total = total_drops(socket).unwrap_or(self.0);
         (total.wrapping_sub(std::mem::replace(&mut self.0, total))).into()
@@ -14,7 +14,6 @@ impl DropCounter {
 }
 
 /// `SO_RXQ_OVFL` would tell only with the next datagram to get through, too late for a verdict.
-#[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 fn total_drops(socket: BorrowedFd<'_>) -> Option<u32> {
     use std::os::fd::AsRawFd;
@@ -26,9 +25,4 @@ fn total_drops(socket: BorrowedFd<'_>) -> Option<u32> {
     let result =
         unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_MEMINFO, into, &mut length) };
     (result == 0).then_some(figures[libc::SK_MEMINFO_DROPS as usize])
-}
-
-#[cfg(not(target_os = "linux"))]
-fn total_drops(_socket: BorrowedFd<'_>) -> Option<u32> {
-    None
 }

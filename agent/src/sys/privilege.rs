@@ -3,7 +3,6 @@
 use std::process::Command;
 
 /// Has the command start with no capability, even as root.
-#[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 pub fn withhold_capabilities(command: &mut Command) {
     use std::os::unix::process::CommandExt;
@@ -29,6 +28,3 @@ pub fn withhold_capabilities(command: &mut Command) {
     // SAFETY: it only makes system calls, and neither allocates nor takes a lock.
     unsafe { command.pre_exec(give_up) };
 }
-
-#[cfg(not(target_os = "linux"))]
-pub fn withhold_capabilities(_command: &mut Command) {}

@@ -7,7 +7,6 @@ use std::process::Command;
 use nix::unistd::Pid;
 
 /// Puts the calling thread, but no thread that it starts, ahead of all ordinary ones.
-#[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 pub fn use_realtime_priority(priority: i32) -> io::Result<()> {
     // SAFETY: `sched_param` is plain integers, and it outlives the call.
@@ -27,13 +26,7 @@ pub fn use_realtime_priority(priority: i32) -> io::Result<()> {
         .map_err(io::Error::from)
 }
 
-#[cfg(not(target_os = "linux"))]
-pub fn use_realtime_priority(_priority: i32) -> io::Result<()> {
-    Err(io::ErrorKind::Unsupported.into())
-}
-
 /// Has this process killed when the thread that spawned it ends, even while it is stopped.
-#[cfg(target_os = "linux")]
 pub fn die_with_parent(parent: u32) -> io::Result<()> {
     nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGKILL)?;
     // The parent may have gone before that took effect.
@@ -43,19 +36,7 @@ pub fn die_with_parent(parent: u32) -> io::Result<()> {
     Ok(())
 }
 
-#[cfg(not(target_os = "linux"))]
-pub fn die_with_parent(parent: u32) -> io::Result<()> {
-    let watch = move || {
-        while std::os::unix::process::parent_id() == parent {
-            std::thread::sleep(std::time::Duration::from_millis(200));
-        }
-        std::process::exit(1);
-    };
-    std::thread::Builder::new().spawn(watch).map(drop)
-}
-
 /// Has the command's process killed when the thread that starts it ends.
-#[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 pub fn kill_with_this_thread(command: &mut Command) {
     use std::os::unix::process::CommandExt;
@@ -69,11 +50,7 @@ pub fn kill_with_this_thread(command: &mut Command) {
     unsafe { command.pre_exec(ask) };
 }
 
-#[cfg(not(target_os = "linux"))]
-pub fn kill_with_this_thread(_command: &mut Command) {}
-
 /// Reaps the orphans that fall to a container's first process, and none of those that `own` gives.
-#[cfg(target_os = "linux")]
 pub fn reap_orphans<G: std::ops::Deref<Target = BTreeSet<Pid>>>(own: impl Fn() -> G) {
     use nix::sys::wait::{Id, WaitPidFlag, waitid, waitpid};
 
@@ -92,15 +69,9 @@ pub fn reap_orphans<G: std::ops::Deref<Target = BTreeSet<Pid>>>(own: impl Fn() -
     }
 }
 
-#[cfg(not(target_os = "linux"))]
-pub fn reap_orphans<G: std::ops::Deref<Target = BTreeSet<Pid>>>(_own: impl Fn() -> G) {}
-
 /// Whether a terminal sent the signal, and not a process.
 pub fn is_from_kernel(signal: &libc::siginfo_t) -> bool {
-    #[cfg(target_os = "linux")]
-    return signal.si_code == libc::SI_KERNEL;
-    #[cfg(not(target_os = "linux"))]
-    return signal.si_pid == 0;
+    signal.si_code == libc::SI_KERNEL
 }
 
 /// The usual soft limit on open files is far below the hard one, and far below a large fleet.
@@ -124,7 +95,6 @@ pub fn raise_descriptor_limit() -> u64 {
 /// Has the calling thread give way to the others. It cannot be undone.
 #[allow(unsafe_code)]
 pub fn lower_priority() {
-    // SAFETY: it takes and gives only a number. On other systems it would lower the whole process.
-    #[cfg(target_os = "linux")]
+    // SAFETY: `nice` takes and gives only a number. Linux applies it to the calling thread alone.
     let _ = unsafe { libc::nice(10) };
 }

@@ -2,8 +2,7 @@
 
 use std::os::fd::BorrowedFd;
 
-/// How many bytes the far end has yet to acknowledge. None where the system does not tell.
-#[cfg(target_os = "linux")]
+/// How many bytes the far end has yet to acknowledge. Gives None if the kernel does not tell.
 #[allow(unsafe_code)]
 pub fn unacknowledged_bytes(socket: BorrowedFd<'_>) -> Option<usize> {
     use std::os::fd::AsRawFd;
@@ -14,20 +13,9 @@ pub fn unacknowledged_bytes(socket: BorrowedFd<'_>) -> Option<usize> {
     count.try_into().ok().filter(|_| result == 0)
 }
 
-#[cfg(not(target_os = "linux"))]
-pub fn unacknowledged_bytes(_socket: BorrowedFd<'_>) -> Option<usize> {
-    None
-}
-
 /// Has the socket's kernel drop all that arrives, as a cut cable would, or stop doing so.
-#[cfg(target_os = "linux")]
 pub fn set_deaf(socket: BorrowedFd<'_>, is_deaf: bool) -> std::io::Result<()> {
     let keep_bytes = if is_deaf { 0 } else { u32::MAX };
     let rule = socket2::SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, keep_bytes);
     socket2::SockRef::from(&socket).attach_filter(&[rule])
-}
-
-#[cfg(not(target_os = "linux"))]
-pub fn set_deaf(_socket: BorrowedFd<'_>, _is_deaf: bool) -> std::io::Result<()> {
-    Err(std::io::ErrorKind::Unsupported.into())
 }

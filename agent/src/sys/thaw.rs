@@ -1,4 +1,4 @@
-//! What lets a stopped process go on when the one that stopped it cannot. Only Linux has these.
+//! What lets a stopped process go on when the one that stopped it cannot.
 
 #![allow(unsafe_code)]
 

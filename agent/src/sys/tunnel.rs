@@ -1,4 +1,4 @@
-//! A device that packets can be turned aside to, and sockets that put them back. Only Linux has these.
+//! A device that packets can be turned aside to, and sockets that put them back.
 
 #![allow(unsafe_code)]
 

@@ -1,93 +1,45 @@
 //! Sleeps until a deadline, or until there is something to read.
 
 use std::io;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use qualm_common::time::{Moment, Span};
 
 use super::clock::Clock;
 
-/// On Linux a timer on the boot-time clock. The timeout of `poll` would add 0.1% of slack to
-/// every wake-up, and stand still during a suspend.
-#[cfg(target_os = "linux")]
-mod timer {
-    use std::os::fd::{AsFd, BorrowedFd};
-    use std::time::Duration;
-
-    use nix::poll::PollTimeout;
-    use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
-    use qualm_common::time::{Moment, Span};
-
-    pub struct Timer {
-        timer: TimerFd,
-        set_for: Moment,
-    }
-
-    impl Timer {
-        pub fn new() -> nix::Result<Self> {
-            Ok(Self {
-                timer: TimerFd::new(ClockId::CLOCK_BOOTTIME, TimerFlags::TFD_CLOEXEC)?,
-                set_for: Moment::NEVER,
-            })
-        }
-
-        pub fn set(&mut self, now: Moment, deadline: Moment) -> nix::Result<PollTimeout> {
-            if deadline <= now {
-                return Ok(PollTimeout::ZERO);
-            }
-            if deadline != self.set_for {
-                let left = Duration::from(deadline.since(now).min(Span::from_secs(1 << 30)));
-                (self.timer).set(Expiration::OneShot(left.into()), TimerSetTimeFlags::empty())?;
-                self.set_for = deadline;
-            }
-            Ok(PollTimeout::NONE)
-        }
-
-        pub fn descriptor(&self) -> Option<BorrowedFd<'_>> {
-            Some(self.timer.as_fd())
-        }
-    }
-}
-
-#[cfg(not(target_os = "linux"))]
-mod timer {
-    use std::os::fd::BorrowedFd;
-
-    use nix::poll::PollTimeout;
-    use qualm_common::time::Moment;
-
-    pub struct Timer;
-
-    impl Timer {
-        pub fn new() -> nix::Result<Self> {
-            Ok(Self)
-        }
-
-        pub fn set(&mut self, now: Moment, deadline: Moment) -> nix::Result<PollTimeout> {
-            let millis = deadline.since(now).as_micros().div_ceil(1_000);
-            Ok(u16::try_from(millis).unwrap_or(u16::MAX).into())
-        }
-
-        pub fn descriptor(&self) -> Option<BorrowedFd<'_>> {
-            None
-        }
-    }
-}
-
+/// The deadline is kept by a timer on the boot-time clock. The timeout of `poll` would add 0.1% of
+/// slack to every wake-up, and stand still during a suspend.
 pub struct Waiter {
-    timer: timer::Timer,
+    timer: TimerFd,
+    timer_deadline: Moment,
     readable: Vec<bool>,
 }
 
 impl Waiter {
     pub fn new() -> io::Result<Self> {
         Ok(Self {
-            timer: timer::Timer::new()?,
+            timer: TimerFd::new(ClockId::CLOCK_BOOTTIME, TimerFlags::TFD_CLOEXEC)?,
+            timer_deadline: Moment::NEVER,
             readable: Vec::new(),
         })
+    }
+
+    /// Gives the timeout for `poll`, which has none unless the deadline has already passed.
+    fn set_timer(&mut self, now: Moment, deadline: Moment) -> nix::Result<PollTimeout> {
+        if deadline <= now {
+            return Ok(PollTimeout::ZERO);
+        }
+        if deadline != self.timer_deadline {
+            let left = Duration::from(deadline.since(now).min(Span::from_secs(1 << 30)));
+            self.timer
+                .set(Expiration::OneShot(left.into()), TimerSetTimeFlags::empty())?;
+            self.timer_deadline = deadline;
+        }
+        Ok(PollTimeout::NONE)
     }
 
     /// Whether each source is ready, in their order. A signal ends the wait early.
@@ -97,18 +49,19 @@ impl Waiter {
         clock: Clock,
         deadline: Moment,
     ) -> io::Result<std::iter::Copied<std::slice::Iter<'_, bool>>> {
-        let timeout = self.timer.set(clock.now(), deadline)?;
+        let timeout = self.set_timer(clock.now(), deadline)?;
         let mut watched: Vec<PollFd<'_>> = Vec::with_capacity(8);
         for source in sources {
             watched.push(source);
         }
-        watched.extend(self.timer.descriptor().map(readable));
+        watched.push(readable(self.timer.as_fd()));
         match poll(&mut watched, timeout) {
             Ok(_) | Err(Errno::EINTR) => {}
             Err(cause) => return Err(cause.into()),
         }
         self.readable.clear();
-        (self.readable).extend(watched.iter().map(|source| source.any() == Some(true)));
+        self.readable
+            .extend(watched.iter().map(|source| source.any() == Some(true)));
         Ok(self.readable.iter().copied())
     }
 }
@@ -120,13 +73,7 @@ pub fn readable(source: BorrowedFd<'_>) -> PollFd<'_> {
 /// Whether any of them has something to read before the timeout. A signal ends the wait early.
 pub fn wait_for_any<'f>(sources: impl IntoIterator<Item = BorrowedFd<'f>>, timeout: Span) -> bool {
     let mut watched: Vec<_> = sources.into_iter().map(readable).collect();
-    #[cfg(target_os = "linux")]
     let ready = nix::poll::ppoll(&mut watched, Some(Duration::from(timeout).into()), None);
-    #[cfg(not(target_os = "linux"))]
-    let ready = poll(
-        &mut watched,
-        timeout.as_micros().div_ceil(1_000).min(60_000) as u16,
-    );
     ready.is_ok_and(|count| count > 0)
 }
 

@@ -113,7 +113,6 @@ impl Process {
     }
 }
 
-#[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 mod pidfd {
     use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
@@ -151,24 +150,5 @@ mod pidfd {
             let result = libc::ioctl(handle.as_raw_fd(), libc::PIDFD_GET_INFO, &raw mut info);
             (result == 0 && info.mask & wanted != 0).then_some(info.exit_code)
         }
-    }
-}
-
-#[cfg(not(target_os = "linux"))]
-mod pidfd {
-    use std::os::fd::{BorrowedFd, OwnedFd};
-
-    use nix::sys::signal::Signal;
-
-    pub fn open(pid: nix::unistd::Pid) -> nix::Result<OwnedFd> {
-        nix::sys::signal::kill(pid, None).and(Err(nix::errno::Errno::ENOSYS))
-    }
-
-    pub fn signal_by_pidfd(_: BorrowedFd<'_>, _: Option<Signal>) -> std::io::Result<()> {
-        Err(std::io::ErrorKind::Unsupported.into())
-    }
-
-    pub fn exit_code(_handle: BorrowedFd<'_>) -> Option<i32> {
-        None
     }
 }

@@ -17,10 +17,21 @@ use qualm_common::time::{Moment, Span};
 
 use super::clock::Clock;
 use super::drops::DropCounter;
-use super::socket::{BATCH, Datagram, SLOT_BYTES, WANTED_BUFFER, open};
+use super::socket::{WANTED_BUFFER, open};
 
+/// This is longer than any qualm datagram, so a cut one never passes for whole.
+const SLOT_BYTES: usize = 1_280;
+const BATCH: usize = 64;
 /// Live peers refill the table within an interval, so it is simply emptied when strangers fill it.
 const MAX_ROUTES: usize = 1 << 17;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Datagram<'a> {
+    /// When the kernel took it in.
+    pub arrived: Moment,
+    pub from: SocketAddr,
+    pub bytes: &'a [u8],
+}
 
 struct Slot {
     bytes: [u8; SLOT_BYTES],
@@ -239,7 +250,35 @@ fn read_control(header: &libc::msghdr) -> (Option<Duration>, Option<IpAddr>) {
 mod tests {
     use super::*;
 
-    crate::sys::tests::socket_tests!();
+    #[test]
+    fn receives_in_order_and_replies() {
+        let clock = Clock::start();
+        let mut socket = BatchSocket::bind("127.0.0.1:0".parse().unwrap(), clock).unwrap();
+        let peer = UdpSocket::bind("127.0.0.1:0").unwrap();
+        for number in 0..100u8 {
+            peer.send_to(&[number], socket.address()).unwrap();
+        }
+        let mut seen = Vec::new();
+        while seen.len() < 100 {
+            assert!(crate::sys::wait_for_any(
+                [socket.as_fd()],
+                std::time::Duration::from_secs(60).into()
+            ));
+            socket.receive().unwrap();
+            seen.extend(
+                socket
+                    .datagrams()
+                    .map(|datagram| (datagram.bytes[0], datagram.from)),
+            );
+        }
+        let from = peer.local_addr().unwrap();
+        assert_eq!(seen, (0..100).map(|n| (n, from)).collect::<Vec<_>>());
+        socket.send(from, b"ok").unwrap();
+        socket.send_several(from, b"okok", 2).unwrap();
+        for _ in 0..3 {
+            assert_eq!(peer.recv_from(&mut [0; 8]).unwrap(), (2, socket.address()));
+        }
+    }
 
     #[test]
     fn a_reply_comes_from_the_address_that_was_written_to() {
