@@ -148,7 +148,8 @@ impl Lifeline {
             }
             LifelineNews::TimedOut => (self.is_open, self.byte) = (false, Byte::None),
             LifelineNews::Closed | LifelineNews::Reset => {
-                (self.is_open, self.byte) = (false, Byte::None);
+                self.is_open = false;
+                self.byte = Byte::None;
                 let is_orderly = news == LifelineNews::Closed;
                 self.sign = (!is_orderly).then_some(Sign::WasReset);
                 self.ending = Some(Ending {
@@ -169,7 +170,8 @@ impl Lifeline {
         self.ending.take_if(|ending| ending.has_beaten);
         // One beat may have been under way when the agent died, so the next has to be missed too.
         if let Some(ending) = &mut self.ending {
-            (ending.has_beaten, ending.probes) = (true, 0);
+            ending.has_beaten = true;
+            ending.probes = 0;
             ending.next = now + interval * 5 / 4;
         }
         match self.byte {
@@ -238,10 +240,14 @@ impl Lifeline {
             self.byte = Byte::Queued;
             return Some(Need::Byte);
         }
-        let ending = self.ending.as_mut().filter(|it| it.next <= cx.now)?;
+        let ending = self
+            .ending
+            .as_mut()
+            .filter(|ending| ending.next <= cx.now)?;
         if cx.guard.fair_from > ending.began {
             // The monitor's own stall or overflow may have cost the answers.
-            (ending.began, ending.next) = (cx.guard.fair_from, cx.guard.fair_from);
+            ending.began = cx.guard.fair_from;
+            ending.next = cx.guard.fair_from;
             ending.probes = 0;
         } else if ending.probes < PROBES {
             ending.next = Moment::NEVER;

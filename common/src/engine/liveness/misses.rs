@@ -50,7 +50,9 @@ impl Misses {
 
     pub fn finding(misses: Option<&Self>, state: State) -> Finding {
         match (
-            misses.map(|it| &it.finding).filter(|it| !it.is_empty()),
+            misses
+                .map(|misses| &misses.finding)
+                .filter(|finding| !finding.is_empty()),
             state,
         ) {
             (Some(finding), State::Suspect | State::Down) => finding.clone(),

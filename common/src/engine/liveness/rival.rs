@@ -44,7 +44,8 @@ impl Rival {
         if now.since(self.heard) > self.timeout() {
             self.run = (now, 0);
         }
-        (self.peer, self.heard) = (peer, now);
+        self.peer = peer;
+        self.heard = now;
         self.run.1 = self.run.1.saturating_add(1);
         (self.run.1 >= PROOF_OF_LIFE).then(|| now.since(self.run.0))
     }

@@ -44,7 +44,8 @@ impl Transit {
             gap / DRIFT_ONE_IN
         };
         let explained = sent.since(last_sent) + drift;
-        let (later, sooner) = (gap - explained, explained - gap);
+        let later = gap - explained;
+        let sooner = explained - gap;
         self.lag = self.lag + later - sooner;
         self.growth =
             (self.growth + later.min(interval) - sooner).min(timeout * (STALE_TIMEOUTS + 1));

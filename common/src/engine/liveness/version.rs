@@ -1,6 +1,6 @@
 //! A node whose agent speaks another version of the wire. The monitor can neither hear it nor miss it.
 
-use super::Liveness;
+use super::{Liveness, Reprieve};
 use crate::engine::context::Context;
 use crate::model::event::State;
 use crate::model::input::Remembered;
@@ -40,7 +40,7 @@ impl Liveness {
     fn stop_judging(&mut self, cx: &Context) {
         self.awaits_beats = false;
         self.waited_earlier = Span::ZERO;
-        self.reprieve = Default::default();
+        self.reprieve = Reprieve::default();
         self.unproven = None;
         self.detector.clear_suspicion(u32::MAX);
         self.enter(cx, State::Unknown, self.hint(cx));
