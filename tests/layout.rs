@@ -13,7 +13,7 @@ const CONSOLE: &[&str] = &[
     "analysis serve",
     "run",
     "ui",
-    "cli",
+    "cli internals",
 ];
 const COMMON: &[&str] = &[
     "time",

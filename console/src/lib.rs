@@ -6,13 +6,19 @@ mod analysis;
 mod base;
 mod cli;
 mod config;
+#[doc(hidden)]
+pub mod internals;
 mod recording;
 mod run;
 mod serve;
 mod ui;
 
 #[doc(hidden)]
-pub use cli::{harness, main};
+pub use cli::main;
+
+// Unit tests also drive the bodies of the fuzz targets, which name this crate from outside.
+#[cfg(test)]
+extern crate self as qualm;
 
 /// Property tests draw the same cases on every run, so a failure always reproduces.
 #[cfg(test)]

@@ -5,10 +5,9 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use qualm::harness::stand_in::StandIns;
-
 use crate::Options;
 use crate::measure::{cpu_percent, header, quantile, resident_kib, row};
+use crate::stand_in::StandIns;
 use crate::support::{Server, text, wait_for, wait_until};
 use crate::webhook::Webhook;
 

@@ -8,7 +8,9 @@ mod cluster;
 mod delay;
 mod detectors;
 mod eval;
+mod frames;
 mod hazard;
+mod history;
 mod hub;
 mod kill;
 #[allow(dead_code)]
@@ -22,9 +24,11 @@ mod peers;
 mod pty;
 mod readers;
 mod relay;
+mod replay;
 mod session;
 mod sim;
 mod soak;
+mod stand_in;
 #[path = "../support/mod.rs"]
 mod support;
 mod targets;

@@ -4,10 +4,11 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use qualm::harness::recording::{Replay, sizes};
+use qualm::internals::recording::{Log, Window, sizes};
 use qualm_common::time::{Moment, Span};
 
 use crate::measure::{header, quantile, resident_kib_if_alive, row};
+use crate::replay::Replay;
 use crate::support::{qualm, run as run_qualm, text};
 
 const LAN: &str = r#"delay = "300us", jitter = "100us", latency = "80us", loss = 0.0005"#;
@@ -37,7 +38,8 @@ pub fn run(options: &crate::Options) {
             link,
             seconds,
         );
-        let (sizes, total) = (sizes(&log).unwrap(), log.metadata().unwrap().len());
+        let sizes = sizes(&Log::open(&log, &Window::default()).unwrap()).unwrap();
+        let total = log.metadata().unwrap().len();
         let per_beat = |bytes| bytes as f64 / sizes.beats as f64;
         row(&[
             format!("{nodes} on a {name}, {}", Span::from_secs(seconds)),

@@ -2,9 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use qualm::harness::tui::time_frames;
-
 use crate::Options;
+use crate::frames::time_frames;
 use crate::measure::{cpu_percent, header, quantile, row};
 use crate::pty::Pty;
 use crate::support::{self, Running, Server};

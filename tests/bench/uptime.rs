@@ -20,7 +20,7 @@ pub fn run(options: &crate::Options) {
     ]);
     for days in if options.quick { [1, 7] } else { [30, 365] } {
         let folder = tempfile::tempdir().unwrap();
-        let truth = qualm::harness::history::write(folder.path(), 1_000, days).unwrap();
+        let truth = crate::history::write(folder.path(), 1_000, days).unwrap();
         let started = Instant::now();
         let segments = fs::read_dir(folder.path().join("history"))
             .unwrap()

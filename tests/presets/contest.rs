@@ -1,6 +1,7 @@
 //! `hazard` against the best published detector for each trace and detection time.
 
-use qualm::harness::trace::{self, Score};
+use qualm::internals::analysis::{self, DEFAULT_WARMUP, Goal, Parameter, Score, ScoredRange, seek};
+use qualm::internals::trace::{self, Options, Trace};
 use qualm_common::time::Span;
 use rayon::prelude::*;
 use serde::Deserialize;
@@ -45,9 +46,10 @@ pub fn play(is_wanted: impl Fn(&str) -> bool) -> Option<Vec<Round>> {
         .filter(|best: &Best| is_wanted(&best.trace))
         .collect();
     let round = |best: Best| {
-        let trace = trace::read(&table.with_file_name(format!("{}.csv.gz", best.trace))).unwrap();
+        let file = table.with_file_name(format!("{}.csv.gz", best.trace));
+        let trace = trace::read(&file, &Options::default()).unwrap();
         let detection = Span::from_millis_f64(best.detection_ms);
-        let hazard = trace::matched(&trace, &"hazard".parse().unwrap(), detection);
+        let hazard = matched_hazard(&trace, detection);
         Round { best, hazard }
     };
     Some(rows.into_par_iter().map(round).collect())
@@ -61,4 +63,16 @@ pub fn score(rounds: &[Round]) -> f64 {
         .map(f64::ln)
         .collect();
     (logs.iter().sum::<f64>() / logs.len() as f64).exp()
+}
+
+/// Scores `hazard` as `eval --match` does.
+fn matched_hazard(trace: &Trace, detection: Span) -> Score {
+    let ranges = [ScoredRange::after_warmup(trace, DEFAULT_WARMUP).unwrap()];
+    let parameter = Parameter::main(&"hazard".parse().unwrap());
+    let found = seek(
+        &parameter,
+        &ranges,
+        Goal::Detection(detection.as_millis_f64()),
+    );
+    analysis::score(&ranges, &found.spec)
 }

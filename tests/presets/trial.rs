@@ -6,6 +6,7 @@
 use std::fs;
 use std::path::Path;
 
+use qualm::internals::trace;
 use qualm_common::model::preset::Preset;
 use qualm_common::time::Span;
 use serde_json::Value;
@@ -68,7 +69,7 @@ impl Trial {
 
     /// One node that beats as a trace did, at the trace's own interval, once through.
     pub fn traced(preset: Preset, file: &Path) -> (Self, Span) {
-        let rows = qualm::harness::trace::read(file).unwrap().rows;
+        let rows = trace::read(file, &trace::Options::default()).unwrap().rows;
         let duration = Span::from_micros(rows[rows.len() - 1].sent.abs_diff(rows[0].sent));
         let node = format!("name = 'traced'\ntrace = '{}'", file.display());
         (Self::preset(preset, duration, &node), duration)

@@ -2,11 +2,11 @@
 
 use serde_json::{Value, json};
 
-use super::{on_file, play};
+use super::{invariants, on_file, parse};
 use crate::support::{run, text};
 
 const CLUSTER: &str = r#"
-invariants = true
+seed = 1
 receivers = [{ name = "pager" }]
 groups = [{ name = "db", subsets = [{ threshold = "60%", members = "service=db" }] }]
 "#;
@@ -15,6 +15,13 @@ const LAYOUTS: [&str; 2] = [
     "",
     "judge_groups = false\nmonitors = [{ name = 'mon-{1..2}' }]\nhubs = [{ name = 'hub' }]",
 ];
+
+/// Gives the report of a scenario that must hold the invariants and its own expectations.
+fn play(scenario: &str) -> Value {
+    let played = invariants::play(&parse(scenario));
+    assert_eq!(played.failures, [""; 0], "{scenario}");
+    json!(played.report)
+}
 
 /// Gives each alert of this name as "SUBJECT STATUS" or "SUBJECT STATUS REASON".
 fn pages(report: &Value, name: &str) -> Vec<String> {
@@ -34,11 +41,9 @@ fn pages(report: &Value, name: &str) -> Vec<String> {
 }
 
 fn in_each_layout(scenario: &str) -> impl Iterator<Item = Value> {
-    LAYOUTS.into_iter().map(move |layout| {
-        let report = play(&format!("{CLUSTER}{layout}\n{scenario}"), 1);
-        assert_eq!(report["failed"], json!([]), "{layout}");
-        report
-    })
+    LAYOUTS
+        .into_iter()
+        .map(move |layout| play(&format!("{CLUSTER}{layout}\n{scenario}")))
 }
 
 /// Gives the uptime of one node, from the monitor's recording and from a hub's history.
@@ -103,7 +108,7 @@ fn time_forgets_no_member_that_its_group_misses_and_an_operator_is_told_of() {
         let forget =
             |node| format!("{{ at = '2m', command = 'forget', node = '{node}', via = '{via}' }}");
         let commands = format!("commands = [{}, {}]", forget("h1"), forget("h2"));
-        let report = play(&format!("{CLUSTER}{layout}\n{scenario}\n{commands}"), 1);
+        let report = play(&format!("{CLUSTER}{layout}\n{scenario}\n{commands}"));
         assert_eq!(
             pages(&report, "QualmGroupUntrusted"),
             ["db firing", "db resolved forgotten"]
@@ -129,7 +134,7 @@ fn a_lowered_threshold_is_no_recovery() {
     let scenario = "duration = '60s'\nnodes = [{ name = 'h{1..3}', services = 'db' }]
         faults = [{ at = '10s', node = 'h{1..2}/db', kind = 'crash' }]
         changes = [{ at = '30s', group = 'db', threshold = 1 }]";
-    let report = play(&format!("{CLUSTER}{scenario}"), 1);
+    let report = play(&format!("{CLUSTER}{scenario}"));
     assert_eq!(
         pages(&report, "QualmGroupUntrusted"),
         ["db firing", "db resolved reconfigured"]

@@ -1,15 +1,19 @@
-//! `qualm run` and `qualm check`, as users call them.
+//! `qualm run` and `qualm check`, as users call them, and the simulator's invariants.
 
 mod all_clear;
 mod cluster;
 mod config;
 mod gray;
+mod holding;
+mod invariants;
 mod mesh;
-mod random;
+pub mod random;
 mod running;
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+
+use qualm::internals::config::Config;
 
 use crate::support::{Finished, project, run, text};
 
@@ -23,6 +27,11 @@ fn toml_files(folder: &str) -> Vec<PathBuf> {
     paths.retain(|path| path.extension().is_some_and(|ext| ext == "toml"));
     assert!(!paths.is_empty());
     paths
+}
+
+/// Reads a scenario that must be valid, for a test that plays it in this process.
+pub fn parse(scenario: &str) -> Config {
+    qualm::internals::config::parse(scenario, "scenario", Path::new("")).unwrap()
 }
 
 /// Runs `qualm COMMAND FILE FLAGS` on a file that holds `content`.

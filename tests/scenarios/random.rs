@@ -1,18 +1,15 @@
-//! Random clusters under random faults, each held to the simulator's six invariants.
-//!
-//! `QUALM_SEEDS` gives the seeds, as a count or as `FIRST..END`.
+//! Random clusters under random faults, and a way to check something of many of them.
 
 use std::fmt::Write;
 use std::ops::Range;
+use std::panic::{RefUnwindSafe, catch_unwind};
 
+use qualm::internals::config::Config;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rayon::prelude::*;
 
-use crate::support::{run, text};
-
-const USUAL_SEEDS: Range<u64> = 0..200;
 /// Faults begin in this part of the scenario, in milliseconds.
 const TROUBLE: Range<u64> = 4_000..34_000;
 /// After the last fault has ended, the cluster has this long to settle.
@@ -331,7 +328,8 @@ impl Writer {
     }
 }
 
-fn scenario(seed: u64) -> String {
+/// The text of the scenario that a seed stands for.
+pub fn scenario(seed: u64) -> String {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     // The verdicts are those of the presets. The detectors beside them would only cost time.
     let (settings, timeout_ms) = *[
@@ -396,70 +394,47 @@ fn scenario(seed: u64) -> String {
     let forget_after = if writer.forgets { "15s" } else { "7d" };
     let (duration, tables) = (writer.last_end_ms + SETTLING_MS, writer.text);
     format!(
-        "seed = {seed}\nduration = '{duration}ms'\ninvariants = true\ngrace = '10s'\nforget_after = '{forget_after}'\n{settings}\n\n[alerts]\nhold_down = '2s'\ndamping = '5s'\nresend = '5s'\n{tables}"
+        "seed = {seed}\nduration = '{duration}ms'\ngrace = '10s'\nforget_after = '{forget_after}'\n{settings}\n\n[alerts]\nhold_down = '2s'\ndamping = '5s'\nresend = '5s'\n{tables}"
     )
 }
 
-fn seeds() -> Range<u64> {
+/// `QUALM_SEEDS` gives the seeds, as a count or as `FIRST..END`.
+fn seeds(usual_count: u64) -> Range<u64> {
     let Ok(given) = std::env::var("QUALM_SEEDS") else {
-        return USUAL_SEEDS;
+        return 0..usual_count;
     };
     let (first, end) = given.split_once("..").unwrap_or(("0", &given));
     let number = |text: &str| text.parse().expect("QUALM_SEEDS is a count, or FIRST..END");
     number(first)..number(end)
 }
 
-/// Gives how often each invariant was checked, and what failed.
-fn play(seed: u64) -> ([u64; 6], Vec<String>) {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, scenario(seed)).unwrap();
-    let finished = run(&["run", "--json", text(file.path())]);
-    if !matches!(finished.code, Some(0 | 1)) {
-        return ([0; 6], vec![finished.stderr]);
-    }
-    let report = finished.json();
-    let failures = report["failed"].as_array().unwrap().iter();
-    let messages = failures.map(|failure| failure["message"].as_str().unwrap().to_owned());
-    (
-        serde_json::from_value(report["invariant_checks"].clone()).unwrap(),
-        messages.collect(),
-    )
-}
-
-#[test]
-fn every_seed_holds_the_invariants() {
-    let results: Vec<_> = seeds()
-        .into_par_iter()
-        .map(|seed| (seed, play(seed)))
-        .collect();
+/// Checks the scenario of each seed, on all cores. If a check fails or panics, this panics with
+/// the first such scenario.
+pub fn check_seeds<T: Send>(
+    usual_count: u64,
+    check: impl Fn(&Config) -> Result<T, String> + Sync + RefUnwindSafe,
+) -> Vec<T> {
+    let check_seed = |seed| {
+        let checked = catch_unwind(|| check(&super::parse(&scenario(seed))));
+        let checked = checked.unwrap_or_else(|_| Err("it panicked".to_owned()));
+        checked.map_err(|why| (seed, why))
+    };
+    let results: Vec<_> = seeds(usual_count).into_par_iter().map(check_seed).collect();
     let failed: Vec<_> = results
         .iter()
-        .filter(|(_, (_, failures))| !failures.is_empty())
+        .filter_map(|result| result.as_ref().err())
         .collect();
-    for (seed, (_, failures)) in &failed {
-        println!("seed {seed}: {}", failures.join("; "));
+    for (seed, why) in &failed {
+        println!("seed {seed}: {why}");
     }
     if let Some((seed, _)) = failed.first() {
         panic!(
-            "{} of {} seeds failed. `qualm run` on this file repeats the first:\n\n{}",
+            "{} of {} seeds failed. QUALM_SEEDS={seed}..{} repeats the first, which is this scenario:\n\n{}",
             failed.len(),
             results.len(),
+            seed + 1,
             scenario(*seed)
         );
     }
-    let checked = [0, 1, 2, 3, 4, 5].map(|invariant| {
-        results
-            .iter()
-            .filter(|(_, (checks, _))| checks[invariant] > 0)
-            .count()
-    });
-    println!(
-        "{} seeds held; each invariant had something to check in {checked:?} of them",
-        results.len()
-    );
-    // A generator that stopped reaching an invariant would pass for ever.
-    assert!(
-        checked.iter().all(|&seeds| seeds >= results.len() / 10),
-        "{checked:?}"
-    );
+    results.into_iter().flatten().collect()
 }

@@ -68,7 +68,8 @@ fn ctrl_z_gives_the_terminal_back_until_fg() {
 fn a_panic_restores_the_terminal_and_stays_readable() {
     const IS_COPY: &str = "PANIC_ON_SCREEN";
     if std::env::var_os(IS_COPY).is_some() {
-        return ::qualm::harness::tui::on_screen(|| panic!("on purpose")).unwrap();
+        let _screen = ::qualm::internals::tui::Screen::open(true).unwrap();
+        panic!("on purpose");
     }
     let mut copy = Command::new(std::env::current_exe().unwrap());
     copy.args(["a_panic_restores_the_terminal", "--nocapture"]);

@@ -2,6 +2,8 @@
 
 mod command;
 mod flags;
+#[cfg(test)]
+#[path = "../../../tests/fuzz/harness/mod.rs"]
 pub mod harness;
 mod headless;
 mod outcome;

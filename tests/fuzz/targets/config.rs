@@ -2,4 +2,4 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| qualm::harness::config::fuzz(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| qualm_fuzz::config::fuzz(bytes));

@@ -2,4 +2,6 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| qualm::harness::wire::fuzz(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    qualm_fuzz::wire::fuzz(bytes);
+});

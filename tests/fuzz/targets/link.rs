@@ -3,5 +3,5 @@
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    qualm::harness::link::merge_frames(bytes);
+    qualm_fuzz::link::merge_frames(bytes);
 });

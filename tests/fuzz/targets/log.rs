@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use qualm::harness::recording::{read_block, read_log};
+use qualm_fuzz::recording::{read_block, read_log};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     // A refusal is fine, and a panic is not.

@@ -3,5 +3,5 @@
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    qualm::harness::trace::fuzz(&[b"PING host (127.0.0.1): 56 data bytes\n", bytes].concat());
+    qualm_fuzz::trace::fuzz(&[b"PING host (127.0.0.1): 56 data bytes\n", bytes].concat());
 });

@@ -2,4 +2,4 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| qualm::harness::trace::fuzz(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| qualm_fuzz::trace::fuzz(bytes));

@@ -32,6 +32,8 @@ use crate::ui::progress::with_bar;
 use crate::ui::table::table;
 use crate::ui::{results, tui};
 
+const INVARIANTS_UNCHECKED: &str = "note: no invariant was checked, since `invariants = true` is checked only by qualm's own tests";
+
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// A TOML file, or the name of a built-in scenario
@@ -112,6 +114,9 @@ pub fn run(args: Args) -> Result<Outcome> {
         config.set_detectors(args.detector.clone())?;
     }
     let report = play(name, &config, &args)?;
+    if config.scenario.wants_invariants {
+        remark(INVARIANTS_UNCHECKED);
+    }
     let printed = if args.json {
         report
             .failed

@@ -22,8 +22,8 @@ pub struct Scenario {
     pub monitors: Vec<ProcessPlan>,
     pub hubs: Vec<HubPlan>,
     pub receivers: Vec<ReceiverPlan>,
-    /// Whether the simulator's invariants count as expectations.
-    pub checks_invariants: bool,
+    /// Whether the file asks for the invariants, which only the project's own tests check.
+    pub wants_invariants: bool,
     /// Steps and expectations are in order of time.
     pub steps: Vec<Step>,
     pub expectations: Vec<Expectation>,

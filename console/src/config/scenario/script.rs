@@ -23,7 +23,7 @@ const MESH_PROBES: f64 = 16.0;
 
 pub fn resolve(config: &mut Config, file: &File, names: &mut Names) -> Checked<()> {
     config.scenario.description = file.description.clone();
-    config.scenario.checks_invariants = file.invariants;
+    config.scenario.wants_invariants = file.invariants;
     config.scenario.seed = file.seed.unwrap_or(1);
     let Some((place, duration)) = file.duration.clone().map(Place::split) else {
         let scripted = (file.faults.first().map(Place::of))

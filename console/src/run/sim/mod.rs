@@ -1,7 +1,7 @@
 //! Scenarios on virtual time: a whole cluster's real deciding code, on a seeded network.
 //!
 //! `simulation` plays the script on a `cluster` of agents, monitors, hubs, receivers and an
-//! operator. `judge` checks the scenario's own expectations, and `invariants` what must always hold.
+//! operator. `judge` checks the scenario's own expectations.
 
 mod agenda;
 mod agent;
@@ -9,7 +9,6 @@ mod cluster;
 mod event_log;
 pub mod host;
 mod hub;
-mod invariants;
 mod judge;
 mod lifeline;
 mod link;
@@ -30,6 +29,11 @@ pub mod track;
 pub mod traffic;
 mod watch;
 
+pub use agent::Agent;
+pub use cluster::Cluster;
+pub use operator::CommandRecord;
+pub use paging::Page;
 pub use process::EPOCH;
+pub use service::Service;
 pub use simulation::{Report, Simulation};
 pub use watch::Watched;

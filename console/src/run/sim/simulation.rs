@@ -1,4 +1,4 @@
-//! Plays a scenario: its script, its expectations and its invariants, until the time is up.
+//! Plays a scenario: its script and its expectations, until the time is up.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -14,7 +14,6 @@ use serde::Serialize;
 
 use super::agenda::Agenda;
 use super::cluster::Cluster;
-use super::invariants::{self, Invariants};
 use super::judge;
 use super::monitor::Monitor;
 use super::network::Datagrams;
@@ -49,9 +48,6 @@ pub struct Report {
     pub pages: Vec<Page>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub commands: Vec<CommandRecord>,
-    /// How often each invariant had something to check.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub invariant_checks: Option<[u64; invariants::COUNT]>,
 }
 
 #[derive(Debug, Serialize)]
@@ -67,7 +63,6 @@ pub struct Simulation {
     nodes: Vec<Declared>,
     steps: VecDeque<Step>,
     agenda: Agenda,
-    invariants: Option<Invariants>,
     pub(super) held: usize,
     pub(super) failed: Vec<Failure>,
     seed: u64,
@@ -85,7 +80,6 @@ impl Simulation {
             nodes: Declared::all(&scenario.nodes).collect(),
             steps: scenario.steps.iter().cloned().collect(),
             agenda: Agenda::new(&scenario.expectations),
-            invariants: scenario.checks_invariants.then(|| Invariants::new(config)),
             held: 0,
             failed: Vec::new(),
             seed: scenario.seed,
@@ -114,6 +108,11 @@ impl Simulation {
         Ok(())
     }
 
+    /// The processes as they stand between two calls of [`Self::run_until`], for tests to look at.
+    pub fn cluster(&mut self) -> &mut Cluster {
+        &mut self.cluster
+    }
+
     pub fn now(&self) -> Moment {
         self.cluster.network.now
     }
@@ -128,11 +127,7 @@ impl Simulation {
     pub fn run_until(&mut self, until: Moment) {
         let until = until.clamp(self.now(), self.end);
         loop {
-            let sample = self
-                .invariants
-                .as_ref()
-                .map_or(Moment::NEVER, Invariants::next_sample);
-            let stop = until.min(self.agenda.next_due()).min(sample);
+            let stop = until.min(self.agenda.next_due());
             while let Some(step) = self.steps.pop_front_if(|step| step.at <= stop) {
                 self.cluster.play(step.at, false);
                 self.cluster.act(step.action);
@@ -140,9 +135,6 @@ impl Simulation {
             self.cluster.play(stop, true);
             self.cluster.catch_up();
             self.check_expectations();
-            if let Some(invariants) = self.invariants.as_mut().filter(|_| stop == sample) {
-                invariants.sample(&mut self.cluster);
-            }
             if stop == until {
                 return;
             }
@@ -224,16 +216,11 @@ impl Simulation {
         self.monitor().pipeline.finish_recording()?;
         (self.cluster.hubs.iter_mut()).try_for_each(|hub| hub.finish_history())?;
         let commands = self.cluster.operator.records.clone();
-        let mut checks: Vec<_> = commands
+        let checks: Vec<_> = commands
             .iter()
             .filter(|it| !it.expected.is_empty())
             .map(judge::refute_outcome)
             .collect();
-        let invariant_checks = self.invariants.take().map(|invariants| {
-            let (failures, counts) = invariants.finish(&mut self.cluster);
-            checks.extend(failures);
-            counts
-        });
         self.held += checks.iter().filter(|failure| failure.is_none()).count();
         self.failed.extend(checks.into_iter().flatten());
         let mut pages: Vec<_> = self
@@ -265,7 +252,6 @@ impl Simulation {
                 .collect(),
             pages,
             commands,
-            invariant_checks,
         })
     }
 

@@ -11,8 +11,10 @@ mod script;
 mod tally;
 mod verdicts;
 
+use qualm::internals::config::{Config, Party};
+use qualm::internals::sim::{Cluster, Report, Simulation};
 use qualm_common::model::view::Depth;
-use qualm_common::time::{Moment, Span};
+use qualm_common::time::Span;
 
 pub use self::tally::COUNT;
 
@@ -23,11 +25,37 @@ use self::paths::Paths;
 use self::script::Script;
 use self::tally::Tally;
 use self::verdicts::Verdicts;
-use super::cluster::Cluster;
-use crate::config::{Config, Party};
-use crate::run::judge::Failure;
 
 const SAMPLE_EVERY: Span = Span::from_millis(100);
+
+/// How a scenario fared.
+pub struct Played {
+    pub report: Report,
+    /// The first breach of each invariant, and then the scenario's own failed expectations.
+    pub failures: Vec<String>,
+    /// How often each invariant had something to check.
+    pub checks: [u64; COUNT],
+}
+
+/// Plays the scenario in this process, and holds it to the invariants.
+pub fn play(config: &Config) -> Played {
+    let mut simulation = Simulation::new(config).unwrap();
+    let mut invariants = Invariants::new(config);
+    while simulation.now() + SAMPLE_EVERY <= simulation.end() {
+        simulation.run_until(simulation.now() + SAMPLE_EVERY);
+        invariants.sample(simulation.cluster());
+    }
+    simulation.run_until(simulation.end());
+    let tally = invariants.finish(simulation.cluster());
+    let report = simulation.finish().unwrap();
+    let breaches = tally.failures.into_iter().flatten();
+    let unmet = report.failed.iter().map(|failure| failure.message.clone());
+    Played {
+        failures: breaches.chain(unmet).collect(),
+        checks: tally.checks,
+        report,
+    }
+}
 
 /// What is being followed at one observer.
 #[derive(Default)]
@@ -39,30 +67,25 @@ struct Followed {
     all_clear: AllClear,
 }
 
-pub struct Invariants {
+struct Invariants {
     script: Script,
     tally: Tally,
     observers: Vec<(Party, Followed)>,
-    next_sample: Moment,
 }
 
 impl Invariants {
-    pub fn new(config: &Config) -> Self {
+    fn new(config: &Config) -> Self {
         let observers = config.scenario.observers().into_iter();
         Self {
             script: Script::new(config),
             tally: Tally::default(),
-            observers: observers.map(|it| (it, Followed::default())).collect(),
-            next_sample: Moment::ZERO + SAMPLE_EVERY,
+            observers: observers
+                .map(|party| (party, Followed::default()))
+                .collect(),
         }
     }
 
-    pub fn next_sample(&self) -> Moment {
-        self.next_sample
-    }
-
-    pub fn sample(&mut self, cluster: &mut Cluster) {
-        self.next_sample += SAMPLE_EVERY;
+    fn sample(&mut self, cluster: &mut Cluster) {
         let (script, tally) = (&self.script, &mut self.tally);
         for (party, at) in &mut self.observers {
             if cluster.is_serving(*party) {
@@ -77,8 +100,7 @@ impl Invariants {
         commands::sample(script, cluster, SAMPLE_EVERY, tally);
     }
 
-    /// Gives the first failure of each invariant, if it has one, and how often each was checked.
-    pub fn finish(mut self, cluster: &mut Cluster) -> ([Option<Failure>; COUNT], [u64; COUNT]) {
+    fn finish(mut self, cluster: &mut Cluster) -> Tally {
         let (script, tally) = (&self.script, &mut self.tally);
         verdicts::check_agreed_downs(script, cluster, tally);
         pages::check_history(script, cluster, tally);
@@ -90,6 +112,6 @@ impl Invariants {
         if script.has_calmed(cluster.network.now) {
             agreement::check(script, cluster, tally);
         }
-        (self.tally.failures, self.tally.checks)
+        self.tally
     }
 }

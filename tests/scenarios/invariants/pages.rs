@@ -2,6 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use qualm::internals::config::Party;
+use qualm::internals::serve::{AlertStatus, LONGEST_PAUSE, Notification};
+use qualm::internals::sim::{Cluster, EPOCH, Page};
 use qualm_common::model::event::{State, WallTime};
 use qualm_common::model::id::Name;
 use qualm_common::model::view::Status;
@@ -9,11 +12,6 @@ use qualm_common::time::{Moment, Span};
 
 use super::script::{Kind, Script};
 use super::tally::{Invariant, Tally};
-use crate::config::Party;
-use crate::run::sim::cluster::Cluster;
-use crate::run::sim::paging::Page;
-use crate::run::sim::process::EPOCH;
-use crate::serve::alert::{AlertStatus, LONGEST_PAUSE, Notification};
 
 /// Time for the looks at either end of a hold-down, and for a standby's checks of its primary.
 const LOOKS: Span = Span::from_secs(3);

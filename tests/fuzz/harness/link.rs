@@ -1,11 +1,10 @@
 //! The hub's end of a link, fed with bytes.
 
+use qualm::internals::serve::Intake;
 use qualm_common::merge::Merge;
 use qualm_common::model::event::WallTime;
 use qualm_common::model::settings::Settings;
 use qualm_common::time::{Moment, Span};
-
-use crate::serve::link::Intake;
 
 /// Takes each line as a frame, from two sources in turn, and gives the nodes that a hub would list.
 pub fn merge_frames(bytes: &[u8]) -> usize {

@@ -1,12 +1,12 @@
 //! Invariant 5: once faults end, all hubs agree with one another and the truth, and every warning clears.
 
+use qualm::internals::config::Party;
+use qualm::internals::sim::Cluster;
 use qualm_common::model::event::State;
 use qualm_common::model::view::{Depth, Status};
 
 use super::script::Script;
 use super::tally::{Invariant, Tally};
-use crate::config::Party;
-use crate::run::sim::cluster::Cluster;
 
 pub fn check(script: &Script, cluster: &mut Cluster, tally: &mut Tally) {
     let now = cluster.network.now;

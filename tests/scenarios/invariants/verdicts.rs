@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use qualm::internals::config::Party;
+use qualm::internals::sim::Cluster;
 use qualm_common::engine::LONG_STALL;
 use qualm_common::model::event::State;
 use qualm_common::model::id::Name;
@@ -11,8 +13,6 @@ use qualm_common::time::{Moment, Span};
 
 use super::script::{Disturbance, Kind, Script};
 use super::tally::{Invariant, Tally};
-use crate::config::Party;
-use crate::run::sim::cluster::Cluster;
 
 /// After a restart or a broken link, the bound counts from this much later: agents have 2 s to
 /// rejoin, a link takes 0.4 s to be made, and a hub looks once a second for timeouts of its own.

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use qualm::internals::config::{Action, Party, PathEffect};
+use qualm::internals::sim::Cluster;
 use qualm_common::model::diagnosis::Diagnosis;
 use qualm_common::model::event::State;
 use qualm_common::model::view::{MeshPath, Status};
@@ -10,8 +12,6 @@ use qualm_common::time::{Moment, Span};
 use super::script::Script;
 use super::tally::{Invariant, Tally};
 use super::verdicts::{TIME_TO_RECOVER, last_upset};
-use crate::config::{Action, Party, PathEffect};
-use crate::run::sim::cluster::Cluster;
 
 /// A cut is shown within this time.
 const TIME_TO_SHOW: Span = Span::from_secs(2);

@@ -1,11 +1,8 @@
 //! How the invariants have fared so far.
 
 use qualm_common::time::Moment;
-use serde_json::json;
 
-use crate::run::judge::Failure;
-
-/// They are in the order of their numbers.
+/// The variants are in the order of their numbers.
 #[derive(Clone, Copy)]
 pub enum Invariant {
     DeadIsDown,
@@ -20,7 +17,7 @@ pub const COUNT: usize = 6;
 
 #[derive(Default)]
 pub struct Tally {
-    pub failures: [Option<Failure>; COUNT],
+    pub failures: [Option<String>; COUNT],
     pub checks: [u64; COUNT],
 }
 
@@ -36,15 +33,8 @@ impl Tally {
         let (index, number) = (invariant as usize, invariant as usize + 1);
         self.checks[index] += 1;
         if !holds && self.failures[index].is_none() {
-            let found = otherwise();
-            let words = format!("invariant {number}: {found}");
-            self.failures[index] = Some(Failure::new(
-                at.as_millis_f64(),
-                "invariant",
-                json!(number),
-                json!(found),
-                &words,
-            ));
+            let when = at.since(Moment::ZERO);
+            self.failures[index] = Some(format!("at {when}, invariant {number}: {}", otherwise()));
         }
     }
 }

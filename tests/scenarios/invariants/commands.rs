@@ -1,5 +1,7 @@
 //! Invariant 4: a command that is done took effect, and one that is refused never runs.
 
+use qualm::internals::config::{Action, Outcome};
+use qualm::internals::sim::{Cluster, CommandRecord};
 use qualm_common::model::event::{EventKind, Phase};
 use qualm_common::model::fault::Order;
 use qualm_common::model::input::Command;
@@ -7,9 +9,6 @@ use qualm_common::time::{Moment, Span};
 
 use super::script::Script;
 use super::tally::{Invariant, Tally};
-use crate::config::{Action, Outcome};
-use crate::run::sim::cluster::Cluster;
-use crate::run::sim::operator::CommandRecord;
 
 fn at(millis: f64) -> Moment {
     Moment::ZERO + Span::from_millis_f64(millis)

@@ -4,6 +4,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
+use qualm::internals::config::RecordingConfig;
+use qualm::internals::recording::{HistoryRecorder, Target};
+use qualm::internals::sim::EPOCH;
 use qualm_common::merge::News;
 use qualm_common::model::cause::{Cause, Evidence, Incident};
 use qualm_common::model::diagnosis::Finding;
@@ -13,10 +16,6 @@ use qualm_common::model::settings::Settings;
 use qualm_common::time::{Moment, Span};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-
-use crate::config::RecordingConfig;
-use crate::recording::{HistoryRecorder, Target};
-use crate::run::sim::EPOCH;
 
 const DAY: Span = Span::from_secs(86_400);
 /// Each node is suspected once a day, and one in so many of those is an outage.

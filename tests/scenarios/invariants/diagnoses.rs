@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use qualm::internals::config::{Party, ServiceFault};
+use qualm::internals::sim::{Agent, Cluster};
 use qualm_common::model::diagnosis::Diagnosis;
 use qualm_common::model::event::{Event, EventKind, State};
 use qualm_common::model::id::Name;
@@ -11,9 +13,6 @@ use qualm_common::time::{Moment, Span};
 use super::script::Script;
 use super::tally::{Invariant, Tally};
 use super::verdicts::{TIME_TO_RECOVER, last_upset};
-use crate::config::{Party, ServiceFault};
-use crate::run::sim::agent::Agent;
-use crate::run::sim::cluster::Cluster;
 
 /// At one observer, since when each service has been as it is with nothing in the way of its reports.
 #[derive(Default)]

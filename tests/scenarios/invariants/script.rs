@@ -1,12 +1,11 @@
 //! When the scenario disturbs whom, which says how much time the cluster is owed.
 
+use qualm::internals::config::{
+    Action, CommandPlan, Config, Party, PathEffect, ProcessFault, ServiceFault, Step,
+};
 use qualm_common::model::fault::FaultKind;
 use qualm_common::model::input::Command;
 use qualm_common::time::{Moment, Span};
-
-use crate::config::{
-    Action, CommandPlan, Config, Party, PathEffect, ProcessFault, ServiceFault, Step,
-};
 
 /// Flapping and warnings of refused datagrams are remembered for a minute.
 const MEMORY: Span = Span::from_secs(65);

@@ -184,13 +184,14 @@ fn play(mut bytes: &[u8], is_meshed: bool) -> u64 {
     status.nodes.iter().map(|node| node.beats).sum()
 }
 
-pub fn fuzz(bytes: &[u8]) {
-    play(bytes, false);
+/// Plays the bytes to a plain agent, and returns the beats that the engine counted.
+pub fn fuzz(bytes: &[u8]) -> u64 {
+    play(bytes, false)
 }
 
-/// The same, with an agent that reports conditions and is in the mesh.
-pub fn fuzz_mesh(bytes: &[u8]) {
-    play(bytes, true);
+/// Plays the bytes to an agent that reports conditions and is in the mesh.
+pub fn fuzz_mesh(bytes: &[u8]) -> u64 {
+    play(bytes, true)
 }
 
 #[cfg(test)]
@@ -220,7 +221,8 @@ mod tests {
 
         #[test]
         fn no_steps_make_either_end_panic(steps in prop::collection::vec(step(), 0..MAX_STEPS)) {
-            prop_assert!([false, true].iter().all(|&it| play(&steps.concat(), it) >= 1));
+            prop_assert!(fuzz(&steps.concat()) >= 1);
+            prop_assert!(fuzz_mesh(&steps.concat()) >= 1);
         }
     }
 }

@@ -1,16 +1,13 @@
-//! The console's drawing and its hold on the terminal, for the benchmark and a test.
+//! Times the console's drawing, with no terminal.
 
 use std::io;
 use std::time::{Duration, Instant};
 
+use qualm::internals::base::Mode;
+use qualm::internals::tui::{Input, Key, draw, sample};
 use ratatui::backend::CrosstermBackend;
 use ratatui::layout::Rect;
 use ratatui::{Terminal, TerminalOptions, Viewport};
-
-use crate::base::observed::Mode;
-use crate::ui::tui::state::{Input, Key};
-use crate::ui::tui::terminal::Screen;
-use crate::ui::tui::{draw, sample};
 
 /// What one step of the console takes, each time that it was repeated.
 #[derive(Default)]
@@ -45,15 +42,8 @@ pub fn time_frames(
         // Forgets the last frame, so that none of this one is skipped as unchanged.
         terminal.swap_buffers();
         let started = Instant::now();
-        terminal.draw(|frame| app.screen_map = draw::draw(&app, frame.buffer_mut()))?;
+        terminal.draw(|frame| app.screen_map = draw(&app, frame.buffer_mut()))?;
         timings.frames.push(started.elapsed());
     }
     Ok(timings)
-}
-
-/// Runs `work` with the terminal taken over.
-pub fn on_screen(work: impl FnOnce()) -> io::Result<()> {
-    let _screen = Screen::open(true)?;
-    work();
-    Ok(())
 }

@@ -6,6 +6,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
+use qualm::internals::base::{Entry, Health, Journal, Observer, lock, wall_clock};
+use qualm::internals::config::{HttpConfig, MetricsConfig};
+use qualm::internals::serve::{Server, serve};
 use qualm_common::merge::About;
 use qualm_common::model::event::{Event, State};
 use qualm_common::model::id::{Incarnation, Labels, MonitorId, Name};
@@ -14,14 +17,6 @@ use qualm_common::model::settings::Settings;
 use qualm_common::model::view::{Depth, FleetDetail, NodeDetail, NodeStatus, Review, Status};
 use qualm_common::time::{Moment, Span};
 use tokio::runtime::Runtime;
-
-use crate::base::clock::wall_clock;
-use crate::base::health::Health;
-use crate::base::journal::{Entry, Journal};
-use crate::base::observer::Observer;
-use crate::base::sync::lock;
-use crate::config::{HttpConfig, MetricsConfig};
-use crate::serve::http::{Server, serve};
 
 const NODES_A_RACK: u32 = 40;
 

@@ -3,6 +3,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use qualm::internals::analysis::Ledger;
+use qualm::internals::config::{Action, Party, ProcessFault};
+use qualm::internals::recording::Turn;
+use qualm::internals::serve::{AlertStatus, BETWEEN_LOOKS};
+use qualm::internals::sim::{Agent, Cluster, Service};
 use qualm_common::model::diagnosis::Diagnosis;
 use qualm_common::model::event::{Event, EventKind, State};
 use qualm_common::model::history::Standings;
@@ -14,13 +19,6 @@ use qualm_common::time::{Moment, Span};
 use super::pages::moment;
 use super::script::Script;
 use super::tally::{Invariant, Tally};
-use crate::analysis::past::Ledger;
-use crate::config::{Action, Party, ProcessFault};
-use crate::recording::Turn;
-use crate::run::sim::agent::Agent;
-use crate::run::sim::cluster::Cluster;
-use crate::run::sim::service::Service;
-use crate::serve::alert::{AlertStatus, BETWEEN_LOOKS};
 
 /// A report that nothing holds up has arrived after this time.
 const REPORTED_WITHIN: Span = Span::from_secs(2);
