@@ -9,6 +9,7 @@ use qualm::internals::recording::{HistoryRecorder, Target};
 use qualm::internals::sim::EPOCH;
 use qualm_common::merge::News;
 use qualm_common::model::cause::{Cause, Evidence, Incident};
+use qualm_common::model::change::{NodeChange, StateChange};
 use qualm_common::model::diagnosis::Finding;
 use qualm_common::model::event::{Event, State};
 use qualm_common::model::history::{NodeStanding, Standings};
@@ -89,13 +90,17 @@ fn suspicion(
 ) -> Vec<(Moment, News)> {
     let time_at = |at| EPOCH.carried(Moment::ZERO, at);
     let event = |after: Span, from: State, to: State| {
-        let event = Event {
-            node: Some(node.name.clone()),
+        let change = NodeChange::State(StateChange {
             from: Some(from),
             silence_ms: Some(after.as_millis_f64()),
             cause: (to == State::Up).then_some(Cause::PathLoss),
-            ..Event::new(heard + after, time_at(heard + after), to.into())
-        };
+            ..StateChange::to(to)
+        });
+        let event = Event::new(
+            heard + after,
+            time_at(heard + after),
+            change.of(&node.name, None),
+        );
         (heard + after, News::Event(event.into()))
     };
     let [suspected, condemned] = [300, 450].map(Span::from_millis);

@@ -10,6 +10,7 @@ use qualm::internals::base::{Entry, Health, Journal, Observer, lock, wall_clock}
 use qualm::internals::config::{HttpConfig, MetricsConfig};
 use qualm::internals::serve::{Server, serve};
 use qualm_common::merge::About;
+use qualm_common::model::change::NodeChange;
 use qualm_common::model::event::{Event, State};
 use qualm_common::model::id::{Incarnation, Labels, MonitorId, Name};
 use qualm_common::model::input::{Command, Vote};
@@ -91,10 +92,8 @@ impl StandIns {
                         };
                         let mut vote = monitor.vote(node, is_down);
                         vote.event = vote.state.map(|state| {
-                            Box::new(Event {
-                                node: Some(vote.node.clone()),
-                                ..Event::new(Moment::ZERO, wall_clock(), state.into())
-                            })
+                            let change = NodeChange::from(state).of(&vote.node, None);
+                            Box::new(Event::new(Moment::ZERO, wall_clock(), change))
                         });
                         Entry::Vote(vote.into())
                     }),

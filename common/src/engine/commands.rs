@@ -8,7 +8,8 @@ use super::faults::{Subject, Teller, note_order};
 use super::fleet::Fleet;
 use super::node::Node;
 use super::results::Results;
-use crate::model::event::{Event, EventKind, State};
+use crate::model::change::{Change, NodeChange};
+use crate::model::event::{Event, State};
 use crate::model::fault::{Fault, MAX_FAULT_LENGTH, Order};
 use crate::model::id::{Name, NodeId, PeerId};
 use crate::model::input::{Command, Request};
@@ -153,22 +154,15 @@ pub fn obey(fleet: &mut Fleet, command: &Command, origin: &str) {
     let Ok(done) = check(fleet, command) else {
         return;
     };
-    let logged = |event| Event {
-        origin: Some(origin.into()),
-        detail: Some(done.clone()),
-        ..event
-    };
+    let logged = |event: Event| event.explained(done.clone()).ordered_by(Some(origin));
     let id = command.node().and_then(|name| fleet.id_of(name));
     match (command, id) {
         (Command::SetThreshold { group, .. } | Command::SetFactor { group, .. }, _) => {
             let Fleet { cx, out, .. } = fleet;
             if out.groups.adjust(cx.now, command).is_ok() {
                 cx.settings.groups = out.groups.specs().to_vec();
-                let group = Some(group.clone());
-                out.emit(logged(Event {
-                    group,
-                    ..cx.event(EventKind::Threshold)
-                }));
+                let group = group.clone();
+                out.emit(logged(cx.event(Change::Adjusted { group })));
             }
         }
         (_, None) => {
@@ -201,11 +195,13 @@ pub fn obey(fleet: &mut Fleet, command: &Command, origin: &str) {
                 }
                 Command::Reset { .. } => {
                     service.reset();
-                    out.emit(logged(service.event(cx, EventKind::Threshold)));
+                    out.emit(logged(
+                        service.event(cx, NodeChange::Threshold { injected: false }),
+                    ));
                 }
                 Command::Maintain { length, .. } => {
                     service.maintained_until = cx.now + *length;
-                    out.emit(logged(service.event(cx, EventKind::Maintenance)));
+                    out.emit(logged(service.event(cx, NodeChange::Maintenance(*length))));
                 }
                 _ => {}
             })
@@ -218,11 +214,13 @@ pub fn obey(fleet: &mut Fleet, command: &Command, origin: &str) {
             }
             Command::Reset { .. } => {
                 node.unlearn(cx, out);
-                out.emit(logged(node.event(cx, EventKind::Threshold)));
+                out.emit(logged(
+                    node.event(cx, NodeChange::Threshold { injected: false }),
+                ));
             }
             Command::Maintain { length, .. } => {
                 node.maintained_until = cx.now + *length;
-                out.emit(logged(node.event(cx, EventKind::Maintenance)));
+                out.emit(logged(node.event(cx, NodeChange::Maintenance(*length))));
             }
             _ => {}
         }),

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::guard::Guard;
 use super::sessions::Sessions;
-use crate::model::event::{Event, EventKind, WallTime};
+use crate::model::change::Change;
+use crate::model::event::{Event, WallTime};
 use crate::model::message::MIN_INTERVAL;
 use crate::model::preset::Preset;
 use crate::model::settings::{Compare, MAX_DETECTORS, Settings};
@@ -82,14 +83,7 @@ impl Context {
         self.clock.1.carried(self.clock.0, self.now)
     }
 
-    pub fn event(&self, kind: EventKind) -> Event {
-        Event::new(self.now, self.wall_time(), kind)
-    }
-
-    pub fn explained(&self, kind: EventKind, detail: String) -> Event {
-        Event {
-            detail: Some(detail),
-            ..self.event(kind)
-        }
+    pub fn event(&self, change: Change) -> Event {
+        Event::new(self.now, self.wall_time(), change)
     }
 }

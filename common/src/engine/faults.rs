@@ -6,8 +6,9 @@ use std::ops::Range;
 use super::analytics::{Scorecard, Seen};
 use super::context::Context;
 use super::results::Results;
+use crate::model::change::{FaultChange, NodeChange};
 use crate::model::diagnosis::Diagnosis;
-use crate::model::event::{Event, EventKind, Phase};
+use crate::model::event::{Event, Phase};
 use crate::model::fault::{
     Fault, FaultKind, MAX_FAULT_LENGTH, Notice, Order, OrderId, RememberedFault,
 };
@@ -15,6 +16,7 @@ use crate::model::id::{Name, NodeId};
 use crate::model::input::Output;
 use crate::model::real::{Reach, RealNotice};
 use crate::model::view::{ActiveFault, FaultMark, FaultScore};
+use crate::model::wording;
 use crate::text::printable;
 use crate::time::{Moment, Span};
 
@@ -110,12 +112,8 @@ pub struct Subject<'a> {
 }
 
 impl Subject<'_> {
-    pub fn event(self, cx: &Context, kind: EventKind) -> Event {
-        Event {
-            node: Some(self.name.clone()),
-            host: self.host.cloned(),
-            ..cx.event(kind)
-        }
+    pub fn event(self, cx: &Context, change: NodeChange) -> Event {
+        cx.event(change.of(self.name, self.host))
     }
 }
 
@@ -260,21 +258,20 @@ impl Faults {
             self.end(cx, out, node, origin, |_, _| obeyed);
             return false;
         };
-        let event = |phase, lead: &str| {
-            let mut event = fault_event(cx, node, Some((fault, teller.reach())), phase, origin);
-            if let Some(said) = &said {
-                event.detail = Some(format!("{fault}{lead}: {said}"));
-            }
+        let event = |phase| {
+            let event = fault_event(cx, node, Some((fault, teller.reach())), phase, origin);
+            let change = event.fault_change();
             event
+                .explained(change.and_then(|change| wording::fault_change(change, said.as_deref())))
         };
         if !obeyed {
-            out.emit(event(Phase::Refused, " refused"));
+            out.emit(event(Phase::Refused));
         } else if fault.kind.check().is_ok() {
             let is_replaced = |kind: FaultKind| kind.name() == fault.kind.name();
             // The agent's own word takes the place of what was recalled.
             (self.open).retain(|it| !(it.is_recalled && is_replaced(it.fault().kind)));
             self.end(cx, out, node, origin, |kind, _| is_replaced(kind));
-            out.emit(event(Phase::Began, ""));
+            out.emit(event(Phase::Began));
             // An agent caps what it does to itself, but a driver may keep a host dead for days.
             let length = origin.map_or(fault.length.min(MAX_FAULT_LENGTH), |_| fault.length);
             // It may have begun before this run did.
@@ -434,21 +431,13 @@ fn fault_event(
     origin: Option<&str>,
 ) -> Event {
     let (fault, reach) = fault.unzip();
-    let what = fault.map_or("recovery".to_owned(), |fault| fault.to_string());
-    let detail = match (phase, fault) {
-        (Phase::Ordered, _) => format!("{what} ordered"),
-        (Phase::Began, _) | (Phase::Ended, None) => what,
-        (Phase::Ended, Some(fault)) => format!("{} ended", fault.kind),
-        (Phase::Refused, _) => format!("{what} refused: the agent lacks --allow-faults"),
-    };
-    Event {
+    let phase = Some(phase);
+    let change = NodeChange::Fault(FaultChange {
         fault,
         reach,
-        phase: Some(phase),
-        origin: origin.map(str::to_owned),
-        detail: Some(detail),
-        ..node.event(cx, EventKind::Fault)
-    }
+        phase,
+    });
+    node.event(cx, change).ordered_by(origin)
 }
 
 /// Tells that an order was given, and gives the id under which to send it.

@@ -13,8 +13,9 @@ use super::results::Results;
 use super::service::Service;
 use super::sessions::Session;
 use crate::mesh::PathChange;
+use crate::model::change::{Change, NodeChange};
 use crate::model::condition::{Condition, Conditions, MAX_SERVICES};
-use crate::model::event::{Event, EventKind, State};
+use crate::model::event::State;
 use crate::model::fault::{Notice, Order};
 use crate::model::id::{Name, NodeId, NodeKind, PeerId};
 use crate::model::input::{LifelineNews, OpenSession, Output, Request, Roster, Vote};
@@ -373,11 +374,8 @@ impl Fleet {
     #[cold]
     fn report_path_changes(&mut self) {
         let (changes, rewitnessed) = self.out.paths.take_news();
-        for event in changes
-            .iter()
-            .filter_map(|it| it.event(|kind| self.cx.event(kind)))
-        {
-            self.out.emit(event);
+        for change in changes.iter().filter_map(PathChange::to_tell) {
+            self.out.emit(self.cx.event(change));
         }
         (self.out.groups).set_paths(self.cx.now, changes.iter().filter_map(PathChange::counts));
         for host in rewitnessed {
@@ -394,9 +392,9 @@ impl Fleet {
             self.report_path_changes();
         }
         for (group, trusted) in self.out.groups.take_changes() {
-            let event = self.cx.event(EventKind::of_trust(trusted));
-            let group = Some(self.out.groups.specs()[group].name.clone());
-            self.out.emit(Event { group, ..event });
+            let group = self.out.groups.specs()[group].name.clone();
+            self.out
+                .emit(self.cx.event(Change::Trust { group, trusted }));
             // Scorecards note when a group noticed a fault.
             for id in std::mem::take(&mut self.out.injected) {
                 let faults = if let Some(service) = self.services.get_mut(&id) {
@@ -549,23 +547,19 @@ impl Fleet {
             let hint = format!("its service {} was forgotten", service.own_name);
             self.unplaced
                 .extend(service.is_reported().then_some((service.host, hint)));
-            let event = service.event(cx, EventKind::Forgotten);
+            let event = service.event(cx, NodeChange::Forgotten);
             (event, service.vote(), service.expected)
         } else if let Some(mut node) = self.nodes.get_mut(id.0 as usize).and_then(Option::take) {
             node.file_everything(cx, out);
             if let Some(entry) = departure(&node) {
                 self.departed.remove(&entry);
             }
-            let event = node.event(cx, EventKind::Forgotten);
+            let event = node.event(cx, NodeChange::Forgotten);
             (event, node.vote(cx), node.expected)
         } else {
             return;
         };
-        let event = Event {
-            detail: Some(why),
-            origin: origin.map(str::to_owned),
-            ..event
-        };
+        let event = event.explained(why).ordered_by(origin);
         let name = vote.node.clone();
         let vote = Vote {
             state: None,

@@ -39,15 +39,15 @@ use self::service::Service;
 use crate::detector::Bank;
 use crate::groups::Groups;
 use crate::model::cause::{Cause, Evidence, Incident};
+use crate::model::change::Change;
 use crate::model::diagnosis::Finding;
-use crate::model::event::{Event, EventKind};
 use crate::model::fault::Fault;
 use crate::model::id::{Name, PeerId};
 use crate::model::input::{Command, Input, Output, Rejection, Request, Roster, Vote};
 use crate::model::settings::Settings;
 use crate::model::view::{Depth, FleetDetail, MonitorStatus, NodeDetail, Review, Scope, Status};
+use crate::model::wording;
 use crate::prefetch::prefetch;
-use crate::text::rounded_ms;
 use crate::time::{Moment, Span};
 
 /// For this long after the start, a node that has not been heard leaves its groups undetermined.
@@ -375,7 +375,7 @@ impl Engine {
                     fleet.out.paths.serve(fleet.cx.now);
                 } else {
                     fleet.cx.guard.regain_sight();
-                    fleet.out.emit(fleet.cx.event(EventKind::Sighted));
+                    fleet.out.emit(fleet.cx.event(Change::Sighted));
                 }
             } else {
                 return fleet.cx.now = fleet.cx.now.max(to);
@@ -407,7 +407,7 @@ impl Engine {
         let detail = format!("the config's {changed} are now in force");
         self.fleet
             .out
-            .emit(self.fleet.cx.explained(EventKind::Reloaded, detail));
+            .emit(self.fleet.cx.event(Change::Reloaded).explained(detail));
     }
 
     /// `dropped` is given for an overflow, and not for a stall.
@@ -418,14 +418,8 @@ impl Engine {
             .hold(cx.now, until, dropped, cx.settings.stall_after);
         let length_ms = hold.length.as_millis_f64();
         if hold.is_news {
-            let detail = match dropped {
-                Some(count) => format!("the monitor's socket dropped {count} datagrams"),
-                None => format!("the monitor stalled for {}", rounded_ms(length_ms)),
-            };
-            out.emit(Event {
-                silence_ms: Some(length_ms),
-                ..cx.explained(EventKind::Stall, detail)
-            });
+            let detail = wording::monitor_stall(hold.length, dropped);
+            out.emit(cx.event(Change::Stall { length_ms }).explained(detail));
             out.file_incident(Incident {
                 monitor: None,
                 unheard: Vec::new(),
@@ -450,7 +444,7 @@ impl Engine {
         }
         if hold.blinds {
             let detail = format!("the monitor has kept stalling or overflowing for {BLIND_AFTER}");
-            out.emit(cx.explained(EventKind::Blind, detail));
+            out.emit(cx.event(Change::Blind).explained(detail));
         }
     }
 }

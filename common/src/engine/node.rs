@@ -12,7 +12,8 @@ use super::results::Results;
 use super::sessions::Session;
 use crate::detector::Bank;
 use crate::model::cause::{Cause, Incident};
-use crate::model::event::{Event, EventKind, State};
+use crate::model::change::{NodeChange, StateChange};
+use crate::model::event::{Event, State};
 use crate::model::fault::{FaultKind, Order};
 use crate::model::id::{Incarnation, Labels, Name, NodeId, NodeKind, PeerId};
 use crate::model::input::{
@@ -21,7 +22,7 @@ use crate::model::input::{
 use crate::model::mesh::{MeshReport, MeshVote};
 use crate::model::message::{Beat, Probe, Profile, Report};
 use crate::model::real::Reach;
-use crate::text::rounded_ms;
+use crate::model::wording;
 use crate::time::{Moment, Span};
 
 /// The slowest that a node is asked to beat, as a multiple of its own interval.
@@ -199,8 +200,8 @@ impl Node {
         Subject { id, name, host }
     }
 
-    pub fn event(&self, cx: &Context, kind: EventKind) -> Event {
-        self.subject().event(cx, kind)
+    pub fn event(&self, cx: &Context, change: NodeChange) -> Event {
+        self.subject().event(cx, change)
     }
 
     /// The session of the agent that its state is about.
@@ -347,13 +348,11 @@ impl Node {
     }
 
     fn count_probes(&mut self, cx: &Context, out: &mut Results, missed: u64, was_down: bool) {
-        let mut checks = self.analytics.checks;
+        let checks = &mut self.analytics.checks;
         checks.add(missed.saturating_add(1), if was_down { 0 } else { missed });
-        let event = || self.event(cx, EventKind::Checks);
-        if let Some(event) = checks.take_due(cx.now, self.liveness.interval(), event) {
-            out.emit(event);
+        if let Some(count) = checks.take_due(cx.now, self.liveness.interval()) {
+            out.emit(self.event(cx, NodeChange::Checks(count)));
         }
-        self.analytics.checks = checks;
     }
 
     pub fn hear_of_target(&mut self, cx: &Context, peer: PeerId, news: &TargetNews) {
@@ -415,17 +414,11 @@ impl Node {
     }
 
     fn report_growth(&self, cx: &Context, out: &mut Results, growth: &Growth, injected: bool) {
-        let [from, to] = [growth.from, growth.to].map(|it| rounded_ms(it.as_millis_f64()));
-        let unfit = if growth.is_capped {
-            ", its cap: the node is unfit"
-        } else {
-            ""
-        };
-        out.emit(Event {
-            detail: Some(format!("nfd grew from {from} to {to}{unfit}")),
-            injected,
-            ..self.event(cx, EventKind::Threshold)
-        });
+        let detail = wording::threshold_growth(growth.from, growth.to, growth.is_capped);
+        out.emit(
+            self.event(cx, NodeChange::Threshold { injected })
+                .explained(detail),
+        );
         if let Some(peer) = self
             .liveness
             .peer()
@@ -634,10 +627,11 @@ impl Node {
                     self.analytics.incidents.note_finding(&finding);
                     self.voted = None;
                     if self.liveness.state().tells_of(&finding) {
-                        out.emit(Event {
+                        let change = NodeChange::Diagnosed {
+                            diagnosis: finding.diagnosis,
                             injected: self.is_injected(cx),
-                            ..self.event(cx, EventKind::Diagnosis).with_finding(&finding)
-                        });
+                        };
+                        out.emit(self.event(cx, change).explained(finding.detail));
                     }
                 }
                 Transition::LifelineStuck => {
@@ -648,11 +642,8 @@ impl Node {
                 Transition::Restarted => {
                     self.analytics.counts.restarts += 1;
                     self.analytics.recent.restarts.note(cx.now);
-                    let heard = self.liveness.heard();
-                    out.emit(Event {
-                        injected: self.faults.crashed_since(heard),
-                        ..self.event(cx, EventKind::Restarted)
-                    });
+                    let injected = self.faults.crashed_since(self.liveness.heard());
+                    out.emit(self.event(cx, NodeChange::Restarted { injected }));
                 }
                 Transition::State {
                     from,
@@ -666,17 +657,17 @@ impl Node {
                     self.analytics.incidents.note_finding(&finding);
                     let tells_silence =
                         ending.cause.is_some() || matches!(to, State::Suspect | State::Down);
-                    let event = Event {
+                    let change = NodeChange::State(StateChange {
                         from: Some(from),
+                        to,
                         silence_ms: tells_silence.then(|| silence.as_millis_f64()),
                         cause: ending
                             .cause
                             .or_else(|| self.note_queue().filter(|_| to == State::Down)),
+                        diagnosis: finding.diagnosis,
                         injected,
-                        detail,
-                        ..self.event(cx, to.into())
-                    };
-                    let event = event.with_finding(&finding);
+                    });
+                    let event = self.event(cx, change).explained(detail.or(finding.detail));
                     out.emit(event.clone());
                     self.publish(cx, out, Some(event), ending.excused);
                 }

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use super::context::Context;
 use super::liveness::UNPROVEN_TIMEOUT;
 use super::results::Results;
-use crate::model::event::EventKind;
+use crate::model::change::Change;
 use crate::model::id::Name;
 use crate::model::input::Rejection;
 use crate::time::{Moment, Span};
@@ -53,7 +53,10 @@ impl Refusals {
         (refused.source, refused.last) = (source, cx.now);
         if refused.next_warning <= cx.now {
             refused.next_warning = cx.now + QUIET;
-            out.emit(cx.explained(EventKind::Warning, describe(cx, reason, refused)));
+            out.emit(
+                cx.event(Change::Warning)
+                    .explained(describe(cx, reason, refused)),
+            );
         }
     }
 

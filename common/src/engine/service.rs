@@ -7,9 +7,10 @@ use super::faults::{Faults, Subject, Teller};
 use super::node::Node;
 use super::results::Results;
 use crate::model::cause::{Cause, Evidence, Incident};
+use crate::model::change::{NodeChange, StateChange};
 use crate::model::condition::{CheckResults, Health, ServiceReport};
 use crate::model::diagnosis::{Diagnosis, Finding};
-use crate::model::event::{Event, EventKind, State};
+use crate::model::event::{Event, State};
 use crate::model::id::{Incarnation, Labels, Name, NodeId, NodeKind};
 use crate::model::input::{Output, RememberedService, Vote};
 use crate::model::service::{self, Reported, UNREPORTED_AFTER};
@@ -115,8 +116,8 @@ impl Service {
         Subject { id, name, host }
     }
 
-    pub fn event(&self, cx: &Context, kind: EventKind) -> Event {
-        self.subject().event(cx, kind)
+    pub fn event(&self, cx: &Context, change: NodeChange) -> Event {
+        self.subject().event(cx, change)
     }
 
     fn change_faults(&mut self, change: impl FnOnce(&mut Faults, Subject<'_>)) {
@@ -175,9 +176,8 @@ impl Service {
             .report
             .as_ref()
             .map_or(Span::ZERO, |report| report.bound);
-        let event = self.event(cx, EventKind::Checks);
-        if let Some(event) = self.checks.take_due(cx.now, longest_check, || event) {
-            out.emit(event);
+        if let Some(count) = self.checks.take_due(cx.now, longest_check) {
+            out.emit(self.event(cx, NodeChange::Checks(count)));
         }
     }
 
@@ -329,10 +329,8 @@ impl Service {
             if let Some(incident) = &mut self.incident {
                 incident.evidence.restarted = true;
             }
-            out.emit(Event {
-                injected: self.is_injected || self.faults.crashed_since(self.since),
-                ..self.event(cx, EventKind::Restarted)
-            });
+            let injected = self.is_injected || self.faults.crashed_since(self.since);
+            out.emit(self.event(cx, NodeChange::Restarted { injected }));
         }
         let (mut state, diagnosis) = match report.health {
             Health::Pending => (State::Unseen, None),
@@ -399,21 +397,30 @@ impl Service {
         }
         if state == self.state {
             if state == State::Down && is_rediagnosed {
-                let event = self.event(cx, EventKind::Diagnosis);
-                out.emit(Event {
-                    injected,
-                    ..event.with_finding(&self.finding)
-                });
+                let diagnosis = self.finding.diagnosis;
+                let event = self.event(
+                    cx,
+                    NodeChange::Diagnosed {
+                        diagnosis,
+                        injected,
+                    },
+                );
+                out.emit(event.explained(self.finding.detail.clone()));
             }
             return None;
         }
         let unwell = ended.or_else(|| self.open_incident(cx));
-        let event = Event {
+        let change = NodeChange::State(StateChange {
             from: Some(self.state),
+            to: state,
             silence_ms: unwell.map(|incident| incident.silence_ms),
+            cause: None,
+            diagnosis: self.finding.diagnosis,
             injected,
-            ..self.event(cx, state.into()).with_finding(&self.finding)
-        };
+        });
+        let event = self
+            .event(cx, change)
+            .explained(self.finding.detail.clone());
         if state == State::Down && is_own_trouble {
             self.downs.note(cx.now);
         }
@@ -467,7 +474,7 @@ impl Service {
             // Its agent saw it fail, so a group that was untrusted meanwhile was right.
             let excused = event
                 .as_ref()
-                .is_some_and(|it| it.from == Some(State::Down));
+                .is_some_and(|it| it.from() == Some(State::Down));
             if excused {
                 out.groups.excuse(self.id);
             }

@@ -2,7 +2,7 @@
 
 use super::{Merge, News};
 use crate::mesh::PathChange;
-use crate::model::event::EventKind;
+use crate::model::change::Change;
 use crate::model::group::GroupSpec;
 use crate::model::id::{Name, NodeId};
 use crate::model::input::Command;
@@ -28,11 +28,14 @@ impl Merge {
         };
         let outcome = (!self.mirrors).then(|| self.groups.adjust(now, command))?;
         if let Ok(done) = &outcome {
-            self.emit(now, EventKind::Threshold, |event| {
-                event.group = Some(group.clone());
-                event.origin = Some(origin.to_owned());
-                event.detail = Some(done.clone());
-            });
+            let event = self.event(
+                now,
+                Change::Adjusted {
+                    group: group.clone(),
+                },
+            );
+            let event = event.explained(done.clone()).ordered_by(Some(origin));
+            self.outputs.push(News::Event(event.into()));
             self.report_groups(now);
         }
         Some(outcome)
@@ -62,10 +65,10 @@ impl Merge {
             Some("groups")
         };
         if let Some(what) = changed.filter(|_| self.settle_at.is_none()) {
-            self.emit_detail(
+            self.emit(
                 now,
-                EventKind::Reloaded,
-                format!("the monitors' {what} changed"),
+                Change::Reloaded,
+                Some(format!("the monitors' {what} changed")),
             );
         }
     }
@@ -138,15 +141,13 @@ impl Merge {
     /// Tells what the changes to nodes have done to paths and groups.
     pub(super) fn report_groups(&mut self, at: Moment) {
         let (changes, _) = self.paths.take_news();
-        for change in &changes {
-            if let Some(event) = change.event(|kind| self.event(at, kind)) {
-                self.outputs.push(News::Event(event.into()));
-            }
+        for change in changes.iter().filter_map(PathChange::to_tell) {
+            self.emit(at, change, None);
         }
         (self.groups).set_paths(at, changes.iter().filter_map(PathChange::counts));
         for (group, trusted) in self.groups.take_changes() {
-            let name = self.settings.groups[group].name.clone();
-            self.emit(at, EventKind::of_trust(trusted), |e| e.group = Some(name));
+            let group = self.settings.groups[group].name.clone();
+            self.emit(at, Change::Trust { group, trusted }, None);
         }
     }
 }

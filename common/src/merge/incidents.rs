@@ -126,11 +126,11 @@ impl Incidents {
 
     /// `event` tells that the node is now suspect or down, in its own right.
     pub fn open(&mut self, node: &Name, event: &Event, finding: &Finding) {
-        let down = event.event.state() == Some(State::Down);
+        let down = event.kind().state() == Some(State::Down);
         if (self.open.get(node)).is_some_and(|open| open.incident.down || !down) {
             return self.note_finding(node, finding);
         }
-        let mut draft = blank(event.time, event.t_ms, event.silence_ms.unwrap_or(0.0));
+        let mut draft = blank(event.time, event.t_ms, event.silence_ms().unwrap_or(0.0));
         draft.incident = match self.interrupted.remove(node).filter(|_| down) {
             Some(earlier) => {
                 self.filed.retain(|it| *it != earlier);
@@ -138,8 +138,8 @@ impl Incidents {
             }
             None => Incident {
                 node: Some(node.clone()),
-                host: event.host.clone(),
-                injected: event.injected,
+                host: event.host().cloned(),
+                injected: event.injected(),
                 down,
                 ..draft.incident
             },
@@ -209,8 +209,8 @@ impl Incidents {
         }
         incident.silence_ms = at.as_millis_f64() - incident.heard_ms;
         incident.evidence.returned = true;
-        incident.injected = returned.map_or(incident.injected, |event| event.injected);
-        let told = returned.and_then(|it| it.cause);
+        incident.injected = returned.map_or(incident.injected, |event| event.injected());
+        let told = returned.and_then(|it| it.cause());
         incident.cause = if incident.evidence.restarted {
             Cause::Restart
         } else {

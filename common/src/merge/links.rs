@@ -8,8 +8,9 @@
 use super::roster::Node;
 use super::source::{Pending, Source, Standing};
 use super::{GATHER, Merge, News, SourceId, SourceMessage, Stamp};
-use crate::model::event::{EventKind, State, VOTING_AGAIN};
-use crate::text::rounded_ms;
+use crate::model::change::Change;
+use crate::model::event::State;
+use crate::model::wording;
 use crate::time::{Moment, Span};
 
 const MAX_SOURCES: usize = 256;
@@ -101,7 +102,7 @@ impl Merge {
                 self.replace_votes(now, id, &votes);
                 if missed > 0 {
                     let loss = format!("fell behind {name}, and missed {missed} of its changes");
-                    self.emit_detail(now, EventKind::Warning, loss);
+                    self.emit(now, Change::Warning, Some(loss));
                 }
             }
         }
@@ -167,11 +168,12 @@ impl Merge {
         }
         if stall >= self.settings.stall_after.max(TOLD_STALL) {
             self.stalls += 1;
-            let length = stall.as_millis_f64();
-            self.emit(since, EventKind::Stall, |event| {
-                event.silence_ms = Some(length);
-                event.detail = Some(format!("the hub did not run for {}", rounded_ms(length)));
-            });
+            let length_ms = stall.as_millis_f64();
+            self.emit(
+                since,
+                Change::Stall { length_ms },
+                Some(wording::hub_stall(stall)),
+            );
         }
     }
 
@@ -290,18 +292,22 @@ impl Merge {
                     }
                     None => self.incidents.regain(&source.name, now),
                 }
-                warnings.push(why_not_voting.unwrap_or(format!("{}{VOTING_AGAIN}", source.name)));
+                let change = match why_not_voting {
+                    Some(_) => Change::Warning,
+                    None => Change::MonitorReturned {
+                        monitor: source.name.to_string(),
+                    },
+                };
+                warnings.push((change, why_not_voting));
             }
         }
-        for detail in warnings {
-            self.emit_detail(now, EventKind::Warning, detail);
+        for (change, detail) in warnings {
+            self.emit(now, change, detail);
         }
         let blind = !self.any_source(|s| matches!(s, Standing::Voting | Standing::Lapsed { .. }));
         match (std::mem::replace(&mut self.blind, blind), blind) {
-            (false, true) => {
-                self.emit_detail(now, EventKind::Blind, "no monitor is voting".to_owned())
-            }
-            (true, false) => self.emit(now, EventKind::Sighted, |_| {}),
+            (false, true) => self.emit(now, Change::Blind, Some("no monitor is voting".to_owned())),
+            (true, false) => self.emit(now, Change::Sighted, None),
             _ => {}
         }
     }

@@ -7,8 +7,9 @@ use super::roster::Ballot;
 use super::source::Standing;
 use super::{Known, Merge, News, SourceId};
 use crate::model::cause::Incident;
+use crate::model::change::{Change, FaultChange, NodeChange};
 use crate::model::diagnosis::Finding;
-use crate::model::event::{Event, EventKind, Phase, State};
+use crate::model::event::{Event, Phase, State};
 use crate::model::id::{Name, NodeId, NodeKind};
 use crate::model::input::Vote;
 use crate::model::service::Reported;
@@ -139,14 +140,9 @@ impl Merge {
         };
         self.roster.get_mut(id).maintenance_until = now + length;
         let Some(origin) = origin else { return };
-        let event = Event {
-            origin: Some(origin.to_owned()),
-            detail: Some(match length {
-                Span::ZERO => "ended".to_owned(),
-                _ => format!("for {length}"),
-            }),
-            ..self.event_about(now, id, EventKind::Maintenance)
-        };
+        let event = self
+            .event_about(now, id, NodeChange::Maintenance(length))
+            .ordered_by(Some(origin));
         self.outputs.push(News::Event(event.into()));
     }
 
@@ -183,7 +179,7 @@ impl Merge {
         }
         let event = Event {
             origin,
-            ..self.event_about(at, id, EventKind::Forgotten)
+            ..self.event_about(at, id, NodeChange::Forgotten)
         };
         self.outputs.push(News::Event(event.clone().into()));
         self.drop_node(at, id, Some(event));
@@ -315,23 +311,26 @@ impl Merge {
     }
 
     fn relay(&mut self, at: Moment, source: SourceId, event: &Event) {
-        let is_own_business = event.event.state().is_some()
-            || matches!(
-                event.event,
-                EventKind::Restarted
-                    | EventKind::Forgotten
-                    | EventKind::Diagnosis
-                    | EventKind::PathBroken
-                    | EventKind::PathRestored
-            );
-        if is_own_business || (event.group.is_some() && !self.mirrors) {
+        let is_own_business = matches!(
+            event.change,
+            Change::Path { .. }
+                | Change::Node {
+                    change: NodeChange::State(_)
+                        | NodeChange::Restarted { .. }
+                        | NodeChange::Forgotten
+                        | NodeChange::Diagnosed { .. },
+                    ..
+                }
+        );
+        if is_own_business || (event.group().is_some() && !self.mirrors) {
             return;
         }
         let mut event = event.clone();
-        if let Some(name) = event.node.clone() {
+        if let Some(name) = event.node().cloned() {
             let id = self.roster.find(&name);
             // Only the monitor that gave an order tells of it.
-            let may_repeat = id.is_some() && event.phase != Some(Phase::Ordered);
+            let may_repeat = id.is_some()
+                && event.fault_change().and_then(|change| change.phase) != Some(Phase::Ordered);
             if may_repeat && !self.repeats.is_news(at, source, &name, &event) {
                 return;
             }
@@ -339,31 +338,35 @@ impl Merge {
             if let (Some(id), Some(length)) = (id, event.maintenance()) {
                 self.roster.get_mut(id).maintenance_until = at + length;
             }
-        } else if event.group.is_none() {
+        } else if event.group().is_none() {
             self.attribute(source, &mut event);
         }
-        let own = self.event(at, event.event);
-        (event.time, event.t_ms) = (own.time, own.t_ms);
+        let at = self.stamp(at);
+        event.time = self.time_at(at);
+        event.t_ms = at.as_millis_f64();
         self.outputs.push(News::Event(event.into()));
     }
 
     /// A source's own trouble must not read as the hub's.
     fn attribute(&self, source: SourceId, event: &mut Event) {
-        let what = event.detail.as_deref().unwrap_or(event.event.name());
+        let what = event.detail.as_deref().unwrap_or(event.kind().name());
         event.detail = Some(format!("{}: {what}", self.sources[&source].name));
-        if matches!(event.event, EventKind::Blind | EventKind::Sighted) {
-            event.event = EventKind::Warning;
+        if matches!(event.change, Change::Blind | Change::Sighted) {
+            event.change = Change::Warning;
         }
     }
 
     /// Injected faults are the truth that groups are scored against.
     fn note_fault(&mut self, at: Moment, id: NodeId, event: &Event) {
-        let failed = match event.phase {
+        let Some(FaultChange { fault, phase, .. }) = event.fault_change() else {
+            return;
+        };
+        let failed = match phase {
             Some(Phase::Began) => true,
             Some(Phase::Ended) => false,
             _ => return,
         };
-        if event.fault.is_some_and(|fault| fault.kind.silences()) {
+        if fault.is_some_and(|fault| fault.kind.silences()) {
             let at = self.stamp(at);
             self.groups.set_failed(at, id, failed);
         }

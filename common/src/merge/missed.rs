@@ -57,20 +57,20 @@ impl MissedOutages {
     }
 
     pub(super) fn follow(&mut self, event: &Event) {
-        let subject = match (&event.node, &event.group) {
+        let subject = match (event.node(), event.group()) {
             (Some(node), _) => OutageSubject::Node(node.clone()),
             (None, Some(group)) => OutageSubject::Group(group.clone()),
             (None, None) => return,
         };
-        match event.event {
+        match event.kind() {
             // The outage of a host stands for those of its services.
-            _ if event.diagnosis == Some(Diagnosis::HostDown) => {}
+            _ if event.diagnosis() == Some(Diagnosis::HostDown) => {}
             EventKind::Down | EventKind::Untrusted => {
                 self.open.entry(subject).or_insert_with(|| OpenOutage {
                     began: event.time,
-                    host: event.host.clone(),
+                    host: event.host().cloned(),
                     finding: event.finding(),
-                    injected: event.injected,
+                    injected: event.injected(),
                 });
             }
             EventKind::Diagnosis => {
@@ -85,13 +85,13 @@ impl MissedOutages {
             | EventKind::Trusted => self.end(subject, event.time, true),
             EventKind::Forgotten => {
                 self.end(subject, event.time, false);
-                if let Some(node) = &event.node {
+                if let Some(node) = event.node() {
                     self.maintained_until.remove(node);
                 }
             }
             _ => {}
         }
-        if let (Some(node), Some(length)) = (&event.node, event.maintenance()) {
+        if let (Some(node), Some(length)) = (event.node(), event.maintenance()) {
             self.maintain(node, event.time.after(length));
         }
     }

@@ -41,7 +41,8 @@ pub use source::SourceId;
 use crate::groups::Groups;
 use crate::mesh::Paths;
 use crate::model::cause::Incident;
-use crate::model::event::{Event, EventKind, State, WallTime};
+use crate::model::change::Change;
+use crate::model::event::{Event, State, WallTime};
 use crate::model::group::GroupSpec;
 use crate::model::id::MonitorId;
 use crate::model::settings::Settings;
@@ -152,7 +153,7 @@ impl Merge {
             ..settings
         };
         self.regroup(now);
-        self.emit(now, EventKind::Reloaded, |_| {});
+        self.emit(now, Change::Reloaded, None);
     }
 
     pub fn set_wall_clock(&mut self, now: Moment, time: WallTime) {
@@ -294,18 +295,13 @@ impl Merge {
         self.last_stamp
     }
 
-    fn event(&mut self, at: Moment, kind: EventKind) -> Event {
+    fn event(&mut self, at: Moment, change: Change) -> Event {
         let at = self.stamp(at);
-        Event::new(at, self.time_at(at), kind)
+        Event::new(at, self.time_at(at), change)
     }
 
-    fn emit(&mut self, at: Moment, kind: EventKind, fill: impl FnOnce(&mut Event)) {
-        let mut event = self.event(at, kind);
-        fill(&mut event);
+    fn emit(&mut self, at: Moment, change: Change, detail: Option<String>) {
+        let event = self.event(at, change).explained(detail);
         self.outputs.push(News::Event(event.into()));
-    }
-
-    fn emit_detail(&mut self, at: Moment, kind: EventKind, detail: String) {
-        self.emit(at, kind, |event| event.detail = Some(detail));
     }
 }

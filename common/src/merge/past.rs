@@ -9,6 +9,7 @@ use super::missed::MissedOutages;
 use super::rule::{is_opinion, tally};
 use crate::groups::Groups;
 use crate::model::cause::Incident;
+use crate::model::change::{Change, NodeChange, StateChange};
 use crate::model::diagnosis::Finding;
 use crate::model::event::{Event, EventKind, State, WallTime};
 use crate::model::group::GroupSpec;
@@ -216,7 +217,7 @@ impl Fold {
                 self.sources[source].is_recording = false;
                 self.judge_all();
             }
-            Step::Event(event) => match (&event.node, event.event) {
+            Step::Event(event) => match (event.node(), event.kind()) {
                 (Some(name), _) => self.take_event(source, name, event),
                 (None, kind @ (EventKind::Blind | EventKind::Sighted)) => {
                     self.sources[source].is_blind = kind == EventKind::Blind;
@@ -226,10 +227,12 @@ impl Fold {
             },
         }
         for (index, trusted) in self.groups.take_changes() {
-            self.emit(Event {
-                group: Some(self.groups.specs()[index].name.clone()),
-                ..Event::new(Moment::ZERO, self.now, EventKind::of_trust(trusted))
-            });
+            let group = self.groups.specs()[index].name.clone();
+            self.emit(Event::new(
+                Moment::ZERO,
+                self.now,
+                Change::Trust { group, trusted },
+            ));
         }
     }
 
@@ -244,12 +247,14 @@ impl Fold {
         for standing in standings {
             self.admit(standing.clone());
             let began = WallTime(self.now.0 - standing.lasted.as_millis_f64() as i64);
-            let event = Event::new(Moment::ZERO, began, standing.state.into());
-            self.cast(
-                source,
+            let event = Event::of_standing(
+                (Moment::ZERO, began),
                 &standing.name,
-                event.with_finding(&standing.finding),
+                standing.host.as_ref(),
+                standing.state,
+                &standing.finding,
             );
+            self.cast(source, &standing.name, event);
             if !standing.maintenance_left.is_zero() {
                 self.maintain(&standing.name, standing.maintenance_left);
             }
@@ -258,10 +263,10 @@ impl Fold {
     }
 
     fn take_event(&mut self, source: usize, name: &Name, event: &Event) {
-        if event.event.state().is_some() {
+        if event.kind().state().is_some() {
             self.admit(NodeStanding {
                 name: name.clone(),
-                host: event.host.clone(),
+                host: event.host().cloned(),
                 is_target: false,
                 labels: Default::default(),
                 state: State::Unknown,
@@ -275,7 +280,7 @@ impl Fold {
         let Some(node) = self.nodes.get_mut(name) else {
             return;
         };
-        if event.event == EventKind::Forgotten {
+        if event.kind() == EventKind::Forgotten {
             node.opinions[source] = None;
             if node.opinions.iter().any(Option::is_some) || node.is_forgotten {
                 return self.judge(name);
@@ -287,7 +292,7 @@ impl Fold {
         }
         // Each monitor of a node tells of its faults and the like, and one telling is enough.
         let teller = node.voters(&self.sources).next().map(|(teller, _)| teller);
-        let is_diagnosis = event.event == EventKind::Diagnosis;
+        let is_diagnosis = event.kind() == EventKind::Diagnosis;
         if teller.is_some_and(|teller| teller != source)
             || (is_diagnosis && node.standing.state != State::Down)
         {
@@ -312,7 +317,7 @@ impl Fold {
 
     /// `event` tells of a state.
     fn cast(&mut self, source: usize, name: &Name, event: Event) {
-        let (Some(node), Some(state)) = (self.nodes.get_mut(name), event.event.state()) else {
+        let (Some(node), Some(state)) = (self.nodes.get_mut(name), event.kind().state()) else {
             return;
         };
         if std::mem::take(&mut node.is_forgotten) {
@@ -362,13 +367,18 @@ impl Fold {
         let told = agreeing
             .map(|opinion| &opinion.event)
             .max_by_key(|event| event.time);
-        let plain = || Event::new(Moment::ZERO, self.now, state.into());
-        let event = Event {
-            node: Some(name.clone()),
-            host: node.standing.host.clone(),
+        let change = NodeChange::State(StateChange {
             from: Some(from),
-            ..told.cloned().unwrap_or_else(plain)
-        };
+            ..told
+                .and_then(Event::state_change)
+                .unwrap_or(StateChange::to(state))
+        });
+        let event = Event::new(
+            Moment::ZERO,
+            self.now,
+            change.of(name, node.standing.host.as_ref()),
+        );
+        let event = event.explained(told.and_then(|told| told.detail.clone()));
         node.standing.state = state;
         node.standing.finding = match state {
             State::Up => Finding::default(),

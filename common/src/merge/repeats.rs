@@ -25,7 +25,11 @@ pub struct Repeats(BTreeMap<Name, Vec<Told>>);
 impl Repeats {
     /// False if another source has already told of it.
     pub fn is_news(&mut self, at: Moment, source: SourceId, node: &Name, event: &Event) -> bool {
-        let what = (event.event, event.phase, event.fault.map(|f| f.kind.name()));
+        let change = event.fault_change();
+        let fault = change
+            .and_then(|change| change.fault)
+            .map(|fault| fault.kind.name());
+        let what = (event.kind(), change.and_then(|change| change.phase), fault);
         let told = self.0.entry(node.clone()).or_default();
         let earlier = told.iter_mut().find(|told| {
             let apart = at.since(told.at).max(told.at.since(at));

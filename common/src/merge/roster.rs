@@ -124,7 +124,7 @@ impl Node {
         let born = i128::from(at.as_micros()) - i128::from(vote.age.as_micros());
         let unchanged = before.as_ref().filter(|before| before.state == state);
         let (since, was_told) = unchanged.map_or((at, false), |it| (it.since, it.was_told));
-        let told = || Some(Span::from_millis_f64(vote.event.as_ref()?.silence_ms?));
+        let told = || Some(Span::from_millis_f64(vote.event.as_ref()?.silence_ms()?));
         let silence = unchanged.map_or_else(told, |it| it.silence);
         let same = before.filter(|before| before.vote.incarnation == vote.incarnation);
         let ballot = Ballot {

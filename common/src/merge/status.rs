@@ -202,7 +202,7 @@ impl Merge {
                 .or_else(|| self.poll(node).reason_for_doubt())
                 .or_else(|| self.poll(node).dissent().map(broken)),
             paths,
-            cause: node.latest_return().and_then(|event| event.cause),
+            cause: node.latest_return().and_then(|event| event.cause()),
             mistakes: mirrored.map_or(node.mistakes, |it| it.mistakes),
             strip: match self.sources.len() {
                 1 => Default::default(),

@@ -7,8 +7,9 @@ use super::roster::{Node, Watcher};
 use super::rule::{self, Poll, Verdict};
 use super::services::HostView;
 use super::{Merge, News, SourceId};
+use crate::model::change::{NodeChange, StateChange};
 use crate::model::diagnosis::Diagnosis;
-use crate::model::event::{Event, EventKind, State};
+use crate::model::event::{Event, State};
 use crate::model::id::{Incarnation, NodeId, NodeKind};
 use crate::model::input::Vote;
 use crate::model::service::Reported;
@@ -117,7 +118,7 @@ impl Merge {
         if let Some(event) = &event {
             self.trace(|merge| {
                 let node = merge.roster.get(id);
-                let (name, from, to) = (&node.name, node.state, event.event.name());
+                let (name, from, to) = (&node.name, node.state, event.kind().name());
                 format!(
                     "{name} goes from {from} to {to}: {}",
                     merge.poll(node).describe()
@@ -157,7 +158,7 @@ impl Merge {
             }
             State::Down => {
                 let told = event.cloned();
-                let event = told.unwrap_or_else(|| self.event_about(at, id, EventKind::Down));
+                let event = told.unwrap_or_else(|| self.event_about(at, id, State::Down.into()));
                 self.incidents.open(&name, &event, finding);
             }
             State::Suspect if !was_down => {
@@ -214,17 +215,13 @@ impl Merge {
     fn tell_restart(&mut self, at: Moment, id: NodeId) {
         self.groups.excuse(id);
         self.incidents.note_restart(&self.roster.get(id).name);
-        let event = self.event_about(at, id, EventKind::Restarted);
+        let event = self.event_about(at, id, NodeChange::Restarted { injected: false });
         self.outputs.push(News::Event(event.into()));
     }
 
-    pub(super) fn event_about(&mut self, at: Moment, id: NodeId, kind: EventKind) -> Event {
-        let (event, node) = (self.event(at, kind), self.roster.get(id));
-        Event {
-            node: Some(node.name.clone()),
-            host: node.host().cloned(),
-            ..event
-        }
+    pub(super) fn event_about(&mut self, at: Moment, id: NodeId, change: NodeChange) -> Event {
+        let node = self.roster.get(id);
+        self.event(at, change.of(&node.name, node.host()))
     }
 
     fn transition(&mut self, at: Moment, id: NodeId, verdict: &Verdict) -> Option<Event> {
@@ -232,8 +229,14 @@ impl Merge {
         if node.state == verdict.state {
             let finding = &verdict.finding;
             if node.state.tells_of(finding) && finding.diagnosis != node.finding.diagnosis {
-                let event = self.event_about(at, id, EventKind::Diagnosis);
-                (self.outputs).push(News::Event(event.with_finding(&verdict.finding).into()));
+                let change = NodeChange::Diagnosed {
+                    diagnosis: finding.diagnosis,
+                    injected: false,
+                };
+                let event = self
+                    .event_about(at, id, change)
+                    .explained(finding.detail.clone());
+                self.outputs.push(News::Event(event.into()));
             }
             return None;
         }
@@ -248,24 +251,29 @@ impl Merge {
         let from = node.state;
         // A `down` ends with the first monitor that hears the node again, which knows the cause.
         let returned = node.latest_return().filter(|_| from == State::Down);
-        let cause = returned.and_then(|event| event.cause);
+        let cause = returned.and_then(|event| event.cause());
         let heard = self.poll(node).last_heard();
         let silence = heard.filter(|_| verdict.state == State::Down);
-        let own = self.event_about(at, id, verdict.state.into());
-        let told = told.map_or_else(|| own.clone(), |it| *it);
-        Some(Event {
-            time: own.time,
-            t_ms: own.t_ms,
-            event: own.event,
-            node: own.node,
-            host: own.host,
+        let particulars = told
+            .as_deref()
+            .and_then(Event::state_change)
+            .unwrap_or_default();
+        let change = NodeChange::State(StateChange {
             from: Some(from),
-            cause: told.cause.or(cause.filter(|_| verdict.state.counts())),
-            silence_ms: (silence.map(|heard| at.since(heard).as_millis_f64())).or(told.silence_ms),
+            to: verdict.state,
+            silence_ms: silence
+                .map(|heard| at.since(heard).as_millis_f64())
+                .or(particulars.silence_ms),
+            cause: particulars
+                .cause
+                .or(cause.filter(|_| verdict.state.counts())),
             diagnosis: verdict.finding.diagnosis,
-            detail: dissent.or(verdict.finding.detail.clone()).or(told.detail),
-            ..told
-        })
+            injected: particulars.injected,
+        });
+        let detail = dissent
+            .or(verdict.finding.detail.clone())
+            .or(told.and_then(|event| event.detail));
+        Some(self.event_about(at, id, change).explained(detail))
     }
 
     fn apply_verdict(&mut self, at: Moment, id: NodeId, verdict: Verdict, event: Option<Event>) {

@@ -6,8 +6,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use crate::model::change::Change;
 use crate::model::diagnosis::Diagnosis;
-use crate::model::event::{Event, EventKind};
 use crate::model::id::Name;
 use crate::model::input::Vote;
 use crate::model::mesh::{Flow, HostId, MeshReport, PeerReport};
@@ -60,8 +60,8 @@ impl PathChange {
         }
     }
 
-    /// `make` gives an event of that kind at the present time.
-    pub fn event(&self, make: impl FnOnce(EventKind) -> Event) -> Option<Event> {
+    /// Gives what people are to be told of it, if anything.
+    pub fn to_tell(&self) -> Option<Change> {
         let Self::Found {
             from,
             to,
@@ -70,15 +70,10 @@ impl PathChange {
         else {
             return None;
         };
-        let (kind, detail) = match is_broken {
-            true => (EventKind::PathBroken, format!("it cannot reach {to}")),
-            false => (EventKind::PathRestored, format!("it reaches {to} again")),
-        };
-        Some(Event {
-            node: Some(from.clone()),
-            to: Some(to.clone()),
-            detail: Some(detail),
-            ..make(kind)
+        Some(Change::Path {
+            from: from.clone(),
+            to: to.clone(),
+            is_broken: *is_broken,
         })
     }
 }

@@ -1,6 +1,7 @@
 //! The plain data that the other modules pass to one another.
 
 pub mod cause;
+pub mod change;
 pub mod condition;
 pub mod diagnosis;
 pub mod event;
@@ -17,6 +18,8 @@ pub mod qos;
 pub mod real;
 pub mod service;
 pub mod settings;
+mod state;
 pub mod tolerant;
 pub mod view;
 mod wall_time;
+pub mod wording;

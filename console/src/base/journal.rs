@@ -154,15 +154,17 @@ impl Journal {
 
 #[cfg(test)]
 mod tests {
-    use qualm_common::model::event::{EventKind, WallTime};
+    use qualm_common::model::event::WallTime;
     use qualm_common::time::Moment;
+
+    use qualm_common::model::change::Change;
 
     use super::*;
 
     #[test]
     fn a_slow_reader_is_told_what_it_missed() {
         let journal = Journal::default();
-        let event = Arc::new(Event::new(Moment::ZERO, WallTime(0), EventKind::Stall));
+        let event = Arc::new(Event::new(Moment::ZERO, WallTime(0), Change::Warning));
         journal.extend(std::iter::repeat_n(Entry::Event(event), CAPACITY + 5));
         let batch = journal.read(2);
         assert_eq!((batch.missed, batch.first), (3, 5));

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use qualm_common::model::event::EventKind;
+use qualm_common::model::change::Change;
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use tracing::{error, info, warn};
@@ -131,12 +131,10 @@ fn print_batch(batch: &Batch) -> io::Result<()> {
     for (_, event) in batch.events() {
         serde_json::to_writer(&mut out, event)?;
         writeln!(out)?;
-        if let (EventKind::Warning | EventKind::Blind, Some(detail)) = (event.event, &event.detail)
-        {
-            match event.returned_monitor() {
-                Some(_) => info!("{detail}"),
-                None => warn!("{detail}"),
-            }
+        match (&event.change, &event.detail) {
+            (Change::MonitorReturned { .. }, Some(detail)) => info!("{detail}"),
+            (Change::Warning | Change::Blind, Some(detail)) => warn!("{detail}"),
+            _ => {}
         }
     }
     out.flush()

@@ -146,7 +146,9 @@ impl Log {
                         names.extend(standing.map(|node| node.name.clone()));
                         names.extend(checkpoint.settings.expected.iter().cloned());
                     }
-                    Step::Conclusion(Conclusion::Event(event)) => names.extend(event.node.clone()),
+                    Step::Conclusion(Conclusion::Event(event)) => {
+                        names.extend(event.node().cloned())
+                    }
                     Step::Conclusion(Conclusion::Incident(_)) => {}
                 }
                 Ok(())

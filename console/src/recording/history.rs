@@ -145,8 +145,8 @@ impl HistoryRecorder {
 
 /// A checkpoint follows such an event at once.
 pub fn changes_settings(event: &Event) -> bool {
-    event.event == EventKind::Reloaded
-        || (event.event == EventKind::Threshold && event.group.is_some())
+    event.kind() == EventKind::Reloaded
+        || (event.kind() == EventKind::Threshold && event.group().is_some())
 }
 
 impl Log {

@@ -32,17 +32,17 @@ fn incident_from(event: &Event, silence_ms: f64) -> Incident {
     Incident {
         monitor: None,
         unheard: Vec::new(),
-        node: event.node.clone(),
+        node: event.node().cloned(),
         time: event.time,
         t_ms: event.t_ms,
         heard_ms: between(silence_ms, event.t_ms),
         silence_ms,
         cause: Cause::Silent,
-        down: event.event == EventKind::Down,
-        injected: event.injected,
+        down: event.kind() == EventKind::Down,
+        injected: event.injected(),
         evidence: Evidence::default(),
-        host: event.host.clone(),
-        finding: match event.diagnosis {
+        host: event.host().cloned(),
+        finding: match event.diagnosis() {
             Some(_) => event.finding(),
             None => Finding::default(),
         },
@@ -51,8 +51,8 @@ fn incident_from(event: &Event, silence_ms: f64) -> Incident {
 
 /// The services of a host that is down are part of its incident.
 fn is_own_trouble(event: &Event) -> bool {
-    matches!(event.event, EventKind::Suspect | EventKind::Down)
-        && event.diagnosis != Some(Diagnosis::HostDown)
+    matches!(event.kind(), EventKind::Suspect | EventKind::Down)
+        && event.diagnosis() != Some(Diagnosis::HostDown)
 }
 
 impl OpenIncidents {
@@ -65,25 +65,23 @@ impl OpenIncidents {
         let (nodes, services) = (checkpoint.roster.as_ref())
             .map_or((&[][..], &[][..]), |it| (&it.nodes[..], &it.services[..]));
         self.beating = nodes.iter().filter(|node| node.state.counts()).count();
-        let event = |name: &Name, state: State, finding| Event {
-            node: Some(name.clone()),
-            ..Event::new(at, checkpoint.clock, state.into()).with_finding(finding)
-        };
+        let now = (at, checkpoint.clock);
         for node in nodes {
-            self.take_over(&event(&node.name, node.state, &node.finding), node.silence);
+            let event = Event::of_standing(now, &node.name, None, node.state, &node.finding);
+            self.take_over(&event, node.silence);
         }
         for service in services {
             let host = &service.reported.host;
             if let Ok(name) = format!("{host}/{}", service.name).parse() {
-                let mut event = event(&name, service.state, &service.finding);
-                event.host = Some(host.clone());
+                let event =
+                    Event::of_standing(now, &name, Some(host), service.state, &service.finding);
                 self.take_over(&event, service.lasted);
             }
         }
     }
 
     fn take_over(&mut self, event: &Event, silence: Span) {
-        let Some(node) = &event.node else { return };
+        let Some(node) = event.node() else { return };
         let last = self.pending.get_mut(node).and_then(|all| all.last_mut());
         let open = last.filter(|(incident, _)| incident.cause == Cause::Silent);
         match (is_own_trouble(event), open) {
@@ -91,24 +89,25 @@ impl OpenIncidents {
                 let incident = (incident_from(event, silence.as_millis_f64()), usize::MAX);
                 self.pending.entry(node.clone()).or_default().push(incident);
             }
-            (true, Some((open, _))) => open.down |= event.event == EventKind::Down,
+            (true, Some((open, _))) => open.down |= event.kind() == EventKind::Down,
             (false, Some((open, _))) => open.cause = Cause::Unknown,
             (false, None) => {}
         }
     }
 
     pub fn note(&mut self, event: &Event) {
-        let Some(node) = &event.node else { return };
+        let Some(node) = event.node() else { return };
         let beating = self.beating;
-        if let Some(state) = event.event.state().filter(|_| event.host.is_none()) {
-            let counted = event.from.is_some_and(State::counts);
+        if let Some(state) = event.kind().state().filter(|_| event.host().is_none()) {
+            let counted = event.from().is_some_and(State::counts);
             self.beating = (beating + usize::from(state.counts())).saturating_sub(counted.into());
         }
         let last = self.pending.get_mut(node).and_then(|all| all.last_mut());
         let open = last.filter(|(incident, _)| incident.cause == Cause::Silent);
-        let follows_host = event.host.is_some()
-            && (event.event == EventKind::Unknown || event.diagnosis == Some(Diagnosis::HostDown));
-        match (event.event, open, event.silence_ms) {
+        let follows_host = event.host().is_some()
+            && (event.kind() == EventKind::Unknown
+                || event.diagnosis() == Some(Diagnosis::HostDown));
+        match (event.kind(), open, event.silence_ms()) {
             (_, Some((open, _)), _) if follows_host => {
                 open.cause = Cause::Unknown;
                 open.silence_ms = between(open.heard_ms, event.t_ms);
@@ -116,7 +115,7 @@ impl OpenIncidents {
             _ if follows_host => {}
             (EventKind::Diagnosis, Some((open, _)), _) => {
                 open.finding = event.finding();
-                open.injected = event.injected;
+                open.injected = event.injected();
             }
             (EventKind::Down, Some((open, _)), Some(silence)) => {
                 *open = incident_from(event, silence)
@@ -130,7 +129,7 @@ impl OpenIncidents {
                 Some((open, _)),
                 _,
             ) => {
-                open.cause = event.cause.unwrap_or(Cause::Unknown);
+                open.cause = event.cause().unwrap_or(Cause::Unknown);
                 open.silence_ms = between(open.heard_ms, event.t_ms);
             }
             (EventKind::Restarted, Some((open, _)), _) => open.evidence.restarted = true,

@@ -46,9 +46,9 @@ impl Record {
         let Self::Event(event) = self else {
             return false;
         };
-        match event.event.state() {
-            Some(state) => !(state.counts() && event.from.is_some_and(State::counts)),
-            None => !matches!(event.event, EventKind::Warning | EventKind::Stall),
+        match event.kind().state() {
+            Some(state) => !(state.counts() && event.from().is_some_and(State::counts)),
+            None => !matches!(event.kind(), EventKind::Warning | EventKind::Stall),
         }
     }
 

@@ -300,7 +300,7 @@ impl Pipeline {
 fn is_memorable(event: &Event) -> bool {
     use EventKind::{Diagnosis, Down, Fault, Forgotten, Left, Maintenance, Restarted, Threshold};
     matches!(
-        event.event,
+        event.kind(),
         Diagnosis | Down | Fault | Forgotten | Left | Maintenance | Restarted | Threshold
-    ) || event.from.is_some_and(|from| !from.counts())
+    ) || event.from().is_some_and(|from| !from.counts())
 }

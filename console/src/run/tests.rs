@@ -269,7 +269,7 @@ fn a_fault_is_still_shown_after_a_restart_and_explains_the_outage() {
             assert!(
                 rig.events
                     .iter()
-                    .all(|it| it.event != EventKind::Down || it.injected)
+                    .all(|it| it.kind() != EventKind::Down || it.injected())
             );
             rig.obey(recover(Some("n")));
             let node = rig.node("n");

@@ -290,10 +290,10 @@ impl AllClear {
         for alert in resolutions.filter(|alert| alert.status == AlertStatus::Resolved) {
             let period = moment(alert.since) - BETWEEN_LOOKS..=moment(alert.time) + BETWEEN_LOOKS;
             let is_recovery = |event: &Event| {
-                let has_returned = event.event.state().is_some_and(State::counts)
-                    && !event.from.is_some_and(State::counts);
+                let has_returned = event.kind().state().is_some_and(State::counts)
+                    && !event.from().is_some_and(State::counts);
                 period.contains(&event.at())
-                    && (has_returned || event.event == EventKind::PathRestored)
+                    && (has_returned || event.kind() == EventKind::PathRestored)
             };
             if alert.name == "QualmGroupUntrusted" {
                 let holds = alert.reason.is_some() || log.events.iter().any(is_recovery);

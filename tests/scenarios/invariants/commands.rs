@@ -77,8 +77,8 @@ pub fn sample(script: &Script, cluster: &Cluster, period: Span, tally: &mut Tall
                     .iter()
                     .filter(|it| it.process.name == record.via);
                 asked.flat_map(|it| &it.log.events).any(|event| {
-                    event.event == EventKind::Forgotten
-                        && event.node.as_ref() == Some(agent.name())
+                    event.kind() == EventKind::Forgotten
+                        && event.node() == Some(agent.name())
                         && (obeyed..now).contains(&event.at())
                 })
             };
@@ -118,8 +118,9 @@ pub fn check_history(cluster: &Cluster, tally: &mut Tally) {
             .flat_map(|log| &log.events)
             .filter(|event| event.origin.as_ref() == Some(&record.origin));
         // An order that has only been given has done nothing yet.
-        let mut effects = caused
-            .filter(|event| event.event != EventKind::Fault || event.phase != Some(Phase::Ordered));
+        let mut effects = caused.filter(|event| {
+            event.fault_change().and_then(|change| change.phase) != Some(Phase::Ordered)
+        });
         let took_effect = match &record.command {
             Command::Inject { node, fault } => {
                 let agents = cluster.agents.iter().filter(|agent| agent.name() == node);

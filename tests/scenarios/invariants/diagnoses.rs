@@ -100,15 +100,15 @@ pub fn check_history(cluster: &Cluster, tally: &mut Tally) {
         let events = &monitor.log.events;
         let exits = events
             .iter()
-            .filter(|it| it.diagnosis == Some(Diagnosis::Exited));
+            .filter(|it| it.diagnosis() == Some(Diagnosis::Exited));
         for event in exits {
-            let host = event.host.as_ref().or(event.node.as_ref());
+            let host = event.host().or(event.node());
             let Some(agent) = cluster.agents.iter().find(|it| Some(it.name()) == host) else {
                 continue;
             };
             let is_true = has_ended(agent, event, events);
             tally.check(Invariant::DownIsAgreed, event.at(), is_true, || {
-                let node = event.node.as_deref().unwrap_or("");
+                let node = event.node().map(|name| name.as_str()).unwrap_or("");
                 format!(
                     "{} says that {node} exited, and it had not",
                     monitor.process.name
@@ -130,7 +130,7 @@ pub fn check_history(cluster: &Cluster, tally: &mut Tally) {
 
 fn has_ended(agent: &Agent, exit: &Event, events: &[Event]) -> bool {
     let at = exit.at();
-    if let Some(service) = (agent.services.iter()).find(|it| Some(&it.name) == exit.node.as_ref()) {
+    if let Some(service) = (agent.services.iter()).find(|it| Some(&it.name) == exit.node()) {
         return (service.history.iter()).any(|it| it.0 == ServiceFault::Crash && it.1 <= at);
     }
     let lives = &agent.history.lives;
@@ -139,9 +139,9 @@ fn has_ended(agent: &Agent, exit: &Event, events: &[Event]) -> bool {
         Some(0) => false,
         // The news of an earlier process may be late, but not after the monitor has met this one.
         Some(life) => {
-            exit.from == Some(State::Unseen)
+            exit.from() == Some(State::Unseen)
                 || !events.iter().any(|it| {
-                    (it.event, &it.node) == (EventKind::Restarted, &exit.node)
+                    (it.kind(), it.node()) == (EventKind::Restarted, exit.node())
                         && (lives[life].0..at).contains(&it.at())
                 })
         }

@@ -1,6 +1,6 @@
 //! Counts the checks that fail without bringing their node down, which no state would show.
 
-use crate::model::event::{CheckCount, Event};
+use crate::model::change::CheckCount;
 use crate::time::{Moment, Span};
 
 /// Counts are told a tenth of the run's age apart, within these limits. So a short recording lacks
@@ -20,14 +20,9 @@ impl CheckTally {
         self.failed = self.failed.saturating_add(failed);
     }
 
-    /// Gives the event that tells of the failures so far, if one is due. A check stands for
+    /// Gives the count so far, if it has failures that are due to be told. A check stands for
     /// `longest_check` at most, so that time in which nobody checked is left out.
-    pub fn take_due(
-        &mut self,
-        now: Moment,
-        longest_check: Span,
-        event: impl FnOnce() -> Event,
-    ) -> Option<Event> {
+    pub fn take_due(&mut self, now: Moment, longest_check: Span) -> Option<CheckCount> {
         let length = now.since(self.since);
         let apart = (now.since(Moment::ZERO) / 10).clamp(TOLD_APART.0, TOLD_APART.1);
         if self.failed > 0 && length < apart {
@@ -39,14 +34,10 @@ impl CheckTally {
         };
         let Self { made, failed, .. } = std::mem::replace(self, next);
         let over_ms = length.min(longest_check * made).as_millis_f64();
-        (failed > 0).then(|| Event {
-            checks: Some(CheckCount {
-                made,
-                failed,
-                over_ms,
-            }),
-            detail: Some(format!("{failed} of its last {made} checks failed")),
-            ..event()
+        (failed > 0).then_some(CheckCount {
+            made,
+            failed,
+            over_ms,
         })
     }
 }

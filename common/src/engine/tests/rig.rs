@@ -246,7 +246,7 @@ impl Rig {
         let mut downs = self
             .events
             .iter()
-            .filter(|event| event.event == EventKind::Down);
+            .filter(|event| event.kind() == EventKind::Down);
         downs.next_back().unwrap().at().since(killed)
     }
 
@@ -263,8 +263,8 @@ impl Rig {
         let told = self
             .events
             .iter()
-            .filter(|event| event.event != EventKind::Threshold);
-        told.map(|event| event.event.name())
+            .filter(|event| event.kind() != EventKind::Threshold);
+        told.map(|event| event.kind().name())
             .collect::<Vec<_>>()
             .join(" ")
     }
@@ -272,7 +272,7 @@ impl Rig {
     pub fn count(&self, kind: EventKind) -> usize {
         self.events
             .iter()
-            .filter(|event| event.event == kind)
+            .filter(|event| event.kind() == kind)
             .count()
     }
 

@@ -26,7 +26,7 @@ fn events_carry_the_deadline_that_caused_them() {
     let told: Vec<_> = rig
         .events
         .iter()
-        .map(|e| (e.event.name(), e.t_ms))
+        .map(|e| (e.kind().name(), e.t_ms))
         .collect();
     assert_eq!(told, [("up", 0.0), ("suspect", 1_250.0), ("down", 1_400.0)]);
 }
@@ -39,7 +39,7 @@ fn a_step_of_the_wall_clock_changes_only_the_time_shown() {
         rig.run("5s");
         rig.apply(Input::Clock(WallTime(10_000_000 + step_ms)));
         rig.freeze(a, "2s");
-        let times: Vec<_> = rig.events.iter().map(|e| (e.event, e.t_ms)).collect();
+        let times: Vec<_> = rig.events.iter().map(|e| (e.kind(), e.t_ms)).collect();
         (
             times,
             rig.engine.review().scores,

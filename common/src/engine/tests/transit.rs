@@ -36,7 +36,7 @@ fn play(gaps_ms: impl IntoIterator<Item = u64>) -> Rig {
 fn a_filling_queue_is_down_with_the_path_to_blame() {
     let mut rig = play([150; 200]);
     assert_eq!(rig.story(), "up suspect down");
-    assert_eq!(rig.events.last().unwrap().cause, Some(Cause::PathDelay));
+    assert_eq!(rig.events.last().unwrap().cause(), Some(Cause::PathDelay));
     assert!(rig.node("a").hint.unwrap().contains("queue"));
     rig.run("1m");
     assert_eq!(rig.node("a").cause, Some(Cause::PathDelay));

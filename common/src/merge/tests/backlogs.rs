@@ -15,7 +15,7 @@ fn a_frozen_hub_wakes_to_one_stall_and_no_alarm() {
         rig.run(frozen_ms);
         rig.thaw_hub();
         rig.run(1_000);
-        let told = rig.told().into_iter().map(|event| event.event);
+        let told = rig.told().into_iter().map(|event| event.kind());
         assert_eq!(told.collect::<Vec<_>>(), [EventKind::Stall]);
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::merge::{Account, EndedOutage, OutageSubject, Past, Step};
 use crate::model::cause::{Cause, Evidence, Incident};
+use crate::model::change::{Change, NodeChange};
 use crate::model::diagnosis::Finding;
 use crate::model::event::{Event, EventKind, State, WallTime};
 use crate::model::group::GroupSpec;
@@ -32,10 +33,9 @@ fn account(changes: &[(i64, EventKind)]) -> Account {
         .steps
         .push((time(-5), Step::Nodes(vec![standing("n", State::Up)])));
     for &(second, kind) in changes {
-        let event = Event {
-            node: (kind != EventKind::Blind).then(|| "n".parse().unwrap()),
-            ..Event::new(Moment::ZERO, time(second), kind)
-        };
+        let of_node = |state| NodeChange::from(state).of(&"n".parse().unwrap(), None);
+        let change = kind.state().map_or(Change::Blind, of_node);
+        let event = Event::new(Moment::ZERO, time(second), change);
         account
             .steps
             .push((time(second), Step::Event(event.into())));

@@ -1,7 +1,8 @@
 //! Scripted monitors on links that can be frozen, cut and mended.
 
 use super::super::{About, Merge, News, SourceId, SourceMessage, Stamp};
-use crate::model::event::{Event, EventKind, State, WallTime};
+use crate::model::change::NodeChange;
+use crate::model::event::{Event, State, WallTime};
 use crate::model::id::{Incarnation, Labels, MonitorId, Name};
 use crate::model::input::Vote;
 use crate::model::settings::Settings;
@@ -127,17 +128,18 @@ impl Rig {
         }
     }
 
-    pub fn event(&self, monitor: usize, kind: EventKind, node: Option<&str>) -> Event {
-        Event {
-            node: node.map(name),
-            ..Event::new(self.now, self.stamp(monitor).time, kind)
-        }
+    pub fn event(&self, monitor: usize, change: NodeChange, node: &str) -> Event {
+        Event::new(
+            self.now,
+            self.stamp(monitor).time,
+            change.of(&name(node), None),
+        )
     }
 
     /// The vote as that monitor would journal it now.
     pub fn change(&self, monitor: usize, mut vote: Vote) -> News {
-        let kind = vote.state.map_or(EventKind::Forgotten, EventKind::from);
-        vote.event = Some(Box::new(self.event(monitor, kind, Some(&vote.node))));
+        let change = vote.state.map_or(NodeChange::Forgotten, NodeChange::from);
+        vote.event = Some(Box::new(self.event(monitor, change, &vote.node)));
         News::Vote(vote.into())
     }
 
@@ -218,8 +220,8 @@ impl Rig {
     /// The kinds of those that are about this node or group.
     pub fn story(&mut self, about: &str) -> Vec<&'static str> {
         let told = self.told().into_iter();
-        let fits = |e: &Event| e.node.as_ref().or(e.group.as_ref()) == Some(&name(about));
-        told.filter(fits).map(|event| event.event.name()).collect()
+        let fits = |e: &Event| e.node().or(e.group()) == Some(&name(about));
+        told.filter(fits).map(|event| event.kind().name()).collect()
     }
 
     pub fn status(&self) -> Status {

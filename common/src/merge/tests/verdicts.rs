@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::super::{Figures, News, SourceMessage, add_figures};
 use super::rig::{A, B, C, KEEP_ALIVE_MS, Rig, name, vote};
+use crate::model::change::{NodeChange, StateChange};
 use crate::model::diagnosis::Finding;
 use crate::model::event::EventKind;
 use crate::model::event::State::{Conflict, Down, Left, Suspect, Unknown, Unseen, Up};
@@ -195,7 +196,11 @@ fn nodes_past_the_limit_are_refused_visibly() {
 fn what_both_monitors_tell_is_told_once_each_time() {
     let mut rig = Rig::new();
     for monitor in [A, A, B, B] {
-        let event = rig.event(monitor, EventKind::Maintenance, Some("n"));
+        let event = rig.event(
+            monitor,
+            NodeChange::Maintenance(crate::time::Span::from_secs(60)),
+            "n",
+        );
         rig.send(
             monitor,
             SourceMessage::Changes(vec![News::Event(event.into())]),
@@ -314,15 +319,19 @@ fn an_outage_dates_from_when_any_monitor_last_heard_the_node() {
         let News::Vote(mut down) = rig.change(monitor, vote("n", Down)) else {
             unreachable!();
         };
-        Arc::make_mut(&mut down).event.as_mut().unwrap().silence_ms = Some(450.0);
+        let change = NodeChange::State(StateChange {
+            silence_ms: Some(450.0),
+            ..StateChange::to(Down)
+        });
+        Arc::make_mut(&mut down).event = Some(Box::new(rig.event(monitor, change, "n")));
         rig.send(monitor, SourceMessage::Changes(vec![News::Vote(down)]));
         rig.run(then_ms);
     }
     let down = rig
         .told()
         .into_iter()
-        .find(|it| it.event == EventKind::Down);
-    assert_eq!(down.unwrap().silence_ms, Some(450.0));
+        .find(|it| it.kind() == EventKind::Down);
+    assert_eq!(down.unwrap().silence_ms(), Some(450.0));
     let incidents = rig.merge.review(rig.now, Default::default()).incidents;
     let subjects: Vec<_> = incidents
         .iter()

@@ -63,9 +63,9 @@ impl PastCluster {
     }
 
     fn take(&mut self, at: Moment, event: &Event) {
-        match (event.event, &event.node, &event.group) {
+        match (event.kind(), event.node(), event.group()) {
             (EventKind::Blind | EventKind::Sighted, ..) => {
-                self.is_blind = event.event == EventKind::Blind;
+                self.is_blind = event.kind() == EventKind::Blind;
             }
             (EventKind::Forgotten, Some(name), _) => drop(self.nodes.remove(name)),
             (EventKind::Diagnosis, Some(name), _) => {
@@ -77,7 +77,7 @@ impl PastCluster {
             (kind, Some(name), _) => {
                 if let Some(state) = kind.state() {
                     let node = self.node(at, name);
-                    (node.standing.state, node.standing.host) = (state, event.host.clone());
+                    (node.standing.state, node.standing.host) = (state, event.host().cloned());
                     node.standing.finding = match state {
                         State::Up => Finding::default(),
                         _ => event.finding(),

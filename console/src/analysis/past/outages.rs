@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use qualm_common::model::cause::Cause;
+use qualm_common::model::change::Change;
 use qualm_common::model::diagnosis::Diagnosis;
 use qualm_common::model::event::{Event, EventKind, State};
 use qualm_common::model::id::Name;
@@ -85,11 +86,9 @@ impl Outages {
     pub fn follow(&mut self, at: Moment, turn: Turn) {
         let ends_unnamed = match turn {
             Turn::Event(event) => {
-                let is_unnamed = event
-                    .node
-                    .as_ref()
-                    .is_some_and(|it| self.unnamed.contains_key(it));
-                is_unnamed && (event.event.state().is_some() || event.event == EventKind::Forgotten)
+                let is_unnamed = event.node().is_some_and(|it| self.unnamed.contains_key(it));
+                is_unnamed
+                    && (event.kind().state().is_some() || event.kind() == EventKind::Forgotten)
             }
             Turn::Break => true,
             _ => false,
@@ -116,21 +115,21 @@ impl Outages {
     }
 
     fn take(&mut self, at: Moment, event: &Event) {
-        let Some(node) = &event.node else { return };
-        match event.event {
+        let Some(node) = event.node() else { return };
+        match event.kind() {
             EventKind::Down | EventKind::Diagnosis
-                if event.diagnosis == Some(Diagnosis::HostDown) => {}
+                if event.diagnosis() == Some(Diagnosis::HostDown) => {}
             EventKind::Down => {
-                let heard = at - Span::from_millis_f64(event.silence_ms.unwrap_or(0.0));
-                self.fail(at, node, heard, event.injected);
+                let heard = at - Span::from_millis_f64(event.silence_ms().unwrap_or(0.0));
+                self.fail(at, node, heard, event.injected());
             }
             EventKind::Up | EventKind::Suspect | EventKind::Conflict => {
                 // A node that is first heard after a break may have come back at any time in it.
-                let was_watched = event.from != Some(State::Unseen);
+                let was_watched = event.from() != Some(State::Unseen);
                 self.recover(
                     if was_watched { at } else { self.last_break },
                     node,
-                    event.cause,
+                    event.cause(),
                 );
             }
             EventKind::Left | EventKind::Forgotten => self.recover(at, node, None),
@@ -242,21 +241,26 @@ impl PathBreaks {
             }
             return;
         };
-        match (event.event, event.node.clone().zip(event.to.clone())) {
-            (EventKind::PathBroken, Some(path)) => {
-                if self.all.is_empty() {
-                    self.began = at;
-                }
-                self.all.insert(path.clone());
-                self.broken.insert(path);
+        let Change::Path {
+            from,
+            to,
+            is_broken,
+        } = &event.change
+        else {
+            return;
+        };
+        let path = (from.clone(), to.clone());
+        if *is_broken {
+            if self.all.is_empty() {
+                self.began = at;
             }
-            (EventKind::PathRestored, Some(path)) => {
-                self.broken.remove(&path);
-                if self.broken.is_empty() {
-                    self.end(at);
-                }
+            self.all.insert(path.clone());
+            self.broken.insert(path);
+        } else {
+            self.broken.remove(&path);
+            if self.broken.is_empty() {
+                self.end(at);
             }
-            _ => {}
         }
     }
 

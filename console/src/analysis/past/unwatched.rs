@@ -11,7 +11,7 @@ pub fn unwatched(log: &Log) -> Result<Vec<Gap>> {
     let mut spells: Vec<(Moment, Moment)> = Vec::new();
     let mut blind_since = None;
     log.story(Telling::Uptime, |at, turn| match turn {
-        Turn::Event(event) => match (event.event, event.silence_ms) {
+        Turn::Event(event) => match (event.kind(), event.silence_ms()) {
             (EventKind::Blind, _) => blind_since = blind_since.or(Some(at)),
             (EventKind::Sighted, _) => spells.extend(blind_since.take().map(|from| (from, at))),
             // A hub that wakes is told all that it missed.

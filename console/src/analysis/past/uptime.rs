@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
 use anyhow::Result;
+use qualm_common::model::change::NodeChange;
 use qualm_common::model::event::{CheckCount, Event, EventKind, State, WallTime};
 use qualm_common::model::history::Standings;
 use qualm_common::model::id::{Name, NodeKind};
@@ -340,16 +341,16 @@ impl Ledger {
     }
 
     fn take(&mut self, at: f64, event: &Event) {
-        let (rules, silence) = (self.rules, event.silence_ms.unwrap_or(0.0));
+        let (rules, silence) = (self.rules, event.silence_ms().unwrap_or(0.0));
         // What a `down` brings with it began when that node fell silent too.
         let began = if self.last_down.0 == at {
             self.last_down.1
         } else {
             at
         };
-        match (event.event, &event.node, &event.group) {
+        match (event.kind(), event.node(), event.group()) {
             (EventKind::Blind | EventKind::Sighted, ..) => {
-                self.enter_all(at, event.event == EventKind::Blind);
+                self.enter_all(at, event.kind() == EventKind::Blind);
             }
             (EventKind::Stall, ..) if self.counts_stalls && event.blind_stall().is_some() => {
                 self.enter_all(at, true);
@@ -371,21 +372,18 @@ impl Ledger {
                 }
             }
             (EventKind::Checks, Some(name), _) => {
-                let checks = self
-                    .node(name, event.host.as_ref())
-                    .checks
-                    .get_or_insert_default();
-                if let Some(count) = event.checks {
+                let checks = self.node(name, event.host()).checks.get_or_insert_default();
+                if let Some(NodeChange::Checks(count)) = event.node_change() {
                     checks.add(at, count, rules);
                 }
             }
             (EventKind::Down, Some(name), _) => {
-                let began = match event.host {
+                let began = match event.host() {
                     Some(_) => began.min(at - silence),
                     None => at - silence,
                 };
                 self.last_down = (at, began);
-                let account = self.node(name, event.host.as_ref());
+                let account = self.node(name, event.host());
                 let began = if account.condition == Condition::Up {
                     began
                 } else {
@@ -395,7 +393,7 @@ impl Ledger {
             }
             (kind, Some(name), _) => {
                 if let Some(state) = kind.state() {
-                    (self.node(name, event.host.as_ref())).change(at, state.into(), rules);
+                    (self.node(name, event.host())).change(at, state.into(), rules);
                 }
             }
             (kind, None, Some(name)) => {

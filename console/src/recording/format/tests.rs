@@ -1,5 +1,6 @@
 use proptest::prelude::*;
 use qualm_common::model::cause::Cause;
+use qualm_common::model::change::{Change, NodeChange};
 use qualm_common::model::event::{State, WallTime};
 use qualm_common::model::id::PeerId;
 use qualm_common::model::input::Input;
@@ -181,7 +182,15 @@ fn notes_with_later_values_are_kept() {
     for (_, record) in &mut records {
         match record {
             Record::Checkpoint(at) => at.roster.as_mut().unwrap().nodes[0].state = State::Unknown,
-            Record::Event(event) => event.from = None,
+            Record::Event(event) => {
+                if let Change::Node {
+                    change: NodeChange::State(change),
+                    ..
+                } = &mut event.change
+                {
+                    change.from = None;
+                }
+            }
             Record::Incident(incident) => incident.cause = Cause::Unknown,
             _ => {}
         }

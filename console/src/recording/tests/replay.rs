@@ -51,12 +51,12 @@ fn another_detector_gives_other_verdicts() {
         ..Rerun::default()
     };
     let mut downs = events(&open(&recorded.path), &rerun);
-    downs.retain(|event| event.event == EventKind::Down);
+    downs.retain(|event| event.kind() == EventKind::Down);
     let [down] = &downs[..] else {
         panic!("{downs:?}")
     };
     assert_eq!(
-        (down.node.as_deref(), down.silence_ms),
+        (down.node().map(|name| name.as_str()), down.silence_ms()),
         (Some("c"), Some(3_000.0))
     );
 }

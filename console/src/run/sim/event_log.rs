@@ -20,7 +20,7 @@ pub struct EventLog {
 impl EventLog {
     /// `started` is when the run that told of it began.
     pub fn add(&mut self, event: &Event, started: Moment) {
-        if let (Some(node), Some(State::Down)) = (&event.node, event.event.state()) {
+        if let (Some(node), Some(State::Down)) = (event.node(), event.kind().state()) {
             *self.downs.entry(node.clone()).or_default() += 1;
         }
         if self.events.len() < MAX_EVENTS {
@@ -40,9 +40,9 @@ impl EventLog {
         for event in self
             .events
             .iter()
-            .filter(|event| event.node.as_ref() == Some(node))
+            .filter(|event| event.node() == Some(node))
         {
-            let Some(new) = event.event.state() else {
+            let Some(new) = event.kind().state() else {
                 continue;
             };
             if let Some((_, ended @ Moment::NEVER)) = times.last_mut() {

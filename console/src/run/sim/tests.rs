@@ -30,7 +30,7 @@ fn one_node(duration: &str, keys: &str) -> String {
 }
 
 fn times_of(report: &Report, kind: EventKind) -> Vec<f64> {
-    let events = report.events.iter().filter(|event| event.event == kind);
+    let events = report.events.iter().filter(|event| event.kind() == kind);
     events.map(|event| event.t_ms).collect()
 }
 
@@ -184,7 +184,7 @@ fn a_watched_simulation_obeys_the_fault_keys() {
         watched
             .recent_events(100)
             .iter()
-            .any(|e| e.event == EventKind::Down)
+            .any(|e| e.kind() == EventKind::Down)
     );
 }
 

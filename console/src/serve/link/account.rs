@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use qualm_common::merge::{Account, Step};
+use qualm_common::model::change::Change;
 use qualm_common::model::event::{Event, EventKind, WallTime};
 use qualm_common::time::{Moment, Span};
 use serde::{Deserialize, Serialize};
@@ -48,9 +49,9 @@ pub fn account_of(observer: &dyn Observer, request: AccountRequest) -> Result<Ac
                 // A hub that wakes is told all that it missed.
                 Some(_) if log.is_history() => {}
                 Some(length) => {
-                    let plain = |kind| Event::new(at, time, kind);
-                    steps.push_event(time, &plain(EventKind::Blind));
-                    steps.push_event(time.after(length), &plain(EventKind::Sighted));
+                    let plain = |change| Event::new(at, time, change);
+                    steps.push_event(time, &plain(Change::Blind));
+                    steps.push_event(time.after(length), &plain(Change::Sighted));
                 }
                 None => steps.push_event(time, event),
             },
@@ -88,7 +89,7 @@ impl Steps {
     }
 
     fn push_event(&mut self, time: WallTime, event: &Event) {
-        if event.node.is_some() || matches!(event.event, EventKind::Blind | EventKind::Sighted) {
+        if event.node().is_some() || matches!(event.kind(), EventKind::Blind | EventKind::Sighted) {
             let event = Event {
                 time,
                 ..event.clone()

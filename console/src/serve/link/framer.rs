@@ -118,7 +118,7 @@ impl Framer {
         let numbered = (batch.first..).zip(&batch.entries);
         let entries = numbered.filter_map(|(number, entry)| match entry {
             // It travels inside its vote.
-            Entry::Event(event) if event.event.state().is_some() => None,
+            Entry::Event(event) if event.kind().state().is_some() => None,
             _ if self.is_thinned && entry.is_minor() => None,
             _ => Some((number, entry.clone())),
         });
@@ -165,5 +165,5 @@ fn size(value: &impl serde::Serialize) -> usize {
 
 pub fn may_alter_about(batch: &Batch) -> bool {
     let mut events = batch.events();
-    events.any(|(_, event)| event.event == EventKind::Reloaded)
+    events.any(|(_, event)| event.kind() == EventKind::Reloaded)
 }

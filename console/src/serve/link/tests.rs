@@ -8,6 +8,7 @@ use bytes::Bytes;
 use proptest::prelude::*;
 use qualm_common::merge::{About, News, SourceMessage};
 use qualm_common::model::cause::Cause;
+use qualm_common::model::change::{Change, FaultChange, NodeChange};
 use qualm_common::model::event::{Event, EventKind, State, WallTime};
 use qualm_common::model::id::{Labels, Name};
 use qualm_common::model::input::{Command, Vote};
@@ -39,7 +40,7 @@ impl Monitor {
     /// Each event is known by its `t_ms`.
     fn tell(&self, numbers: impl Iterator<Item = u64>) {
         let at = |number| Moment::ZERO + Span::from_millis(number);
-        let events = numbers.map(|n| Event::new(at(n), WallTime(0), EventKind::Stall));
+        let events = numbers.map(|n| Event::new(at(n), WallTime(0), Change::Warning));
         self.journal.extend(events.map(|e| Entry::Event(e.into())));
         self.health.pulse(false);
     }
@@ -230,12 +231,18 @@ fn another_version_is_refused_with_what_to_upgrade() {
 #[test]
 fn recent_events_include_diagnoses_and_paths() {
     let monitor = Monitor::default();
-    let kinds = [
-        EventKind::Diagnosis,
-        EventKind::PathBroken,
-        EventKind::PathRestored,
-    ];
-    let events = kinds.map(|kind| Event::new(Moment::ZERO, WallTime(0), kind));
+    let [from, to]: [Name; 2] = ["a", "b"].map(|name| name.parse().unwrap());
+    let path = |is_broken| Change::Path {
+        from: from.clone(),
+        to: to.clone(),
+        is_broken,
+    };
+    let diagnosed = NodeChange::Diagnosed {
+        diagnosis: None,
+        injected: false,
+    };
+    let changes = [diagnosed.of(&from, None), path(true), path(false)];
+    let events = changes.map(|change| Event::new(Moment::ZERO, WallTime(0), change));
     monitor
         .journal
         .extend(events.clone().map(|event| Entry::Event(event.into())));
@@ -255,7 +262,7 @@ fn golden_frame(index: usize) -> Value {
 }
 
 fn event_of_kind(kind: &str) -> Value {
-    json!({"time": "2026-01-02T03:04:05.718Z", "t_ms": 1.0, "event": kind, "novel": [1]})
+    json!({"time": "2026-01-02T03:04:05.718Z", "t_ms": 1.0, "event": kind, "node": "db-1", "novel": [1]})
 }
 
 fn read<T: serde::de::DeserializeOwned>(answer: &Value) -> Result<T> {
@@ -319,10 +326,12 @@ fn changes_from_a_later_release_are_skipped_and_the_numbering_goes_on() {
     let [News::Event(event), News::Vote(vote)] = &changes[..] else {
         panic!("{changes:?}");
     };
-    assert_eq!(
-        **event,
-        Event::new(event.at(), event.time, EventKind::Fault)
-    );
+    let unknown = FaultChange {
+        fault: None,
+        reach: None,
+        phase: None,
+    };
+    assert_eq!(event.fault_change(), Some(unknown));
     assert_eq!(vote.state, None);
     assert_eq!(
         (accepted.gap, intake.wanted().from.unwrap().number),
@@ -404,7 +413,7 @@ fn a_review_from_a_later_release_is_read() {
 fn recent_events_of_later_kinds_are_skipped() {
     let recent = json!(["up", "degraded", "down"].map(event_of_kind));
     let OnlyKnown::<Event>(events) = read(&recent).unwrap();
-    let kinds = events.iter().map(|event| event.event);
+    let kinds = events.iter().map(|event| event.kind());
     assert_eq!(kinds.collect::<Vec<_>>(), [EventKind::Up, EventKind::Down]);
     assert!(read::<OnlyKnown<Event>>(&json!([{"event": "up"}])).is_err());
 }

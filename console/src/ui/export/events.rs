@@ -53,9 +53,12 @@ impl<W: Write> EventWriter<W> {
         };
         let fields = serde_json::to_value(event)?;
         let cell = |column| match (column, &fields[column]) {
-            ("injected", _) => event.injected.to_string(),
+            ("injected", _) => event.injected().to_string(),
             (_, Value::Null) => String::new(),
-            ("fault", _) => event.fault.map_or(String::new(), |fault| fault.to_string()),
+            ("fault", _) => event
+                .fault_change()
+                .and_then(|change| change.fault)
+                .map_or(String::new(), |fault| fault.to_string()),
             ("node" | "host" | "group" | "origin" | "detail", Value::String(text)) => as_text(text),
             (_, Value::String(word)) => word.clone(),
             (_, figure) => figure.to_string(),

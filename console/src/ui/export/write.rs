@@ -17,7 +17,7 @@ pub fn write(log: &Log, format: Format, selection: &Selection, out: impl Write) 
         Format::Jsonl | Format::Csv => {
             let (mut writer, mut count) = (EventWriter::new(format, &mut out)?, 0);
             log.events(&selection.rerun, |event, _| {
-                if selection.admits(event.node.as_ref()) {
+                if selection.admits(event.node()) {
                     writer.write(event)?;
                     count += 1;
                 }

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use jiff::tz::{TimeZone, offset};
 use qualm_common::groups::what_if;
 use qualm_common::model::cause::{Cause, Evidence, Incident};
-use qualm_common::model::event::{Event, EventKind, State, WallTime};
+use qualm_common::model::change::{Change, NodeChange};
+use qualm_common::model::event::{Event, State, WallTime};
 use qualm_common::model::fault::{Fault, FaultKind};
 use qualm_common::model::histogram::Histogram;
 use qualm_common::model::id::Name;
@@ -60,20 +61,23 @@ pub fn app(mode: Mode, nodes: usize) -> App {
 }
 
 pub fn summary(status: Status) -> Summary {
-    let event = |t_ms: f64, kind, node: Option<&str>, group: Option<&str>| Event {
-        node: node.map(name),
-        group: group.map(name),
-        ..Event::new(
+    let event = |t_ms: f64, change| {
+        Event::new(
             Moment::ZERO + Span::from_millis_f64(t_ms),
             wall_time(t_ms),
-            kind,
+            change,
         )
     };
+    let enters = |state: State| NodeChange::from(state).of(&name("db-2"), None);
+    let trusted = Change::Trust {
+        group: name("db"),
+        trusted: Some(true),
+    };
     let events = vec![
-        event(100.0, EventKind::Up, Some("db-2"), None),
-        event(100.0, EventKind::Trusted, None, Some("db")),
-        event(CRASHED_MS + 250.0, EventKind::Suspect, Some("db-2"), None),
-        event(CRASHED_MS + 420.0, EventKind::Down, Some("db-2"), None),
+        event(100.0, enters(State::Up)),
+        event(100.0, trusted),
+        event(CRASHED_MS + 250.0, enters(State::Suspect)),
+        event(CRASHED_MS + 420.0, enters(State::Down)),
     ];
     let status = Arc::new(status);
     Summary { status, events }

@@ -130,7 +130,7 @@ impl Rig {
                 match output {
                     Output::Request(_, Request::ProbeTarget) => self.probe(false, does),
                     Output::Request(_, request) => panic!("a target has no agent for {request:?}"),
-                    Output::Event(event) => self.events.push(event.event),
+                    Output::Event(event) => self.events.push(event.kind()),
                     Output::Incident(incident) => self.incidents.push(*incident),
                     _ => {}
                 }

@@ -165,12 +165,12 @@ impl Lanes {
     }
 
     pub fn note(&mut self, at: Moment, event: &Event) {
-        if event.event == EventKind::Stall {
+        if event.kind() == EventKind::Stall {
             let from = at.as_millis_f64();
-            let to = from + event.silence_ms.unwrap_or(0.0);
+            let to = from + event.silence_ms().unwrap_or(0.0);
             self.monitor.paint(self.columns, Shade::Bad, from, to);
         }
-        self.change(at, event.node.as_ref(), event.group.as_ref(), event.event);
+        self.change(at, event.node(), event.group(), event.kind());
     }
 
     pub fn end(&mut self, at: Moment) {

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use qualm_common::model::change::{Change, FaultChange};
 use qualm_common::model::event::{Event, EventKind, Phase, State};
 use ratatui::layout::Rect;
 
@@ -13,8 +14,8 @@ use crate::ui::tui::state::App;
 
 /// Whether the event is a suspicion or its end, of which a lossy path gives many.
 fn is_blip(event: &Event) -> bool {
-    event.event == EventKind::Suspect
-        || (event.event == EventKind::Up && event.from == Some(State::Suspect))
+    event.kind() == EventKind::Suspect
+        || (event.kind() == EventKind::Up && event.from() == Some(State::Suspect))
 }
 
 /// Leaves out blips, so that they cannot push away what matters.
@@ -24,8 +25,8 @@ pub fn summary(out: &mut Painter, app: &App, area: Rect) {
     let (mut down, mut shown) = (HashSet::new(), app.shown_events().collect::<Vec<_>>());
     shown.reverse();
     shown.retain(|event| {
-        let ends_down = event.event == EventKind::Up && down.remove(&event.node);
-        down.extend((event.event == EventKind::Down).then_some(&event.node));
+        let ends_down = event.kind() == EventKind::Up && down.remove(&event.node());
+        down.extend((event.kind() == EventKind::Down).then_some(event.node()));
         ends_down || !is_blip(event)
     });
     list(out, app, inner, shown.into_iter().rev());
@@ -56,7 +57,7 @@ fn list<'a>(out: &mut Painter, app: &App, area: Rect, events: impl Iterator<Item
 }
 
 fn line(app: &App, event: &Event) -> Text {
-    if let Some(monitor) = event.returned_monitor() {
+    if let Change::MonitorReturned { monitor } = &event.change {
         let name = plain(app.monitor_names.shorten(monitor));
         return Text::joined(
             [
@@ -67,39 +68,44 @@ fn line(app: &App, event: &Event) -> Text {
             " ",
         );
     }
-    let subject = event.node.as_ref().or(event.group.as_ref());
+    let subject = event.node().or(event.group());
     // A fault's detail is its headline.
-    let (headline, detail) = match (event.event, &event.detail) {
+    let (headline, detail) = match (event.kind(), &event.detail) {
         (EventKind::Fault, Some(detail)) => (detail.as_str(), None),
         (kind, detail) => (kind.name(), detail.clone()),
     };
     let mut parts = vec![
         dim(clock(app, event.time)),
         plain(subject.map_or("monitor", |name| name)),
-        text(event_tone(event.event), headline),
+        text(event_tone(event.kind()), headline),
     ];
-    if let Some(reach) = event.fault.map(|_| event.reach.unwrap_or_default()) {
+    if let Some(FaultChange {
+        fault: Some(fault),
+        reach,
+        phase,
+    }) = event.fault_change()
+    {
         // The end of the line may be cut off, so what tells a fault's phases apart comes early.
-        let reach = dim(format_args!("({reach})"));
-        match (event.phase, event.fault) {
-            (Some(Phase::Ordered), Some(fault)) => {
-                parts[2] = text(event_tone(event.event), format_args!("ordered {fault}"));
+        let reach = dim(format_args!("({})", reach.unwrap_or_default()));
+        match phase {
+            Some(Phase::Ordered) => {
+                parts[2] = text(event_tone(event.kind()), format_args!("ordered {fault}"));
                 parts.push(reach);
             }
-            (Some(Phase::Ended | Phase::Refused), _) => parts.push(reach),
+            Some(Phase::Ended | Phase::Refused) => parts.push(reach),
             _ => parts.insert(2, reach),
         }
     }
-    parts.extend((event.diagnosis).map(|diagnosis| text(event_tone(event.event), diagnosis)));
-    let word = if event.host.is_some() {
+    parts.extend((event.diagnosis()).map(|diagnosis| text(event_tone(event.kind()), diagnosis)));
+    let word = if event.host().is_some() {
         "unwell"
     } else {
         "silent"
     };
-    let silence = event.silence_ms.filter(|&ms| ms > 0.0);
+    let silence = event.silence_ms().filter(|&ms| ms > 0.0);
     let silence = silence.map(|ms| format!("{word} {}", millis(ms)));
-    let cause = event.cause.map(|cause| cause.to_string());
-    let injected = event.injected && event.event != EventKind::Fault;
+    let cause = event.cause().map(|cause| cause.to_string());
+    let injected = event.injected() && event.kind() != EventKind::Fault;
     let injected = injected.then(|| "injected".to_owned());
     let origin = event.origin.as_ref().map(|origin| format!("by {origin}"));
     let rest = [detail, silence, cause, injected, origin];

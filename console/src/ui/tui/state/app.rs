@@ -404,7 +404,7 @@ impl App {
 
     pub fn shown_events(&self) -> impl Iterator<Item = &Event> {
         let events = self.events.iter().rev();
-        events.filter(|event| self.is_shown(event.node.as_ref()))
+        events.filter(|event| self.is_shown(event.node()))
     }
 
     pub fn shown_faults(&self) -> Vec<&FaultScore> {

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use qualm_common::model::change::FaultChange;
 use qualm_common::model::event::{Event, Phase};
 
 /// Drops each order for a fault that its agent has answered, so that the fault is listed once.
@@ -10,9 +11,14 @@ pub fn without_answered_orders(events: Vec<Event>) -> Vec<Event> {
     let mut listed: Vec<Option<Event>> = Vec::with_capacity(events.len());
     let mut unanswered = HashMap::new();
     for mut event in events {
-        if let Some(fault) = event.fault {
-            let key = (event.node.clone(), fault.kind.name());
-            match event.phase {
+        if let Some(FaultChange {
+            fault: Some(fault),
+            phase,
+            ..
+        }) = event.fault_change()
+        {
+            let key = (event.node().cloned(), fault.kind.name());
+            match phase {
                 Some(Phase::Ordered) => {
                     unanswered.insert(key, listed.len());
                 }

@@ -4,7 +4,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use jiff::tz::TimeZone;
-use qualm_common::model::event::{Event, EventKind, Phase, State};
+use qualm_common::model::change::{Change, FaultChange, NodeChange, StateChange};
+use qualm_common::model::event::{Event, Phase, State};
 use qualm_common::model::fault::{Fault, FaultKind};
 use qualm_common::model::id::NodeKind;
 use qualm_common::model::view::{Depth, FiringAlert, PathStatus, SourceStatus};
@@ -164,9 +165,12 @@ fn an_order_that_was_answered_is_listed_once_with_its_origin() {
         length: Span::from_secs(60),
     };
     let event = |phase, detail: &str| Event {
-        event: EventKind::Fault,
-        fault: Some(fault),
-        phase: Some(phase),
+        change: NodeChange::Fault(FaultChange {
+            fault: Some(fault),
+            reach: None,
+            phase: Some(phase),
+        })
+        .of(summary.events[0].node().unwrap(), None),
         origin: (phase == Phase::Ordered).then(|| "ann".to_owned()),
         detail: Some(detail.to_owned()),
         ..summary.events[0].clone()
@@ -214,19 +218,20 @@ fn a_hubs_monitors_have_short_names_and_every_down_has_its_up() {
     }];
     let mut summary = sample::summary(status);
     let down = summary.events.last().unwrap().clone();
-    let later = |event, from| Event {
-        event,
-        from,
-        ..down.clone()
+    let later = |change| Event::new(down.at(), down.time, change);
+    let moves = |from, to| {
+        let change = StateChange {
+            from: Some(from),
+            ..StateChange::to(to)
+        };
+        NodeChange::State(change).of(down.node().unwrap(), None)
     };
     summary.events.extend([
-        later(EventKind::Suspect, Some(State::Down)),
-        later(EventKind::Up, Some(State::Suspect)),
-        Event {
-            node: None,
-            detail: Some(url("mon-b") + " is voting again"),
-            ..later(EventKind::Warning, None)
-        },
+        later(moves(State::Down, State::Suspect)),
+        later(moves(State::Suspect, State::Up)),
+        later(Change::MonitorReturned {
+            monitor: url("mon-b"),
+        }),
     ]);
     let mut app = sample::app(Mode::Attach, 3);
     app.take_summary(Ok(summary));

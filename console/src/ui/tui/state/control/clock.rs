@@ -110,7 +110,7 @@ impl App {
             Some(timeline) => timeline.incidents.to_vec(),
             None => {
                 let events = self.events.iter();
-                let alarms = events.filter(|e| e.event.state().is_some_and(|s| s.is_trouble()));
+                let alarms = events.filter(|e| e.kind().state().is_some_and(|s| s.is_trouble()));
                 alarms.map(|event| event.at()).collect()
             }
         };

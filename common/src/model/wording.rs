@@ -1,0 +1,79 @@
+//! Turns facts into sentences. Nothing reads these sentences back, so they may change freely.
+
+use crate::model::change::{Change, CheckCount, FaultChange, NodeChange, Phase};
+use crate::text::rounded_ms;
+use crate::time::Span;
+
+/// Gives an event's `detail`, where the change holds all that there is to say.
+pub fn change(change: &Change) -> Option<String> {
+    Some(match change {
+        Change::Node { change, .. } => match *change {
+            NodeChange::Maintenance(Span::ZERO) => "ended".to_owned(),
+            NodeChange::Maintenance(length) => format!("for {length}"),
+            NodeChange::Fault(change) => fault_change(change, None)?,
+            NodeChange::Checks(CheckCount { made, failed, .. }) => {
+                format!("{failed} of its last {made} checks failed")
+            }
+            _ => return None,
+        },
+        Change::Path {
+            to,
+            is_broken: true,
+            ..
+        } => format!("it cannot reach {to}"),
+        Change::Path {
+            to,
+            is_broken: false,
+            ..
+        } => format!("it reaches {to} again"),
+        Change::MonitorReturned { monitor } => format!("{monitor} is voting again"),
+        _ => return None,
+    })
+}
+
+/// `report` is the agent's own account of what a real fault hit, or of why it refused.
+pub fn fault_change(change: FaultChange, report: Option<&str>) -> Option<String> {
+    let what = change
+        .fault
+        .map_or("recovery".to_owned(), |fault| fault.to_string());
+    Some(match (change.phase?, change.fault, report) {
+        (Phase::Ordered, ..) => format!("{what} ordered"),
+        (Phase::Began, _, Some(report)) => format!("{what}: {report}"),
+        (Phase::Began, _, None) | (Phase::Ended, None, _) => what,
+        (Phase::Ended, Some(fault), _) => format!("{} ended", fault.kind),
+        (Phase::Refused, _, why) => {
+            format!(
+                "{what} refused: {}",
+                why.unwrap_or("the agent lacks --allow-faults")
+            )
+        }
+    })
+}
+
+pub fn threshold_growth(from: Span, to: Span, is_capped: bool) -> String {
+    let [from, to] = [from, to].map(|threshold| rounded_ms(threshold.as_millis_f64()));
+    let unfit = if is_capped {
+        ", its cap: the node is unfit"
+    } else {
+        ""
+    };
+    format!("nfd grew from {from} to {to}{unfit}")
+}
+
+/// `dropped` is given for an overflow, and not for a stall.
+pub fn monitor_stall(length: Span, dropped: Option<u64>) -> String {
+    match dropped {
+        Some(count) => format!("the monitor's socket dropped {count} datagrams"),
+        None => format!(
+            "the monitor stalled for {}",
+            rounded_ms(length.as_millis_f64())
+        ),
+    }
+}
+
+pub fn hub_stall(length: Span) -> String {
+    format!(
+        "the hub did not run for {}",
+        rounded_ms(length.as_millis_f64())
+    )
+}
