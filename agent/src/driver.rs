@@ -4,8 +4,7 @@ use std::net::SocketAddr;
 use std::ops::ControlFlow;
 use std::sync::mpsc;
 
-use qualm_common::model::fault::OrderId;
-use qualm_common::model::real::RealOrder;
+use qualm_common::model::fault::{AimedOrder, Order, OrderId};
 use qualm_common::protocol::sender::{Outcome, Sender, Sink, WatchedService};
 use qualm_common::protocol::wire::MAX_DATAGRAM;
 use qualm_common::time::{Moment, Span};
@@ -242,7 +241,8 @@ impl Driver {
                     // A command that is paused or held down could not stop as it has been asked to.
                     if result.outcome == Outcome::Stopping {
                         let id = OrderId(now.as_micros() as u32);
-                        self.host.carry_out(id, &RealOrder::recover(None));
+                        self.host
+                            .carry_out(id, &AimedOrder::on_heartbeats(Order::Recover));
                     }
                     self.services.take(now, result, &mut self.sender);
                 }

@@ -7,9 +7,8 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::mpsc;
 
 use qualm_common::model::condition::Contention;
-use qualm_common::model::fault::OrderId;
+use qualm_common::model::fault::{AimedOrder, OrderId};
 use qualm_common::model::message::Pressure;
-use qualm_common::model::real::RealOrder;
 use qualm_common::protocol::sender::{Note, Sink};
 use qualm_common::protocol::wire::MAX_MONITORS;
 use qualm_common::time::Span;
@@ -67,7 +66,7 @@ fn open_toward(monitor: SocketAddr, mesh: Option<IpAddr>) -> io::Result<UdpSocke
 /// A real order, for the thread that carries those out.
 pub struct RealJob {
     pub id: OrderId,
-    pub order: RealOrder,
+    pub order: AimedOrder,
     /// No fault may touch these.
     pub monitor_ports: Vec<u16>,
 }
@@ -182,7 +181,7 @@ impl Sink for Host {
         self.log.write(note);
     }
 
-    fn carry_out(&mut self, id: OrderId, order: &RealOrder) -> bool {
+    fn carry_out(&mut self, id: OrderId, order: &AimedOrder) -> bool {
         let job = || RealJob {
             id,
             order: order.clone(),

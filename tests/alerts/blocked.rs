@@ -78,7 +78,6 @@ fn detection_goes_on_while_standard_output_is_a_blocked_pipe() {
 }
 
 #[test]
-#[cfg(target_os = "linux")]
 fn detection_goes_on_while_the_disk_is_full() {
     let printing = printing_to("/dev/full");
     let recording = Server::monitor(&["--record", "/dev/full"]);

@@ -126,6 +126,7 @@ impl StandIn {
         );
         Vote {
             node: name(format!("node-{node}")),
+            kind: Default::default(),
             state: Some(if is_down { State::Down } else { State::Up }),
             labels: Labels::try_from(BTreeMap::from([rack])).unwrap_or_default(),
             incarnation: Some(Incarnation::of_agent(node)),

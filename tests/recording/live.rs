@@ -121,7 +121,6 @@ fn a_state_folder_is_read_while_it_grows_and_after_kill_9() {
 }
 
 #[test]
-#[cfg(target_os = "linux")]
 fn detection_goes_on_with_the_disk_full() {
     let monitor = Server::monitor(&["--record", "/dev/full"]);
     let mut doomed = agent("doomed", &monitor, &[]);

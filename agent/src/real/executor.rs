@@ -11,9 +11,9 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use qualm_common::model::condition::Condition;
-use qualm_common::model::fault::{Fault, FaultKind, Order};
+use qualm_common::model::fault::{AimedOrder, Fault, FaultKind, Order};
 use qualm_common::model::id::Name;
-use qualm_common::model::real::{Abilities, Ability, NEEDS_KEYS, RealOrder};
+use qualm_common::model::real::{Abilities, Ability, NEEDS_KEYS};
 use qualm_common::protocol::sender::evidence;
 use qualm_common::protocol::wire::DEFAULT_PORT;
 use qualm_common::time::{Moment, Span};
@@ -177,7 +177,7 @@ impl Executor {
     }
 
     fn obey(&mut self, abilities: &Abilities, job: &RealJob) -> Result<String, String> {
-        let service = &job.order.aim.service;
+        let service = &job.order.aim.service().cloned();
         let Order::Begin(fault) = job.order.order else {
             (self.active).retain(|it| service.is_some() && it.service != *service);
             return Ok(String::new());
@@ -193,7 +193,7 @@ impl Executor {
     }
 
     fn begin(&mut self, fault: Fault, job: &RealJob) -> Result<String, String> {
-        let service = job.order.aim.service.clone();
+        let service = job.order.aim.service().cloned();
         let is_replaced =
             |it: &Active| it.service == service && it.kind.name() == fault.kind.name();
         let (effect, hit): (Box<dyn Send>, _) = match fault.kind {
@@ -335,15 +335,15 @@ impl Executor {
     }
 
     fn traffic(&self, job: &RealJob) -> Result<Traffic, String> {
-        let RealOrder { aim, addresses, .. } = &job.order;
+        let AimedOrder { aim, addresses, .. } = &job.order;
         let own_ports = job.monitor_ports.iter().chain(&[DEFAULT_PORT, HTTP_PORT]);
         let mut traffic = Traffic {
             peers: addresses.clone(),
             spared_ports: own_ports.chain(&self.flags.spared_ports).copied().collect(),
             listeners: BTreeSet::new(),
         };
-        if aim.service.is_some() {
-            traffic.listeners = self.listeners(&aim.service)?;
+        if aim.service().is_some() {
+            traffic.listeners = self.listeners(&aim.service().cloned())?;
             (traffic.listeners).retain(|it| !traffic.spared_ports.contains(&it.address.port()));
             if traffic.listeners.is_empty() {
                 return Err("it listens on no port that a fault may touch, in the agent's network namespace".into());

@@ -1,19 +1,17 @@
 //! An operator's commands, and a change of settings while running.
 
-use std::net::IpAddr;
-
 use super::analytics::Tallies;
 use super::context::Context;
-use super::faults::{Subject, Teller, note_order};
+use super::faults::{Subject, note_order};
 use super::fleet::Fleet;
 use super::node::Node;
 use super::results::Results;
 use crate::model::change::{Change, NodeChange};
 use crate::model::event::{Event, State};
-use crate::model::fault::{Fault, MAX_FAULT_LENGTH, Order};
+use crate::model::fault::{Aim, AimedOrder, Fault, MAX_FAULT_LENGTH, Order};
 use crate::model::id::{Name, NodeId, PeerId};
 use crate::model::input::{Command, Request};
-use crate::model::real::{Abilities, Aim, Reach, RealOrder, check_peers};
+use crate::model::real::{Abilities, Reach, check_peers};
 use crate::model::settings::{Compare, Settings};
 use crate::text::no_such_node;
 
@@ -170,28 +168,17 @@ pub fn obey(fleet: &mut Fleet, command: &Command, origin: &str) {
             let mut faulty: Vec<_> = faulty.map(|node| node.id).collect();
             faulty.sort_unstable();
             for id in faulty {
-                fleet.with_node(id, |node, cx, out| {
-                    node.order(cx, out, Order::Recover, origin)
-                });
+                give_order(fleet, id, AimedOrder::on_heartbeats(Order::Recover), origin);
             }
         }
-        (
-            Command::OrderReal {
-                fault,
-                to,
-                addresses,
-                ..
-            },
-            Some(id),
-        ) => order_real(fleet, id, Order::Begin(*fault), (to, addresses), origin),
-        (Command::Recover { .. }, Some(id)) if fleet.service(id).is_some() => {
-            order_real(fleet, id, Order::Recover, (&[], &[]), origin);
+        (_, Some(id)) if let Some(aimed) = order_for(fleet, id, command) => {
+            give_order(fleet, id, aimed, origin)
         }
         (Command::Forget { .. }, Some(id)) => fleet.forget(id, done.clone(), Some(origin)),
         (_, Some(id)) if fleet.service(id).is_some() => {
             fleet.with_service(id, |service, cx, out| match command {
                 Command::Witness { notice, .. } => {
-                    service.hear_notice(cx, out, Teller::Driver(notice, origin))
+                    service.hear_notice(cx, out, notice, Some(origin))
                 }
                 Command::Reset { .. } => {
                     service.reset();
@@ -207,11 +194,7 @@ pub fn obey(fleet: &mut Fleet, command: &Command, origin: &str) {
             })
         }
         (_, Some(id)) => fleet.with_node(id, |node, cx, out| match command {
-            Command::Inject { fault, .. } => node.order(cx, out, Order::Begin(*fault), origin),
-            Command::Recover { .. } => node.order(cx, out, Order::Recover, origin),
-            Command::Witness { notice, .. } => {
-                node.hear_notice(cx, out, Teller::Driver(notice, origin))
-            }
+            Command::Witness { notice, .. } => node.hear_notice(cx, out, notice, Some(origin)),
             Command::Reset { .. } => {
                 node.unlearn(cx, out);
                 out.emit(logged(
@@ -227,30 +210,47 @@ pub fn obey(fleet: &mut Fleet, command: &Command, origin: &str) {
     }
 }
 
-fn order_real(
-    fleet: &mut Fleet,
-    id: NodeId,
-    order: Order,
-    (to, addresses): (&[Name], &[IpAddr]),
-    origin: &str,
-) {
-    let real = RealOrder {
-        order,
-        aim: Aim {
-            service: fleet.service(id).map(|it| it.own_name.clone()),
-            to: to.to_vec(),
-        },
-        addresses: addresses.to_vec(),
-    };
+/// Sends an order to the agent of a host, or of a service's host.
+fn give_order(fleet: &mut Fleet, id: NodeId, aimed: AimedOrder, origin: &str) {
     let peer = fleet.host_of(id).and_then(|host| host.liveness().peer());
     let give = |cx: &Context, out: &mut Results, node: Subject<'_>| {
-        let id = note_order(cx, out, node, (order, Reach::Real), origin);
+        let id = note_order(cx, out, node, &aimed, origin);
         if let Some(peer) = peer {
-            out.request(peer, Request::RealOrder(id, Box::new(real.clone())));
+            out.request(peer, Request::Order(id, Box::new(aimed.clone())));
         }
     };
     fleet.with_service(id, |service, cx, out| give(cx, out, service.subject()));
     fleet.with_node(id, |node, cx, out| give(cx, out, node.subject()));
+}
+
+/// Gives the order that a command on this node stands for, if it is about faults.
+fn order_for(fleet: &Fleet, id: NodeId, command: &Command) -> Option<AimedOrder> {
+    let service = fleet.service(id).map(|service| service.own_name.clone());
+    Some(match command {
+        Command::Inject { fault, .. } => AimedOrder::on_heartbeats(Order::Begin(*fault)),
+        Command::OrderReal {
+            fault,
+            to,
+            addresses,
+            ..
+        } => AimedOrder {
+            order: Order::Begin(*fault),
+            aim: Aim::Real {
+                service,
+                to: to.clone(),
+            },
+            addresses: addresses.clone(),
+        },
+        Command::Recover { .. } if service.is_some() => AimedOrder::new(
+            Order::Recover,
+            Aim::Real {
+                service,
+                to: Vec::new(),
+            },
+        ),
+        Command::Recover { .. } => AimedOrder::on_heartbeats(Order::Recover),
+        _ => return None,
+    })
 }
 
 /// Puts the settings in force, and names the main parts that differ from those before.

@@ -10,11 +10,11 @@ use crate::model::change::{FaultChange, NodeChange};
 use crate::model::diagnosis::Diagnosis;
 use crate::model::event::{Event, Phase};
 use crate::model::fault::{
-    Fault, FaultKind, MAX_FAULT_LENGTH, Notice, Order, OrderId, RememberedFault,
+    AimedOrder, Fault, FaultKind, MAX_FAULT_LENGTH, Notice, Order, OrderId, RememberedFault,
 };
 use crate::model::id::{Name, NodeId};
 use crate::model::input::Output;
-use crate::model::real::{Reach, RealNotice};
+use crate::model::real::Reach;
 use crate::model::view::{ActiveFault, FaultMark, FaultScore};
 use crate::model::wording;
 use crate::text::printable;
@@ -61,44 +61,12 @@ impl Injected {
     }
 }
 
-/// Who tells of a fault.
-#[derive(Clone, Copy)]
-pub enum Teller<'a> {
-    Agent(&'a Notice),
-    AgentOfReal(&'a RealNotice),
-    /// The driver itself did this to the node, for whoever the text names.
-    Driver(&'a Notice, &'a str),
-}
-
-impl<'a> Teller<'a> {
-    fn notice(self) -> Notice {
-        match self {
-            Self::Agent(notice) | Self::Driver(notice, _) => *notice,
-            Self::AgentOfReal(real) => real.notice,
-        }
-    }
-
-    fn real(self) -> Option<&'a RealNotice> {
-        match self {
-            Self::AgentOfReal(real) => Some(real),
-            _ => None,
-        }
-    }
-
-    pub fn origin(self) -> Option<&'a str> {
-        match self {
-            Self::Driver(_, origin) => Some(origin),
-            _ => None,
-        }
-    }
-
-    fn reach(self) -> Reach {
-        match (self, self.notice().order) {
-            (Self::AgentOfReal(_), _) => Reach::Real,
-            // A driver kills, stops and cuts off for real, and leaves the rest to the agent.
-            (Self::Driver(..), Order::Begin(fault)) if fault.kind.silences() => Reach::Real,
-            _ => Reach::Heartbeats,
-        }
+/// Whether the fault in a notice is real. `origin` is given if the driver made the fault itself.
+fn reach_of(notice: &Notice, origin: Option<&str>) -> Reach {
+    match notice.order {
+        // A driver kills, stops and cuts off for real, and leaves the rest to the agent.
+        Order::Begin(fault) if origin.is_some() && fault.kind.silences() => Reach::Real,
+        _ => Reach::from(&notice.aim),
     }
 }
 
@@ -232,25 +200,29 @@ impl Faults {
     }
 
     /// Takes a notice, unless it repeats an earlier one. Gives true if a fault began.
+    ///
+    /// `origin` is given if the driver made the fault itself, and names who asked for it.
     pub fn hear(
         &mut self,
         cx: &Context,
         out: &mut Results,
         node: Subject<'_>,
-        teller: Teller<'_>,
+        notice: &Notice,
+        origin: Option<&str>,
     ) -> bool {
         let Notice {
             id,
             order,
             obeyed,
             age,
-        } = teller.notice();
+            ..
+        } = *notice;
         if self.has_heard(id) {
             return false;
         }
         self.notices.truncate(NOTICES_KEPT - 1);
         self.notices.push_front(id);
-        let (origin, real) = (teller.origin(), teller.real());
+        let real = notice.aim.is_real().then_some(notice);
         let said = real.map(|it| printable(&it.detail).into_owned());
         let detail = said.clone();
         (out.outputs).push(Output::Acknowledged { id, obeyed, detail });
@@ -258,8 +230,9 @@ impl Faults {
             self.end(cx, out, node, origin, |_, _| obeyed);
             return false;
         };
+        let reach = reach_of(notice, origin);
         let event = |phase| {
-            let event = fault_event(cx, node, Some((fault, teller.reach())), phase, origin);
+            let event = fault_event(cx, node, Some((fault, reach)), phase, origin);
             let change = event.fault_change();
             event
                 .explained(change.and_then(|change| wording::fault_change(change, said.as_deref())))
@@ -278,8 +251,8 @@ impl Faults {
             let time = cx.now - age..cx.now + (length - age);
             let begun = self.begin(cx, out, node, fault, time);
             (begun.is_faked, begun.real_order) = (origin.is_none(), real.map(|_| id));
-            begun.card.score.reach = teller.reach();
-            begun.card.score.to = real.map(|it| it.aim.to.clone()).unwrap_or_default();
+            begun.card.score.reach = reach;
+            begun.card.score.to = notice.aim.peers().to_vec();
             return true;
         }
         false
@@ -445,11 +418,11 @@ pub fn note_order(
     cx: &Context,
     out: &mut Results,
     node: Subject<'_>,
-    (order, reach): (Order, Reach),
+    aimed: &AimedOrder,
     origin: &str,
 ) -> OrderId {
-    let fault = match order {
-        Order::Begin(fault) => Some((fault, reach)),
+    let fault = match aimed.order {
+        Order::Begin(fault) => Some((fault, Reach::from(&aimed.aim))),
         Order::Recover => None,
     };
     out.emit(fault_event(cx, node, fault, Phase::Ordered, Some(origin)));

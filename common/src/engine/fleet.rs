@@ -7,7 +7,6 @@ use std::net::SocketAddr;
 use super::charted::Charted;
 use super::context::Context;
 use super::deadlines::Deadlines;
-use super::faults::Teller;
 use super::node::Node;
 use super::results::Results;
 use super::service::Service;
@@ -21,7 +20,6 @@ use crate::model::id::{Name, NodeId, NodeKind, PeerId};
 use crate::model::input::{LifelineNews, OpenSession, Output, Request, Roster, Vote};
 use crate::model::mesh::{HostId, Question};
 use crate::model::message::Profile;
-use crate::model::real::RealNotice;
 use crate::model::service::identify;
 use crate::time::{Moment, Span};
 
@@ -204,27 +202,28 @@ impl Fleet {
         let Some(host) = self.cx.sessions.node_of(peer) else {
             return;
         };
+        if let Some(name) = notice.aim.service() {
+            let found = self
+                .services_of(host)
+                .find(|service| service.own_name == *name);
+            if let Some(id) = found.map(|service| service.id) {
+                self.with_service(id, |service, cx, out| {
+                    service.hear_notice(cx, out, notice, None)
+                });
+            }
+            return;
+        }
         let is_new = self
             .node(host)
-            .is_some_and(|it| !it.faults().has_heard(notice.id));
+            .is_some_and(|node| !node.faults().has_heard(notice.id));
         self.with_node(host, |node, cx, out| {
-            node.hear_notice(cx, out, Teller::Agent(notice))
+            node.hear_notice(cx, out, notice, None)
         });
         if is_new && notice.obeyed && notice.order == Order::Recover {
-            for id in self.services_of(host).map(|it| it.id).collect::<Vec<_>>() {
+            let services: Vec<_> = self.services_of(host).map(|service| service.id).collect();
+            for id in services {
                 self.with_service(id, Service::end_faults);
             }
-        }
-    }
-
-    pub fn take_real_notice(&mut self, peer: PeerId, real: &RealNotice) {
-        let (teller, host) = (Teller::AgentOfReal(real), self.cx.sessions.node_of(peer));
-        let Some(name) = &real.aim.service else {
-            return self.with_sender(peer, |node, cx, out| node.hear_notice(cx, out, teller));
-        };
-        let found = host.and_then(|host| self.services_of(host).find(|it| it.own_name == *name));
-        if let Some(id) = found.map(|it| it.id) {
-            self.with_service(id, |service, cx, out| service.hear_notice(cx, out, teller));
         }
     }
 

@@ -223,10 +223,6 @@ impl Engine {
                 self.received += 1;
                 fleet.take_notice(peer, notice);
             }
-            Input::RealNotice { peer, ref notice } => {
-                self.received += 1;
-                fleet.take_real_notice(peer, notice);
-            }
             Input::Goodbye { peer } => heard(peer, &|node, cx, _| node.hear_goodbye(cx, peer)),
             Input::Duplicate { peer } => {
                 heard(peer, &|node, _, _| node.analytics.counts.duplicates += 1)

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::analytics::{Analytics, Seen, opinions};
 use super::context::Context;
 use super::detectors::{Growth, Learnt, Opinion};
-use super::faults::{Faults, Subject, Teller, note_order};
+use super::faults::{Faults, Subject};
 use super::liveness::{Arrival, Gap, Liveness, ProbeKind, Transition};
 use super::results::Results;
 use super::sessions::Session;
@@ -14,14 +14,13 @@ use crate::detector::Bank;
 use crate::model::cause::{Cause, Incident};
 use crate::model::change::{NodeChange, StateChange};
 use crate::model::event::{Event, State};
-use crate::model::fault::{FaultKind, Order};
+use crate::model::fault::{FaultKind, Notice};
 use crate::model::id::{Incarnation, Labels, Name, NodeId, NodeKind, PeerId};
 use crate::model::input::{
     LifelineNews, LifelineRequest, Output, Remembered, Request, TargetNews, Vote,
 };
 use crate::model::mesh::{MeshReport, MeshVote};
 use crate::model::message::{Beat, Probe, Profile, Report};
-use crate::model::real::Reach;
 use crate::model::wording;
 use crate::time::{Moment, Span};
 
@@ -213,6 +212,7 @@ impl Node {
     pub fn vote(&self, cx: &Context) -> Vote {
         Vote {
             node: self.name.clone(),
+            kind: self.liveness.kind(),
             state: Some(self.liveness.state()),
             labels: self.labels.clone(),
             incarnation: self.liveness.judged_incarnation(),
@@ -249,6 +249,7 @@ impl Node {
         let liveness = &self.liveness;
         Remembered {
             name: self.name.clone(),
+            kind: liveness.kind(),
             labels: self.labels.clone(),
             state: match liveness.state() {
                 // It was heard in an earlier run, and has yet to open a session in this one.
@@ -451,9 +452,15 @@ impl Node {
         }
     }
 
-    pub fn hear_notice(&mut self, cx: &Context, out: &mut Results, teller: Teller<'_>) {
-        let began = self.change_faults(cx, |it, node| it.hear(cx, out, node, teller));
-        if began && teller.origin().is_none() && self.faults.silence_the_node() {
+    pub fn hear_notice(
+        &mut self,
+        cx: &Context,
+        out: &mut Results,
+        notice: &Notice,
+        origin: Option<&str>,
+    ) {
+        let began = self.change_faults(cx, |it, node| it.hear(cx, out, node, notice, origin));
+        if began && origin.is_none() && self.faults.silence_the_node() {
             self.liveness.await_beats(cx);
         }
     }
@@ -489,13 +496,6 @@ impl Node {
             self.take_interest(cx);
         }
         result
-    }
-
-    pub fn order(&self, cx: &Context, out: &mut Results, order: Order, origin: &str) {
-        let id = note_order(cx, out, self.subject(), (order, Reach::Heartbeats), origin);
-        if let Some(peer) = self.liveness.peer() {
-            out.request(peer, Request::Order(id, order));
-        }
     }
 
     pub fn unlearn(&mut self, cx: &Context, out: &mut Results) {

@@ -3,7 +3,7 @@
 use super::analytics::degraded::{Failures, Reading, Sensitivity, Slowness, Test};
 use super::analytics::{CheckTally, Downs, Latencies, Seen, Strip};
 use super::context::Context;
-use super::faults::{Faults, Subject, Teller};
+use super::faults::{Faults, Subject};
 use super::node::Node;
 use super::results::Results;
 use crate::model::cause::{Cause, Evidence, Incident};
@@ -11,9 +11,11 @@ use crate::model::change::{NodeChange, StateChange};
 use crate::model::condition::{CheckResults, Health, ServiceReport};
 use crate::model::diagnosis::{Diagnosis, Finding};
 use crate::model::event::{Event, State};
+use crate::model::fault::Notice;
 use crate::model::id::{Incarnation, Labels, Name, NodeId, NodeKind};
 use crate::model::input::{Output, RememberedService, Vote};
 use crate::model::service::{self, Reported, UNREPORTED_AFTER};
+use crate::model::trouble::is_trouble;
 use crate::model::view::{Counted, NodeStatus};
 use crate::text::printable;
 use crate::time::{Moment, Span};
@@ -126,8 +128,14 @@ impl Service {
         self.faults = faults;
     }
 
-    pub fn hear_notice(&mut self, cx: &Context, out: &mut Results, teller: Teller<'_>) {
-        self.change_faults(|faults, node| _ = faults.hear(cx, out, node, teller));
+    pub fn hear_notice(
+        &mut self,
+        cx: &Context,
+        out: &mut Results,
+        notice: &Notice,
+        origin: Option<&str>,
+    ) {
+        self.change_faults(|faults, node| _ = faults.hear(cx, out, node, notice, origin));
     }
 
     /// Its host's agent has undone every fault.
@@ -213,6 +221,7 @@ impl Service {
     pub fn vote(&self) -> Vote {
         Vote {
             node: self.name.clone(),
+            kind: NodeKind::Service,
             state: Some(self.state),
             labels: self.labels.clone(),
             incarnation: self.incarnation,
@@ -610,8 +619,7 @@ impl Service {
             diagnosis: self.finding.diagnosis,
             detail: self.finding.detail.clone(),
             state_ms: lasted.as_millis_f64(),
-            trouble: state.is_trouble()
-                || (self.expected && state.is_away() && lasted > cx.settings.grace),
+            trouble: is_trouble(state, lasted, self.expected, cx.settings.grace),
             restarts: self.restarts,
             interval_ms: report.map_or(0.0, |it| it.check_every.as_millis_f64()),
             timeout_ms: host.timeout_ms,

@@ -8,7 +8,8 @@ use super::node::Node;
 use super::service::Service;
 use crate::model::cause::Incident;
 use crate::model::event::State;
-use crate::model::id::{Name, NodeKind};
+use crate::model::id::Name;
+use crate::model::trouble::is_trouble;
 use crate::model::view::{
     Depth, DetectorStatus, DownMark, FleetDetail, LifelineStatus, NodeDetail, NodeStatus, Review,
     Status,
@@ -195,11 +196,7 @@ pub fn node_status(fleet: &Fleet, node: &Node, depth: Depth) -> NodeStatus {
         mistakes: counts.mistakes[opinion.index].into(),
     };
     NodeStatus {
-        kind: if liveness.is_target() {
-            NodeKind::Target
-        } else {
-            NodeKind::Host
-        },
+        kind: liveness.kind(),
         state,
         diagnosis: finding.diagnosis,
         detail: finding.detail,
@@ -209,8 +206,7 @@ pub fn node_status(fleet: &Fleet, node: &Node, depth: Depth) -> NodeStatus {
             LifelineStatus::Missing
         }),
         state_ms: lasted.as_millis_f64(),
-        trouble: state.is_trouble()
-            || (node.expected && state.is_away() && lasted > cx.settings.grace),
+        trouble: is_trouble(state, lasted, node.expected, cx.settings.grace),
         beats: counts.beats,
         lost: counts.lost,
         duplicates: counts.duplicates,

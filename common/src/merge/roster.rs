@@ -81,6 +81,8 @@ pub struct Node {
     pub unreported_since: Option<Moment>,
     /// It has lost a ballot since it was last judged.
     pub is_outdated: bool,
+    /// The kind in the latest vote from a monitor that has met the node. A service's report overrides it.
+    voted_kind: NodeKind,
 }
 
 impl Node {
@@ -94,12 +96,10 @@ impl Node {
     }
 
     pub fn kind(&self) -> NodeKind {
-        // One that no monitor can probe has had no verdict to give it an incarnation.
-        let voted = || self.ballots.iter().find_map(|it| it.vote.incarnation);
-        match self.incarnation.map(|(it, _)| it).or_else(voted) {
-            _ if self.service.is_some() => NodeKind::Service,
-            Some(Incarnation::TARGET) => NodeKind::Target,
-            _ => NodeKind::Host,
+        if self.service.is_some() {
+            NodeKind::Service
+        } else {
+            self.voted_kind
         }
     }
 
@@ -120,6 +120,9 @@ impl Node {
         let has_voted = self.ballots.get(index).is_some_and(|b| b.source == source);
         let before = has_voted.then(|| self.ballots.remove(index));
         let Some(state) = vote.state else { return };
+        if vote.incarnation.is_some() && vote.service.is_none() {
+            self.voted_kind = vote.kind;
+        }
         // A vote that was delayed makes the incarnation look younger, never older.
         let born = i128::from(at.as_micros()) - i128::from(vote.age.as_micros());
         let unchanged = before.as_ref().filter(|before| before.state == state);
@@ -144,6 +147,7 @@ impl Node {
         let age = |born| u64::try_from(i128::from(now.as_micros()) - born).unwrap_or(0);
         Vote {
             node: self.name.clone(),
+            kind: self.kind(),
             state: Some(self.state),
             labels: self.labels.clone(),
             incarnation: self.incarnation.map(|(incarnation, _)| incarnation),
@@ -295,6 +299,7 @@ impl Roster {
             service: None,
             unreported_since: None,
             is_outdated: false,
+            voted_kind: NodeKind::Host,
         };
         self.ids.insert(name.clone(), id);
         node.counted()

@@ -10,6 +10,7 @@ use super::{Figures, Merge, SourceId};
 use crate::model::event::State;
 use crate::model::history::{NodeStanding, Standings};
 use crate::model::id::{Name, NodeId, NodeKind};
+use crate::model::trouble::is_trouble;
 use crate::model::view::{
     Depth, MeshPath, MonitorStatus, NodeStatus, PathStatus, Review, Scope, SourceStatus, Status,
 };
@@ -193,8 +194,7 @@ impl Merge {
             diagnosis: node.finding.diagnosis,
             detail: node.finding.detail.clone(),
             state_ms: lasted.as_millis_f64(),
-            trouble: node.state.is_trouble()
-                || (node.expected && node.state.is_away() && lasted > self.settings.grace),
+            trouble: is_trouble(node.state, lasted, node.expected, self.settings.grace),
             labels: node.labels.clone(),
             expected: node.expected,
             maintenance_ms: maintenance.map(Span::as_millis_f64),

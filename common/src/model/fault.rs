@@ -3,10 +3,11 @@
 //! The wire holds these types by position and JSON by name, so even their order is frozen.
 
 use std::fmt;
+use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::id::MonitorId;
+use crate::model::id::{MonitorId, Name};
 use crate::time::Span;
 
 /// An agent cuts any longer fault to this, whoever orders it.
@@ -139,26 +140,121 @@ pub struct RememberedFault {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct OrderId(pub u32);
 
-/// What a monitor tells an agent to do about faults.
+/// What an agent is to do about faults.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Order {
     Begin(Fault),
-    /// Ends every fault.
+    /// Ends every fault that the order's aim covers.
     Recover,
+}
+
+/// What a fault touches. It never holds a pid, a path or a command.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Aim {
+    /// The agent only acts the fault out, on its own datagrams.
+    #[default]
+    Heartbeats,
+    /// The fault acts on processes or packets.
+    Real {
+        /// A watched service, by its name without the host's. None is the host as a whole.
+        service: Option<Name>,
+        /// The selectors that the operator gave for the peers, so that the fault can be played again.
+        to: Vec<Name>,
+    },
+}
+
+impl Aim {
+    pub fn is_real(&self) -> bool {
+        matches!(self, Self::Real { .. })
+    }
+
+    /// Gives None for a fault on the host or on its heartbeats.
+    pub fn service(&self) -> Option<&Name> {
+        match self {
+            Self::Heartbeats => None,
+            Self::Real { service, .. } => service.as_ref(),
+        }
+    }
+
+    pub fn peers(&self) -> &[Name] {
+        match self {
+            Self::Heartbeats => &[],
+            Self::Real { to, .. } => to,
+        }
+    }
+
+    /// Whether a recovery with this aim ends a fault with the other. A host's covers its services.
+    pub fn covers(&self, other: &Self) -> bool {
+        self.service().is_none() || self.service() == other.service()
+    }
+}
+
+/// An order as a monitor sends it to an agent.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct AimedOrder {
+    pub order: Order,
+    pub aim: Aim,
+    /// The peers whose packets suffer a real fault. For a service, none stands for all.
+    pub addresses: Vec<IpAddr>,
+}
+
+impl AimedOrder {
+    pub fn new(order: Order, aim: Aim) -> Self {
+        Self {
+            order,
+            aim,
+            addresses: Vec::new(),
+        }
+    }
+
+    /// A recovery with this aim ends the host's real faults too.
+    pub fn on_heartbeats(order: Order) -> Self {
+        Self::new(order, Aim::Heartbeats)
+    }
+
+    /// Makes an order for a real fault on the host as a whole.
+    pub fn on_host(order: Order) -> Self {
+        Self::new(
+            order,
+            Aim::Real {
+                service: None,
+                to: Vec::new(),
+            },
+        )
+    }
 }
 
 /// What an agent did about an order. It sends this to all its monitors.
 ///
-/// A fault that expires needs none, since the monitor knows its length.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+/// A fault that expires needs no notice, since the monitor knows its length.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Notice {
     pub id: OrderId,
     pub order: Order,
-    /// This is false when the agent runs without `--allow-faults`.
     pub obeyed: bool,
     /// Time since the agent acted, which is above zero on a repeat.
     pub age: Span,
+    #[serde(default)]
+    pub aim: Aim,
+    /// The processes or ports that a real fault hit, or else why the agent refused it.
+    #[serde(default)]
+    pub detail: String,
+}
+
+impl Notice {
+    /// Tells that an order on the heartbeats has just been obeyed.
+    pub fn obeyed(id: OrderId, order: Order) -> Self {
+        Self {
+            id,
+            order,
+            obeyed: true,
+            age: Span::ZERO,
+            aim: Aim::Heartbeats,
+            detail: String::new(),
+        }
+    }
 }
 
 #[cfg(test)]

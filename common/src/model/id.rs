@@ -126,6 +126,22 @@ named_enum! {
     }
 }
 
+impl NodeKind {
+    pub fn is_host(&self) -> bool {
+        *self == Self::Host
+    }
+
+    /// Corrects the kind that was read from a stored file. Earlier releases stored no kind, so a
+    /// target of theirs reads as a host with an incarnation that no agent has.
+    pub fn of_stored_node(self, incarnation: Option<Incarnation>) -> Self {
+        if self.is_host() && incarnation == Some(Incarnation::AGENTLESS) {
+            Self::Target
+        } else {
+            self
+        }
+    }
+}
+
 /// A node's place in one engine or hub. It is small, and reused once the node is forgotten.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeId(pub u32);
@@ -145,12 +161,13 @@ pub struct MonitorId(pub u32);
 pub struct Incarnation(pub u32);
 
 impl Incarnation {
-    /// Every monitor gives its targets this one, so that hubs of any release merge their votes.
-    pub const TARGET: Self = Self(u32::MAX);
+    /// A node with no agent never restarts. Every monitor gives it this incarnation, so that a hub
+    /// takes their votes to be about the same thing.
+    pub const AGENTLESS: Self = Self(u32::MAX);
 
-    /// Makes an agent's out of a random number.
+    /// Makes an agent's incarnation out of a random number.
     pub fn of_agent(random: u32) -> Self {
-        Self(random % Self::TARGET.0)
+        Self(random % Self::AGENTLESS.0)
     }
 }
 

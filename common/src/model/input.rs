@@ -10,11 +10,10 @@ use crate::model::cause::Incident;
 use crate::model::condition::Conditions;
 use crate::model::diagnosis::Finding;
 use crate::model::event::{Event, State, WallTime};
-use crate::model::fault::{Fault, Notice, Order, OrderId, RememberedFault};
-use crate::model::id::{Incarnation, Labels, MonitorId, Name, PeerId};
+use crate::model::fault::{AimedOrder, Fault, Notice, OrderId, RememberedFault};
+use crate::model::id::{Incarnation, Labels, MonitorId, Name, NodeKind, PeerId};
 use crate::model::mesh::{HostId, LeaseRequest, MeshVote, Question};
 use crate::model::message::{Beat, Probe, Profile, Report};
-use crate::model::real::{RealNotice, RealOrder};
 use crate::model::service::Reported;
 use crate::model::settings::Settings;
 use crate::model::tolerant;
@@ -47,7 +46,7 @@ pub enum Input {
     },
     Notice {
         peer: PeerId,
-        notice: Notice,
+        notice: Box<Notice>,
     },
     Goodbye {
         peer: PeerId,
@@ -102,10 +101,6 @@ pub enum Input {
     Lifeline {
         peer: PeerId,
         news: LifelineNews,
-    },
-    RealNotice {
-        peer: PeerId,
-        notice: Box<RealNotice>,
     },
     /// The host answered a probe that this agent sent after it was asked.
     Reached {
@@ -298,6 +293,9 @@ pub struct RememberedService {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Remembered {
     pub name: Name,
+    #[serde(default, skip_serializing_if = "NodeKind::is_host")]
+    #[serde(deserialize_with = "tolerant::or_unknown")]
+    pub kind: NodeKind,
     pub labels: Labels,
     #[serde(deserialize_with = "tolerant::or_unknown")]
     pub state: State,
@@ -368,12 +366,9 @@ pub enum Output {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Request {
     /// The gateway stamps it as it leaves.
-    Probe {
-        confirming: bool,
-    },
+    Probe { confirming: bool },
     /// The gateway repeats it until the agent's notice comes, or a few tries have failed.
-    Order(OrderId, Order),
-    RealOrder(OrderId, Box<RealOrder>),
+    Order(OrderId, Box<AimedOrder>),
     /// Asks the agent to beat at this multiple of its configured interval, because its threshold has grown.
     Pace(u32),
     /// The node was forgotten or refused: drop its session.
@@ -392,6 +387,9 @@ pub enum Request {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Vote {
     pub node: Name,
+    #[serde(default, skip_serializing_if = "NodeKind::is_host")]
+    #[serde(deserialize_with = "tolerant::or_unknown")]
+    pub kind: NodeKind,
     /// This is None once the node is off this monitor's roster.
     #[serde(default, deserialize_with = "tolerant::null_or_unknown")]
     pub state: Option<State>,

@@ -4,7 +4,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::id::{Incarnation, Labels, MonitorId, Name};
+use crate::model::id::{Incarnation, Labels, MonitorId, Name, NodeKind};
 use crate::time::{Moment, Span};
 
 pub const MIN_INTERVAL: Span = Span::from_millis(1);
@@ -19,6 +19,9 @@ pub struct Profile {
     /// The monitors that it beats to now. Only these vote on it.
     pub monitors: Vec<MonitorId>,
     pub allows_faults: bool,
+    /// A monitor opens a session for each of its targets too, and the wire allows only a host.
+    #[serde(default)]
+    pub kind: NodeKind,
 }
 
 /// What a sign of life travelled in.

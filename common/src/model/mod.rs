@@ -20,6 +20,7 @@ pub mod service;
 pub mod settings;
 mod state;
 pub mod tolerant;
+pub mod trouble;
 pub mod view;
 mod wall_time;
 pub mod wording;

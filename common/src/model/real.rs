@@ -1,4 +1,4 @@
-//! Real faults, which act on a host's processes and packets and not only on its heartbeats.
+//! Which real faults an agent can make, and the limits on them.
 //!
 //! The wire holds these types by position and the log by name, so even their order is frozen.
 
@@ -6,7 +6,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::fault::{FaultKind, Notice, Order};
+use crate::model::fault::{Aim, FaultKind};
 use crate::model::id::{MAX_NAME_BYTES, Name};
 use crate::text::named_enum;
 
@@ -18,12 +18,22 @@ pub const NOT_ALLOWED: &str = "it runs without --allow-real-faults";
 pub const NEEDS_KEYS: &str = "real faults need keys beyond loopback, even with --insecure";
 
 named_enum! {
-    /// What a fault touches.
+    /// Whether a fault is real, as events and the status show it.
     #[derive(Default)]
     pub enum Reach {
         #[default]
         Heartbeats = "heartbeats only",
         Real = "real",
+    }
+}
+
+impl From<&Aim> for Reach {
+    fn from(aim: &Aim) -> Self {
+        if aim.is_real() {
+            Self::Real
+        } else {
+            Self::Heartbeats
+        }
     }
 }
 
@@ -33,40 +43,10 @@ impl Reach {
     }
 }
 
-/// What a real fault is aimed at. It never holds a pid, a path or a command.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Aim {
-    /// A watched service, by its name without the host's. None is the host as a whole.
-    pub service: Option<Name>,
-    /// The selectors that the operator gave for the peers, so that the fault can be played again.
-    pub to: Vec<Name>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct RealOrder {
-    pub order: Order,
-    pub aim: Aim,
-    /// The peers whose packets suffer. For a service, none stands for all.
-    pub addresses: Vec<IpAddr>,
-}
-
-impl RealOrder {
-    pub fn recover(service: Option<Name>) -> Self {
-        Self {
-            order: Order::Recover,
-            aim: Aim {
-                service,
-                to: Vec::new(),
-            },
-            addresses: Vec::new(),
-        }
-    }
-}
-
 /// Checks that an order with these peers fits in a datagram.
 pub fn check_peers(to: &[Name], addresses: &[IpAddr]) -> Result<(), String> {
     let bytes = |address: &IpAddr| if address.is_ipv4() { 5 } else { 17 };
-    if to.iter().map(|it| it.len() + 1).sum::<usize>() > MAX_NAME_BYTES + 1 {
+    if to.iter().map(|name| name.len() + 1).sum::<usize>() > MAX_NAME_BYTES + 1 {
         Err(format!("--to is over the limit of {MAX_NAME_BYTES} bytes"))
     } else if addresses.iter().map(bytes).sum::<usize>() > MAX_ADDRESS_BYTES {
         Err(format!(
@@ -78,15 +58,6 @@ pub fn check_peers(to: &[Name], addresses: &[IpAddr]) -> Result<(), String> {
     } else {
         Ok(())
     }
-}
-
-/// What an agent did about a real order.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct RealNotice {
-    pub notice: Notice,
-    pub aim: Aim,
-    /// The processes or ports that it hit, or else why it refused.
-    pub detail: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

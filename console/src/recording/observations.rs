@@ -167,15 +167,9 @@ impl Streams {
             Input::Stalled { until } | Input::Dropped { until, .. } => {
                 self.held_until = *until + shift;
             }
-            Input::Notice { peer, notice } if notice.obeyed => {
+            Input::Notice { peer, notice } if notice.obeyed && notice.aim.service().is_none() => {
                 let node = self.by_peer.get(peer).copied();
                 self.note_order(node, at + shift - notice.age, notice.order);
-            }
-            Input::RealNotice { peer, notice: real }
-                if real.notice.obeyed && real.aim.service.is_none() =>
-            {
-                let node = self.by_peer.get(peer).copied();
-                self.note_order(node, at + shift - real.notice.age, real.notice.order);
             }
             Input::Command { command, .. } => {
                 if let Command::Witness { node, notice } = &**command {

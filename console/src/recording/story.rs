@@ -6,7 +6,7 @@ use anyhow::Result;
 use qualm_common::groups::Groups;
 use qualm_common::model::event::{Event, State};
 use qualm_common::model::history::{NodeStanding, Page, Standings};
-use qualm_common::model::id::{Incarnation, Labels, Name, NodeId};
+use qualm_common::model::id::{Labels, Name, NodeId, NodeKind};
 use qualm_common::model::input::{Input, Roster};
 use qualm_common::model::service;
 use qualm_common::model::settings::Settings;
@@ -137,7 +137,7 @@ fn standings(roster: Option<&Roster>, settings: &Settings) -> Standings {
     let hosts = roster.nodes.iter().map(|it| NodeStanding {
         name: it.name.clone(),
         host: None,
-        is_target: it.incarnation == Some(Incarnation::TARGET),
+        is_target: it.kind == NodeKind::Target,
         labels: it.labels.clone(),
         state: it.state,
         finding: it.finding.clone(),

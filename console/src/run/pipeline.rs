@@ -269,7 +269,7 @@ impl Pipeline {
         self.apply(Input::Command { command, origin });
         let given: HashMap<_, _> = (self.requests[earlier..].iter())
             .filter_map(|(peer, request)| match request {
-                Request::Order(id, _) | Request::RealOrder(id, _) => Some((*peer, *id)),
+                Request::Order(id, _) => Some((*peer, *id)),
                 _ => None,
             })
             .collect();

@@ -77,23 +77,19 @@ impl Liveness {
     }
 
     fn adopt(&mut self, cx: &Context, peer: PeerId, is_new_incarnation: bool) {
-        let incarnation = cx
-            .sessions
-            .get(peer)
-            .map(|session| session.profile.incarnation)
-            .or(self.incarnation);
-        if std::mem::replace(&mut self.incarnation, incarnation) != incarnation {
-            self.transit = Transit::default();
+        let session = cx.sessions.get(peer);
+        if let Some(profile) = session.map(|session| &session.profile) {
+            self.kind = profile.kind;
+            if self.incarnation.replace(profile.incarnation) != Some(profile.incarnation) {
+                self.transit = Transit::default();
+            }
         }
         self.peer = Some(peer);
         self.last_beat = None;
         self.unproven = None;
         self.other_version = None;
         self.probing.restart();
-        let has_lifeline = cx
-            .sessions
-            .get(peer)
-            .is_some_and(|session| session.has_lifeline);
+        let has_lifeline = session.is_some_and(|session| session.has_lifeline);
         self.lifeline.change_session(has_lifeline);
         self.detector.clear_suspicion(cx.detectors.pull);
         self.transitions

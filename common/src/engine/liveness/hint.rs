@@ -3,7 +3,7 @@
 use super::Liveness;
 use crate::engine::context::Context;
 use crate::model::event::State;
-use crate::model::id::Incarnation;
+use crate::model::id::NodeKind;
 use crate::text::rounded_ms;
 use crate::time::Span;
 
@@ -11,8 +11,7 @@ impl Liveness {
     pub fn hint(&self, cx: &Context) -> Option<String> {
         let one_way_after = (self.probe_period(cx) * 5).max(Span::from_secs(3));
         let is_target = |peer| {
-            (cx.sessions.get(peer))
-                .is_some_and(|session| session.profile.incarnation == Incarnation::TARGET)
+            (cx.sessions.get(peer)).is_some_and(|session| session.profile.kind == NodeKind::Target)
         };
         if let Some(why) = self
             .misses

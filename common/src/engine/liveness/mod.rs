@@ -35,7 +35,7 @@ use super::context::Context;
 use super::detectors::{Detectors, Learnt, Opinion, Waiting};
 use crate::model::diagnosis::Finding;
 use crate::model::event::State;
-use crate::model::id::{Incarnation, NodeId, PeerId};
+use crate::model::id::{Incarnation, NodeId, NodeKind, PeerId};
 use crate::model::message::Beat;
 use crate::time::{Moment, Span};
 
@@ -78,6 +78,8 @@ pub struct Liveness {
     misses: Option<Box<Misses>>,
 
     peer: Option<PeerId>,
+    /// The kind that the latest session gave. A target is probed, where a host beats by itself.
+    kind: NodeKind,
     incarnation: Option<Incarnation>,
     /// The incarnation that the state is about. A new one counts only from its first beat.
     judged_incarnation: Option<Incarnation>,
@@ -125,8 +127,12 @@ impl Liveness {
         self.lifeline.is_open()
     }
 
+    pub fn kind(&self) -> NodeKind {
+        self.kind
+    }
+
     pub fn is_target(&self) -> bool {
-        self.incarnation == Some(Incarnation::TARGET)
+        self.kind == NodeKind::Target
     }
 
     pub fn finding(&self) -> Finding {
@@ -298,6 +304,7 @@ impl Liveness {
             witnesses: Witnesses::default(),
             misses: None,
             peer: None,
+            kind: NodeKind::Host,
             incarnation: None,
             judged_incarnation: None,
             rival: None,

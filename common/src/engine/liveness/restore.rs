@@ -15,6 +15,7 @@ const TIME_TO_REJOIN: Span = Span::from_secs(2);
 impl Liveness {
     /// `goes_on` is true for a checkpoint of the same run, and false after a restart of the monitor.
     pub fn restore(&mut self, cx: &Context, was: &Remembered, goes_on: bool) {
+        self.kind = was.kind;
         self.incarnation = was.incarnation;
         self.judged_incarnation = was.incarnation;
         self.interval = was.interval.clamp(MIN_INTERVAL, MAX_INTERVAL);

@@ -101,6 +101,7 @@ impl Rig {
             labels: Default::default(),
             monitors: Vec::new(),
             allows_faults: true,
+            kind: Default::default(),
         });
         self.apply(Input::Hello {
             peer: PeerId(agent as u32),
@@ -145,15 +146,11 @@ impl Rig {
     }
 
     pub fn announce(&mut self, agent: usize, kind: FaultKind, length: &str) {
-        let notice = Notice {
-            id: OrderId(self.inputs.len() as u32),
-            order: Order::Begin(Fault {
-                kind,
-                length: span(length),
-            }),
-            obeyed: true,
-            age: Span::ZERO,
-        };
+        let order = Order::Begin(Fault {
+            kind,
+            length: span(length),
+        });
+        let notice = Box::new(Notice::obeyed(OrderId(self.inputs.len() as u32), order));
         self.apply(Input::Notice {
             peer: PeerId(agent as u32),
             notice,

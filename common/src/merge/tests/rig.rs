@@ -22,6 +22,7 @@ pub fn name(text: &str) -> Name {
 pub fn vote(node: &str, state: State) -> Vote {
     Vote {
         node: name(node),
+        kind: Default::default(),
         state: Some(state),
         labels: Labels::default(),
         incarnation: Some(Incarnation(1)),

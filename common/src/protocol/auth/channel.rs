@@ -4,8 +4,7 @@ use postcard::to_stdvec;
 
 use super::key::{ClusterKey, NodeKey, is_signed_by};
 use super::window::{Arrival, Window};
-use crate::model::fault::{Order, OrderId};
-use crate::model::real::RealOrder;
+use crate::model::fault::{AimedOrder, OrderId};
 use crate::protocol::wire::{Body, Datagram, Frame, Header, Opened, TagKey, Ticket};
 
 /// A channel cannot be cloned, since two copies would use the same nonces.
@@ -80,19 +79,14 @@ impl Channel {
         keys.iter().find(|k| Some(k.authority()) == self.authority)
     }
 
-    pub fn seal_order(&mut self, id: OrderId, order: Order, keys: &[ClusterKey]) -> Datagram {
-        let signature = self.sign(&Body::Order(id, order, &[]), keys);
-        self.seal(&Body::Order(id, order, &signature), false)
-    }
-
-    pub fn seal_real_order(
+    pub fn seal_order(
         &mut self,
         id: OrderId,
-        order: Box<RealOrder>,
+        order: Box<AimedOrder>,
         keys: &[ClusterKey],
     ) -> Datagram {
-        let signature = self.sign(&Body::RealOrder(id, order.clone(), &[]), keys);
-        self.seal(&Body::RealOrder(id, order, &signature), false)
+        let signature = self.sign(&Body::Order(id, order.clone(), &[]), keys);
+        self.seal(&Body::Order(id, order, &signature), false)
     }
 
     /// The signature is empty where there are no keys.
@@ -114,15 +108,10 @@ impl Channel {
     /// Gives what an order's signature covers, and that signature. The session and the counter are
     /// covered too, so that it is good for one datagram only.
     fn digest<'a>(&self, counter: u64, body: &Body<'a>) -> Option<([u8; 32], &'a [u8])> {
-        let (signed, signature) = match body {
-            Body::Order(id, order, signature) => {
-                (to_stdvec(&("order", counter, id, order)), signature)
-            }
-            Body::RealOrder(id, order, signature) => {
-                (to_stdvec(&("real order", counter, id, order)), signature)
-            }
-            _ => return None,
+        let Body::Order(id, order, signature) = body else {
+            return None;
         };
+        let signed = to_stdvec(&("order", counter, id, order));
         let digest = blake3::keyed_hash(&self.key, &signed.expect("plain values always encode"));
         Some((digest.into(), signature))
     }

@@ -21,8 +21,8 @@ use reassembly::Reassembly;
 use rejections::Rejections;
 use strays::Strays;
 
-use crate::model::fault::{Order, OrderId};
-use crate::model::id::{Incarnation, MonitorId, Name, PeerId};
+use crate::model::fault::{Aim, Order, OrderId};
+use crate::model::id::{Incarnation, MonitorId, PeerId};
 use crate::model::input::{Input, Rejection, Request};
 use crate::model::mesh::{HostId, Lease, LeaseRequest, Question};
 use crate::model::message::Probe;
@@ -38,29 +38,10 @@ const ORDER_TRIES: u32 = 12;
 struct PendingOrder {
     peer: PeerId,
     id: OrderId,
-    service: Option<Name>,
+    aim: Aim,
     datagram: Datagram,
     tries: u32,
     due: Moment,
-}
-
-impl PendingOrder {
-    fn new(
-        sent: Moment,
-        peer: PeerId,
-        id: OrderId,
-        service: Option<Name>,
-        datagram: Datagram,
-    ) -> Self {
-        Self {
-            peer,
-            id,
-            service,
-            datagram,
-            tries: 1,
-            due: sent + ORDER_RETRY,
-        }
-    }
 }
 
 pub struct Gateway {
@@ -248,9 +229,9 @@ impl Gateway {
                     sink.forward(&payload);
                 }
             }
-            Body::Notice(notice) => self.orders.retain(|o| (o.peer, o.id) != (id, notice.id)),
-            Body::RealNotice(ref real) => {
-                (self.orders).retain(|o| (o.peer, o.id) != (id, real.notice.id));
+            Body::Notice(ref notice) => {
+                self.orders
+                    .retain(|pending| (pending.peer, pending.id) != (id, notice.id));
             }
             _ => {}
         }
@@ -286,24 +267,25 @@ impl Gateway {
                 let datagram = peer.channel().seal(&Body::Probe(probe), false);
                 sink.send(peer.address(), &datagram);
             }
-            Request::Order(order_id, order) => {
-                if order == Order::Recover {
+            Request::Order(order_id, aimed) => {
+                let aim = aimed.aim.clone();
+                if aimed.order == Order::Recover {
                     // Otherwise a late repeat could begin a fault after its end.
-                    self.orders.retain(|pending| pending.peer != id);
+                    self.orders
+                        .retain(|pending| pending.peer != id || !aim.covers(&pending.aim));
                 }
-                let datagram = (peer.channel()).seal_order(order_id, order, &self.admission.keys);
+                let datagram = peer
+                    .channel()
+                    .seal_order(order_id, aimed, &self.admission.keys);
                 sink.send(peer.address(), &datagram);
-                (self.orders).push(PendingOrder::new(now, id, order_id, None, datagram));
-            }
-            Request::RealOrder(order_id, real) => {
-                let service = real.aim.service.clone();
-                if real.order == Order::Recover {
-                    (self.orders).retain(|it| (it.peer, &it.service) != (id, &service));
-                }
-                let datagram =
-                    (peer.channel()).seal_real_order(order_id, real, &self.admission.keys);
-                sink.send(peer.address(), &datagram);
-                (self.orders).push(PendingOrder::new(now, id, order_id, service, datagram));
+                self.orders.push(PendingOrder {
+                    peer: id,
+                    id: order_id,
+                    aim,
+                    datagram,
+                    tries: 1,
+                    due: now + ORDER_RETRY,
+                });
             }
             Request::Pace(pace) => {
                 peer.set_pace(pace);

@@ -223,12 +223,8 @@ impl Peer {
             Body::Answer(probe) => sink.input(Input::Answer { peer, probe }),
             Body::Reached(question) => sink.input(Input::Reached { peer, question }),
             Body::Notice(notice) => {
-                self.outlast(notice);
+                self.outlast(&notice);
                 sink.input(Input::Notice { peer, notice });
-            }
-            Body::RealNotice(notice) => {
-                self.outlast(notice.notice);
-                sink.input(Input::RealNotice { peer, notice });
             }
             Body::Join(join) => {
                 let profile = join.profile(self.name().clone(), self.incarnation());
@@ -246,7 +242,7 @@ impl Peer {
         Ok(())
     }
 
-    fn outlast(&mut self, notice: Notice) {
+    fn outlast(&mut self, notice: &Notice) {
         if let (Order::Begin(fault), true) = (notice.order, notice.obeyed) {
             self.fault_sweeps = self.fault_sweeps.max(seconds(fault.length));
         }

@@ -1,14 +1,12 @@
 //! Injected faults: what they do to the agent's own traffic, and how they are announced.
 
 use std::collections::BTreeMap;
-use std::mem::discriminant;
 use std::net::SocketAddr;
 
 use rand::Rng;
 
-use crate::model::fault::{Fault, FaultKind, MAX_FAULT_LENGTH, Notice, Order, OrderId};
-use crate::model::id::{MonitorId, Name};
-use crate::model::real::{Aim, RealNotice};
+use crate::model::fault::{Aim, Fault, FaultKind, MAX_FAULT_LENGTH, Notice, Order};
+use crate::model::id::MonitorId;
 use crate::protocol::wire::Body;
 use crate::time::{Moment, Span};
 
@@ -26,40 +24,64 @@ pub(super) enum FaultEffect {
     Drop,
 }
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) enum Author {
     Monitor,
-    /// A monitor ordered a real fault. The text says what the driver hit, or why it refused.
-    Real(Aim, String),
     /// The driver stands in for the real thing, so a frozen agent sends nothing new at all.
     Driver,
 }
 
-impl Author {
-    /// A fault on a service leaves the beats alone.
-    fn service(&self) -> Option<&Name> {
-        match self {
-            Self::Real(aim, _) => aim.service.as_ref(),
-            _ => None,
+/// A notice, which is sent with its age.
+#[derive(Clone)]
+struct Dated {
+    notice: Notice,
+    acted: Moment,
+}
+
+impl Dated {
+    /// The notice has the order as the agent carries it out, which is cut to the longest allowed.
+    fn new(mut notice: Notice, acted: Moment) -> Self {
+        if let Order::Begin(fault) = &mut notice.order {
+            fault.length = fault.length.min(MAX_FAULT_LENGTH);
+        }
+        Self { notice, acted }
+    }
+
+    fn body(&self, now: Moment) -> Body<'static> {
+        Body::Notice(Box::new(Notice {
+            age: now.since(self.acted),
+            ..self.notice.clone()
+        }))
+    }
+
+    fn aim(&self) -> &Aim {
+        &self.notice.aim
+    }
+
+    /// Gives None for a recovery.
+    fn kind(&self) -> Option<FaultKind> {
+        match self.notice.order {
+            Order::Begin(fault) => Some(fault.kind),
+            Order::Recover => None,
         }
     }
 
-    fn tell(&self, notice: Notice) -> Body<'static> {
-        match self {
-            Self::Real(aim, detail) => Body::RealNotice(Box::new(RealNotice {
-                notice,
-                aim: aim.clone(),
-                detail: detail.clone(),
-            })),
-            Self::Monitor | Self::Driver => Body::Notice(notice),
+    fn is_crash_of_the_host(&self) -> bool {
+        self.kind() == Some(FaultKind::Crash) && self.aim().service().is_none()
+    }
+
+    /// Whether a new fault of this kind and aim makes the notice untrue.
+    fn is_undone_by(&self, kind: FaultKind, aim: &Aim) -> bool {
+        match self.kind() {
+            Some(own) => own.name() == kind.name() && self.aim().service() == aim.service(),
+            None => self.aim().covers(aim),
         }
     }
 }
 
 struct Active {
-    id: OrderId,
-    fault: Fault,
-    began: Moment,
+    told: Dated,
+    kind: FaultKind,
     ends: Moment,
     author: Author,
     next_reminder: Moment,
@@ -67,47 +89,28 @@ struct Active {
 
 impl Active {
     fn freezes(&self) -> bool {
-        !self.fault.kind.acts_on_packets() && self.is_on_beats()
+        !self.kind.acts_on_packets() && self.is_on_beats()
     }
 
+    /// A fault on a service leaves the beats alone.
     fn is_on_beats(&self) -> bool {
-        self.author.service().is_none()
+        self.told.aim().service().is_none()
     }
 
-    fn notice(&self, now: Moment) -> Body<'static> {
-        let notice = Notice {
-            id: self.id,
-            order: Order::Begin(self.fault),
-            obeyed: true,
-            age: now.since(self.began),
-        };
-        self.author.tell(notice)
+    fn is_real(&self) -> bool {
+        self.told.aim().is_real()
     }
 }
 
 struct Announcement {
-    id: OrderId,
-    order: Order,
-    obeyed: bool,
-    author: Author,
-    at: Moment,
+    told: Dated,
     sent: usize,
 }
 
 impl Announcement {
     fn due(&self) -> Moment {
         let after = NOTICES_AT.get(self.sent).copied().map(Span::from_millis);
-        after.map_or(Moment::NEVER, |after| self.at + after)
-    }
-
-    fn notice(&self, now: Moment) -> Body<'static> {
-        let notice = Notice {
-            id: self.id,
-            order: self.order,
-            obeyed: self.obeyed,
-            age: now.since(self.at),
-        };
-        self.author.tell(notice)
+        after.map_or(Moment::NEVER, |after| self.told.acted + after)
     }
 }
 
@@ -121,17 +124,6 @@ pub(super) struct Faults {
     ever_held: u64,
 }
 
-/// The order as the agent carries it out.
-fn capped(order: Order) -> Order {
-    match order {
-        Order::Begin(Fault { kind, length }) => Order::Begin(Fault {
-            kind,
-            length: length.min(MAX_FAULT_LENGTH),
-        }),
-        Order::Recover => order,
-    }
-}
-
 impl Faults {
     pub fn any(&self) -> bool {
         self.active.iter().any(Active::is_on_beats)
@@ -139,11 +131,12 @@ impl Faults {
 
     /// Whether a heartbeat-only order would hide a real fault, which it cannot end.
     pub fn would_hide_a_real_one(&self, order: Order) -> bool {
-        let real = (self.active.iter()).filter(|a| matches!(a.author, Author::Real(..)));
-        let mut kinds = real
-            .filter(|a| a.is_on_beats())
-            .map(|a| a.fault.kind.name());
-        matches!(order, Order::Begin(fault) if kinds.any(|kind| kind == fault.kind.name()))
+        let Order::Begin(fault) = order else {
+            return false;
+        };
+        self.active.iter().any(|active| {
+            active.is_real() && active.told.is_undone_by(fault.kind, &Aim::Heartbeats)
+        })
     }
 
     /// Whether the agent acts as if it were not running.
@@ -153,11 +146,17 @@ impl Faults {
 
     /// Sessions are kept up under a monitor's fault, so that an order can still end it.
     pub fn keeps_sessions(&self) -> bool {
-        !(self.active.iter()).any(|a| a.freezes() && a.author == Author::Driver)
+        !self
+            .active
+            .iter()
+            .any(|active| active.freezes() && active.author == Author::Driver)
     }
 
     pub fn next_due(&self) -> Moment {
-        let ends = self.active.iter().map(|a| a.ends.min(a.next_reminder));
+        let ends = self
+            .active
+            .iter()
+            .map(|active| active.ends.min(active.next_reminder));
         let notices = self.announcements.iter().map(Announcement::due);
         let held = self.held.first_key_value().map(|(&(due, _), _)| due);
         ends.chain(notices)
@@ -166,61 +165,56 @@ impl Faults {
     }
 
     /// Earlier orders that this one undoes are no longer announced, since a repeat would revive them.
-    pub fn obey(&mut self, now: Moment, id: OrderId, order: Order, author: Author) {
-        let (order, service) = (capped(order), author.service());
-        if let Order::Begin(fault) = order {
-            let stays = |other: Fault, by: &Author| {
-                discriminant(&other.kind) != discriminant(&fault.kind) || by.service() != service
-            };
-            self.active.retain(|a| stays(a.fault, &a.author));
-            self.announcements.retain(|a| match a.order {
-                Order::Begin(other) => stays(other, &a.author),
-                Order::Recover => a.author.service().is_some_and(|it| Some(it) != service),
-            });
+    pub fn obey(&mut self, now: Moment, notice: Notice, author: Author) {
+        let told = Dated::new(notice, now);
+        let aim = told.aim();
+        if let Order::Begin(Fault { kind, length }) = told.notice.order {
+            self.active
+                .retain(|active| !active.told.is_undone_by(kind, aim));
+            self.announcements
+                .retain(|earlier| !earlier.told.is_undone_by(kind, aim));
             self.active.push(Active {
-                id,
-                fault,
-                began: now,
-                ends: now + fault.length,
+                told: told.clone(),
+                kind,
+                ends: now + length,
+                author,
                 next_reminder: match author {
                     Author::Driver => Moment::NEVER,
-                    _ => now + REMIND_EVERY,
+                    Author::Monitor => now + REMIND_EVERY,
                 },
-                author: author.clone(),
             });
         } else {
-            // A host's recovery covers its services.
-            let is_covered = |by: &Author| service.is_none() || by.service() == service;
-            let covered = self.active.iter_mut().filter(|a| is_covered(&a.author));
-            covered.for_each(|active| active.ends = now);
-            self.announcements.retain(|a| !is_covered(&a.author));
+            for active in &mut self.active {
+                if aim.covers(active.told.aim()) {
+                    active.ends = now;
+                }
+            }
+            self.announcements
+                .retain(|earlier| !aim.covers(earlier.told.aim()));
         }
-        self.announce(now, id, order, true, author);
+        self.announce(told);
     }
 
-    pub fn decline(&mut self, now: Moment, id: OrderId, order: Order, author: Author) {
-        self.announce(now, id, capped(order), false, author);
+    pub fn decline(&mut self, now: Moment, notice: Notice) {
+        let refusal = Notice {
+            obeyed: false,
+            ..notice
+        };
+        self.announce(Dated::new(refusal, now));
     }
 
-    fn announce(&mut self, at: Moment, id: OrderId, order: Order, obeyed: bool, author: Author) {
+    fn announce(&mut self, told: Dated) {
         if self.announcements.len() == MAX_ANNOUNCEMENTS {
             self.announcements.remove(0);
         }
-        self.announcements.push(Announcement {
-            id,
-            order,
-            obeyed,
-            author,
-            at,
-            sent: 0,
-        });
+        self.announcements.push(Announcement { told, sent: 0 });
     }
 
     pub fn due_notices(&mut self, now: Moment) -> Vec<Body<'static>> {
         let mut notices = Vec::new();
         self.announcements.retain_mut(|announcement| {
             if announcement.due() <= now {
-                notices.push(announcement.notice(now));
+                notices.push(announcement.told.body(now));
             }
             while announcement.due() <= now {
                 announcement.sent += 1;
@@ -228,29 +222,34 @@ impl Faults {
             announcement.sent < NOTICES_AT.len()
         });
         let keeps_sessions = self.keeps_sessions();
-        for active in self.active.iter_mut().filter(|a| a.next_reminder <= now) {
+        for active in self
+            .active
+            .iter_mut()
+            .filter(|active| active.next_reminder <= now)
+        {
             active.next_reminder = now + REMIND_EVERY;
-            notices.extend((keeps_sessions && now < active.ends).then(|| active.notice(now)));
+            notices.extend((keeps_sessions && now < active.ends).then(|| active.told.body(now)));
         }
         notices
     }
 
     /// Gives the faults in force, for a monitor whose session opens during them.
     pub fn standing_notices(&self, now: Moment) -> impl Iterator<Item = Body<'static>> {
-        self.active.iter().map(move |active| active.notice(now))
+        self.active.iter().map(move |active| active.told.body(now))
     }
 
     /// Ends the faults whose time is up. Returns true if a crash was among them.
     pub fn expire(&mut self, now: Moment) -> bool {
-        let is_crash =
-            |it: Fault, by: &Author| it.kind == FaultKind::Crash && by.service().is_none();
-        let restarts = (self.active.iter()).any(|a| a.ends <= now && is_crash(a.fault, &a.author));
+        let restarts = self
+            .active
+            .iter()
+            .any(|active| active.ends <= now && active.told.is_crash_of_the_host());
         self.active.retain(|active| active.ends > now);
         if restarts {
-            // These belong to the incarnation that died.
+            // The held datagrams and the crash's notices belong to the incarnation that died.
             self.held.clear();
-            (self.announcements)
-                .retain(|a| !matches!(a.order, Order::Begin(f) if is_crash(f, &a.author)));
+            self.announcements
+                .retain(|announcement| !announcement.told.is_crash_of_the_host());
         }
         restarts
     }
@@ -263,13 +262,13 @@ impl Faults {
         random: &mut impl Rng,
     ) -> FaultEffect {
         let mut delay = Span::ZERO;
-        let is_spared = |a: &Active| spares_real && matches!(a.author, Author::Real(..));
+        let is_spared = |active: &Active| spares_real && active.is_real();
         for active in self
             .active
             .iter()
-            .filter(|a| a.is_on_beats() && !is_spared(a))
+            .filter(|active| active.is_on_beats() && !is_spared(active))
         {
-            match active.fault.kind {
+            match active.kind {
                 FaultKind::Delay(held) => delay += held,
                 FaultKind::Jitter(most) => delay += most.scaled(random.random()),
                 FaultKind::Loss(share) if random.random::<f64>() >= share => {}

@@ -40,10 +40,10 @@ pub use sink::{Note, Sink};
 
 use crate::lazy::{Selection, Stamp};
 use crate::model::condition::Condition;
-use crate::model::fault::{Order, OrderId};
-use crate::model::id::{Incarnation, Labels, MonitorId, Name};
+use crate::model::fault::{AimedOrder, Notice, Order, OrderId};
+use crate::model::id::{Incarnation, Labels, MonitorId, Name, NodeKind};
 use crate::model::message::{MAX_INTERVAL, MIN_INTERVAL, Profile, Report};
-use crate::model::real::{NEEDS_KEYS, NOT_ALLOWED, RealOrder};
+use crate::model::real::{NEEDS_KEYS, NOT_ALLOWED};
 use crate::protocol::auth::{Arrival, NodeKey};
 use crate::protocol::wire::{Ack, Body, Datagram, Frame, Kind, MAX_BODY, PUBLIC_KEY};
 use crate::time::{Moment, Span};
@@ -106,6 +106,7 @@ impl Sender {
             labels: config.labels,
             monitors: Vec::new(),
             allows_faults: config.allow_faults,
+            kind: NodeKind::Host,
         };
         Self {
             identity: Identity {
@@ -367,7 +368,8 @@ impl Sender {
     /// Its crash or pause is like a real one: no session is kept up meanwhile.
     pub fn obey(&mut self, now: Moment, id: OrderId, order: Order, sink: &mut impl Sink) {
         if !self.leaving {
-            self.faults.obey(now, id, order, Author::Driver);
+            self.faults
+                .obey(now, Notice::obeyed(id, order), Author::Driver);
             self.serve_faults(now, sink);
         }
     }
@@ -572,20 +574,13 @@ impl Sender {
         {
             return;
         }
-        let is_trusted = session.channel.has_keys() || path.address.ip().is_loopback();
         path.hear(now, sink);
         match body {
             Ok(Body::Ack(ack)) if arrival == Arrival::Newest => self.take_ack(index, ack),
             Ok(Body::Probe(probe)) if !self.faults.is_frozen() => {
                 self.send_through_faults(now, index, Body::Answer(probe), sink);
             }
-            Ok(Body::Order(id, order, _)) => self.take_order(now, index, id, order, sink),
-            Ok(Body::RealOrder(id, real, _)) if !is_trusted => {
-                self.report_real(now, id, *real, Err(NEEDS_KEYS.into()), sink);
-            }
-            Ok(Body::RealOrder(id, real, _)) if !sink.carry_out(id, &real) => {
-                self.report_real(now, id, *real, Err(NOT_ALLOWED.into()), sink);
-            }
+            Ok(Body::Order(id, aimed, _)) => self.take_order(now, index, id, *aimed, sink),
             Ok(body @ (Body::Leases(_) | Body::Question(_))) if !self.faults.is_frozen() => {
                 self.take_for_mesh(now, index, body, sink);
             }
@@ -619,48 +614,65 @@ impl Sender {
         }
     }
 
+    /// A recovery is acknowledged only once the driver has undone the real faults too.
     fn take_order(
         &mut self,
         now: Moment,
         index: usize,
         id: OrderId,
-        order: Order,
+        aimed: AimedOrder,
         sink: &mut impl Sink,
     ) {
-        let monitor = self.paths[index].address;
+        let path = &self.paths[index];
+        let monitor = path.address;
+        if aimed.aim.is_real() {
+            let has_keys = path
+                .session
+                .as_ref()
+                .is_some_and(|session| session.channel.has_keys());
+            if !has_keys && !monitor.ip().is_loopback() {
+                self.report_real(now, id, aimed, Err(NEEDS_KEYS.into()), sink);
+            } else if !sink.carry_out(id, &aimed) {
+                self.report_real(now, id, aimed, Err(NOT_ALLOWED.into()), sink);
+            }
+            return;
+        }
+        let notice = Notice::obeyed(id, aimed.order);
         if !self.identity.profile.allows_faults {
             sink.note(Note::Declined(monitor));
-            self.faults.decline(now, id, order, Author::Monitor);
-        } else if self.faults.would_hide_a_real_one(order) {
-            self.faults.decline(now, id, order, Author::Monitor);
+            self.faults.decline(now, notice);
+        } else if self.faults.would_hide_a_real_one(aimed.order) {
+            self.faults.decline(now, notice);
         } else {
-            sink.note(Note::Obeyed(monitor, order));
-            // A recovery is acknowledged only once the real faults have been undone.
-            if order != Order::Recover || !sink.carry_out(id, &RealOrder::recover(None)) {
-                self.faults.obey(now, id, order, Author::Monitor);
+            sink.note(Note::Obeyed(monitor, aimed.order));
+            if aimed.order != Order::Recover || !sink.carry_out(id, &aimed) {
+                self.faults.obey(now, notice, Author::Monitor);
             }
         }
         self.serve_faults(now, sink);
     }
 
-    /// Tells the monitors what the driver hit for a real order, or why it refused.
+    /// Tells the monitors what the driver hit for an order that it carried out, or why it refused.
     /// The beats suffer a fault on the host from here on.
     pub fn report_real(
         &mut self,
         now: Moment,
         id: OrderId,
-        real: RealOrder,
+        aimed: AimedOrder,
         result: Result<String, String>,
         sink: &mut impl Sink,
     ) {
-        let author = |detail: String| Author::Real(real.aim.clone(), evidence(&detail));
+        if self.leaving {
+            return;
+        }
+        let notice = |detail: &str| Notice {
+            aim: aimed.aim,
+            detail: evidence(detail),
+            ..Notice::obeyed(id, aimed.order)
+        };
         match result {
-            _ if self.leaving => return,
-            Ok(_) if real == RealOrder::recover(None) => {
-                self.faults.obey(now, id, real.order, Author::Monitor);
-            }
-            Ok(hit) => self.faults.obey(now, id, real.order, author(hit)),
-            Err(why) => self.faults.decline(now, id, real.order, author(why)),
+            Ok(hit) => self.faults.obey(now, notice(&hit), Author::Monitor),
+            Err(why) => self.faults.decline(now, notice(&why)),
         }
         self.serve_faults(now, sink);
     }

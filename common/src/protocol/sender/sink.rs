@@ -4,9 +4,8 @@ use std::fmt;
 use std::net::SocketAddr;
 
 use crate::model::condition::Contention;
-use crate::model::fault::{Order, OrderId};
+use crate::model::fault::{AimedOrder, Order, OrderId};
 use crate::model::message::{Pressure, describe_mismatch};
-use crate::model::real::RealOrder;
 use crate::protocol::wire::{Refusal, VERSION};
 use crate::time::Span;
 
@@ -31,7 +30,7 @@ pub trait Sink {
 
     /// Takes an order that acts on the host, and gives false if the driver makes no real faults.
     /// The driver later passes the result to [`super::Sender::report_real`].
-    fn carry_out(&mut self, _id: OrderId, _order: &RealOrder) -> bool {
+    fn carry_out(&mut self, _id: OrderId, _order: &AimedOrder) -> bool {
         false
     }
 }

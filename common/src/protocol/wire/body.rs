@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 use super::limits::{MAX_BUCKETS, MAX_MONITORS, MAX_PAYLOAD, PIECE_BYTES};
 use super::update::Update;
 use crate::lazy::Stamp;
-use crate::model::fault::{MAX_FAULT_LENGTH, Notice, Order, OrderId};
-use crate::model::id::{Incarnation, Labels, MonitorId, Name};
+use crate::model::fault::{AimedOrder, MAX_FAULT_LENGTH, Notice, Order, OrderId};
+use crate::model::id::{Incarnation, Labels, MonitorId, Name, NodeKind};
 use crate::model::mesh::{Lease, PeerAnswer, PeerProbe, Question};
 use crate::model::message::{Beat, MAX_INTERVAL, MIN_INTERVAL, Probe, Profile, Report};
-use crate::model::real::{RealNotice, RealOrder, check_peers};
+use crate::model::real::check_peers;
 use crate::time::Moment;
 
 /// This is far past any real count or clock, and far enough below `u64::MAX` for sums to be safe.
@@ -33,17 +33,15 @@ pub enum Kind {
     Piece = 12,
     Conditions = 13,
     Lifeline = 14,
-    RealNotice = 15,
-    Reached = 16,
+    Reached = 15,
     Challenge = 64,
     Refusal = 65,
     Ack = 66,
     Probe = 67,
     Order = 68,
     Receipt = 69,
-    RealOrder = 70,
-    Leases = 71,
-    Question = 72,
+    Leases = 70,
+    Question = 71,
     PeerProbe = 96,
     PeerAnswer = 97,
 }
@@ -51,12 +49,12 @@ pub enum Kind {
 impl Kind {
     pub fn from_number(number: u8) -> Option<Self> {
         use Kind::*;
-        const FROM_AGENT: [Kind; 16] = [
+        const FROM_AGENT: [Kind; 15] = [
             Knock, Join, Profile, Beat, Report, Answer, Notice, Goodbye, Released, Stamped, Data,
-            Piece, Conditions, Lifeline, RealNotice, Reached,
+            Piece, Conditions, Lifeline, Reached,
         ];
-        const FROM_MONITOR: [Kind; 9] = [
-            Challenge, Refusal, Ack, Probe, Order, Receipt, RealOrder, Leases, Question,
+        const FROM_MONITOR: [Kind; 8] = [
+            Challenge, Refusal, Ack, Probe, Order, Receipt, Leases, Question,
         ];
         let (kinds, first): (&[Kind], _) = match number {
             ..64 => (&FROM_AGENT, Knock),
@@ -79,8 +77,8 @@ impl Kind {
     pub fn is_encrypted(self) -> bool {
         use Kind::*;
         match self {
-            Join | Profile | Notice | Stamped | Data | Piece | Conditions | RealNotice
-            | Reached | Order | RealOrder | Leases | Question => true,
+            Join | Profile | Notice | Stamped | Data | Piece | Conditions | Reached | Order
+            | Leases | Question => true,
             Knock | Beat | Report | Answer | Goodbye | Released | Lifeline | Challenge
             | Refusal | Ack | Probe | Receipt | PeerProbe | PeerAnswer => false,
         }
@@ -150,6 +148,7 @@ impl Join {
             labels: self.labels.clone(),
             monitors: self.monitors.clone(),
             allows_faults: self.allows_faults,
+            kind: NodeKind::Host,
         }
     }
 }
@@ -202,7 +201,7 @@ pub enum Body<'a> {
     /// A report carries the beat that it stands in for.
     Report(Option<Beat>, Box<Report>),
     Answer(Probe),
-    Notice(Notice),
+    Notice(Box<Notice>),
     Goodbye,
     Released,
     /// An application's datagram that was selected as a sign of life.
@@ -212,7 +211,6 @@ pub enum Body<'a> {
     Conditions(Box<Update>),
     /// This is the first thing on a lifeline, and never a datagram. Its counter is its own.
     Lifeline,
-    RealNotice(Box<RealNotice>),
     Reached(Question),
     /// The cookie. The header's counter says when it was issued.
     Challenge([u8; 16]),
@@ -221,9 +219,8 @@ pub enum Body<'a> {
     Ack(Ack),
     Probe(Probe),
     /// An order ends in its signature, which is empty where there are no keys.
-    Order(OrderId, Order, &'a [u8]),
+    Order(OrderId, Box<AimedOrder>, &'a [u8]),
     Receipt(Receipt),
-    RealOrder(OrderId, Box<RealOrder>, &'a [u8]),
     Leases(Vec<Lease>),
     Question(Question),
     PeerProbe(PeerProbe),
@@ -253,8 +250,6 @@ impl<'a> Body<'a> {
             Self::Ack(_) => Kind::Ack,
             Self::Probe(_) => Kind::Probe,
             Self::Order(..) => Kind::Order,
-            Self::RealOrder(..) => Kind::RealOrder,
-            Self::RealNotice(_) => Kind::RealNotice,
             Self::Reached(_) => Kind::Reached,
             Self::Leases(_) => Kind::Leases,
             Self::Question(_) => Kind::Question,
@@ -291,8 +286,6 @@ impl<'a> Body<'a> {
             Self::Refusal(refusal) => put(room, refusal, &[]),
             Self::Ack(ack) => put(room, ack, &[]),
             Self::Order(id, order, signature) => put(room, &(id, order), signature),
-            Self::RealOrder(id, order, signature) => put(room, &(id, order), signature),
-            Self::RealNotice(notice) => put(room, notice, &[]),
             Self::Leases(leases) => put(room, leases, &[]),
             Self::Question(question) | Self::Reached(question) => put(room, question, &[]),
             Self::PeerProbe(probe) => put(room, probe, &[]),
@@ -336,11 +329,6 @@ impl<'a> Body<'a> {
                 let ((id, order), signature) = postcard::take_from_bytes(bytes).ok()?;
                 Self::Order(id, order, signature)
             }
-            Kind::RealOrder => {
-                let ((id, order), signature) = postcard::take_from_bytes(bytes).ok()?;
-                Self::RealOrder(id, order, signature)
-            }
-            Kind::RealNotice => Self::RealNotice(whole(bytes)?),
             Kind::Reached => Self::Reached(whole(bytes)?),
             Kind::Leases => Self::Leases(whole(bytes)?),
             Kind::Question => Self::Question(whole(bytes)?),
@@ -353,18 +341,23 @@ impl<'a> Body<'a> {
     fn is_within_limits(&self) -> bool {
         match self {
             Self::Join(join) => join.monitors.len() <= MAX_MONITORS,
-            Self::Profile(_, profile) => profile.monitors.len() <= MAX_MONITORS,
+            Self::Profile(_, profile) => {
+                profile.kind.is_host() && profile.monitors.len() <= MAX_MONITORS
+            }
             Self::Beat(beat) => is_plausible(beat),
             Self::Report(beat, report) => {
                 beat.as_ref().is_none_or(is_plausible) && report.latency.len() <= MAX_BUCKETS
             }
-            Self::Notice(notice) => is_obeyable(notice.order),
-            Self::RealNotice(real) => {
-                is_obeyable(real.notice.order) && check_peers(&real.aim.to, &[]).is_ok()
+            Self::Notice(notice) => {
+                is_obeyable(notice.order) && check_peers(notice.aim.peers(), &[]).is_ok()
             }
-            Self::Order(_, Order::Begin(fault), _) => fault.kind.check().is_ok(),
-            Self::RealOrder(_, real, _) => {
-                is_obeyable(real.order) && check_peers(&real.aim.to, &real.addresses).is_ok()
+            Self::Order(_, aimed, _) => {
+                // An agent cuts a fault on its heartbeats to the limit, but the driver makes a real one as ordered.
+                let is_sound = match aimed.order {
+                    Order::Begin(fault) if !aimed.aim.is_real() => fault.kind.check().is_ok(),
+                    order => is_obeyable(order),
+                };
+                is_sound && check_peers(aimed.aim.peers(), &aimed.addresses).is_ok()
             }
             Self::Conditions(update) => update.is_within_limits(),
             Self::Piece(piece) => piece.fits_its_place(),

@@ -7,8 +7,8 @@ use proptest::prelude::*;
 use super::*;
 use crate::lazy::Stamp;
 use crate::model::condition::{Condition, Contention, Health, Revised, ServiceReport};
-use crate::model::fault::{Fault, FaultKind, Notice, Order, OrderId};
-use crate::model::id::{Incarnation, MAX_LABELS, MAX_NAME_BYTES, MonitorId, Name};
+use crate::model::fault::{Aim, AimedOrder, Fault, FaultKind, Notice, Order, OrderId};
+use crate::model::id::{Incarnation, MAX_LABELS, MAX_NAME_BYTES, MonitorId, Name, NodeKind};
 use crate::model::input::Rejection;
 use crate::model::mesh::{
     Flow, HostId, Lease, MAX_PEERS, MeshReport, PeerAnswer, PeerProbe, PeerReport, Question,
@@ -16,7 +16,7 @@ use crate::model::mesh::{
 use crate::model::message::{
     Beat, Carrier, Laziness, MAX_INTERVAL, Pressure, Probe, Profile, Report,
 };
-use crate::model::real::{Abilities, Ability, Aim, RealNotice, RealOrder};
+use crate::model::real::{Abilities, Ability};
 use crate::protocol::auth::{Channel, ClusterKey, NameKey};
 use crate::time::{Moment, Span};
 
@@ -53,6 +53,7 @@ fn profile() -> Profile {
         labels: labels.try_into().unwrap(),
         monitors: vec![MonitorId(1), MonitorId(200)],
         allows_faults: true,
+        kind: NodeKind::Host,
     }
 }
 
@@ -86,9 +87,12 @@ fn report() -> Report {
     }
 }
 
-fn begin(kind: FaultKind) -> Order {
+fn begin(kind: FaultKind) -> Box<AimedOrder> {
     let length = Span::from_secs(5);
-    Order::Begin(Fault { kind, length })
+    Box::new(AimedOrder::on_heartbeats(Order::Begin(Fault {
+        kind,
+        length,
+    })))
 }
 
 /// Every kind, and every variant of every enum in one.
@@ -111,12 +115,10 @@ fn bodies() -> Vec<Body<'static>> {
         Body::Profile(2, Box::new(profile())),
         Body::Report(Some(BEAT), Box::new(report())),
         Body::Answer(probe),
-        Body::Notice(Notice {
-            id: OrderId(3),
-            order: Order::Recover,
-            obeyed: true,
+        Body::Notice(Box::new(Notice {
             age: Span::from_millis(20),
-        }),
+            ..Notice::obeyed(OrderId(3), Order::Recover)
+        })),
         Body::Goodbye,
         Body::Released,
         Body::Stamped(Stamp::from_bytes([1, 2, 3, 4]), b"a:1|c"),
@@ -138,16 +140,12 @@ fn bodies() -> Vec<Body<'static>> {
             revision: 14,
             takes_lifeline: true,
         }),
-        Body::RealOrder(OrderId(3), real_order(), &[7; 64]),
-        Body::RealNotice(Box::new(RealNotice {
-            notice: Notice {
-                id: OrderId(3),
-                order: real_order().order,
-                obeyed: true,
-                age: Span::from_millis(20),
-            },
+        Body::Order(OrderId(3), real_order(), &[7; 64]),
+        Body::Notice(Box::new(Notice {
+            age: Span::from_millis(20),
             aim: real_order().aim,
             detail: "packets of tcp/2380".into(),
+            ..Notice::obeyed(OrderId(3), real_order().order)
         })),
         Body::Leases(vec![lease()]),
         Body::Question(question),
@@ -293,10 +291,10 @@ fn the_most_peers_and_the_most_leases_fit_in_one_datagram() {
     checked_line(Body::Leases(vec![lease(); MAX_LEASES]));
 }
 
-fn real_order() -> Box<RealOrder> {
-    Box::new(RealOrder {
-        order: begin(FaultKind::Loss(0.25)),
-        aim: Aim {
+fn real_order() -> Box<AimedOrder> {
+    Box::new(AimedOrder {
+        order: begin(FaultKind::Loss(0.25)).order,
+        aim: Aim::Real {
             service: Some(name("etcd")),
             to: vec![name("db-*")],
         },
@@ -313,15 +311,20 @@ fn a_real_order_s_signature_covers_its_aim_and_the_largest_fits() {
     let mut channel = Channel::new(&cluster.node_key(&name("db-1")), &TICKET, 1, 2);
     let longest = name(&"n".repeat(MAX_NAME_BYTES));
     let mut order = real_order();
-    (order.aim.service, order.aim.to) = (Some(longest.clone()), vec![longest]);
+    order.aim = Aim::Real {
+        service: Some(longest.clone()),
+        to: vec![longest],
+    };
     order.addresses = vec![order.addresses[0]; 156];
-    let datagram = channel.seal_real_order(OrderId(u32::MAX), order, &[cluster]);
+    let datagram = channel.seal_order(OrderId(u32::MAX), order, &[cluster]);
     let mut room = Vec::new();
     let frame = Frame::read(&datagram).unwrap();
     let mut body = channel.admit(&frame, &mut room).unwrap().1.body().unwrap();
     assert!(channel.has_authority(1, &body) && !channel.has_authority(2, &body));
-    if let Body::RealOrder(_, order, _) = &mut body {
-        order.aim.service = None;
+    if let Body::Order(_, order, _) = &mut body
+        && let Aim::Real { service, .. } = &mut order.aim
+    {
+        *service = None;
     }
     assert!(!channel.has_authority(1, &body));
 }
@@ -398,6 +401,7 @@ fn the_largest_bodies_fit_and_a_beat_is_one_hash_block() {
         labels: labels.try_into().unwrap(),
         monitors: vec![MonitorId(u32::MAX); MAX_MONITORS],
         allows_faults: true,
+        kind: NodeKind::Host,
     };
     let huge = 1 << 55;
     let beat = Beat {
@@ -436,6 +440,13 @@ fn values_past_their_limits_and_trailing_bytes_are_refused() {
         Body::Beat(Beat { counter, ..BEAT }),
         Body::Order(OrderId(1), begin(FaultKind::Loss(f64::NAN)), &[]),
         mesh_report(vec![peer_report(Flow::Lost); MAX_PEERS + 1]),
+        Body::Profile(
+            1,
+            Box::new(Profile {
+                kind: NodeKind::Target,
+                ..profile()
+            }),
+        ),
         piece(2, 2, b"x"),
         piece(0, 2, b"short"),
         piece(200, 201, b"x"),

@@ -2,6 +2,7 @@
 
 mod block;
 mod column;
+mod earlier;
 mod frame;
 mod note;
 #[cfg(test)]

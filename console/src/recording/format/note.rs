@@ -12,6 +12,7 @@ use qualm_common::model::settings::Settings;
 use qualm_common::model::tolerant::IfKnown;
 use serde::{Deserialize, Serialize};
 
+use super::earlier;
 use crate::recording::record::{Checkpoint, Record};
 
 #[derive(Serialize, Deserialize)]
@@ -104,7 +105,10 @@ pub fn read(line: &[u8]) -> Option<Record> {
 
 /// Also counts the detectors that it does not know, without which a replay may differ.
 pub fn read_counting(line: &[u8], skipped: &mut usize) -> Option<Record> {
-    Some(match serde_json::from_slice(line).ok()? {
+    let Ok(note) = serde_json::from_slice(line) else {
+        return earlier::read(line);
+    };
+    let mut record = match note {
         Note::Input(input) => Record::Input(input),
         Note::Reload(config) => {
             Record::Input(Input::Reload(Box::new(config.into_settings(skipped))))
@@ -125,5 +129,7 @@ pub fn read_counting(line: &[u8], skipped: &mut usize) -> Option<Record> {
         Note::Page(page) => Record::Page(page),
         Note::Draft(incident) => Record::Draft(incident),
         Note::Labels(node, labels) => Record::Labels(node, labels),
-    })
+    };
+    earlier::mark_targets(&mut record);
+    Some(record)
 }

@@ -2,7 +2,7 @@ use proptest::prelude::*;
 use qualm_common::model::cause::Cause;
 use qualm_common::model::change::{Change, NodeChange};
 use qualm_common::model::event::{State, WallTime};
-use qualm_common::model::id::PeerId;
+use qualm_common::model::id::{NodeKind, PeerId};
 use qualm_common::model::input::Input;
 use qualm_common::model::message::{Beat, Carrier, Probe, Report};
 use qualm_common::time::{Moment, Span};
@@ -100,6 +100,34 @@ fn a_detector_whose_defaults_have_changed_is_read_with_the_old_ones() {
     let today = "phi".parse::<qualm_common::detector::Spec>().unwrap();
     assert_eq!(verdict(&today.resolved()), "phi");
     assert_eq!(verdict("phi:threshold=3.25"), "phi:threshold=3.25");
+}
+
+#[test]
+fn a_real_notice_of_an_earlier_release_reads_as_a_notice_with_its_aim() {
+    let earlier = r#"{"input":{"real_notice":{"peer":3,"notice":{"notice":{"id":1,"order":"recover","obeyed":true,"age":"20ms"},"aim":{"service":"etcd","to":["db-*"]},"detail":"why"}}}}"#;
+    let today = r#"{"input":{"notice":{"peer":3,"notice":{"id":1,"order":"recover","obeyed":true,"age":"20ms","aim":{"real":{"service":"etcd","to":["db-*"]}},"detail":"why"}}}}"#;
+    let record = note::read(earlier.as_bytes()).unwrap();
+    assert_eq!(note::read(today.as_bytes()).as_ref(), Some(&record));
+    let mut written = Vec::new();
+    note::write(record, &mut written);
+    assert_eq!(written.trim_ascii_end(), today.as_bytes());
+}
+
+#[test]
+fn a_target_of_an_earlier_release_gets_its_kind() {
+    let mut kinds = Vec::new();
+    for (_, json) in listing() {
+        let json = json.replace(r#""incarnation":9"#, r#""incarnation":4294967295"#);
+        match note::read(json.as_bytes()).unwrap() {
+            Record::Checkpoint(checkpoint) => {
+                let roster = checkpoint.roster.unwrap();
+                kinds.extend([roster.nodes[0].kind, roster.sessions[0].profile.kind]);
+            }
+            Record::Input(Input::Hello { profile, .. }) => kinds.push(profile.kind),
+            _ => {}
+        }
+    }
+    assert_eq!(kinds, [NodeKind::Target, NodeKind::Target, NodeKind::Host]);
 }
 
 const KIND_PLANE: usize = 0;

@@ -10,7 +10,6 @@ use qualm_agent::sys::Clock;
 use qualm_common::model::fault::{Fault, FaultKind, MAX_FAULT_LENGTH, Notice, Order, OrderId};
 use qualm_common::model::id::Name;
 use qualm_common::model::input::Command;
-use qualm_common::time::Span;
 
 use super::process::AgentProcess;
 use crate::base::observer::Observer;
@@ -34,14 +33,10 @@ pub fn is_done_from_outside(fault: &Fault, has_lifeline: bool) -> bool {
 }
 
 fn witness(node: &Name, order: Order) -> Command {
-    let notice = Notice {
-        id: OrderId(rand::random()),
-        order,
-        obeyed: true,
-        age: Span::ZERO,
-    };
-    let node = node.clone();
-    Command::Witness { node, notice }
+    Command::Witness {
+        node: node.clone(),
+        notice: Notice::obeyed(OrderId(rand::random()), order),
+    }
 }
 
 pub struct Supervisor {

@@ -9,7 +9,7 @@ use std::thread::{self, JoinHandle};
 use anyhow::{Context, Result, ensure};
 use qualm_agent::key_file;
 use qualm_agent::sys::{BatchSocket, Clock};
-use qualm_common::model::id::{Incarnation, MonitorId};
+use qualm_common::model::id::{MonitorId, NodeKind};
 use qualm_common::model::input::{Input, Remembered};
 use qualm_common::model::settings::Settings;
 use qualm_common::protocol::auth::ClusterKey;
@@ -92,7 +92,7 @@ impl Opened {
         let (roster, saver) = self.state.map(StateDir::start_saving).transpose()?.unzip();
         let mut driver = Driver::new(pipeline, self.sockets, self.lifelines, saver, journal);
         if let Some(mut roster) = roster {
-            let is_target = |node: &Remembered| node.incarnation == Some(Incarnation::TARGET);
+            let is_target = |node: &Remembered| node.kind == NodeKind::Target;
             (roster.nodes).retain(|node| !is_target(node) || self.targets.has(&node.name));
             driver.pipeline.apply(Input::Restore(Box::new(roster)));
         }
@@ -122,10 +122,10 @@ fn open_ports(
             format!("cannot listen for beats on {listen} (choose another address with --listen)")
         })?;
         let address = beats.address();
-        let lifelines = match config.http.listen.port() == address.port() {
-            true => Err(io::Error::other("--http has that port")),
-            false if cfg!(target_os = "linux") => Lifelines::listen(address, health.clone()),
-            false => Err(io::ErrorKind::Unsupported.into()),
+        let lifelines = if config.http.listen.port() == address.port() {
+            Err(io::Error::other("--http has that port"))
+        } else {
+            Lifelines::listen(address, health.clone())
         };
         match lifelines {
             Ok(lifelines) => return Ok((beats, Some(lifelines))),

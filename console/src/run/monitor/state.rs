@@ -9,7 +9,7 @@ use qualm_common::engine::Engine;
 use qualm_common::model::diagnosis::Finding;
 use qualm_common::model::event::{State, WallTime};
 use qualm_common::model::fault::RememberedFault;
-use qualm_common::model::id::{Incarnation, Labels, MonitorId, Name};
+use qualm_common::model::id::{Incarnation, Labels, MonitorId, Name, NodeKind};
 use qualm_common::model::input::{Remembered, RememberedService, Roster};
 use qualm_common::time::{Moment, Span};
 use serde::{Deserialize, Serialize};
@@ -30,7 +30,6 @@ pub struct RosterFile {
     monitor: u32,
     saved: WallTime,
     nodes: Vec<StoredNode>,
-    /// They are kept apart, so that release 0.1.0 does not take them for hosts.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     services: Vec<RememberedService>,
 }
@@ -38,6 +37,8 @@ pub struct RosterFile {
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 struct StoredNode {
     name: Name,
+    #[serde(default, skip_serializing_if = "NodeKind::is_host")]
+    kind: NodeKind,
     labels: Labels,
     state: State,
     interval: Span,
@@ -61,6 +62,7 @@ impl RosterFile {
     pub fn new(monitor: MonitorId, saved: WallTime, roster: Roster) -> Self {
         let store = |node: Remembered| StoredNode {
             name: node.name,
+            kind: node.kind,
             labels: node.labels,
             state: node.state,
             interval: node.interval,
@@ -97,6 +99,7 @@ impl RosterFile {
         };
         let recall = |node: StoredNode| Remembered {
             name: node.name,
+            kind: node.kind.of_stored_node(node.incarnation.map(Incarnation)),
             labels: node.labels,
             state: node.state,
             interval: node.interval,

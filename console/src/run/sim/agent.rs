@@ -2,10 +2,9 @@
 
 use std::net::SocketAddr;
 
-use qualm_common::model::fault::{Fault, FaultKind, MAX_FAULT_LENGTH, Order, OrderId};
+use qualm_common::model::fault::{AimedOrder, Fault, FaultKind, MAX_FAULT_LENGTH, Order, OrderId};
 use qualm_common::model::id::Name;
 use qualm_common::model::mesh::DEFAULT_MESH_PORT;
-use qualm_common::model::real::RealOrder;
 use qualm_common::protocol::sender::{self, Note, Sender};
 use qualm_common::time::{Moment, Span};
 use rand::Rng;
@@ -329,10 +328,7 @@ impl Agent {
                 self.reminder = now + MAX_FAULT_LENGTH / 2;
             }
             let order = Order::Begin(Fault { kind, length });
-            let real = RealOrder {
-                order,
-                ..RealOrder::recover(None)
-            };
+            let real = AimedOrder::on_host(order);
             self.with_sender(network, |sender, clock, sink| {
                 if is_real {
                     sender.report_real(clock, id, real, Ok("its peers".into()), sink)

@@ -288,12 +288,7 @@ impl Cluster {
 
     fn notice(&mut self, order: Order) -> Notice {
         self.orders += 1;
-        Notice {
-            id: OrderId(self.orders),
-            order,
-            obeyed: true,
-            age: Span::ZERO,
-        }
+        Notice::obeyed(OrderId(self.orders), order)
     }
 
     pub fn tell_engines(&mut self, command: Command, origin: &str) {

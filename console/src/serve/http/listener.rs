@@ -84,7 +84,6 @@ async fn connect(
     stream.set_nodelay(true)?;
     SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(CLIENT_TIMEOUT * 3))?;
     // This ends a stream whose reader has stopped reading.
-    #[cfg(target_os = "linux")]
     SockRef::from(&stream).set_tcp_user_timeout(Some(state.current().answer_timeout))?;
     let router = router.layer(Extension(peer)).layer(Extension(seat.clone()));
     let Some(tls) = state.current().tls.clone() else {

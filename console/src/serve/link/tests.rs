@@ -71,6 +71,7 @@ impl Observer for Monitor {
     fn votes(&self) -> Result<(u64, Vec<Vote>)> {
         let vote = |index| Vote {
             node: format!("node-{index}").parse().unwrap(),
+            kind: Default::default(),
             state: Some(State::Up),
             labels: Labels::default(),
             incarnation: None,

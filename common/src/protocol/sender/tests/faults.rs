@@ -19,7 +19,7 @@ fn suffering(kind: FaultKind, length: &str) -> Rig {
 
 fn notices(monitor: &Outbox) -> Vec<Notice> {
     let notices = monitor.inputs.iter().filter_map(|(_, input)| match input {
-        Input::Notice { notice, .. } => Some(*notice),
+        Input::Notice { notice, .. } => Some(Notice::clone(notice)),
         _ => None,
     });
     notices.collect()
@@ -177,7 +177,7 @@ fn faults_are_declined_unless_allowed_and_cut_to_the_limit() {
     rig.run("1s");
     rig.order(begin(FaultKind::Crash, "30d"));
     rig.run("2s");
-    let notice = notices(&rig.monitors[0])[0];
+    let notice = &notices(&rig.monitors[0])[0];
     assert_eq!(
         (notice.obeyed, rig.monitors[0].unbroken()),
         (false, INTERVAL)

@@ -1,18 +1,21 @@
 //! Real orders, from the monitor to the driver and back.
 
 use super::rig::*;
-use crate::model::fault::{FaultKind, Order, OrderId};
+use crate::model::fault::{Aim, AimedOrder, FaultKind, Notice, Order, OrderId};
 use crate::model::id::MonitorId;
 use crate::model::input::{Input, Request};
-use crate::model::real::{Aim, NEEDS_KEYS, NOT_ALLOWED, RealNotice, RealOrder};
+use crate::model::real::{NEEDS_KEYS, NOT_ALLOWED};
 use crate::protocol::gateway::Gateway;
 
-fn real(service: Option<&str>, order: Order) -> RealOrder {
+fn real(service: Option<&str>, order: Order) -> AimedOrder {
     let service = service.map(|name| name.parse().unwrap());
-    RealOrder {
+    AimedOrder::new(
         order,
-        ..RealOrder::recover(service)
-    }
+        Aim::Real {
+            service,
+            to: Vec::new(),
+        },
+    )
 }
 
 fn able() -> Rig {
@@ -22,8 +25,8 @@ fn able() -> Rig {
     rig
 }
 
-fn give(rig: &mut Rig, order: RealOrder) {
-    rig.request(Request::RealOrder(
+fn give(rig: &mut Rig, order: AimedOrder) {
+    rig.request(Request::Order(
         OrderId(rig.tap.len() as u32),
         Box::new(order),
     ));
@@ -37,12 +40,12 @@ fn carry_out(rig: &mut Rig, result: Result<&str, &str>) {
     rig.run("2ms");
 }
 
-fn told(rig: &Rig) -> Vec<RealNotice> {
+fn told(rig: &Rig) -> Vec<Notice> {
     let notices = rig.monitors[1]
         .inputs
         .iter()
         .filter_map(|(_, input)| match input {
-            Input::RealNotice { notice, .. } => Some(RealNotice::clone(notice)),
+            Input::Notice { notice, .. } if notice.aim.is_real() => Some(Notice::clone(notice)),
             _ => None,
         });
     notices.collect()
@@ -61,7 +64,7 @@ fn nothing_is_acknowledged_or_acted_out_before_the_driver_has_done_it() {
     assert_eq!((beats_in_a_second(&mut rig), told(&rig).len()), (10, 0));
     carry_out(&mut rig, Ok("stopped"));
     assert_eq!(
-        (told(&rig)[0].notice.obeyed, &*told(&rig)[0].detail),
+        (told(&rig)[0].obeyed, &*told(&rig)[0].detail),
         (true, "stopped")
     );
     assert_eq!(
@@ -92,8 +95,8 @@ fn faults_on_services_leave_the_beats_and_each_other_alone() {
     }
     rig.run("1s");
     assert_eq!(beats_in_a_second(&mut rig), 10);
-    let reminded: Vec<_> = told(&rig).into_iter().map(|it| it.aim).collect();
-    let only = Aim {
+    let reminded: Vec<_> = told(&rig).into_iter().map(|notice| notice.aim).collect();
+    let only = Aim::Real {
         service: "b".parse().ok(),
         to: Vec::new(),
     };
@@ -125,10 +128,7 @@ fn a_refusal_says_why_and_never_becomes_a_heartbeat_only_fault() {
         if why == "no nft" {
             carry_out(&mut rig, Err(why));
         }
-        assert_eq!(
-            (told(&rig)[0].notice.obeyed, &*told(&rig)[0].detail),
-            (false, why)
-        );
+        assert_eq!((told(&rig)[0].obeyed, &*told(&rig)[0].detail), (false, why));
         assert_eq!(beats_in_a_second(&mut rig), 10);
     }
 }

@@ -3,11 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
-use crate::model::fault::{Fault, FaultKind, Order, OrderId};
+use crate::model::fault::{AimedOrder, Fault, FaultKind, Order, OrderId};
 use crate::model::id::{MonitorId, Name, PeerId};
 use crate::model::input::{Input, Rejection, Request};
 use crate::model::message::{Beat, Profile};
-use crate::model::real::RealOrder;
 use crate::protocol::auth::ClusterKey;
 use crate::protocol::gateway::{self, Gateway};
 use crate::protocol::sender::{self, Config, Note, Sender};
@@ -69,7 +68,7 @@ pub struct Outbox {
     pub inputs: Vec<(Moment, Input)>,
     pub forwarded: Vec<Vec<u8>>,
     /// An agent that makes no real faults has None.
-    pub real_orders: Option<Vec<(OrderId, RealOrder)>>,
+    pub real_orders: Option<Vec<(OrderId, AimedOrder)>>,
 }
 
 impl sender::Sink for Outbox {
@@ -86,7 +85,7 @@ impl sender::Sink for Outbox {
         self.notes.push(note);
     }
 
-    fn carry_out(&mut self, id: OrderId, order: &RealOrder) -> bool {
+    fn carry_out(&mut self, id: OrderId, order: &AimedOrder) -> bool {
         let taken = self.real_orders.as_mut();
         taken.map(|all| all.push((id, order.clone()))).is_some()
     }
@@ -244,7 +243,10 @@ impl Rig {
 
     pub fn order(&mut self, order: Order) {
         let id = OrderId(self.tap.len() as u32);
-        self.request(Request::Order(id, order));
+        self.request(Request::Order(
+            id,
+            Box::new(AimedOrder::on_heartbeats(order)),
+        ));
     }
 
     pub fn relay(&mut self, payload: &[u8]) {

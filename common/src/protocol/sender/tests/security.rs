@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::rig::*;
-use crate::model::fault::{FaultKind, OrderId};
+use crate::model::fault::{AimedOrder, FaultKind, OrderId};
 use crate::model::id::PeerId;
 use crate::model::input::{Input, Rejection, Request};
 use crate::protocol::auth::{Channel, NodeKey};
@@ -179,7 +179,8 @@ fn a_node_key_alone_cannot_order_a_fault() {
     rig.run("10ms");
     let genuine = rig.sent(Kind::Order).pop().unwrap();
     let mut thief = overheard_channel(&rig, &config("db-1").key.unwrap());
-    let unsigned = thief.seal_order(OrderId(1), begin(FaultKind::Crash, "1h"), &[]);
+    let crash = |length| Box::new(AimedOrder::on_heartbeats(begin(FaultKind::Crash, length)));
+    let unsigned = thief.seal_order(OrderId(1), crash("1h"), &[]);
     let mut room = Vec::new();
     let (_, opened) = thief.admit(&frame(&genuine), &mut room).unwrap();
     let with_lifted_signature = thief.seal(&opened.body().unwrap(), false);
@@ -187,7 +188,7 @@ fn a_node_key_alone_cannot_order_a_fault() {
         rig.deliver(&with_bytes(&genuine, &forgery));
     }
     assert_eq!(obeyed_orders(&rig), 0);
-    let signed = thief.seal_order(OrderId(1), begin(FaultKind::Crash, "1s"), &[cluster_key(1)]);
+    let signed = thief.seal_order(OrderId(1), crash("1s"), &[cluster_key(1)]);
     rig.deliver(&with_bytes(&genuine, &signed));
     assert_eq!(obeyed_orders(&rig), 1, "only the signature was missing");
 }

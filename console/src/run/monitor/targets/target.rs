@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use qualm_common::model::id::{Incarnation, PeerId};
+use qualm_common::model::id::{Incarnation, NodeKind, PeerId};
 use qualm_common::model::input::{Input, TargetNews};
 use qualm_common::model::message::{Beat, Carrier, Probe, Profile};
 use qualm_common::time::{Moment, Span};
@@ -91,10 +91,11 @@ impl Target {
         }
         let profile = Box::new(Profile {
             name: self.config.name.clone(),
-            incarnation: Incarnation::TARGET,
+            incarnation: Incarnation::AGENTLESS,
             labels: self.config.labels.clone(),
             monitors: Vec::new(),
             allows_faults: false,
+            kind: NodeKind::Target,
         });
         let (peer, round_trip) = (self.peer, None);
         out.push((
