@@ -4,17 +4,19 @@
 #[path = "../../tests/terminal/pty.rs"]
 mod pty;
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::process::Command;
 use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use maud::html;
 use vt100::{Cell, Color, Screen};
 
 const COLUMNS: u16 = 160;
 const ROWS: u16 = 46;
-/// Of a cell, in pixels.
+/// The width of a cell in pixels.
 const WIDTH: u16 = 8;
 const HEIGHT: u16 = 16;
 const PAPER: &str = "#14171c";
@@ -105,8 +107,8 @@ fn boxes(glyph: char) -> Option<Vec<(u16, u16, u16, u16)>> {
 
 fn svg(screen: &Screen) -> Result<String> {
     // One path for each colour, and one text for each line and style, keep the file small.
-    let mut shapes = std::collections::BTreeMap::<String, String>::new();
-    let mut texts = std::collections::BTreeMap::<_, (String, String)>::new();
+    let mut shapes = BTreeMap::<String, String>::new();
+    let mut texts = BTreeMap::<_, (String, String)>::new();
     for (row, column) in (0..ROWS).flat_map(|row| (0..COLUMNS).map(move |column| (row, column))) {
         let cell = screen
             .cell(row, column)
@@ -130,21 +132,20 @@ fn svg(screen: &Screen) -> Result<String> {
         }
     }
     let (width, height) = ((COLUMNS + 2) * WIDTH, (ROWS + 1) * HEIGHT);
-    let mut svg = format!(
-        "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 {width} {height}' font-size='13' \
-         font-family='DejaVu Sans Mono, Menlo, Consolas, monospace'>\n\
-         <rect width='100%' height='100%' rx='6' fill='{PAPER}'/>\n"
-    );
-    for (fill, path) in shapes {
-        writeln!(svg, "<path fill='{fill}' d='{path}'/>")?;
-    }
-    for ((y, fill, is_bold), (places, letters)) in texts {
-        let (x, weight) = (places.trim_end(), if is_bold { 700 } else { 400 });
-        let letters = letters.replace('&', "&amp;").replace('<', "&lt;");
-        writeln!(
-            svg,
-            "<text x='{x}' y='{y}' fill='{fill}' font-weight='{weight}'>{letters}</text>"
-        )?;
-    }
-    Ok(svg + "</svg>\n")
+    let picture = html! {
+        svg xmlns="http://www.w3.org/2000/svg" viewBox={ "0 0 " (width) " " (height) }
+            font-size="13" font-family="DejaVu Sans Mono, Menlo, Consolas, monospace"
+        {
+            rect width="100%" height="100%" rx="6" fill=(PAPER) {}
+            @for (fill, outline) in shapes {
+                "\n" path fill=(fill) d=(outline) {}
+            }
+            @for ((y, fill, is_bold), (places, letters)) in texts {
+                @let weight = if is_bold { "700" } else { "400" };
+                "\n" text x=(places.trim_end()) y=(y) fill=(fill) font-weight=(weight) { (letters) }
+            }
+        }
+        "\n"
+    };
+    Ok(picture.into_string())
 }

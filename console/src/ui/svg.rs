@@ -1,7 +1,9 @@
 //! Line charts as SVG. They are coloured by CSS class, so that they follow a page's theme.
 
+use maud::{Markup, html};
+
 use super::axis::Axis;
-use super::html::escaped;
+use super::html::Text;
 
 pub const WIDE: f64 = 1_080.0;
 pub const NARROW: f64 = 350.0;
@@ -14,12 +16,12 @@ pub struct Chart {
     size: (f64, f64),
     x: Axis,
     y: Axis,
-    marks: String,
+    marks: Vec<Markup>,
 }
 
 impl Chart {
     pub fn new(size: (f64, f64), x: Axis, y: Axis) -> Self {
-        let marks = String::new();
+        let marks = Vec::new();
         Self { size, x, y, marks }
     }
 
@@ -51,64 +53,95 @@ impl Chart {
                 command = 'L';
             }
         }
-        let name = escaped(name);
-        self.marks +=
-            &format!("<path class=\"line {class}\" d=\"{path}\"><title>{name}</title></path>\n");
+        self.marks.push(html! {
+            path class={ "line " (class) } d=(path) { title { (Text(name)) } }
+        });
     }
 
     /// Shades a stretch of the x axis.
     pub fn band(&mut self, name: &str, from: f64, to: f64) {
-        let (x, height) = (self.across(from), self.size.1 - TOP - BOTTOM);
-        let (width, name) = ((self.across(to) - x).max(1.5), escaped(name));
-        self.marks += &format!(
-            "<rect class=\"fault\" x=\"{x:.1}\" y=\"{TOP}\" width=\"{width:.1}\" height=\"{height}\"><title>{name}</title></rect>\n"
-        );
+        let x = self.across(from);
+        let width = (self.across(to) - x).max(1.5);
+        let height = self.size.1 - TOP - BOTTOM;
+        self.marks.push(html! {
+            rect.fault x=(tenths(x)) y=(TOP) width=(tenths(width)) height=(height) {
+                title { (Text(name)) }
+            }
+        });
     }
 
-    /// A line with a dot at each point. `attributes` are written as they are.
-    pub fn dotted_line(&mut self, attributes: &str, points: impl Iterator<Item = (f64, f64)>) {
-        let (mut corners, mut dots) = (String::new(), String::new());
-        for (x, y) in points.map(|(x, y)| (self.across(x), self.down(y))) {
-            corners += &format!("{x:.1},{y:.1} ");
-            dots += &format!("<circle cx=\"{x:.1}\" cy=\"{y:.1}\" r=\"3\"/>");
-        }
-        self.marks += &format!("<g {attributes}><polyline points=\"{corners}\"/>{dots}</g>\n");
+    /// Draws a line with a dot at each point.
+    pub fn dotted_line(&mut self, pen: Pen, points: impl Iterator<Item = (f64, f64)>) {
+        let place = |(x, y)| (tenths(self.across(x)), tenths(self.down(y)));
+        let places: Vec<_> = points.map(place).collect();
+        self.marks.push(pen.draw(html! {
+            polyline points={ @for (x, y) in &places { (x) "," (y) " " } } {}
+            @for (x, y) in &places {
+                circle cx=(x) cy=(y) r="3" {}
+            }
+        }));
     }
 
     /// The grid, its labels and all that was drawn, as SVG elements.
-    pub fn elements(&self) -> String {
-        let (width, height) = self.size;
-        let (right, bottom) = (width - RIGHT, height - BOTTOM);
-        let mut grid = String::new();
-        for (value, label) in &self.x.ticks {
-            grid += &column_rule(self.across(*value), bottom, label);
+    pub fn elements(&self) -> Markup {
+        let right = self.size.0 - RIGHT;
+        let bottom = self.size.1 - BOTTOM;
+        html! {
+            @for (value, label) in &self.x.ticks {
+                (column_rule(self.across(*value), bottom, label))
+            }
+            @for (value, label) in &self.y.ticks {
+                @let y = self.down(*value).round();
+                path.grid d={ "M" (LEFT) " " (y) "H" (right) } {}
+                text.side x=(LEFT - 6.0) y=(y) { (label) }
+            }
+            @for mark in &self.marks {
+                "\n" (mark)
+            }
         }
-        for (value, label) in &self.y.ticks {
-            let (y, x) = (self.down(*value), LEFT - 6.0);
-            grid += &format!(
-                "<path class=\"grid\" d=\"M{LEFT} {y:.0}H{right}\"/><text class=\"side\" x=\"{x}\" y=\"{y:.0}\">{label}</text>"
-            );
-        }
-        grid + "\n" + &self.marks
     }
 
     /// The chart as an HTML figure.
-    pub fn figure(self, caption: &str) -> String {
-        let caption = escaped(caption);
-        let drawing = svg(self.size, &caption, &self.elements());
-        format!("<figure><figcaption>{caption}</figcaption>{drawing}</figure>\n")
+    pub fn figure(self, caption: &str) -> Markup {
+        html! {
+            figure {
+                figcaption { (Text(caption)) }
+                (svg(self.size, caption, self.elements()))
+            }
+        }
     }
 }
 
-pub fn column_rule(x: f64, bottom: f64, label: &str) -> String {
-    let y = bottom + 16.0;
-    format!(
-        "<path class=\"grid\" d=\"M{x:.0} {TOP}V{bottom}\"/><text class=\"foot\" x=\"{x:.0}\" y=\"{y}\">{label}</text>"
-    )
+/// The look of a line in a picture that has no page to take its colours from.
+#[derive(Clone, Copy)]
+pub struct Pen {
+    pub colour: &'static str,
+    /// The length of a dash in pixels, or zero for a solid line.
+    pub dash: usize,
 }
 
-pub fn svg((width, height): (f64, f64), label: &str, content: &str) -> String {
-    format!(
-        "<svg role=\"img\" aria-label=\"{label}\" viewBox=\"0 0 {width} {height}\">\n{content}</svg>"
-    )
+impl Pen {
+    pub fn draw(self, shapes: Markup) -> Markup {
+        html! { g fill=(self.colour) stroke=(self.colour) stroke-dasharray=(self.dash) { (shapes) } }
+    }
+}
+
+/// Rounds a coordinate, since finer ones would only make the file larger.
+pub fn tenths(pixels: f64) -> f64 {
+    (pixels * 10.0).round() / 10.0
+}
+
+pub fn column_rule(x: f64, bottom: f64, label: &str) -> Markup {
+    let x = x.round();
+    html! {
+        path.grid d={ "M" (x) " " (TOP) "V" (bottom) } {}
+        text.foot x=(x) y=(bottom + 16.0) { (label) }
+    }
+}
+
+/// A drawing inside an HTML page. Screen readers speak its `label`.
+pub fn svg((width, height): (f64, f64), label: &str, content: Markup) -> Markup {
+    html! {
+        svg role="img" aria-label=(Text(label)) viewBox={ "0 0 " (width) " " (height) } { (content) }
+    }
 }

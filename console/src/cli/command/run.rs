@@ -145,7 +145,7 @@ fn check_junit(path: &Path) -> Result<()> {
             File::open(path).and_then(|file| file.take(JUNIT_HEAD_BYTES).read_to_end(&mut head));
         read.with_context(|| format!("cannot read {}", path.display()))?;
         anyhow::ensure!(
-            head.is_empty() || results::game_day::is_junit(&head),
+            head.is_empty() || results::junit::is_report(&head),
             "{} already exists and is not a JUnit report: choose another name for --junit",
             path.display()
         );
@@ -169,7 +169,7 @@ fn game_day(name: &str, url: &str, args: &Args) -> Result<Outcome> {
         remark(results::game_day::progress(check))
     });
     let saved = args.junit.as_deref().map_or(Ok(()), |path| {
-        draft::write_text(path, true, &results::game_day::junit(name, &report))
+        draft::write_text(path, true, &results::junit::xml(name, &report))
     });
     let printed = if args.json {
         print_json(&report)

@@ -1,11 +1,9 @@
-//! A game day's result, for people and as JUnit XML.
+//! A game day's result, for people.
 
 use qualm_common::text::{printable, rounded_ms};
-use regex::bytes::Regex;
 
 use super::simulation::{faults, groups, state_counts};
 use crate::run::game_day::{Check, GameDayReport};
-use crate::ui::html::escaped;
 
 pub fn progress(check: &Check) -> String {
     let line = match &check.failure {
@@ -26,14 +24,14 @@ pub fn text(title: &str, report: &GameDayReport) -> String {
         rounded_ms(report.took_ms),
         state_counts(&report.status.nodes)
     );
-    let failed = report
+    let failed: String = report
         .failed
         .iter()
-        .map(|it| format!("FAILED {}\n", printable(&it.message)));
-    let skipped = report.checks.iter().filter(|it| it.skipped).count();
+        .map(|failure| format!("FAILED {}\n", printable(&failure.message)))
+        .collect();
+    let skipped = report.checks.iter().filter(|check| check.skipped).count();
     let verdict = format!(
-        "{}{} expectations held; checks failed: {}, not reached: {skipped}",
-        failed.collect::<String>(),
+        "{failed}{} expectations held; checks failed: {}, not reached: {skipped}",
         report.held,
         report.failed.len()
     );
@@ -43,43 +41,9 @@ pub fn text(title: &str, report: &GameDayReport) -> String {
         groups(&report.status.groups),
         verdict,
     ];
-    sections
+    let written: Vec<_> = sections
         .into_iter()
-        .filter(|it| !it.is_empty())
-        .collect::<Vec<_>>()
-        .join("\n\n")
-}
-
-/// Whether a file that starts with these bytes is a JUnit report, by qualm or any other tool.
-pub fn is_junit(head: &[u8]) -> bool {
-    let root = r"(?s-u)^(\xEF\xBB\xBF)?(\s|<\?.*?\?>|<!--.*?-->)*<testsuites?[\s/>]";
-    Regex::new(root).expect("a valid pattern").is_match(head)
-}
-
-pub fn junit(title: &str, report: &GameDayReport) -> String {
-    // XML has no way to write control characters or these two.
-    let quoted = |text: &str| escaped(text).replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}");
-    let title = quoted(title);
-    let case = |check: &Check| {
-        let result = match &check.failure {
-            Some(failure) => format!("<failure message=\"{}\"/>", quoted(failure)),
-            None if check.skipped => "<skipped/>".into(),
-            None => String::new(),
-        };
-        format!(
-            "    <testcase classname=\"{title}\" name=\"{}\" time=\"{:.3}\">{result}</testcase>\n",
-            quoted(&check.name),
-            check.took_ms / 1e3
-        )
-    };
-    format!(
-        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites>\n  \
-         <testsuite name=\"{title}\" tests=\"{}\" failures=\"{}\" errors=\"0\" skipped=\"{}\" time=\"{:.3}\">\n\
-         {}  </testsuite>\n</testsuites>\n",
-        report.checks.len(),
-        report.failed.len(),
-        report.checks.iter().filter(|it| it.skipped).count(),
-        report.took_ms / 1e3,
-        report.checks.iter().map(case).collect::<String>()
-    )
+        .filter(|section| !section.is_empty())
+        .collect();
+    written.join("\n\n")
 }

@@ -2,6 +2,7 @@
 
 pub mod eval;
 pub mod game_day;
+pub mod junit;
 pub mod papers;
 pub mod simulation;
 pub mod sweep;

@@ -1,12 +1,13 @@
 //! Curves of mistakes against detection time, in plain text and as SVG.
 
+use maud::{Markup, PreEscaped, html};
 use qualm_common::text::rounded_ms;
 
 use crate::analysis::eval::sweep::SweepPoint;
 use crate::ui::axis::Axis;
 use crate::ui::format::series_tag;
-use crate::ui::html::escaped;
-use crate::ui::svg::Chart;
+use crate::ui::html::Text;
+use crate::ui::svg::{Chart, Pen};
 
 const COLUMNS: usize = 68;
 const ROWS: usize = 20;
@@ -103,50 +104,59 @@ fn time_labels(axis: &Axis) -> [String; 3] {
 
 /// A standalone picture, with one panel above the other.
 pub fn svg(panels: &[Panel]) -> String {
-    let (mut drawn, mut height) = (String::new(), 0);
+    let mut tops = Vec::new();
+    let mut height = 0;
     for panel in panels {
-        drawn += &format!(
-            "<g transform=\"translate(20 {})\">\n{}</g>\n",
-            height + 40,
-            svg_panel(panel)
-        );
+        tops.push(height + 40);
         height += 70 + (CHART.1 as usize).max(LEGEND_ROW * panel.curves.len());
     }
     let curves = panels.iter().flat_map(|panel| &panel.curves);
     let longest = curves.map(|(name, _)| name.len()).max();
     let width = CHART.0 as usize + 70 + 9 * longest.unwrap_or(0);
-    format!(
-        "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" \
-         viewBox=\"0 0 {width} {height}\">\n<style>{STYLE}</style>\n\
-         <rect width=\"100%\" height=\"100%\" fill=\"#fff\"/>\n{drawn}</svg>\n"
-    )
+    let picture = html! {
+        svg xmlns="http://www.w3.org/2000/svg" width=(width) height=(height)
+            viewBox={ "0 0 " (width) " " (height) }
+        {
+            style { (PreEscaped(STYLE)) }
+            rect width="100%" height="100%" fill="#fff" {}
+            @for (panel, top) in panels.iter().zip(tops) {
+                g transform={ "translate(20 " (top) ")" } { (svg_panel(panel)) }
+            }
+        }
+        "\n"
+    };
+    picture.into_string()
 }
 
-fn svg_panel(panel: &Panel) -> String {
+/// Each further round of the colours has longer dashes.
+fn pen(curve: usize) -> Pen {
+    Pen {
+        colour: COLOURS[curve % COLOURS.len()],
+        dash: curve / COLOURS.len() * 4,
+    }
+}
+
+fn svg_panel(panel: &Panel) -> Markup {
     let (least, greatest, most) = bounds(panel);
     let times = round_times(least * 0.95, greatest * 1.05);
     let counts = mistakes_axis(NO_MISTAKES * 0.8, most * 1.5, most);
-    let (mut chart, mut legend) = (Chart::new(CHART, times, counts), String::new());
-    let (right, bottom) = CHART;
-    for (index, (name, points)) in panel.curves.iter().enumerate() {
-        // Each further round of the colours has longer dashes.
-        let (colour, dash) = (COLOURS[index % COLOURS.len()], index / COLOURS.len() * 4);
-        let stroke = format!("fill=\"{colour}\" stroke=\"{colour}\" stroke-dasharray=\"{dash}\"");
-        chart.dotted_line(&stroke, points.iter().map(place));
-        let (y, name) = (LEGEND_ROW * (index + 1), escaped(name));
-        legend += &format!(
-            "<g transform=\"translate({right} {y})\"><path {stroke} stroke-width=\"3\" d=\"M-10 -5h32\"/>\
-             <text class=\"name\" x=\"30\">{name}</text></g>\n"
-        );
+    let mut chart = Chart::new(CHART, times, counts);
+    for (index, (_, points)) in panel.curves.iter().enumerate() {
+        chart.dotted_line(pen(index), points.iter().map(place));
     }
-    let (title, elements) = (escaped(&panel.title), chart.elements());
-    let (x, y) = (right / 2.0, bottom / 2.0);
-    format!(
-        "<text class=\"title foot\" x=\"{x}\" y=\"-10\">{title}</text>\n\
-         <text class=\"name foot\" x=\"{x}\" y=\"{bottom}\" dy=\"14\">mean detection time</text>\n\
-         <text class=\"name foot\" transform=\"translate(0 {y}) rotate(-90)\">mistakes</text>\n\
-         {elements}{legend}"
-    )
+    let (right, bottom) = CHART;
+    html! {
+        text.title.foot x=(right / 2.0) y="-10" { (Text(&panel.title)) }
+        text.name.foot x=(right / 2.0) y=(bottom) dy="14" { "mean detection time" }
+        text.name.foot transform={ "translate(0 " (bottom / 2.0) ") rotate(-90)" } { "mistakes" }
+        (chart.elements())
+        @for (index, (name, _)) in panel.curves.iter().enumerate() {
+            g transform={ "translate(" (right) " " (LEGEND_ROW * (index + 1)) ")" } {
+                (pen(index).draw(html! { path stroke-width="3" d="M-10 -5h32" {} }))
+                text.name x="30" { (Text(name)) }
+            }
+        }
+    }
 }
 
 /// A logarithmic axis whose ticks are round times that spread evenly.

@@ -34,19 +34,19 @@ pub fn rows<'a>(
     };
     let all: Vec<_> = all.into_iter().collect();
     let has_checks = all.iter().any(|node| node.failed_checks.is_some());
-    all.into_iter().map(move |it| {
+    all.into_iter().map(move |figures| {
         let cells = [
-            it.availability.map_or("-".to_owned(), percent),
-            length(it.down_ms),
-            it.outages.to_string(),
-            length(it.longest_outage_ms),
-            length(it.mean_outage_ms),
-            length(it.unknown_ms),
-            length(it.maintenance_ms),
-            length(it.left_ms),
+            figures.availability.map_or("-".to_owned(), percent),
+            length(figures.down_ms),
+            figures.outages.to_string(),
+            length(figures.longest_outage_ms),
+            length(figures.mean_outage_ms),
+            length(figures.unknown_ms),
+            length(figures.maintenance_ms),
+            length(figures.left_ms),
         ];
-        let name = (subject, it.name.to_string());
-        let failed = it.failed_checks.map_or("-".to_owned(), failed_percent);
+        let name = (subject, figures.name.to_string());
+        let failed = figures.failed_checks.map_or("-".to_owned(), failed_percent);
         let cells = cells.into_iter().chain(has_checks.then_some(failed));
         [name]
             .into_iter()

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use anyhow::Result;
+use maud::{Markup, html};
 use qualm_common::model::histogram::Histogram;
 use qualm_common::model::id::Name;
 use qualm_common::model::view::FleetDetail;
@@ -18,70 +20,95 @@ const SUSPICION_TOP: f64 = 2.0;
 /// A monitor is asked for this long before and after an incident, and for its start if it was long.
 const AROUND: Span = Span::from_secs(60);
 const LONGEST_DRAWN: Span = Span::from_secs(600);
+/// The charts of this many nodes are open at first.
 const UNFOLDED: usize = 3;
 /// The tail is drawn to 99.999%.
 const NINES: f64 = 5.0;
 /// The stylesheet's colours for series.
 const SERIES: [&str; 10] = ["s0", "s1", "s2", "s3", "s4", "s5", "s6", "s7", "s8", "s9"];
 
-pub fn featured_nodes(data: &ReportData) -> String {
+pub fn featured_nodes(data: &ReportData) -> Markup {
     if data.featured.is_empty() {
         return note("No node was heard.");
     }
-    let mut html = note(
-        "Each point is the highest of its column. The bold line is the verdict, and shading marks injected faults.",
-    );
-    for (rank, (name, featured)) in data.featured.iter().enumerate() {
-        let node = &data.nodes[name];
-        let specs = featured.detectors.iter().map(|(spec, ..)| &**spec);
-        let key = SERIES.into_iter().cycle().zip(specs);
-        let key = key.chain([("gap", "longest gap")]);
-        let charts = legend(key) + &curves(data, featured) + &cdfs(&node.histograms);
-        let suspicions = counted(node.suspicions, "suspicion");
-        let record = format!("{suspicions}, {} down", node.downs);
-        html += &details(name, &record, rank < UNFOLDED, &charts);
+    html! {
+        (note("Each point is the highest of its column. The bold line is the verdict, and shading marks injected faults."))
+        @for (rank, (name, featured)) in data.featured.iter().enumerate() {
+            (featured_node(data, name, featured, rank < UNFOLDED))
+        }
     }
-    html
+}
+
+fn featured_node(data: &ReportData, name: &Name, featured: &Featured, is_open: bool) -> Markup {
+    let node = &data.nodes[name];
+    let specs = featured.detectors.iter().map(|(spec, ..)| &**spec);
+    let key = SERIES.into_iter().cycle().zip(specs);
+    let charts = html! {
+        (legend(key.chain([("gap", "longest gap")])))
+        (curves(data, featured))
+        (cdfs(&node.histograms))
+    };
+    let suspicions = counted(node.suspicions, "suspicion");
+    let record = format!("{suspicions}, {} down", node.downs);
+    details(name, &record, is_open, charts)
+}
+
+/// The part of a monitor's recording that shows the trouble of some hosts.
+struct Excerpt {
+    hosts: Vec<Name>,
+    since: Moment,
+    until: Moment,
 }
 
 /// Draws a history's most troubled hosts, each from the monitor that gave the evidence on it.
-pub fn from_monitors(data: &ReportData) -> String {
-    let mut by_monitor = BTreeMap::<Option<&str>, (Vec<Name>, Moment, Moment)>::new();
+pub fn from_monitors(data: &ReportData) -> Markup {
+    let mut by_monitor = BTreeMap::<Option<&str>, Excerpt>::new();
     for host in data.most_troubled_hosts() {
         let own = data
             .incidents
             .iter()
-            .filter(|it| it.incident.node.as_ref() == Some(&host));
-        let Some(latest) = own.max_by_key(|it| (it.incident.down, it.at())) else {
+            .filter(|recorded| recorded.incident.node.as_ref() == Some(&host));
+        let Some(latest) = own.max_by_key(|recorded| (recorded.incident.down, recorded.at()))
+        else {
             continue;
         };
         let lasted = Span::from_millis_f64(latest.incident.silence_ms).min(LONGEST_DRAWN);
-        let (from, to) = (latest.at() - AROUND, latest.at() + lasted + AROUND);
+        let since = latest.at() - AROUND;
+        let until = latest.at() + lasted + AROUND;
         let monitor = latest.incident.monitor.as_deref();
-        let (hosts, since, until) = by_monitor.entry(monitor).or_insert((Vec::new(), from, to));
-        (*since, *until) = (from.min(*since), to.max(*until));
-        hosts.push(host);
+        let excerpt = by_monitor.entry(monitor).or_insert(Excerpt {
+            hosts: Vec::new(),
+            since,
+            until,
+        });
+        excerpt.since = excerpt.since.min(since);
+        excerpt.until = excerpt.until.max(until);
+        excerpt.hosts.push(host);
     }
     if by_monitor.is_empty() {
         return note("No host was suspected.");
     }
-    let draw = |(monitor, (hosts, since, until)): (Option<&str>, (Vec<Name>, Moment, Moment))| {
-        let excerpt = data
-            .log
-            .excerpt(&hosts[0], monitor, since..=until.min(data.log.extent().1));
-        let drawn =
-            excerpt.and_then(|excerpt| {
-                let theirs = ReportData::gather(&excerpt, data.selection, Some(&hosts))?;
-                Ok(note(&format!("From the recording of {}.", excerpt.name))
-                    + &featured_nodes(&theirs))
-            });
-        let missing = |why| note(&format!("No curves for {}: {why:#}.", some_of(&hosts, 5)));
-        drawn.unwrap_or_else(missing)
-    };
-    by_monitor.into_iter().map(draw).collect()
+    html! {
+        @for (monitor, excerpt) in &by_monitor {
+            @match from_monitor(data, *monitor, excerpt) {
+                Ok(charts) => (charts),
+                Err(why) => (note(&format!("No curves for {}: {why:#}.", some_of(&excerpt.hosts, 5)))),
+            }
+        }
+    }
 }
 
-fn curves(data: &ReportData, featured: &Featured) -> String {
+fn from_monitor(data: &ReportData, monitor: Option<&str>, excerpt: &Excerpt) -> Result<Markup> {
+    let period = excerpt.since..=excerpt.until.min(data.log.extent().1);
+    let log = data.log.excerpt(&excerpt.hosts[0], monitor, period)?;
+    let theirs = ReportData::gather(&log, data.selection, Some(&excerpt.hosts))?;
+    Ok(html! {
+        (note(&format!("From the recording of {}.", log.name)))
+        (featured_nodes(&theirs))
+    })
+}
+
+fn curves(data: &ReportData, featured: &Featured) -> Markup {
     let (columns, time) = (data.columns, data.columns.axis(data.log));
     let points = |peaks| Peaks::points(peaks, columns);
     // Zero stands for a node that is not awaited.
@@ -114,24 +141,30 @@ fn curves(data: &ReportData, featured: &Featured) -> String {
     }
     let threshold = [(columns.start_ms, 1.0), (columns.end_ms, 1.0)];
     suspicion.line("limit", "threshold", threshold.into_iter());
-    suspicion.figure("Suspicion: each detector's level ÷ its threshold")
-        + &thresholds.figure("Thresholds: each detector's timeout, against the real gaps")
+    html! {
+        (suspicion.figure("Suspicion: each detector's level ÷ its threshold"))
+        (thresholds.figure("Thresholds: each detector's timeout, against the real gaps"))
+    }
 }
 
-pub fn fleet_cdfs(data: &ReportData) -> String {
-    note("All nodes together. The vertical scale stretches the tail.") + &cdfs(&data.fleet())
+pub fn fleet_cdfs(data: &ReportData) -> Markup {
+    html! {
+        (note("All nodes together. The vertical scale stretches the tail."))
+        (cdfs(&data.fleet()))
+    }
 }
 
-fn cdfs(histograms: &FleetDetail) -> String {
-    format!(
-        "<div class=\"row\">{}{}{}</div>\n",
-        cdf("Scheduling latency", &histograms.sched),
-        cdf("Beat gaps", &histograms.gaps),
-        cdf("Round trips", &histograms.round_trips)
-    )
+fn cdfs(histograms: &FleetDetail) -> Markup {
+    html! {
+        div.row {
+            (cdf("Scheduling latency", &histograms.sched))
+            (cdf("Beat gaps", &histograms.gaps))
+            (cdf("Round trips", &histograms.round_trips))
+        }
+    }
 }
 
-fn cdf(what: &str, histogram: &Histogram) -> String {
+fn cdf(what: &str, histogram: &Histogram) -> Markup {
     if histogram.count() == 0 {
         return note(&format!("{what}: no samples."));
     }
@@ -157,7 +190,7 @@ pub fn percentiles(histogram: &Histogram) -> [String; 3] {
 }
 
 /// Figure 2 of Gillen et al.: how often a node's timer fires at least this late.
-pub fn violations(data: &ReportData) -> String {
+pub fn violations(data: &ReportData) -> Markup {
     let reporting = |(_, node): &(&Name, &NodeData)| {
         node.histograms.sched.count() > 0 && !node.reported.is_zero()
     };
@@ -198,11 +231,12 @@ pub fn violations(data: &ReportData) -> String {
             ("Longest#", max),
         ]
     });
-    note(
-        "After Gillen et al. Nodes are ranked by their longest delay. A threshold to the right of where a line ends would not have been crossed by that node's scheduling alone.",
-    ) + &legend(classes.into_iter().zip(labels))
-        + &chart.figure("Wake-ups an hour that were at least this late")
-        + &table(rows)
+    html! {
+        (note("After Gillen et al. Nodes are ranked by their longest delay. A threshold to the right of where a line ends would not have been crossed by that node's scheduling alone."))
+        (legend(classes.into_iter().zip(labels)))
+        (chart.figure("Wake-ups an hour that were at least this late"))
+        (table(rows))
+    }
 }
 
 /// The corners of a staircase of lateness in milliseconds against wake-ups an hour.

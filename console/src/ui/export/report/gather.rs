@@ -15,7 +15,7 @@ use crate::recording::{Conclusion, Log, Observation, Player, RecordedIncident};
 use crate::ui::export::selection::Selection;
 
 const FEATURED: usize = 12;
-/// This many are kept of those that reached `down`, and as many of the rest.
+/// The report keeps this many incidents that reached `down`, and as many that did not.
 const INCIDENTS_KEPT: usize = 20_000;
 const SCORECARDS_KEPT: usize = 5;
 const MARKS_KEPT: usize = 200;
@@ -75,7 +75,7 @@ pub struct ReportData<'a> {
     pub causes: BTreeMap<&'static str, usize>,
     pub featured: Vec<(Name, Featured)>,
     pub lanes: Lanes,
-    /// There is one for each of the latest runs of the monitor.
+    /// Each of the monitor's latest runs has a scorecard.
     pub scorecards: Vec<Scorecard>,
     /// The status at the end of the window.
     pub status: Status,
@@ -114,14 +114,14 @@ impl<'a> ReportData<'a> {
         featured.retain(|name| data.nodes.contains_key(name));
         data.featured = featured
             .into_iter()
-            .map(|it| (it, Featured::default()))
+            .map(|name| (name, Featured::default()))
             .collect::<Vec<_>>();
         for (from, to) in log.parts() {
             data.play(from, to)?;
         }
         // A service sends no beats, so one that was never in trouble has not been met yet.
-        let services = data.status.nodes.iter().filter(|it| it.host.is_some());
-        for service in services.filter(|it| selection.admits(Some(&it.name))) {
+        let services = data.status.nodes.iter().filter(|node| node.host.is_some());
+        for service in services.filter(|node| selection.admits(Some(&node.name))) {
             data.nodes.entry(service.name.clone()).or_default();
         }
         Ok(data)
@@ -138,7 +138,7 @@ impl<'a> ReportData<'a> {
         let hosts = self
             .most_troubled()
             .into_iter()
-            .filter(|it| !self.nodes[*it].is_service);
+            .filter(|name| !self.nodes[*name].is_service);
         hosts.take(FEATURED).cloned().collect()
     }
 
@@ -150,12 +150,6 @@ impl<'a> ReportData<'a> {
             all.round_trips.merge(&node.histograms.round_trips);
         }
         all
-    }
-
-    /// The time is written in UTC.
-    pub fn date_and_time(&self, at: Moment) -> String {
-        let time = self.log.time_at(at).timestamp();
-        time.strftime("%Y-%m-%d %H:%M:%S").to_string()
     }
 
     fn read_observations(&mut self) -> Result<()> {
@@ -249,6 +243,12 @@ impl<'a> ReportData<'a> {
         });
         Ok(())
     }
+}
+
+/// Writes a moment of the recording in UTC.
+pub fn date_and_time(log: &Log, at: Moment) -> String {
+    let time = log.time_at(at).timestamp();
+    time.strftime("%Y-%m-%d %H:%M:%S").to_string()
 }
 
 impl Featured {

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 
+use maud::{Markup, html};
 use qualm_common::model::event::{Event, EventKind};
 use qualm_common::model::id::Name;
 use qualm_common::model::view::Status;
@@ -11,8 +12,8 @@ use unicode_width::UnicodeWidthChar;
 
 use super::columns::{COLUMNS, Columns};
 use crate::ui::axis::Axis;
-use crate::ui::html::{cut_note, escaped, legend};
-use crate::ui::svg::{WIDE, column_rule, svg};
+use crate::ui::html::{Text, cut_note, legend};
+use crate::ui::svg::{WIDE, column_rule, svg, tenths};
 
 const NODES_SHOWN: usize = 60;
 const GROUPS_SHOWN: usize = 30;
@@ -65,7 +66,7 @@ impl Shade {
 
 struct Lane {
     cells: [Shade; COLUMNS],
-    /// The shade that it has now, and since when.
+    /// The lane's present shade, and the time in milliseconds at which it began.
     now: (Shade, f64),
 }
 
@@ -93,24 +94,27 @@ impl Lane {
         self.paint(columns, was, since, self.now.1);
     }
 
-    fn draw(&self, label: &str, middle: f64) -> String {
-        let (x, name, short) = (LABELS - 8.0, escaped(label), escaped(&shortened(label)));
-        let mut row = format!(
-            "<g><title>{name}</title><text class=\"side\" x=\"{x}\" y=\"{middle}\">{short}</text>"
-        );
+    fn draw(&self, label: &str, middle: f64) -> Markup {
+        let mut bars = Vec::new();
         let mut x = LABELS;
         for stretch in self.cells.chunk_by(PartialEq::eq) {
             let width = PLOT * stretch.len() as f64 / COLUMNS as f64;
             let (class, height) = stretch[0].look();
             if stretch[0] != Shade::Blank {
                 let y = middle - height / 2.0;
-                row += &format!(
-                    "<rect class=\"{class}\" x=\"{x:.1}\" y=\"{y}\" width=\"{width:.1}\" height=\"{height}\"/>"
-                );
+                bars.push(html! {
+                    rect class=(class) x=(tenths(x)) y=(y) width=(tenths(width)) height=(height) {}
+                });
             }
             x += width;
         }
-        row + "</g>\n"
+        html! {
+            g {
+                title { (Text(label)) }
+                text.side x=(LABELS - 8.0) y=(middle) { (Text(&shortened(label))) }
+                @for bar in bars { (bar) }
+            }
+        }
     }
 }
 
@@ -130,7 +134,7 @@ fn shortened(label: &str) -> String {
 
 pub struct Lanes {
     columns: Columns,
-    /// Either "monitor" or "hub".
+    /// What wrote the recording, which is "monitor" or "hub".
     writer: &'static str,
     monitor: Lane,
     groups: BTreeMap<Name, Lane>,
@@ -191,7 +195,7 @@ impl Lanes {
     }
 
     /// `nodes` are in order of trouble, and the first of them get a lane.
-    pub fn draw(&self, mut nodes: Vec<&Name>, axis: &Axis) -> String {
+    pub fn draw(&self, mut nodes: Vec<&Name>, axis: &Axis) -> Markup {
         let all = nodes.len();
         nodes.truncate(NODES_SHOWN);
         nodes.sort();
@@ -202,16 +206,19 @@ impl Lanes {
         rows.extend(nodes.iter().filter_map(lane_of));
 
         let bottom = ROW * (rows.len() + 1) as f64;
-        let rule = |(t_ms, label): &(f64, String)| {
-            column_rule(LABELS + PLOT * axis.share(*t_ms), bottom, label)
+        let drawing = html! {
+            @for (t_ms, label) in &axis.ticks {
+                (column_rule(LABELS + PLOT * axis.share(*t_ms), bottom, label))
+            }
+            @for (number, (label, lane)) in (1..).zip(&rows) {
+                "\n" (lane.draw(label, ROW * f64::from(number) + 2.0))
+            }
         };
-        let mut content: String = axis.ticks.iter().map(rule).collect();
-        for (number, (label, lane)) in (1..).zip(&rows) {
-            content += &lane.draw(label, ROW * f64::from(number) + 2.0);
+        html! {
+            (svg((WIDE, bottom + 24.0), "Timeline of states", drawing))
+            (legend(Shade::KEY.map(|(shade, label)| (shade.look().0, label))))
+            (cut_note(nodes.len(), all, "nodes, the most troubled"))
+            (cut_note(GROUPS_SHOWN, self.groups.len(), "groups"))
         }
-        svg((WIDE, bottom + 24.0), "Timeline of states", &content)
-            + &legend(Shade::KEY.map(|(shade, label)| (shade.look().0, label)))
-            + &cut_note(nodes.len(), all, "nodes, the most troubled")
-            + &cut_note(GROUPS_SHOWN, self.groups.len(), "groups")
     }
 }

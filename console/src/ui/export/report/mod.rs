@@ -5,12 +5,14 @@ mod figures;
 mod gather;
 mod lanes;
 mod opening;
+mod postmortem;
 mod tables;
 
 use std::io::Write;
 
 use anyhow::Result;
 use jiff::Timestamp;
+use maud::{DOCTYPE, Markup, PreEscaped, html};
 use qualm_common::model::event::WallTime;
 use qualm_common::text::{counted, rounded_ms};
 
@@ -18,11 +20,14 @@ use self::gather::{NodeData, ReportData};
 use self::opening::Opening;
 use super::selection::Selection;
 use crate::recording::Log;
-use crate::ui::html::{cut_note, escaped, note, section};
+use crate::ui::html::{Text, cut_note, note};
 
 const STYLE: &str = include_str!("style.css");
 const CURVES: &str = "Suspicion curves and thresholds";
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'";
+
+/// A heading, and what stands under it.
+type Section = (&'static str, Markup);
 
 pub fn write(log: &Log, selection: &Selection, out: &mut impl Write) -> Result<()> {
     let mut data = ReportData::gather(log, selection, None)?;
@@ -34,11 +39,13 @@ pub fn write(log: &Log, selection: &Selection, out: &mut impl Write) -> Result<(
             data.nodes.entry(node.name.clone()).or_default();
         }
     }
-    let timeline = (data.lanes).draw(data.most_troubled(), &data.columns.axis(log));
+    let timeline = data
+        .lanes
+        .draw(data.most_troubled(), &data.columns.axis(log));
     let mut sections = vec![
-        ("Outages", opening.outages(log)),
-        ("Pages", opening.pages(log)),
-        ("Availability", opening.availability()),
+        ("Outages", postmortem::outages(&opening, log)),
+        ("Pages", postmortem::pages(&opening, log)),
+        ("Availability", postmortem::availability(&opening.uptime)),
         ("Timeline", timeline),
         ("Incidents and causes", tables::incidents(&data)),
     ];
@@ -47,36 +54,56 @@ pub fn write(log: &Log, selection: &Selection, out: &mut impl Write) -> Result<(
     } else {
         of_beats(&data)
     });
-    let title = escaped(&title(&opening));
-    writeln!(
-        out,
-        "<!DOCTYPE html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n\
-         <meta http-equiv=\"Content-Security-Policy\" content=\"{POLICY}\">\n\
-         <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
-         <title>{title}</title>\n<style>\n{STYLE}</style>\n</head>\n<body>\n<h1>{title}</h1>\n{}",
-        summary(&data, &opening)
-    )?;
-    for warning in log.warnings().iter().chain(&selection.rerun.caveat()) {
-        writeln!(out, "<p class=\"warning\">{}</p>", escaped(warning))?;
-    }
-    let links = (1..)
-        .zip(&sections)
-        .map(|(n, (title, _))| format!("<a href=\"#part-{n}\">{title}</a>"));
-    writeln!(out, "<nav>{}</nav>", links.collect::<String>())?;
-    for (number, (title, body)) in (1..).zip(&sections) {
-        writeln!(out, "{}", section(number, title, body))?;
-    }
-    Ok(writeln!(out, "</body>\n</html>")?)
+    let mut warnings = log.warnings();
+    warnings.extend(selection.rerun.caveat());
+    let page = page(
+        &title(&opening),
+        summary(&data, &opening),
+        &warnings,
+        &sections,
+    );
+    Ok(writeln!(out, "{}", page.into_string())?)
 }
 
-fn of_beats(data: &ReportData) -> Vec<(&'static str, String)> {
+fn page(title: &str, summary: Markup, warnings: &[String], sections: &[Section]) -> Markup {
+    html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta http-equiv="Content-Security-Policy" content=(POLICY);
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                title { (Text(title)) }
+                style { (PreEscaped(STYLE)) }
+            }
+            body {
+                h1 { (Text(title)) }
+                (summary)
+                @for warning in warnings {
+                    p.warning { (Text(warning)) }
+                }
+                nav {
+                    @for (number, (heading, _)) in (1_usize..).zip(sections) {
+                        a href={ "#part-" (number) } { (heading) }
+                    }
+                }
+                @for (number, (heading, content)) in (1_usize..).zip(sections) {
+                    section id={ "part-" (number) } { h2 { (heading) } (content) }
+                    "\n"
+                }
+            }
+        }
+    }
+}
+
+fn of_beats(data: &ReportData) -> Vec<Section> {
     let cut = cut_note(
         data.featured.len(),
         data.nodes.len(),
         "nodes, the most troubled",
     );
     vec![
-        (CURVES, figures::featured_nodes(data) + &cut),
+        (CURVES, html! { (figures::featured_nodes(data)) (cut) }),
         ("Latency CDFs", figures::fleet_cdfs(data)),
         ("Scheduling violations", figures::violations(data)),
         ("Groups", tables::groups(data)),
@@ -96,7 +123,7 @@ fn title(opening: &Opening) -> String {
     };
     let [since, until] = [uptime.since, uptime.until].map(WallTime::timestamp);
     let day = |time: Timestamp| time.strftime("%Y-%m-%d ").to_string();
-    let last_day = Some(day(until)).filter(|it| *it != day(since));
+    let last_day = Some(day(until)).filter(|last| *last != day(since));
     let [from, to] = [since, until].map(|time| time.strftime("%H:%M:%S"));
     format!(
         "{cluster}, {}{from} to {}{to} UTC",
@@ -105,7 +132,7 @@ fn title(opening: &Opening) -> String {
     )
 }
 
-fn summary(data: &ReportData, opening: &Opening) -> String {
+fn summary(data: &ReportData, opening: &Opening) -> Markup {
     let total = |of: fn(&NodeData) -> u64| data.nodes.values().map(of).sum::<u64>();
     let source = if data.log.is_history() {
         "a hub's history".to_owned()

@@ -2,25 +2,26 @@
 
 use std::collections::HashMap;
 
+use maud::{Markup, html};
 use qualm_common::model::id::Name;
 use qualm_common::model::view::{DetectorScore, FaultScore, GroupStatus, Reaction};
 use qualm_common::text::{counted, rounded_ms};
 use qualm_common::time::{Moment, Span};
 
 use super::figures::percentiles;
-use super::gather::{ReportData, Scorecard};
+use super::gather::{ReportData, Scorecard, date_and_time};
+use super::opening::ROWS_SHOWN;
 use crate::recording::{RecordedEpisode, recorded_episodes};
 use crate::ui::format::{
     counts_of, diagnosed_state, exact_percent, injected_suffix, mistake_ms, subset_levels,
     trust_word, typeset_millis,
 };
-use crate::ui::html::{cut_note, details, note, table};
+use crate::ui::html::{cut_note, details, note, table, table_of_sentences};
 use crate::ui::table::Row;
 
-const ROWS_SHOWN: usize = 200;
 const NAMES_SHOWN: usize = 12;
 
-pub fn incidents(data: &ReportData) -> String {
+pub fn incidents(data: &ReportData) -> Markup {
     let episodes = recorded_episodes(&data.incidents);
     if episodes.is_empty() {
         return note("No node was suspected.");
@@ -30,24 +31,25 @@ pub fn incidents(data: &ReportData) -> String {
         first.down || first.node.is_none()
     });
     let counts = counts_of(data.causes.clone());
-    let mut html = note(&format!(
-        "By diagnosis or cause, counting each node: {counts}."
-    ));
-    for (episodes, title, open) in [
+    let parts = [
         (&grave, "Down, or the monitor itself", true),
         (&slight, "Only suspect", grave.is_empty()),
-    ] {
-        if !episodes.is_empty() {
-            let count = counted(episodes.len() as u64, "incident");
-            html += &details(title, &count, open, &incident_table(episodes));
+    ];
+    html! {
+        (note(&format!("By diagnosis or cause, counting each node: {counts}.")))
+        @for (episodes, title, is_open) in parts {
+            @if !episodes.is_empty() {
+                @let count = counted(episodes.len() as u64, "incident");
+                (details(title, &count, is_open, incident_table(episodes)))
+            }
         }
     }
-    html
 }
 
 /// The repeats of one node with one cause share a row, which has the evidence of the longest.
-fn incident_table(episodes: &[RecordedEpisode]) -> String {
-    let (mut folded, mut places) = (Vec::<Vec<&RecordedEpisode>>::new(), HashMap::new());
+fn incident_table(episodes: &[RecordedEpisode]) -> Markup {
+    let mut folded = Vec::<Vec<&RecordedEpisode>>::new();
+    let mut places = HashMap::new();
     for (index, recorded @ RecordedEpisode { episode, .. }) in episodes.iter().enumerate() {
         let apart = (episode.incidents.len() > 1).then_some(index);
         let key = (
@@ -60,15 +62,18 @@ fn incident_table(episodes: &[RecordedEpisode]) -> String {
         folded.resize_with(folded.len().max(place + 1), Vec::new);
         folded[place].push(recorded);
     }
-    let time = |it: &RecordedEpisode| {
-        let time = it.episode.first().time.timestamp();
+    let time = |recorded: &RecordedEpisode| {
+        let time = recorded.episode.first().time.timestamp();
         time.strftime("%Y-%m-%d\u{a0}%H:%M:%S%.3f").to_string()
     };
     let row = |repeats: &Vec<&RecordedEpisode>| {
-        let length = |it: &&&RecordedEpisode| it.episode.silence_ms() as u64;
+        let length = |recorded: &&&RecordedEpisode| recorded.episode.silence_ms() as u64;
         let longest = repeats.iter().max_by_key(length).unwrap_or(&repeats[0]);
-        let RecordedEpisode { episode, beating } = longest;
-        let (mut what, mut evidence) = (episode.outcome(), episode.explanation(*beating));
+        let RecordedEpisode {
+            episode, beating, ..
+        } = longest;
+        let mut what = episode.outcome();
+        let mut evidence = episode.explanation(*beating);
         if let [_, .., last] = repeats[..] {
             what = format!("{} times {what} at most", repeats.len());
             evidence = format!("The last was at {}. In the longest, {evidence}", time(last));
@@ -84,24 +89,28 @@ fn incident_table(episodes: &[RecordedEpisode]) -> String {
             ("Evidence", evidence),
         ]
     };
-    let rows = table(folded.iter().take(ROWS_SHOWN).map(row));
-    format!("<div class=\"incidents\">{rows}</div>")
-        + &cut_note(ROWS_SHOWN, folded.len(), "rows, the earliest")
+    html! {
+        (table_of_sentences(folded.iter().take(ROWS_SHOWN).map(row)))
+        (cut_note(ROWS_SHOWN, folded.len(), "rows, the earliest"))
+    }
 }
 
-pub fn groups(data: &ReportData) -> String {
+pub fn groups(data: &ReportData) -> Markup {
     let groups = &data.status.groups;
     if groups.is_empty() {
         return note("No groups were configured.");
     }
-    table(groups.iter().take(ROWS_SHOWN).map(group)) + &cut_note(ROWS_SHOWN, groups.len(), "groups")
+    html! {
+        (table(groups.iter().take(ROWS_SHOWN).map(group)))
+        (cut_note(ROWS_SHOWN, groups.len(), "groups"))
+    }
 }
 
 fn group(group: &GroupStatus) -> Row {
     let members = group.subsets.iter().flat_map(|subset| &subset.members);
     let mut missing: Vec<_> = members
-        .filter(|m| !m.counted)
-        .map(|m| m.name.to_string())
+        .filter(|member| !member.counted)
+        .map(|member| member.name.to_string())
         .collect();
     if missing.len() > NAMES_SHOWN {
         let more = missing.split_off(NAMES_SHOWN).len();
@@ -121,12 +130,15 @@ fn group(group: &GroupStatus) -> Row {
     ]
 }
 
-pub fn scorecards(data: &ReportData) -> String {
-    let cards = data.scorecards.iter();
-    cards.map(|card| scorecard(data, card)).collect()
+pub fn scorecards(data: &ReportData) -> Markup {
+    html! {
+        @for card in &data.scorecards {
+            (scorecard(data, card))
+        }
+    }
 }
 
-fn scorecard(data: &ReportData, Scorecard { from, to, review }: &Scorecard) -> String {
+fn scorecard(data: &ReportData, Scorecard { from, to, review }: &Scorecard) -> Markup {
     let row = |name: &str, score: &DetectorScore| {
         vec![
             ("Detector", name.to_owned()),
@@ -142,19 +154,21 @@ fn scorecard(data: &ReportData, Scorecard { from, to, review }: &Scorecard) -> S
     };
     let verdict = row("the verdict, with confirming probes", &review.verdict);
     let each = review.scores.iter().map(|score| row(&score.spec, score));
-    let [from, to] = [from, to].map(|&at| data.date_and_time(at));
-    note(&format!("All nodes, from {from} to {to} UTC."))
-        + &table([verdict].into_iter().chain(each))
-        + &faults(data, &review.faults)
+    let [from, to] = [from, to].map(|&at| date_and_time(data.log, at));
+    html! {
+        (note(&format!("All nodes, from {from} to {to} UTC.")))
+        (table([verdict].into_iter().chain(each)))
+        (faults(data, &review.faults))
+    }
 }
 
-fn faults(data: &ReportData, cards: &[FaultScore]) -> String {
+fn faults(data: &ReportData, cards: &[FaultScore]) -> Markup {
     let cards: Vec<_> = cards
         .iter()
         .filter(|card| data.selection.admits(Some(&card.node)))
         .collect();
     if cards.is_empty() {
-        return String::new();
+        return Markup::default();
     }
     let row = |card: &&FaultScore| {
         let noticed = |reaction: &Reaction| Some((reaction.noticed_ms?, reaction.by.clone()));
@@ -164,7 +178,7 @@ fn faults(data: &ReportData, cards: &[FaultScore]) -> String {
         let noticed = format!("{} of {}", noticing().count(), card.detectors.len());
         let began = Moment::ZERO + Span::from_millis_f64(card.began_ms);
         vec![
-            ("Injected (UTC)", data.date_and_time(began)),
+            ("Injected (UTC)", date_and_time(data.log, began)),
             ("Node", card.node.to_string()),
             ("Fault", card.fault.to_string()),
             ("Touches", card.reach.to_string()),
@@ -174,10 +188,13 @@ fn faults(data: &ReportData, cards: &[FaultScore]) -> String {
             ("First", first),
         ]
     };
-    table(cards.iter().take(ROWS_SHOWN).map(row)) + &cut_note(ROWS_SHOWN, cards.len(), "faults")
+    html! {
+        (table(cards.iter().take(ROWS_SHOWN).map(row)))
+        (cut_note(ROWS_SHOWN, cards.len(), "faults"))
+    }
 }
 
-pub fn nodes(data: &ReportData) -> String {
+pub fn nodes(data: &ReportData) -> Markup {
     let mut shown = data.most_troubled();
     if shown.is_empty() {
         return note("No node was heard.");
@@ -194,12 +211,17 @@ pub fn nodes(data: &ReportData) -> String {
             ("Beats#", node.beats.to_string()),
             ("Suspicions#", node.suspicions.to_string()),
             ("Down#", node.downs.to_string()),
-            ("Timeout#", typeset_millis(status.map(|s| s.timeout_ms))),
+            (
+                "Timeout#",
+                typeset_millis(status.map(|status| status.timeout_ms)),
+            ),
             ("Adaptive threshold#", typeset_millis(threshold)),
             ("Scheduling p99#", p99),
             ("Scheduling max#", max),
         ]
     };
-    table(shown.iter().map(row))
-        + &cut_note(shown.len(), data.nodes.len(), "nodes, the most troubled")
+    html! {
+        (table(shown.iter().map(row)))
+        (cut_note(shown.len(), data.nodes.len(), "nodes, the most troubled"))
+    }
 }
