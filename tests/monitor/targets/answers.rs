@@ -119,6 +119,7 @@ fn odd_answers() -> Vec<(String, Option<&'static str>)> {
         "HTTP/1.1 304 Same\r\nContent-Length: 9\r\n\r\n".to_owned(),
         "HTTP/1.1 302 To nowhere\r\n\r\n".to_owned(),
         format!("HTTP/1.1 103 Early\r\nLink: a\r\n\r\n{}", with("")),
+        "HTTP/1.1 200 OK\nTransfer-Encoding: chunked\n\n2\nok\n0\n\n".to_owned(),
         format!("HTTP/1.0 200 OK\r\n{chunks}0\r\nTrailer: a\r\n\r\n"),
         format!("HTTP/1.1 200 OK\r\nContent-Length: 99\r\n{chunks}0\r\n\r\n"),
         with("") + " and more",

@@ -99,7 +99,11 @@ fn skip(body: &mut impl Read, length: u64) -> io::Result<()> {
 
 fn skip_chunks(body: &mut impl BufRead) -> io::Result<()> {
     loop {
-        let line = read_line(body)?;
+        let mut line = read_line(body)?;
+        // Some embedded servers end these lines with a bare line feed, which curl takes.
+        if line.ends_with(b"\n") && !line.ends_with(b"\r\n") {
+            line.insert(line.len() - 1, b'\r');
+        }
         let Ok(Status::Complete((_, size))) = httparse::parse_chunk_size(&line) else {
             return Err(Flaw::BrokenBody.into());
         };

@@ -153,6 +153,7 @@ impl Conversation {
         let mut skipping = pin!(skip(response.into_body()));
         match timeout_at(wait_until, &mut skipping).await {
             Ok(Ok(())) => self.give(answer),
+            Ok(Err(error)) if is_loosely_framed(&error) => self.give(answer),
             Ok(Err(_)) => self.give(answer.and(Err(failing(Flaw::BrokenBody)))),
             Err(_) if must_end => self.give(Err(self.limits.late("it did not finish its answer"))),
             Err(_) => {
@@ -182,6 +183,15 @@ async fn skip(mut body: Incoming) -> hyper::Result<()> {
         bytes += frame?.data_ref().map_or(0, |data| data.len() as u64);
     }
     Ok(())
+}
+
+/// Whether the body's chunks are not framed as the standard asks, as with bare line feeds, which
+/// curl takes. The server is still answering, so the status decides.
+fn is_loosely_framed(error: &hyper::Error) -> bool {
+    let cause = error
+        .source()
+        .and_then(|source| source.downcast_ref::<io::Error>());
+    cause.is_some_and(|cause| cause.kind() == io::ErrorKind::InvalidInput)
 }
 
 fn blame_for(error: &hyper::Error) -> TargetNews {
