@@ -206,7 +206,6 @@ fn cause_trouble(cluster: &Cluster) -> [Running; 6] {
     ] {
         obey(monitor, inject("lossy", kind));
     }
-    obey(monitor, inject("victim", json!("crash")));
     for _ in 0..3 {
         flapping.signal(Signal::SIGSTOP);
         cluster.wait_for_state("db-2", "down");
@@ -217,6 +216,8 @@ fn cause_trouble(cluster: &Cluster) -> [Running; 6] {
     cluster.wait_for_state("db-1", "down");
     obey(monitor, json!({"recover": {"node": "db-1"}}));
     cluster.wait_for_state("db-1", "up");
+    // An outage has a label only if its hosts go down together.
+    obey(monitor, inject("victim", json!("crash")));
     obey(monitor, inject("db-2", json!("crash")));
     obey(
         monitor,

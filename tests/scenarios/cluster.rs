@@ -9,7 +9,7 @@ use crate::support::{project, run, text};
 
 #[test]
 fn each_cluster_scenario_holds() {
-    let is_complaint = |line: &str| !line.starts_with("note: no invariant was checked");
+    let is_complaint = |line: &str| !line.starts_with("qualm: note: no invariant was checked");
     let failed = toml_files("tests/scenarios/cluster")
         .into_iter()
         .map(|path| run(&["run", text(&path)]))
