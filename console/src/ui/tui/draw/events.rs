@@ -12,9 +12,9 @@ use super::theme::{Tone, event_tone};
 use crate::ui::format::millis;
 use crate::ui::tui::state::App;
 
-/// Whether the event is a suspicion or its end, of which a lossy path gives many.
+/// Whether the event is a suspicion, its end or a count of failed checks, of which a lossy path gives many.
 fn is_blip(event: &Event) -> bool {
-    event.kind() == EventKind::Suspect
+    matches!(event.kind(), EventKind::Suspect | EventKind::Checks)
         || (event.kind() == EventKind::Up && event.from() == Some(State::Suspect))
 }
 
