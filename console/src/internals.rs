@@ -16,10 +16,13 @@ pub mod trace {
 
 pub mod base {
     pub use crate::base::clock::wall_clock;
+    pub use crate::base::command_outcome::CommandOutcome;
     pub use crate::base::health::Health;
     pub use crate::base::journal::{Entry, Journal};
     pub use crate::base::observed::{Mode, Observed, Steer};
     pub use crate::base::observer::Observer;
+    pub use crate::base::recorded::Recorded;
+    pub use crate::base::server::Server;
     pub use crate::base::sync::lock;
 }
 
@@ -38,7 +41,7 @@ pub mod recording {
 
 pub mod serve {
     pub use crate::serve::alert::{AlertStatus, BETWEEN_LOOKS, LONGEST_PAUSE, Notification};
-    pub use crate::serve::http::{Server, serve};
+    pub use crate::serve::http::{HttpServer, serve};
     pub use crate::serve::link::Intake;
 }
 

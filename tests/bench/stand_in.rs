@@ -5,10 +5,12 @@ use std::net::Ipv4Addr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use anyhow::{Result, bail};
-use qualm::internals::base::{Entry, Health, Journal, Observer, lock, wall_clock};
+use anyhow::Result;
+use qualm::internals::base::{
+    CommandOutcome, Entry, Health, Journal, Observer, Recorded, Server, lock, wall_clock,
+};
 use qualm::internals::config::{HttpConfig, MetricsConfig};
-use qualm::internals::serve::{Server, serve};
+use qualm::internals::serve::{HttpServer, serve};
 use qualm_common::merge::About;
 use qualm_common::model::change::NodeChange;
 use qualm_common::model::event::{Event, State};
@@ -23,7 +25,7 @@ const NODES_A_RACK: u32 = 40;
 
 /// Node `i` is watched by monitor `i` and the next, counting round.
 pub struct StandIns {
-    monitors: Vec<(Arc<StandIn>, Server)>,
+    monitors: Vec<(Arc<StandIn>, HttpServer)>,
     _runtime: Runtime,
 }
 
@@ -164,17 +166,12 @@ impl StandIn {
 }
 
 impl Observer for StandIn {
-    fn status(&self, _: Depth) -> Result<Arc<Status>> {
-        Ok(self.status_of(self.own(), &lock(&self.down)))
+    fn recent_events(&self, limit: usize) -> Vec<Event> {
+        self.journal.recent_events(limit)
     }
 
-    fn notable(&self, named: &BTreeSet<Name>) -> Result<Arc<Status>> {
-        let down = lock(&self.down);
-        let named = named
-            .iter()
-            .filter_map(|it| it.strip_prefix("node-")?.parse().ok());
-        let listed: BTreeSet<_> = named.chain(down.iter().copied()).collect();
-        Ok(self.status_of(listed.into_iter(), &down))
+    fn status(&self, _: Depth) -> Result<Arc<Status>> {
+        Ok(self.status_of(self.own(), &lock(&self.down)))
     }
 
     fn detail(&self, _: &Name, _: Span) -> Result<Option<NodeDetail>> {
@@ -189,16 +186,29 @@ impl Observer for StandIn {
         Ok(Review::default())
     }
 
-    fn command(&self, _: Command, _: &str) -> Result<String> {
-        bail!("a stand-in has no agents")
+    fn command(&self, _: Command, _: &str) -> CommandOutcome {
+        CommandOutcome::refused("a stand-in has no agents")
     }
+}
 
+impl Recorded for StandIn {}
+
+impl Server for StandIn {
     fn journal(&self) -> &Journal {
         &self.journal
     }
 
     fn health(&self) -> &Health {
         &self.health
+    }
+
+    fn notable(&self, named: &BTreeSet<Name>) -> Result<Arc<Status>> {
+        let down = lock(&self.down);
+        let named = named
+            .iter()
+            .filter_map(|it| it.strip_prefix("node-")?.parse().ok());
+        let listed: BTreeSet<_> = named.chain(down.iter().copied()).collect();
+        Ok(self.status_of(listed.into_iter(), &down))
     }
 
     fn votes(&self) -> Result<(u64, Vec<Vote>)> {

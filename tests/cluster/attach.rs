@@ -2,8 +2,9 @@
 
 use nix::sys::signal::Signal;
 
+use super::commands::restart;
 use super::tools::{PATIENT, agent_of, wait_for_event};
-use crate::support::{Server, qualm, text};
+use crate::support::{Running, Server, qualm, text, wait_until};
 use crate::terminal::pty::Pty;
 
 #[test]
@@ -47,4 +48,55 @@ fn a_viewer_on_a_hub_sees_its_monitors_and_is_offered_no_fault() {
     pty.wait_for(&["may only read"]);
     a.process.signal(Signal::SIGKILL);
     pty.wait_for(&["AT RISK", "1/2 monitors"]);
+}
+
+#[test]
+fn one_server_is_shown_as_it_is_before_and_after_a_restart() {
+    let mut monitor = Server::monitor(&PATIENT);
+    let agent = agent_of("db-1", &[&monitor]);
+    let mut pty = Pty::start(&qualm(&["attach", &monitor.url]), 120, 40);
+    pty.wait_for(&["▶ db-1", "● up"]);
+    pty.send("x");
+    pty.wait_for(&["db-1: partition for 1m?"]);
+    pty.send("y");
+    pty.wait_for(&["▶ db-1", "down"]);
+    pty.send("X");
+    pty.wait_for(&["▶ db-1", "● up"]);
+
+    monitor.process.signal(Signal::SIGSTOP);
+    pty.wait_for(&["NO DATA"]);
+    pty.wait_for(&["▶ db-1", "unknown"]);
+    monitor.process.signal(Signal::SIGCONT);
+    pty.wait_for(&["▶ db-1", "● up"]);
+
+    // The new run has no state, so it knows only the node that comes after it.
+    drop(agent);
+    restart(&mut monitor, &PATIENT);
+    let _newcomer = agent_of("db-2", &[&monitor]);
+    pty.wait_for(&["▶ db-2", "● up"]);
+    assert!(!pty.text().contains("db-1"), "{}", pty.text());
+}
+
+#[test]
+fn a_large_fleet_is_counted_whole_though_few_rows_are_fetched() {
+    let monitor = Server::monitor(&["--detector", "timeout:after=60s"]);
+    let swarm = [
+        "swarm",
+        "--nodes",
+        "600",
+        "--interval",
+        "1s",
+        "--monitor",
+        &monitor.udp,
+    ];
+    let _swarm = Running::start(&mut qualm(&swarm));
+    wait_until("the fleet", || {
+        monitor.status()["nodes"].as_array().unwrap().len() == 600
+    });
+    let pty = Pty::start(&qualm(&["attach", &monitor.url]), 120, 40);
+    pty.wait_for(&["600 up"]);
+    let mut last = agent_of("zzz", &[&monitor]);
+    pty.wait_for(&["601 up"]);
+    last.stop(Signal::SIGTERM);
+    pty.wait_for(&["600 up", "1 left"]);
 }

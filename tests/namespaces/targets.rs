@@ -234,3 +234,25 @@ fn a_second_console_works_though_the_ports_are_taken() {
     let second = Pty::start(&user.qualm("watch 10.77.0.{1..3}"), 80, 24);
     second.wait_for(&["3 up", "10.77.0.3"]);
 }
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn an_alert_command_does_not_inherit_the_capability_to_ping() {
+    let user = User::new("caps");
+    let config = "expected = ['absent']\ngrace = '100ms'\n[alerts]\nhold_down = '100ms'\n\
+                  command = ['sh', '-c', 'grep ^Cap /proc/self/status > new; mv new seen']";
+    fs::write(user.home.path().join("qualm.toml"), config).unwrap();
+    let rights = "--inh-caps=+net_raw --ambient-caps=+net_raw";
+    let words = format!("{rights} ./qualm monitor 10.77.0.1 --config qualm.toml {QUICK}");
+    let _monitor = Server::start(&mut user.run(&words));
+    user.wait_for(&["10.77.0.1"], "up", None);
+    let seen = user.home.path().join("seen");
+    wait_until("the page", || seen.exists());
+    let seen = fs::read_to_string(seen).unwrap();
+    for set in ["CapInh", "CapPrm", "CapEff", "CapAmb"] {
+        assert!(
+            seen.contains(&format!("{set}:\t0000000000000000")),
+            "{seen}"
+        );
+    }
+}

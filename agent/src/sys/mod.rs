@@ -21,7 +21,7 @@ pub use clock::Clock;
 pub(crate) use drops::DropCounter;
 pub(crate) use family::{Listener, descendants, listeners, listeners_where, processes_named};
 pub(crate) use pressure::PressureGauge;
-pub(crate) use privilege::withhold_capabilities;
+pub use privilege::withhold_capabilities;
 pub use process::{
     die_with_parent, kill_with_this_thread, lower_priority, raise_descriptor_limit,
     use_realtime_priority,

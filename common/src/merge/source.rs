@@ -268,7 +268,6 @@ impl Source {
         let name = &self.name;
         Some(match (self.standing, &self.error) {
             (Standing::Blind, _) => format!("{name} is blind, and abstains"),
-            (Standing::Absent, Some(error)) if error.contains(&**name) => error.clone(),
             (Standing::Absent, Some(error)) => format!("no link to {name}: {error}"),
             (Standing::Absent, None) => format!("the link to {name} is quiet, so it abstains"),
             _ => return None,

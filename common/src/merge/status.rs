@@ -269,6 +269,7 @@ impl Merge {
             keep_alive_ms: source.keep_alive.as_millis_f64(),
             nodes: self.roster.listed_by(id),
             error: source.error.clone(),
+            warning: source.why_not_voting(),
         });
         links.collect()
     }

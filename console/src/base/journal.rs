@@ -135,6 +135,11 @@ impl Journal {
         self.read(from)
     }
 
+    /// Puts these in place of the recent events. The numbered entries stay as they are.
+    pub fn replace_recent_events(&self, events: Vec<Event>) {
+        self.queue().events = events.into_iter().map(Arc::new).collect();
+    }
+
     pub fn recent_events(&self, limit: usize) -> Vec<Event> {
         let latest: Vec<_> = self
             .queue()

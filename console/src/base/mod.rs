@@ -11,6 +11,8 @@ pub mod net;
 pub mod observed;
 pub mod observer;
 pub mod output;
+pub mod recorded;
+pub mod server;
 pub mod state_file;
 pub mod state_home;
 pub mod status_cache;

@@ -5,15 +5,53 @@ use std::sync::Arc;
 use qualm_common::time::Moment;
 
 use crate::base::observer::Observer;
+use crate::base::recorded::Recorded;
+use crate::base::server::Server;
 
 #[derive(Clone)]
 pub struct Observed {
     pub observer: Arc<dyn Observer>,
+    /// The past is read from here, for scrolling back and for exports.
+    pub past: Arc<dyn Recorded>,
     pub mode: Mode,
     /// An address, a file or a scenario's name, for the title bar.
     pub title: String,
-    /// Where time can be steered.
+    /// A simulation and a replay have this, since their time can be steered.
     pub playback: Option<Arc<dyn Playback>>,
+    /// SIGHUP reloads the config of this server. With none, the signal closes the console.
+    pub reloadable: Option<Arc<dyn Server>>,
+    /// Why every command would be refused, if that is known beforehand.
+    pub read_only: Option<String>,
+}
+
+impl Observed {
+    pub fn new(
+        observer: Arc<dyn Observer>,
+        past: Arc<dyn Recorded>,
+        mode: Mode,
+        title: String,
+    ) -> Self {
+        Self {
+            observer,
+            past,
+            mode,
+            title,
+            playback: None,
+            reloadable: None,
+            read_only: None,
+        }
+    }
+
+    /// Opens a source that runs on its own time, as a simulation and a replay do.
+    pub fn played<P>(source: Arc<P>, mode: Mode, title: String) -> Self
+    where
+        P: Observer + Recorded + Playback,
+    {
+        Self {
+            playback: Some(source.clone()),
+            ..Self::new(source.clone(), source, mode, title)
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

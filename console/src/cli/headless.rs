@@ -18,7 +18,7 @@ use tracing::{error, info, warn};
 
 use crate::base::health::Health;
 use crate::base::journal::Batch;
-use crate::base::observer::Observer;
+use crate::base::server::{Server, reload};
 
 const TURN: Duration = Duration::from_millis(50);
 /// Longer than this without progress, and the judging thread or standard output is stuck.
@@ -47,11 +47,11 @@ impl Signals {
 }
 
 /// Prints each event as a JSON line until SIGTERM, SIGINT, or the reader goes away.
-pub fn run(observer: Arc<dyn Observer>, signals: &Signals) -> Result<()> {
+pub fn run(server: Arc<dyn Server>, signals: &Signals) -> Result<()> {
     let printed = Arc::new(AtomicU64::new(0));
     let printer = thread::Builder::new().name("printer".into()).spawn({
-        let (observer, printed) = (observer.clone(), printed.clone());
-        move || print_events(&*observer, &printed)
+        let (server, printed) = (server.clone(), printed.clone());
+        move || print_events(&*server, &printed)
     })?;
     let mut backlog = Backlog {
         printed,
@@ -62,22 +62,22 @@ pub fn run(observer: Arc<dyn Observer>, signals: &Signals) -> Result<()> {
     notify(NotifyState::Ready);
     while !signals.ask_to_stop() && !printer.is_finished() && !reader_has_left() {
         if signals.reload.swap(false, Relaxed) {
-            match observer.reload() {
+            match reload(&*server) {
                 Ok(done) => info!("{done}"),
                 Err(error) => error!("{error:#}"),
             }
-            warnings.skip("config", observer.health(), Instant::now());
+            warnings.skip("config", server.health(), Instant::now());
         }
-        if observer.health().since_pulse() > STUCK_AFTER * 5 {
-            observer
+        if server.health().since_pulse() > STUCK_AFTER * 5 {
+            server
                 .notable(&Default::default())
                 .context("judging has stopped")?;
-        } else if observer.health().since_pulse() < STUCK_AFTER && fed.elapsed() > TURN * 5 {
+        } else if server.health().since_pulse() < STUCK_AFTER && fed.elapsed() > TURN * 5 {
             fed = Instant::now();
             notify(NotifyState::Watchdog);
         }
-        backlog.check(&*observer);
-        for warning in warnings.take_new(observer.health(), Instant::now()) {
+        backlog.check(&*server);
+        for warning in warnings.take_new(server.health(), Instant::now()) {
             warn!("{warning}");
         }
         thread::sleep(TURN);
@@ -86,7 +86,7 @@ pub fn run(observer: Arc<dyn Observer>, signals: &Signals) -> Result<()> {
         error!("stopping, since nothing reads standard output any more");
     }
     notify(NotifyState::Stopping);
-    while !printer.is_finished() && backlog.check(&*observer) {
+    while !printer.is_finished() && backlog.check(&*server) {
         thread::sleep(TURN / 10);
     }
     Ok(())
@@ -108,9 +108,9 @@ fn reader_has_left() -> bool {
 }
 
 /// Returns only when nobody reads any more. A full disk behind it costs events, not the monitor.
-fn print_events(observer: &dyn Observer, printed: &AtomicU64) {
+fn print_events(server: &dyn Server, printed: &AtomicU64) {
     loop {
-        let batch = observer
+        let batch = server
             .journal()
             .read_blocking(printed.load(Relaxed), Duration::MAX);
         let mut lost = batch.missed;
@@ -120,7 +120,7 @@ fn print_events(observer: &dyn Observer, printed: &AtomicU64) {
             Ok(()) => {}
         }
         if lost > 0 {
-            observer.health().shed("printed_events", lost);
+            server.health().shed("printed_events", lost);
         }
         printed.store(batch.next(), Relaxed);
     }
@@ -147,18 +147,18 @@ struct Backlog {
 
 impl Backlog {
     /// Warns while printing is stuck. True if some is left and it is still moving.
-    fn check(&mut self, observer: &dyn Observer) -> bool {
+    fn check(&mut self, server: &dyn Server) -> bool {
         let printed = self.printed.load(Relaxed);
-        let waiting = observer.journal().end().saturating_sub(printed);
+        let waiting = server.journal().end().saturating_sub(printed);
         if waiting == 0 || printed != self.last_seen.0 {
             self.last_seen = (printed, Instant::now());
         }
         let is_stuck = self.last_seen.1.elapsed() > STUCK_AFTER;
         if is_stuck {
             let warning = format!("standard output is blocked, and {waiting} changes wait for it");
-            observer.health().warn("output", warning);
+            server.health().warn("output", warning);
         } else {
-            observer.health().clear("output");
+            server.health().clear("output");
         }
         waiting > 0 && !is_stuck
     }

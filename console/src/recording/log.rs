@@ -23,7 +23,7 @@ use super::scan::{FoundBlock, Position, Scanner, Segment};
 use super::store::{HISTORY_FOLDER, RECORDING_FOLDER, segments_in};
 use super::window::Window;
 use crate::base::clock::wall_clock;
-use crate::base::observer::{Excerpt, Observer};
+use crate::base::recorded::{Excerpt, Recorded};
 use crate::base::sync::lock;
 
 /// Whether a file that starts with these bytes is a recording.
@@ -187,12 +187,12 @@ impl Log {
         Ok(())
     }
 
-    /// Opens all that the observer has recorded, if it keeps a recording.
-    pub fn of(observer: &Arc<dyn Observer>) -> Result<Option<Self>> {
-        let Some(path) = observer.recording()? else {
+    /// Opens all that the source has recorded, if it keeps a recording.
+    pub fn of(source: &Arc<dyn Recorded>) -> Result<Option<Self>> {
+        let Some(path) = source.recording()? else {
             return Ok(None);
         };
-        let hub = Arc::clone(observer);
+        let hub = Arc::clone(source);
         let fetch = move |excerpt: &Excerpt| hub.forward(excerpt).context(NO_MONITORS)?;
         Ok(Some(
             Self::open(&path, &Window::default())?.with_monitors(Arc::new(fetch)),

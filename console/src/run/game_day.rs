@@ -13,9 +13,8 @@ use serde_json::{Value, json};
 
 use super::judge::{Failure, Findings};
 use super::real;
-use crate::base::command_outcome::CommandOutcome;
 use crate::config::{Claim, Config, Expectation, Figure, Subject, Viewpoint};
-use crate::serve::link::{Query, Remote, ask, outcome_of, status_of};
+use crate::serve::link::{Query, Remote, ask, status_of};
 
 /// An expectation with `within` is checked this often, and an interruption is noticed as soon.
 const LOOK_EVERY: Span = Span::from_millis(50);
@@ -236,16 +235,14 @@ impl<'a> GameDay<'a> {
 
     /// Gives whether it was done.
     fn give(&mut self, at: Moment, command: Command) -> bool {
-        let (name, origin) = (describe(at, &command), self.origin.clone());
-        match outcome_of(self.server.ask(&Query::Command { command, origin })) {
-            CommandOutcome::Done(_) => {
-                self.note(name, at, None);
-                return true;
-            }
-            CommandOutcome::Refused(why) => self.fail(name, at, &format!("refused: {why}")),
-            CommandOutcome::Unconfirmed(why) => self.fail(name, at, &format!("unconfirmed: {why}")),
+        let name = describe(at, &command);
+        let outcome = self.server.command(&command, &self.origin);
+        if outcome.is_done() {
+            self.note(name, at, None);
+        } else {
+            self.fail(name, at, &outcome.to_string());
         }
-        false
+        outcome.is_done()
     }
 
     fn recover(&mut self) {

@@ -1,5 +1,6 @@
 //! What drives an engine or a merge: sockets, links, a simulated network or a recording.
 
+pub mod attach;
 mod awaited;
 pub mod demo;
 pub mod game_day;

@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Mutex;
 
-use anyhow::{Error, Result};
 use qualm_common::groups::what_if;
 use qualm_common::model::id::{Name, NodeKind};
 use qualm_common::model::input::{Command, RealRequest};
@@ -25,28 +24,30 @@ pub fn inject(
     request: &RealRequest,
     judges_groups: bool,
     origin: &str,
-) -> Result<String> {
+) -> CommandOutcome {
     let _turn = lock(&TURN);
-    let status = observer.status(Depth::Brief)?;
-    let orders = orders(&status, request).map_err(Error::msg)?;
+    let status = match observer.status(Depth::Brief) {
+        Ok(status) => status,
+        Err(error) => return CommandOutcome::refused(error),
+    };
+    let orders = match orders(&status, request) {
+        Ok(orders) => orders,
+        Err(why) => return CommandOutcome::Refused(why),
+    };
     let nodes: Vec<_> = orders.iter().filter_map(Command::node).cloned().collect();
     let risk = if judges_groups {
         risk(&status, &nodes)
     } else {
         Some("this monitor does not judge groups, so ask a hub".into())
     };
-    match risk {
-        Some(risk) if !request.force => {
-            Err(Error::msg(format!("{risk}; --force goes ahead anyway")))
-        }
-        _ => {
-            let forced = risk.map(|_| format!("{origin}, with --force"));
-            let give = |order: &Command| {
-                observer.command(order.clone(), forced.as_deref().unwrap_or(origin))
-            };
-            CommandOutcome::sum(give_all(&orders, |order| give(order).into())).into()
-        }
-    }
+    let origin = match risk {
+        None => origin.to_owned(),
+        Some(_) if request.force => format!("{origin}, with --force"),
+        Some(risk) => return CommandOutcome::Refused(format!("{risk}; --force goes ahead anyway")),
+    };
+    CommandOutcome::sum(give_all(&orders, |order| {
+        observer.command(order.clone(), &origin)
+    }))
 }
 
 /// It refuses the whole request if any part of it is known not to work.

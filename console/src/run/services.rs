@@ -5,11 +5,11 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use tokio::runtime::{self, Handle, Runtime};
 
-use crate::base::observer::Observer;
+use crate::base::server::Server;
 use crate::base::state_file::StateFolder;
 use crate::config::{BusConfig, Config};
 use crate::serve::alert::{self, Alerter};
-use crate::serve::http::{self, Server};
+use crate::serve::http::{self, HttpServer};
 use crate::serve::nats::{self, Bus};
 
 /// A runtime that does not wait for its tasks when dropped, so a hung webhook cannot delay an exit.
@@ -40,7 +40,7 @@ impl Drop for Background {
 
 /// The services run until this is dropped.
 pub struct Services {
-    server: Server,
+    http: HttpServer,
     alerter: Alerter,
     bus: BusConfig,
     publishing: Option<Bus>,
@@ -50,15 +50,15 @@ pub struct Services {
 impl Services {
     /// With a state folder, alerts outlive a restart.
     pub fn start(
-        observer: Arc<dyn Observer>,
+        server: Arc<dyn Server>,
         config: &Config,
         folder: Option<Arc<StateFolder>>,
     ) -> Result<Self> {
         let background = Background::start("services")?;
         let runtime = &background.1;
         Ok(Self {
-            server: http::serve(runtime, observer.clone(), &config.http, &config.metrics)?,
-            alerter: Alerter::start(runtime, observer, &config.alerts, folder)?,
+            http: http::serve(runtime, server.clone(), &config.http, &config.metrics)?,
+            alerter: Alerter::start(runtime, server, &config.alerts, folder)?,
             bus: config.bus.clone(),
             publishing: None,
             background,
@@ -66,24 +66,24 @@ impl Services {
     }
 
     /// Puts a monitor on the bus, if the config names one. A hub subscribes instead.
-    pub fn publishing(mut self, monitor: Arc<dyn Observer>) -> Result<Self> {
-        self.publishing = nats::publish(&self.background.1, monitor, &self.server, &self.bus)?;
+    pub fn publishing(mut self, monitor: Arc<dyn Server>) -> Result<Self> {
+        self.publishing = nats::publish(&self.background.1, monitor, &self.http, &self.bus)?;
         Ok(self)
     }
 
     pub fn url(&self) -> &str {
-        &self.server.url
+        &self.http.url
     }
 
     pub fn announce(&self) {
-        self.server.announce();
+        self.http.announce();
     }
 
     /// Changes all or nothing.
     pub fn reload(&self, config: &Config) -> Result<()> {
         ensure!(config.bus == self.bus, "[bus] changes only with a restart");
         let alerts = alert::LoadedConfig::new(&config.alerts)?;
-        self.server.reload(&config.http, &config.metrics)?;
+        self.http.reload(&config.http, &config.metrics)?;
         self.alerter.adopt(alerts);
         Ok(())
     }

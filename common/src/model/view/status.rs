@@ -437,4 +437,7 @@ pub struct SourceStatus {
     pub keep_alive_ms: f64,
     pub nodes: usize,
     pub error: Option<String>,
+    /// The one of [`MonitorStatus::warnings`] that says why this source does not vote.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
 }

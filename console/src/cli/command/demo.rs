@@ -82,12 +82,13 @@ pub fn run(args: Args) -> Result<()> {
 
     let live = RunningMonitor::start(&config, target, None)?;
     let demo = demo::Demo::start(&config, live.monitor.clone())?;
-    let source = Observed {
-        observer: demo.observer.clone(),
-        mode: Mode::Demo,
-        title: args.scenario.unwrap_or_else(|| live.url().to_owned()),
-        playback: None,
-    };
+    let title = args.scenario.unwrap_or_else(|| live.url().to_owned());
+    let source = Observed::new(
+        demo.observer.clone(),
+        live.monitor.clone(),
+        Mode::Demo,
+        title,
+    );
     args.console.open(source)?;
     // The monitor stops first, so that the recording does not end with everyone dying.
     live.stop()?;

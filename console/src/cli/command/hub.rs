@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use clap::builder::BoolishValueParser;
 use qualm_common::time::Moment;
 
-use crate::base::observer::Observer;
+use crate::base::server::Server;
 use crate::base::state_home::Identity;
 use crate::cli::flags::client::CredentialFlags;
 use crate::cli::flags::server::{BusFlags, HttpFlags, load_config, overlay};

@@ -16,7 +16,7 @@ use crate::cli::flags::client::ClientFlags;
 use crate::cli::outcome::Outcome;
 use crate::config::select;
 use crate::serve::http::Client;
-use crate::serve::link::{Query, Remote, outcome_of, status_of};
+use crate::serve::link::{Remote, status_of};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Args {
@@ -137,7 +137,7 @@ fn inject(args: InjectArgs) -> Result<Outcome> {
     give(&args.server.client()?, &[Command::InjectReal(request)])
 }
 
-/// Patterns are spelt out here, so that they work with a server of any release.
+/// A pattern is spelt out here, since each of these commands names one node.
 fn give_each(
     server: &ClientFlags,
     selector: Name,
@@ -153,7 +153,7 @@ fn give_each(
         &client,
         &nodes
             .iter()
-            .map(|it| command(it.name.clone()))
+            .map(|node| command(node.name.clone()))
             .collect::<Vec<_>>(),
     )
 }
@@ -165,22 +165,19 @@ pub fn user_name() -> String {
 
 fn give(client: &Client, commands: &[Command]) -> Result<Outcome> {
     let origin = user_name();
-    let mut failures = give_all(commands, |command| {
-        let (command, origin) = (command.clone(), origin.clone());
-        outcome_of(client.ask(&Query::Command { command, origin }))
-    });
-    for outcome in failures
-        .extract_if(.., |it| matches!(it, CommandOutcome::Done(_)))
-        .collect::<Vec<_>>()
-    {
-        print(format_args!("done: {}", printable(&Result::from(outcome)?)))?;
+    let outcomes = give_all(commands, |command| client.command(command, &origin));
+    let (done, failures): (Vec<_>, Vec<_>) =
+        outcomes.into_iter().partition(CommandOutcome::is_done);
+    for outcome in done {
+        print(format_args!("{}", printable(&outcome.to_string())))?;
     }
-    match (!failures.is_empty()).then(|| CommandOutcome::sum(failures)) {
-        Some(CommandOutcome::Refused(why)) => bail!("refused: {}", printable(&why)),
-        Some(CommandOutcome::Unconfirmed(why)) => bail!(
-            "unconfirmed: {}; it may have run, or may yet",
-            printable(&why)
-        ),
-        _ => Ok(Outcome::Fine),
+    if failures.is_empty() {
+        return Ok(Outcome::Fine);
     }
+    let failure = CommandOutcome::sum(failures);
+    let advice = match failure {
+        CommandOutcome::Unconfirmed(_) => "; it may have run, or may yet",
+        _ => "",
+    };
+    bail!("{}{advice}", printable(&failure.to_string()))
 }

@@ -233,12 +233,7 @@ fn play_recorded(
         return with_progress(name, simulation);
     }
     let watched = Watched::start(simulation, args.speed, health)?;
-    let source = Observed {
-        observer: watched.clone(),
-        mode: Mode::Simulation,
-        title: name.to_owned(),
-        playback: Some(watched.clone()),
-    };
+    let source = Observed::played(watched.clone(), Mode::Simulation, name.to_owned());
     let shown = args.console.open(source);
     let report = watched.finish();
     shown.and(report)

@@ -18,11 +18,11 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<Outcome> {
     tui::require_terminal()?;
     let (live, state) = args.monitor.start_beside_others()?;
+    let monitor = &live.monitor;
+    let title = monitor.address().to_string();
     let source = Observed {
-        observer: live.monitor.clone(),
-        mode: Mode::Watch,
-        title: live.monitor.address().to_string(),
-        playback: None,
+        reloadable: Some(monitor.clone()),
+        ..Observed::new(monitor.clone(), monitor.clone(), Mode::Watch, title)
     };
     args.console.open(source)?;
     live.stop()?;

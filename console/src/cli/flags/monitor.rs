@@ -16,7 +16,7 @@ use qualm_common::time::Span;
 use super::server::{BusFlags, HttpFlags, load_config, overlay};
 use super::state::{State, StateFlags};
 use crate::base::draft;
-use crate::base::observer::Observer;
+use crate::base::server::Server;
 use crate::base::state_home::Identity;
 use crate::config::{Config, HttpConfig, Lookup, check_target_interval, parse_address};
 use crate::recording::Target;

@@ -9,7 +9,7 @@ use qualm_common::text::printable;
 
 use super::client::CredentialFlags;
 use super::recording::WindowFlags;
-use crate::base::observer::Excerpt;
+use crate::base::recorded::Excerpt;
 use crate::recording::{Log, When, Window};
 use crate::serve::http::{Client, RecordingPart};
 use crate::serve::link::{Query, Remote};

@@ -7,7 +7,7 @@ mod service;
 mod supervisor;
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Sender};
@@ -16,6 +16,7 @@ use std::thread::{Builder, JoinHandle};
 
 use anyhow::{Context, Result, ensure};
 use qualm_agent::sys::Clock;
+use qualm_common::model::event::Event;
 use qualm_common::model::fault::Order;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::Command;
@@ -28,8 +29,7 @@ use self::network::{Cut, Network};
 use self::process::AgentProcess;
 use self::service::ServiceProcess;
 use self::supervisor::{FaultRequest, Supervisor, is_done_from_outside};
-use crate::base::health::Health;
-use crate::base::journal::Journal;
+use crate::base::command_outcome::CommandOutcome;
 use crate::base::observer::Observer;
 use crate::base::sync::lock;
 use crate::config::{self, Action, Config, Declared, PathPlan};
@@ -189,10 +189,9 @@ impl DemoObserver {
             .and_then(|to| to.send(request).ok());
         sent.context("the demo has ended")
     }
-}
 
-impl Observer for DemoObserver {
-    fn command(&self, command: Command, origin: &str) -> Result<String> {
+    /// An error means that the command was refused.
+    fn try_command(&self, command: Command, origin: &str) -> Result<CommandOutcome> {
         match command {
             Command::Inject { node, fault }
                 if (self.nodes.get(&node)).is_some_and(|&it| is_done_from_outside(&fault, it)) =>
@@ -201,7 +200,7 @@ impl Observer for DemoObserver {
                     .look(move |engine| engine.check_fault(&fault))?
                     .map_err(anyhow::Error::msg)?;
                 self.request(Some(node.clone()), Order::Begin(fault), origin)?;
-                Ok(format!("{node}: {fault}"))
+                Ok(CommandOutcome::Done(format!("{node}: {fault}")))
             }
             Command::Recover { node }
                 if node
@@ -214,10 +213,21 @@ impl Observer for DemoObserver {
                 // The agent may be dead or stopped, so its answer is not awaited.
                 self.monitor.submit(command, origin)?;
                 self.request(node, Order::Recover, origin)?;
-                done.map_err(anyhow::Error::msg)
+                Ok(done.map_or_else(CommandOutcome::Refused, CommandOutcome::Done))
             }
-            other => self.monitor.command(other, origin),
+            other => Ok(self.monitor.command(other, origin)),
         }
+    }
+}
+
+impl Observer for DemoObserver {
+    fn command(&self, command: Command, origin: &str) -> CommandOutcome {
+        self.try_command(command, origin)
+            .unwrap_or_else(CommandOutcome::refused)
+    }
+
+    fn recent_events(&self, limit: usize) -> Vec<Event> {
+        self.monitor.recent_events(limit)
     }
 
     fn status(&self, depth: Depth) -> Result<Arc<Status>> {
@@ -236,20 +246,8 @@ impl Observer for DemoObserver {
         self.monitor.review()
     }
 
-    fn journal(&self) -> &Journal {
-        self.monitor.journal()
-    }
-
-    fn health(&self) -> &Health {
-        self.monitor.health()
-    }
-
     fn settings(&self) -> Result<Arc<Settings>> {
         self.monitor.settings()
-    }
-
-    fn recording(&self) -> Result<Option<PathBuf>> {
-        self.monitor.recording()
     }
 }
 

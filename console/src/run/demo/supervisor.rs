@@ -13,6 +13,7 @@ use qualm_common::model::input::Command;
 
 use super::process::AgentProcess;
 use crate::base::observer::Observer;
+use crate::base::server::Server;
 use crate::config::{Action, ServiceFault, Step};
 use crate::run::monitor::Monitor;
 
@@ -99,7 +100,8 @@ impl Supervisor {
         let service = &mut self.agents[place.0].services[place.1];
         // The monitor must know first, since the agent tells it of an exit within a millisecond.
         self.monitor
-            .command(witness(&service.name, order), origin)?;
+            .command(witness(&service.name, order), origin)
+            .into_result()?;
         match order {
             Order::Begin(Fault { kind, length }) => {
                 let fault = ServiceFault::of(kind).context("a service can crash or pause")?;

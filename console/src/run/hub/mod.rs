@@ -3,7 +3,6 @@
 mod catch_up;
 mod commands;
 mod counters;
-mod download;
 mod input;
 mod observer;
 mod shared;
@@ -18,7 +17,6 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, ensure};
 pub use commands::{CommandStep, HubCommand};
 use counters::Counters;
-use download::Download;
 use input::Input;
 use qualm_common::merge::Merge;
 use qualm_common::model::id::MonitorId;
@@ -42,9 +40,10 @@ const PRIORITY: i32 = 35;
 
 type Reloader = Box<dyn Fn(&Hub) -> Result<()> + Send + Sync>;
 
-pub struct History(Arc<SharedMerge>);
+/// The hub records its history until this is dropped.
+pub struct KeptHistory(Arc<SharedMerge>);
 
-impl Drop for History {
+impl Drop for KeptHistory {
     fn drop(&mut self) {
         self.0.finish_history();
     }
@@ -56,8 +55,6 @@ pub struct Hub {
     upstreams: Arc<Upstreams>,
     links: Mutex<Vec<(Arc<Client>, JoinHandle<()>)>>,
     reloader: OnceLock<Reloader>,
-    download: OnceLock<Download>,
-    read_only: OnceLock<String>,
     counters: Mutex<Counters>,
     statuses: StatusCache,
     scrapes: StatusCache,
@@ -83,8 +80,6 @@ impl Hub {
             shared,
             links: Mutex::default(),
             reloader: OnceLock::new(),
-            download: OnceLock::new(),
-            read_only: OnceLock::new(),
             counters: Mutex::default(),
             statuses: StatusCache::default(),
             scrapes: StatusCache::default(),
@@ -111,24 +106,14 @@ impl Hub {
 
     /// Records until the result is dropped, in a temporary folder if there is no state folder.
     /// What the folder lacks is filled in as soon as the sources answer.
-    pub fn keep_history(&self, state_dir: Option<&Path>, budget_bytes: u64) -> Result<History> {
+    pub fn keep_history(&self, state_dir: Option<&Path>, budget_bytes: u64) -> Result<KeptHistory> {
         let absences = self.shared.start_history(state_dir, budget_bytes)?;
         if !absences.is_empty() {
             let upstreams = Arc::downgrade(&self.upstreams);
             let thread = std::thread::Builder::new().name("catch-up".to_owned());
             thread.spawn(move || catch_up::catch_up(&upstreams, &absences))?;
         }
-        Ok(History(Arc::clone(&self.shared)))
-    }
-
-    /// For a console, whose past is that of the server that it shows.
-    pub fn take_recording_from(&self, server: Arc<Client>) {
-        self.download.get_or_init(|| Download::new(server));
-    }
-
-    /// For a console, whose servers have said that they would take no command from it.
-    pub fn make_read_only(&self, why: String) {
-        self.read_only.get_or_init(|| why);
+        Ok(KeptHistory(Arc::clone(&self.shared)))
     }
 
     pub fn raise_priority(&self) {

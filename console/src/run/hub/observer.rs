@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use qualm_common::merge::{About, EndedOutage, Figures, Outline, add_figures, merge_reviews};
+use qualm_common::model::event::Event;
 use qualm_common::model::history::Page;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::{Command, Vote};
@@ -21,9 +22,12 @@ use serde::de::DeserializeOwned;
 use super::shared::NODES_A_SLICE;
 use super::upstream::{Upstream, freshen};
 use super::{CommandStep, Hub, HubCommand};
+use crate::base::command_outcome::CommandOutcome;
 use crate::base::health::Health;
 use crate::base::journal::Journal;
-use crate::base::observer::{Excerpt, Observer};
+use crate::base::observer::{LARGE_FLEET, Observer};
+use crate::base::recorded::{Excerpt, Recorded};
+use crate::base::server::{HubServer, Server};
 use crate::base::sync::lock;
 use crate::recording::HistoryRecorder;
 use crate::run::real;
@@ -31,8 +35,6 @@ use crate::serve::link::Query;
 
 /// After this a status goes out with older figures.
 const WAIT_FOR_FIGURES: Duration = Duration::from_secs(1);
-/// With more nodes than this, a console fetches figures only for those that it shows.
-const LARGE_FLEET: usize = 500;
 
 impl Hub {
     /// The answers of those that gave one.
@@ -75,16 +77,19 @@ impl Hub {
         let mut holders = self.upstreams.get(&holders.unwrap_or_default());
         let best = self
             .row_of(node, &self.figures_of(node))
-            .and_then(|it| it.figures_from);
-        holders.sort_by_key(|it| [first, best.as_deref()].map(|name| name != Some(&it.name)));
+            .and_then(|row| row.figures_from);
+        holders
+            .sort_by_key(|holder| [first, best.as_deref()].map(|name| name != Some(&holder.name)));
         holders
     }
 
     /// Puts a source's detail on the hub's clock, under the hub's own verdict.
     fn adapt(&self, mut detail: NodeDetail, upstream: &Arc<Upstream>) -> NodeDetail {
         let figures = self.figures_of(&detail.status.name);
-        let theirs = figures.iter().find(|it| it.source == upstream.name);
-        detail.shift(theirs.map_or(0.0, |it| it.shift_ms));
+        let theirs = figures
+            .iter()
+            .find(|figures| figures.source == upstream.name);
+        detail.shift(theirs.map_or(0.0, |figures| figures.shift_ms));
         let name = &detail.status.name;
         let host = detail.status.host.as_ref().unwrap_or(name);
         detail.mesh = self.with_merge(|merge, _| merge.paths_of(host));
@@ -128,26 +133,18 @@ impl Hub {
         let warnings = upstreams.iter().filter_map(|upstream| upstream.warning());
         status.monitor.warnings.extend(warnings);
         self.shared.health.add_to(&mut status);
-        // A console on one hub shows that hub's monitors, for as long as it hears the hub.
-        if let ([link], [hub]) = (&status.sources[..], &figures[..])
-            && link.voting
-            && !hub.status.sources.is_empty()
-            && self.with_merge(|merge, _| merge.mirrors())
-        {
-            status.sources.clone_from(&hub.status.sources);
-        }
-        // A small one is never reused, so that its states are always current.
+        // The status of a small fleet is never reused, so that its states are always current.
         (status, started.elapsed() * self.is_large().into())
     }
 }
 
 impl Observer for Hub {
-    fn status(&self, depth: Depth) -> Result<Arc<Status>> {
-        self.status_in(&Scope::Whole(depth))
+    fn recent_events(&self, limit: usize) -> Vec<Event> {
+        self.shared.journal.recent_events(limit)
     }
 
-    fn notable(&self, named: &BTreeSet<Name>) -> Result<Arc<Status>> {
-        self.status_in(&Scope::Notable(named.clone()))
+    fn status(&self, depth: Depth) -> Result<Arc<Status>> {
+        self.status_in(&Scope::Whole(depth))
     }
 
     fn status_for_screen(&self, shown: &BTreeSet<Name>) -> Result<Arc<Status>> {
@@ -157,18 +154,6 @@ impl Observer for Hub {
         let (listed, fetched) = (Scope::Whole(Depth::Brief), Scope::Notable(shown.clone()));
         let add = |status: &mut _, figures: &[_]| add_figures(status, figures, Depth::Brief);
         Ok(Arc::new(self.status_with(&listed, &fetched, add).0))
-    }
-
-    fn status_for_metrics(&self, depth: Depth) -> Result<Arc<Status>> {
-        // Scrapes take turns, so that none counts from figures that are newer than its own.
-        let (mut counters, scope) = (lock(&self.counters), Scope::Whole(depth));
-        self.scrapes.get(&scope, || {
-            Ok(self.status_with(&scope, &scope, |status, figures| {
-                let outline = status.clone();
-                add_figures(status, figures, depth);
-                counters.carry_on(&outline, figures, status);
-            }))
-        })
     }
 
     fn detail(&self, node: &Name, window: Span) -> Result<Option<NodeDetail>> {
@@ -198,31 +183,53 @@ impl Observer for Hub {
         let reviews = self.survey::<Review>(&Query::Review);
         // An incident counts only if each source that heard its node had it too.
         let incidents = reviews.iter().flat_map(|(review, _)| &review.incidents);
-        let named = incidents.filter_map(|it| it.node.clone().filter(|_| reviews.len() > 1));
+        let named =
+            incidents.filter_map(|incident| incident.node.clone().filter(|_| reviews.len() > 1));
         let figures = self.figures(&Scope::Notable(named.collect()));
-        let figures_at =
-            |up: Arc<Upstream>| figures.iter().find(|it| it.source == up.name).cloned();
+        let figures_at = |up: Arc<Upstream>| {
+            figures
+                .iter()
+                .find(|figures| figures.source == up.name)
+                .cloned()
+        };
         let each = reviews
             .into_iter()
-            .filter_map(|(it, up)| Some((it, figures_at(up)?)));
+            .filter_map(|(review, up)| Some((review, figures_at(up)?)));
         let merged = merge_reviews(each.collect());
         Ok(self.with_merge(|merge, now| merge.review(now, merged)))
     }
 
-    fn recording(&self) -> Result<Option<PathBuf>> {
-        if let Some(download) = self.download.get() {
-            return download.fetch().map(Some);
+    fn command(&self, command: Command, origin: &str) -> CommandOutcome {
+        if let Command::InjectReal(request) = &command {
+            return real::inject(self, request, true, origin);
         }
+        let (mut run, mut step) =
+            self.with_merge(|merge, now| HubCommand::start(merge, now, command.clone(), origin));
+        loop {
+            let answers = match step {
+                CommandStep::Ask(sources) => self.upstreams.command_all(&sources, &command, origin),
+                CommandStep::Finished(outcome) => {
+                    // The next real fault is judged by the faults that the figures show.
+                    for upstream in self.upstreams.responsive() {
+                        upstream.expire();
+                    }
+                    self.statuses.expire();
+                    return outcome;
+                }
+            };
+            step = self.with_merge(|merge, now| run.resume(merge, now, answers));
+        }
+    }
+
+    fn settings(&self) -> Result<Arc<Settings>> {
+        Ok(Arc::new(self.with_merge(|merge, _| merge.settings())))
+    }
+}
+
+impl Recorded for Hub {
+    fn recording(&self) -> Result<Option<PathBuf>> {
         let flush = self.shared.with_history(HistoryRecorder::flush);
         flush.map_or(Ok(None), |flush| flush.wait())
-    }
-
-    fn why_read_only(&self) -> Option<String> {
-        self.read_only.get().cloned()
-    }
-
-    fn fetched_bytes(&self) -> Option<u64> {
-        self.download.get()?.fetched_bytes()
     }
 
     fn forward(&self, excerpt: &Excerpt) -> Option<Result<Vec<u8>>> {
@@ -233,48 +240,19 @@ impl Observer for Hub {
         }
         Some(answer)
     }
+}
 
-    fn take_missed_outages(&self) -> Vec<EndedOutage> {
-        self.with_merge(|merge, _| merge.take_missed_outages())
-    }
-
-    fn record_page(&self, page: Page) {
-        self.shared.with_history(|history| history.page(page));
-    }
-
-    fn command(&self, command: Command, origin: &str) -> Result<String> {
-        if let Command::InjectReal(request) = &command {
-            return real::inject(self, request, true, origin);
-        }
-        let query = Query::Command {
-            command: command.clone(),
-            origin: origin.to_owned(),
-        };
-        let (mut run, mut step) =
-            self.with_merge(|merge, now| HubCommand::start(merge, now, command, origin));
-        loop {
-            let answers = match step {
-                CommandStep::Ask(sources) => self.upstreams.command_all(&sources, &query),
-                CommandStep::Finished(outcome) => {
-                    // The next real fault is judged by the faults that the figures show.
-                    self.upstreams
-                        .responsive()
-                        .iter()
-                        .for_each(|it| it.expire());
-                    self.statuses.expire();
-                    return outcome.into();
-                }
-            };
-            step = self.with_merge(|merge, now| run.resume(merge, now, answers));
-        }
-    }
-
+impl Server for Hub {
     fn journal(&self) -> &Journal {
         &self.shared.journal
     }
 
     fn health(&self) -> &Health {
         &self.shared.health
+    }
+
+    fn notable(&self, named: &BTreeSet<Name>) -> Result<Arc<Status>> {
+        self.status_in(&Scope::Notable(named.clone()))
     }
 
     fn votes(&self) -> Result<(u64, Vec<Vote>)> {
@@ -285,8 +263,8 @@ impl Observer for Hub {
         Ok(self.with_merge(|merge, _| merge.about()))
     }
 
-    fn need_every_opinion(&self) {
-        self.shared.passes_on_every_opinion.store(true, Relaxed);
+    fn record_page(&self, page: Page) {
+        self.shared.with_history(|history| history.page(page));
     }
 
     fn read_config_again(&self) -> Result<()> {
@@ -295,7 +273,29 @@ impl Observer for Hub {
             .context("there is no config to reload")?(self)
     }
 
-    fn settings(&self) -> Result<Arc<Settings>> {
-        Ok(Arc::new(self.with_merge(|merge, _| merge.settings())))
+    fn as_hub(&self) -> Option<&dyn HubServer> {
+        Some(self)
+    }
+}
+
+impl HubServer for Hub {
+    fn status_for_metrics(&self, depth: Depth) -> Result<Arc<Status>> {
+        // Scrapes take turns, so that none counts from figures that are newer than its own.
+        let (mut counters, scope) = (lock(&self.counters), Scope::Whole(depth));
+        self.scrapes.get(&scope, || {
+            Ok(self.status_with(&scope, &scope, |status, figures| {
+                let outline = status.clone();
+                add_figures(status, figures, depth);
+                counters.carry_on(&outline, figures, status);
+            }))
+        })
+    }
+
+    fn need_every_opinion(&self) {
+        self.shared.passes_on_every_opinion.store(true, Relaxed);
+    }
+
+    fn take_missed_outages(&self) -> Vec<EndedOutage> {
+        self.with_merge(|merge, _| merge.take_missed_outages())
     }
 }

@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use qualm_common::merge::{Figures, SourceId};
 use qualm_common::model::id::Name;
-use qualm_common::model::view::{Depth, Scope, Status};
+use qualm_common::model::view::{Scope, Status};
 
 use super::shared::SharedMerge;
 use crate::base::sync::lock;
-use crate::serve::link::{Query, Remote, ask};
+use crate::serve::link::{Query, Remote, ask, scope_naming};
 
 const FRESH_FOR: Duration = Duration::from_millis(150);
 /// Figures that were costly stay fresh for this many times their cost, to spare a large monitor.
@@ -21,8 +21,6 @@ const LONGEST_FRESH: Duration = Duration::from_secs(3);
 const FRESH_WHILE_CALM: Duration = Duration::from_secs(2);
 /// A node's figures go on being fetched for this long after a reader has named it.
 const NAMED_FOR: Duration = Duration::from_secs(2);
-/// Names that take more than this do not fit in a request, so the whole status is fetched.
-const MAX_NAMED_BYTES: usize = 4 << 10;
 /// The path is timed with each of the first so many fetches, and then with one in that many.
 const TIMED_FETCHES: (u64, u64) = (5, 50);
 
@@ -87,10 +85,7 @@ impl Cache {
         self.named.retain(|_, at| asked < *at + NAMED_FOR);
         self.named
             .extend(named.iter().map(|it| (it.clone(), asked)));
-        match self.named.keys().map(|it| it.len() + 1).sum() {
-            0..=MAX_NAMED_BYTES => Scope::Notable(self.named.keys().cloned().collect()),
-            _ => Scope::Whole(Depth::Brief),
-        }
+        scope_naming(self.named.keys().cloned().collect())
     }
 }
 

@@ -7,30 +7,38 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use qualm_common::merge::{Figures, SourceId};
+use qualm_common::model::input::Command;
 use qualm_common::model::view::Scope;
 use serde::de::DeserializeOwned;
 
 use super::shared::SharedMerge;
 use super::upstream::Upstream;
-use crate::base::command_outcome::{CommandOutcome, unconfirmed};
+use crate::base::command_outcome::CommandOutcome;
 use crate::base::sync::lock;
-use crate::serve::link::{Query, decode, outcome_of};
+use crate::serve::link::{Query, Remote, decode};
 
 const CHECK_LINK_EVERY: Duration = Duration::from_millis(50);
-
-type Awaited = Receiver<Result<Vec<u8>>>;
 
 pub struct Upstreams {
     pub shared: Arc<SharedMerge>,
     pub by_id: Mutex<BTreeMap<SourceId, Arc<Upstream>>>,
 }
 
-fn send(upstream: &Upstream, query: &Query) -> Result<Awaited> {
-    let (remote, query) = (Arc::clone(&upstream.remote), query.clone());
+/// Makes the call on a thread of its own, so that the wait for its answer can be given up.
+fn send<T: Send + 'static>(
+    upstream: &Upstream,
+    call: impl FnOnce(&dyn Remote) -> T + Send + 'static,
+) -> Result<Receiver<T>> {
+    let remote = Arc::clone(&upstream.remote);
     let (reply, awaited) = mpsc::channel();
     let asker = std::thread::Builder::new().name("question".to_owned());
-    asker.spawn(move || drop(reply.send(remote.ask(&query))))?;
+    asker.spawn(move || drop(reply.send(call(&*remote))))?;
     Ok(awaited)
+}
+
+fn send_query(upstream: &Upstream, query: &Query) -> Result<Receiver<Result<Vec<u8>>>> {
+    let query = query.clone();
+    send(upstream, move |remote| remote.ask(&query))
 }
 
 impl Upstreams {
@@ -55,7 +63,7 @@ impl Upstreams {
     }
 
     pub fn ask<T: DeserializeOwned>(&self, upstream: &Upstream, query: &Query) -> Result<T> {
-        decode(&self.wait(upstream, &send(upstream, query)?)??)
+        decode(&self.wait(upstream, &send_query(upstream, query)?)??)
     }
 
     /// Asks all at once, so that the slowest alone sets the wait.
@@ -64,7 +72,10 @@ impl Upstreams {
         upstreams: &[Arc<Upstream>],
         query: &Query,
     ) -> Vec<Result<T>> {
-        let sent: Vec<_> = upstreams.iter().map(|up| (up, send(up, query))).collect();
+        let sent: Vec<_> = upstreams
+            .iter()
+            .map(|up| (up, send_query(up, query)))
+            .collect();
         let answers = sent
             .into_iter()
             .map(|(up, sent)| decode(&self.wait(up, &sent?)??));
@@ -72,24 +83,34 @@ impl Upstreams {
     }
 
     /// Gives one outcome for each source, in order.
-    pub fn command_all(&self, sources: &[SourceId], command: &Query) -> Vec<CommandOutcome> {
+    pub fn command_all(
+        &self,
+        sources: &[SourceId],
+        command: &Command,
+        origin: &str,
+    ) -> Vec<CommandOutcome> {
         let give = |&id| -> Result<_> {
             let upstream = self
                 .get(&[id])
                 .pop()
                 .context("the monitor is no longer linked")?;
-            Ok((send(&upstream, command)?, upstream))
+            let command = command.clone();
+            let origin = origin.to_owned();
+            let awaited = send(&upstream, move |remote| remote.command(&command, &origin))?;
+            Ok((upstream, awaited))
         };
         let sent: Vec<_> = sources.iter().map(give).collect();
-        let answers = sent.into_iter().map(|sent| {
-            let (awaited, upstream) = sent?;
-            self.wait(&upstream, &awaited).map_err(unconfirmed)?
+        let outcomes = sent.into_iter().map(|sent| match sent {
+            Ok((upstream, awaited)) => self
+                .wait(&upstream, &awaited)
+                .unwrap_or_else(CommandOutcome::unconfirmed),
+            Err(error) => CommandOutcome::refused(error),
         });
-        answers.map(outcome_of).collect()
+        outcomes.collect()
     }
 
-    /// The outer error is for an answer that never came.
-    fn wait(&self, upstream: &Upstream, awaited: &Awaited) -> Result<Result<Vec<u8>>> {
+    /// Fails if the answer never comes.
+    fn wait<T>(&self, upstream: &Upstream, awaited: &Receiver<T>) -> Result<T> {
         loop {
             match awaited.recv_timeout(CHECK_LINK_EVERY) {
                 Ok(answer) => return Ok(answer),

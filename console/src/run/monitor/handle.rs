@@ -8,10 +8,11 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use qualm_common::engine::{Engine, Survey};
 use qualm_common::merge::About;
 use qualm_common::model::cause::Incident;
+use qualm_common::model::event::Event;
 use qualm_common::model::history::Page;
 use qualm_common::model::id::{MonitorId, Name};
 use qualm_common::model::input::{Command, Input, Vote};
@@ -27,6 +28,8 @@ use crate::base::command_outcome::CommandOutcome;
 use crate::base::health::Health;
 use crate::base::journal::Journal;
 use crate::base::observer::Observer;
+use crate::base::recorded::Recorded;
+use crate::base::server::Server;
 use crate::base::status_cache::StatusCache;
 use crate::base::sync::lock;
 use crate::config::Config;
@@ -191,15 +194,17 @@ fn recall(config: &Config) -> Result<Arc<OnceLock<Vec<Incident>>>> {
     if let Some(folder) = config
         .state_dir
         .as_ref()
-        .map(|it| it.join(RECORDING_FOLDER))
+        .map(|state_dir| state_dir.join(RECORDING_FOLDER))
     {
         let (found, started) = (Arc::clone(&earlier), wall_clock());
         let read = move || -> Result<()> {
             let log = Log::open(&folder, &Window::default())?;
             let until = log.outline.moment_of(started);
             let mut incidents = log.up_to(until).latest_incidents(INCIDENTS_LISTED)?;
-            incidents.retain(|it| it.time < started);
-            (incidents.iter_mut()).for_each(|it| it.move_to_clock((Moment::ZERO, started)));
+            incidents.retain(|incident| incident.time < started);
+            for incident in &mut incidents {
+                incident.move_to_clock((Moment::ZERO, started));
+            }
             found.get_or_init(|| incidents);
             Ok(())
         };
@@ -212,12 +217,12 @@ fn recall(config: &Config) -> Result<Arc<OnceLock<Vec<Incident>>>> {
 }
 
 impl Observer for Monitor {
-    fn status(&self, depth: Depth) -> Result<Arc<Status>> {
-        self.status_in(&Scope::Whole(depth))
+    fn recent_events(&self, limit: usize) -> Vec<Event> {
+        self.journal.recent_events(limit)
     }
 
-    fn notable(&self, named: &BTreeSet<Name>) -> Result<Arc<Status>> {
-        self.status_in(&Scope::Notable(named.clone()))
+    fn status(&self, depth: Depth) -> Result<Arc<Status>> {
+        self.status_in(&Scope::Whole(depth))
     }
 
     fn detail(&self, node: &Name, window: Span) -> Result<Option<NodeDetail>> {
@@ -245,9 +250,12 @@ impl Observer for Monitor {
         Ok(review)
     }
 
-    fn command(&self, command: Command, origin: &str) -> Result<String> {
+    fn command(&self, command: Command, origin: &str) -> CommandOutcome {
         if let Command::InjectReal(request) = &command {
-            return real::inject(self, request, self.settings()?.judge_groups, origin);
+            return match self.settings() {
+                Ok(settings) => real::inject(self, request, settings.judge_groups, origin),
+                Err(error) => CommandOutcome::refused(error),
+            };
         }
         // Whoever takes it first decides, so a command that was given up cannot run after a stall.
         let untaken = Arc::new(Mutex::new(Some((command, origin.to_owned()))));
@@ -258,7 +266,7 @@ impl Observer for Monitor {
         });
         let outcome = match awaited {
             Err(_) if lock(&untaken).take().is_some() => {
-                bail!("the monitor's engine is stalled or has stopped")
+                return CommandOutcome::refused("the monitor's engine is stalled or has stopped");
             }
             awaited => awaited.ok().flatten().and_then(|outcome| {
                 outcome
@@ -267,16 +275,32 @@ impl Observer for Monitor {
             }),
         };
         self.statuses.expire();
-        let lost = || CommandOutcome::Unconfirmed("the engine does not answer".into());
-        outcome.unwrap_or_else(lost).into()
+        outcome.unwrap_or_else(|| CommandOutcome::unconfirmed("the engine does not answer"))
     }
 
+    fn settings(&self) -> Result<Arc<Settings>> {
+        self.look(|engine| Arc::new(engine.settings().clone()))
+    }
+}
+
+impl Recorded for Monitor {
+    fn recording(&self) -> Result<Option<PathBuf>> {
+        let flush = self.ask(|driver| driver.pipeline.flush_recording())?;
+        flush.map_or(Ok(None), |flush| flush.wait())
+    }
+}
+
+impl Server for Monitor {
     fn journal(&self) -> &Journal {
         &self.journal
     }
 
     fn health(&self) -> &Health {
         &self.health
+    }
+
+    fn notable(&self, named: &BTreeSet<Name>) -> Result<Arc<Status>> {
+        self.status_in(&Scope::Notable(named.clone()))
     }
 
     fn votes(&self) -> Result<(u64, Vec<Vote>)> {
@@ -289,15 +313,6 @@ impl Observer for Monitor {
 
     fn about(&self) -> Result<About> {
         self.look(|engine| About::new(engine.settings()))
-    }
-
-    fn settings(&self) -> Result<Arc<Settings>> {
-        self.look(|engine| Arc::new(engine.settings().clone()))
-    }
-
-    fn recording(&self) -> Result<Option<PathBuf>> {
-        let flush = self.ask(|driver| driver.pipeline.flush_recording())?;
-        flush.map_or(Ok(None), |flush| flush.wait())
     }
 
     fn record_page(&self, page: Page) {

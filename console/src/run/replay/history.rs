@@ -16,10 +16,11 @@ use qualm_common::time::{Moment, Span};
 use super::lookahead::Lookahead;
 use super::playhead::Playhead;
 use crate::analysis::past::PastCluster;
+use crate::base::command_outcome::CommandOutcome;
 use crate::base::health::Health;
-use crate::base::journal::Journal;
 use crate::base::observed::{Mode, Observed, Playback, Steer, Timeline};
-use crate::base::observer::{Excerpt, Observer};
+use crate::base::observer::Observer;
+use crate::base::recorded::{Excerpt, Recorded};
 use crate::base::sync::lock;
 use crate::recording::{Log, Player, Rerun, Telling, Turn};
 
@@ -38,16 +39,11 @@ pub fn replay(log: Log, health: Health) -> Result<Observed> {
         scene: Mutex::default(),
         curves: Mutex::default(),
         note: Mutex::default(),
-        journal: Journal::default(),
         health,
         log,
     });
-    Ok(Observed {
-        title: replay.log.name.to_string(),
-        mode: Mode::Replay,
-        observer: replay.clone(),
-        playback: Some(replay),
-    })
+    let title = replay.log.name.to_string();
+    Ok(Observed::played(replay, Mode::Replay, title))
 }
 
 struct HistoryReplay {
@@ -59,7 +55,6 @@ struct HistoryReplay {
     curves: Mutex<VecDeque<Curves>>,
     /// Where the curves on show come from, or why there are none.
     note: Mutex<Option<String>>,
-    journal: Journal,
     health: Health,
 }
 
@@ -222,16 +217,8 @@ impl Observer for HistoryReplay {
         })
     }
 
-    fn command(&self, _: Command, _: &str) -> Result<String> {
-        bail!("this is a history, which cannot be changed")
-    }
-
-    fn journal(&self) -> &Journal {
-        &self.journal
-    }
-
-    fn health(&self) -> &Health {
-        &self.health
+    fn command(&self, _: Command, _: &str) -> CommandOutcome {
+        CommandOutcome::refused("this is a history, which cannot be changed")
     }
 
     fn recent_events(&self, limit: usize) -> Vec<Event> {
@@ -242,7 +229,9 @@ impl Observer for HistoryReplay {
         let first = scene.events.len().saturating_sub(limit);
         scene.events.range(first..).cloned().collect()
     }
+}
 
+impl Recorded for HistoryReplay {
     fn recording(&self) -> Result<Option<PathBuf>> {
         Ok(Some(self.log.path.to_path_buf()))
     }

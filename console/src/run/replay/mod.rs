@@ -8,7 +8,7 @@ mod state;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use qualm_common::model::event::Event;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::Command;
@@ -20,10 +20,11 @@ use self::lookahead::Lookahead;
 use self::playhead::Playhead;
 pub use self::playhead::SPEEDS;
 use self::state::{ReplayState, Snapshot};
+use crate::base::command_outcome::CommandOutcome;
 use crate::base::health::Health;
-use crate::base::journal::Journal;
 use crate::base::observed::{Mode, Observed, Playback, Steer, Timeline};
 use crate::base::observer::Observer;
+use crate::base::recorded::Recorded;
 use crate::base::sync::lock;
 use crate::recording::{Log, Player, Position, Rerun};
 
@@ -54,15 +55,10 @@ pub fn replay(log: Log, rerun: &Rerun) -> Result<Observed> {
         lookahead: Lookahead::start(log.clone(), rerun.clone())?,
         log,
         rerun: rerun.clone(),
-        journal: Journal::default(),
         health,
     });
-    Ok(Observed {
-        title: replay.log.name.to_string(),
-        mode: Mode::Replay,
-        observer: replay.clone(),
-        playback: Some(replay),
-    })
+    let title = replay.log.name.to_string();
+    Ok(Observed::played(replay, Mode::Replay, title))
 }
 
 struct Replay {
@@ -72,7 +68,6 @@ struct Replay {
     charted: Mutex<ChartedNodes>,
     state: Mutex<Option<ReplayState>>,
     lookahead: Lookahead,
-    journal: Journal,
     health: Health,
 }
 
@@ -181,16 +176,8 @@ impl Observer for Replay {
         self.with_state(ReplayState::review)
     }
 
-    fn command(&self, _: Command, _: &str) -> Result<String> {
-        bail!("this is a recording, which cannot be changed")
-    }
-
-    fn journal(&self) -> &Journal {
-        &self.journal
-    }
-
-    fn health(&self) -> &Health {
-        &self.health
+    fn command(&self, _: Command, _: &str) -> CommandOutcome {
+        CommandOutcome::refused("this is a recording, which cannot be changed")
     }
 
     fn recent_events(&self, limit: usize) -> Vec<Event> {
@@ -202,7 +189,9 @@ impl Observer for Replay {
     fn settings(&self) -> Result<Arc<Settings>> {
         self.with_state(|state| Arc::new(state.engine().settings().clone()))
     }
+}
 
+impl Recorded for Replay {
     fn recording(&self) -> Result<Option<PathBuf>> {
         Ok(Some(self.log.path.to_path_buf()))
     }

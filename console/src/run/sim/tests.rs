@@ -170,10 +170,12 @@ fn a_watched_simulation_obeys_the_fault_keys() {
     let node = "n".parse().unwrap();
     watched
         .command(Command::Inject { node, fault }, "test")
+        .into_result()
         .unwrap();
     wait_for(State::Down);
     watched
         .command(Command::Recover { node: None }, "test")
+        .into_result()
         .unwrap();
     wait_for(State::Up);
     watched.steer(Steer::Speed(f64::NAN));

@@ -6,6 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use qualm_common::model::event::Event;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::Command;
 use qualm_common::model::settings::Settings;
@@ -13,10 +14,12 @@ use qualm_common::model::view::{Depth, FleetDetail, NodeDetail, Review, Status};
 use qualm_common::time::Span;
 
 use super::simulation::{Report, Simulation};
+use crate::base::command_outcome::CommandOutcome;
 use crate::base::health::Health;
 use crate::base::journal::{Entry, Journal};
 use crate::base::observed::{Playback, Steer, Timeline};
 use crate::base::observer::Observer;
+use crate::base::recorded::Recorded;
 use crate::base::sync::lock;
 
 const CHARTED_NODES: usize = 128;
@@ -122,6 +125,10 @@ fn note(simulation: &Simulation) -> Option<String> {
 }
 
 impl Observer for Watched {
+    fn recent_events(&self, limit: usize) -> Vec<Event> {
+        self.journal.recent_events(limit)
+    }
+
     fn status(&self, depth: Depth) -> Result<Arc<Status>> {
         let mut status = lock(&self.progress)
             .simulation
@@ -158,19 +165,11 @@ impl Observer for Watched {
             .review())
     }
 
-    fn command(&self, command: Command, origin: &str) -> Result<String> {
+    fn command(&self, command: Command, origin: &str) -> CommandOutcome {
         let mut progress = lock(&self.progress);
         let done = progress.simulation.command(command, origin);
         self.publish(&mut progress);
-        done
-    }
-
-    fn journal(&self) -> &Journal {
-        &self.journal
-    }
-
-    fn health(&self) -> &Health {
-        &self.health
+        done.map_or_else(CommandOutcome::refused, CommandOutcome::Done)
     }
 
     fn settings(&self) -> Result<Arc<Settings>> {
@@ -178,7 +177,9 @@ impl Observer for Watched {
         let engine = &mut progress.simulation.monitor().pipeline.engine;
         Ok(Arc::new(engine.settings().clone()))
     }
+}
 
+impl Recorded for Watched {
     fn recording(&self) -> Result<Option<PathBuf>> {
         let flush = lock(&self.progress)
             .simulation

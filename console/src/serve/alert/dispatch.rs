@@ -1,4 +1,4 @@
-//! Drives [`Alerting`] with a clock, an observer and a state folder.
+//! Drives [`Alerting`] with a clock, a server and a state folder.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -19,7 +19,7 @@ use super::policy::Now;
 use super::receiver::Receiver;
 use super::route::{Context, Route};
 use crate::base::clock::wall_clock;
-use crate::base::observer::Observer;
+use crate::base::server::{HubServer, Server};
 use crate::base::state_file::StateFolder;
 use crate::base::sync::lock;
 use crate::config::AlertConfig;
@@ -61,7 +61,7 @@ pub struct Alerter {
 impl Alerter {
     pub fn start(
         runtime: &Handle,
-        observer: Arc<dyn Observer>,
+        server: Arc<dyn Server>,
         config: &AlertConfig,
         folder: Option<Arc<StateFolder>>,
     ) -> Result<Self> {
@@ -81,7 +81,7 @@ impl Alerter {
             now,
         );
         let context = Arc::new(Context {
-            observer,
+            server,
             host,
             started: Instant::now(),
             alerting: Mutex::new(alerting),
@@ -168,10 +168,11 @@ async fn check_primary(context: &Context, primary: &HttpTarget) {
 
 async fn look(context: &Context) {
     let awaited = context.with(|alerting, _| alerting.awaited_nodes());
-    let status = status(Arc::clone(&context.observer), awaited).await;
+    let status = status(Arc::clone(&context.server), awaited).await;
     let status = status.as_deref().map_err(|error| format!("{error:#}"));
     if !context.is_stopping() {
-        let outages = context.observer.take_missed_outages();
+        let hub = context.server.as_hub();
+        let outages = hub.map(HubServer::take_missed_outages).unwrap_or_default();
         context.with(|alerting, now| {
             alerting.look(now, status);
             alerting.note_outages(now, &outages);
@@ -182,13 +183,13 @@ async fn look(context: &Context) {
 
 fn show_firing(context: &Context) {
     let firing = context.with(|alerting, _| alerting.firing());
-    context.observer.health().set_firing(firing);
+    context.server.health().set_firing(firing);
 }
 
-async fn status(observer: Arc<dyn Observer>, awaited: BTreeSet<Name>) -> Result<Arc<Status>> {
+async fn status(server: Arc<dyn Server>, awaited: BTreeSet<Name>) -> Result<Arc<Status>> {
     anyhow::ensure!(
-        !observer.health().is_stuck(),
+        !server.health().is_stuck(),
         "its engine has stopped running"
     );
-    tokio::task::spawn_blocking(move || observer.notable(&awaited)).await?
+    tokio::task::spawn_blocking(move || server.notable(&awaited)).await?
 }

@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use anyhow::{Result, anyhow, ensure};
 use nix::sys::signal::{Signal, killpg};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, geteuid};
+use qualm_agent::sys::withhold_capabilities;
 use tokio::io::AsyncWriteExt;
 
 use super::alerting::ReceiverInfo;
@@ -112,7 +113,12 @@ async fn run(
     batch: &[Arc<Notification>],
     from: &str,
 ) -> Result<()> {
-    let mut child = tokio::process::Command::new(program)
+    let mut command = tokio::process::Command::new(program);
+    // A monitor that is not root may have been given CAP_NET_RAW for its pings, and only for those.
+    if !geteuid().is_root() {
+        withhold_capabilities(command.as_std_mut());
+    }
+    let mut child = command
         .args(args)
         .envs(environment(batch))
         .env_remove("NOTIFY_SOCKET")

@@ -18,7 +18,7 @@ use super::policy::Now;
 use super::receiver::Receiver;
 use super::saved::SavedAlerts;
 use crate::base::clock::wall_clock;
-use crate::base::observer::Observer;
+use crate::base::server::Server;
 use crate::base::state_file::Saver;
 use crate::base::sync::lock;
 use crate::config::AlertConfig;
@@ -27,7 +27,7 @@ const IDLE_PAUSE: Duration = Duration::from_millis(100);
 
 /// What all of the alerter's tasks have in common.
 pub struct Context {
-    pub observer: Arc<dyn Observer>,
+    pub server: Arc<dyn Server>,
     pub host: String,
     pub started: Instant,
     pub alerting: Mutex<Alerting>,
@@ -51,7 +51,7 @@ impl Context {
         }
         if let shed @ 1.. = alerting.take_shed() {
             warn!("{shed} alerts used up their retries or found no room");
-            self.observer.health().shed("alerts", shed);
+            self.server.health().shed("alerts", shed);
         }
         result
     }
@@ -88,7 +88,7 @@ impl Route {
         self.task.abort();
         // The only error is that it was aborted.
         let _ = self.task.await;
-        self.context.observer.health().clear(&topic(self.index));
+        self.context.server.health().clear(&topic(self.index));
     }
 }
 
@@ -102,7 +102,7 @@ async fn deliver_all(
     index: usize,
     receiver: Receiver,
 ) {
-    let (health, topic) = (context.observer.health(), topic(index));
+    let (health, topic) = (context.server.health(), topic(index));
     let mut firing = HashSet::new();
     while !context.is_stopping() {
         let batch = context.with(|alerting, now| {
@@ -173,7 +173,7 @@ fn record(
         })
         .collect();
     if !alerts.is_empty() {
-        context.observer.record_page(Page {
+        context.server.record_page(Page {
             time: wall_clock(),
             receiver: receiver.to_string(),
             alerts,

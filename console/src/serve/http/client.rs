@@ -5,6 +5,8 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use qualm_common::model::id::Name;
+use qualm_common::model::input::Command;
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue};
 use reqwest::{StatusCode, Url, blocking, redirect};
 use rustls::RootCertStore;
@@ -12,9 +14,10 @@ use rustls::pki_types::CertificateDer;
 use serde::Serialize;
 use tokio::sync::OnceCell;
 
+use super::command::{CommandAnswer, PostedCommand};
+use super::failure::RequestFailure;
 use super::recording::RecordingPart;
-use super::routes::PostedCommand;
-use crate::base::command_outcome::unconfirmed;
+use crate::base::command_outcome::CommandOutcome;
 use crate::config::{Credentials, DEFAULT_HTTP_PORT};
 use crate::serve::limits::{ANSWER_TIMEOUT, read_answer};
 use crate::serve::link::{Query, Remote, Resend};
@@ -33,18 +36,6 @@ pub struct Client {
     http: OnceLock<blocking::Client>,
     streaming: OnceCell<reqwest::Client>,
 }
-
-/// The credentials are wrong, so trying again will not help.
-#[derive(Debug)]
-pub struct Denied(String);
-
-impl std::fmt::Display for Denied {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for Denied {}
 
 struct Transfer<P> {
     response: blocking::Response,
@@ -194,7 +185,7 @@ impl Client {
 
     /// Says why the server would refuse any command, if it would.
     pub fn why_read_only(&self) -> Option<String> {
-        // Every release checks the token before the body, and this body is no command.
+        // The server checks the token before the body, and this body is no command.
         let response = self.post(&()).ok()?.send().ok()?;
         let code = response.status();
         let is_refused = matches!(code, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
@@ -232,52 +223,54 @@ impl Client {
         let from = from.map(|from| from.to_string()).unwrap_or_default();
         let build = async || {
             let built = self.builder()?.build();
-            built.map_err(|error| self.unreachable(&error))
+            built.map_err(|error| RequestFailure::of_transport(&error).of_link())
         };
         let request = self.streaming.get_or_try_init(build).await?;
-        let [thin, snapshot] = [thin, snapshot].map(|it| it.to_string());
+        let [thin, snapshot] = [thin, snapshot].map(|flag| flag.to_string());
         let query = [("from", &*from), ("thin", &thin), ("snapshot", &snapshot)];
         let request = request.get(self.url("v1/link", &query)?);
         let opening = async {
             let sent = request.headers(self.authorization()?).send().await;
-            let mut response = sent.map_err(|error| self.unreachable(&error))?;
+            let mut response =
+                sent.map_err(|error| RequestFailure::of_transport(&error).of_link())?;
             if response.status().is_success() {
                 return Ok(response);
             }
             let body = response.chunk().await?.unwrap_or_default();
-            Err(self.refusal(response.status(), &body))
+            Err(RequestFailure::of_answer(response.status(), &body).of_link())
         };
         let opened = tokio::time::timeout(CONNECT_TIMEOUT, opening).await;
-        opened.map_err(|_| anyhow!("{} does not answer", self.name()))?
+        opened.map_err(|_| anyhow!("it does not answer"))?
     }
 
     fn unreachable(&self, error: &reqwest::Error) -> anyhow::Error {
-        let cause = anyhow::Chain::new(error).next_back();
-        let cause = cause.map(ToString::to_string).unwrap_or_default();
-        let advice = match cause.as_str() {
-            text if text.contains("UnknownIssuer") => ": pass --ca-file",
-            text if text.contains("InvalidContentType") => ": it may be serving plain http",
-            text if text.contains("refused") => ": is a monitor or a hub running there?",
-            _ => "",
-        };
-        let why = format!("cannot reach {}: {cause}{advice}", self.name());
-        if cause.contains("certificate") {
-            Denied(why).into()
-        } else {
-            anyhow!(why)
-        }
+        RequestFailure::of_transport(error).at(self.name())
     }
 
     fn refusal(&self, code: StatusCode, body: &[u8]) -> anyhow::Error {
-        let body: serde_json::Value = serde_json::from_slice(body).unwrap_or_default();
-        let name = self.name();
-        match (code, body["error"].as_str()) {
-            (StatusCode::UNPROCESSABLE_ENTITY, Some(why)) => anyhow!("{why}"),
-            (StatusCode::UNAUTHORIZED, Some(why)) => {
-                Denied(format!("{name} refused: {why} (see --token-file)")).into()
-            }
-            (_, Some(why)) => anyhow!("{name} refused: {why}"),
-            (_, None) => anyhow!("{name} answered {code}: is it a qualm monitor or hub?"),
+        RequestFailure::of_answer(code, body).at(self.name())
+    }
+
+    fn body_of(&self, response: blocking::Response) -> Result<Vec<u8>> {
+        read_answer(response).with_context(|| format!("{} broke off its answer", self.name()))
+    }
+
+    fn outcome_of(&self, code: StatusCode, body: &[u8]) -> CommandOutcome {
+        if let Ok(answer) = serde_json::from_slice::<CommandAnswer>(body) {
+            return answer.into();
+        }
+        if code.is_success() || code == StatusCode::UNPROCESSABLE_ENTITY {
+            return CommandOutcome::Unconfirmed(format!(
+                "{} answered {code} with no outcome: upgrade it, if it is a qualm monitor or hub",
+                self.name()
+            ));
+        }
+        let failure = self.refusal(code, body);
+        // A proxy that gives up on the server answers with a code from 500 up.
+        if code.is_server_error() {
+            CommandOutcome::unconfirmed(failure)
+        } else {
+            CommandOutcome::refused(failure)
         }
     }
 }
@@ -296,7 +289,7 @@ impl Remote for Client {
             } => {
                 let also = named
                     .iter()
-                    .map(|it| it.as_str())
+                    .map(Name::as_str)
                     .collect::<Vec<_>>()
                     .join("\n");
                 self.get(
@@ -311,33 +304,37 @@ impl Remote for Client {
             Query::Fleet => self.get("v1/fleet", &[]),
             Query::Review => self.get("v1/review", &[]),
             Query::Recent => self.get("v1/recent", &[]),
-            Query::Excerpt(excerpt) => self.get("v1/excerpt", &[]).map(|it| it.query(excerpt)),
+            Query::Excerpt(excerpt) => self.get("v1/excerpt", &[]).map(|get| get.query(excerpt)),
             Query::Account(request) => self.get("v1/account", &[]).map(|get| get.query(request)),
-            Query::Command { command, origin } => self.post(&PostedCommand {
-                command: command.clone(),
-                origin: Some(origin.clone()),
-            }),
         };
-        let is_command = matches!(query, Query::Command { .. });
-        let failure = |error, may_have_run: bool| {
-            if is_command && may_have_run {
-                unconfirmed(error)
-            } else {
-                error
-            }
-        };
-        let sent = request?.send();
-        let response =
-            sent.map_err(|error| failure(self.unreachable(&error), !error.is_connect()))?;
-        let (name, code) = (self.name(), response.status());
-        let body = read_answer(response).with_context(|| format!("{name} broke off its answer"));
-        let body = body.map_err(|error| failure(error, true))?;
-        // A proxy that gives up on the server answers with a code from 500 up.
-        ensure!(
-            code.is_success(),
-            failure(self.refusal(code, &body), code.is_server_error())
-        );
+        let response = request?.send().map_err(|error| self.unreachable(&error))?;
+        let code = response.status();
+        let body = self.body_of(response)?;
+        ensure!(code.is_success(), self.refusal(code, &body));
         Ok(body)
+    }
+
+    fn command(&self, command: &Command, origin: &str) -> CommandOutcome {
+        let posted = PostedCommand {
+            command: command.clone(),
+            origin: Some(origin.to_owned()),
+        };
+        let request = match self.post(&posted) {
+            Ok(request) => request,
+            Err(error) => return CommandOutcome::refused(error),
+        };
+        let response = match request.send() {
+            Ok(response) => response,
+            Err(error) if error.is_connect() => {
+                return CommandOutcome::refused(self.unreachable(&error));
+            }
+            Err(error) => return CommandOutcome::unconfirmed(self.unreachable(&error)),
+        };
+        let code = response.status();
+        match self.body_of(response) {
+            Ok(body) => self.outcome_of(code, &body),
+            Err(error) => CommandOutcome::unconfirmed(error),
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use futures_util::{Stream, StreamExt, stream};
 use tokio::time::{Instant, timeout_at};
 
 use crate::base::journal::{Batch, Journal};
-use crate::base::observer::Observer;
+use crate::base::server::Server;
 use crate::serve::link::Position;
 
 /// Keeps proxies from closing a quiet stream, and finds clients that are gone.
@@ -50,13 +50,10 @@ fn render(run: u32, batch: &Batch) -> String {
 }
 
 /// Streams from now on, or from after the event with the id `after`. Any other word gives all that is kept.
-pub fn follow(
-    observer: Arc<dyn Observer>,
-    after: Option<&str>,
-) -> impl Stream<Item = Bytes> + use<> {
-    let (from, first) = opening(observer.journal(), after);
-    let rest = stream::unfold((observer, from), async |(observer, mut from)| {
-        let (journal, deadline) = (observer.journal(), Instant::now() + COMMENT_EVERY);
+pub fn follow(server: Arc<dyn Server>, after: Option<&str>) -> impl Stream<Item = Bytes> + use<> {
+    let (from, first) = opening(server.journal(), after);
+    let rest = stream::unfold((server, from), async |(server, mut from)| {
+        let (journal, deadline) = (server.journal(), Instant::now() + COMMENT_EVERY);
         let text = loop {
             let Ok(batch) = timeout_at(deadline, journal.read_async(from)).await else {
                 break ":\n\n".to_owned();
@@ -67,7 +64,7 @@ pub fn follow(
                 break text;
             }
         };
-        Some((text, (observer, from)))
+        Some((text, (server, from)))
     });
     stream::iter([first]).chain(rest).map(Bytes::from)
 }

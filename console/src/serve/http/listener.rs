@@ -38,7 +38,7 @@ pub async fn accept(listener: TcpListener, state: Arc<ServerState>) {
         while connections.try_join_next().is_some() {}
         let Some(seat) = find_seat(&seats, &stream, peer, &state).await else {
             debug!("refused a connection from {peer}: too many are open");
-            state.observer.health().shed("http_connections", 1);
+            state.server.health().shed("http_connections", 1);
             continue;
         };
         let (state, router) = (Arc::clone(&state), router.clone());
@@ -47,7 +47,7 @@ pub async fn accept(listener: TcpListener, state: Arc<ServerState>) {
                 served = connect(stream, peer, &seat, &state, router) => if let Err(error) = served {
                     debug!("the connection from {peer} failed: {error:#}");
                 },
-                () = seat.evicted() => state.observer.health().shed("http_connections", 1),
+                () = seat.evicted() => state.server.health().shed("http_connections", 1),
             }
         });
     }

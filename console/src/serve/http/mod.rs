@@ -3,7 +3,9 @@
 mod access;
 mod body;
 mod client;
+mod command;
 mod events;
+mod failure;
 mod follow;
 mod listener;
 mod rate;
@@ -13,8 +15,9 @@ mod seats;
 mod server;
 mod state;
 
-pub use client::{Client, Denied};
+pub use client::Client;
+pub use failure::Denied;
 pub use follow::{LONGEST_PAUSE as LONGEST_LINK_PAUSE, follow, link_timeout};
 pub use recording::RecordingPart;
-pub use server::{Server, serve};
+pub use server::{HttpServer, serve};
 pub use state::ServerState;

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
-use crate::base::observer::Observer;
+use crate::base::server::Server;
 use crate::recording::{When, Window};
 use crate::serve::link::open_recording;
 
@@ -61,8 +61,8 @@ impl Write for Chunks {
 }
 
 /// It blocks while the recording is opened, so call it from one of the runtime's blocking threads.
-pub fn body(observer: &Arc<dyn Observer>, window: &Window, bytes: Option<u64>) -> Result<Body> {
-    let (log, turn) = open_recording(&**observer, window)?;
+pub fn body(server: &Arc<dyn Server>, window: &Window, bytes: Option<u64>) -> Result<Body> {
+    let (log, turn) = open_recording(&**server, window)?;
     let log = bytes.map_or(log.clone(), |bytes| log.latest(bytes));
     let (sender, mut chunks) = mpsc::channel(CHUNKS_QUEUED);
     tokio::task::spawn_blocking(move || -> Result<()> {

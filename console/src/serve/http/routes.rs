@@ -13,21 +13,22 @@ use axum::routing::{get, post};
 use axum::{Extension, Json, Router};
 use futures_util::stream::{Stream, StreamExt, unfold};
 use qualm_common::model::id::Name;
-use qualm_common::model::input::Command;
 use qualm_common::time::Span;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::json;
 use tokio::time::timeout;
 use tracing::{debug, info};
 
 use super::access::{Refusal, Role};
 use super::body::streamed;
+use super::command::{CommandAnswer, PostedCommand};
 use super::events;
 use super::rate::Purpose;
 use super::recording::RecordingPart;
 use super::seats::{CLIENT_TIMEOUT, Seat};
 use super::state::ServerState;
-use crate::base::observer::Excerpt;
+use crate::base::command_outcome::CommandOutcome;
+use crate::base::recorded::Excerpt;
 use crate::serve::limits::{FRAME_BYTES, MAX_REQUEST_BYTES};
 use crate::serve::link::{self, AccountRequest, Publisher, Query, Resend};
 use crate::serve::metrics;
@@ -88,7 +89,7 @@ async fn begin(Extension(seat): Seated, request: Request) -> Request {
 }
 
 fn no_room(state: &ServerState) -> Refusal {
-    state.observer.health().shed("http_connections", 1);
+    state.server.health().shed("http_connections", 1);
     let why = "too many streams are open: raise max_connections, or the limit on open files";
     Refusal(StatusCode::SERVICE_UNAVAILABLE, why.into())
 }
@@ -127,38 +128,33 @@ async fn admit_viewer(
     Ok(next.run(request).await)
 }
 
-/// The observer may wait for its engine, so it is never called on the runtime's own threads.
+/// The server may wait for its engine, so it is never called on the runtime's own threads.
 async fn blocking<T: Send + 'static>(
-    on_error: StatusCode,
     work: impl FnOnce() -> anyhow::Result<T> + Send + 'static,
 ) -> Result<T, Refusal> {
     let done = tokio::task::spawn_blocking(work).await;
     done.unwrap_or_else(|panic| Err(panic.into()))
-        .map_err(|error| Refusal(on_error, format!("{error:#}")))
+        .map_err(|error| Refusal(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}")))
 }
 
 /// Answers with what `make` gives.
 async fn answer(
     (State(state), Extension(seat)): (App, Seated),
-    (content_type, on_error): (&'static str, StatusCode),
+    content_type: &'static str,
     make: impl FnOnce(&ServerState) -> anyhow::Result<Bytes> + Send + 'static,
 ) -> Answer {
     let timeout = state.current().answer_timeout;
-    let bytes = blocking(on_error, move || make(&state)).await?;
+    let bytes = blocking(move || make(&state)).await?;
     Ok(streamed(seat, timeout, content_type, bytes))
 }
 
 async fn ask(app: App, seat: Seated, query: Query) -> Answer {
-    let on_error = match query {
-        Query::Command { .. } => StatusCode::UNPROCESSABLE_ENTITY,
-        _ => StatusCode::SERVICE_UNAVAILABLE,
-    };
     let content_type = match query {
         Query::Excerpt(_) => LOG_TYPE,
         _ => JSON_TYPE,
     };
-    let make = |state: &ServerState| Ok(link::answer(&*state.observer, query)?.into());
-    answer((app, seat), (content_type, on_error), make).await
+    let make = |state: &ServerState| Ok(link::answer(&*state.server, query)?.into());
+    answer((app, seat), content_type, make).await
 }
 
 async fn excerpt(app: App, seat: Seated, parameters: Parameters<Excerpt>) -> Answer {
@@ -172,8 +168,8 @@ async fn account(app: App, seat: Seated, parameters: Parameters<AccountRequest>)
 async fn recording(State(state): App, parameters: Parameters<RecordingPart>) -> Answer {
     let part = parsed(parameters)?;
     let window = part.window().map_err(bad_request)?;
-    let open = move || super::recording::body(&state.observer, &window, part.bytes);
-    let body = blocking(StatusCode::SERVICE_UNAVAILABLE, open).await?;
+    let open = move || super::recording::body(&state.server, &window, part.bytes);
+    let body = blocking(open).await?;
     Ok(([(header::CONTENT_TYPE, LOG_TYPE)], body).into_response())
 }
 
@@ -202,16 +198,11 @@ async fn status(app: App, seat: Seated, parameters: Parameters<StatusParameters>
         return ask(app, seat, Query::Status { brief, notable }).await;
     }
     let make = move |state: &ServerState| {
-        let status = link::status_for(&*state.observer, brief, None)?;
+        let status = link::status_for(&*state.server, brief, None)?;
         let text = if brief { &state.brief } else { &state.full };
         text.of(&status, || Ok(serde_json::to_vec(&status)?))
     };
-    answer(
-        (app, seat),
-        (JSON_TYPE, StatusCode::SERVICE_UNAVAILABLE),
-        make,
-    )
-    .await
+    answer((app, seat), JSON_TYPE, make).await
 }
 
 #[derive(Deserialize)]
@@ -243,7 +234,7 @@ async fn event_stream(
     let header = headers.get("last-event-id");
     let header = header.map(|id| String::from_utf8_lossy(id.as_bytes()).into_owned());
     let after = header.or(parsed(resume)?.after);
-    let chunks = events::follow(Arc::clone(&state.observer), after.as_deref());
+    let chunks = events::follow(Arc::clone(&state.server), after.as_deref());
     Ok(stream(&state, headers, "text/event-stream", chunks))
 }
 
@@ -272,11 +263,11 @@ async fn link_stream(
     } = parsed(parameters)?;
     let from = from.and_then(|from| from.parse().ok());
     let start = Resend { from, snapshot };
-    let mut publisher = Publisher::new(Arc::clone(&state.observer), FRAME_BYTES, start);
+    let mut publisher = Publisher::new(Arc::clone(&state.server), FRAME_BYTES, start);
     if thin {
         publisher.thin()
-    } else {
-        state.observer.need_every_opinion()
+    } else if let Some(hub) = state.server.as_hub() {
+        hub.need_every_opinion();
     }
     // An error ends the stream, and the hub comes back for the rest.
     let chunks = unfold(publisher, async |mut publisher| {
@@ -303,19 +294,8 @@ fn stream(
     ([(header::CONTENT_TYPE, content_type)], unbuffered, body).into_response()
 }
 
-/// The body of `POST /v1/commands`, whose fields are the JSON that clients send.
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct PostedCommand {
-    pub command: Command,
-    /// Whom the client says that it acts for. It is logged after what the server itself knows.
-    #[serde(default)]
-    pub origin: Option<String>,
-}
-
 async fn command(
-    app: App,
-    seat: Seated,
+    State(app): App,
     Extension(peer): Extension<SocketAddr>,
     request: Request,
 ) -> Answer {
@@ -336,27 +316,25 @@ async fn command(
         None => sender,
     };
     info!("a command from {origin:.200}: {}", json!(command));
-    ask(app, seat, Query::Command { command, origin }).await
+    let work = move || link::carry_out(&*app.server, command, &origin);
+    let outcome = tokio::task::spawn_blocking(work).await;
+    let answer = CommandAnswer::from(outcome.unwrap_or_else(CommandOutcome::unconfirmed));
+    Ok((answer.status_code(), Json(answer)).into_response())
 }
 
 async fn scrape(app: App, seat: Seated) -> Answer {
     let make = |state: &ServerState| {
-        let (observer, config) = (&*state.observer, &state.current().metrics);
-        let status = metrics::status(observer, config)?;
+        let (server, config) = (&*state.server, &state.current().metrics);
+        let status = metrics::status(server, config)?;
         (state.scrape).of(&status, || {
-            Ok(metrics::render(observer, &status, config).into())
+            Ok(metrics::render(server, &status, config).into())
         })
     };
-    answer(
-        (app, seat),
-        (metrics::CONTENT_TYPE, StatusCode::SERVICE_UNAVAILABLE),
-        make,
-    )
-    .await
+    answer((app, seat), metrics::CONTENT_TYPE, make).await
 }
 
 async fn healthz(State(state): App) -> (StatusCode, &'static str) {
-    let health = state.observer.health();
+    let health = state.server.health();
     if health.is_stuck() {
         (StatusCode::SERVICE_UNAVAILABLE, "stuck\n")
     } else if health.is_blind() {

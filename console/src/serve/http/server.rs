@@ -11,12 +11,12 @@ use tokio::task::JoinHandle;
 use super::listener;
 use super::state::{Reloadable, ServerState};
 use crate::base::net;
-use crate::base::observer::Observer;
+use crate::base::server::Server;
 use crate::config::{HttpConfig, MetricsConfig};
 use crate::serve::local_token::{LocalToken, reachable};
 
 /// Serves until it is dropped.
-pub struct Server {
+pub struct HttpServer {
     /// Where a client on this machine finds the server.
     pub url: String,
     pub address: SocketAddr,
@@ -30,10 +30,10 @@ pub struct Server {
 /// The port is open when this returns.
 pub fn serve(
     runtime: &Handle,
-    observer: Arc<dyn Observer>,
+    server: Arc<dyn Server>,
     config: &HttpConfig,
     metrics: &MetricsConfig,
-) -> Result<Server> {
+) -> Result<HttpServer> {
     config.check()?;
     let _inside = runtime.enter();
     let socket = bind(config.listen).with_context(|| {
@@ -44,13 +44,13 @@ pub fn serve(
     let local_token = (!config.has_tokens()).then(|| LocalToken::write(bound));
     let local_token = local_token.transpose().unwrap_or_else(|error| {
         let warning = format!("no operator token, so commands over HTTP are off: {error:#}");
-        observer.health().warn("operator token", warning);
+        server.health().warn("operator token", warning);
         None
     });
     let current = Reloadable::load(config, metrics, local_token.as_ref())?;
     let scheme = current.tls.as_ref().map_or("http", |_| "https");
-    let state = Arc::new(ServerState::new(observer, current));
-    Ok(Server {
+    let state = Arc::new(ServerState::new(server, current));
+    Ok(HttpServer {
         url: format!("{scheme}://{}", reachable(bound)),
         address: reachable(bound),
         listen: config.listen,
@@ -64,7 +64,7 @@ fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
     TcpListener::from_std(net::listen(address)?)
 }
 
-impl Server {
+impl HttpServer {
     /// Logs the last line of a start, which tells scripts that the process is ready.
     pub fn announce(&self) {
         let bound = SocketAddr::new(self.listen.ip(), self.address.port());
@@ -91,7 +91,7 @@ impl Server {
     }
 }
 
-impl Drop for Server {
+impl Drop for HttpServer {
     fn drop(&mut self) {
         self.accepting.abort();
     }

@@ -13,7 +13,7 @@ use tokio_rustls::TlsAcceptor;
 use super::access::{Access, Refusal, Role};
 use super::body::SharedText;
 use super::rate::{Purpose, Rates};
-use crate::base::observer::Observer;
+use crate::base::server::Server;
 use crate::config::{HttpConfig, MetricsConfig};
 use crate::serve::local_token::LocalToken;
 use crate::serve::tls;
@@ -46,7 +46,7 @@ impl Reloadable {
 }
 
 pub struct ServerState {
-    pub(super) observer: Arc<dyn Observer>,
+    pub(super) server: Arc<dyn Server>,
     pub(super) reloadable: watch::Sender<Arc<Reloadable>>,
     pub(super) rates: Rates,
     pub(super) full: SharedText,
@@ -55,9 +55,9 @@ pub struct ServerState {
 }
 
 impl ServerState {
-    pub(super) fn new(observer: Arc<dyn Observer>, current: Reloadable) -> Self {
+    pub(super) fn new(server: Arc<dyn Server>, current: Reloadable) -> Self {
         Self {
-            observer,
+            server,
             reloadable: watch::Sender::new(Arc::new(current)),
             rates: Rates::default(),
             full: SharedText::default(),
@@ -75,7 +75,7 @@ impl ServerState {
         if self.rates.allows(client, rate, Instant::now()) {
             return Ok(());
         }
-        self.observer.health().shed("http_requests", 1);
+        self.server.health().shed("http_requests", 1);
         let why = format!(
             "{} is over the limit of {rate} requests a second (max_request_rate)",
             client.0

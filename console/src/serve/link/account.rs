@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::transfer::open_recording;
 use crate::base::clock::wall_clock;
-use crate::base::observer::Observer;
+use crate::base::server::Server;
 use crate::recording::{Rerun, Telling, Turn, Window};
 
 /// An account breaks off after this many steps, and has no more incidents than that.
@@ -27,7 +27,7 @@ pub struct AccountRequest {
     pub now: WallTime,
 }
 
-pub fn account_of(observer: &dyn Observer, request: AccountRequest) -> Result<Account> {
+pub fn account_of(server: &dyn Server, request: AccountRequest) -> Result<Account> {
     let skew_ms = wall_clock().0.saturating_sub(request.now.0);
     let skew_ms = if skew_ms.abs() > TRANSIT_MS {
         skew_ms
@@ -36,7 +36,7 @@ pub fn account_of(observer: &dyn Observer, request: AccountRequest) -> Result<Ac
     };
     let here = |time: WallTime| WallTime(time.0.saturating_add(skew_ms));
     let window = Window::between(here(request.since), here(request.until));
-    let (log, _turn) = open_recording(observer, &window)?;
+    let (log, _turn) = open_recording(server, &window)?;
     let time_at = |at: Moment| WallTime(log.time_at(at).0.saturating_sub(skew_ms));
 
     let mut steps = Steps::default();

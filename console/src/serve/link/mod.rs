@@ -21,6 +21,9 @@ pub use framer::{Framer, Pulse, may_alter_about};
 pub use intake::{Intake, Resend};
 pub use position::Position;
 pub use publisher::Publisher;
-pub use query::{Query, Remote, answer, ask, decode, outcome_of, status_for, status_of};
+pub use query::{
+    Query, Remote, answer, ask, carry_out, decode, recent_events_of, scope_naming, status_for,
+    status_of,
+};
 pub use sink::{Sink, SourceInput};
 pub use transfer::open_recording;

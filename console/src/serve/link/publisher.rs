@@ -15,11 +15,11 @@ use super::framer::{Framer, Pulse, may_alter_about};
 use super::intake::Resend;
 use crate::base::clock::wall_clock;
 use crate::base::journal::Entry;
-use crate::base::observer::Observer;
+use crate::base::server::Server;
 
 /// One serves a single connection, or everyone who listens on a bus.
 pub struct Publisher {
-    observer: Arc<dyn Observer>,
+    server: Arc<dyn Server>,
     framer: Framer,
     clock: Clock,
     keep_alive: Option<Duration>,
@@ -27,10 +27,10 @@ pub struct Publisher {
 }
 
 impl Publisher {
-    pub fn new(observer: Arc<dyn Observer>, max_bytes: usize, start: Resend) -> Self {
+    pub fn new(server: Arc<dyn Server>, max_bytes: usize, start: Resend) -> Self {
         Self {
-            framer: Framer::new(observer.journal(), max_bytes, start),
-            observer,
+            framer: Framer::new(server.journal(), max_bytes, start),
+            server,
             clock: Clock::start(),
             keep_alive: None,
             next_alive: Instant::now(),
@@ -44,7 +44,7 @@ impl Publisher {
 
     pub fn resend(&mut self, wanted: Resend) {
         tracing::debug!("a reader asks for changes from {:?}", wanted.from);
-        self.framer.resend(self.observer.journal(), wanted);
+        self.framer.resend(self.server.journal(), wanted);
     }
 
     /// Waits for something to send. Safe to cancel, and to call again after an error.
@@ -69,24 +69,24 @@ impl Publisher {
     }
 
     async fn about(&mut self) -> Result<About> {
-        let observer = Arc::clone(&self.observer);
-        let about = spawn_blocking(move || observer.about()).await??;
+        let server = Arc::clone(&self.server);
+        let about = spawn_blocking(move || server.about()).await??;
         self.keep_alive = Some(Duration::from(about.keep_alive).max(Duration::from_millis(1)));
         Ok(about)
     }
 
     async fn snapshot(&mut self) -> Result<Vec<Frame>> {
         let about = self.about().await?;
-        let observer = Arc::clone(&self.observer);
-        let (next, votes) = spawn_blocking(move || observer.votes()).await??;
+        let server = Arc::clone(&self.server);
+        let (next, votes) = spawn_blocking(move || server.votes()).await??;
         tracing::debug!("sending a snapshot of {} votes", votes.len());
-        let (journal, stamp) = (self.observer.journal(), self.stamp());
+        let (journal, stamp) = (self.server.journal(), self.stamp());
         Ok(self.framer.snapshot(journal, stamp, &about, next, votes))
     }
 
     async fn follow(&mut self, cursor: u64, keep_alive: Duration) -> Result<Vec<Frame>> {
-        let observer = Arc::clone(&self.observer);
-        let (journal, health) = (observer.journal(), observer.health());
+        let server = Arc::clone(&self.server);
+        let (journal, health) = (server.journal(), server.health());
         let mut seen = cursor;
         while let Ok(batch) = timeout_at(self.next_alive, journal.read_async(seen)).await
             && self.framer.is_thinned

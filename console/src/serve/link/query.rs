@@ -5,9 +5,11 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
+use qualm_common::model::event::Event;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::Command;
+use qualm_common::model::tolerant::OnlyKnown;
 use qualm_common::model::view::{Depth, Scope, Status};
 use qualm_common::text::printable;
 use qualm_common::time::Span;
@@ -16,10 +18,13 @@ use serde::{Deserialize, Serialize};
 
 use super::account::{AccountRequest, account_of};
 use super::transfer::excerpt_of;
-use crate::base::command_outcome::{CommandOutcome, unconfirmed};
-use crate::base::observer::{Excerpt, Observer};
+use crate::base::command_outcome::CommandOutcome;
+use crate::base::recorded::Excerpt;
+use crate::base::server::Server;
 
 const FOREIGN: &str = "the answer is not that of a qualm monitor or hub";
+/// Names that take more than this do not fit in a request.
+const MAX_NAMED_BYTES: usize = 4 << 10;
 const RECENT_EVENTS: usize = 500;
 /// Each hub on the way adds to it, so this also ends a loop of hubs.
 const MAX_ORIGIN_BYTES: usize = 1_024;
@@ -48,11 +53,6 @@ pub enum Query {
     Excerpt(Excerpt),
     /// A hub asks what happened while it was not running.
     Account(AccountRequest),
-    /// The transport must see to it that only an operator sends this.
-    Command {
-        command: Command,
-        origin: String,
-    },
 }
 
 impl Query {
@@ -67,29 +67,35 @@ impl Query {
     }
 }
 
+/// Gives the scope of the notable nodes and these, or the whole status if the names would not fit.
+pub fn scope_naming(named: BTreeSet<Name>) -> Scope {
+    let bytes: usize = named.iter().map(|name| name.len() + 1).sum();
+    if bytes <= MAX_NAMED_BYTES {
+        Scope::Notable(named)
+    } else {
+        Scope::Whole(Depth::Brief)
+    }
+}
+
 /// Gives what [`Query::Status`] asks for.
 pub fn status_for(
-    observer: &dyn Observer,
+    server: &dyn Server,
     brief: bool,
     notable: Option<&BTreeSet<Name>>,
 ) -> Result<Arc<Status>> {
     match notable {
-        Some(named) => observer.notable(named),
-        None => observer.status(if brief { Depth::Brief } else { Depth::Full }),
+        Some(named) => server.notable(named),
+        None => server.status(if brief { Depth::Brief } else { Depth::Full }),
     }
 }
 
-/// The answer to a command.
-#[derive(Debug, Serialize, Deserialize)]
-struct Done {
-    done: String,
-}
-
-/// A monitor or a hub at the far end of some transport.
+/// A monitor or a hub at the far end of some transport. Calls block for a few seconds at most.
 pub trait Remote: Send + Sync + 'static {
-    /// What [`answer`] gave there. Blocks, for a few seconds at most.
-    /// A failure after a command has left must read as [`CommandOutcome::Unconfirmed`].
+    /// Gives what [`answer`] gave there.
     fn ask(&self, query: &Query) -> Result<Vec<u8>>;
+
+    /// Gives what [`carry_out`] gave there. A failure after the command has left is unconfirmed.
+    fn command(&self, command: &Command, origin: &str) -> CommandOutcome;
 }
 
 pub fn ask<T: DeserializeOwned>(remote: &dyn Remote, query: &Query) -> Result<T> {
@@ -103,41 +109,39 @@ pub fn status_of(remote: &dyn Remote, depth: Depth) -> Result<Status> {
     Status::deserialize(whole).context(FOREIGN)
 }
 
+pub fn recent_events_of(remote: &dyn Remote) -> Result<Vec<Event>> {
+    let OnlyKnown(events) = ask(remote, &Query::Recent)?;
+    Ok(events)
+}
+
 pub fn decode<T: DeserializeOwned>(answer: &[u8]) -> Result<T> {
     serde_json::from_slice(answer).context(FOREIGN)
 }
 
-/// Reads what [`Remote::ask`] gave for a command.
-pub fn outcome_of(answer: Result<Vec<u8>>) -> CommandOutcome {
-    let done = answer.and_then(|answer| decode(&answer).map_err(unconfirmed));
-    done.map(|Done { done }| done).into()
-}
-
-/// Gives the answer as JSON. It blocks as the observer does.
-pub fn answer(observer: &dyn Observer, query: Query) -> Result<Vec<u8>> {
+/// Gives the answer as JSON. It blocks as the server does.
+pub fn answer(server: &dyn Server, query: Query) -> Result<Vec<u8>> {
     use serde_json::to_vec;
     Ok(match query {
         Query::Ping => to_vec(&()),
-        Query::Status { brief, notable } => to_vec(&status_for(observer, brief, notable.as_ref())?),
-        Query::Node { name, window } => to_vec(&observer.detail(&name, window)?),
-        Query::Fleet => to_vec(&observer.fleet()?),
-        Query::Review => to_vec(&observer.review()?),
-        Query::Recent => to_vec(&observer.recent_events(RECENT_EVENTS)),
-        Query::Excerpt(excerpt) => return excerpt_of(observer, &excerpt),
-        Query::Account(request) => to_vec(&account_of(observer, request)?),
-        Query::Command { command, origin } => to_vec(&run_command(observer, command, &origin)?),
+        Query::Status { brief, notable } => to_vec(&status_for(server, brief, notable.as_ref())?),
+        Query::Node { name, window } => to_vec(&server.detail(&name, window)?),
+        Query::Fleet => to_vec(&server.fleet()?),
+        Query::Review => to_vec(&server.review()?),
+        Query::Recent => to_vec(&server.recent_events(RECENT_EVENTS)),
+        Query::Excerpt(excerpt) => return excerpt_of(server, &excerpt),
+        Query::Account(request) => to_vec(&account_of(server, request)?),
     }?)
 }
 
-fn run_command(observer: &dyn Observer, command: Command, origin: &str) -> Result<Done> {
-    ensure!(
-        !matches!(command, Command::Witness { .. }),
-        "only the process that made a fault can witness it"
-    );
-    ensure!(
-        origin.len() <= MAX_ORIGIN_BYTES,
-        "the command's origin is over the limit of {MAX_ORIGIN_BYTES} bytes"
-    );
-    let done = observer.command(command, &printable(origin))?;
-    Ok(Done { done })
+/// Carries out a command from another process. The transport must have checked that an operator sent it.
+pub fn carry_out(server: &dyn Server, command: Command, origin: &str) -> CommandOutcome {
+    if matches!(command, Command::Witness { .. }) {
+        return CommandOutcome::refused("only the process that made a fault can witness it");
+    }
+    if origin.len() > MAX_ORIGIN_BYTES {
+        return CommandOutcome::Refused(format!(
+            "the command's origin is over the limit of {MAX_ORIGIN_BYTES} bytes"
+        ));
+    }
+    server.command(command, &printable(origin))
 }

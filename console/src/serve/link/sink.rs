@@ -8,10 +8,10 @@ use tokio::runtime::Handle;
 
 use super::intake::Resend;
 use super::query::Remote;
-use crate::base::observer::Observer;
+use crate::base::server::Server;
 
 /// Takes the frames of any number of sources.
-pub trait Sink: Observer {
+pub trait Sink: Server {
     /// Adds a source, which stays until its input is dropped. Questions to it go through `remote`.
     fn add_source(&self, name: &str, remote: Arc<dyn Remote>) -> Result<Box<dyn SourceInput>>;
 

@@ -1,5 +1,6 @@
 //! Publisher and intake, back to back.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,9 +21,12 @@ use serde_json::{Value, json};
 
 use super::frame::Frame;
 use super::{Intake, Publisher, Query, Resend, answer, decode};
+use crate::base::command_outcome::CommandOutcome;
 use crate::base::health::Health;
 use crate::base::journal::{Entry, Journal};
 use crate::base::observer::Observer;
+use crate::base::recorded::Recorded;
+use crate::base::server::Server;
 use crate::cli::harness::link::merge_frames;
 
 const GOLDEN: &str = include_str!("link-v2.jsonl");
@@ -59,15 +63,29 @@ impl Observer for Monitor {
     fn review(&self) -> Result<Review> {
         bail!("not shown")
     }
-    fn command(&self, _: Command, _: &str) -> Result<String> {
-        bail!("not obeyed")
+    fn command(&self, _: Command, _: &str) -> CommandOutcome {
+        CommandOutcome::refused("not obeyed")
     }
+    fn recent_events(&self, limit: usize) -> Vec<Event> {
+        self.journal.recent_events(limit)
+    }
+}
+
+impl Recorded for Monitor {}
+
+impl Server for Monitor {
+    fn notable(&self, _: &BTreeSet<Name>) -> Result<Arc<Status>> {
+        bail!("not shown")
+    }
+
     fn journal(&self) -> &Journal {
         &self.journal
     }
+
     fn health(&self) -> &Health {
         &self.health
     }
+
     fn votes(&self) -> Result<(u64, Vec<Vote>)> {
         let vote = |index| Vote {
             node: format!("node-{index}").parse().unwrap(),
@@ -88,6 +106,7 @@ impl Observer for Monitor {
         };
         Ok((self.journal.end(), (0..NODES).map(vote).collect()))
     }
+
     fn about(&self) -> Result<About> {
         let settings = Settings {
             keep_alive: Span::from_millis(2),

@@ -3,7 +3,8 @@
 use anyhow::{Context, Result};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::base::observer::{Excerpt, Observer};
+use crate::base::recorded::Excerpt;
+use crate::base::server::Server;
 use crate::recording::{Log, Window};
 
 /// An excerpt is held in memory on its way.
@@ -17,22 +18,22 @@ fn take_turn() -> Result<SemaphorePermit<'static>> {
 
 /// The transfer counts against the limit until the permit is dropped.
 pub fn open_recording(
-    observer: &dyn Observer,
+    server: &dyn Server,
     window: &Window,
 ) -> Result<(Log, SemaphorePermit<'static>)> {
     let turn = take_turn()?;
-    let path = observer.recording()?.context("it keeps no recording")?;
+    let path = server.recording()?.context("it keeps no recording")?;
     Ok((Log::open(&path, window)?, turn))
 }
 
-pub fn excerpt_of(observer: &dyn Observer, excerpt: &Excerpt) -> Result<Vec<u8>> {
+pub fn excerpt_of(server: &dyn Server, excerpt: &Excerpt) -> Result<Vec<u8>> {
     // A hub holds its turn while it waits, which also ends a loop of hubs.
     let turn = take_turn()?;
-    if let Some(answer) = observer.forward(excerpt) {
+    if let Some(answer) = server.forward(excerpt) {
         return answer;
     }
     drop(turn);
-    let (log, _turn) = open_recording(observer, &Window::between(excerpt.since, excerpt.until))?;
+    let (log, _turn) = open_recording(server, &Window::between(excerpt.since, excerpt.until))?;
     let mut bytes = Vec::new();
     log.latest(EXCERPT_BYTES).copy_to(&mut bytes)?;
     Ok(bytes)

@@ -21,7 +21,7 @@ use tracing::{debug, info};
 use super::channel::Channel;
 use super::parts::Connection;
 use crate::base::files;
-use crate::base::observer::Observer;
+use crate::base::server::Server;
 use crate::config::{BusAddress, BusConfig, SubjectPart};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -39,7 +39,7 @@ const WARNING_TOPIC: &str = "bus";
 
 pub struct Connector {
     config: BusConfig,
-    observer: Arc<dyn Observer>,
+    owner: Arc<dyn Server>,
     /// The next to try is first.
     servers: Vec<BusAddress>,
     /// Counts the attempts since a connection last proved to work.
@@ -48,7 +48,7 @@ pub struct Connector {
 
 impl Connector {
     /// Checks the files, and connects to nothing yet.
-    pub fn new(config: &BusConfig, observer: Arc<dyn Observer>) -> Result<Self> {
+    pub fn new(config: &BusConfig, owner: Arc<dyn Server>) -> Result<Self> {
         let mut servers = config.servers.clone();
         // Spreads the clients over the cluster.
         servers.shuffle(&mut rand::rng());
@@ -57,7 +57,7 @@ impl Connector {
         }
         Ok(Self {
             config: config.clone(),
-            observer,
+            owner,
             servers,
             attempts: 0,
         })
@@ -117,7 +117,7 @@ impl Connector {
                     if answered == 2 {
                         info!("joined the bus at {server}");
                         self.attempts = 0;
-                        self.observer.health().clear(WARNING_TOPIC);
+                        self.owner.health().clear(WARNING_TOPIC);
                     }
                 }
                 _ = ticks.tick() => {
@@ -168,7 +168,7 @@ impl Connector {
             0 => info!("{error:#}"),
             _ => debug!("{error:#}"),
         }
-        self.observer
+        self.owner
             .health()
             .warn(WARNING_TOPIC, format!("{error:#}"));
     }

@@ -15,10 +15,11 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use connection::Connector;
+use server::BusServer;
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
-use crate::base::observer::Observer;
+use crate::base::server::Server;
 use crate::config::{BusConfig, Credentials};
 use crate::serve::http;
 use crate::serve::link::Sink;
@@ -35,15 +36,15 @@ impl Drop for Bus {
 /// Puts a monitor on the bus, if the config names one. It obeys the operators that `http` does.
 pub fn publish(
     runtime: &Handle,
-    observer: Arc<dyn Observer>,
-    http: &http::Server,
+    server: Arc<dyn Server>,
+    http: &http::HttpServer,
     config: &BusConfig,
 ) -> Result<Option<Bus>> {
     if !config.is_on() {
         return Ok(None);
     }
-    let connector = Connector::new(config, Arc::clone(&observer)).context("[bus]")?;
-    let monitor = server::Server::new(observer, http, config);
+    let connector = Connector::new(config, Arc::clone(&server)).context("[bus]")?;
+    let monitor = BusServer::new(server, http, config);
     Ok(Some(Bus(runtime.spawn(monitor.run(connector)))))
 }
 

@@ -1,14 +1,15 @@
 //! Questions and commands from a hub to a monitor on the bus.
 //!
-//! The names in [`Request`], [`Challenge`] and [`Signed`] cross the bus as JSON.
+//! The names in [`Request`], [`Challenge`], [`Signed`] and [`BusCommand`] cross the bus as JSON.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow};
 use async_nats::{Client, StatusCode};
 use bytes::Bytes;
 use futures_util::StreamExt;
+use qualm_common::model::input::Command;
 use qualm_common::text::printable;
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
@@ -17,9 +18,10 @@ use tokio::sync::watch;
 use super::channel::Channel;
 use super::parts::Reassembler;
 use super::proof::Signed;
+use crate::base::command_outcome::CommandOutcome;
 use crate::config::SubjectPart;
 use crate::serve::limits::{ANSWER_TIMEOUT, MAX_ANSWER_BYTES, read_answer};
-use crate::serve::link::{Query, Remote};
+use crate::serve::link::{Query, Remote, decode};
 use crate::serve::{local_token, token};
 
 #[derive(Serialize, Deserialize)]
@@ -38,6 +40,33 @@ pub struct Challenge {
     pub http: SocketAddr,
 }
 
+/// The text that a [`Signed`] request holds. It is answered with a [`CommandOutcome`].
+#[derive(Serialize, Deserialize)]
+pub struct BusCommand {
+    pub command: Command,
+    pub origin: String,
+}
+
+/// Why a request got no answer.
+#[derive(Debug)]
+enum NoAnswer {
+    /// The monitor never had the request, or did not admit it.
+    NotTaken(anyhow::Error),
+    /// The request has left, so the monitor may have acted on it.
+    Lost(anyhow::Error),
+}
+
+impl NoAnswer {
+    fn not_taken(error: impl Into<anyhow::Error>) -> Self {
+        Self::NotTaken(error.into())
+    }
+
+    fn into_error(self) -> anyhow::Error {
+        let (Self::NotTaken(error) | Self::Lost(error)) = self;
+        error
+    }
+}
+
 /// Gives `-` and the reason, or `+` and the answer. The answer is compressed, so that a large
 /// status does not hold up the keep-alives behind it.
 pub fn pack(answer: Result<Vec<u8>>) -> Bytes {
@@ -48,11 +77,17 @@ pub fn pack(answer: Result<Vec<u8>>) -> Bytes {
     }
 }
 
-fn unpack(reply: &[u8]) -> Result<Vec<u8>> {
+fn unpack(reply: &[u8]) -> Result<Vec<u8>, NoAnswer> {
+    let decompress = |packed| read_answer(zstd::Decoder::new(packed)?);
     match reply.split_first() {
-        Some((b'+', packed)) => read_answer(zstd::Decoder::new(packed)?),
-        Some((b'-', why)) => bail!("{}", printable(&String::from_utf8_lossy(why))),
-        _ => bail!("the answer is not that of a qualm monitor"),
+        Some((b'+', packed)) => decompress(packed).map_err(NoAnswer::Lost),
+        Some((b'-', why)) => {
+            let why = String::from_utf8_lossy(why);
+            Err(NoAnswer::NotTaken(anyhow!("{}", printable(&why))))
+        }
+        _ => Err(NoAnswer::Lost(anyhow!(
+            "the answer is not that of a qualm monitor"
+        ))),
     }
 }
 
@@ -71,40 +106,56 @@ pub struct RemoteMonitor {
 }
 
 impl RemoteMonitor {
-    async fn exchange(&self, request: Vec<u8>) -> Result<Bytes> {
+    async fn exchange(&self, request: Vec<u8>) -> Result<Bytes, NoAnswer> {
         let BusAccess { client, prefix, .. } = &self.access;
         let mut clients = client.clone();
-        let client = clients.borrow_and_update().clone();
-        let client = client.context("the bus is out of reach")?;
+        let Some(client) = clients.borrow_and_update().clone() else {
+            return Err(NoAnswer::NotTaken(anyhow!("the bus is out of reach")));
+        };
         let inbox = Channel::Reply.subject(prefix, SubjectPart::random());
-        let mut replies = client.subscribe(inbox.clone()).await?;
+        let subscribed = client.subscribe(inbox.clone()).await;
+        let mut replies = subscribed.map_err(NoAnswer::not_taken)?;
         let subject = Channel::Ask.subject(prefix, &self.name);
-        (client.publish_with_reply(subject, inbox, request.into())).await?;
+        let published = client
+            .publish_with_reply(subject, inbox, request.into())
+            .await;
+        published.map_err(NoAnswer::not_taken)?;
         let mut reassembler = Reassembler::new(MAX_ANSWER_BYTES);
         loop {
             let reply = tokio::select! {
                 reply = replies.next() => reply,
                 _ = clients.changed() => None,
             };
-            let reply = reply.context("the connection to the bus broke")?;
-            let is_there = reply.status != Some(StatusCode::NO_RESPONDERS);
-            ensure!(is_there, "{} is not on the bus", self.name);
-            if let Some(whole) = reassembler.add(reply)? {
+            let Some(reply) = reply else {
+                return Err(NoAnswer::Lost(anyhow!("the connection to the bus broke")));
+            };
+            if reply.status == Some(StatusCode::NO_RESPONDERS) {
+                return Err(NoAnswer::NotTaken(anyhow!(
+                    "{} is not on the bus",
+                    self.name
+                )));
+            }
+            if let Some(whole) = reassembler.add(reply).map_err(NoAnswer::Lost)? {
                 return Ok(whole);
             }
         }
     }
 
-    fn request(&self, request: &Request) -> Result<Vec<u8>> {
-        let exchange = self.exchange(serde_json::to_vec(request)?);
-        let reply = (self.access.runtime)
-            .block_on(async { tokio::time::timeout(ANSWER_TIMEOUT, exchange).await });
-        unpack(&reply.map_err(|_| anyhow!("{} does not answer", self.name))??)
+    fn request(&self, request: &Request) -> Result<Vec<u8>, NoAnswer> {
+        let request = serde_json::to_vec(request).map_err(NoAnswer::not_taken)?;
+        let exchange = async { tokio::time::timeout(ANSWER_TIMEOUT, self.exchange(request)).await };
+        match self.access.runtime.block_on(exchange) {
+            Ok(reply) => unpack(&reply?),
+            Err(_) => Err(NoAnswer::Lost(anyhow!("{} does not answer", self.name))),
+        }
     }
 
-    fn command(&self, query: &Query) -> Result<Vec<u8>> {
-        let Challenge { challenge, http } =
-            serde_json::from_slice(&self.request(&Request::Challenge)?)?;
+    /// Fetches a challenge from the monitor, and answers it with an operator's token.
+    fn sign(&self, command: &BusCommand) -> Result<Signed> {
+        let answer = self
+            .request(&Request::Challenge)
+            .map_err(NoAnswer::into_error)?;
+        let Challenge { challenge, http } = serde_json::from_slice(&answer)?;
         let token = match &self.access.token_file {
             Some(path) => token::read_first(path)?,
             None => {
@@ -113,16 +164,34 @@ impl RemoteMonitor {
                 found.context(needed)?.1
             }
         };
-        let signed = Signed::new(&token, &self.name, challenge, serde_json::to_string(query)?);
-        self.request(&Request::Command(signed))
+        Ok(Signed::new(
+            &token,
+            &self.name,
+            challenge,
+            serde_json::to_string(command)?,
+        ))
     }
 }
 
 impl Remote for RemoteMonitor {
     fn ask(&self, query: &Query) -> Result<Vec<u8>> {
-        match query {
-            Query::Command { .. } => self.command(query),
-            _ => self.request(&Request::Read(query.clone())),
+        self.request(&Request::Read(query.clone()))
+            .map_err(NoAnswer::into_error)
+    }
+
+    fn command(&self, command: &Command, origin: &str) -> CommandOutcome {
+        let command = BusCommand {
+            command: command.clone(),
+            origin: origin.to_owned(),
+        };
+        let signed = match self.sign(&command) {
+            Ok(signed) => signed,
+            Err(error) => return CommandOutcome::refused(error),
+        };
+        match self.request(&Request::Command(signed)) {
+            Ok(answer) => decode(&answer).unwrap_or_else(CommandOutcome::unconfirmed),
+            Err(NoAnswer::NotTaken(error)) => CommandOutcome::refused(error),
+            Err(NoAnswer::Lost(error)) => CommandOutcome::unconfirmed(error),
         }
     }
 }
@@ -150,7 +219,10 @@ mod tests {
     fn answers_and_refusals_come_through() {
         assert_eq!(unpack(&pack(Ok(b"null".to_vec()))).unwrap(), b"null");
         let refusal = unpack(&pack(Err(anyhow!("no\x1b")))).unwrap_err();
-        assert_eq!(refusal.to_string(), "no\\u{1b}");
-        assert!(unpack(b"").is_err() && unpack(b"+junk").is_err());
+        assert!(matches!(refusal, NoAnswer::NotTaken(_)));
+        assert_eq!(refusal.into_error().to_string(), "no\\u{1b}");
+        for garbled in ["", "+junk"] {
+            assert!(matches!(unpack(garbled.as_bytes()), Err(NoAnswer::Lost(_))));
+        }
     }
 }

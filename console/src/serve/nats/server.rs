@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use async_nats::Message;
 use futures_util::StreamExt;
 use qualm_agent::sys::Clock;
@@ -16,8 +16,8 @@ use super::channel::Channel;
 use super::connection::Connector;
 use super::parts::{Connection, pack_frame};
 use super::proof::Challenges;
-use super::remote::{Challenge, Request, pack};
-use crate::base::observer::Observer;
+use super::remote::{BusCommand, Challenge, Request, pack};
+use crate::base::server::Server;
 use crate::config::{BusConfig, SubjectPart};
 use crate::serve::http::{self, ServerState};
 use crate::serve::limits::{FRAME_BYTES, MAX_REQUEST_BYTES};
@@ -27,8 +27,8 @@ const MAX_ANSWERS_AT_ONCE: usize = 32;
 /// One snapshot serves everyone who listens, so many hubs cost no more than one.
 const BETWEEN_SNAPSHOTS: Duration = Duration::from_millis(200);
 
-pub struct Server {
-    observer: Arc<dyn Observer>,
+pub struct BusServer {
+    server: Arc<dyn Server>,
     prefix: SubjectPart,
     name: SubjectPart,
     http: SocketAddr,
@@ -44,17 +44,18 @@ pub struct Server {
 enum Job {
     Answer(Query),
     Challenge(Challenge),
+    Command(BusCommand),
 }
 
-impl Server {
-    pub fn new(observer: Arc<dyn Observer>, http: &http::Server, config: &BusConfig) -> Self {
+impl BusServer {
+    pub fn new(server: Arc<dyn Server>, http: &http::HttpServer, config: &BusConfig) -> Self {
         let name = config.name.clone().unwrap_or_else(|| {
             let host = nix::unistd::gethostname().unwrap_or_default();
             SubjectPart::sanitised(&format!("{}-{}", host.display(), http.address.port()))
         });
         Self {
-            publisher: Publisher::new(Arc::clone(&observer), FRAME_BYTES, Resend::default()),
-            observer,
+            publisher: Publisher::new(Arc::clone(&server), FRAME_BYTES, Resend::default()),
+            server,
             prefix: config.prefix.clone(),
             name,
             http: http.address,
@@ -96,9 +97,9 @@ impl Server {
 
     fn resend(&mut self, request: &[u8]) {
         let Ok(resend) = serde_json::from_slice::<Resend>(request) else {
-            return self.observer.health().shed("bus_requests", 1);
+            return self.server.health().shed("bus_requests", 1);
         };
-        let run = self.observer.journal().id;
+        let run = self.server.journal().id;
         if resend.from.is_none_or(|from| from.run != run) {
             // The hub asks again for as long as it lacks one.
             if (self.last_snapshot).is_some_and(|last| last.elapsed() < BETWEEN_SNAPSHOTS) {
@@ -115,13 +116,16 @@ impl Server {
         let inbox = message.reply.filter(|inbox| inbox.starts_with(&replies));
         let permit = Arc::clone(&self.answering).try_acquire_owned();
         let (Some(inbox), Ok(permit)) = (inbox, permit) else {
-            return self.observer.health().shed("bus_requests", 1);
+            return self.server.health().shed("bus_requests", 1);
         };
         let job = self.admit(&message.payload);
         let job = job.inspect_err(|error| debug!("refused a request: {error:#}"));
-        let (connection, observer) = (connection.clone(), Arc::clone(&self.observer));
+        let (connection, server) = (connection.clone(), Arc::clone(&self.server));
         let work = move || match job? {
-            Job::Answer(query) => link::answer(&*observer, query),
+            Job::Answer(query) => link::answer(&*server, query),
+            Job::Command(BusCommand { command, origin }) => Ok(serde_json::to_vec(
+                &link::carry_out(&*server, command, &origin),
+            )?),
             Job::Challenge(challenge) => Ok(serde_json::to_vec(&challenge)?),
         };
         tokio::spawn(async move {
@@ -138,7 +142,6 @@ impl Server {
         ensure!(fits, "the request is over the limit of 16 KiB");
         let now = self.clock.now();
         match serde_json::from_slice(request).context("the request is malformed")? {
-            Request::Read(Query::Command { .. }) => bail!("a command must be signed"),
             Request::Read(query) => Ok(Job::Answer(query)),
             Request::Challenge => {
                 let (challenge, http) = (rand::random(), self.http);
@@ -147,17 +150,15 @@ impl Server {
             }
             Request::Command(signed) => {
                 let (name, operators) = (self.name.to_string(), self.http_state.operators());
-                let (query, holder) = self.challenges.redeem(now, &name, signed, operators)?;
-                let mut query = serde_json::from_str(&query)?;
-                if let Query::Command { origin, command } = &mut query {
-                    let holder = holder.as_deref().unwrap_or("operator");
-                    *origin = format!("{holder} on the bus for {origin}");
-                    info!(
-                        "a command from {origin:.200}: {}",
-                        serde_json::json!(command)
-                    );
-                }
-                Ok(Job::Answer(query))
+                let (text, holder) = self.challenges.redeem(now, &name, signed, operators)?;
+                let BusCommand { command, origin } = serde_json::from_str(&text)?;
+                let holder = holder.as_deref().unwrap_or("operator");
+                let origin = format!("{holder} on the bus for {origin}");
+                info!(
+                    "a command from {origin:.200}: {}",
+                    serde_json::json!(command)
+                );
+                Ok(Job::Command(BusCommand { command, origin }))
             }
         }
     }

@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
@@ -10,7 +9,7 @@ use super::events::EventWriter;
 use super::selection::{Format, Selection};
 use super::write::write;
 use crate::base::draft;
-use crate::base::observer::Observer;
+use crate::base::observed::Observed;
 use crate::recording::Log;
 
 /// A key press should not start minutes of work. `qualm export` has no such limit.
@@ -19,10 +18,10 @@ const EVENTS: [(Format, &str); 2] = [(Format::Jsonl, "jsonl"), (Format::Csv, "cs
 const FROM_INPUTS: [(Format, &str); 2] = [(Format::Html, "html"), (Format::Qlog, "qlog")];
 
 /// Writes the events to the current folder, and a report and the recording if there is one.
-pub fn bundle(observer: &Arc<dyn Observer>) -> Result<Vec<PathBuf>> {
+pub fn bundle(source: &Observed) -> Result<Vec<PathBuf>> {
     let folder = std::env::current_dir().context("cannot find the current folder")?;
     let stem = unused_stem(&folder);
-    let log = Log::of(observer)?;
+    let log = Log::of(&source.past)?;
     let mut written = Vec::new();
     let mut save = |extension, fill: &dyn Fn(File) -> Result<()>| {
         written.push(stem.with_extension(extension));
@@ -38,7 +37,7 @@ pub fn bundle(observer: &Arc<dyn Observer>) -> Result<Vec<PathBuf>> {
             }
         }
     } else {
-        let events = observer.recent_events(usize::MAX);
+        let events = source.observer.recent_events(usize::MAX);
         for (format, extension) in EVENTS {
             save(extension, &|file| {
                 let mut writer = EventWriter::new(format, std::io::BufWriter::new(file))?;

@@ -1,8 +1,7 @@
 //! The loop that joins the state to the terminal, the source and the clock.
 
 use std::io;
-use std::sync::mpsc::{Receiver, Sender};
-use std::sync::{Arc, mpsc};
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -18,8 +17,8 @@ use super::state::{App, Effect, Notice};
 use super::terminal::Screen;
 use super::worker::Worker;
 use super::{draw, game_day, listen, orders};
-use crate::base::observed::{Mode, Observed, Steer};
-use crate::base::observer::Observer;
+use crate::base::observed::{Observed, Steer};
+use crate::base::server;
 use crate::recording::Log;
 use crate::ui::export;
 
@@ -29,7 +28,7 @@ const TICK: Duration = Duration::from_millis(500);
 const ORDERS_TIMEOUT: Duration = Duration::from_secs(3);
 const FILES_TIMEOUT: Duration = Duration::from_secs(30);
 
-type Job = Box<dyn FnOnce(&Arc<dyn Observer>) -> Message + Send>;
+type Job = Box<dyn FnOnce(&Observed) -> Message + Send>;
 
 /// The source on screen: the one that the console was opened on, or its recording.
 struct Showing {
@@ -69,8 +68,9 @@ pub fn run(source: Observed, look: Look, uses_mouse: bool) -> Result<()> {
     let (sender, messages) = mpsc::channel();
     let _signals = listen::to_signals(sender.clone())?;
     let worker = |name| {
-        let (observer, console) = (Arc::clone(&source.observer), sender.clone());
-        let work = move |job: Job| drop(console.send(job(&observer)));
+        let source = source.clone();
+        let console = sender.clone();
+        let work = move |job: Job| drop(console.send(job(&source)));
         Worker::spawn(name, move |jobs| jobs.into_iter().for_each(work))
     };
     let mut console = Console {
@@ -84,7 +84,7 @@ pub fn run(source: Observed, look: Look, uses_mouse: bool) -> Result<()> {
         is_stale: true,
         is_over: false,
     };
-    console.app.read_only = console.home.observer.why_read_only();
+    console.app.read_only = console.home.read_only.clone();
     let _keyboard = listen::to_keyboard(sender)?;
     match console.serve(&messages) {
         Err(_) if listen::has_hung_up() => Ok(()),
@@ -105,7 +105,7 @@ impl Console {
             let asleep = Instant::now();
             let first = messages.recv_timeout(TICK).ok();
             self.is_stale |= self.app.pass(asleep.elapsed().into());
-            if let Some(bytes) = self.home.observer.fetched_bytes() {
+            if let Some(bytes) = self.home.past.fetched_bytes() {
                 let words = format!("fetching the recording: {}", HumanBytes(bytes));
                 (self.app.notice, self.is_stale) = (Some(Notice::lasting(words)), true);
             }
@@ -163,16 +163,16 @@ impl Console {
             Effect::Repaint => self.screen.take_over()?,
             Effect::Steer(steer) => self.steer(steer),
             Effect::LeavePast => self.show(self.home.clone(), false)?,
-            Effect::Order(commands) => self.orders.send(Box::new(move |observer| {
-                Message::Answer(orders::give(&**observer, &commands))
+            Effect::Order(commands) => self.orders.send(Box::new(move |source| {
+                Message::Answer(orders::give(&*source.observer, &commands))
             })),
-            Effect::Export => self.on_files("exporting…", |observer| {
-                let paths = export::bundle(observer).context("cannot export")?;
+            Effect::Export => self.on_files("exporting…", |source| {
+                let paths = export::bundle(source).context("cannot export")?;
                 let paths: Vec<_> = paths.iter().map(|p| p.display().to_string()).collect();
                 Ok(format!("exported to\n{}", paths.join("\n")))
             }),
-            Effect::SaveScenario => self.on_files("saving…", |observer| {
-                let path = game_day::save(&**observer).context("cannot save")?;
+            Effect::SaveScenario => self.on_files("saving…", |source| {
+                let path = game_day::save(&*source.observer).context("cannot save")?;
                 Ok(format!(
                     "saved; play it again with\nqualm run {}",
                     path.display()
@@ -180,17 +180,17 @@ impl Console {
             }),
             Effect::OpenPast(at) => {
                 self.app.notice = Some(Notice::lasting("opening the recording…"));
-                (self.files).send(Box::new(move |it| Message::Past(open_past(it, at))));
+                (self.files).send(Box::new(move |source| Message::Past(open_past(source, at))));
             }
         }
         Ok(())
     }
 
-    fn on_files(&mut self, meanwhile: &str, job: fn(&Arc<dyn Observer>) -> Result<String>) {
+    fn on_files(&mut self, meanwhile: &str, job: fn(&Observed) -> Result<String>) {
         self.app.notice = Some(Notice::lasting(meanwhile));
         let failure = |error| Notice::failure(format!("{error:#}"));
-        self.files.send(Box::new(move |observer| {
-            Message::Answer(job(observer).map_or_else(failure, Notice::lasting))
+        self.files.send(Box::new(move |source| {
+            Message::Answer(job(source).map_or_else(failure, Notice::lasting))
         }));
     }
 
@@ -213,17 +213,18 @@ impl Console {
         Ok(())
     }
 
-    fn reload(&self) {
-        let mode = self.home.mode;
-        self.orders
-            .send(Box::new(move |observer| match observer.reload() {
-                Ok(done) => Message::Answer(Notice::brief(done)),
-                Err(error) if mode == Mode::Watch => {
-                    Message::Answer(Notice::failure(format!("{error:#}")))
-                }
-                // With no config to read again, the signal keeps its usual meaning.
-                Err(_) => Message::Quit,
-            }));
+    fn reload(&mut self) {
+        let Some(server) = self.home.reloadable.clone() else {
+            // With no config to read again, the signal keeps its usual meaning.
+            self.is_over = true;
+            return;
+        };
+        self.orders.send(Box::new(move |_| {
+            Message::Answer(match server::reload(&*server) {
+                Ok(done) => Notice::brief(done),
+                Err(error) => Notice::failure(format!("{error:#}")),
+            })
+        }));
     }
 
     fn steer(&self, steer: Steer) {
@@ -241,9 +242,9 @@ impl Console {
 }
 
 /// Gives the recording, and how long before its end that `t_ms` lies.
-fn open_past(observer: &Arc<dyn Observer>, t_ms: i64) -> Result<(Observed, Span)> {
+fn open_past(source: &Observed, t_ms: i64) -> Result<(Observed, Span)> {
     // A folder may hold earlier runs too, so only its end is on the live clock.
-    let back = Span::from_millis_f64(observer.status(Depth::Brief)?.t_ms - t_ms as f64);
-    let log = Log::of(observer)?.context("nothing is being recorded")?;
+    let back = Span::from_millis_f64(source.observer.status(Depth::Brief)?.t_ms - t_ms as f64);
+    let log = Log::of(&source.past)?.context("nothing is being recorded")?;
     Ok((crate::run::replay::replay(log, &Default::default())?, back))
 }

@@ -40,9 +40,11 @@ fn warnings(app: &App, width: u16) -> Vec<Text> {
         let words = format!("{what} {name} for {quiet}{}", why.unwrap_or_default());
         wrap(Tone::Bad, &app.monitor_names.shorten(&words), width)
     });
-    // A hub warns of its silent links too.
-    let is_untold =
-        |warning: &&String| !silent.clone().any(|source| warning.contains(&source.name));
+    // A hub also warns of each silent link, which the lines above have already told.
+    let is_untold = |warning: &&String| {
+        let mut told = silent.clone().filter_map(|source| source.warning.as_ref());
+        told.all(|told| told != *warning)
+    };
     let own = app.status.monitor.warnings.iter().filter(is_untold);
     let own = own.flat_map(|warning| wrap(Tone::Warn, &app.monitor_names.shorten(warning), width));
     let mut lines: Vec<Text> = sources.chain(own).collect();

@@ -20,13 +20,13 @@ pub fn is_due(app: &App) -> bool {
 }
 
 pub fn draw(out: &mut Painter, app: &App, area: Rect) {
+    // An unspecified address is shown under this machine's name, which a remote monitor does not have.
+    let listen = app.status.monitor.listen;
+    let listen =
+        listen.filter(|address| app.mode != Mode::Attach || !address.ip().is_unspecified());
     let inner = out.panel(area, strong("No agent has been heard yet"));
     let mut lines = vec![plain("Start one with:"), dim("")];
-    lines.extend(wrap(
-        Tone::Accent,
-        &command(app.status.monitor.listen),
-        inner.width,
-    ));
+    lines.extend(wrap(Tone::Accent, &command(listen), inner.width));
     let advice = "\n`qualm agent` is the same program. Add --name to run several on one host, \
                   and --allow-faults to let the fault keys work.";
     lines.extend(wrap(Tone::Dim, advice, inner.width));

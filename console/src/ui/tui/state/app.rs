@@ -244,6 +244,8 @@ impl App {
         let mut status = Status::clone(&self.status);
         for node in &mut status.nodes {
             *node = NodeStatus {
+                kind: node.kind,
+                host: node.host.clone(),
                 state: State::Unknown,
                 labels: node.labels.clone(),
                 ..NodeStatus::unseen(node.name.clone())

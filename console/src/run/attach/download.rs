@@ -8,8 +8,10 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Context, Result};
 use tempfile::{NamedTempFile, TempPath};
 
+use crate::base::recorded::{Excerpt, Recorded};
 use crate::base::sync::lock;
 use crate::serve::http::{Client, RecordingPart};
+use crate::serve::link::{Query, Remote};
 
 /// A key press should not start minutes of work. `qualm replay` has no such limit.
 const LATEST_BYTES: u64 = 128 << 20;
@@ -30,12 +32,14 @@ impl Download {
             fetched: Mutex::default(),
         }
     }
+}
 
-    pub fn fetched_bytes(&self) -> Option<u64> {
+impl Recorded for Download {
+    fn fetched_bytes(&self) -> Option<u64> {
         *lock(&self.fetched)
     }
 
-    pub fn fetch(&self) -> Result<PathBuf> {
+    fn recording(&self) -> Result<Option<PathBuf>> {
         let part = RecordingPart {
             bytes: Some(LATEST_BYTES),
             ..RecordingPart::default()
@@ -50,6 +54,10 @@ impl Download {
         let (path, mut files) = (file.path().to_owned(), lock(&self.files));
         files.truncate(FILES_KEPT - 1);
         files.push_front(file.into_temp_path());
-        Ok(path)
+        Ok(Some(path))
+    }
+
+    fn forward(&self, excerpt: &Excerpt) -> Option<Result<Vec<u8>>> {
+        Some(self.server.ask(&Query::Excerpt(excerpt.clone())))
     }
 }
