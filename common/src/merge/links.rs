@@ -78,8 +78,12 @@ impl Merge {
         match news {
             SourceMessage::Alive { age, blind } => {
                 source.prove_alive(left - age, blind);
-                for vote in std::mem::take(&mut source.shelved) {
-                    self.record(now, id, vote);
+                let shelved = std::mem::take(&mut source.shelved).into_iter();
+                let nodes: Vec<_> = shelved
+                    .filter_map(|vote| self.record(now, id, vote))
+                    .collect();
+                for node in nodes {
+                    self.judge(now, node);
                 }
             }
             SourceMessage::Changes(changes) => source.enqueue(left, stamp, changes),

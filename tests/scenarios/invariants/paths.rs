@@ -42,6 +42,8 @@ fn in_flight(script: &Script, ends: (usize, usize), at: Moment) -> Span {
     let faults = faults.into_iter().flatten().filter(|it| it.0 <= at);
     let delays = faults.filter_map(|(_, end, effect)| match effect {
         PathEffect::Delay(delay) => Some((end.min(at) + delay).since(at)),
+        // A queue goes on delivering what it holds until its fault ends.
+        PathEffect::Queue(_) => Some(end.since(at)),
         _ => None,
     });
     delays.max().unwrap_or_default()
