@@ -1,11 +1,9 @@
 //! An operator's commands, and a change of settings while running.
 
 use super::analytics::Tallies;
-use super::context::Context;
-use super::faults::{Subject, note_order};
+use super::faults::note_order;
 use super::fleet::Fleet;
-use super::node::Node;
-use super::results::Results;
+use super::node::host::Host;
 use crate::model::change::{Change, NodeChange};
 use crate::model::event::{Event, State};
 use crate::model::fault::{Aim, AimedOrder, Fault, MAX_FAULT_LENGTH, Order};
@@ -17,17 +15,17 @@ use crate::text::no_such_node;
 
 pub fn check(fleet: &Fleet, command: &Command) -> Result<String, String> {
     let find = |name: &Name| (fleet.id_of(name)).ok_or_else(|| no_such_node(name, fleet.names()));
-    let is_expected = |id| {
-        fleet.node(id).is_some_and(|it| it.expected)
-            || fleet.service(id).is_some_and(|it| it.expected)
-    };
+    let is_expected = |id| fleet.node(id).is_some_and(|node| node.expected);
     match command {
         Command::Inject { node, fault } => {
             check_fault(&fleet.cx.settings, fault)?;
-            let host = fleet.node(find(node)?).ok_or_else(|| no_beats(node))?;
+            let host = fleet.host(find(node)?).ok_or_else(|| no_beats(node))?;
             check_reachable(fleet, host)?;
-            let (active, kind) = (host.faults().active(fleet.cx.now), fault.kind.name());
-            if (active.iter()).any(|it| it.reach.is_real() && it.fault.kind.name() == kind) {
+            let active = host.faults().active(fleet.cx.now);
+            let kind = fault.kind.name();
+            if (active.iter())
+                .any(|active| active.reach.is_real() && active.fault.kind.name() == kind)
+            {
                 Err(format!("{node} suffers a real {kind}: recover it first"))
             } else {
                 Ok(format!("{node}: {fault} ({})", Reach::Heartbeats))
@@ -49,8 +47,9 @@ pub fn check(fleet: &Fleet, command: &Command) -> Result<String, String> {
             if host.liveness().is_target() {
                 return Err(no_agent(node));
             }
-            let session = host.session(&fleet.cx);
-            let allowed = Abilities::allow(session.and_then(|it| it.abilities()), fault.kind);
+            let session = host.evidence.session(&fleet.cx);
+            let allowed =
+                Abilities::allow(session.and_then(|session| session.abilities()), fault.kind);
             if let (Some(_), Err(why)) = (session, allowed) {
                 return Err(format!("the agent of {} refuses: {why}", host.name));
             }
@@ -66,9 +65,15 @@ pub fn check(fleet: &Fleet, command: &Command) -> Result<String, String> {
         Command::Forget { node } if is_expected(find(node)?) => Err(format!(
             "{node} is expected: take it out of the config first"
         )),
-        Command::Forget { node } if fleet.named(node).is_some_and(Node::is_probed) => Err(format!(
-            "{node} is a target: take it out of the config or the command line"
-        )),
+        Command::Forget { node }
+            if fleet
+                .named(node)
+                .is_some_and(|host| host.evidence.is_probed()) =>
+        {
+            Err(format!(
+                "{node} is a target: take it out of the config or the command line"
+            ))
+        }
         Command::Forget { node } => Ok(format!("{node}: forgotten")),
         Command::Maintain { node, length } => find(node).map(|_| {
             if length.is_zero() {
@@ -107,15 +112,21 @@ fn no_agent(target: &Name) -> String {
     format!("{target} is a target, and has no agent to obey")
 }
 
-/// Those of its services count, since its agent makes them.
-fn has_faults(fleet: &Fleet, node: &Node) -> bool {
-    let of_services = fleet.services_of(node.id).map(|it| it.faults());
-    (of_services.chain([node.faults()])).any(|it| !it.active(fleet.cx.now).is_empty())
+/// The faults of a host's services count as its own, since its agent makes them.
+fn has_faults(fleet: &Fleet, host: &Host) -> bool {
+    fleet
+        .family(host.id)
+        .any(|node| !node.faults().active(fleet.cx.now).is_empty())
 }
 
-fn check_reachable(fleet: &Fleet, node: &Node) -> Result<(), String> {
-    let (name, state) = (&node.name, node.liveness().state());
-    match node.profile(&fleet.cx).filter(|_| state != State::Left) {
+fn check_reachable(fleet: &Fleet, node: &Host) -> Result<(), String> {
+    let name = &node.name;
+    let state = node.liveness().state();
+    match node
+        .evidence
+        .profile(&fleet.cx)
+        .filter(|_| state != State::Left)
+    {
         _ if node.liveness().is_target() => Err(no_agent(name)),
         Some(profile) if profile.allows_faults => Ok(()),
         Some(_) => Err(format!("the agent of {name} runs without --allow-faults")),
@@ -131,7 +142,7 @@ pub fn agents_to_order(
     fleet: &Fleet,
     command: &Command,
 ) -> Result<Vec<(Name, Option<PeerId>)>, String> {
-    let agent = |node: &Node| (node.name.clone(), node.liveness().peer());
+    let agent = |node: &Host| (node.name.clone(), node.liveness().peer());
     match command {
         Command::Inject { node, .. }
         | Command::OrderReal { node, .. }
@@ -141,7 +152,7 @@ pub fn agents_to_order(
             check_reachable(fleet, node).map(|()| vec![agent(node)])
         }
         Command::Recover { node: None } => {
-            let faulty = fleet.by_name().filter(|node| has_faults(fleet, node));
+            let faulty = fleet.hosts().filter(|node| has_faults(fleet, node));
             Ok(faulty.map(agent).collect())
         }
         _ => Ok(Vec::new()),
@@ -163,69 +174,50 @@ pub fn obey(fleet: &mut Fleet, command: &Command, origin: &str) {
                 out.emit(logged(cx.event(Change::Adjusted { group })));
             }
         }
-        (_, None) => {
-            let faulty = fleet.by_name().filter(|node| has_faults(fleet, node));
-            let mut faulty: Vec<_> = faulty.map(|node| node.id).collect();
+        (Command::Recover { node: None }, _) => {
+            let faulty = fleet.hosts().filter(|host| has_faults(fleet, host));
+            let mut faulty: Vec<_> = faulty.map(|host| host.id).collect();
             faulty.sort_unstable();
             for id in faulty {
                 give_order(fleet, id, AimedOrder::on_heartbeats(Order::Recover), origin);
             }
         }
+        (Command::Forget { .. }, Some(id)) => fleet.forget(id, done.clone(), Some(origin)),
+        (Command::Witness { notice, .. }, Some(id)) => fleet.with_node(id, |node, cx, out| {
+            node.hear_notice(cx, out, notice, Some(origin));
+        }),
+        (Command::Reset { .. }, Some(id)) => fleet.with_node(id, |node, cx, out| {
+            node.reset(cx, out);
+            let change = NodeChange::Threshold { injected: false };
+            out.emit(logged(node.event(cx, change)));
+        }),
+        (Command::Maintain { length, .. }, Some(id)) => fleet.with_node(id, |node, cx, out| {
+            node.maintained_until = cx.now + *length;
+            out.emit(logged(node.event(cx, NodeChange::Maintenance(*length))));
+        }),
         (_, Some(id)) if let Some(aimed) = order_for(fleet, id, command) => {
             give_order(fleet, id, aimed, origin)
         }
-        (Command::Forget { .. }, Some(id)) => fleet.forget(id, done.clone(), Some(origin)),
-        (_, Some(id)) if fleet.service(id).is_some() => {
-            fleet.with_service(id, |service, cx, out| match command {
-                Command::Witness { notice, .. } => {
-                    service.hear_notice(cx, out, notice, Some(origin))
-                }
-                Command::Reset { .. } => {
-                    service.reset();
-                    out.emit(logged(
-                        service.event(cx, NodeChange::Threshold { injected: false }),
-                    ));
-                }
-                Command::Maintain { length, .. } => {
-                    service.maintained_until = cx.now + *length;
-                    out.emit(logged(service.event(cx, NodeChange::Maintenance(*length))));
-                }
-                _ => {}
-            })
-        }
-        (_, Some(id)) => fleet.with_node(id, |node, cx, out| match command {
-            Command::Witness { notice, .. } => node.hear_notice(cx, out, notice, Some(origin)),
-            Command::Reset { .. } => {
-                node.unlearn(cx, out);
-                out.emit(logged(
-                    node.event(cx, NodeChange::Threshold { injected: false }),
-                ));
-            }
-            Command::Maintain { length, .. } => {
-                node.maintained_until = cx.now + *length;
-                out.emit(logged(node.event(cx, NodeChange::Maintenance(*length))));
-            }
-            _ => {}
-        }),
+        _ => {}
     }
 }
 
 /// Sends an order to the agent of a host, or of a service's host.
 fn give_order(fleet: &mut Fleet, id: NodeId, aimed: AimedOrder, origin: &str) {
     let peer = fleet.host_of(id).and_then(|host| host.liveness().peer());
-    let give = |cx: &Context, out: &mut Results, node: Subject<'_>| {
-        let id = note_order(cx, out, node, &aimed, origin);
+    fleet.with_node(id, |node, cx, out| {
+        let order_id = note_order(cx, out, node.subject(), &aimed, origin);
         if let Some(peer) = peer {
-            out.request(peer, Request::Order(id, Box::new(aimed.clone())));
+            out.request(peer, Request::Order(order_id, Box::new(aimed)));
         }
-    };
-    fleet.with_service(id, |service, cx, out| give(cx, out, service.subject()));
-    fleet.with_node(id, |node, cx, out| give(cx, out, node.subject()));
+    });
 }
 
 /// Gives the order that a command on this node stands for, if it is about faults.
 fn order_for(fleet: &Fleet, id: NodeId, command: &Command) -> Option<AimedOrder> {
-    let service = fleet.service(id).map(|service| service.own_name.clone());
+    let service = fleet
+        .service(id)
+        .map(|service| service.evidence.own_name.clone());
     Some(match command {
         Command::Inject { fault, .. } => AimedOrder::on_heartbeats(Order::Begin(*fault)),
         Command::OrderReal {
@@ -255,13 +247,13 @@ fn order_for(fleet: &Fleet, id: NodeId, command: &Command) -> Option<AimedOrder>
 
 /// Puts the settings in force, and names the main parts that differ from those before.
 pub fn configure(fleet: &mut Fleet, settings: Settings) -> Vec<&'static str> {
-    let learn = |node: &Node| (node.id, node.learnt(&fleet.cx));
+    let learn = |node: &Host| (node.id, node.evidence.learnt(&fleet.cx));
     let same_list = settings.detectors == fleet.cx.settings.detectors;
     let same_nodes = settings.compare == Compare::All && fleet.cx.detectors.sampled == 0;
     let learnt: Vec<_> = if same_list && same_nodes {
         Vec::new()
     } else {
-        fleet.by_name().map(learn).collect()
+        fleet.hosts().map(learn).collect()
     };
     let sampled = fleet.cx.detectors.sampled;
     let old = fleet.cx.configure(settings);
@@ -287,9 +279,9 @@ pub fn configure(fleet: &mut Fleet, settings: Settings) -> Vec<&'static str> {
     if is_new_list || sampled != fleet.cx.detectors.sampled {
         fleet.out.tallies = Tallies::default();
         for (id, learnt) in learnt {
-            fleet.with_node(id, |node, cx, _| {
+            fleet.with_host(id, |node, cx, _| {
                 if is_new_list {
-                    node.change_verdict_detector(cx, &learnt);
+                    node.evidence.change_verdict_detector(cx, &learnt);
                 }
                 node.change_compared_detectors(cx, &learnt);
             });

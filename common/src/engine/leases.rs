@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
 use super::fleet::Fleet;
-use super::node::Node;
+use super::node::host::Host;
 use crate::mesh::{ALL_PAIRS_UP_TO, Candidate, choose_pairs};
 use crate::model::event::State;
 use crate::model::group::Seating;
-use crate::model::id::{Incarnation, NodeId, NodeKind};
+use crate::model::id::{Incarnation, NodeId};
 use crate::model::input::Request;
 use crate::model::mesh::{HostId, Lease, LeaseRequest, RENEW_EVERY, key_period};
 use crate::time::{Moment, Span};
@@ -87,7 +87,7 @@ impl Leases {
                 };
                 // A report shows which peers the agent has, but not which of their incarnations.
                 // So it must also have been heard since, or it may have been paused throughout.
-                let silence = fleet.node(id).map(|it| it.liveness().silence(now));
+                let silence = fleet.host(id).map(|it| it.liveness().silence(now));
                 let is_held = silence.is_some_and(|it| it + RETRY / 2 < now.since(*first_sent));
                 *due = now + if is_held { RENEW_EVERY } else { RETRY };
                 self.queue.insert((*due, id));
@@ -98,8 +98,8 @@ impl Leases {
 
     fn choose(&mut self, fleet: &Fleet) {
         let members: Vec<_> = fleet
-            .by_name()
-            .filter_map(|it| Some((it, it.mesh()?)))
+            .hosts()
+            .filter_map(|it| Some((it, it.evidence.mesh()?)))
             .collect();
         let places: BTreeMap<_, _> = members
             .iter()
@@ -111,7 +111,8 @@ impl Leases {
             labels: node.labels(),
             address: member.address.ip(),
         });
-        let (hosts, groups) = (hosts.collect::<Vec<_>>(), small_groups(fleet, &places));
+        let hosts = hosts.collect::<Vec<_>>();
+        let groups = small_groups(fleet, &places);
         let pairs = choose_pairs(&hosts, &groups, &fleet.cx.settings.topology());
         let earlier = std::mem::take(&mut self.chosen);
         for ((node, member), peers) in members.iter().zip(pairs) {
@@ -135,7 +136,7 @@ impl Leases {
 
     /// Asks a few of the peers that hear the host and are heard themselves, and others next time.
     pub fn ask_about(&mut self, fleet: &mut Fleet, id: NodeId) {
-        let Some(host) = fleet.node(id).map(|it| HostId::of(&it.name)) else {
+        let Some(host) = fleet.host(id).map(|it| HostId::of(&it.name)) else {
             return;
         };
         let witnesses = fleet
@@ -144,7 +145,7 @@ impl Leases {
             .witnesses(host)
             .filter_map(|it| fleet.with_host_id(it));
         let heard = witnesses
-            .map(Node::liveness)
+            .map(Host::liveness)
             .filter(|it| it.state() == State::Up);
         let mut peers: Vec<_> = heard
             .filter_map(|it| Some((it.silence(fleet.cx.now) > it.interval() * 3 / 2, it.peer()?)))
@@ -186,23 +187,23 @@ fn small_groups(fleet: &Fleet, places: &BTreeMap<NodeId, usize>) -> Vec<Vec<usiz
         .iter()
         .map(Seating::new)
         .map(|seating| {
-            let hosts = fleet
-                .by_name()
-                .map(|it| (it.id, NodeKind::Host, &it.name, it.labels()));
-            let services = fleet
-                .services()
-                .map(|it| (it.id, NodeKind::Service, &it.name, it.labels()));
-            let members = hosts
-                .chain(services)
-                .filter(|it| seating.seats(it.1, it.2, it.3).next().is_some());
-            hosts_of(&mut members.map(|it| it.0))
+            let members = fleet.nodes().filter(|node| {
+                seating
+                    .seats(node.kind(), &node.name, node.labels())
+                    .next()
+                    .is_some()
+            });
+            hosts_of(&mut members.map(|node| node.id))
         });
     groups.collect()
 }
 
 /// Gives whether the agent's last report shows all these peers.
 fn send(fleet: &mut Fleet, id: NodeId, chosen: &Chosen) -> bool {
-    let Some((node, member)) = fleet.node(id).and_then(|it| Some((it, it.mesh()?))) else {
+    let Some((node, member)) = fleet
+        .host(id)
+        .and_then(|it| Some((it, it.evidence.mesh()?)))
+    else {
         return false;
     };
     let Some(session) = (node.liveness().peer()).filter(|_| node.liveness().state().counts())
@@ -215,7 +216,7 @@ fn send(fleet: &mut Fleet, id: NodeId, chosen: &Chosen) -> bool {
         .filter_map(|&(peer, incarnation, address)| {
             // Only a beat tells the age on which a key depends.
             let peer = fleet
-                .node(peer)
+                .host(peer)
                 .filter(|it| it.liveness().has_beaten_in_session())?;
             let liveness =
                 Some(peer.liveness()).filter(|it| it.incarnation() == Some(incarnation))?;

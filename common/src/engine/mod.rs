@@ -17,7 +17,6 @@ mod liveness;
 mod node;
 mod refusals;
 mod results;
-mod service;
 mod sessions;
 mod survey;
 #[cfg(test)]
@@ -33,9 +32,8 @@ use self::fleet::Fleet;
 use self::guard::BLIND_AFTER;
 use self::leases::Leases;
 use self::liveness::ProbeKind;
-use self::node::Node;
+use self::node::host::Host;
 use self::refusals::Refusals;
-use self::service::Service;
 use crate::detector::Bank;
 use crate::groups::Groups;
 use crate::model::cause::{Cause, Evidence, Incident};
@@ -137,9 +135,9 @@ impl Engine {
     }
 
     pub fn votes(&self) -> Vec<Vote> {
-        let hosts = self.fleet.by_name().map(|node| node.vote(&self.fleet.cx));
-        hosts
-            .chain(self.fleet.services().map(Service::vote))
+        self.fleet
+            .nodes()
+            .map(|node| node.vote(&self.fleet.cx))
             .collect()
     }
 
@@ -181,7 +179,7 @@ impl Engine {
     /// Whether [`Input::Looked`] is needed for every detector to go on running on this node.
     pub fn needs_look(&self, name: &Name) -> bool {
         let cx = &self.fleet.cx;
-        let until = |node: &Node| node.analytics.compared.all_run_until(cx);
+        let until = |node: &Host| node.evidence.analytics.compared.all_run_until(cx);
         let soon = Some(cx.now + INTEREST_LASTS / 2);
         (self.fleet.host_named(name)).is_some_and(|node| until(node) < soon)
     }
@@ -205,7 +203,7 @@ impl Engine {
         self.advance(at);
         let fleet = &mut self.fleet;
         let mut heard =
-            |peer, change: &dyn Fn(&mut Node, &context::Context, &mut results::Results)| {
+            |peer, change: &dyn Fn(&mut Host, &context::Context, &mut results::Results)| {
                 self.received += 1;
                 fleet.with_sender(peer, change);
             };
@@ -223,12 +221,16 @@ impl Engine {
                 self.received += 1;
                 fleet.take_notice(peer, notice);
             }
-            Input::Goodbye { peer } => heard(peer, &|node, cx, _| node.hear_goodbye(cx, peer)),
-            Input::Duplicate { peer } => {
-                heard(peer, &|node, _, _| node.analytics.counts.duplicates += 1)
+            Input::Goodbye { peer } => {
+                heard(peer, &|node, cx, _| node.evidence.hear_goodbye(cx, peer))
             }
+            Input::Duplicate { peer } => heard(peer, &|node, _, _| {
+                node.evidence.analytics.counts.duplicates += 1
+            }),
             Input::Report { peer, ref report } => {
-                fleet.with_sender(peer, |node, cx, _| node.hear_report(cx, peer, report));
+                fleet.with_sender(peer, |node, cx, _| {
+                    node.evidence.hear_report(cx, peer, report)
+                });
                 fleet.place_missing_services(peer);
             }
             Input::Conditions {
@@ -243,11 +245,13 @@ impl Engine {
                 fleet.take_reached(peer, question);
             }
             Input::Target { peer, ref news } => {
-                fleet.with_sender(peer, |node, cx, _| node.hear_of_target(cx, peer, news));
+                fleet.with_sender(peer, |node, cx, _| {
+                    node.evidence.hear_of_target(cx, peer, news)
+                });
             }
             Input::Looked { ref node } => {
-                if let Some(id) = fleet.host_named(node).map(|it| it.id) {
-                    fleet.with_node(id, |node, cx, _| node.take_interest(cx));
+                if let Some(id) = fleet.host_named(node).map(|host| host.id) {
+                    fleet.with_host(id, |node, cx, _| node.evidence.take_interest(cx));
                 }
             }
             Input::Lifeline { peer, news } => fleet.take_lifeline_news(peer, news),
@@ -259,7 +263,9 @@ impl Engine {
             } => {
                 if fleet.greet(peer, profile, address) {
                     if let Some(length) = round_trip {
-                        fleet.with_sender(peer, |node, cx, _| node.note_handshake(cx, length));
+                        fleet.with_sender(peer, |node, cx, _| {
+                            node.evidence.note_handshake(cx, length)
+                        });
                     }
                     self.refusals.forget_unproven(&profile.name);
                 } else {
@@ -279,7 +285,7 @@ impl Engine {
                 if self.refusals.stays_unproven(fleet.cx.now, name)
                     && let Some(id) = fleet.admit(name)
                 {
-                    fleet.with_node(id, |node, cx, _| node.hear_unproven(cx, address));
+                    fleet.with_host(id, |node, cx, _| node.evidence.hear_unproven(cx, address));
                 }
             }
             Input::OtherVersion {
@@ -288,8 +294,8 @@ impl Engine {
                 monitor,
             } => {
                 if let Some(id) = fleet.admit(name) {
-                    fleet.with_node(id, |node, cx, _| {
-                        node.hear_other_version(cx, agent, monitor)
+                    fleet.with_host(id, |node, cx, _| {
+                        node.evidence.hear_other_version(cx, agent, monitor)
                     });
                 }
             }
@@ -332,8 +338,11 @@ impl Engine {
             prefetch(node);
         }
         if let Some((node, input)) = ahead(2) {
-            node.banks().into_iter().for_each(Bank::prefetch_detectors);
-            let recent = &node.analytics.recent;
+            node.evidence
+                .banks()
+                .into_iter()
+                .for_each(Bank::prefetch_detectors);
+            let recent = &node.evidence.analytics.recent;
             match input {
                 Input::Report { .. } => recent.sched.prefetch(),
                 Input::Answer { .. } => recent.round_trips.prefetch(),
@@ -341,7 +350,10 @@ impl Engine {
             }
         }
         if let Some((node, Input::Beat { .. })) = ahead(1) {
-            node.banks().into_iter().for_each(Bank::prefetch_models);
+            node.evidence
+                .banks()
+                .into_iter()
+                .for_each(Bank::prefetch_models);
         }
     }
 
@@ -353,10 +365,11 @@ impl Engine {
     /// A beat that arrives exactly at a deadline is on time, so only earlier ones are served.
     fn advance(&mut self, to: Moment) {
         loop {
-            let (own, fleet) = (self.own_deadline(), &mut self.fleet);
+            let own = self.own_deadline();
+            let fleet = &mut self.fleet;
             if let Some((due, id)) = fleet.deadlines.pop_before(to.min(own)) {
                 fleet.cx.now = fleet.cx.now.max(due);
-                if let Some(next) = fleet.deadlines.likely_next().and_then(|it| fleet.node(it)) {
+                if let Some(next) = fleet.deadlines.likely_next().and_then(|id| fleet.host(id)) {
                     prefetch(next);
                 }
                 fleet.serve_deadlines(id);
@@ -387,7 +400,9 @@ impl Engine {
         for (id, kind) in due.drain(..) {
             match kind {
                 ProbeKind::Question => self.leases.ask_about(&mut self.fleet, id),
-                _ => (self.fleet).with_node(id, |node, cx, out| node.send_probe(cx, out, kind)),
+                _ => self
+                    .fleet
+                    .with_host(id, |node, cx, out| node.evidence.send_probe(cx, out, kind)),
             }
         }
         self.fleet.out.probes.due = due;

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::analytics::degraded::{Reading, Test, standing_out};
 use super::fleet::Fleet;
 use super::node::Node;
-use super::service::Service;
-use super::views::{is_marked, node_status, reading};
+use super::node::host::Host;
+use super::views::{host_row, is_marked};
 use crate::mesh::Paths;
 use crate::model::event::State;
 use crate::model::id::{Name, NodeId};
@@ -17,8 +17,8 @@ type Readings = [Option<Reading>; Test::ALL.len()];
 
 /// A node among its peers: all the hosts, or the services of its name.
 struct Peer {
-    service: Option<Name>,
-    /// Its place in the status, which every node that is marked has.
+    compared_under: Option<Name>,
+    /// The node's place in the status. Every node that is marked has one.
     row: Option<usize>,
     readings: Readings,
 }
@@ -37,8 +37,8 @@ impl Survey {
     pub(super) fn begin(fleet: &Fleet, mut scope: Scope, monitor: MonitorStatus) -> Self {
         let Fleet { cx, out, .. } = fleet;
         let timeout_of = |detector: Option<usize>, id| {
-            let time = |node: &Node| {
-                let opinion = node.opinion(detector.unwrap_or(0))?;
+            let time = |node: &Host| {
+                let opinion = node.evidence.opinion(detector.unwrap_or(0))?;
                 Some(node.liveness().detection_time(cx, opinion))
             };
             fleet.host_of(id).and_then(time).unwrap_or_default()
@@ -63,7 +63,10 @@ impl Survey {
         match &mut scope {
             Scope::Whole(_) => status.nodes.reserve(fleet.len()),
             Scope::Notable(named) => {
-                let members = status.groups.iter().flat_map(|it| it.members_to_list());
+                let members = status
+                    .groups
+                    .iter()
+                    .flat_map(|group| group.members_to_list());
                 named.extend(members.chain(out.paths.hosts_to_list()).cloned());
             }
         }
@@ -84,48 +87,43 @@ impl Survey {
     pub(super) fn visit(&mut self, fleet: &Fleet, count: usize) {
         for _ in 0..count {
             let Some(id) = self.waiting.next() else { break };
-            if let Some(host) = fleet.node(id) {
+            if let Some(host) = fleet.host(id) {
                 self.visit_host(fleet, host);
             }
         }
     }
 
     /// A host and its services are listed together, since each one's row depends on the other's.
-    fn visit_host(&mut self, fleet: &Fleet, host: &Node) {
-        let (cx, first) = (&fleet.cx, self.peers.len());
-        let services = || fleet.services_of(host.id);
-        self.peers.push(Peer {
-            service: None,
+    fn visit_host(&mut self, fleet: &Fleet, host: &Host) {
+        let cx = &fleet.cx;
+        let first = self.peers.len();
+        self.peers.extend(fleet.family(host.id).map(|node| Peer {
+            compared_under: node.evidence.compared_under().cloned(),
             row: None,
-            readings: Test::ALL.map(|it| reading(host, cx.now, it)),
-        });
-        self.peers.extend(services().map(|service| Peer {
-            service: Some(service.own_name.clone()),
-            row: None,
-            readings: Test::ALL.map(|it| service.reading(cx.now, it)),
+            readings: Test::ALL.map(|test| node.reading(cx.now, test)),
         }));
-        let family = &mut self.peers[first..];
+        let peers = &mut self.peers[first..];
         let is_wanted = |named: &BTreeSet<Name>| {
-            let wants = |it: &Service| it.is_notable(cx.now) || named.contains(&it.name);
-            host.is_notable(cx)
-                || named.contains(&host.name)
-                || services().any(wants)
-                || family.iter().flat_map(|it| it.readings).any(is_marked)
+            fleet
+                .family(host.id)
+                .any(|node| node.is_notable(cx) || named.contains(&node.name))
+                || peers.iter().flat_map(|peer| peer.readings).any(is_marked)
         };
         if matches!(&self.scope, Scope::Notable(named) if !is_wanted(named)) {
-            self.status.unlisted += family.len();
-            let counted = Counted::new(host.liveness().state(), host.labels(), false);
-            self.unlisted.extend(counted);
+            self.status.unlisted += peers.len();
             self.unlisted
-                .extend(services().filter_map(Service::counted));
+                .extend(fleet.family(host.id).filter_map(Node::counted));
             return;
         }
         let rows = &mut self.status.nodes;
         let at = rows.len();
-        (family.iter_mut().zip(at..)).for_each(|(peer, row)| peer.row = Some(row));
-        rows.push(node_status(fleet, host, self.scope.depth()));
-        for service in services() {
-            rows.push(service.status(cx, &rows[at]));
+        for (peer, row) in peers.iter_mut().zip(at..) {
+            peer.row = Some(row);
+        }
+        let depth = self.scope.depth();
+        rows.push(host_row(fleet, host, depth));
+        for service in fleet.services_of(host.id) {
+            rows.push(service.row(cx, depth, Some(&rows[at])));
         }
     }
 
@@ -137,9 +135,9 @@ impl Survey {
         status.nodes.sort_by(|a, b| a.name.cmp(&b.name));
         status.nodes.dedup_by(|a, b| a.name == b.name);
         status.apply_hosts_to_services();
-        let may_be_named = |it: &NodeStatus| it.state == State::Down || it.stays_cut_off();
+        let may_be_named = |row: &NodeStatus| row.state == State::Down || row.stays_cut_off();
         if status.unlisted > 0 && status.nodes.iter().any(may_be_named) {
-            let count = |it: &NodeStatus| Counted::new(it.state, &it.labels, it.host.is_some());
+            let count = |row: &NodeStatus| Counted::new(row.state, &row.labels, row.host.is_some());
             let listed = status.nodes.iter().filter_map(count);
             status.census = Some(Arc::new(listed.chain(self.unlisted).collect()));
         }
@@ -150,13 +148,17 @@ impl Survey {
 
     fn mark_degraded(&mut self) {
         for (index, test) in Test::ALL.into_iter().enumerate() {
-            if !self.peers.iter().any(|it| is_marked(it.readings[index])) {
+            if !self
+                .peers
+                .iter()
+                .any(|peer| is_marked(peer.readings[index]))
+            {
                 continue;
             }
             let mut sets = BTreeMap::<_, (Vec<Option<usize>>, Vec<Reading>)>::new();
             for peer in &self.peers {
-                let set = sets.entry(&peer.service).or_default();
-                set.extend(peer.readings[index].map(|it| (peer.row, it)));
+                let set = sets.entry(&peer.compared_under).or_default();
+                set.extend(peer.readings[index].map(|reading| (peer.row, reading)));
             }
             for (rows, readings) in sets.into_values() {
                 let stands_out = standing_out(test, &readings);

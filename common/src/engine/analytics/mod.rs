@@ -48,7 +48,6 @@ pub struct Counts {
     pub lost: u64,
     pub duplicates: u64,
     pub reordered: u64,
-    pub restarts: u64,
     pub false_downs: u64,
     /// Each detector's mistakes.
     pub mistakes: [u32; MAX_DETECTORS],
@@ -60,8 +59,6 @@ pub struct Recent {
     pub sched: Latencies,
     pub gaps: Gaps,
     pub round_trips: Histogram,
-    pub downs: Downs,
-    pub restarts: Downs,
     pub losses: Losses,
     /// Only a target gives bad answers.
     pub bad_answers: Failures,
@@ -129,8 +126,6 @@ pub struct Analytics {
     pub counts: Counts,
     pub recent: Recent,
     pub incidents: Incidents,
-    /// This counts a target's probes.
-    pub checks: CheckTally,
     pub round_trip: Option<Span>,
     pub lazy: Option<Laziness>,
     strip: Strip,
@@ -144,7 +139,6 @@ impl Analytics {
             counts: Counts::default(),
             recent: Recent::default(),
             incidents: Incidents::default(),
-            checks: CheckTally::default(),
             round_trip: None,
             lazy: None,
             strip: Strip::default(),

@@ -5,14 +5,11 @@ use std::net::SocketAddr;
 use super::evidence::Transition;
 use super::rival::Rival;
 use super::transit::Transit;
-use super::{Liveness, Reprieve};
+use super::{Liveness, Reprieve, UNPROVEN_TIMEOUT};
 use crate::engine::context::Context;
 use crate::model::event::State;
 use crate::model::id::{Incarnation, PeerId};
 use crate::time::{Moment, Span};
-
-/// Unproven beats come about once a second, so this much silence means that they have stopped.
-pub const UNPROVEN_TIMEOUT: Span = Span::from_secs(4);
 
 impl Liveness {
     pub fn open_session(&mut self, cx: &Context, peer: PeerId, incarnation: Incarnation) {

@@ -21,7 +21,6 @@ mod witnesses;
 
 use std::net::SocketAddr;
 
-pub use agents::UNPROVEN_TIMEOUT;
 pub use evidence::{Arrival, Gap, RoundTrip, Transition};
 pub use probing::{ProbeKind, ProbeQueue};
 
@@ -41,6 +40,8 @@ use crate::time::{Moment, Span};
 
 /// A node is taken to beat at this interval until its first beat gives the real one.
 const ASSUMED_INTERVAL: Span = Span::from_millis(100);
+/// Unproven beats come about once a second, so this much silence means that they have stopped.
+pub const UNPROVEN_TIMEOUT: Span = Span::from_secs(4);
 
 /// A sign of life other than a beat, such as an answered probe, from which the timeout runs afresh.
 #[derive(Clone, Copy, Default)]
@@ -125,10 +126,6 @@ impl Liveness {
 
     pub fn has_lifeline(&self) -> bool {
         self.lifeline.is_open()
-    }
-
-    pub fn kind(&self) -> NodeKind {
-        self.kind
     }
 
     pub fn is_target(&self) -> bool {

@@ -3,6 +3,7 @@
 mod commands;
 mod faults;
 mod identity;
+mod kinds;
 mod lifeline;
 mod observer;
 mod probes;

@@ -1,0 +1,129 @@
+//! Takes what an agent tells beside its beats to the node that it is about.
+
+use super::{Fleet, Place};
+use crate::engine::node::service::Service;
+use crate::engine::sessions::Session;
+use crate::model::condition::{Condition, Conditions};
+use crate::model::fault::{Notice, Order};
+use crate::model::id::{Name, NodeId, PeerId};
+use crate::model::input::LifelineNews;
+use crate::model::mesh::Question;
+
+impl Fleet {
+    pub fn take_conditions(&mut self, peer: PeerId, conditions: &Conditions) {
+        let Some(host) = self.cx.sessions.node_of(peer) else {
+            return;
+        };
+        if let Some(session) = self.cx.sessions.get_mut(peer) {
+            session.keep_lasting(conditions);
+        }
+        self.update_services(host);
+        if self.host(host).and_then(|node| node.liveness().peer()) != Some(peer) {
+            return;
+        }
+        for item in &conditions.items {
+            match &item.condition {
+                Condition::Service(_) | Condition::RealFaults(_) | Condition::Addresses(_) => {}
+                Condition::Mesh(_) => {
+                    self.with_host(host, |host, cx, out| host.evidence.follow_mesh(cx, out))
+                }
+                Condition::Contention(contention) => self.with_host(host, |node, _, _| {
+                    node.evidence
+                        .analytics
+                        .incidents
+                        .note_contention(*contention);
+                }),
+                Condition::CheckLatency {
+                    service,
+                    buckets,
+                    results,
+                } => {
+                    if let Some(id) = self.service_called(host, service)
+                        && let Some(Place::Service(service)) = &mut self.places[id.0 as usize]
+                    {
+                        service.evidence.note_check_times(self.cx.now, buckets);
+                        service.note_check_results(&self.cx, &mut self.out, *results);
+                    }
+                }
+            }
+        }
+    }
+
+    pub fn take_notice(&mut self, peer: PeerId, notice: &Notice) {
+        let Some(host) = self.cx.sessions.node_of(peer) else {
+            return;
+        };
+        if let Some(name) = notice.aim.service() {
+            if let Some(id) = self.service_called(host, name) {
+                self.with_service(id, |service, cx, out| {
+                    service.hear_notice(cx, out, notice, None);
+                });
+            }
+            return;
+        }
+        let is_new = self
+            .host(host)
+            .is_some_and(|node| !node.faults().has_heard(notice.id));
+        self.with_host(host, |node, cx, out| node.hear_own_notice(cx, out, notice));
+        if is_new && notice.obeyed && notice.order == Order::Recover {
+            for id in self.service_ids(host) {
+                self.with_service(id, Service::end_all_faults);
+            }
+        }
+    }
+
+    /// No host can speak for itself this way, nor for one that it does not report on.
+    pub fn take_reached(&mut self, peer: PeerId, Question { host, asked }: Question) {
+        let witness = self.sender(peer).filter(|node| {
+            node.evidence
+                .mesh()
+                .is_some_and(|member| member.report.on(host).is_some())
+        });
+        if let Some((witness, node)) = witness.zip(self.with_host_id(host))
+            && witness.id != node.id
+        {
+            self.with_host(node.id, |node, cx, _| node.evidence.hear_reached(cx, asked));
+        }
+    }
+
+    pub fn take_lifeline_news(&mut self, peer: PeerId, news: LifelineNews) {
+        if let Some(session) = self.cx.sessions.get_mut(peer) {
+            use LifelineNews::{Acknowledged, Answered, Opened};
+            session.has_lifeline = matches!(news, Opened | Acknowledged | Answered);
+        }
+        self.with_sender(peer, |node, cx, _| {
+            node.evidence.hear_lifeline(cx, peer, news)
+        });
+    }
+
+    /// A service that was forgotten, or for which there was no room, gets its place if it can.
+    pub fn place_missing_services(&mut self, peer: PeerId) {
+        if let Some(host) = self.cx.sessions.node_of(peer)
+            && self.unplaced.contains_key(&host)
+        {
+            self.update_services(host);
+        }
+    }
+
+    pub(super) fn update_services(&mut self, host: NodeId) {
+        let session = self
+            .host(host)
+            .and_then(|node| node.evidence.judged_session(&self.cx));
+        let reports = session.into_iter().flat_map(Session::services);
+        let is_new = |name: &Name| self.service_called(host, name).is_none();
+        let new: Vec<_> = reports
+            .map(|(_, report)| report.name.clone())
+            .filter(is_new)
+            .collect();
+        self.unplaced.remove(&host);
+        for name in new {
+            if let Err(why) = self.admit_service(host, &name) {
+                let hint = format!("its service {name} is not watched: {why}");
+                self.unplaced.insert(host, hint);
+            }
+        }
+        for id in self.service_ids(host) {
+            self.with_service(id, |_, _, _| {});
+        }
+    }
+}
