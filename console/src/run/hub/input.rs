@@ -13,7 +13,7 @@ use super::upstreams::Upstreams;
 use crate::base::sync::lock;
 use crate::serve::link::{Intake, Remote, Resend, SourceInput};
 
-pub struct Input {
+pub struct LinkInput {
     upstreams: Arc<Upstreams>,
     id: SourceId,
     intake: Intake,
@@ -21,7 +21,7 @@ pub struct Input {
     is_thinned: bool,
 }
 
-impl Input {
+impl LinkInput {
     pub(super) fn open(
         upstreams: &Arc<Upstreams>,
         name: &str,
@@ -45,7 +45,7 @@ impl Input {
     }
 }
 
-impl SourceInput for Input {
+impl SourceInput for LinkInput {
     fn wanted(&self) -> Resend {
         self.intake.wanted()
     }
@@ -98,7 +98,7 @@ impl SourceInput for Input {
     }
 }
 
-impl Drop for Input {
+impl Drop for LinkInput {
     fn drop(&mut self) {
         lock(&self.upstreams.by_id).remove(&self.id);
         self.upstreams

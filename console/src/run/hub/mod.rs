@@ -17,7 +17,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, ensure};
 pub use commands::{CommandStep, HubCommand};
 use counters::Counters;
-use input::Input;
+use input::LinkInput;
 use qualm_common::merge::Merge;
 use qualm_common::model::id::MonitorId;
 use qualm_common::model::settings::Settings;
@@ -165,7 +165,7 @@ impl Hub {
 impl Sink for Hub {
     fn add_source(&self, name: &str, remote: Arc<dyn Remote>) -> Result<Box<dyn SourceInput>> {
         Ok(Box::new(
-            Input::open(&self.upstreams, name, remote).map_err(|why| anyhow!(why))?,
+            LinkInput::open(&self.upstreams, name, remote).map_err(|why| anyhow!(why))?,
         ))
     }
 

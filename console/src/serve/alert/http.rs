@@ -29,13 +29,13 @@ const SHORTEST_SECRET: usize = 8;
 /// An answer other than 2xx.
 #[derive(Debug, thiserror::Error)]
 #[error("it answered {status}{}{excerpt}", if excerpt.is_empty() { "" } else { ": " })]
-pub struct Refusal {
+pub struct ReceiverRefusal {
     status: StatusCode,
     excerpt: String,
     pub retry_after: Option<Span>,
 }
 
-impl Refusal {
+impl ReceiverRefusal {
     pub fn too_large(&self) -> TooLarge {
         match self.status {
             StatusCode::PAYLOAD_TOO_LARGE => TooLarge::Yes,
@@ -127,7 +127,7 @@ impl HttpTarget {
             return Ok(date_of(&response));
         }
         let asked = response.headers().get(RETRY_AFTER);
-        bail!(Refusal {
+        bail!(ReceiverRefusal {
             status,
             retry_after: asked.and_then(|it| retry_after(it.to_str().ok()?, SystemTime::now())),
             excerpt: excerpt(

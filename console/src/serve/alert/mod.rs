@@ -8,7 +8,6 @@ mod alerting;
 mod alertmanager;
 mod body;
 mod dispatch;
-mod finding;
 mod http;
 mod notification;
 mod outbox;
@@ -18,6 +17,7 @@ mod route;
 mod saved;
 #[cfg(test)]
 mod tests;
+mod trouble;
 
 pub use alerting::{Alerting, BETWEEN_LOOKS, ReceiverInfo};
 pub use dispatch::{Alerter, LoadedConfig};

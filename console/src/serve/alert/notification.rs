@@ -12,7 +12,7 @@ use qualm_common::model::tolerant;
 use qualm_common::text::{counted, rounded_ms, some_of};
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use super::finding::{Finding, Kind, Subject};
+use super::trouble::{AlertKind, AlertSubject, Trouble};
 use crate::config::AlertConfig;
 
 /// A notice's summary names this many of its outages.
@@ -52,7 +52,7 @@ impl Reason {
     }
 }
 
-/// One of a [`Kind`]'s names. The alias keeps Serde from trying to borrow it from the input.
+/// One of an [`AlertKind`]'s names. The alias keeps Serde from trying to borrow it from the input.
 pub type Word = &'static str;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -129,27 +129,31 @@ impl MissedOutage {
     }
 
     /// Also gives the subject whose alert would have told of the outage.
-    pub fn of_outage(outage: &EndedOutage) -> (Subject, Self) {
+    pub fn of_outage(outage: &EndedOutage) -> (AlertSubject, Self) {
         let (subject, kind, summary) = match &outage.subject {
             OutageSubject::Node(name) => {
                 let sentence = outage.finding.sentence(name);
                 let summary = sentence.unwrap_or_else(|| format!("{name} is down"));
                 (
-                    Subject::Node(name.clone()),
-                    Kind::Node(State::Down),
+                    AlertSubject::Node(name.clone()),
+                    AlertKind::Node(State::Down),
                     summary,
                 )
             }
             OutageSubject::Group(name) => {
                 let summary = format!("group {name} is untrusted");
-                (Subject::Group(name.clone()), Kind::Untrusted, summary)
+                (
+                    AlertSubject::Group(name.clone()),
+                    AlertKind::Untrusted,
+                    summary,
+                )
             }
         };
         let missed = Self {
             name: kind.alert_name(),
             node: subject.node().map(ToString::to_string),
             group: match &subject {
-                Subject::Group(name) => Some(name.to_string()),
+                AlertSubject::Group(name) => Some(name.to_string()),
                 _ => None,
             },
             summary,
@@ -161,9 +165,9 @@ impl MissedOutage {
         (subject, missed)
     }
 
-    /// Its place in [`Kind::ALL`], where the gravest is first.
+    /// Its place in [`AlertKind::ALL`], where the gravest is first.
     pub(super) fn gravity(&self) -> usize {
-        let mut kinds = Kind::ALL.iter();
+        let mut kinds = AlertKind::ALL.iter();
         let place = kinds.position(|kind| kind.alert_name() == self.name);
         place.unwrap_or_default()
     }
@@ -187,27 +191,27 @@ pub type Notifications = Vec<Arc<Notification>>;
 impl Notification {
     /// `observer` names this process in an alert about itself.
     pub fn firing(
-        finding: &Finding,
+        trouble: &Trouble,
         config: &AlertConfig,
         observer: &str,
         since: WallTime,
         time: WallTime,
     ) -> Self {
-        let labels = labels(finding, config, observer);
+        let labels = labels(trouble, config, observer);
         Self {
             id: short_hash(&labels),
             status: AlertStatus::Firing,
             reason: None,
-            name: finding.kind.alert_name(),
-            event: finding.kind.event(),
+            name: trouble.kind.alert_name(),
+            event: trouble.kind.event(),
             node: labels.get("node").cloned(),
             group: labels.get("group").cloned(),
-            summary: finding.summary.clone(),
-            outage: finding.outage.clone(),
-            detail: finding.detail.clone(),
-            cause: finding.cause.filter(|&cause| cause != Cause::Unknown),
-            diagnosis: finding.diagnosis,
-            injected: finding.injected,
+            summary: trouble.summary.clone(),
+            outage: trouble.outage.clone(),
+            detail: trouble.detail.clone(),
+            cause: trouble.cause.filter(|&cause| cause != Cause::Unknown),
+            diagnosis: trouble.diagnosis,
+            injected: trouble.injected,
             since,
             time,
             labels,
@@ -223,7 +227,7 @@ impl Notification {
         let outages = missed.iter();
         let keys = outages.map(|outage| (&outage.summary, outage.since.0 / 60_000));
         let key = short_hash(&keys.collect::<Vec<_>>());
-        let severity = Kind::ALL[missed.first().map_or(0, MissedOutage::gravity)].severity();
+        let severity = AlertKind::ALL[missed.first().map_or(0, MissedOutage::gravity)].severity();
         let own = [
             ("alertname", NAME),
             ("severity", severity),
@@ -284,14 +288,16 @@ impl Notification {
 
     /// Sorts pages before resolutions, and then the gravest and the oldest first.
     pub(super) fn precedence(&self) -> impl Ord + '_ {
-        let gravity = Kind::ALL.iter().position(|kind| kind.event() == self.event);
+        let gravity = AlertKind::ALL
+            .iter()
+            .position(|kind| kind.event() == self.event);
         (self.status, gravity, self.since, &self.summary)
     }
 }
 
 pub fn word<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Word, D::Error> {
     let text = String::deserialize(deserializer)?;
-    let mut words = Kind::ALL
+    let mut words = AlertKind::ALL
         .into_iter()
         .flat_map(|kind| [kind.alert_name(), kind.event()]);
     words
@@ -299,23 +305,23 @@ pub fn word<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Word, D::Error
         .ok_or_else(|| de::Error::custom("not a kind of alert"))
 }
 
-fn labels(finding: &Finding, config: &AlertConfig, observer: &str) -> BTreeMap<String, String> {
-    let subject = match &finding.subject {
-        Subject::Observer => ("observer", observer),
-        Subject::Monitor(name) => ("monitor", name.as_str()),
-        Subject::Group(name) | Subject::Paths(name) => ("group", name.as_str()),
-        Subject::Node(name)
-        | Subject::Flapping(name)
-        | Subject::Degraded(name)
-        | Subject::CutOff(name) => ("node", name.as_str()),
+fn labels(trouble: &Trouble, config: &AlertConfig, observer: &str) -> BTreeMap<String, String> {
+    let subject = match &trouble.subject {
+        AlertSubject::Observer => ("observer", observer),
+        AlertSubject::Monitor(name) => ("monitor", name.as_str()),
+        AlertSubject::Group(name) | AlertSubject::Paths(name) => ("group", name.as_str()),
+        AlertSubject::Node(name)
+        | AlertSubject::Flapping(name)
+        | AlertSubject::Degraded(name)
+        | AlertSubject::CutOff(name) => ("node", name.as_str()),
     };
     let own = [
-        ("alertname", finding.kind.alert_name()),
-        ("severity", finding.kind.severity()),
+        ("alertname", trouble.kind.alert_name()),
+        ("severity", trouble.kind.severity()),
         subject,
     ];
     let wanted = config.node_labels.iter();
-    let copied = wanted.filter_map(|key| finding.node_labels.get(&**key).map(|value| (key, value)));
+    let copied = wanted.filter_map(|key| trouble.node_labels.get(&**key).map(|value| (key, value)));
     let added = copied.chain(&config.labels);
     owned(own.into_iter().chain(added.map(|(k, v)| (&**k, &**v))))
 }

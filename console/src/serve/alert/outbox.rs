@@ -48,7 +48,7 @@ pub struct Queue {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Standing {
+enum Delivery {
     /// It is left to the primary hub.
     Held,
     /// The receiver does not have it.
@@ -61,7 +61,7 @@ enum Standing {
 
 struct Waiting {
     notification: Arc<Notification>,
-    standing: Standing,
+    delivery: Delivery,
     queued: Moment,
     /// How many deliveries have failed since it was queued.
     failures: usize,
@@ -69,10 +69,10 @@ struct Waiting {
 }
 
 impl Waiting {
-    fn new(now: Moment, notification: &Arc<Notification>, standing: Standing) -> Self {
+    fn new(now: Moment, notification: &Arc<Notification>, delivery: Delivery) -> Self {
         Self {
             notification: Arc::clone(notification),
-            standing,
+            delivery,
             queued: now,
             failures: 0,
             last_tried: Moment::ZERO,
@@ -125,13 +125,13 @@ impl Outbox {
         };
         for (notification, is_held) in queue.alerts {
             // The last run may have been killed between sending it and saving that.
-            let standing = if is_held {
-                Standing::Held
+            let delivery = if is_held {
+                Delivery::Held
             } else {
-                Standing::Doubtful
+                Delivery::Doubtful
             };
             let line = outbox.lines.entry(notification.id.clone()).or_default();
-            line.push_back(Waiting::new(now, &notification, standing));
+            line.push_back(Waiting::new(now, &notification, delivery));
         }
         outbox
     }
@@ -139,11 +139,11 @@ impl Outbox {
     pub fn queue(&self) -> Queue {
         let all = self.lines.values().flatten();
         let alerts = all
-            .filter(|waiting| waiting.standing != Standing::Reminder)
+            .filter(|waiting| waiting.delivery != Delivery::Reminder)
             .map(|waiting| {
                 (
                     Arc::clone(&waiting.notification),
-                    waiting.standing == Standing::Held,
+                    waiting.delivery == Delivery::Held,
                 )
             });
         Queue {
@@ -163,19 +163,19 @@ impl Outbox {
         let mut missed = Vec::new();
         for notification in news {
             let is_page = notification.status == AlertStatus::Firing;
-            let standing = if holds && is_page {
-                Standing::Held
+            let delivery = if holds && is_page {
+                Delivery::Held
             } else {
-                Standing::Unsent
+                Delivery::Unsent
             };
             let is_full = self.lines.len() > CAPACITY;
             let line = self.lines.entry(notification.id.clone()).or_default();
-            line.retain(|it| it.standing != Standing::Reminder);
+            line.retain(|it| it.delivery != Delivery::Reminder);
             if !is_page
                 && is_full
                 && let Some(page) = line.pop_back()
             {
-                let is_owed = page.standing != Standing::Held;
+                let is_owed = page.delivery != Delivery::Held;
                 missed.extend(is_owed.then(|| MissedOutage::of_resolution(notification)));
                 if line.is_empty() {
                     self.lines.remove(&notification.id);
@@ -184,12 +184,12 @@ impl Outbox {
             }
             if is_page && line.len() >= LONGEST_LINE {
                 let outage = line.split_off(line.len() - 2);
-                let is_owed = outage[0].standing != Standing::Held;
+                let is_owed = outage[0].delivery != Delivery::Held;
                 missed
                     .extend(is_owed.then(|| MissedOutage::of_resolution(&outage[1].notification)));
             }
-            line.push_back(Waiting::new(now, notification, standing));
-            if line[0].standing != Standing::Held {
+            line.push_back(Waiting::new(now, notification, delivery));
+            if line[0].delivery != Delivery::Held {
                 self.due.get_or_insert(now + config.batch);
                 if self.notice_has_failed {
                     self.paused_until = Moment::ZERO;
@@ -215,7 +215,7 @@ impl Outbox {
     /// Queues those that are not waiting already, so that reminders cannot pile up.
     pub fn remind(&mut self, now: Moment, firing: &[Arc<Notification>]) {
         for notification in firing {
-            let reminder = || Line::from([Waiting::new(now, notification, Standing::Reminder)]);
+            let reminder = || Line::from([Waiting::new(now, notification, Delivery::Reminder)]);
             self.lines
                 .entry(notification.id.clone())
                 .or_insert_with(reminder);
@@ -226,8 +226,8 @@ impl Outbox {
     /// Offers the pages that were left to the primary.
     pub fn release(&mut self, now: Moment) {
         let all = self.lines.values_mut().flatten();
-        for waiting in all.filter(|it| it.standing == Standing::Held) {
-            waiting.standing = Standing::Unsent;
+        for waiting in all.filter(|it| it.delivery == Delivery::Held) {
+            waiting.delivery = Delivery::Unsent;
             self.due.get_or_insert(now);
         }
     }
@@ -235,7 +235,7 @@ impl Outbox {
     /// Drops what the primary has had `lag` to page and resolve, and says if there was any.
     pub fn drop_held(&mut self, now: Moment, lag: Span) -> bool {
         let is_stale = |page: &Waiting, end: &Waiting| {
-            page.standing == Standing::Held && now.since(end.queued) >= lag
+            page.delivery == Delivery::Held && now.since(end.queued) >= lag
         };
         let mut any = false;
         self.lines.retain(|_, line| {
@@ -251,12 +251,12 @@ impl Outbox {
     /// Moves into the notice each alert that is over, and that the receiver was away for.
     fn gather_missed(&mut self, now: Moment, merges_repeats: bool, config: &AlertConfig) {
         let has_notice = !self.missed.is_empty();
-        let is_missed = |page: &Waiting| match page.standing {
+        let is_missed = |page: &Waiting| match page.delivery {
             // Alertmanager tells nobody of a page that its resolution follows at once.
-            Standing::Unsent if merges_repeats || has_notice => page.failures > 0,
-            Standing::Unsent => page.is_overdue(config),
-            Standing::Doubtful => merges_repeats,
-            Standing::Held | Standing::Reminder => false,
+            Delivery::Unsent if merges_repeats || has_notice => page.failures > 0,
+            Delivery::Unsent => page.is_overdue(config),
+            Delivery::Doubtful => merges_repeats,
+            Delivery::Held | Delivery::Reminder => false,
         };
         let mut missed = Vec::new();
         self.lines.retain(|_, line| {
@@ -265,7 +265,7 @@ impl Outbox {
                 if page.is_page() && is_missed(page) {
                     missed.push(MissedOutage::of_resolution(&end.notification));
                     // The first page may have arrived, in which case its resolution is owed.
-                    let keeps_end = place == 0 && page.standing == Standing::Doubtful;
+                    let keeps_end = place == 0 && page.delivery == Delivery::Doubtful;
                     line.drain(place..place + if keeps_end { 1 } else { 2 });
                 } else {
                     place += 1;
@@ -278,7 +278,7 @@ impl Outbox {
 
     fn on_offer(&self) -> impl Iterator<Item = &Waiting> {
         let firsts = self.lines.values().filter_map(Line::front);
-        firsts.filter(|it| it.standing != Standing::Held)
+        firsts.filter(|it| it.delivery != Delivery::Held)
     }
 
     /// Gives what to deliver now: either alerts, or a notice alone.
@@ -331,7 +331,7 @@ impl Outbox {
             chosen.select_nth_unstable_by_key(size, |&waiting| {
                 (
                     takes_turns.then_some(waiting.last_tried),
-                    waiting.standing == Standing::Reminder,
+                    waiting.delivery == Delivery::Reminder,
                     waiting.notification.precedence(),
                 )
             });
@@ -371,8 +371,8 @@ impl Outbox {
 
     pub fn doubt_batch(&mut self) {
         self.for_batch(|line| {
-            if line[0].standing == Standing::Unsent {
-                line[0].standing = Standing::Doubtful;
+            if line[0].delivery == Delivery::Unsent {
+                line[0].delivery = Delivery::Doubtful;
             }
         });
     }
@@ -393,7 +393,7 @@ impl Outbox {
         self.for_batch(|line| {
             changed |= line
                 .pop_front()
-                .is_some_and(|it| it.standing != Standing::Reminder);
+                .is_some_and(|it| it.delivery != Delivery::Reminder);
         });
         self.trying = None;
         self.failure = None;
@@ -426,7 +426,7 @@ impl Outbox {
         self.for_batch(|line| line[0].last_tried = now);
         let lines = self.lines.values_mut();
         for waiting in lines
-            .filter(|line| line[0].standing != Standing::Held)
+            .filter(|line| line[0].delivery != Delivery::Held)
             .flatten()
         {
             waiting.failures += 1;

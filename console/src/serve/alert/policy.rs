@@ -11,10 +11,10 @@ use qualm_common::time::{Moment, Span};
 use serde::{Deserialize, Serialize};
 use tracing::info;
 
-use super::finding::{Absence, Demand, Finding, Kind, Subject, absence, findings};
 use super::notification::{
     AlertStatus, MissedOutage, Notification, Notifications, Reason, Word, word,
 };
+use super::trouble::{AlertKind, AlertSubject, Demand, Trouble, WhyUntroubled, absence, troubles};
 use crate::config::AlertConfig;
 
 /// The most that one look adds to a hold-down, so that time spent frozen is not taken for trouble.
@@ -33,7 +33,7 @@ pub struct Now {
 /// What a restart should know of one subject. It is serialised in `alerts.json`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Remembered {
-    subject: Subject,
+    subject: AlertSubject,
     #[serde(skip_serializing_if = "Option::is_none")]
     firing: Option<Arc<Notification>>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -56,7 +56,7 @@ struct Watched {
 #[derive(Default)]
 struct SubjectState {
     /// What the last look found, and how long there has been trouble without a break.
-    trouble: Option<(Kind, Span)>,
+    trouble: Option<(AlertKind, Span)>,
     last_trouble: Moment,
     /// How much of that was certain, and how much certain trouble came before the latest break.
     certain: Span,
@@ -84,30 +84,30 @@ impl SubjectState {
     }
 
     /// Gives how long the trouble has lasted without a break.
-    fn add_trouble(&mut self, finding: &Finding, now: Now, step: Span, uptime: Span) -> Span {
-        let fresh = finding.age.filter(|&age| age <= step);
-        let has_failed_between_looks = |(kind, lasted)| kind == finding.kind && lasted > step;
+    fn add_trouble(&mut self, trouble: &Trouble, now: Now, step: Span, uptime: Span) -> Span {
+        let fresh = trouble.age.filter(|&age| age <= step);
+        let has_failed_between_looks = |(kind, lasted)| kind == trouble.kind && lasted > step;
         if fresh.is_some() && self.trouble.is_some_and(has_failed_between_looks) {
             self.break_trouble();
         }
-        if finding.is_certain {
+        if trouble.is_certain {
             self.certain += fresh.unwrap_or(step);
         }
         let mut lasted = match (self.trouble, fresh) {
             (Some((_, lasted)), _) => lasted + step,
             (None, _) => fresh.unwrap_or(Span::ZERO),
         };
-        let event = finding.kind.event();
+        let event = trouble.kind.event();
         if let Some(carried) = self.carried.take_if(|carried| carried.event == event) {
             lasted += carried.lasted;
         }
         // Trouble that is older than this run was not made by a freeze of it.
-        let from_before = finding.age.filter(|&age| age > uptime + LONGEST_STEP);
+        let from_before = trouble.age.filter(|&age| age > uptime + LONGEST_STEP);
         lasted = lasted.max(from_before.unwrap_or_default());
-        self.is_hearsay &= finding.kind == Kind::Node(State::Unknown);
-        self.trouble = Some((finding.kind, lasted));
+        self.is_hearsay &= trouble.kind == AlertKind::Node(State::Unknown);
+        self.trouble = Some((trouble.kind, lasted));
         self.last_trouble = now.at;
-        self.demand.clone_from(&finding.demand);
+        self.demand.clone_from(&trouble.demand);
         lasted
     }
 
@@ -150,7 +150,7 @@ impl SubjectState {
 
 pub struct Policy {
     observer: String,
-    subjects: BTreeMap<Subject, SubjectState>,
+    subjects: BTreeMap<AlertSubject, SubjectState>,
     started: Moment,
     last_look: Moment,
 }
@@ -214,15 +214,15 @@ impl Policy {
         let step = now.at.since(self.last_look).min(LONGEST_STEP);
         self.last_look = now.at;
         let found = match &status {
-            Ok(status) => findings(status, config),
-            Err(why) => vec![Finding::blind(Some(why.clone()))],
+            Ok(status) => troubles(status, config),
+            Err(why) => vec![Trouble::blind(Some(why.clone()))],
         };
         let mut notifications = Notifications::new();
-        for finding in &found {
-            notifications.extend(self.on_trouble(finding, now, step, config));
+        for trouble in &found {
+            notifications.extend(self.on_trouble(trouble, now, step, config));
         }
         if let Ok(status) = status {
-            let troubled: BTreeSet<_> = found.iter().map(|finding| &finding.subject).collect();
+            let troubled: BTreeSet<_> = found.iter().map(|trouble| &trouble.subject).collect();
             for (subject, state) in &mut self.subjects {
                 if !troubled.contains(subject) {
                     notifications.extend(on_no_trouble(
@@ -243,22 +243,23 @@ impl Policy {
 
     fn on_trouble(
         &mut self,
-        finding: &Finding,
+        trouble: &Trouble,
         now: Now,
         step: Span,
         config: &AlertConfig,
     ) -> Notifications {
-        let state = self.subjects.entry(finding.subject.clone()).or_default();
-        let lasted = state.add_trouble(finding, now, step, now.at.since(self.started));
+        let state = self.subjects.entry(trouble.subject.clone()).or_default();
+        let lasted = state.add_trouble(trouble, now, step, now.at.since(self.started));
         // Losing sight of a node that was down is no news about that node.
         let says_as_much = |firing: &Arc<Notification>| {
-            firing.name == finding.kind.alert_name() || finding.kind == Kind::Node(State::Unknown)
+            firing.name == trouble.kind.alert_name()
+                || trouble.kind == AlertKind::Node(State::Unknown)
         };
         if state.firing().is_some_and(says_as_much) {
             state.certain = Span::ZERO;
             return Notifications::new();
         }
-        let is_looping = finding.is_certain
+        let is_looping = trouble.is_certain
             && !state.certain_earlier.is_zero()
             && state.certain_earlier + state.certain >= config.hold_down;
         if lasted < config.hold_down && !is_looping {
@@ -271,13 +272,13 @@ impl Policy {
         state.carried = None;
         state.damped |= replaced.is_none() && state.notification.is_some();
         let began = WallTime(now.time.0.saturating_sub(lasted.as_millis_f64() as i64));
-        let firing = Notification::firing(finding, config, &self.observer, began, now.time);
+        let firing = Notification::firing(trouble, config, &self.observer, began, now.time);
         let fired = state.send(firing, now);
         [fired].into_iter().chain(replaced).collect()
     }
 
     /// Whether the subject's latest alert was firing at some time during the outage.
-    pub fn has_paged(&self, subject: &Subject, outage: &MissedOutage) -> bool {
+    pub fn has_paged(&self, subject: &AlertSubject, outage: &MissedOutage) -> bool {
         let state = self.subjects.get(subject);
         let latest = state.and_then(|state| state.notification.as_ref());
         latest.is_some_and(|(alert, _)| {
@@ -293,7 +294,7 @@ impl Policy {
 }
 
 fn on_no_trouble(
-    subject: &Subject,
+    subject: &AlertSubject,
     state: &mut SubjectState,
     status: &Status,
     now: Now,
@@ -306,29 +307,29 @@ fn on_no_trouble(
         state.certain_earlier = Span::ZERO;
     }
     let firing = state.firing().map(|firing| firing.event);
-    let was = Kind::of_event(firing.or(state.carried.map(|carried| carried.event))?)?;
+    let was = AlertKind::of_event(firing.or(state.carried.map(|carried| carried.event))?)?;
     let since_restart = state.is_hearsay.then_some(uptime);
     let absence = absence(subject, was, state.demand.as_ref(), status, since_restart);
-    if absence != Absence::Undetermined {
+    if absence != WhyUntroubled::Undetermined {
         state.carried = None;
     }
     let is_settling = state.damped && is_recent;
     match absence {
-        Absence::Undetermined => None,
-        Absence::Well if is_settling => None,
-        Absence::Well => {
+        WhyUntroubled::Undetermined => None,
+        WhyUntroubled::Well if is_settling => None,
+        WhyUntroubled::Well => {
             let node = state.firing()?.node.as_deref();
-            let node = node.filter(|_| was == Kind::Node(State::Down));
+            let node = node.filter(|_| was == AlertKind::Node(State::Down));
             let cause = node.and_then(|name| status.node(name)?.cause);
             state.resolve(now, cause, None)
         }
         // A supervisor may stop a service between two of its crashes.
-        Absence::Left | Absence::Replaced if is_settling => None,
-        Absence::Left => state.resolve(now, None, Some(Reason::Left)),
-        Absence::Replaced => state.resolve(now, None, Some(Reason::Replaced)),
-        Absence::Reconfigured => state.resolve(now, None, Some(Reason::Reconfigured)),
-        Absence::Muted => state.resolve(now, None, Some(Reason::Muted)),
-        Absence::Forgotten => state.resolve(now, None, Some(Reason::Forgotten)),
+        WhyUntroubled::Left | WhyUntroubled::Replaced if is_settling => None,
+        WhyUntroubled::Left => state.resolve(now, None, Some(Reason::Left)),
+        WhyUntroubled::Replaced => state.resolve(now, None, Some(Reason::Replaced)),
+        WhyUntroubled::Reconfigured => state.resolve(now, None, Some(Reason::Reconfigured)),
+        WhyUntroubled::Muted => state.resolve(now, None, Some(Reason::Muted)),
+        WhyUntroubled::Forgotten => state.resolve(now, None, Some(Reason::Forgotten)),
     }
 }
 

@@ -11,7 +11,7 @@ use tokio::task::JoinHandle;
 use tracing::{debug, warn};
 
 use super::alerting::Alerting;
-use super::http::{Refusal, Unanswered};
+use super::http::{ReceiverRefusal, Unanswered};
 use super::notification::{AlertStatus, Notifications};
 use super::outbox::{Failure, TooLarge};
 use super::policy::Now;
@@ -121,7 +121,7 @@ async fn deliver_all(
             .as_ref()
             .is_err_and(|error| error.is::<Unanswered>());
         let outcome = outcome.map_err(|error| {
-            let refusal = error.downcast_ref::<Refusal>();
+            let refusal = error.downcast_ref::<ReceiverRefusal>();
             Failure {
                 why: format!("{error:#}"),
                 retry_after: refusal.and_then(|refusal| refusal.retry_after),

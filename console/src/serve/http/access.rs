@@ -18,7 +18,7 @@ pub enum Role {
 }
 
 /// The status of an answer that is not a success, and the reason.
-pub struct Refusal(pub StatusCode, pub String);
+pub struct ErrorAnswer(pub StatusCode, pub String);
 
 struct Grant {
     role: Role,
@@ -78,11 +78,11 @@ impl Access {
     }
 
     /// Gives the name of the token's holder, if it has one.
-    pub fn admit(&self, headers: &HeaderMap, needed: Role) -> Result<Option<Name>, Refusal> {
+    pub fn admit(&self, headers: &HeaderMap, needed: Role) -> Result<Option<Name>, ErrorAnswer> {
         let shown = bearer(headers).map(|secret| blake3::hash(secret.as_bytes()));
         let grant = shown.and_then(|hash| self.grants.get(&hash));
-        let unauthorized = |why: &str| Err(Refusal(StatusCode::UNAUTHORIZED, why.into()));
-        let forbidden = |why: &str| Err(Refusal(StatusCode::FORBIDDEN, why.into()));
+        let unauthorized = |why: &str| Err(ErrorAnswer(StatusCode::UNAUTHORIZED, why.into()));
+        let forbidden = |why: &str| Err(ErrorAnswer(StatusCode::FORBIDDEN, why.into()));
         match (grant, needed, &self.public) {
             (Some(grant), ..) if grant.role >= needed => Ok(grant.holder.clone()),
             (Some(_), ..) => {

@@ -19,7 +19,7 @@ use serde_json::json;
 use tokio::time::timeout;
 use tracing::{debug, info};
 
-use super::access::{Refusal, Role};
+use super::access::{ErrorAnswer, Role};
 use super::body::streamed;
 use super::command::{CommandAnswer, PostedCommand};
 use super::events;
@@ -39,7 +39,7 @@ const LOG_TYPE: &str = "application/octet-stream";
 
 type App = State<Arc<ServerState>>;
 type Seated = Extension<Arc<Seat>>;
-type Answer = Result<Response, Refusal>;
+type Answer = Result<Response, ErrorAnswer>;
 type Parameters<T> = Result<extract::Query<T>, extract::rejection::QueryRejection>;
 
 pub fn router(state: &Arc<ServerState>) -> Router {
@@ -62,18 +62,18 @@ pub fn router(state: &Arc<ServerState>) -> Router {
         .route("/healthz", get(healthz))
         .fallback(async || {
             let advice = "no such path: try /v1/status, /v1/events, /metrics or /healthz";
-            Refusal(StatusCode::NOT_FOUND, advice.into())
+            ErrorAnswer(StatusCode::NOT_FOUND, advice.into())
         })
         .layer(middleware::map_request(begin))
         .layer(middleware::map_response(finish))
         .with_state(Arc::clone(state))
 }
 
-fn bad_request(why: impl ToString) -> Refusal {
-    Refusal(StatusCode::BAD_REQUEST, why.to_string())
+fn bad_request(why: impl ToString) -> ErrorAnswer {
+    ErrorAnswer(StatusCode::BAD_REQUEST, why.to_string())
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for ErrorAnswer {
     fn into_response(self) -> Response {
         let needs_token = self.0 == StatusCode::UNAUTHORIZED;
         let challenge = needs_token.then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
@@ -88,10 +88,10 @@ async fn begin(Extension(seat): Seated, request: Request) -> Request {
     request
 }
 
-fn no_room(state: &ServerState) -> Refusal {
+fn no_room(state: &ServerState) -> ErrorAnswer {
     state.server.health().shed("http_connections", 1);
     let why = "too many streams are open: raise max_connections, or the limit on open files";
-    Refusal(StatusCode::SERVICE_UNAVAILABLE, why.into())
+    ErrorAnswer(StatusCode::SERVICE_UNAVAILABLE, why.into())
 }
 
 /// Logs a refusal, and sees that no cache keeps an answer and no browser runs one as a page.
@@ -131,10 +131,10 @@ async fn admit_viewer(
 /// The server may wait for its engine, so it is never called on the runtime's own threads.
 async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> anyhow::Result<T> + Send + 'static,
-) -> Result<T, Refusal> {
+) -> Result<T, ErrorAnswer> {
     let done = tokio::task::spawn_blocking(work).await;
     done.unwrap_or_else(|panic| Err(panic.into()))
-        .map_err(|error| Refusal(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}")))
+        .map_err(|error| ErrorAnswer(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}")))
 }
 
 /// Answers with what `make` gives.
@@ -173,7 +173,7 @@ async fn recording(State(state): App, parameters: Parameters<RecordingPart>) -> 
     Ok(([(header::CONTENT_TYPE, LOG_TYPE)], body).into_response())
 }
 
-fn parsed<T>(parameters: Parameters<T>) -> Result<T, Refusal> {
+fn parsed<T>(parameters: Parameters<T>) -> Result<T, ErrorAnswer> {
     Ok(parameters.map_err(|why| bad_request(why.body_text()))?.0)
 }
 
@@ -307,8 +307,8 @@ async fn command(
         to_bytes(request.into_body(), MAX_REQUEST_BYTES),
     )
     .await
-    .map_err(|_| Refusal(StatusCode::REQUEST_TIMEOUT, "the body took over 10s".into()))?
-    .map_err(|_| Refusal(StatusCode::PAYLOAD_TOO_LARGE, too_large.into()))?;
+    .map_err(|_| ErrorAnswer(StatusCode::REQUEST_TIMEOUT, "the body took over 10s".into()))?
+    .map_err(|_| ErrorAnswer(StatusCode::PAYLOAD_TOO_LARGE, too_large.into()))?;
     let PostedCommand { command, origin } = serde_json::from_slice(&body).map_err(bad_request)?;
     let sender = format!("{} at {peer}", holder.as_deref().unwrap_or("operator"));
     let origin = match origin {

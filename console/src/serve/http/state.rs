@@ -10,7 +10,7 @@ use qualm_common::model::id::Name;
 use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 
-use super::access::{Access, Refusal, Role};
+use super::access::{Access, ErrorAnswer, Role};
 use super::body::SharedText;
 use super::rate::{Purpose, Rates};
 use crate::base::server::Server;
@@ -67,7 +67,7 @@ impl ServerState {
     }
 
     /// Call this after [`Self::admit`], so that a stranger cannot spend a client's allowance.
-    pub(super) fn check_rate(&self, peer: SocketAddr, purpose: Purpose) -> Result<(), Refusal> {
+    pub(super) fn check_rate(&self, peer: SocketAddr, purpose: Purpose) -> Result<(), ErrorAnswer> {
         let (client, rate) = (
             (peer.ip().to_canonical(), purpose),
             self.current().max_request_rate,
@@ -80,14 +80,18 @@ impl ServerState {
             "{} is over the limit of {rate} requests a second (max_request_rate)",
             client.0
         );
-        Err(Refusal(StatusCode::TOO_MANY_REQUESTS, why))
+        Err(ErrorAnswer(StatusCode::TOO_MANY_REQUESTS, why))
     }
 
     pub(super) fn current(&self) -> Arc<Reloadable> {
         Arc::clone(&self.reloadable.borrow())
     }
 
-    pub(super) fn admit(&self, headers: &HeaderMap, needed: Role) -> Result<Option<Name>, Refusal> {
+    pub(super) fn admit(
+        &self,
+        headers: &HeaderMap,
+        needed: Role,
+    ) -> Result<Option<Name>, ErrorAnswer> {
         self.current().access.admit(headers, needed)
     }
 

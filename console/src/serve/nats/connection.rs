@@ -174,10 +174,10 @@ impl Connector {
     }
 }
 
-type Opened = (Client, mpsc::Receiver<Event>);
+type Joined = (Client, mpsc::Receiver<Event>);
 
 /// Tries the servers in order, and gives the place of the first to answer.
-async fn open_any(config: &BusConfig, servers: &[BusAddress]) -> Result<(usize, Opened)> {
+async fn open_any(config: &BusConfig, servers: &[BusAddress]) -> Result<(usize, Joined)> {
     let (mut untried, mut opening) = (servers.iter().enumerate(), FuturesUnordered::new());
     let mut first_error = None;
     loop {
@@ -199,7 +199,7 @@ async fn open_any(config: &BusConfig, servers: &[BusAddress]) -> Result<(usize, 
     }
 }
 
-async fn open(config: &BusConfig, server: &BusAddress) -> Result<Opened> {
+async fn open(config: &BusConfig, server: &BusAddress) -> Result<Joined> {
     let (sender, events) = mpsc::channel(16);
     let options = options(config, server)?.event_callback(move |event| {
         // If the queue is full, the echoes still find a broken connection.

@@ -124,7 +124,7 @@ fn version_1_is_written_as_it_always_was_and_reads() {
 }
 
 #[derive(Clone, Debug)]
-enum Turn {
+enum Happening {
     Node(usize, State),
     Receiver(Answer),
     Primary(bool),
@@ -132,15 +132,15 @@ enum Turn {
     Reload,
 }
 
-fn turn() -> impl Strategy<Value = Turn> {
+fn happening() -> impl Strategy<Value = Happening> {
     let state = prop::sample::select(&State::ALL[..]);
     let answer = prop::sample::select(&[Answer::Takes, Answer::Refuses][..]);
     prop_oneof![
-        4 => (0..3_usize, state).prop_map(|(index, state)| Turn::Node(index, state)),
-        2 => answer.prop_map(Turn::Receiver),
-        1 => any::<bool>().prop_map(Turn::Primary),
-        2 => Just(Turn::Restart),
-        1 => Just(Turn::Reload),
+        4 => (0..3_usize, state).prop_map(|(index, state)| Happening::Node(index, state)),
+        2 => answer.prop_map(Happening::Receiver),
+        1 => any::<bool>().prop_map(Happening::Primary),
+        2 => Just(Happening::Restart),
+        1 => Just(Happening::Reload),
     ]
 }
 
@@ -149,17 +149,17 @@ proptest! {
 
     #[test]
     fn nothing_is_repeated_or_left_open_whatever_restarts_or_is_away(
-        story in prop::collection::vec((turn(), prop_oneof![0_u64..8, 0_u64..120]), 1..40),
+        story in prop::collection::vec((happening(), prop_oneof![0_u64..8, 0_u64..120]), 1..40),
         table in prop::sample::select(&["", "max_batch = 1\nretries = 0", "standby_for = 'http://h'"][..]),
     ) {
         let mut world = World::with(3, table);
-        for (turn, seconds) in story {
-            let world = match turn {
-                Turn::Node(index, state) => world.set(index, state),
-                Turn::Receiver(answer) => world.answering(answer),
-                Turn::Primary(is_healthy) => world.primary(is_healthy),
-                Turn::Restart => world.restart(),
-                Turn::Reload => world.reload(table),
+        for (happening, seconds) in story {
+            let world = match happening {
+                Happening::Node(index, state) => world.set(index, state),
+                Happening::Receiver(answer) => world.answering(answer),
+                Happening::Primary(is_healthy) => world.primary(is_healthy),
+                Happening::Restart => world.restart(),
+                Happening::Reload => world.reload(table),
             };
             world.pass(seconds);
         }

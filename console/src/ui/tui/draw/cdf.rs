@@ -25,17 +25,17 @@ const CHECKS: usize = 3;
 const UNSEEN_SHARE: f64 = 0.02;
 
 /// A node or the fleet, with a histogram for each of [`TITLES`].
-struct Subject<'a> {
+struct Plotted<'a> {
     name: &'a str,
     histograms: [&'a Histogram; 4],
 }
 
-fn subjects(app: &App) -> Vec<Subject<'_>> {
+fn subjects(app: &App) -> Vec<Plotted<'_>> {
     let is_full = app.lost.is_none();
     let detail_of = |name: &Name| app.details.iter().find(|d| d.status.name == *name);
     let others = app.overlaid().filter(|_| is_full).filter_map(detail_of);
     let nodes = app.detail().into_iter().chain(others);
-    let nodes = nodes.map(|detail| Subject {
+    let nodes = nodes.map(|detail| Plotted {
         name: &detail.status.name,
         histograms: [
             &detail.sched,
@@ -44,7 +44,7 @@ fn subjects(app: &App) -> Vec<Subject<'_>> {
             &detail.checks,
         ],
     });
-    let fleet = (is_full && app.charts.with_fleet).then_some(Subject {
+    let fleet = (is_full && app.charts.with_fleet).then_some(Plotted {
         name: "whole fleet",
         histograms: [
             &app.fleet.sched,
@@ -58,7 +58,7 @@ fn subjects(app: &App) -> Vec<Subject<'_>> {
 
 pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
     let subjects = subjects(app);
-    let entry = |(i, subject): (usize, &Subject)| series_label(i, subject.name);
+    let entry = |(i, subject): (usize, &Plotted)| series_label(i, subject.name);
     let legend = flow(subjects.iter().enumerate().map(entry), area.width);
     out.lines(area.cut_top(legend.len()), &legend);
     let heat_lines = if out.roomy {
@@ -67,7 +67,7 @@ pub fn view(out: &mut Painter, app: &App, mut area: Rect) {
         usize::from(area.height / 3)
     };
     heat::panel(out, app, area.cut_bottom(heat_lines));
-    let has_checks = |it: &Subject| it.histograms[CHECKS].count() > 0;
+    let has_checks = |it: &Plotted| it.histograms[CHECKS].count() > 0;
     // A small screen has room for three, and a service's checks say more than its host's round trips.
     let metrics: &[usize] = match out.roomy {
         true if subjects.iter().any(has_checks) => &[0, 1, 2, CHECKS],

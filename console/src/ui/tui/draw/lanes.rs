@@ -7,7 +7,7 @@ use ratatui::layout::Rect;
 
 use super::painter::{Cut, Painter};
 use super::plot::cell;
-use super::race::{Notice, Race, Standing, overlap};
+use super::race::{Detection, LaneResult, Race, overlap};
 use super::text::{Text, dim, plain, strong, text, warn};
 use super::theme::Tone;
 use super::visible::VisibleCurves;
@@ -32,21 +32,21 @@ pub fn lines(visible: &VisibleCurves) -> usize {
     visible.curves().detectors.len() + 2
 }
 
-fn noticed(standing: &Standing, first_ms: f64) -> Text {
-    match standing.notice {
+fn noticed(result: &LaneResult, first_ms: f64) -> Text {
+    match result.detection {
         // The verdict and the detector behind it act at one moment, give or take rounding.
-        Notice::After { ms } if ms <= first_ms + 0.01 => {
+        Detection::After { ms } if ms <= first_ms + 0.01 => {
             text(Tone::Good, "first ").then(strong(format_args!("+{}", millis(ms))))
         }
-        Notice::After { ms } => plain(format_args!("+{}", millis(ms))),
-        Notice::Missed => text(Tone::Bad, "missed"),
-        Notice::NotYet => dim("not yet"),
-        Notice::NotInRace => dim('-'),
+        Detection::After { ms } => plain(format_args!("+{}", millis(ms))),
+        Detection::Missed => text(Tone::Bad, "missed"),
+        Detection::NotYet => dim("not yet"),
+        Detection::NotInRace => dim('-'),
     }
 }
 
-fn false_alarms(standing: &Standing) -> Text {
-    match standing.false_alarms {
+fn false_alarms(result: &LaneResult) -> Text {
+    match result.false_alarms {
         0 => dim('-'),
         count => warn(count),
     }
@@ -74,14 +74,14 @@ fn draw_lane(
     out: &mut Painter,
     visible: &VisibleCurves,
     field: Rect,
-    (standing, tone): (&Standing, Tone),
+    (result, tone): (&LaneResult, Tone),
     level: impl Fn(Range<usize>) -> Option<f32>,
 ) {
     if field.is_empty() {
         return;
     }
     for (x, time) in columns(visible, field) {
-        if standing.alarms.iter().any(|alarm| overlap(alarm, &time)) {
+        if result.alarms.iter().any(|alarm| overlap(alarm, &time)) {
             out.glyph(x, field.y, SUSPECTS, Tone::Bad);
         } else if let Some(level) = level(visible.between(time.start, time.end)) {
             let height = (level * LEVELS.len() as f32) as usize;
@@ -166,7 +166,7 @@ fn draw_detector(
     mut row: Rect,
 ) {
     let (charts, (left, right)) = (&visible.app.charts, margins(row.width));
-    let (curve, standing) = (&visible.curves().detectors[index], &race.detectors[index]);
+    let (curve, result) = (&visible.curves().detectors[index], &race.detectors[index]);
     let (tone, dot, name_tone) = if charts.shown.contains(&index) {
         (Tone::Series(index), '•', Tone::Series(index))
     } else {
@@ -180,16 +180,16 @@ fn draw_detector(
         Some(_) => visible
             .reading(&curve.suspicion)
             .map_or(dim('-'), |level| plain(ratio(level))),
-        None => noticed(standing, race.first_ms()),
+        None => noticed(result, race.first_ms()),
     };
     let timeout = plain(millis(visible.reading(&curve.timeout_ms)));
-    let figures = [first, false_alarms(standing), timeout];
+    let figures = [first, false_alarms(result), timeout];
     write_figures(out, &mut row, right, figures);
     let level = |points| {
         let levels: &[f32] = curve.suspicion.get(points)?;
         levels.iter().copied().reduce(f32::max)
     };
-    draw_lane(out, visible, row, (standing, tone), level);
+    draw_lane(out, visible, row, (result, tone), level);
 }
 
 pub fn draw(out: &mut Painter, visible: &VisibleCurves, mut area: Rect) {

@@ -39,14 +39,14 @@ fn suspicions(visible: &VisibleCurves, curve: &Curve) -> Vec<Range<f64>> {
 
 /// What there was to notice.
 #[derive(Clone, Copy)]
-enum Failure<'a> {
+enum RaceCause<'a> {
     Injected(&'a FaultMark),
     /// With no fault injected, a host's `down` is taken for the truth.
     Silence(&'a DownMark),
 }
 
 #[derive(Clone, Copy)]
-pub enum Notice {
+pub enum Detection {
     /// There was nothing that it could have noticed.
     NotInRace,
     NotYet,
@@ -57,18 +57,18 @@ pub enum Notice {
 }
 
 /// How the verdict or one detector did.
-pub struct Standing {
+pub struct LaneResult {
     /// The times in which the verdict was `down`, or the detector suspected.
     pub alarms: Vec<Range<f64>>,
-    pub notice: Notice,
+    pub detection: Detection,
     pub false_alarms: usize,
 }
 
 pub struct Race {
     /// Says from when the times to notice are counted.
     pub title: String,
-    pub verdict: Standing,
-    pub detectors: Vec<Standing>,
+    pub verdict: LaneResult,
+    pub detectors: Vec<LaneResult>,
 }
 
 impl Race {
@@ -101,48 +101,48 @@ impl Race {
             fault.is_none_or(|mark| down.began_ms > mark.began_ms && !is_during(&[mark], down))
         });
         let failure = match later_down {
-            Some(down) => (!down.is_of_a_service).then_some(Failure::Silence(down)),
-            None => fault.map(Failure::Injected),
+            Some(down) => (!down.is_of_a_service).then_some(RaceCause::Silence(down)),
+            None => fault.map(RaceCause::Injected),
         };
         let has_ended = match failure {
-            Some(Failure::Injected(mark)) => mark.ended_ms.is_some_and(|at| at <= now_ms),
-            Some(Failure::Silence(down)) => down.ended_ms <= now_ms,
+            Some(RaceCause::Injected(mark)) => mark.ended_ms.is_some_and(|at| at <= now_ms),
+            Some(RaceCause::Silence(down)) => down.ended_ms <= now_ms,
             None => false,
         };
         let notice = |after_ms: Option<f64>| match after_ms {
-            Some(ms) => Notice::After { ms },
-            None if has_ended => Notice::Missed,
-            None => Notice::NotYet,
+            Some(ms) => Detection::After { ms },
+            None if has_ended => Detection::Missed,
+            None => Detection::NotYet,
         };
-        let standing = |alarms: Vec<Range<f64>>, notice| {
+        let result = |alarms: Vec<Range<f64>>, detection| {
             let is_false = |alarm: &&Range<f64>| {
                 alarm.end.is_finite() && !truths.iter().any(|truth| overlap(alarm, truth))
             };
-            Standing {
+            LaneResult {
                 false_alarms: alarms.iter().filter(is_false).count(),
                 alarms,
-                notice,
+                detection,
             }
         };
 
         let verdict = match failure {
-            Some(Failure::Injected(mark)) => {
+            Some(RaceCause::Injected(mark)) => {
                 let down = downs.iter().find(|down| is_during(&[mark], down));
                 notice(down.map(|down| (down.began_ms - mark.began_ms).max(0.0)))
             }
-            Some(Failure::Silence(down)) if down.heard_ms < down.began_ms => {
+            Some(RaceCause::Silence(down)) if down.heard_ms < down.began_ms => {
                 notice(Some(down.began_ms - down.heard_ms))
             }
-            _ => Notice::NotInRace,
+            _ => Detection::NotInRace,
         };
         let detector = |(index, curve): (usize, &Curve)| {
             let alarms = suspicions(visible, curve);
             let noticed = match failure {
-                Some(Failure::Injected(mark)) => match mark.noticed_ms.get(index) {
+                Some(RaceCause::Injected(mark)) => match mark.noticed_ms.get(index) {
                     Some(after) => notice(after.filter(|ms| mark.began_ms + ms <= now_ms)),
-                    None => Notice::NotInRace,
+                    None => Detection::NotInRace,
                 },
-                Some(Failure::Silence(down)) => {
+                Some(RaceCause::Silence(down)) => {
                     let mut alarms = alarms.iter();
                     let first = alarms.rfind(|alarm| overlap(alarm, &silence_of(down)));
                     notice(first.and_then(|alarm| {
@@ -150,20 +150,20 @@ impl Race {
                         curve.timeout_ms.get(point).copied().map(f64::from)
                     }))
                 }
-                None => Notice::NotInRace,
+                None => Detection::NotInRace,
             };
-            standing(alarms, noticed)
+            result(alarms, noticed)
         };
         Self {
             title: match failure {
-                Some(Failure::Injected(mark)) => {
+                Some(RaceCause::Injected(mark)) => {
                     let kind = mark.kind.name().to_uppercase();
                     format!("AFTER {}", kind.replace("PARTITION", "CUT"))
                 }
-                Some(Failure::Silence(_)) => "OF SILENCE".to_owned(),
+                Some(RaceCause::Silence(_)) => "OF SILENCE".to_owned(),
                 None => "NOTICED".to_owned(),
             },
-            verdict: standing(downs.iter().map(time_of).collect(), verdict),
+            verdict: result(downs.iter().map(time_of).collect(), verdict),
             detectors: curves.detectors.iter().enumerate().map(detector).collect(),
         }
     }
@@ -171,8 +171,8 @@ impl Race {
     /// The shortest time that any of them took to notice.
     pub fn first_ms(&self) -> f64 {
         let all = self.detectors.iter().chain([&self.verdict]);
-        all.fold(f64::INFINITY, |first, standing| match standing.notice {
-            Notice::After { ms } => first.min(ms),
+        all.fold(f64::INFINITY, |first, result| match result.detection {
+            Detection::After { ms } => first.min(ms),
             _ => first,
         })
     }

@@ -19,7 +19,7 @@ const MISSING_NAMED: usize = 8;
 /// What an alert is about. A subject has one alert at a time. It is serialised in `alerts.json`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Subject {
+pub enum AlertSubject {
     /// This monitor or hub.
     Observer,
     /// One of a hub's monitors.
@@ -34,7 +34,7 @@ pub enum Subject {
     Paths(Name),
 }
 
-impl Subject {
+impl AlertSubject {
     pub fn node(&self) -> Option<&Name> {
         match self {
             Self::Node(name) | Self::Flapping(name) | Self::Degraded(name) | Self::CutOff(name) => {
@@ -46,7 +46,7 @@ impl Subject {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum AlertKind {
     Node(State),
     Flapping,
     Degraded,
@@ -57,7 +57,7 @@ pub enum Kind {
     MonitorLost,
 }
 
-impl Kind {
+impl AlertKind {
     /// The gravest is first.
     pub const ALL: [Self; 12] = [
         Self::Blind,
@@ -137,24 +137,24 @@ impl Demand {
     }
 
     /// Tells a group that has recovered from one that is trusted because it now asks for less.
-    fn judge(&self, trusted: &GroupStatus) -> Absence {
+    fn judge(&self, trusted: &GroupStatus) -> WhyUntroubled {
         let mut levels = trusted.levels.iter().zip(&self.thresholds);
         let is_met = trusted.levels.len() == self.thresholds.len()
             && levels.all(|(level, threshold)| level >= threshold);
         if is_met || trusted.thresholds == self.thresholds {
-            Absence::Well
+            WhyUntroubled::Well
         } else if trusted.members().count() < self.members {
-            Absence::Forgotten
+            WhyUntroubled::Forgotten
         } else {
-            Absence::Reconfigured
+            WhyUntroubled::Reconfigured
         }
     }
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Finding {
-    pub subject: Subject,
-    pub kind: Kind,
+pub struct Trouble {
+    pub subject: AlertSubject,
+    pub kind: AlertKind,
     /// How long it has been so, where the status tells.
     pub age: Option<Span>,
     /// It is no mistake of a detector, so it adds to the hold-down however briefly it lasts.
@@ -171,8 +171,8 @@ pub struct Finding {
     pub node_labels: Labels,
 }
 
-impl Finding {
-    fn new(subject: Subject, kind: Kind, summary: String) -> Self {
+impl Trouble {
+    fn new(subject: AlertSubject, kind: AlertKind, summary: String) -> Self {
         Self {
             subject,
             kind,
@@ -193,11 +193,11 @@ impl Finding {
         let summary = "qualm cannot judge its nodes".to_owned();
         Self {
             detail,
-            ..Self::new(Subject::Observer, Kind::Blind, summary)
+            ..Self::new(AlertSubject::Observer, AlertKind::Blind, summary)
         }
     }
 
-    fn about(node: &NodeStatus, subject: Subject, kind: Kind, words: &str) -> Self {
+    fn about(node: &NodeStatus, subject: AlertSubject, kind: AlertKind, words: &str) -> Self {
         Self {
             detail: node.hint.clone(),
             cause: node.cause,
@@ -215,8 +215,8 @@ impl Finding {
             State::Left => "is expected, but left and has not come back",
             _ => "is expected, but has never been heard",
         };
-        let subject = Subject::Node(node.name.clone());
-        let plain = Self::about(node, subject, Kind::Node(node.state), words);
+        let subject = AlertSubject::Node(node.name.clone());
+        let plain = Self::about(node, subject, AlertKind::Node(node.state), words);
         let sentence = node.finding().sentence(&node.name);
         Self {
             age: Some(Span::from_millis_f64(node.state_ms)),
@@ -232,37 +232,42 @@ impl Finding {
     }
 
     fn flapping(node: &NodeStatus) -> Self {
-        let subject = Subject::Flapping(node.name.clone());
+        let subject = AlertSubject::Flapping(node.name.clone());
         let words = "keeps going down and coming back";
-        Self::about(node, subject, Kind::Flapping, words)
+        Self::about(node, subject, AlertKind::Flapping, words)
     }
 
     fn degraded(node: &NodeStatus) -> Option<Self> {
         let (subject, words) = (
-            Subject::Degraded(node.name.clone()),
+            AlertSubject::Degraded(node.name.clone()),
             node.degraded_in_words()?,
         );
         Some(Self {
             cause: None,
-            ..Self::about(node, subject, Kind::Degraded, &format!("is {words}"))
+            ..Self::about(node, subject, AlertKind::Degraded, &format!("is {words}"))
         })
     }
 
     fn cut_off(node: &NodeStatus, status: &Status) -> Self {
-        let subject = Subject::CutOff(node.name.clone());
+        let subject = AlertSubject::CutOff(node.name.clone());
         Self {
             cause: None,
             diagnosis: node.diagnosis,
             detail: node.detail.clone(),
             outage: status.mesh.cut_off.clone(),
-            ..Self::about(node, subject, Kind::CutOff, "is cut off from a monitor")
+            ..Self::about(
+                node,
+                subject,
+                AlertKind::CutOff,
+                "is cut off from a monitor",
+            )
         }
     }
 
     fn broken_path(group: &GroupStatus) -> Option<Self> {
         let summary = format!("in group {}, {}", group.name, group.broken.as_ref()?);
-        let subject = Subject::Paths(group.name.clone());
-        Some(Self::new(subject, Kind::PathBroken, summary))
+        let subject = AlertSubject::Paths(group.name.clone());
+        Some(Self::new(subject, AlertKind::PathBroken, summary))
     }
 
     fn untrusted(group: &GroupStatus, status: &Status) -> Self {
@@ -280,60 +285,64 @@ impl Finding {
             detail: Some(detail),
             is_certain: lost_last.is_some_and(NodeStatus::has_surely_failed),
             demand: Some(Demand::of(group)),
-            ..Self::new(Subject::Group(group.name.clone()), Kind::Untrusted, summary)
+            ..Self::new(
+                AlertSubject::Group(group.name.clone()),
+                AlertKind::Untrusted,
+                summary,
+            )
         }
     }
 
     fn lost(source: &SourceStatus) -> Self {
         let summary = format!("monitor {} is not voting", source.name);
-        let subject = Subject::Monitor(source.name.clone());
+        let subject = AlertSubject::Monitor(source.name.clone());
         Self {
             detail: source.error.clone(),
-            ..Self::new(subject, Kind::MonitorLost, summary)
+            ..Self::new(subject, AlertKind::MonitorLost, summary)
         }
     }
 }
 
-pub fn findings(status: &Status, config: &AlertConfig) -> Vec<Finding> {
+pub fn troubles(status: &Status, config: &AlertConfig) -> Vec<Trouble> {
     let mut found = Vec::new();
     if status.monitor.blind {
-        found.push(Finding::blind(status.monitor.warnings.first().cloned()));
+        found.push(Trouble::blind(status.monitor.warnings.first().cloned()));
     }
     let groups = status.groups.iter();
     let untrusted = groups.filter(|group| group.trusted == Some(false));
-    found.extend(untrusted.map(|group| Finding::untrusted(group, status)));
-    found.extend(status.groups.iter().filter_map(Finding::broken_path));
+    found.extend(untrusted.map(|group| Trouble::untrusted(group, status)));
+    found.extend(status.groups.iter().filter_map(Trouble::broken_path));
     let lost = status.sources.iter().filter(|source| !source.voting);
-    found.extend(lost.map(Finding::lost));
+    found.extend(lost.map(Trouble::lost));
     for node in status.nodes.iter().filter(|n| n.maintenance_ms.is_none()) {
         // It keeps that diagnosis for a moment after its host has come back.
         let is_own = node.trouble && node.diagnosis != Some(Diagnosis::HostDown);
-        found.extend(is_own.then(|| Finding::in_trouble(node)));
-        found.extend(node.stays_cut_off().then(|| Finding::cut_off(node, status)));
-        found.extend((node.flapping && config.flapping).then(|| Finding::flapping(node)));
-        found.extend(config.degraded.then(|| Finding::degraded(node)).flatten());
+        found.extend(is_own.then(|| Trouble::in_trouble(node)));
+        found.extend(node.stays_cut_off().then(|| Trouble::cut_off(node, status)));
+        found.extend((node.flapping && config.flapping).then(|| Trouble::flapping(node)));
+        found.extend(config.degraded.then(|| Trouble::degraded(node)).flatten());
     }
     let mut outages = BTreeMap::new();
     for outage in &status.outages {
-        let nodes = outage.nodes.iter().cloned().map(Subject::Node);
-        let groups = outage.groups.iter().cloned().map(Subject::Group);
+        let nodes = outage.nodes.iter().cloned().map(AlertSubject::Node);
+        let groups = outage.groups.iter().cloned().map(AlertSubject::Group);
         let with_paths = status.groups.iter().filter(|_| outage.nodes.is_empty());
-        let paths = with_paths.map(|group| Subject::Paths(group.name.clone()));
+        let paths = with_paths.map(|group| AlertSubject::Paths(group.name.clone()));
         for subject in nodes.chain(groups).chain(paths) {
             outages.entry(subject).or_insert(&outage.summary);
         }
     }
-    for finding in &mut found {
-        if let Some(&outage) = outages.get(&finding.subject) {
-            finding.outage = Some(outage.clone());
+    for trouble in &mut found {
+        if let Some(&outage) = outages.get(&trouble.subject) {
+            trouble.outage = Some(outage.clone());
         }
     }
     found
 }
 
-/// Why a subject has no finding.
+/// Why a subject has no trouble.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Absence {
+pub enum WhyUntroubled {
     Well,
     Muted,
     Forgotten,
@@ -352,57 +361,61 @@ const FLAPPING_LASTS: Span = Span::from_secs(60);
 
 /// `was` is the trouble that the subject had. If only an earlier run saw it, `since_restart` is given.
 pub fn absence(
-    subject: &Subject,
-    was: Kind,
+    subject: &AlertSubject,
+    was: AlertKind,
     demand: Option<&Demand>,
     status: &Status,
     since_restart: Option<Span>,
-) -> Absence {
+) -> WhyUntroubled {
     let well_after = |wait: Span| match since_restart {
-        Some(uptime) if uptime < wait => Absence::Undetermined,
-        _ => Absence::Well,
+        Some(uptime) if uptime < wait => WhyUntroubled::Undetermined,
+        _ => WhyUntroubled::Well,
     };
     let listed = match subject {
-        Subject::Observer => Some(well_after(WARM_UP)),
-        Subject::Monitor(name) => {
-            (status.sources.iter().any(|source| source.name == *name)).then_some(Absence::Well)
-        }
-        Subject::Group(name) | Subject::Paths(name) => {
+        AlertSubject::Observer => Some(well_after(WARM_UP)),
+        AlertSubject::Monitor(name) => (status.sources.iter().any(|source| source.name == *name))
+            .then_some(WhyUntroubled::Well),
+        AlertSubject::Group(name) | AlertSubject::Paths(name) => {
             let group = status.groups.iter().find(|group| group.name == *name);
             group.map(|group| match (group.trusted, well_after(WARM_UP), demand) {
-                (None, ..) => Absence::Undetermined,
-                (_, Absence::Well, Some(demand)) => demand.judge(group),
+                (None, ..) => WhyUntroubled::Undetermined,
+                (_, WhyUntroubled::Well, Some(demand)) => demand.judge(group),
                 (_, absence, _) => absence,
             })
         }
-        Subject::Node(name)
-        | Subject::Flapping(name)
-        | Subject::Degraded(name)
-        | Subject::CutOff(name) => {
+        AlertSubject::Node(name)
+        | AlertSubject::Flapping(name)
+        | AlertSubject::Degraded(name)
+        | AlertSubject::CutOff(name) => {
             status.node(name).map(|node| {
                 match (was, node.state) {
-                    _ if node.maintenance_ms.is_some() => Absence::Muted,
-                    (_, State::Unknown) => Absence::Undetermined,
-                    _ if node.diagnosis == Some(Diagnosis::HostDown) => Absence::Undetermined,
+                    _ if node.maintenance_ms.is_some() => WhyUntroubled::Muted,
+                    (_, State::Unknown) => WhyUntroubled::Undetermined,
+                    _ if node.diagnosis == Some(Diagnosis::HostDown) => WhyUntroubled::Undetermined,
                     // Its grace has begun again, but it has not come back.
-                    (Kind::Node(was), now) if was.is_away() && now.is_away() => {
+                    (AlertKind::Node(was), now) if was.is_away() && now.is_away() => {
                         if node.expected {
-                            Absence::Undetermined
+                            WhyUntroubled::Undetermined
                         } else {
-                            Absence::Reconfigured
+                            WhyUntroubled::Reconfigured
                         }
                     }
-                    (_, State::Left) => Absence::Left,
-                    (_, State::Unseen) => Absence::Undetermined,
-                    (Kind::Degraded, _) if !node.degraded.is_empty() => Absence::Reconfigured,
-                    (Kind::Flapping, _) if node.flapping => Absence::Reconfigured,
-                    (Kind::Flapping | Kind::Degraded | Kind::CutOff, State::Down) => {
-                        Absence::Replaced
+                    (_, State::Left) => WhyUntroubled::Left,
+                    (_, State::Unseen) => WhyUntroubled::Undetermined,
+                    (AlertKind::Degraded, _) if !node.degraded.is_empty() => {
+                        WhyUntroubled::Reconfigured
                     }
-                    (Kind::CutOff, State::Suspect) => Absence::Undetermined,
-                    (Kind::Flapping | Kind::Degraded, _) => well_after(FLAPPING_LASTS),
-                    (Kind::Node(State::Conflict), _) | (_, State::Suspect) => well_after(WARM_UP),
-                    _ => Absence::Well,
+                    (AlertKind::Flapping, _) if node.flapping => WhyUntroubled::Reconfigured,
+                    (
+                        AlertKind::Flapping | AlertKind::Degraded | AlertKind::CutOff,
+                        State::Down,
+                    ) => WhyUntroubled::Replaced,
+                    (AlertKind::CutOff, State::Suspect) => WhyUntroubled::Undetermined,
+                    (AlertKind::Flapping | AlertKind::Degraded, _) => well_after(FLAPPING_LASTS),
+                    (AlertKind::Node(State::Conflict), _) | (_, State::Suspect) => {
+                        well_after(WARM_UP)
+                    }
+                    _ => WhyUntroubled::Well,
                 }
             })
         }
@@ -410,14 +423,14 @@ pub fn absence(
     listed.unwrap_or_else(|| {
         let awaits_a_monitor = status.sources.iter().any(|source| !source.voting);
         match since_restart {
-            Some(uptime) if uptime < WARM_UP || awaits_a_monitor => Absence::Undetermined,
+            Some(uptime) if uptime < WARM_UP || awaits_a_monitor => WhyUntroubled::Undetermined,
             // A hub that mirrors its monitors' groups lists none while it hears no monitor.
             _ if status.monitor.blind
-                && matches!(subject, Subject::Group(_) | Subject::Paths(_)) =>
+                && matches!(subject, AlertSubject::Group(_) | AlertSubject::Paths(_)) =>
             {
-                Absence::Undetermined
+                WhyUntroubled::Undetermined
             }
-            _ => Absence::Forgotten,
+            _ => WhyUntroubled::Forgotten,
         }
     })
 }
