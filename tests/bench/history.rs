@@ -39,7 +39,7 @@ pub fn write(state_dir: &Path, count: u64, days: u64) -> Result<Span> {
     };
     let mut nodes = (0..count).map(node).collect::<Result<Vec<_>>>()?;
     let settings = Settings {
-        expected: nodes.iter().map(|it| it.name.clone()).collect(),
+        expected: nodes.iter().map(|node| node.name.clone()).collect(),
         ..Settings::default()
     };
     let target = Target {

@@ -276,7 +276,7 @@ impl Writer {
             &["db-*".to_owned(), self.monitors[0].clone()],
         ]
         .concat();
-        others.retain(|it| *it != one);
+        others.retain(|other| *other != one);
         let other = self.one_of(&others);
         self.fault_between(at, length, [one, other]);
     }

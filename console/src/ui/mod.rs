@@ -8,4 +8,6 @@ pub mod progress;
 pub mod results;
 mod svg;
 pub mod table;
+#[cfg(test)]
+mod tests;
 pub mod tui;

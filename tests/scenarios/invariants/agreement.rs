@@ -22,7 +22,7 @@ pub fn check(script: &Script, cluster: &mut Cluster, tally: &mut Tally) {
         });
     };
     let state_at =
-        |status: &Status, node: &str| status.node(node).map_or(State::Unseen, |it| it.state);
+        |status: &Status, node: &str| status.node(node).map_or(State::Unseen, |shown| shown.state);
     for (party, status) in &seen {
         let (own, party) = (&status.monitor, *party);
         check(own.warnings.is_empty() && !own.blind, party, &|| {
@@ -46,24 +46,24 @@ pub fn check(script: &Script, cluster: &mut Cluster, tally: &mut Tally) {
             let at_sources = sources
                 .iter()
                 .map(|&monitor| state_at(&seen[monitor].1, name));
-            let is_watched = at_sources.clone().any(|it| it != State::Unseen);
+            let is_watched = at_sources.clone().any(|there| there != State::Unseen);
             let given = plan
                 .monitors
                 .clone()
                 .unwrap_or_else(|| (0..cluster.monitors.len()).collect());
             // An agent beats to only two of its monitors, so some of them need not hear it.
-            let must_hear = given.iter().all(|it| sources.contains(it))
-                || (given.len() <= 2 && given.iter().any(|it| sources.contains(it)));
+            let must_hear = given.iter().all(|monitor| sources.contains(monitor))
+                || (given.len() <= 2 && given.iter().any(|monitor| sources.contains(monitor)));
             if agent.history.dead_since().is_none() && !agent.history.lives.is_empty() && must_hear
             {
                 let node = status.node(name);
-                let is_clean = node.is_some_and(|it| {
-                    it.hint.is_none() && it.faults.is_empty() && it.degraded.is_empty()
+                let is_clean = node.is_some_and(|node| {
+                    node.hint.is_none() && node.faults.is_empty() && node.degraded.is_empty()
                 });
                 check(state == State::Up && is_clean, party, &|| {
                     format!(
                         "{name} lives, and is {state} with the hint and symptoms {:?}",
-                        node.map(|it| (&it.hint, &it.degraded))
+                        node.map(|node| (&node.hint, &node.degraded))
                     )
                 });
             }
@@ -82,13 +82,18 @@ pub fn check(script: &Script, cluster: &mut Cluster, tally: &mut Tally) {
             }
         }
         for (other, theirs) in same_sources.filter(|_| matches!(party, Party::Hub(_))) {
-            let states =
-                |status: &Status| status.nodes.iter().map(|it| it.state).collect::<Vec<_>>();
+            let states = |status: &Status| {
+                status
+                    .nodes
+                    .iter()
+                    .map(|node| node.state)
+                    .collect::<Vec<_>>()
+            };
             let results = |status: &Status| {
                 status
                     .groups
                     .iter()
-                    .map(|it| it.trusted)
+                    .map(|group| group.trusted)
                     .collect::<Vec<_>>()
             };
             let agree = states(status) != states(theirs) || results(status) == results(theirs);

@@ -8,8 +8,9 @@ use qualm::internals::config::{Action, Party, ProcessFault};
 use qualm::internals::recording::Turn;
 use qualm::internals::serve::{AlertStatus, BETWEEN_LOOKS};
 use qualm::internals::sim::{Agent, Cluster, Service};
+use qualm_common::model::change::Change;
 use qualm_common::model::diagnosis::Diagnosis;
-use qualm_common::model::event::{Event, EventKind, State};
+use qualm_common::model::event::{Event, State};
 use qualm_common::model::history::Standings;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::Command;
@@ -196,7 +197,7 @@ impl AllClear {
             let trusted = status
                 .groups
                 .iter()
-                .find(|it| it.name == *group && it.trusted == Some(true));
+                .find(|shown| shown.name == *group && shown.trusted == Some(true));
             // Others may have come back between the two samples, and freed it to be forgotten.
             let is_whole = |group: &GroupStatus| {
                 let has_returned = |(of, other): &(Name, Name)| {
@@ -290,10 +291,18 @@ impl AllClear {
         for alert in resolutions.filter(|alert| alert.status == AlertStatus::Resolved) {
             let period = moment(alert.since) - BETWEEN_LOOKS..=moment(alert.time) + BETWEEN_LOOKS;
             let is_recovery = |event: &Event| {
-                let has_returned = event.kind().state().is_some_and(State::counts)
-                    && !event.from().is_some_and(State::counts);
+                let has_returned = event.state_change().is_some_and(|change| {
+                    change.to.counts() && !change.from.is_some_and(State::counts)
+                });
                 period.contains(&event.at())
-                    && (has_returned || event.kind() == EventKind::PathRestored)
+                    && (has_returned
+                        || matches!(
+                            event.change,
+                            Change::Path {
+                                is_broken: false,
+                                ..
+                            }
+                        ))
             };
             if alert.name == "QualmGroupUntrusted" {
                 let holds = alert.reason.is_some() || log.events.iter().any(is_recovery);

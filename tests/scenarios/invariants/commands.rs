@@ -36,7 +36,7 @@ pub fn sample(script: &Script, cluster: &Cluster, period: Span, tally: &mut Tall
         };
         let agents = cluster.agents.iter().enumerate();
         for (index, agent) in
-            agents.filter(|(_, agent)| node.as_ref().is_none_or(|it| it == agent.name()))
+            agents.filter(|(_, agent)| node.as_ref().is_none_or(|name| name == agent.name()))
         {
             let history = &agent.history;
             let started = history
@@ -75,8 +75,8 @@ pub fn sample(script: &Script, cluster: &Cluster, period: Span, tally: &mut Tall
                 let asked = cluster
                     .monitors
                     .iter()
-                    .filter(|it| it.process.name == record.via);
-                asked.flat_map(|it| &it.log.events).any(|event| {
+                    .filter(|monitor| monitor.process.name == record.via);
+                asked.flat_map(|monitor| &monitor.log.events).any(|event| {
                     event.kind() == EventKind::Forgotten
                         && event.node() == Some(agent.name())
                         && (obeyed..now).contains(&event.at())
@@ -106,8 +106,8 @@ pub fn check_history(cluster: &Cluster, tally: &mut Tally) {
     let logs = cluster
         .monitors
         .iter()
-        .map(|it| &it.log)
-        .chain(cluster.hubs.iter().map(|it| &it.log));
+        .map(|monitor| &monitor.log)
+        .chain(cluster.hubs.iter().map(|hub| &hub.log));
     let records = &cluster.operator.records;
     for record in records {
         let (Some(outcome), Some(answered)) = (record.outcome, record.answered_ms.map(at)) else {

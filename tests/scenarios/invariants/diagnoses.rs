@@ -31,10 +31,11 @@ impl Services {
         let hosts = cluster.agents.iter().enumerate();
         for (index, agent) in hosts.filter(|(_, agent)| !agent.services.is_empty()) {
             let host = status.node(agent.name());
-            let is_heard = host.is_some_and(|it| it.state == State::Up && it.faults.is_empty())
+            let is_heard = host
+                .is_some_and(|host| host.state == State::Up && host.faults.is_empty())
                 && agent.history.dead_since().is_none()
                 && !script.disturbs_reports(index, observer, now);
-            let recovered = last_upset(&script.disturbances(observer), now) + TIME_TO_RECOVER;
+            let recovered = last_upset(script.disturbances(observer), now) + TIME_TO_RECOVER;
             let started = agent.history.lives.last().map_or(now, |life| life.0);
             for service in &agent.services {
                 let truth = service.truth(now);
@@ -43,14 +44,18 @@ impl Services {
                     *since = now;
                 }
                 // A fault may have come and gone between two samples.
-                let changes = service.history.iter().flat_map(|it| [it.1, it.2]);
+                let changes = service
+                    .history
+                    .iter()
+                    .flat_map(|&(_, began, ended)| [began, ended]);
                 let changed = changes.filter(|&at| at <= now).fold(*since, Moment::max);
                 let shown = status.node(&service.name);
                 let describe = |what: &str| {
-                    let shown = shown.map(|it| (it.state, it.diagnosis));
+                    let shown = shown.map(|node| (node.state, node.diagnosis));
                     format!("{} is {shown:?} at {place}, {what}", service.name)
                 };
-                if let (Some(host), Some(shown)) = (host, shown.filter(|it| it.host.is_some())) {
+                if let (Some(host), Some(shown)) = (host, shown.filter(|node| node.host.is_some()))
+                {
                     let holds = follows_host(shown, host);
                     tally.check(Invariant::DeadIsDown, now, holds, || {
                         describe(&format!("and its host is {}", host.state))
@@ -59,12 +64,12 @@ impl Services {
                 // An exit is pushed, so only the checks' own time is left out of the bound for it.
                 let bound = match (truth, host, shown) {
                     (Some(Diagnosis::Exited), Some(host), _) => host.bound_ms,
-                    (_, _, shown) => shown.map_or(0.0, |it| it.bound_ms),
+                    (_, _, shown) => shown.map_or(0.0, |node| node.bound_ms),
                 };
                 let bound = Span::from_millis_f64(bound).max(LOST_UPDATE);
                 if now > changed.max(recovered).max(started) + bound {
                     let wanted = (truth.map_or(State::Up, |_| State::Down), truth);
-                    let holds = shown.is_some_and(|it| (it.state, it.diagnosis) == wanted);
+                    let holds = shown.is_some_and(|node| (node.state, node.diagnosis) == wanted);
                     let invariant =
                         truth.map_or(Invariant::DownIsAgreed, |_| Invariant::DeadIsDown);
                     tally.check(invariant, now, holds, || {
@@ -100,10 +105,14 @@ pub fn check_history(cluster: &Cluster, tally: &mut Tally) {
         let events = &monitor.log.events;
         let exits = events
             .iter()
-            .filter(|it| it.diagnosis() == Some(Diagnosis::Exited));
+            .filter(|event| event.diagnosis() == Some(Diagnosis::Exited));
         for event in exits {
             let host = event.host().or(event.node());
-            let Some(agent) = cluster.agents.iter().find(|it| Some(it.name()) == host) else {
+            let Some(agent) = cluster
+                .agents
+                .iter()
+                .find(|agent| Some(agent.name()) == host)
+            else {
                 continue;
             };
             let is_true = has_ended(agent, event, events);
@@ -116,7 +125,11 @@ pub fn check_history(cluster: &Cluster, tally: &mut Tally) {
             });
         }
     }
-    for page in cluster.receivers.iter().flat_map(|it| &it.pages) {
+    for page in cluster
+        .receivers
+        .iter()
+        .flat_map(|receiver| &receiver.pages)
+    {
         let at = Moment::ZERO + Span::from_millis_f64(page.t_ms);
         let is_own = page.alert.diagnosis != Some(Diagnosis::HostDown);
         tally.check(Invariant::PagesArrive, at, is_own, || {
@@ -130,8 +143,15 @@ pub fn check_history(cluster: &Cluster, tally: &mut Tally) {
 
 fn has_ended(agent: &Agent, exit: &Event, events: &[Event]) -> bool {
     let at = exit.at();
-    if let Some(service) = (agent.services.iter()).find(|it| Some(&it.name) == exit.node()) {
-        return (service.history.iter()).any(|it| it.0 == ServiceFault::Crash && it.1 <= at);
+    if let Some(service) = agent
+        .services
+        .iter()
+        .find(|service| Some(&service.name) == exit.node())
+    {
+        return service
+            .history
+            .iter()
+            .any(|&(fault, began, _)| fault == ServiceFault::Crash && began <= at);
     }
     let lives = &agent.history.lives;
     match lives.iter().position(|life| (life.0..life.1).contains(&at)) {
@@ -139,10 +159,11 @@ fn has_ended(agent: &Agent, exit: &Event, events: &[Event]) -> bool {
         Some(0) => false,
         // The news of an earlier process may be late, but not after the monitor has met this one.
         Some(life) => {
-            exit.from() == Some(State::Unseen)
-                || !events.iter().any(|it| {
-                    (it.kind(), it.node()) == (EventKind::Restarted, exit.node())
-                        && (lives[life].0..at).contains(&it.at())
+            exit.state_change()
+                .is_some_and(|change| change.from == Some(State::Unseen))
+                || !events.iter().any(|event| {
+                    (event.kind(), event.node()) == (EventKind::Restarted, exit.node())
+                        && (lives[life].0..at).contains(&event.at())
                 })
         }
     }

@@ -10,7 +10,7 @@ use qualm_common::model::id::Name;
 use qualm_common::model::view::Status;
 use qualm_common::time::{Moment, Span};
 
-use super::script::{Kind, Script};
+use super::script::{Disturbance, Kind, Script};
 use super::tally::{Invariant, Tally};
 
 /// Time for the looks at either end of a hold-down, and for a standby's checks of its primary.
@@ -46,14 +46,16 @@ impl Pages {
         tally: &mut Tally,
     ) {
         let now = cluster.network.now;
-        let down = status
-            .nodes
+        let down = status.nodes.iter().filter(|node| {
+            node.state == State::Down && node.trouble && node.maintenance_ms.is_none()
+        });
+        let untrusted = status
+            .groups
             .iter()
-            .filter(|it| it.state == State::Down && it.trouble && it.maintenance_ms.is_none());
-        let untrusted = status.groups.iter().filter(|it| it.trusted == Some(false));
+            .filter(|group| group.trusted == Some(false));
         let troubled = down
-            .map(|it| ("QualmNodeDown", it.name.clone()))
-            .chain(untrusted.map(|it| ("QualmGroupUntrusted", it.name.clone())));
+            .map(|node| ("QualmNodeDown", node.name.clone()))
+            .chain(untrusted.map(|group| ("QualmGroupUntrusted", group.name.clone())));
         self.0 = troubled
             .map(|key| (key.clone(), self.0.get(&key).copied().unwrap_or(now)))
             .collect();
@@ -65,19 +67,21 @@ impl Pages {
             Party::Hub(_) => Kind::OwnStall,
             _ => Kind::SourceStall,
         };
-        let own = |it: &(_, _, Kind)| [stall, Kind::OwnExit].contains(&it.2) && it.0 <= now;
+        let own = |upset: &&Disturbance| {
+            [stall, Kind::OwnExit].contains(&upset.kind) && upset.began <= now
+        };
         let resumed = script
             .disturbances(observer)
-            .into_iter()
+            .iter()
             .filter(own)
-            .map(|it| it.1)
+            .map(|upset| upset.ended)
             .max();
         let in_charge = match primary {
             Some(primary) => script
                 .disturbances(primary)
-                .into_iter()
-                .filter(|it| own(it) && it.1 > now)
-                .map(|it| it.0)
+                .iter()
+                .filter(|upset| own(upset) && upset.ended > now)
+                .map(|upset| upset.began)
                 .min(),
             None => Some(Moment::ZERO),
         };
@@ -108,7 +112,9 @@ impl Pages {
                         .rfind(|page| page.sender == sender)
                 });
                 let is_told = if receiver.merges_repeats {
-                    receiver.firing(now).any(|it| is_about(it, alert, subject))
+                    receiver
+                        .firing(now)
+                        .any(|firing| is_about(firing, alert, subject))
                         || receiver
                             .pages
                             .iter()
@@ -155,8 +161,9 @@ pub fn check_history(script: &Script, cluster: &Cluster, tally: &mut Tally) {
                 // A standby that takes over cannot know what was sent, and a repeat is better than a gap.
                 let is_standby = voice(script, page.sender) != page.sender;
                 let is_excused = is_standby
-                    || earlier
-                        .is_none_or(|it| script.loses_state(Some(page.sender), paged(it), at));
+                    || earlier.is_none_or(|earlier| {
+                        script.loses_state(Some(page.sender), paged(earlier), at)
+                    });
                 tally.check(Invariant::PagesArrive, at, is_excused, || {
                     format!(
                         "{} paged {} again: {}",
@@ -169,8 +176,9 @@ pub fn check_history(script: &Script, cluster: &Cluster, tally: &mut Tally) {
             let mut dead = cluster.agents.iter().flat_map(|agent| {
                 let is_dead = agent.history.dead_since().is_some();
                 let services = agent.services.iter();
-                let services = services.filter(move |it| is_dead || it.truth(now).is_some());
-                (services.map(|it| &it.name)).chain(is_dead.then(|| agent.name()))
+                let services =
+                    services.filter(move |service| is_dead || service.truth(now).is_some());
+                (services.map(|service| &service.name)).chain(is_dead.then(|| agent.name()))
             });
             let goes_on = dead
                 .any(|name| page.alert.group.is_some() || page.alert.node.as_deref() == Some(name));
@@ -217,8 +225,8 @@ fn check_resolution(script: &Script, cluster: &Cluster, page: &Page, tally: &mut
     let since = script
         .disturbances(page.sender)
         .iter()
-        .filter(|it| it.0 <= resolved && it.1 >= moment(alert.since))
-        .map(|it| it.0)
+        .filter(|upset| upset.began <= resolved && upset.ended >= moment(alert.since))
+        .map(|upset| upset.began)
         .fold(moment(alert.since), Moment::min);
     let lived = history
         .lives
@@ -239,8 +247,10 @@ fn check_resolution(script: &Script, cluster: &Cluster, page: &Page, tally: &mut
 fn check_service_resolution(script: &Script, cluster: &Cluster, page: &Page, tally: &mut Tally) {
     let (alert, resolved) = (&page.alert, moment(page.alert.time));
     for agent in &cluster.agents {
-        let Some(service) =
-            (agent.services.iter()).find(|it| is_about(alert, "QualmNodeDown", &it.name))
+        let Some(service) = agent
+            .services
+            .iter()
+            .find(|service| is_about(alert, "QualmNodeDown", &service.name))
         else {
             continue;
         };

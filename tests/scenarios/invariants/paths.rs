@@ -22,15 +22,25 @@ const TIME_TO_SETTLE: Span = Span::from_secs(5);
 #[derive(Default)]
 pub struct Paths(BTreeMap<usize, Moment>);
 
-/// The start, the end and the effect of each fault on what one host sends to another.
-fn faults_on(script: &Script, ends: (usize, usize)) -> Vec<(Moment, Moment, PathEffect)> {
+struct PathFault {
+    began: Moment,
+    ended: Moment,
+    effect: PathEffect,
+}
+
+/// Lists the faults on what one host sends to another.
+fn faults_on(script: &Script, ends: (usize, usize)) -> Vec<PathFault> {
     let faults = script.steps().filter_map(|step| match step.action {
         Action::Path {
             from: Party::Node(from),
             to: Party::Node(to),
             effect,
             length,
-        } if (from, to) == ends => Some((step.at, step.at + length, effect)),
+        } if (from, to) == ends => Some(PathFault {
+            began: step.at,
+            ended: step.at + length,
+            effect,
+        }),
         _ => None,
     });
     faults.collect()
@@ -38,19 +48,24 @@ fn faults_on(script: &Script, ends: (usize, usize)) -> Vec<(Moment, Moment, Path
 
 /// For how long probes that left before this moment may still arrive, or acknowledgements of them.
 fn in_flight(script: &Script, ends: (usize, usize), at: Moment) -> Span {
-    let faults = [ends, (ends.1, ends.0)].map(|it| faults_on(script, it));
-    let faults = faults.into_iter().flatten().filter(|it| it.0 <= at);
-    let delays = faults.filter_map(|(_, end, effect)| match effect {
-        PathEffect::Delay(delay) => Some((end.min(at) + delay).since(at)),
+    let faults = [ends, (ends.1, ends.0)].map(|way| faults_on(script, way));
+    let faults = faults
+        .into_iter()
+        .flatten()
+        .filter(|fault| fault.began <= at);
+    let delays = faults.filter_map(|fault| match fault.effect {
+        PathEffect::Delay(delay) => Some((fault.ended.min(at) + delay).since(at)),
         // A queue goes on delivering what it holds until its fault ends.
-        PathEffect::Queue(_) => Some(end.since(at)),
+        PathEffect::Queue(_) => Some(fault.ended.since(at)),
         _ => None,
     });
     delays.max().unwrap_or_default()
 }
 
 fn is_sound(script: &Script, ends: (usize, usize), since: Moment, now: Moment) -> bool {
-    (faults_on(script, ends).iter()).all(|it| it.0 > now || it.1 + TIME_TO_SETTLE < since)
+    faults_on(script, ends)
+        .iter()
+        .all(|fault| fault.began > now || fault.ended + TIME_TO_SETTLE < since)
 }
 
 impl Paths {
@@ -64,17 +79,21 @@ impl Paths {
     ) {
         let (now, place) = (cluster.network.now, &cluster.process(observer).0.name);
         check_outages(status, now, place, tally);
-        let recovered = last_upset(&script.disturbances(observer), now) + TIME_TO_RECOVER;
+        let recovered = last_upset(script.disturbances(observer), now) + TIME_TO_RECOVER;
         let plans = script.config.scenario.nodes.iter().enumerate();
-        let hosts: Vec<_> = plans.filter(|it| it.1.has_mesh).map(|it| it.0).collect();
+        let hosts: Vec<_> = plans
+            .filter(|(_, plan)| plan.has_mesh)
+            .map(|(index, _)| index)
+            .collect();
         for &host in &hosts {
             let agent = &cluster.agents[host];
-            let is_heard = (status.node(agent.name()))
-                .is_some_and(|it| it.state == State::Up && it.faults.is_empty())
+            let is_heard = status
+                .node(agent.name())
+                .is_some_and(|node| node.state == State::Up && node.faults.is_empty())
                 && agent.history.dead_since().is_none()
                 && !script.disturbs_reports(host, observer, now);
             let started = agent.history.lives.last().map_or(now, |life| life.0);
-            let ordered = agent.history.obeyed.last().map_or(started, |it| it.0);
+            let ordered = agent.history.obeyed.last().map_or(started, |&(at, _)| at);
             let since = self.0.entry(host).or_insert(now);
             *since = if is_heard { *since } else { now }.max(started.max(ordered));
         }
@@ -83,14 +102,16 @@ impl Paths {
             .iter()
             .flat_map(|&a| hosts.iter().map(move |&b| (a, b)));
         for (from, to) in pairs.filter(|(from, to)| from != to) {
-            let names = [from, to].map(|it| cluster.agents[it].name());
-            let is_in = |paths: &[MeshPath]| paths.iter().any(|it| [&it.from, &it.to] == names);
+            let names = [from, to].map(|host| cluster.agents[host].name());
+            let is_in =
+                |paths: &[MeshPath]| paths.iter().any(|path| [&path.from, &path.to] == names);
             let fails = is_in(&status.mesh.broken) || is_in(&status.mesh.blocked);
             let describe = |what| format!("at {place}, {} to {} {what}", names[0], names[1]);
             if now > settled(from).max(settled(to)) {
-                let is_cut = faults_on(script, (from, to)).iter().any(|it| {
-                    let shown = it.0 + in_flight(script, (from, to), it.0) + TIME_TO_SHOW;
-                    it.2 == PathEffect::Cut && (shown..it.1).contains(&now)
+                let is_cut = faults_on(script, (from, to)).iter().any(|fault| {
+                    let shown =
+                        fault.began + in_flight(script, (from, to), fault.began) + TIME_TO_SHOW;
+                    fault.effect == PathEffect::Cut && (shown..fault.ended).contains(&now)
                 });
                 if is_cut {
                     let what = || describe("is cut, and shown as working");
@@ -100,7 +121,7 @@ impl Paths {
                     tally.check(Invariant::DownIsAgreed, now, !fails, what);
                 }
             }
-            let state = status.node(names[1]).map(|it| it.state);
+            let state = status.node(names[1]).map(|node| node.state);
             let is_vouched_for = matches!(observer, Party::Monitor(_))
                 && script.only_loses_monitors(to, now).is_some_and(|began| {
                     settled(from) + TIME_TO_SETTLE < began
@@ -127,7 +148,9 @@ fn check_outages(status: &Status, now: Moment, place: &str, tally: &mut Tally) {
             && node.maintenance_ms.is_none()
             && node.diagnosis != Some(Diagnosis::HostDown);
         let holding = status.outages.iter();
-        let count = holding.filter(|it| it.nodes.contains(&node.name)).count();
+        let count = holding
+            .filter(|outage| outage.nodes.contains(&node.name))
+            .count();
         if has_failed || count > 0 {
             tally.check(Invariant::DeadIsDown, now, has_failed && count == 1, || {
                 format!(

@@ -1,5 +1,7 @@
 //! When the scenario disturbs whom, which says how much time the cluster is owed.
 
+use std::collections::BTreeMap;
+
 use qualm::internals::config::{
     Action, CommandPlan, Config, Party, PathEffect, ProcessFault, ServiceFault, Step,
 };
@@ -15,10 +17,16 @@ const AFTERMATH: Span = Span::from_secs(4);
 
 pub struct Script {
     pub config: Config,
+    /// Every sample asks for these several times, so they are worked out once for each process.
+    disturbances: BTreeMap<Party, Vec<Disturbance>>,
 }
 
-/// The start, the end and the kind of something that is done to an observer or to its sources.
-pub type Disturbance = (Moment, Moment, Kind);
+/// Something that is done to an observer or to its sources.
+pub struct Disturbance {
+    pub began: Moment,
+    pub ended: Moment,
+    pub kind: Kind,
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
@@ -33,9 +41,17 @@ pub enum Kind {
 
 impl Script {
     pub fn new(config: &Config) -> Self {
-        Self {
+        let mut script = Self {
             config: config.clone(),
+            disturbances: BTreeMap::new(),
+        };
+        let monitors = (0..config.scenario.monitors.len()).map(Party::Monitor);
+        let hubs = (0..config.scenario.hubs.len()).map(Party::Hub);
+        for process in monitors.chain(hubs) {
+            let found = script.find_disturbances(process);
+            script.disturbances.insert(process, found);
         }
+        script
     }
 
     pub fn steps(&self) -> impl Iterator<Item = &Step> {
@@ -50,7 +66,11 @@ impl Script {
         }
     }
 
-    pub fn disturbances(&self, observer: Party) -> Vec<Disturbance> {
+    pub fn disturbances(&self, observer: Party) -> &[Disturbance] {
+        &self.disturbances[&observer]
+    }
+
+    fn find_disturbances(&self, observer: Party) -> Vec<Disturbance> {
         let sources = self.sources(observer);
         let is_source = |party| matches!(party, Party::Monitor(index) if sources.contains(&index));
         let of_step = |step: &Step| {
@@ -88,7 +108,11 @@ impl Script {
                 },
                 _ => return None,
             };
-            Some((step.at, step.at + length, kind))
+            Some(Disturbance {
+                began: step.at,
+                ended: step.at + length,
+                kind,
+            })
         };
         self.steps().filter_map(of_step).collect()
     }
@@ -108,8 +132,8 @@ impl Script {
         });
         let others = self
             .disturbances(observer)
-            .into_iter()
-            .map(|it| (it.0, it.1));
+            .iter()
+            .map(|other| (other.began, other.ended));
         let mut all = own.map(|(at, length)| (at, at + length)).chain(others);
         all.any(|(began, ended)| (began..ended + AFTERMATH).contains(&now))
     }

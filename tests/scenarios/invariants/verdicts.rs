@@ -35,7 +35,7 @@ pub struct Verdicts {
 pub fn last_upset(disturbances: &[Disturbance], now: Moment) -> Moment {
     let upsets = disturbances
         .iter()
-        .filter_map(|&(began, ended, kind)| match kind {
+        .filter_map(|&Disturbance { began, ended, kind }| match kind {
             Kind::SourceStall => None,
             Kind::SlowLink => (began <= now).then(|| ended.min(now)),
             _ => (ended <= now).then_some(ended),
@@ -54,7 +54,7 @@ impl Verdicts {
     ) {
         let (now, name) = (cluster.network.now, &cluster.process(observer).0.name);
         let disturbances = script.disturbances(observer);
-        let recovered = last_upset(&disturbances, now) + TIME_TO_RECOVER;
+        let recovered = last_upset(disturbances, now) + TIME_TO_RECOVER;
         let votes = |monitor: usize| {
             let process = &cluster.monitors[monitor].process;
             let listed = status
@@ -66,8 +66,8 @@ impl Verdicts {
         let voters: Vec<_> = script
             .sources(observer)
             .into_iter()
-            .filter(|&it| votes(it))
-            .map(|it| (it, cluster.monitors[it].pipeline.engine.votes()))
+            .filter(|&monitor| votes(monitor))
+            .map(|monitor| (monitor, cluster.monitors[monitor].pipeline.engine.votes()))
             .collect();
         for (index, agent) in cluster.agents.iter().enumerate() {
             if status.monitor.blind && matches!(observer, Party::Hub(_)) {
@@ -83,7 +83,7 @@ impl Verdicts {
             for monitor in script.sources(observer) {
                 let vote = voters
                     .iter()
-                    .find(|(it, _)| *it == monitor)
+                    .find(|(voter, _)| *voter == monitor)
                     .and_then(|(_, votes)| said(votes));
                 any_opinion |=
                     vote.is_some_and(|state| !matches!(state, State::Unseen | State::Unknown));
@@ -98,7 +98,7 @@ impl Verdicts {
                     let downs = cluster.monitors[monitor]
                         .log
                         .times_in(&node.name, State::Down);
-                    *since = downs.last().map_or(*since, |it| it.1.max(*since));
+                    *since = downs.last().map_or(*since, |&(_, ended)| ended.max(*since));
                 }
                 let since = *since;
                 if now > since.max(recovered) + TIME_TO_RECOVER + bound {
@@ -118,7 +118,7 @@ impl Verdicts {
                 _ => recovered,
             };
             let start = died.max(cluster.network.held_until[index]).max(recovered);
-            let frozen = freezes(script, observer, &disturbances, start - bound, now);
+            let frozen = freezes(script, observer, disturbances, start - bound, now);
             // After a long stall, a node that was not yet due gets its whole timeout again.
             let afresh = Span::from_millis_f64(node.interval_ms) * (frozen > LONG_STALL).into();
             if now > start + bound + frozen + afresh {
@@ -171,13 +171,14 @@ fn freezes(
     to: Moment,
 ) -> Span {
     let until_lapsed = script.config.settings.keep_alive * 3 + Span::from_millis(400);
-    let lengths = disturbances
-        .iter()
-        .filter_map(|&(began, ended, kind)| match kind {
-            Kind::SourceStall if began <= to && ended >= from => Some(ended.since(began)),
-            Kind::SourceGone if (from..=to).contains(&began) => Some(until_lapsed),
-            _ => None,
-        });
+    let lengths =
+        disturbances
+            .iter()
+            .filter_map(|&Disturbance { began, ended, kind }| match kind {
+                Kind::SourceStall if began <= to && ended >= from => Some(ended.since(began)),
+                Kind::SourceGone if (from..=to).contains(&began) => Some(until_lapsed),
+                _ => None,
+            });
     let sum = lengths.clone().fold(Span::ZERO, |sum, length| sum + length);
     let allowed_for = lengths.max().filter(|_| matches!(observer, Party::Hub(_)));
     sum - allowed_for.unwrap_or_default()
@@ -201,16 +202,20 @@ pub fn check_agreed_downs(script: &Script, cluster: &Cluster, tally: &mut Tally)
                 .reduce(overlaps);
             let told = hub.log.times_in(node, State::Down);
             for (began, ended) in agreed.unwrap_or_default() {
-                let stalls = disturbances.iter().filter(|it| is_stall(it.2));
-                let due = stalls.fold(began + reading, |due, &(from, to, _)| {
-                    if from <= due {
-                        due.max(to + reading)
+                let stalls = disturbances
+                    .iter()
+                    .filter(|disturbance| is_stall(disturbance.kind));
+                let due = stalls.fold(began + reading, |due, stall| {
+                    if stall.began <= due {
+                        due.max(stall.ended + reading)
                     } else {
                         due
                     }
                 });
-                let is_broken = |&(from, to, kind): &Disturbance| {
-                    !is_stall(kind) && from <= due && to + TIME_TO_RECOVER >= began
+                let is_broken = |upset: &Disturbance| {
+                    !is_stall(upset.kind)
+                        && upset.began <= due
+                        && upset.ended + TIME_TO_RECOVER >= began
                 };
                 if ended.since(began) > SHORTEST_OVERLAP
                     && due < cluster.network.now

@@ -44,7 +44,7 @@ pub fn panel(report: &Report) -> Panel<'_> {
     Panel {
         title: report.title.clone(),
         curves: results
-            .map(|it| (it.asked.to_string(), &it.sweep[..]))
+            .map(|result| (result.asked.to_string(), &result.sweep[..]))
             .collect(),
     }
 }
@@ -59,7 +59,10 @@ pub fn group_text(report: &GroupReport) -> String {
     }];
     lines.extend(report.notes.iter().map(|note| format!("note: {note}")));
     if !report.results.is_empty() {
-        let rows = report.results.iter().map(|it| group_cells(&it.score));
+        let rows = report
+            .results
+            .iter()
+            .map(|result| group_cells(&result.score));
         lines.extend([String::new(), titled_table(rows)]);
     }
     lines.join("\n")
@@ -82,7 +85,7 @@ pub fn group_panel(report: &GroupReport) -> Panel<'_> {
     Panel {
         title: format!("group {}", report.name),
         curves: results
-            .map(|it| (it.score.spec.to_string(), &it.sweep[..]))
+            .map(|result| (result.score.spec.to_string(), &result.sweep[..]))
             .collect(),
     }
 }

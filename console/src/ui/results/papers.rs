@@ -50,7 +50,7 @@ pub fn satzger_panel(experiment: &Experiment) -> Panel<'_> {
             experiment.loss * 100.0,
         ),
         curves: curves
-            .map(|it| (it.detector.to_owned(), &it.sweep[..]))
+            .map(|curve| (curve.detector.to_owned(), &curve.sweep[..]))
             .collect(),
     }
 }
@@ -92,9 +92,13 @@ fn coverage_text(found: &[Coverage]) -> String {
         row("the paper, to Beijing", [0.731, 0.989].map(percent)),
         row("the paper, to Pittsburgh", [0.563, 0.984].map(percent)),
     ];
-    rows.extend(found.iter().map(|it| {
-        let shares = [it.by_prediction, it.coverage, it.coverage_at_factor_4];
-        row(&it.origin.title, shares.map(percent))
+    rows.extend(found.iter().map(|trace| {
+        let shares = [
+            trace.by_prediction,
+            trace.coverage,
+            trace.coverage_at_factor_4,
+        ];
+        row(&trace.origin.title, shares.map(percent))
     }));
     let hint = match found {
         [] => "\n\nName traces or ping logs to measure it on them: qualm papers FILE...",
@@ -110,7 +114,7 @@ fn coverage_text(found: &[Coverage]) -> String {
 fn gillen_text(found: &gillen::Findings) -> String {
     let cells = |rules: &[Growth; 2]| {
         (rules.each_ref())
-            .map(|it| format!("{} to {}", it.adjustments, rounded_ms(it.threshold_ms)))
+            .map(|rule| format!("{} to {}", rule.adjustments, rounded_ms(rule.threshold_ms)))
     };
     let hosts = (1..).zip(&found.month).map(|(number, host)| {
         let longest = rounded_ms(host.longest_ms);
@@ -120,7 +124,7 @@ fn gillen_text(found: &gillen::Findings) -> String {
         );
         row(name, cells(&host.rules))
     });
-    let traces = (found.traces.iter()).map(|it| row(&it.origin.title, cells(&it.rules)));
+    let traces = (found.traces.iter()).map(|trace| row(&trace.origin.title, cells(&trace.rules)));
     let [from_threshold, from_gap] = found.within_two.map(percent);
     format!(
         "Gillen et al., section 5: how often a threshold is adjusted, and to what. \
@@ -136,13 +140,13 @@ fn gillen_text(found: &gillen::Findings) -> String {
 }
 
 fn lazy_text(found: &[Adaptation]) -> String {
-    let rows = found.iter().map(|it| {
+    let rows = found.iter().map(|detector| {
         vec![
-            ("detector", it.spec.to_string()),
-            ("rising, beats", it.to_rough[0].to_string()),
-            ("rising, lazy", it.to_rough[1].to_string()),
-            ("falling, beats", it.to_calm[0].to_string()),
-            ("falling, lazy", it.to_calm[1].to_string()),
+            ("detector", detector.spec.to_string()),
+            ("rising, beats", detector.to_rough[0].to_string()),
+            ("rising, lazy", detector.to_rough[1].to_string()),
+            ("falling, beats", detector.to_calm[0].to_string()),
+            ("falling, lazy", detector.to_calm[1].to_string()),
         ]
     });
     format!(
@@ -164,10 +168,12 @@ fn impact_text(found: &impact::Findings) -> String {
         )
     });
     let by_factors = found.by_factors.iter().enumerate().map(|(set, scores)| {
-        let cells = scores.iter().map(|it| format!("{:.6}", it.score.accuracy));
+        let cells = scores
+            .iter()
+            .map(|scored| format!("{:.6}", scored.score.accuracy));
         row(format!("S*{set}"), cells)
     });
-    let thresholds = impact::THRESHOLDS.map(|it| it.to_string());
+    let thresholds = impact::THRESHOLDS.map(|threshold| threshold.to_string());
     let by_system = found.by_system.iter().map(super::eval::group_cells);
     [
         format!(
@@ -219,12 +225,12 @@ fn by_margin_table(found: &[impact::AtMargin]) -> String {
 }
 
 fn over_time_table(found: &[impact::OverTime]) -> String {
-    let rows = found.iter().flat_map(|it| {
-        let mistakes = it.mistakes.iter().map(usize::to_string);
-        let accuracy = it.accuracy.iter().map(|share| format!("{share:.5}"));
+    let rows = found.iter().flat_map(|result| {
+        let mistakes = result.mistakes.iter().map(usize::to_string);
+        let accuracy = result.accuracy.iter().map(|share| format!("{share:.5}"));
         [
-            row(format!("{}: mistakes", it.threshold), mistakes),
-            row(format!("{}: accuracy", it.threshold), accuracy),
+            row(format!("{}: mistakes", result.threshold), mistakes),
+            row(format!("{}: accuracy", result.threshold), accuracy),
         ]
     });
     let parts = (1..=impact::PARTS).map(|part| part.to_string());

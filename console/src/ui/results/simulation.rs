@@ -171,7 +171,10 @@ fn laziness(report: &Report) -> String {
 fn hubs(report: &Report) -> String {
     short_table(report.hubs.iter().map(|hub| {
         let voting = hub.status.sources.iter().filter(|source| source.voting);
-        let downs = hub.events.iter().filter(|it| it.kind() == EventKind::Down);
+        let downs = hub
+            .events
+            .iter()
+            .filter(|event| event.kind() == EventKind::Down);
         let nodes = if hub.running {
             state_counts(&hub.status.nodes)
         } else {

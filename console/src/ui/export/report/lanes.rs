@@ -4,7 +4,8 @@
 use std::collections::BTreeMap;
 
 use maud::{Markup, html};
-use qualm_common::model::event::{Event, EventKind};
+use qualm_common::model::change::{Change, NodeChange};
+use qualm_common::model::event::{Event, State};
 use qualm_common::model::id::Name;
 use qualm_common::model::view::Status;
 use qualm_common::time::Moment;
@@ -40,16 +41,21 @@ impl Shade {
         (Self::Bad, "down, untrusted, stalled"),
     ];
 
-    fn of(kind: EventKind) -> Option<Self> {
-        use EventKind::*;
-        Some(match kind {
-            Forgotten => Self::Blank,
-            Up | Trusted | Sighted => Self::Well,
-            Unseen | Left | Undetermined => Self::Away,
-            Suspect | Unknown | Conflict => Self::Doubtful,
-            Down | Untrusted | Blind => Self::Bad,
-            _ => return None,
-        })
+    fn of_state(state: State) -> Self {
+        match state {
+            State::Up => Self::Well,
+            State::Unseen | State::Left => Self::Away,
+            State::Suspect | State::Unknown | State::Conflict => Self::Doubtful,
+            State::Down => Self::Bad,
+        }
+    }
+
+    fn of_trust(trusted: Option<bool>) -> Self {
+        match trusted {
+            Some(true) => Self::Well,
+            None => Self::Away,
+            Some(false) => Self::Bad,
+        }
     }
 
     /// The shade's CSS class, and a height that says the same without colour.
@@ -154,27 +160,36 @@ impl Lanes {
 
     pub fn begin(&mut self, at: Moment, status: &Status) {
         let sight = if status.monitor.blind {
-            EventKind::Blind
+            Shade::Bad
         } else {
-            EventKind::Sighted
+            Shade::Well
         };
-        self.change(at, None, None, sight);
+        self.monitor.change(self.columns, at, sight);
         for node in &status.nodes {
-            self.change(at, Some(&node.name), None, node.state.into());
+            self.change_node(at, &node.name, Shade::of_state(node.state));
         }
         for group in &status.groups {
-            let kind = EventKind::of_trust(group.trusted);
-            self.change(at, None, Some(&group.name), kind);
+            self.change_group(at, &group.name, group.trusted);
         }
     }
 
     pub fn note(&mut self, at: Moment, event: &Event) {
-        if event.kind() == EventKind::Stall {
-            let from = at.as_millis_f64();
-            let to = from + event.silence_ms().unwrap_or(0.0);
-            self.monitor.paint(self.columns, Shade::Bad, from, to);
+        match &event.change {
+            Change::Node { name, change, .. } => match change {
+                NodeChange::State(change) => self.change_node(at, name, Shade::of_state(change.to)),
+                NodeChange::Forgotten => self.change_node(at, name, Shade::Blank),
+                _ => {}
+            },
+            Change::Trust { group, trusted } => self.change_group(at, group, *trusted),
+            Change::Blind => self.monitor.change(self.columns, at, Shade::Bad),
+            Change::Sighted => self.monitor.change(self.columns, at, Shade::Well),
+            Change::Stall { length_ms } => {
+                let from = at.as_millis_f64();
+                self.monitor
+                    .paint(self.columns, Shade::Bad, from, from + length_ms);
+            }
+            _ => {}
         }
-        self.change(at, event.node(), event.group(), event.kind());
     }
 
     pub fn end(&mut self, at: Moment) {
@@ -184,14 +199,14 @@ impl Lanes {
         }
     }
 
-    fn change(&mut self, at: Moment, node: Option<&Name>, group: Option<&Name>, kind: EventKind) {
-        let Some(shade) = Shade::of(kind) else { return };
-        let lane = match (node, group) {
-            (Some(node), _) => self.nodes.entry(node.clone()).or_default(),
-            (None, Some(group)) => self.groups.entry(group.clone()).or_default(),
-            (None, None) => &mut self.monitor,
-        };
+    fn change_node(&mut self, at: Moment, name: &Name, shade: Shade) {
+        let lane = self.nodes.entry(name.clone()).or_default();
         lane.change(self.columns, at, shade);
+    }
+
+    fn change_group(&mut self, at: Moment, name: &Name, trusted: Option<bool>) {
+        let lane = self.groups.entry(name.clone()).or_default();
+        lane.change(self.columns, at, Shade::of_trust(trusted));
     }
 
     /// `nodes` are in order of trouble, and the first of them get a lane.
