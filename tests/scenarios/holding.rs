@@ -7,7 +7,7 @@ use qualm::internals::config::{self, Config};
 use rayon::prelude::*;
 
 use super::invariants::{self, COUNT};
-use super::{on_file, random};
+use super::{on_file, parse, random};
 use crate::support::{project, text};
 
 /// These built-in scenarios leave out `invariants = true`, which would only give their users a note.
@@ -79,6 +79,14 @@ fn scenario_files_hold_the_invariants() {
     };
     let failures: Vec<_> = scenarios.par_iter().filter_map(failure).collect();
     assert!(failures.is_empty(), "{failures:#?}");
+}
+
+/// The loss never ends, so the node is still degraded when all should have settled.
+#[test]
+fn a_breach_of_an_invariant_is_found() {
+    let scenario = "duration = '140s'\nnodes = [{ name = 'db', loss = 0.3 }]";
+    let breach = hold(&parse(scenario)).unwrap_err();
+    assert!(breach.contains("invariant 5"), "{breach}");
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::config;
+use qualm::internals::config;
 
 /// Reads any bytes as a config. Panics only on a bug.
 pub fn fuzz(bytes: &[u8]) {
@@ -18,7 +18,7 @@ mod tests {
     use proptest::prelude::*;
     use proptest::sample::{Index, select};
 
-    use crate::config::BUILTINS;
+    use qualm::internals::config::BUILTINS;
 
     proptest! {
         #![proptest_config(crate::seeded(256))]
