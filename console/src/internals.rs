@@ -56,8 +56,8 @@ pub mod export {
 }
 
 pub mod tui {
+    pub use crate::ui::tui::Look;
     pub use crate::ui::tui::draw::draw;
-    pub use crate::ui::tui::sample;
-    pub use crate::ui::tui::state::{Input, Key};
+    pub use crate::ui::tui::state::{App, Details, Input, Key, Summary};
     pub use crate::ui::tui::terminal::Screen;
 }

@@ -19,6 +19,9 @@ pub use cli::main;
 // Unit tests also drive the bodies of the fuzz targets, which name this crate from outside.
 #[cfg(test)]
 extern crate self as qualm;
+#[cfg(test)]
+#[path = "../../tests/fuzz/harness/mod.rs"]
+mod fuzz;
 
 /// Property tests draw the same cases on every run, so a failure always reproduces.
 #[cfg(test)]

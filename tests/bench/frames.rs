@@ -4,10 +4,12 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use qualm::internals::base::Mode;
-use qualm::internals::tui::{Input, Key, draw, sample};
+use qualm::internals::tui::{Input, Key, draw};
 use ratatui::backend::CrosstermBackend;
 use ratatui::layout::Rect;
 use ratatui::{Terminal, TerminalOptions, Viewport};
+
+use crate::sample;
 
 /// What one step of the console takes, each time that it was repeated.
 #[derive(Default)]

@@ -25,6 +25,7 @@ mod pty;
 mod readers;
 mod relay;
 mod replay;
+mod sample;
 mod session;
 mod sim;
 mod soak;

@@ -2,9 +2,6 @@
 
 mod command;
 mod flags;
-#[cfg(test)]
-#[path = "../../../tests/fuzz/harness/mod.rs"]
-pub mod harness;
 mod headless;
 mod outcome;
 

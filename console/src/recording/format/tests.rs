@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::block::Contents;
 use super::column::{pack, take_plane, unpack};
 use super::*;
-use crate::cli::harness::recording::read_block;
+use crate::fuzz::recording::read_block;
 use crate::recording::record::{Record, Stamped};
 
 /// Never rewrite this: logs like it are on people's disks.

@@ -55,7 +55,7 @@ fn a_log_cut_at_any_byte_gives_its_whole_blocks() {
             let events = events(&log, &Rerun::default());
             assert!(events.len() >= concluded && recorded.report.events.starts_with(&events));
             concluded = events.len();
-            crate::cli::harness::recording::read_log(&bytes[..cut]).unwrap();
+            crate::fuzz::recording::read_log(&bytes[..cut]).unwrap();
         }
     }
     assert_eq!(concluded, recorded.report.events.len());

@@ -27,7 +27,7 @@ use crate::base::journal::{Entry, Journal};
 use crate::base::observer::Observer;
 use crate::base::recorded::Recorded;
 use crate::base::server::Server;
-use crate::cli::harness::link::merge_frames;
+use crate::fuzz::link::merge_frames;
 
 const GOLDEN: &str = include_str!("link-v2.jsonl");
 const NODES: usize = 20;

@@ -10,7 +10,9 @@ mod look;
 mod message;
 mod orders;
 mod poller;
-pub mod sample;
+#[cfg(test)]
+#[path = "../../../../tests/bench/sample.rs"]
+mod sample;
 pub mod state;
 pub mod terminal;
 #[cfg(test)]

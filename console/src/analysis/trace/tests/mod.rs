@@ -37,13 +37,13 @@ proptest! {
         header in "(seq,)?(sent_(ns|s),)?received_(us|ms)",
         rows in r#"((0|1|7|65535|999999999999999999|-999999999999999999|1e9|"1,5"|)(,|,|\n)){0,40}"#,
     ) {
-        crate::cli::harness::trace::fuzz(format!("{header}\n{rows}").as_bytes());
+        crate::fuzz::trace::fuzz(format!("{header}\n{rows}").as_bytes());
     }
 
     #[test]
     fn any_ping_log_is_read_or_refused(
         text in r"((\[[0-9]{1,13}\] )?from 10\.0\.0\.1: (icmp_seq=[0-9]{1,6} )?(time[=<][0-9.]{1,16} ?ms|é)?\n){0,12}",
     ) {
-        crate::cli::harness::trace::fuzz(text.as_bytes());
+        crate::fuzz::trace::fuzz(text.as_bytes());
     }
 }

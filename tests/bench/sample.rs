@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use jiff::tz::{TimeZone, offset};
+use qualm::internals::base::Mode;
+use qualm::internals::tui::{App, Details, Look, Summary};
 use qualm_common::groups::what_if;
 use qualm_common::model::cause::{Cause, Evidence, Incident};
 use qualm_common::model::change::{Change, NodeChange};
@@ -14,10 +16,6 @@ use qualm_common::model::id::Name;
 use qualm_common::model::message::Laziness;
 use qualm_common::model::view::*;
 use qualm_common::time::{Moment, Span};
-
-use super::look::Look;
-use super::state::{App, Details, Summary};
-use crate::base::observed::Mode;
 
 const SPECS: [&str; 10] = [
     "hazard",
