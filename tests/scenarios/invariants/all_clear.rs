@@ -14,7 +14,7 @@ use qualm_common::model::event::{Event, State};
 use qualm_common::model::history::Standings;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::Command;
-use qualm_common::model::view::{GroupStatus, NodeStatus, Status, Symptom};
+use qualm_common::model::view::{NodeStatus, Status, Symptom};
 use qualm_common::time::{Moment, Span};
 
 use super::pages::moment;
@@ -98,7 +98,8 @@ impl AllClear {
                 }
             }
         }
-        self.check_forgetting(script, status, now, &mut check);
+        let events = &cluster.process(observer).1.events;
+        self.check_forgetting(script, (status, events), now, &mut check);
         self.follow_trouble(script, status, now);
         self.last_sample = now;
     }
@@ -187,25 +188,25 @@ impl AllClear {
     fn check_forgetting(
         &mut self,
         script: &Script,
-        status: &Status,
+        (status, events): (&Status, &[Event]),
         now: Moment,
         check: &mut impl FnMut(bool, &dyn Fn() -> String),
     ) {
         let is_excused =
             has_forgotten(script, now) || script.loses_state(None, self.last_sample, now);
         for (group, member) in self.missed.iter().filter(|_| !is_excused) {
-            let trusted = status
-                .groups
-                .iter()
-                .find(|shown| shown.name == *group && shown.trusted == Some(true));
-            // Others may have come back between the two samples, and freed it to be forgotten.
-            let is_whole = |group: &GroupStatus| {
-                let has_returned = |(of, other): &(Name, Name)| {
-                    *of == group.name && status.node(other).is_some_and(|node| node.state.counts())
-                };
-                self.missed.iter().any(has_returned)
+            // Others may have come back since the last sample, and freed it to be forgotten.
+            let was_freed = || {
+                let latest = events
+                    .iter()
+                    .skip_while(|event| event.at() < self.last_sample);
+                let mut before = latest.take_while(|event| {
+                    event.kind() != EventKind::Forgotten || event.node() != Some(member)
+                });
+                before
+                    .any(|event| event.kind() == EventKind::Trusted && event.group() == Some(group))
             };
-            let holds = status.node(member).is_some() || trusted.is_some_and(is_whole);
+            let holds = status.node(member).is_some() || was_freed();
             check(holds, &|| {
                 format!("{member} was forgotten while {group} missed it")
             });
