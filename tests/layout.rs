@@ -22,6 +22,7 @@ const COMMON: &[&str] = &[
     "lazy",
     "model",
     "groups mesh protocol",
+    "picture",
     "engine merge",
 ];
 

@@ -16,6 +16,8 @@ pub mod merge;
 #[doc(hidden)]
 pub mod model;
 #[doc(hidden)]
+pub mod picture;
+#[doc(hidden)]
 pub mod protocol;
 #[doc(hidden)]
 pub mod secrets;

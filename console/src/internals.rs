@@ -7,7 +7,7 @@ pub mod analysis {
     pub use crate::analysis::eval::parameter::Parameter;
     pub use crate::analysis::eval::score::{DEFAULT_WARMUP, Score, ScoredRange, score};
     pub use crate::analysis::eval::search::{Goal, seek};
-    pub use crate::analysis::past::{Ledger, Uptime};
+    pub use crate::analysis::past::Uptime;
 }
 
 pub mod trace {
@@ -35,7 +35,7 @@ pub mod config {
 
 pub mod recording {
     pub use crate::recording::internals::{log_around, sizes};
-    pub use crate::recording::{HistoryRecorder, Log, Recorder, Rerun, Target, Turn, Window};
+    pub use crate::recording::{Coverage, HistoryRecorder, Log, Recorder, Rerun, Target, Window};
     pub use crate::run::replay::replay;
 }
 

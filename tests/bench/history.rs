@@ -27,14 +27,9 @@ pub fn write(state_dir: &Path, count: u64, days: u64) -> Result<Span> {
     let node = |number: u64| -> Result<NodeStanding> {
         let labels = format!(r#"{{"zone":"z{}","rack":"r{}"}}"#, number % 3, number / 20);
         Ok(NodeStanding {
-            name: format!("host-{number}.example.com").parse()?,
-            host: None,
-            is_target: false,
             labels: serde_json::from_str(&labels)?,
             state: State::Up,
-            finding: Finding::default(),
-            lasted: Span::ZERO,
-            maintenance_left: Span::ZERO,
+            ..NodeStanding::unseen(format!("host-{number}.example.com").parse()?)
         })
     };
     let mut nodes = (0..count).map(node).collect::<Result<Vec<_>>>()?;
@@ -57,8 +52,11 @@ pub fn write(state_dir: &Path, count: u64, days: u64) -> Result<Span> {
             for (node, &since) in nodes.iter_mut().zip(&up_since) {
                 node.lasted = Span::from_secs(now.since(since).as_secs_f64() as u64);
             }
-            let (nodes, groups) = (nodes.clone(), Vec::new());
-            history.checkpoint(now, &settings, Standings { nodes, groups });
+            let standings = Standings {
+                nodes: nodes.clone(),
+                ..Standings::default()
+            };
+            history.checkpoint(now, &settings, standings);
         }
         let index = rng.random_range(0..nodes.len());
         let is_outage = rng.random_ratio(1, SUSPICIONS_AN_OUTAGE);

@@ -141,6 +141,7 @@ impl StandIn {
             finding: Default::default(),
             service: None,
             mesh: None,
+            background: None,
             is_minor: false,
         }
     }

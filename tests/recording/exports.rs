@@ -95,12 +95,14 @@ fn nodes_that_fell_silent_together_are_one_incident() {
     let told = run(&["why", &log]).succeeded().stdout;
     for part in [
         "the agent woke",
-        "3 nodes",
-        "observer may be cut off",
+        "all 3 hosts are down, or the monitors are cut off; group <i>g is untrusted\n    ",
+        "\n    db, 1  down, silent for 8",
         "2 incidents: 1 host-stall, 1 silent",
     ] {
         assert!(told.contains(part), "no {part:?} in {told}");
     }
+    let together = &run(&["why", &log, "--json"]).json()["together"][0];
+    assert_eq!(together["observer_may_be_cut_off"], true);
     let of_one = incidents(&log, &["--node", "db, 1", "--since", "10s"]);
     let [silent] = &of_one[..] else {
         panic!("{of_one:?}")

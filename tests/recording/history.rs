@@ -103,6 +103,15 @@ fn assert_blames_the_rack(source: &str) {
     }
     assert_near(&row(&uptime["groups"], "db")["down_ms"], 11e3, 1e3);
 
+    let told = run(&["why", source]).succeeded().stdout;
+    let outage = "all 3 hosts of rack=r1 are down; group db is untrusted\n";
+    let [_, beneath] = told.split(outage).collect::<Vec<_>>()[..] else {
+        panic!("the outage is not told once in {told}");
+    };
+    for name in names {
+        assert!(beneath.contains(&format!("    {name}  down")), "{told}");
+    }
+
     let report = export(source, &["--format", "html"]);
     assert!(report.contains("<title>prod, 20"), "{report}");
     let sentence = "all 3 hosts of rack=r1 are down; group db is untrusted — it lasted 11";
@@ -300,6 +309,32 @@ fn repeats_on_one_node_fold_into_one_row() {
         }
         assert!(!report.contains(source.as_str()));
     }
+}
+
+#[test]
+fn a_group_of_services_has_its_availability_from_a_later_checkpoint_too() {
+    let folder = TempDir::new().unwrap();
+    let log = folder.path().join("e.qlog");
+    run(&["run", "etcd", "--record", text(&log)]).succeeded();
+    let figures = uptime(text(&log), &["--since", "2026-01-01T00:01:10Z"]);
+    let group = &figures["groups"][0];
+    assert!(group["availability"].as_f64() > Some(0.0), "{group}");
+    assert_eq!(group["unknown_ms"], 0.0, "{group}");
+}
+
+#[test]
+fn why_words_an_outage_by_the_verdicts_that_it_was_asked_for() {
+    let played = play(&rack_cut("['mon-b', 'mon-a']", ""));
+    let why = |more: &[&str]| {
+        run(&[&["why", &played.log, "--json"], more].concat())
+            .succeeded()
+            .json()["outages"]
+            .take()
+    };
+    let recorded = why(&[]);
+    assert_eq!(recorded[0]["nodes"], json!(["db-1", "db-2", "db-3"]));
+    assert_eq!(why(&["--recompute"]), recorded);
+    assert_eq!(why(&["--detector", "timeout:after=30s"]), json!([]));
 }
 
 #[test]

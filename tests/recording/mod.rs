@@ -6,6 +6,7 @@ mod gaps;
 mod history;
 mod live;
 mod outputs;
+mod picture;
 
 use serde_json::Value;
 use tempfile::TempDir;

@@ -60,10 +60,24 @@ fn a_recording_and_a_history_give_the_same_causes_and_uptime() {
     ] {
         for release in releases_with(&format!("output/{printed}")) {
             let today = read_whole(command, &release.join(log), &["--json"]);
-            let today = serde_json::from_str(&today).unwrap();
-            assert_kept(printed, &json_output(&release, printed), &today, &[]);
+            let mut today: Value = serde_json::from_str(&today).unwrap();
+            let mut released = json_output(&release, printed);
+            if printed == "hub-uptime.json" && release.ends_with("a8e93ea") {
+                assert_dated_back(&released["nodes"][2].take(), &today["nodes"][2].take());
+            }
+            assert_kept(printed, &released, &today, &[]);
         }
     }
+}
+
+/// That release counted an outage only from a checkpoint that fell between the node's last beat
+/// and the verdict, and took the time before for time up.
+fn assert_dated_back(released: &Value, today: &Value) {
+    let moved = ["availability", "up_ms", "down_ms", "mean_outage_ms"];
+    assert_kept("db-2", released, today, &moved);
+    let gain = |key: &str| today[key].as_f64().unwrap() - released[key].as_f64().unwrap();
+    assert!((1.0..=501.0).contains(&gain("down_ms")), "{today}");
+    assert!((gain("down_ms") + gain("up_ms")).abs() <= 1.0, "{today}");
 }
 
 #[test]

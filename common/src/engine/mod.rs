@@ -38,10 +38,9 @@ use crate::detector::Bank;
 use crate::groups::Groups;
 use crate::model::cause::{Cause, Evidence, Incident};
 use crate::model::change::Change;
-use crate::model::diagnosis::Finding;
 use crate::model::fault::Fault;
 use crate::model::id::{Name, PeerId};
-use crate::model::input::{Command, Input, Output, Rejection, Request, Roster, Vote};
+use crate::model::input::{Background, Command, Input, Output, Rejection, Request, Roster, Vote};
 use crate::model::settings::Settings;
 use crate::model::view::{Depth, FleetDetail, MonitorStatus, NodeDetail, Review, Scope, Status};
 use crate::model::wording;
@@ -135,10 +134,15 @@ impl Engine {
     }
 
     pub fn votes(&self) -> Vec<Vote> {
-        self.fleet
-            .nodes()
-            .map(|node| node.vote(&self.fleet.cx))
-            .collect()
+        let cx = &self.fleet.cx;
+        let votes = self.fleet.nodes().map(|node| Vote {
+            background: Some(Background {
+                lasted: node.evidence.lasted(cx.now),
+                maintenance_left: node.maintained_until.since(cx.now),
+            }),
+            ..node.vote(cx)
+        });
+        votes.collect()
     }
 
     pub fn groups(&self) -> &Groups {
@@ -432,16 +436,8 @@ impl Engine {
             let detail = wording::monitor_stall(hold.length, dropped);
             out.emit(cx.event(Change::Stall { length_ms }).explained(detail));
             out.file_incident(Incident {
-                monitor: None,
-                unheard: Vec::new(),
-                node: None,
-                time: cx.wall_time(),
-                t_ms: cx.now.as_millis_f64(),
-                heard_ms: cx.now.as_millis_f64(),
                 silence_ms: length_ms,
                 cause: Cause::Observer,
-                down: false,
-                injected: false,
                 evidence: Evidence {
                     gap_ms: length_ms,
                     returned: true,
@@ -449,8 +445,7 @@ impl Engine {
                     observer_drops: dropped.unwrap_or(0),
                     ..Evidence::default()
                 },
-                host: None,
-                finding: Finding::default(),
+                ..Incident::new(cx.wall_time(), cx.now.as_millis_f64())
             });
         }
         if hold.blinds {

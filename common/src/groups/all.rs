@@ -242,6 +242,12 @@ impl Groups {
         self.groups[group].trusted(self.settled)
     }
 
+    /// Gives each group's name and result.
+    pub fn results(&self) -> impl Iterator<Item = (Name, Option<bool>)> {
+        let specs = self.specs.iter().enumerate();
+        specs.map(|(index, spec)| (spec.name.clone(), self.trusted(index)))
+    }
+
     pub fn is_untrusted(&self, group: &str) -> bool {
         let index = self
             .specs

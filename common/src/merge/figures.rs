@@ -135,15 +135,6 @@ fn complete(node: &mut NodeStatus, views: &[(&SourceStatus, &NodeStatus)]) {
     });
     let agreeing = || all().filter(|view| view.state == node.state);
     let behind_a_hub = link.voting && !best.paths.is_empty();
-    // A hub that has only just started does not know how long things have been so.
-    let lasted = |view: &NodeStatus| {
-        if view.state == node.state {
-            view.state_ms
-        } else {
-            0.0
-        }
-    };
-    let state_ms = all().map(lasted).fold(f64::INFINITY, f64::min);
     let judging = || all().filter(|view| is_opinion(view.state));
     let has_symptom = |symptom: &Symptom| {
         let shows = |view: &NodeStatus| view.degraded.contains(symptom);
@@ -165,7 +156,7 @@ fn complete(node: &mut NodeStatus, views: &[(&SourceStatus, &NodeStatus)]) {
         detail: node.detail.clone(),
         // The hub is only as quick as the slowest of them.
         lifeline: all().filter_map(|view| view.lifeline).max(),
-        state_ms: state_ms.max(node.state_ms),
+        state_ms: node.state_ms,
         trouble: node.trouble || agreeing().any(|view| view.trouble),
         bound_ms: if best.beats == 0 && node.host.is_none() {
             0.0
@@ -178,9 +169,7 @@ fn complete(node: &mut NodeStatus, views: &[(&SourceStatus, &NodeStatus)]) {
         degraded: Symptom::ALL.into_iter().filter(has_symptom).collect(),
         flapping: best.flapping && judging().all(|view| view.flapping),
         unfit: all().any(|view| view.unfit),
-        maintenance_ms: (all().filter_map(|view| view.maintenance_ms))
-            .chain(node.maintenance_ms)
-            .reduce(f64::max),
+        maintenance_ms: node.maintenance_ms,
         hint: (node.hint.clone()).or_else(|| all().find_map(|view| view.hint.clone())),
         paths: if behind_a_hub {
             &best.paths

@@ -1,6 +1,6 @@
 //! Groups at a hub: its own if it has any, and otherwise those of its sources.
 
-use super::{Merge, News};
+use super::Merge;
 use crate::mesh::PathChange;
 use crate::model::change::Change;
 use crate::model::group::GroupSpec;
@@ -15,7 +15,7 @@ impl Merge {
         self.configured.groups.is_empty()
     }
 
-    /// Carries out a change to a threshold or a factor. None if the hub judges no groups.
+    /// Carries out a change to a threshold or a factor. Gives None for any other command.
     pub fn adjust(
         &mut self,
         now: Moment,
@@ -26,7 +26,7 @@ impl Merge {
         else {
             return None;
         };
-        let outcome = (!self.mirrors).then(|| self.groups.adjust(now, command))?;
+        let outcome = self.groups.adjust(now, command);
         if let Ok(done) = &outcome {
             let event = self.event(
                 now,
@@ -35,14 +35,14 @@ impl Merge {
                 },
             );
             let event = event.explained(done.clone()).ordered_by(Some(origin));
-            self.outputs.push(News::Event(event.into()));
+            self.tell(event);
             self.report_groups(now);
         }
         Some(outcome)
     }
 
     fn groups_in_force(&self) -> Vec<GroupSpec> {
-        if self.mirrors || !self.borrows_groups() {
+        if !self.borrows_groups() {
             return self.configured.groups.clone();
         }
         let mut specs: Vec<GroupSpec> = Vec::new();
@@ -57,9 +57,10 @@ impl Merge {
 
     /// Takes up the groups, detectors and expected nodes that a source has said it has.
     pub(super) fn adopt(&mut self, now: Moment, expects_others: bool) {
+        self.has_new_settings |= expects_others;
         let changed = if self.groups_in_force() == self.settings.groups {
             self.map_detectors();
-            (expects_others && !self.mirrors).then_some("expected nodes")
+            expects_others.then_some("expected nodes")
         } else {
             self.regroup(now);
             Some("groups")
@@ -74,6 +75,7 @@ impl Merge {
     }
 
     pub(super) fn regroup(&mut self, now: Moment) {
+        self.has_new_settings = true;
         self.settings = Settings {
             // A hub has an opinion of every node from each of its detectors.
             compare: Compare::All,
@@ -126,7 +128,9 @@ impl Merge {
         }
     }
 
+    /// Call this whenever the node's kind or labels may have changed.
     pub(super) fn join_groups(&mut self, at: Moment, id: NodeId) {
+        self.note_vote(at, &self.roster.get(id).vote(at));
         let node = self.roster.get(id);
         self.groups
             .admit(at, id, node.kind(), &node.name, &node.labels);

@@ -6,11 +6,12 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use crate::model::cause::{Cause, Evidence, Incident};
+use crate::model::cause::{Cause, Incident};
 use crate::model::diagnosis::{Diagnosis, Finding};
-use crate::model::event::{Event, State, WallTime};
+use crate::model::event::{Event, WallTime};
 use crate::model::id::Name;
 use crate::model::view::{DetectorScore, STRIP_CELL};
+use crate::picture::incident_of;
 use crate::text::{counted, some_of};
 use crate::time::{Moment, Span};
 
@@ -20,7 +21,7 @@ const EVIDENCE_WITHIN: Span = Span::from_secs(4);
 /// Monitors see a node go or come at slightly different times, which is no disagreement.
 pub const LASTING_DISSENT: Span = Span::from_secs(2);
 /// A monitor and a node that are lost no further apart than this were cut off together.
-const TOGETHER_MS: f64 = 2_000.0;
+const SAME_CUT_MS: f64 = 2_000.0;
 const UNHEARD_LISTED: usize = 1_000;
 const STRIP_CELLS: usize = 30;
 
@@ -58,26 +59,13 @@ pub struct Incidents {
     mistaken_ms: f64,
 }
 
-fn blank(time: WallTime, t_ms: f64, silence_ms: f64) -> Draft {
-    let incident = Incident {
-        node: None,
-        time,
-        t_ms,
-        heard_ms: t_ms - silence_ms,
-        silence_ms,
-        cause: Cause::Silent,
-        down: false,
-        injected: false,
-        evidence: Evidence::default(),
-        host: None,
-        finding: Finding::default(),
-        monitor: None,
-        unheard: Vec::new(),
-    };
-    Draft {
-        incident,
-        doubters: BTreeSet::new(),
-        is_recorded: false,
+impl From<Incident> for Draft {
+    fn from(incident: Incident) -> Self {
+        Self {
+            incident,
+            doubters: BTreeSet::new(),
+            is_recorded: false,
+        }
     }
 }
 
@@ -126,25 +114,16 @@ impl Incidents {
 
     /// `event` tells that the node is now suspect or down, in its own right.
     pub fn open(&mut self, node: &Name, event: &Event, finding: &Finding) {
-        let down = event.kind().state() == Some(State::Down);
-        if (self.open.get(node)).is_some_and(|open| open.incident.down || !down) {
+        let mut incident = incident_of(event, event.silence_ms().unwrap_or(0.0));
+        let open = self.open.get(node);
+        if open.is_some_and(|open| open.incident.down || !incident.down) {
             return self.note_finding(node, finding);
         }
-        let mut draft = blank(event.time, event.t_ms, event.silence_ms().unwrap_or(0.0));
-        draft.incident = match self.interrupted.remove(node).filter(|_| down) {
-            Some(earlier) => {
-                self.filed.retain(|it| *it != earlier);
-                earlier
-            }
-            None => Incident {
-                node: Some(node.clone()),
-                host: event.host().cloned(),
-                injected: event.injected(),
-                down,
-                ..draft.incident
-            },
-        };
-        self.open.insert(node.clone(), draft);
+        if let Some(earlier) = self.interrupted.remove(node).filter(|_| incident.down) {
+            self.filed.retain(|filed| *filed != earlier);
+            incident = earlier;
+        }
+        self.open.insert(node.clone(), incident.into());
         self.note_finding(node, finding);
     }
 
@@ -184,7 +163,7 @@ impl Incidents {
         let Some(Draft { incident, .. }) = self.open.get(node) else {
             return false;
         };
-        let onset = incident.heard_ms - TOGETHER_MS..=incident.t_ms + TOGETHER_MS;
+        let onset = incident.heard_ms - SAME_CUT_MS..=incident.t_ms + SAME_CUT_MS;
         let lost_ms = |name| self.monitors.get(name)?.lost_ms;
         monitors.any(|name| lost_ms(name).is_some_and(|at| onset.contains(&at)))
     }
@@ -268,11 +247,13 @@ impl Incidents {
     ) -> &mut MonitorTrouble {
         let began = now.0 - lasted;
         let trouble = self.monitors.entry(name.clone()).or_insert_with(|| {
-            let mut draft = blank(now.1.carried(now.0, began), began.as_millis_f64(), 0.0);
-            (draft.incident.cause, draft.incident.monitor) =
-                (Cause::Observer, Some(name.to_string()));
+            let incident = Incident {
+                cause: Cause::Observer,
+                monitor: Some(name.to_string()),
+                ..Incident::new(now.1.carried(now.0, began), began.as_millis_f64())
+            };
             MonitorTrouble {
-                draft,
+                draft: incident.into(),
                 is_away: false,
                 lost_ms: None,
                 unheard: BTreeSet::new(),

@@ -133,9 +133,6 @@ impl Merge {
                 } else {
                     self.judge_nodes_of(now, &changed)
                 }
-                if std::mem::take(&mut self.starts_silently) {
-                    self.outputs.retain(|told| matches!(told, News::Vote(_)));
-                }
                 self.report_sources(now);
             }
             if self.paths.next_due() <= now {

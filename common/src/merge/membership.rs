@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::roster::Ballot;
+use super::roster::{Ballot, Node};
 use super::source::Standing;
 use super::{Known, Merge, News, SourceId};
 use crate::model::cause::Incident;
@@ -11,7 +11,7 @@ use crate::model::change::{Change, FaultChange, NodeChange};
 use crate::model::diagnosis::Finding;
 use crate::model::event::{Event, Phase, State};
 use crate::model::id::{Name, NodeId, NodeKind};
-use crate::model::input::Vote;
+use crate::model::input::{Background, Vote};
 use crate::model::service::Reported;
 use crate::text::no_such_node;
 use crate::time::{Moment, Span};
@@ -31,18 +31,15 @@ impl Merge {
             node.last_finding = known.last_finding;
             (node.heard, node.last_opinion, node.watchers) =
                 (known.heard, known.last_opinion, known.watchers);
-            node.maintenance_until = now + known.maintenance_left;
-            if !known.maintenance_left.is_zero() {
-                let until = self.time_at(now).after(known.maintenance_left);
-                self.missed.maintain(&known.name, until);
-            }
+            self.picture
+                .maintain(now, &known.name, known.maintenance_left);
             self.join_groups(now, id);
         }
     }
 
     /// It grows whenever [`Self::known`] may have changed.
     pub fn revision(&self) -> u64 {
-        self.roster.revision()
+        self.roster.revision() + self.maintenance_changes
     }
 
     /// Gives them in the order of the nodes' names.
@@ -60,14 +57,15 @@ impl Merge {
 
     pub fn known_of(&self, now: Moment, ids: &[NodeId]) -> Vec<Known> {
         let nodes = ids.iter().filter_map(|&id| self.roster.get_if_kept(id));
-        let worth_keeping = nodes.filter(|node| node.heard || node.maintenance_until > now);
+        let left = |node: &Node| self.picture.maintenance_left(now, &node.name);
+        let worth_keeping = nodes.filter(|node| node.heard || !left(node).is_zero());
         let known = worth_keeping.map(|node| Known {
             name: node.name.clone(),
             labels: node.labels.clone(),
             heard: node.heard,
             last_opinion: node.last_opinion,
             watchers: node.watchers.clone(),
-            maintenance_left: node.maintenance_until.since(now),
+            maintenance_left: left(node),
             last_finding: match node.last_opinion {
                 State::Down => node.last_finding.clone(),
                 _ => Finding::default(),
@@ -78,7 +76,14 @@ impl Merge {
     }
 
     pub fn votes(&self, now: Moment) -> Vec<Vote> {
-        self.roster.iter().map(|(_, node)| node.vote(now)).collect()
+        let vote = |(_, node): (NodeId, &Node)| Vote {
+            background: self.picture.node(&node.name).map(|shown| Background {
+                lasted: shown.lasted(now),
+                maintenance_left: self.picture.maintenance_left(now, &node.name),
+            }),
+            ..node.vote(now)
+        };
+        self.roster.iter().map(vote).collect()
     }
 
     /// The connected sources that have the node on their roster, those that hear it first.
@@ -138,12 +143,16 @@ impl Merge {
         let Some(id) = self.roster.find(name) else {
             return;
         };
-        self.roster.get_mut(id).maintenance_until = now + length;
-        let Some(origin) = origin else { return };
+        let Some(origin) = origin else {
+            self.picture.maintain(now, name, length);
+            self.maintenance_changes += 1;
+            self.untold.insert(name.clone());
+            return;
+        };
         let event = self
             .event_about(now, id, NodeChange::Maintenance(length))
             .ordered_by(Some(origin));
-        self.outputs.push(News::Event(event.into()));
+        self.tell(event);
     }
 
     fn find(&self, name: &Name) -> Result<NodeId, String> {
@@ -168,7 +177,7 @@ impl Merge {
         self.roster.change(id, |node| node.service = service);
         self.join_groups(at, id);
         let vote = self.roster.get(id).vote(at);
-        self.outputs.push(News::Vote(vote.into()));
+        self.cast(at, vote);
         Some(id)
     }
 
@@ -181,7 +190,7 @@ impl Merge {
             origin,
             ..self.event_about(at, id, NodeChange::Forgotten)
         };
-        self.outputs.push(News::Event(event.clone().into()));
+        self.tell(event.clone());
         self.drop_node(at, id, Some(event));
     }
 
@@ -207,7 +216,7 @@ impl Merge {
             ..node.vote(at)
         };
         self.paths.take_vote(at, &vote);
-        self.outputs.push(News::Vote(vote.into()));
+        self.cast(at, vote);
         if node.expected {
             self.expect(at, &node.name);
         }
@@ -322,7 +331,7 @@ impl Merge {
                     ..
                 }
         );
-        if is_own_business || (event.group().is_some() && !self.mirrors) {
+        if is_own_business || event.group().is_some() {
             return;
         }
         let mut event = event.clone();
@@ -335,16 +344,13 @@ impl Merge {
                 return;
             }
             id.inspect(|&id| self.note_fault(at, id, &event));
-            if let (Some(id), Some(length)) = (id, event.maintenance()) {
-                self.roster.get_mut(id).maintenance_until = at + length;
-            }
-        } else if event.group().is_none() {
+        } else {
             self.attribute(source, &mut event);
         }
         let at = self.stamp(at);
         event.time = self.time_at(at);
         event.t_ms = at.as_millis_f64();
-        self.outputs.push(News::Event(event.into()));
+        self.tell(event);
     }
 
     /// A source's own trouble must not read as the hub's.

@@ -2,10 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::model::diagnosis::{Diagnosis, Finding};
-use crate::model::event::{Event, EventKind, WallTime};
+use crate::model::change::{Change, NodeChange};
+use crate::model::diagnosis::Finding;
+use crate::model::event::{Event, State, WallTime};
 use crate::model::id::Name;
-use crate::time::Span;
+use crate::model::view::has_failed;
+use crate::picture::Picture;
+use crate::time::{Moment, Span};
 
 /// This bounds what is kept for a reader that never comes, as in a console.
 const MAX_ENDED: usize = 200_000;
@@ -32,17 +35,28 @@ pub struct EndedOutage {
 
 struct OpenOutage {
     began: WallTime,
-    host: Option<Name>,
+    /// The outage counts from here, which is after any maintenance.
+    unmuted_from: WallTime,
     finding: Finding,
     injected: bool,
 }
 
-/// Follows events in order.
+impl OpenOutage {
+    /// The wall clock reads `time` at the picture's moment `at`.
+    fn mute(&mut self, subject: &OutageSubject, picture: &Picture, (at, time): (Moment, WallTime)) {
+        if let OutageSubject::Node(name) = subject
+            && let Some(until) = picture.muted_until(name)
+        {
+            self.unmuted_from = self.unmuted_from.max(time.carried(at, until));
+        }
+    }
+}
+
+/// Follows events in order, beside the picture that they are folded into.
 #[derive(Default)]
 pub struct MissedOutages {
     open: BTreeMap<OutageSubject, OpenOutage>,
     ended: Vec<EndedOutage>,
-    maintained_until: BTreeMap<Name, WallTime>,
     /// Outages that began after this time were watched whole, and are not kept.
     away_until: Option<WallTime>,
 }
@@ -52,47 +66,57 @@ impl MissedOutages {
         self.away_until = Some(until);
     }
 
-    pub(super) fn maintain(&mut self, node: &Name, until: WallTime) {
-        self.maintained_until.insert(node.clone(), until);
+    /// Call this before the picture takes the event, which it does at the moment `at`.
+    pub(super) fn follow(&mut self, at: Moment, event: &Event, picture: &Picture) {
+        let (subject, has_recovered) = match &event.change {
+            Change::Trust { group, trusted } => {
+                let subject = OutageSubject::Group(group.clone());
+                match trusted {
+                    Some(true) => (subject, true),
+                    Some(false) => return self.begin(subject, event),
+                    None => return,
+                }
+            }
+            Change::Node { name, change, .. } => {
+                let subject = OutageSubject::Node(name.clone());
+                match *change {
+                    NodeChange::State(change) if has_failed(change.to, change.diagnosis) => {
+                        return self.begin(subject, event);
+                    }
+                    NodeChange::State(change) if change.to.ends_outage() => (subject, true),
+                    NodeChange::Forgotten => (subject, false),
+                    NodeChange::Diagnosed { diagnosis, .. }
+                        if has_failed(State::Down, diagnosis) =>
+                    {
+                        if let Some(open) = self.open.get_mut(&subject) {
+                            open.finding = event.finding();
+                        }
+                        return;
+                    }
+                    _ => return,
+                }
+            }
+            _ => return,
+        };
+        if let Some(open) = self.open.get_mut(&subject) {
+            open.mute(&subject, picture, (at, event.time));
+            self.end(subject, event.time, has_recovered);
+        }
     }
 
-    pub(super) fn follow(&mut self, event: &Event) {
-        let subject = match (event.node(), event.group()) {
-            (Some(node), _) => OutageSubject::Node(node.clone()),
-            (None, Some(group)) => OutageSubject::Group(group.clone()),
-            (None, None) => return,
-        };
-        match event.kind() {
-            // The outage of a host stands for those of its services.
-            _ if event.diagnosis() == Some(Diagnosis::HostDown) => {}
-            EventKind::Down | EventKind::Untrusted => {
-                self.open.entry(subject).or_insert_with(|| OpenOutage {
-                    began: event.time,
-                    host: event.host().cloned(),
-                    finding: event.finding(),
-                    injected: event.injected(),
-                });
-            }
-            EventKind::Diagnosis => {
-                if let Some(open) = self.open.get_mut(&subject) {
-                    open.finding = event.finding();
-                }
-            }
-            EventKind::Up
-            | EventKind::Suspect
-            | EventKind::Conflict
-            | EventKind::Left
-            | EventKind::Trusted => self.end(subject, event.time, true),
-            EventKind::Forgotten => {
-                self.end(subject, event.time, false);
-                if let Some(node) = event.node() {
-                    self.maintained_until.remove(node);
-                }
-            }
-            _ => {}
-        }
-        if let (Some(node), Some(length)) = (event.node(), event.maintenance()) {
-            self.maintain(node, event.time.after(length));
+    fn begin(&mut self, subject: OutageSubject, event: &Event) {
+        self.open.entry(subject).or_insert_with(|| OpenOutage {
+            began: event.time,
+            unmuted_from: event.time,
+            finding: event.finding(),
+            injected: event.injected(),
+        });
+    }
+
+    /// Notes the maintenance of the open outages, which outlast this picture.
+    pub(super) fn leave_picture(&mut self, picture: &Picture, now: (Moment, WallTime)) {
+        for (subject, open) in &mut self.open {
+            open.mute(subject, picture, now);
         }
     }
 
@@ -103,18 +127,11 @@ impl MissedOutages {
         if Some(open.began) > self.away_until || self.ended.len() >= MAX_ENDED {
             return;
         }
-        let node = match &subject {
-            OutageSubject::Node(node) => Some(node),
-            OutageSubject::Group(_) => None,
-        };
-        let maintained = node.into_iter().chain(&open.host);
-        let muted_until = maintained.filter_map(|name| self.maintained_until.get(name));
-        let unmuted_from = muted_until.fold(open.began, |latest, &until| latest.max(until));
         self.ended.push(EndedOutage {
             subject,
             began: open.began,
             ended,
-            unmuted: ended.since(unmuted_from),
+            unmuted: ended.since(open.unmuted_from),
             finding: open.finding,
             injected: open.injected,
             has_recovered,

@@ -42,10 +42,13 @@ use crate::groups::Groups;
 use crate::mesh::Paths;
 use crate::model::cause::Incident;
 use crate::model::change::Change;
-use crate::model::event::{Event, State, WallTime};
+use crate::model::event::{Event, WallTime};
 use crate::model::group::GroupSpec;
-use crate::model::id::MonitorId;
+use crate::model::history::NodeStanding;
+use crate::model::id::{MonitorId, Name};
+use crate::model::input::Vote;
 use crate::model::settings::Settings;
+use crate::picture::{Entry, Picture};
 use crate::time::{Moment, Span};
 
 /// How long a hub with no voter waits for all its sources, so as not to act on the first alone.
@@ -60,15 +63,19 @@ pub struct Merge {
     configured: Settings,
     /// The configured ones, with the groups in force and their detectors.
     settings: Settings,
-    /// Groups are shown as the one source judges them, and not judged again.
-    mirrors: bool,
-    /// The first states and results are found, not told as if they had just come about.
-    starts_silently: bool,
     /// More sources may announce themselves, as on a bus.
     open_ended: bool,
     sources: BTreeMap<SourceId, Source>,
     sources_added: u32,
+    /// The votes on each node, from which its verdict is decided.
     roster: Roster,
+    /// What those verdicts add up to. It follows everything that the hub tells.
+    picture: Picture,
+    /// The nodes of which the picture knows more than the events have told.
+    untold: BTreeSet<Name>,
+    /// The groups or the expected nodes have changed since a history last asked.
+    has_new_settings: bool,
+    maintenance_changes: u64,
     groups: Groups,
     paths: Paths,
     repeats: Repeats,
@@ -99,12 +106,14 @@ impl Merge {
         let mut merge = Self {
             configured: settings.clone(),
             settings,
-            mirrors: false,
-            starts_silently: false,
             open_ended: false,
             sources: BTreeMap::new(),
             sources_added: 0,
             roster: Roster::default(),
+            picture: Picture::default(),
+            untold: BTreeSet::new(),
+            has_new_settings: false,
+            maintenance_changes: 0,
             groups: Groups::default(),
             paths: Paths::default(),
             repeats: Repeats::default(),
@@ -127,20 +136,6 @@ impl Merge {
         };
         merge.regroup(now);
         merge
-    }
-
-    /// For a console on one server, which should show what everyone else there sees.
-    pub fn mirror_groups(&mut self) {
-        self.mirrors = true;
-    }
-
-    pub fn mirrors(&self) -> bool {
-        self.mirrors
-    }
-
-    /// For a console, whose feed already tells how things came to be as they are.
-    pub fn start_silently(&mut self) {
-        self.starts_silently = true;
     }
 
     pub fn expect_more_sources(&mut self) {
@@ -224,16 +219,12 @@ impl Merge {
         let now = self.time_at(self.now);
         let is_well = |subject: &OutageSubject| match subject {
             OutageSubject::Node(name) => {
-                let state = self.roster.find(name).map(|id| self.roster.get(id).state);
-                state.is_none_or(|state| state.counts() || state == State::Left)
+                let node = self.picture.node(name);
+                node.is_none_or(|node| node.state.ends_outage())
             }
             OutageSubject::Group(name) => {
-                let index = self
-                    .groups
-                    .specs()
-                    .iter()
-                    .position(|spec| spec.name == *name);
-                index.is_none_or(|index| self.groups.trusted(index) == Some(true))
+                let mut results = self.groups.results();
+                results.all(|(group, trusted)| group != *name || trusted == Some(true))
             }
         };
         self.missed.absorb(past.outages, now, is_well);
@@ -258,15 +249,19 @@ impl Merge {
     pub fn take_outputs(&mut self) -> Vec<News> {
         let filed = self.incidents.take_untold().into_iter();
         (self.outputs).extend(filed.map(|it| News::Incident(it.into())));
-        for change in &self.outputs {
-            if let News::Event(event) = change {
-                if self.now.since(event.at()) > LATE {
-                    self.missed.note_absence(self.time_at(self.now));
-                }
-                self.missed.follow(event);
-            }
-        }
         std::mem::take(&mut self.outputs)
+    }
+
+    /// Gives the standings that a history must hold, since no event has told all of them.
+    pub fn take_untold_nodes(&mut self, now: Moment) -> Vec<NodeStanding> {
+        let names = std::mem::take(&mut self.untold);
+        let nodes = names.iter().filter_map(|name| self.picture.node(name));
+        nodes.map(|node| self.picture.standing(now, node)).collect()
+    }
+
+    /// Whether the groups or the expected nodes have changed since the last call.
+    pub fn take_settings_change(&mut self) -> bool {
+        std::mem::take(&mut self.has_new_settings)
     }
 
     pub fn start_tracing(&mut self) {
@@ -300,8 +295,34 @@ impl Merge {
         Event::new(at, self.time_at(at), change)
     }
 
+    /// Every event of the hub's goes through here, so that the picture misses none.
+    fn tell(&mut self, event: Event) {
+        let at = event.at();
+        if self.now.since(at) > LATE {
+            self.missed.note_absence(self.time_at(self.now));
+        }
+        self.missed.follow(at, &event, &self.picture);
+        self.picture.follow(at, Entry::Event(&event));
+        self.maintenance_changes += u64::from(event.maintenance().is_some());
+        self.outputs.push(News::Event(event.into()));
+    }
+
+    /// Passes on a merged vote, which makes the hub a source for others.
+    fn cast(&mut self, at: Moment, vote: Vote) {
+        self.note_vote(at, &vote);
+        self.outputs.push(News::Vote(vote.into()));
+    }
+
+    fn note_vote(&mut self, at: Moment, vote: &Vote) {
+        if self.picture.take_vote(at, vote) {
+            self.untold.insert(vote.node.clone());
+        } else if vote.state.is_none() {
+            self.untold.remove(&vote.node);
+        }
+    }
+
     fn emit(&mut self, at: Moment, change: Change, detail: Option<String>) {
         let event = self.event(at, change).explained(detail);
-        self.outputs.push(News::Event(event.into()));
+        self.tell(event);
     }
 }

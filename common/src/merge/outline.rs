@@ -2,15 +2,13 @@
 
 use crate::mesh::Paths;
 use crate::model::id::NodeId;
-use crate::model::view::{GroupStatus, Status};
+use crate::model::view::Status;
 
 /// A status that is being built a few rows at a time.
 pub struct Outline {
     pub(super) status: Status,
     pub(super) waiting: std::vec::IntoIter<NodeId>,
     pub(super) paths: Paths,
-    /// The groups of the one source, which are shown in place of the hub's.
-    pub(super) mirrored: Option<Vec<GroupStatus>>,
 }
 
 impl Outline {
@@ -25,7 +23,6 @@ impl Outline {
         status.nodes.sort_by(|a, b| a.name.cmp(&b.name));
         status.nodes.dedup_by(|a, b| a.name == b.name);
         self.paths.describe(&mut status);
-        status.groups = self.mirrored.unwrap_or(status.groups);
         status.apply_hosts_to_services();
         status
     }

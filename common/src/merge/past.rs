@@ -6,16 +6,17 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::missed::MissedOutages;
+use super::review::agreed_incidents;
 use super::rule::{is_opinion, tally};
 use crate::groups::Groups;
 use crate::model::cause::Incident;
 use crate::model::change::{Change, NodeChange, StateChange};
-use crate::model::diagnosis::Finding;
-use crate::model::event::{Event, EventKind, State, WallTime};
+use crate::model::event::{Event, State, WallTime};
 use crate::model::group::GroupSpec;
 use crate::model::history::{NodeStanding, Standings};
 use crate::model::id::{Name, NodeId};
-use crate::time::{Moment, Span};
+use crate::picture::{Entry, Picture};
+use crate::time::Moment;
 
 /// What one source has recorded of some time, on the asker's wall clock. Links carry it as JSON.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -76,9 +77,11 @@ impl Past {
             fold.take(source, step);
         }
         fold.reach(absence.end);
+        fold.outages
+            .leave_picture(&fold.picture, (moment_of(fold.now), fold.now));
         fold.outages.drop_ended_before(absence.start);
         let length_ms = absence.end.since(absence.start).as_millis_f64();
-        let mut incidents = fold.agreed_incidents(accounts);
+        let mut incidents = fold.incidents(accounts);
         incidents.retain(|incident| incident.ended_ms() > 0.0 && incident.t_ms < length_ms);
         incidents.sort_by_key(|incident| incident.time);
         Self {
@@ -105,10 +108,8 @@ struct Opinion {
 
 struct Node {
     id: NodeId,
-    standing: NodeStanding,
-    since: WallTime,
-    maintained_until: WallTime,
-    is_forgotten: bool,
+    /// The node's kind and labels, with which it returns to the picture if it has been forgotten.
+    identity: NodeStanding,
     /// These are by source.
     opinions: Vec<Option<Opinion>>,
     /// When each source began to have a say on the node, and when it ceased to, in turn.
@@ -117,12 +118,19 @@ struct Node {
     last_return: WallTime,
 }
 
+/// The picture needs a clock that reaches back before the absence, so it goes by the wall clock.
+fn moment_of(time: WallTime) -> Moment {
+    Moment::ZERO + time.since(WallTime::default())
+}
+
+/// Decides each verdict from the sources' opinions, and tells it to a picture as a live hub would.
 struct Fold {
     absence: Range<WallTime>,
     now: WallTime,
     sources: Vec<Source>,
     nodes: BTreeMap<Name, Node>,
     groups: Groups,
+    picture: Picture,
     stretches: Vec<Stretch>,
     outages: MissedOutages,
 }
@@ -140,6 +148,7 @@ impl Fold {
             sources: vec![Source::default(); sources],
             nodes: BTreeMap::new(),
             groups: Groups::new(groups, Moment::ZERO),
+            picture: Picture::default(),
             stretches: Vec::new(),
             outages: MissedOutages::default(),
         };
@@ -152,30 +161,39 @@ impl Fold {
     }
 
     /// A node is `unknown` until a source tells of it, so that its groups are not called untrusted.
-    fn admit(&mut self, mut standing: NodeStanding) {
-        if self.nodes.contains_key(&standing.name) {
+    fn admit(&mut self, standing: NodeStanding) {
+        if self.picture.node(&standing.name).is_some() {
             return;
         }
         let id = NodeId(self.nodes.len() as u32);
-        if standing.state != State::Unseen {
-            standing.state = State::Unknown;
-        }
-        standing.finding = Finding::default();
-        let (name, labels) = (&standing.name, &standing.labels);
-        self.groups
-            .admit(Moment::ZERO, id, standing.kind(), name, labels);
-        self.groups.set(Moment::ZERO, id, standing.state, 0);
-        let node = Node {
+        let is_new = !self.nodes.contains_key(&standing.name);
+        let state = if is_new && standing.state != State::Unseen {
+            State::Unknown
+        } else {
+            State::Unseen
+        };
+        let node = self.nodes.entry(standing.name.clone()).or_insert(Node {
             id,
-            since: self.absence.start,
-            maintained_until: WallTime::default(),
-            is_forgotten: false,
             opinions: vec![None; self.sources.len()],
             watched: vec![Vec::new(); self.sources.len()],
             last_return: WallTime::default(),
-            standing,
+            identity: NodeStanding {
+                host: standing.host,
+                is_target: standing.is_target,
+                labels: standing.labels,
+                ..NodeStanding::unseen(standing.name)
+            },
+        });
+        let standing = NodeStanding {
+            state,
+            ..node.identity.clone()
         };
-        self.nodes.insert(node.standing.name.clone(), node);
+        let (name, labels) = (&standing.name, &standing.labels);
+        self.groups
+            .admit(Moment::ZERO, node.id, standing.kind(), name, labels);
+        self.groups.set(Moment::ZERO, node.id, state, 0);
+        let at = moment_of(self.now.max(self.absence.start));
+        self.picture.follow(at, Entry::Node(&standing));
     }
 
     /// Lets the time pass, which begins or lengthens a stretch if any source was recording.
@@ -196,17 +214,9 @@ impl Fold {
     }
 
     fn standings(&self, time: WallTime) -> Standings {
-        let listed = self.nodes.values().filter(|node| !node.is_forgotten);
-        let nodes = listed.map(|node| NodeStanding {
-            lasted: time.since(node.since),
-            maintenance_left: node.maintained_until.since(time),
-            ..node.standing.clone()
-        });
-        let specs = self.groups.specs().iter().enumerate();
-        let groups = specs.map(|(index, spec)| (spec.name.clone(), self.groups.trusted(index)));
         Standings {
-            nodes: nodes.collect(),
-            groups: groups.collect(),
+            groups: self.groups.results().collect(),
+            ..self.picture.standings(moment_of(time), |_| true)
         }
     }
 
@@ -217,10 +227,10 @@ impl Fold {
                 self.sources[source].is_recording = false;
                 self.judge_all();
             }
-            Step::Event(event) => match (event.node(), event.kind()) {
+            Step::Event(event) => match (event.node(), &event.change) {
                 (Some(name), _) => self.take_event(source, name, event),
-                (None, kind @ (EventKind::Blind | EventKind::Sighted)) => {
-                    self.sources[source].is_blind = kind == EventKind::Blind;
+                (None, change @ (Change::Blind | Change::Sighted)) => {
+                    self.sources[source].is_blind = *change == Change::Blind;
                     self.judge_all();
                 }
                 (None, _) => {}
@@ -256,80 +266,51 @@ impl Fold {
             );
             self.cast(source, &standing.name, event);
             if !standing.maintenance_left.is_zero() {
-                self.maintain(&standing.name, standing.maintenance_left);
+                let at = moment_of(self.now);
+                self.picture
+                    .maintain(at, &standing.name, standing.maintenance_left);
             }
         }
         self.judge_all();
     }
 
     fn take_event(&mut self, source: usize, name: &Name, event: &Event) {
-        if event.kind().state().is_some() {
+        let change = event.node_change();
+        if let Some(NodeChange::State(_)) = change {
             self.admit(NodeStanding {
-                name: name.clone(),
                 host: event.host().cloned(),
-                is_target: false,
-                labels: Default::default(),
                 state: State::Unknown,
-                finding: Finding::default(),
-                lasted: Span::ZERO,
-                maintenance_left: Span::ZERO,
+                ..NodeStanding::unseen(name.clone())
             });
             self.cast(source, name, event.clone());
             return self.judge(name);
         }
-        let Some(node) = self.nodes.get_mut(name) else {
+        let Some((node, shown)) = self.nodes.get_mut(name).zip(self.picture.node(name)) else {
             return;
         };
-        if event.kind() == EventKind::Forgotten {
-            node.opinions[source] = None;
-            if node.opinions.iter().any(Option::is_some) || node.is_forgotten {
-                return self.judge(name);
-            }
-            node.is_forgotten = true;
-            node.standing.state = State::Unseen;
-            self.groups.forget(Moment::ZERO, node.id);
-            return self.emit(event.clone());
-        }
         // Each monitor of a node tells of its faults and the like, and one telling is enough.
         let teller = node.voters(&self.sources).next().map(|(teller, _)| teller);
-        let is_diagnosis = event.kind() == EventKind::Diagnosis;
-        if teller.is_some_and(|teller| teller != source)
-            || (is_diagnosis && node.standing.state != State::Down)
-        {
-            return;
-        }
-        if is_diagnosis {
-            node.standing.finding = event.finding();
-        }
-        if let Some(length) = event.maintenance() {
-            self.maintain(name, length);
+        match change {
+            Some(NodeChange::Forgotten) => {
+                node.opinions[source] = None;
+                if node.opinions.iter().any(Option::is_some) {
+                    return self.judge(name);
+                }
+                self.groups.forget(Moment::ZERO, node.id);
+            }
+            Some(NodeChange::Diagnosed { .. }) if shown.state != State::Down => return,
+            _ if teller.is_some_and(|teller| teller != source) => return,
+            _ => {}
         }
         self.emit(event.clone());
     }
 
-    fn maintain(&mut self, name: &Name, length: Span) {
-        let until = self.now.after(length);
-        self.outages.maintain(name, until);
-        if let Some(node) = self.nodes.get_mut(name) {
-            node.maintained_until = until;
-        }
-    }
-
     /// `event` tells of a state.
     fn cast(&mut self, source: usize, name: &Name, event: Event) {
-        let (Some(node), Some(state)) = (self.nodes.get_mut(name), event.kind().state()) else {
+        let Some((node, change)) = self.nodes.get_mut(name).zip(event.state_change()) else {
             return;
         };
-        if std::mem::take(&mut node.is_forgotten) {
-            let standing = &node.standing;
-            self.groups.admit(
-                Moment::ZERO,
-                node.id,
-                standing.kind(),
-                name,
-                &standing.labels,
-            );
-        }
+        let state = change.to;
         if state == State::Up {
             node.last_return = node.last_return.max(event.time);
         }
@@ -344,11 +325,11 @@ impl Fold {
     }
 
     fn judge(&mut self, name: &Name) {
-        let Some(node) = self.nodes.get_mut(name).filter(|node| !node.is_forgotten) else {
+        let Some((node, shown)) = self.nodes.get_mut(name).zip(self.picture.node(name)) else {
             return;
         };
         node.note_watchers(&self.sources, self.now);
-        let from = node.standing.state;
+        let from = shown.state;
         let states = node.voters(&self.sources).map(|(_, opinion)| opinion.state);
         let state = match tally(states) {
             Some(state) => state,
@@ -373,25 +354,17 @@ impl Fold {
                 .and_then(Event::state_change)
                 .unwrap_or(StateChange::to(state))
         });
-        let event = Event::new(
-            Moment::ZERO,
-            self.now,
-            change.of(name, node.standing.host.as_ref()),
-        );
+        let event = Event::new(Moment::ZERO, self.now, change.of(name, shown.host.as_ref()));
         let event = event.explained(told.and_then(|told| told.detail.clone()));
-        node.standing.state = state;
-        node.standing.finding = match state {
-            State::Up => Finding::default(),
-            _ => event.finding(),
-        };
-        node.since = self.now;
         self.groups.set(Moment::ZERO, node.id, state, 0);
         self.emit(event);
     }
 
     fn emit(&mut self, mut event: Event) {
         event.time = self.now;
-        self.outages.follow(&event);
+        let at = moment_of(self.now);
+        self.outages.follow(at, &event, &self.picture);
+        self.picture.follow(at, Entry::Event(&event));
         let current = self.stretches.last_mut();
         if let Some(stretch) = current.filter(|stretch| stretch.time.end == self.now) {
             event.t_ms = self.now.since(stretch.time.start).as_millis_f64();
@@ -399,43 +372,19 @@ impl Fold {
         }
     }
 
-    /// A node's incident counts if every source that was watching had it too, and the shortest
-    /// account of it is from the best view.
-    fn agreed_incidents(&self, accounts: &[(String, Account)]) -> Vec<Incident> {
-        let mut by_node = BTreeMap::<_, Vec<(usize, &Incident)>>::new();
-        for (source, (_, account)) in accounts.iter().enumerate() {
-            for incident in &account.incidents {
-                by_node
-                    .entry(&incident.node)
-                    .or_default()
-                    .push((source, incident));
-            }
-        }
+    fn incidents(&self, accounts: &[(String, Account)]) -> Vec<Incident> {
+        let lists = accounts.iter().map(|(_, account)| &account.incidents[..]);
+        let was_watching = |source: usize, name: &Name, incident: &Incident| {
+            let began = incident.time.max(self.absence.start);
+            let node = self.nodes.get(name);
+            node.is_some_and(|node| node.was_watched(source, began))
+        };
         let mut agreed = Vec::new();
-        for (name, all) in by_node {
-            let node = name.as_ref().and_then(|name| self.nodes.get(name));
-            for &(source, incident) in &all {
-                let began = incident.time.max(self.absence.start);
-                let rank =
-                    |source, incident: &Incident| (incident.down, incident.silence_ms, source);
-                let knows_better = |other: usize| {
-                    let theirs = all.iter().filter(|(from, _)| *from == other);
-                    let mut same = theirs
-                        .filter(|(_, theirs)| theirs.overlaps(incident))
-                        .peekable();
-                    let saw_nothing = same.peek().is_none();
-                    node.is_some_and(|node| node.was_watched(other, began))
-                        && (saw_nothing
-                            || same.any(|(_, theirs)| rank(other, theirs) < rank(source, incident)))
-                };
-                if !(0..accounts.len()).any(|other| other != source && knows_better(other)) {
-                    let mut incident = incident.clone();
-                    incident
-                        .monitor
-                        .get_or_insert_with(|| accounts[source].0.clone());
-                    agreed.push(incident);
-                }
-            }
+        for (source, incident) in agreed_incidents(&lists.collect::<Vec<_>>(), was_watching) {
+            let mut incident = incident.clone();
+            let (name, _) = &accounts[source];
+            incident.monitor.get_or_insert_with(|| name.clone());
+            agreed.push(incident);
         }
         agreed
     }

@@ -22,7 +22,7 @@ pub fn merge_reviews(mut reviews: Vec<(Review, Figures)>) -> Review {
             .for_each(|it| it.shift(*shift_ms));
     }
     let mut merged = Review {
-        incidents: agreed_incidents(&reviews),
+        incidents: incidents_of(&reviews),
         ..Review::default()
     };
     let has_several = reviews.len() > 1;
@@ -69,38 +69,61 @@ fn count_faults_once(review: &mut Review) {
     review.scores.iter_mut().for_each(|it| count(it, false));
 }
 
-/// Of the sources' accounts of one incident, the shortest is from the best view.
-fn agreed_incidents(reviews: &[(Review, Figures)]) -> Vec<Incident> {
+fn incidents_of(reviews: &[(Review, Figures)]) -> Vec<Incident> {
+    let lists = reviews.iter().map(|(review, _)| &review.incidents[..]);
+    let was_watching = |source: usize, name: &Name, incident: &Incident| {
+        let (review, figures) = &reviews[source];
+        let view = figures.status.node(name);
+        // A service has no beats, so only a source's own incident shows that it was watching one.
+        let is_same = |theirs: &Incident| theirs.node == incident.node && theirs.overlaps(incident);
+        view.is_some_and(|view| view.beats > 0 && figures.shift_ms < incident.heard_ms)
+            || review.incidents.iter().any(is_same)
+    };
+    let mut agreed = Vec::new();
+    for (source, incident) in agreed_incidents(&lists.collect::<Vec<_>>(), was_watching) {
+        let mut incident = incident.clone();
+        if reviews.len() > 1 {
+            let (_, figures) = &reviews[source];
+            incident
+                .monitor
+                .get_or_insert_with(|| figures.source.clone());
+        }
+        agreed.push(incident);
+    }
+    agreed
+}
+
+/// Gives the incidents on which the sources agree, each with the place of its source in `lists`.
+///
+/// A node's incident counts if every source that was watching had it too, and the mildest account
+/// of it is from the best view.
+pub(super) fn agreed_incidents<'a>(
+    lists: &[&'a [Incident]],
+    was_watching: impl Fn(usize, &Name, &Incident) -> bool,
+) -> Vec<(usize, &'a Incident)> {
     let mut by_node = BTreeMap::<_, Vec<(usize, &Incident)>>::new();
-    for (source, (review, _)) in reviews.iter().enumerate() {
-        for incident in &review.incidents {
-            by_node
-                .entry(&incident.node)
-                .or_default()
-                .push((source, incident));
+    for (source, &list) in lists.iter().enumerate() {
+        for incident in list {
+            let accounts = by_node.entry(&incident.node).or_default();
+            accounts.push((source, incident));
         }
     }
+    let rank = |source: usize, incident: &Incident| (incident.down, incident.silence_ms, source);
     let mut agreed = Vec::new();
-    for (node, accounts) in &by_node {
-        for &(source, incident) in accounts {
-            let others = accounts.iter().filter(|it| it.0 != source);
-            let same: Vec<_> = others.filter(|it| it.1.overlaps(incident)).collect();
-            let is_better =
-                |it: &&(usize, &Incident)| (it.1.silence_ms, it.0) < (incident.silence_ms, source);
-            let saw_nothing = |(other, (_, figures)): (usize, &(Review, Figures))| {
-                let view = node.as_ref().and_then(|node| figures.status.node(node));
-                view.is_some_and(|view| view.beats > 0 && figures.shift_ms < incident.heard_ms)
-                    && other != source
-                    && same.iter().all(|it| it.0 != other)
+    for (node, accounts) in by_node {
+        for &(source, incident) in &accounts {
+            let knows_better = |other: usize| {
+                let mut same = accounts
+                    .iter()
+                    .filter(|(from, theirs)| *from == other && theirs.overlaps(incident))
+                    .peekable();
+                let is_milder = same.peek().is_none()
+                    || same.any(|(_, theirs)| rank(other, theirs) < rank(source, incident));
+                let name = node.as_ref().filter(|_| is_milder);
+                name.is_some_and(|name| was_watching(other, name, incident))
             };
-            let is_outdone =
-                same.iter().any(is_better) || reviews.iter().enumerate().any(saw_nothing);
-            if node.is_none() || !is_outdone {
-                let mut incident = incident.clone();
-                if reviews.len() > 1 {
-                    (incident.monitor).get_or_insert_with(|| reviews[source].1.source.clone());
-                }
-                agreed.push(incident);
+            if !(0..lists.len()).any(|other| other != source && knows_better(other)) {
+                agreed.push((source, incident));
             }
         }
     }

@@ -24,6 +24,8 @@ pub struct Ballot {
     pub born: i128,
     /// When the source came to this state.
     pub since: Moment,
+    /// For how long the source had been in this state at `since`, as a snapshot tells.
+    pub earlier: Span,
     /// For a `down`: whether the node has been `down` at the hub meanwhile.
     pub was_told: bool,
     /// For how long the node had been silent at `since`.
@@ -50,8 +52,6 @@ pub struct Node {
     pub name: Name,
     pub labels: Labels,
     pub state: State,
-    /// When its latest `down` began.
-    pub down_since: Option<Moment>,
     pub since: Moment,
     /// Some monitor has heard it, so it can never again be `unseen`.
     pub heard: bool,
@@ -65,7 +65,6 @@ pub struct Node {
     /// The last state that monitors gave it, which outlasts `unknown`.
     pub last_opinion: State,
     pub watchers: Vec<Watcher>,
-    pub maintenance_until: Moment,
     /// A source has excused its last silence, which the next merged vote passes on.
     pub excused: bool,
     /// The merged `down`s that were false.
@@ -129,11 +128,14 @@ impl Node {
         let (since, was_told) = unchanged.map_or((at, false), |it| (it.since, it.was_told));
         let told = || Some(Span::from_millis_f64(vote.event.as_ref()?.silence_ms()?));
         let silence = unchanged.map_or_else(told, |it| it.silence);
+        let background = vote.background.unwrap_or_default();
+        let earlier = unchanged.map_or(background.lasted, |before| before.earlier);
         let same = before.filter(|before| before.vote.incarnation == vote.incarnation);
         let ballot = Ballot {
             source,
             state,
             since,
+            earlier,
             was_told,
             silence,
             born: same.map_or(born, |before| before.born.min(born)),
@@ -160,6 +162,7 @@ impl Node {
             finding: self.finding.clone(),
             service: self.service.clone(),
             mesh: self.mesh.clone(),
+            background: None,
             is_minor: false,
         }
     }
@@ -287,9 +290,7 @@ impl Roster {
             suspected_by: 0,
             monitors: Vec::new(),
             last_opinion: State::Unseen,
-            down_since: None,
             watchers: Vec::new(),
-            maintenance_until: Moment::ZERO,
             excused: false,
             mistakes: 0,
             ballots: Vec::new(),

@@ -8,9 +8,8 @@ use super::roster::Node;
 use super::source::{Source, Standing};
 use super::{Figures, Merge, SourceId};
 use crate::model::event::State;
-use crate::model::history::{NodeStanding, Standings};
-use crate::model::id::{Name, NodeId, NodeKind};
-use crate::model::trouble::is_trouble;
+use crate::model::history::Standings;
+use crate::model::id::{Name, NodeId};
 use crate::model::view::{
     Depth, MeshPath, MonitorStatus, NodeStatus, PathStatus, Review, Scope, SourceStatus, Status,
 };
@@ -51,15 +50,15 @@ impl Merge {
 
     pub fn outline_in(&self, now: Moment, scope: &Scope, figures: &[Figures]) -> Status {
         let mut outline = self.begin_outline(now, scope, figures);
-        self.add_rows(now, &mut outline, figures, usize::MAX);
+        self.add_rows(now, &mut outline, usize::MAX);
         outline.finish()
     }
 
     /// Adds up to so many rows. Links wait meanwhile, and may be served between two calls.
-    pub fn add_rows(&self, now: Moment, outline: &mut Outline, figures: &[Figures], count: usize) {
+    pub fn add_rows(&self, now: Moment, outline: &mut Outline, count: usize) {
         let ids = outline.waiting.by_ref().take(count);
         let nodes = ids.filter_map(|id| self.roster.get_if_kept(id));
-        (outline.status.nodes).extend(nodes.map(|node| self.row(now, node, figures)));
+        (outline.status.nodes).extend(nodes.map(|node| self.row(now, node)));
     }
 
     pub fn begin_outline(&self, now: Moment, scope: &Scope, figures: &[Figures]) -> Outline {
@@ -87,16 +86,10 @@ impl Merge {
         status.nodes.reserve(ids.len());
         status.unlisted = self.roster.len() - ids.len();
         status.census = (status.unlisted > 0).then(|| Arc::clone(self.roster.census()));
-        let mirrored = figures.first().filter(|_| self.mirrors).map(|source| {
-            let mut groups = source.status.groups.clone();
-            (groups.iter_mut()).for_each(|it| it.trusted = it.trusted.filter(|_| !self.blind));
-            groups
-        });
         Outline {
             status,
             waiting: ids.into_iter(),
             paths: self.paths.clone(),
-            mirrored,
         }
     }
 
@@ -109,9 +102,12 @@ impl Merge {
     ) -> Vec<NodeId> {
         let theirs = figures.iter().flat_map(|it| &it.status.nodes);
         let theirs = theirs.filter(|it| it.is_notable()).map(|it| &it.name);
-        let names = named.chain(theirs).chain(self.paths.hosts_to_list());
+        let names = named
+            .chain(theirs)
+            .chain(self.paths.hosts_to_list())
+            .chain(self.picture.under_maintenance(now));
         let mut ids: BTreeSet<_> = names.filter_map(|name| self.roster.find(name)).collect();
-        let is_notable = |it: &Node| it.state.is_notable(it.expected) || it.maintenance_until > now;
+        let is_notable = |node: &Node| node.state.is_notable(node.expected);
         ids.extend(self.roster.select(is_notable));
         let hosts = ids
             .iter()
@@ -121,12 +117,12 @@ impl Merge {
     }
 
     /// The links, and that one node if it is on the roster. A service comes after its host.
-    pub fn outline_of(&self, now: Moment, name: &Name, figures: &[Figures]) -> Status {
+    pub fn outline_of(&self, now: Moment, name: &Name) -> Status {
         let named = |name: &Name| self.roster.find(name).map(|id| self.roster.get(id));
         let host = named(name).and_then(Node::host).and_then(named);
         let nodes = host.into_iter().chain(named(name));
         Status {
-            nodes: nodes.map(|node| self.row(now, node, figures)).collect(),
+            nodes: nodes.map(|node| self.row(now, node)).collect(),
             sources: self.links(now),
             ..Status::default()
         }
@@ -134,9 +130,6 @@ impl Merge {
 
     /// Puts the hub's own incidents and mistakes in place of its sources'.
     pub fn review(&self, now: Moment, mut merged: Review) -> Review {
-        if self.mirrors {
-            return merged;
-        }
         let own = self.incidents.list(now);
         let earlier = &mut merged.incidents;
         earlier.retain(|it| it.ended_ms() < self.remembers_from_ms);
@@ -150,32 +143,13 @@ impl Merge {
 
     /// What a history needs in order to be read from this moment on.
     pub fn standings(&self, now: Moment) -> Standings {
-        let nodes = self.roster.iter().map(|(_, node)| NodeStanding {
-            name: node.name.clone(),
-            host: node.host().cloned(),
-            is_target: node.kind() == NodeKind::Target,
-            labels: node.labels.clone(),
-            state: node.state,
-            finding: node.finding.clone(),
-            lasted: match node.state {
-                State::Up => Span::from_secs(now.since(node.since).as_secs_f64() as u64),
-                _ => now.since(node.since),
-            },
-            maintenance_left: node.maintenance_until.since(now),
-        });
-        let groups = self.groups.specs().iter().enumerate();
         Standings {
-            nodes: nodes.collect(),
-            groups: groups
-                .map(|(at, it)| (it.name.clone(), self.groups.trusted(at)))
-                .collect::<Vec<_>>(),
+            groups: self.groups.results().collect(),
+            ..self.picture.standings(now, |_| true)
         }
     }
 
-    fn row(&self, now: Moment, node: &Node, figures: &[Figures]) -> NodeStatus {
-        let mirrored = figures.first().filter(|_| self.mirrors);
-        let mirrored = mirrored.and_then(|it| it.status.node(&node.name));
-        let lasted = now.since(node.since);
+    fn row(&self, now: Moment, node: &Node) -> NodeStatus {
         let paths = self.poll(node).paths().map(|(source, ballot)| PathStatus {
             monitor: source.name.to_string(),
             state: (source.standing == Standing::Voting).then_some(ballot.state),
@@ -186,29 +160,24 @@ impl Merge {
         let broken = |(not_hearing, hearing)| {
             format!("the path to {not_hearing} is broken, but its beats reach {hearing}")
         };
-        let maintenance = Some(node.maintenance_until.since(now)).filter(|left| !left.is_zero());
+        let shown = match self.picture.node(&node.name) {
+            Some(shown) => self
+                .picture
+                .row(now, shown, node.expected, self.settings.grace),
+            None => NodeStatus::unseen(node.name.clone()),
+        };
         NodeStatus {
-            kind: node.kind(),
-            host: node.host().cloned(),
-            state: node.state,
-            diagnosis: node.finding.diagnosis,
-            detail: node.finding.detail.clone(),
-            state_ms: lasted.as_millis_f64(),
-            trouble: is_trouble(node.state, lasted, node.expected, self.settings.grace),
-            labels: node.labels.clone(),
-            expected: node.expected,
-            maintenance_ms: maintenance.map(Span::as_millis_f64),
             hint: hint
                 .or_else(|| self.poll(node).reason_for_doubt())
                 .or_else(|| self.poll(node).dissent().map(broken)),
             paths,
             cause: node.latest_return().and_then(|event| event.cause()),
-            mistakes: mirrored.map_or(node.mistakes, |it| it.mistakes),
+            mistakes: node.mistakes,
             strip: match self.sources.len() {
                 1 => Default::default(),
                 _ => self.incidents.strip(&node.name, now),
             },
-            ..NodeStatus::unseen(node.name.clone())
+            ..shown
         }
     }
 

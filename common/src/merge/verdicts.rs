@@ -6,14 +6,17 @@ use super::incidents::LASTING_DISSENT;
 use super::roster::{Node, Watcher};
 use super::rule::{self, Poll, Verdict};
 use super::services::HostView;
-use super::{Merge, News, SourceId};
+use super::{Merge, SourceId};
 use crate::model::change::{NodeChange, StateChange};
 use crate::model::diagnosis::Diagnosis;
 use crate::model::event::{Event, State};
 use crate::model::id::{Incarnation, NodeId, NodeKind};
 use crate::model::input::Vote;
 use crate::model::service::Reported;
-use crate::time::Moment;
+use crate::time::{Moment, Span};
+
+/// A monitor and a hub date one change this far apart, because of the link between them.
+const SAME_AGE: Span = Span::from_millis(100);
 
 impl Merge {
     pub(super) fn poll<'a>(&'a self, node: &'a Node) -> Poll<'a> {
@@ -108,7 +111,7 @@ impl Merge {
         let is_rediagnosed = node.finding != verdict.finding;
         let has_news = has_news || node.mesh != verdict.mesh;
         if unmoved && !(is_new_incarnation || relabelled || is_rediagnosed || has_news) {
-            return;
+            return self.backdate(at, id);
         }
         let at = self.stamp(at);
         if is_new_incarnation {
@@ -127,10 +130,36 @@ impl Merge {
         }
         self.follow_incident(at, id, &verdict, event.as_ref());
         self.apply_verdict(at, id, verdict, event);
+        self.backdate(at, id);
         if relabelled {
             self.join_groups(at, id);
         } else {
             self.update_groups(at, id);
+        }
+    }
+
+    /// A hub that has just started learns from its monitors how long a node has been as it is.
+    fn backdate(&mut self, at: Moment, id: NodeId) {
+        let node = self.roster.get(id);
+        let ballots = self.poll(node).ballots();
+        let lasted = ballots
+            .filter(|(source, _)| source.is_within_reach())
+            .map(|(_, ballot)| {
+                if ballot.state == node.state {
+                    at.since(ballot.since) + ballot.earlier
+                } else {
+                    Span::ZERO
+                }
+            })
+            .min()
+            .unwrap_or_default();
+        let is_longer = |known: Span| lasted > known + SAME_AGE;
+        if is_longer(at.since(node.since))
+            && let Some(shown) = self.picture.node(&node.name)
+            && is_longer(shown.lasted(at))
+        {
+            self.picture.backdate(at, &node.name, lasted);
+            self.untold.insert(node.name.clone());
         }
     }
 
@@ -216,7 +245,7 @@ impl Merge {
         self.groups.excuse(id);
         self.incidents.note_restart(&self.roster.get(id).name);
         let event = self.event_about(at, id, NodeChange::Restarted { injected: false });
-        self.outputs.push(News::Event(event.into()));
+        self.tell(event);
     }
 
     pub(super) fn event_about(&mut self, at: Moment, id: NodeId, change: NodeChange) -> Event {
@@ -236,7 +265,7 @@ impl Merge {
                 let event = self
                     .event_about(at, id, change)
                     .explained(finding.detail.clone());
-                self.outputs.push(News::Event(event.into()));
+                self.tell(event);
             }
             return None;
         }
@@ -277,15 +306,9 @@ impl Merge {
     }
 
     fn apply_verdict(&mut self, at: Moment, id: NodeId, verdict: Verdict, event: Option<Event>) {
-        let node = self.roster.get_mut(id);
         if let Some(event) = &event {
-            // Losing sight of a node that is down must not start its hold-down again.
-            let is_still_down = node.last_opinion == State::Down && verdict.state == State::Down;
-            node.since = node.down_since.filter(|_| is_still_down).unwrap_or(at);
-            if verdict.state == State::Down {
-                node.down_since = Some(node.since);
-            }
-            self.outputs.push(News::Event(event.clone().into()));
+            self.roster.get_mut(id).since = at;
+            self.tell(event.clone());
         }
         (self.roster).change(id, |node| {
             (node.state, node.labels) = (verdict.state, verdict.labels)
@@ -306,7 +329,7 @@ impl Merge {
             ..node.vote(at)
         };
         self.paths.take_vote(at, &vote);
-        self.outputs.push(News::Vote(vote.into()));
+        self.cast(at, vote);
     }
 
     pub(super) fn replace_votes(&mut self, now: Moment, source: SourceId, votes: &[Vote]) {
@@ -319,6 +342,10 @@ impl Merge {
         self.roster.withdraw(source);
         for vote in votes {
             self.record(now, source, vote.clone().into());
+            let left = vote.background.unwrap_or_default().maintenance_left;
+            if left > self.picture.maintenance_left(now, &vote.node) + SAME_AGE {
+                self.maintain(now, &vote.node, left, None);
+            }
         }
         // A monitor lists its targets from its start, so one that is missing has left its config.
         dropped.retain(|&id| self.roster.get(id).ballots.is_empty());
@@ -378,7 +405,11 @@ impl Merge {
                 timeout: vote.timeout,
             }));
         }
+        let kind = node.kind();
         self.roster.change(id, |node| node.cast(at, source, vote));
+        if self.roster.get(id).kind() != kind {
+            self.join_groups(at, id);
+        }
         Some(id)
     }
 }

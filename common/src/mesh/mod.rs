@@ -5,5 +5,6 @@ mod describe;
 mod pairs;
 mod paths;
 
+pub use blame::blame;
 pub use pairs::{ALL_PAIRS_UP_TO, Candidate, choose_pairs};
 pub use paths::{PathChange, Paths};

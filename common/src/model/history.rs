@@ -13,8 +13,13 @@ use crate::time::Span;
 #[serde(default)]
 pub struct Standings {
     pub nodes: Vec<NodeStanding>,
-    /// Each has whether it was trusted, unless that was undetermined.
+    /// Each group has whether it was trusted, unless that was undetermined.
     pub groups: Vec<(Name, Option<bool>)>,
+    /// Each path is a sender and a receiver.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub broken_paths: Vec<(Name, Name)>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_blind: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -33,11 +38,28 @@ pub struct NodeStanding {
     /// How long it had been in that state. For `up` it is in whole seconds, which pack better.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub lasted: Span,
+    /// How long ago the node went down, if it was lost from sight while it was down.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub went_down: Option<Span>,
     #[serde(default, skip_serializing_if = "is_zero")]
     pub maintenance_left: Span,
 }
 
 impl NodeStanding {
+    pub fn unseen(name: Name) -> Self {
+        Self {
+            name,
+            host: None,
+            is_target: false,
+            labels: Labels::default(),
+            state: State::Unseen,
+            finding: Finding::default(),
+            lasted: Span::ZERO,
+            went_down: None,
+            maintenance_left: Span::ZERO,
+        }
+    }
+
     pub fn kind(&self) -> NodeKind {
         match (&self.host, self.is_target) {
             (Some(_), _) => NodeKind::Service,

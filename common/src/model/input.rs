@@ -419,7 +419,18 @@ pub struct Vote {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[serde(deserialize_with = "tolerant::optional")]
     pub mesh: Option<MeshVote>,
+    /// Only the votes of a snapshot have this, since a reader has the events that follow it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub background: Option<Background>,
     /// It tells only of detectors that neither the verdict nor any of the monitor's groups uses.
     #[serde(skip)]
     pub is_minor: bool,
+}
+
+/// What earlier events have told of a node, for a reader that was not there for them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Background {
+    /// How long the node has been in its state.
+    pub lasted: Span,
+    pub maintenance_left: Span,
 }

@@ -30,6 +30,11 @@ impl State {
             .is_some_and(|diagnosis| self == Self::Down || diagnosis == Diagnosis::CutOff)
     }
 
+    /// Whether a node that was down is so no longer. Losing sight of it does not show that.
+    pub fn ends_outage(self) -> bool {
+        self.counts() || self == Self::Left
+    }
+
     /// Whether no agent is running, as far as is known, and none is overdue.
     pub fn is_away(self) -> bool {
         matches!(self, Self::Unseen | Self::Left)

@@ -1,16 +1,17 @@
 //! A recording's events and incidents, as they were recorded or worked out anew.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 
 use anyhow::{Result, bail};
-use qualm_common::model::cause::{Episode, Incident, episodes};
+use qualm_common::model::cause::Incident;
 use qualm_common::model::event::Event;
 use qualm_common::model::id::Name;
+use qualm_common::model::input::Roster;
+use qualm_common::picture::OpenIncidents;
 use qualm_common::text::nearest;
 use qualm_common::time::{Moment, Span};
 
 use super::log::{Continuity, Log};
-use super::open_incidents::OpenIncidents;
 use super::outline::Run;
 use super::player::{Conclusion, Player, Rerun};
 use super::record::{Checkpoint, Record};
@@ -36,28 +37,6 @@ impl RecordedIncident {
     pub fn at(&self) -> Moment {
         Moment::ZERO + Span::from_millis_f64(self.incident.t_ms + self.shift.as_millis_f64())
     }
-}
-
-/// Incidents that began together.
-pub struct RecordedEpisode<'a> {
-    pub episode: Episode<'a>,
-    /// How many nodes were being heard before the first of its incidents.
-    pub beating: usize,
-}
-
-/// Gathers incidents into episodes, oldest first. They must be in the order of [`Log::incidents`].
-pub fn recorded_episodes(incidents: &[RecordedIncident]) -> Vec<RecordedEpisode<'_>> {
-    let mut all = Vec::new();
-    for run in incidents.chunk_by(|a, b| a.shift == b.shift) {
-        let key = |incident: &Incident| (incident.node.clone(), incident.t_ms.to_bits());
-        let beating: HashMap<_, _> = run.iter().map(|f| (key(&f.incident), f.beating)).collect();
-        for episode in episodes(run.iter().map(|found| &found.incident)) {
-            let counts = episode.incidents.iter().map(|i| beating[&key(i)]);
-            let beating = counts.max().unwrap_or(0);
-            all.push(RecordedEpisode { episode, beating });
-        }
-    }
-    all
 }
 
 enum Step<'a> {
@@ -231,7 +210,11 @@ impl Log {
             };
             let player = self.walk(run, rerun, |step| {
                 match step {
-                    Step::Opening(at, checkpoint) => open.open(at, checkpoint),
+                    Step::Opening(at, checkpoint) => {
+                        let empty = Roster::default();
+                        let roster = checkpoint.roster.as_ref().unwrap_or(&empty);
+                        open.open((at, checkpoint.clock), roster);
+                    }
                     Step::Conclusion(Conclusion::Event(event)) => open.note(event),
                     Step::Conclusion(Conclusion::Incident(filed)) => {
                         open.file(filed).for_each(&mut emit)

@@ -1,14 +1,14 @@
 //! A hub's history: a log of changes, with no beats, which is written and read as a recording is.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Result;
 use qualm_common::merge::{Merge, News};
 use qualm_common::model::cause::Incident;
-use qualm_common::model::event::{Event, EventKind, WallTime};
+use qualm_common::model::change::Change;
+use qualm_common::model::event::{Event, WallTime};
 use qualm_common::model::history::{Page, Standings};
-use qualm_common::model::id::{Labels, Name};
 use qualm_common::model::input::Input;
 use qualm_common::model::settings::Settings;
 use qualm_common::time::{Moment, Span};
@@ -20,8 +20,8 @@ use super::store::HISTORY_FOLDER;
 use super::window::Window;
 use crate::base::health::Health;
 
-/// Checkpoints start close together, since a hub learns its nodes and groups in its first seconds.
-const CHECKPOINTS_APART: (Span, Span) = (Span::from_secs(1), Span::from_secs(900));
+/// Checkpoints start close together, so that damage costs little of a short run.
+const CHECKPOINTS_APART: (Span, Span) = (Span::from_secs(10), Span::from_secs(900));
 /// A smaller step of the wall clock is not worth a record.
 const CLOCK_STEP_MS: u64 = 250;
 /// This much of a history holds more incidents than a hub lists.
@@ -34,7 +34,6 @@ pub struct HistoryRecorder {
     recorder: Recorder,
     started: Moment,
     checkpoint_due: Moment,
-    labels: HashMap<Name, Labels>,
 }
 
 impl HistoryRecorder {
@@ -73,7 +72,6 @@ impl HistoryRecorder {
             recorder: Recorder::new(stores, target.lossless, settings, epoch, health, true)?,
             started: now,
             checkpoint_due: now,
-            labels: HashMap::new(),
         })
     }
 
@@ -88,10 +86,6 @@ impl HistoryRecorder {
                     Record::Event(Box::new(Event::clone(event)))
                 }
                 News::Incident(incident) => Record::Incident(Box::new(Incident::clone(incident))),
-                News::Vote(vote) if self.labels.get(&vote.node) != Some(&vote.labels) => {
-                    self.labels.insert(vote.node.clone(), vote.labels.clone());
-                    Record::Labels(vote.node.clone(), vote.labels.clone())
-                }
                 News::Vote(_) => continue,
             };
             self.recorder.push(record);
@@ -109,11 +103,6 @@ impl HistoryRecorder {
     pub fn checkpoint(&mut self, now: Moment, settings: &Settings, standings: Standings) {
         let (least, most) = CHECKPOINTS_APART;
         self.checkpoint_due = now + now.since(self.started).clamp(least, most);
-        let labels = standings
-            .nodes
-            .iter()
-            .map(|it| (it.name.clone(), it.labels.clone()));
-        self.labels = labels.collect();
         self.recorder.standings(now, settings, standings);
     }
 
@@ -122,12 +111,21 @@ impl HistoryRecorder {
         if time.0.abs_diff(self.recorder.time_at(now).0) > CLOCK_STEP_MS {
             self.recorder.input(now, Input::Clock(time));
         }
-        // A checkpoint ahead of a backlog would hide the outages in that backlog.
-        let is_due = self.wants_checkpoint(now) && !merge.is_behind(now);
+        if merge.take_settings_change() {
+            self.checkpoint_due = now;
+        }
+        // Standings ahead of a backlog would hide the outages in that backlog.
+        let is_current = !merge.is_behind(now);
+        let is_due = is_current && self.wants_checkpoint(now);
         if is_due {
             self.checkpoint(now, &merge.settings(), merge.standings(now));
         }
         self.recorder.tick(now);
+        if is_current {
+            for standing in merge.take_untold_nodes(now) {
+                self.recorder.push(Record::Node(Box::new(standing)));
+            }
+        }
         for draft in merge.take_drafts(now, is_due) {
             self.recorder.push(Record::Draft(Box::new(draft)));
         }
@@ -145,8 +143,7 @@ impl HistoryRecorder {
 
 /// A checkpoint follows such an event at once.
 pub fn changes_settings(event: &Event) -> bool {
-    event.kind() == EventKind::Reloaded
-        || (event.kind() == EventKind::Threshold && event.group().is_some())
+    matches!(event.change, Change::Reloaded | Change::Adjusted { .. })
 }
 
 impl Log {

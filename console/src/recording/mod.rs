@@ -1,8 +1,8 @@
 //! Recordings: writing the log, and reading it back.
 //!
 //! Writing goes `recorder` → `writer` → `store`. Reading goes `scan` → `log`, and from there to
-//! `observations` (what nodes sent), `conclusions` (events and incidents), `story` (states
-//! over time) or `player` (an engine). `history` is a hub's use of the same log, and `fill`
+//! `observations` (what nodes sent), `conclusions` (events and incidents), `story` (the
+//! entries of a picture) or `player` (an engine). `history` is a hub's use of the same log, and `fill`
 //! adds to it what the hub was away for.
 
 mod conclusions;
@@ -14,7 +14,6 @@ pub mod internals;
 mod log;
 mod missing;
 mod observations;
-mod open_incidents;
 mod outline;
 mod player;
 mod record;
@@ -27,7 +26,7 @@ mod tests;
 mod window;
 mod writer;
 
-pub use conclusions::{RecordedEpisode, RecordedIncident, recorded_episodes};
+pub use conclusions::RecordedIncident;
 pub use fill::Absence;
 pub use gap::Gap;
 pub use history::HistoryRecorder;
@@ -38,5 +37,5 @@ pub use player::{Conclusion, Player, PlayerState, Rerun};
 pub use recorder::{Flush, Recorder, Target};
 pub use scan::Position;
 pub use store::{HISTORY_FOLDER, RECORDING_FOLDER};
-pub use story::{Telling, Turn, groups_of};
+pub use story::Coverage;
 pub use window::{When, Window};

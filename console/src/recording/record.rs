@@ -1,8 +1,9 @@
 //! What the log holds.
 
 use qualm_common::model::cause::Incident;
-use qualm_common::model::event::{Event, EventKind, State, WallTime};
-use qualm_common::model::history::{Page, Standings};
+use qualm_common::model::change::Change;
+use qualm_common::model::event::{Event, State, WallTime};
+use qualm_common::model::history::{NodeStanding, Page, Standings};
 use qualm_common::model::id::{Labels, Name};
 use qualm_common::model::input::{Input, Roster};
 use qualm_common::model::settings::Settings;
@@ -19,7 +20,9 @@ pub enum Record {
     Page(Box<Page>),
     /// Only a history has this: an incident so far. A later record of it takes its place.
     Draft(Box<Incident>),
-    /// Only a history has this.
+    /// How a node stands, where its events do not tell all of that.
+    Node(Box<NodeStanding>),
+    /// Only the histories of earlier releases have a node's labels alone.
     Labels(Name, Labels),
 }
 
@@ -31,8 +34,19 @@ pub struct Checkpoint {
     pub clock: WallTime,
     /// This is None at the start of a run.
     pub roster: Option<Roster>,
-    /// A history has this in place of a roster.
+    /// A history has standings in place of a roster. A monitor's leave out the nodes that are up.
     pub standings: Option<Standings>,
+}
+
+/// Whether the event may change who counts as up. Most tell of suspect nodes, which still count.
+pub fn bears_on_uptime(event: &Event) -> bool {
+    match event.state_change() {
+        Some(change) => !(change.to.counts() && change.from.is_some_and(State::counts)),
+        None => !matches!(
+            event.change,
+            Change::Warning | Change::MonitorReturned { .. } | Change::Stall { .. }
+        ),
+    }
 }
 
 impl Record {
@@ -41,14 +55,12 @@ impl Record {
         !matches!(self, Self::Input(_) | Self::Checkpoint(_))
     }
 
-    /// Whether it may change who counts as up. A suspect node counts, and most events tell of those.
+    /// Whether it may change who counts as up.
     pub fn bears_on_uptime(&self) -> bool {
-        let Self::Event(event) = self else {
-            return false;
-        };
-        match event.kind().state() {
-            Some(state) => !(state.counts() && event.from().is_some_and(State::counts)),
-            None => !matches!(event.kind(), EventKind::Warning | EventKind::Stall),
+        match self {
+            Self::Event(event) => bears_on_uptime(event),
+            Self::Node(standing) => standing.state != State::Suspect,
+            _ => false,
         }
     }
 

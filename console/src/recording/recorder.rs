@@ -9,10 +9,11 @@ use std::time::Duration;
 use std::{mem, thread};
 
 use anyhow::{Context, Result, bail};
-use qualm_common::model::event::WallTime;
+use qualm_common::model::event::{State, WallTime};
 use qualm_common::model::history::{Page, Standings};
 use qualm_common::model::input::{Input, Output, Roster};
 use qualm_common::model::settings::Settings;
+use qualm_common::picture::{Entry, Node, Picture, standings_after_restart};
 use qualm_common::time::{Moment, Span};
 
 use super::record::{Checkpoint, Record};
@@ -88,6 +89,8 @@ pub struct Recorder {
     block_due: Moment,
     checkpoint_due: Moment,
     checkpoint_asked: Arc<AtomicBool>,
+    /// What a reader will make of a monitor's outputs so far, which shows what they leave untold.
+    picture: Picture,
 }
 
 impl Recorder {
@@ -111,7 +114,7 @@ impl Recorder {
         health: Arc<Health>,
     ) -> Result<Self> {
         let mut recorder = Self::new(stores, lossless, settings, started, health, false)?;
-        recorder.push_checkpoint(settings, None, None);
+        recorder.push_checkpoint(settings, None, Standings::default());
         recorder.seal();
         Ok(recorder)
     }
@@ -157,6 +160,7 @@ impl Recorder {
             block_due: Moment::NEVER,
             checkpoint_due: Moment::NEVER,
             checkpoint_asked,
+            picture: Picture::default(),
         })
     }
 
@@ -166,17 +170,34 @@ impl Recorder {
             self.seal();
             self.block_due = at + BLOCK_LENGTH;
         }
-        if let Input::Clock(clock) = input {
-            self.epoch = clock.carried(at, Moment::ZERO);
+        match &input {
+            Input::Clock(clock) => self.epoch = clock.carried(at, Moment::ZERO),
+            Input::Restore(roster) => {
+                let standings = standings_after_restart(roster);
+                self.picture.follow(at, Entry::Standings(&standings));
+            }
+            Input::Reload(settings) => self.picture.follow(at, Entry::Settings(settings)),
+            _ => {}
         }
         self.now = at;
         self.push(Record::Input(input));
     }
 
-    /// Keeps events and incidents, and ignores the rest.
+    /// Keeps events and incidents, and whatever a vote adds to the events.
     pub fn output(&mut self, output: &Output) {
         match output {
-            Output::Event(event) => self.push(Record::Event(event.clone())),
+            Output::Event(event) => {
+                self.picture.follow(event.at(), Entry::Event(event));
+                self.push(Record::Event(event.clone()));
+            }
+            Output::Vote(vote) if !vote.is_minor => {
+                if self.picture.take_vote(self.now, vote)
+                    && let Some(node) = self.picture.node(&vote.node)
+                {
+                    let standing = self.picture.standing(self.now, node);
+                    self.push(Record::Node(Box::new(standing)));
+                }
+            }
             Output::Incident(incident) => self.push(Record::Incident(incident.clone())),
             _ => {}
         }
@@ -197,7 +218,12 @@ impl Recorder {
 
     pub fn checkpoint(&mut self, at: Moment, settings: &Settings, roster: Roster) {
         self.now = self.now.max(at);
-        self.push_checkpoint(settings, Some(roster), None);
+        // The roster has the nodes that are simply up, which are nearly all.
+        let is_notable = |node: &Node| {
+            node.state != State::Up || !self.picture.maintenance_left(at, &node.name).is_zero()
+        };
+        let rest = self.picture.standings(self.now, is_notable);
+        self.push_checkpoint(settings, Some(roster), rest);
     }
 
     pub fn page(&mut self, page: Page) {
@@ -207,7 +233,7 @@ impl Recorder {
     /// A history's checkpoint has a block to itself, so that readers who do not need it can skip it.
     pub(super) fn standings(&mut self, at: Moment, settings: &Settings, standings: Standings) {
         self.now = self.now.max(at);
-        self.push_checkpoint(settings, None, Some(standings));
+        self.push_checkpoint(settings, None, standings);
         self.checkpoint_due = Moment::NEVER;
         self.seal();
     }
@@ -234,14 +260,14 @@ impl Recorder {
         &mut self,
         settings: &Settings,
         roster: Option<Roster>,
-        standings: Option<Standings>,
+        standings: Standings,
     ) {
         self.checkpoint_due = self.now + CHECKPOINT_EVERY;
         self.push(Record::Checkpoint(Box::new(Checkpoint {
             settings: settings.clone(),
             clock: self.time_at(self.now),
             roster,
-            standings,
+            standings: Some(standings),
         })));
     }
 

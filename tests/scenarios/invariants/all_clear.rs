@@ -3,9 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use qualm::internals::analysis::Ledger;
 use qualm::internals::config::{Action, Party, ProcessFault};
-use qualm::internals::recording::Turn;
 use qualm::internals::serve::{AlertStatus, BETWEEN_LOOKS};
 use qualm::internals::sim::{Agent, Cluster, Service};
 use qualm_common::model::change::Change;
@@ -15,6 +13,7 @@ use qualm_common::model::history::Standings;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::Command;
 use qualm_common::model::view::{NodeStatus, Status, Symptom};
+use qualm_common::picture::{Entry, Ledger};
 use qualm_common::time::{Moment, Span};
 
 use super::pages::moment;
@@ -340,9 +339,9 @@ fn has_forgotten(script: &Script, now: Moment) -> bool {
 /// Works out the uptime from the observer's events, as `qualm uptime` does from its recording.
 fn ledger_of(script: &Script, observer: Party, events: &[Event], now: Moment) -> Ledger {
     let (settings, nothing) = (&script.config.settings, Standings::default());
-    let mut turns = vec![
-        (Moment::ZERO, Turn::Settings(settings)),
-        (Moment::ZERO, Turn::Standings(&nothing)),
+    let mut entries = vec![
+        (Moment::ZERO, Entry::Settings(settings)),
+        (Moment::ZERO, Entry::Standings(&nothing)),
     ];
     for step in script.steps() {
         if let Action::Process {
@@ -352,18 +351,18 @@ fn ledger_of(script: &Script, observer: Party, events: &[Event], now: Moment) ->
         } = step.action
             && party == observer
         {
-            turns.extend([
-                (step.at, Turn::Break),
-                (step.at + length, Turn::Standings(&nothing)),
+            entries.extend([
+                (step.at, Entry::Break),
+                (step.at + length, Entry::Standings(&nothing)),
             ]);
         }
     }
-    turns.extend(events.iter().map(|event| (event.at(), Turn::Event(event))));
-    turns.push((now, Turn::Break));
-    turns.sort_by_key(|&(at, _)| at);
+    entries.extend(events.iter().map(|event| (event.at(), Entry::Event(event))));
+    entries.push((now, Entry::Break));
+    entries.sort_by_key(|&(at, _)| at);
     let mut ledger = Ledger::between((Moment::ZERO, now), false);
-    for (at, turn) in turns {
-        ledger.follow(at, turn);
+    for (at, entry) in entries {
+        ledger.follow(at, entry);
     }
     ledger
 }

@@ -106,18 +106,10 @@ impl Incidents {
         self.last_cause = Some(Cause::Silent);
         let incident = Incident {
             node: Some(node.clone()),
-            time: cx.wall_time(),
-            t_ms: cx.now.as_millis_f64(),
             heard_ms: heard.as_millis_f64(),
-            silence_ms: 0.0,
-            cause: Cause::Silent,
             down,
             injected,
-            evidence: Evidence::default(),
-            host: None,
-            finding: Finding::default(),
-            monitor: None,
-            unheard: Vec::new(),
+            ..Incident::new(cx.wall_time(), cx.now.as_millis_f64())
         };
         self.open = Some(Box::new((heard, incident)));
     }

@@ -205,6 +205,7 @@ impl<E: NodeEvidence + ?Sized> Node<E> {
             finding: self.evidence.finding(),
             service: None,
             mesh: None,
+            background: None,
             is_minor: false,
         };
         self.evidence.fill_vote(cx, &self.faults, &mut vote);

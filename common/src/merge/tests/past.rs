@@ -15,14 +15,8 @@ fn time(second: i64) -> WallTime {
 
 fn standing(name: &str, state: State) -> NodeStanding {
     NodeStanding {
-        name: name.parse().unwrap(),
-        host: None,
-        is_target: false,
-        labels: Default::default(),
         state,
-        finding: Finding::default(),
-        lasted: Span::ZERO,
-        maintenance_left: Span::ZERO,
+        ..NodeStanding::unseen(name.parse().unwrap())
     }
 }
 

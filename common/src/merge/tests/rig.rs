@@ -35,6 +35,7 @@ pub fn vote(node: &str, state: State) -> Vote {
         finding: Default::default(),
         service: None,
         mesh: None,
+        background: None,
         is_minor: false,
     }
 }

@@ -43,6 +43,25 @@ pub struct Incident {
 }
 
 impl Incident {
+    /// Gives an incident that begins now, of no node and with no evidence yet.
+    pub fn new(time: WallTime, t_ms: f64) -> Self {
+        Self {
+            node: None,
+            time,
+            t_ms,
+            heard_ms: t_ms,
+            silence_ms: 0.0,
+            cause: Cause::Silent,
+            down: false,
+            injected: false,
+            evidence: Evidence::default(),
+            host: None,
+            finding: Finding::default(),
+            monitor: None,
+            unheard: Vec::new(),
+        }
+    }
+
     /// When it was heard again, or the latest time at which it had not been.
     pub fn ended_ms(&self) -> f64 {
         self.heard_ms + self.silence_ms

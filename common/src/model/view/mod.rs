@@ -14,7 +14,7 @@ pub use census::{Census, Counted};
 pub use detail::{Curve, Curves, DownMark, FaultMark, FleetDetail, NodeDetail, SchedReport};
 pub use group::{GroupQos, GroupStatus, MemberStatus, SubsetStatus};
 pub use mesh::{Matrix, MatrixCell, MeshPath, MeshStatus, PathState};
-pub use outage::name_outages;
+pub use outage::{FAILED_TOGETHER, has_failed, name_outages};
 pub use review::{DetectorScore, FaultScore, Reaction, Review};
 pub use status::{
     ActiveFault, Depth, DetectorStatus, FiringAlert, LifelineStatus, MonitorStatus, NodeStatus,

@@ -10,13 +10,19 @@ use crate::model::event::State;
 use crate::model::id::{Name, NodeKind};
 use crate::model::service::SERVICE_LABEL;
 use crate::text::some_of;
+use crate::time::Span;
 
 /// Nodes that go down no further apart than this have failed together.
-const TOGETHER_MS: f64 = 3_000.0;
+pub const FAILED_TOGETHER: Span = Span::from_secs(3);
 /// A sentence names this many nodes or groups.
 const NAMED: usize = 3;
 
 type Label<'a> = (&'a str, &'a Name);
+
+/// Whether a node is down in its own right. The outage of a host stands for its services.
+pub fn has_failed(state: State, diagnosis: Option<Diagnosis>) -> bool {
+    state == State::Down && diagnosis != Some(Diagnosis::HostDown)
+}
 
 /// Gives the plural of the diagnosis that they share.
 fn predicate(nodes: &[&NodeStatus]) -> &'static str {
@@ -212,20 +218,19 @@ fn deaf_monitor(status: &Status) -> Option<String> {
 
 /// Nodes under maintenance and the services of a failed host are in none.
 fn of_nodes(status: &Status) -> Vec<Outage> {
-    let has_failed = |it: &&NodeStatus| {
-        it.state == State::Down
-            && it.maintenance_ms.is_none()
-            && it.diagnosis != Some(Diagnosis::HostDown)
+    let is_in_outage = |node: &&NodeStatus| {
+        has_failed(node.state, node.diagnosis) && node.maintenance_ms.is_none()
     };
-    let mut failed: Vec<_> = status.nodes.iter().filter(has_failed).collect();
+    let mut failed: Vec<_> = status.nodes.iter().filter(is_in_outage).collect();
     if failed.is_empty() {
         return Vec::new();
     }
     failed
         .sort_by(|a, b| (a.kind.name().cmp(b.kind.name())).then(a.state_ms.total_cmp(&b.state_ms)));
     let namer = Namer::new(status);
-    let together =
-        failed.chunk_by(|a, b| a.kind == b.kind && b.state_ms - a.state_ms <= TOGETHER_MS);
+    let together = failed.chunk_by(|a, b| {
+        a.kind == b.kind && b.state_ms - a.state_ms <= FAILED_TOGETHER.as_millis_f64()
+    });
     together
         .flat_map(|nodes| namer.divide(nodes.to_vec()))
         .collect::<Vec<_>>()

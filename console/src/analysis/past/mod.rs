@@ -1,11 +1,9 @@
-//! What a recording's story adds up to.
+//! What the picture of a recording adds up to: its outages, its uptime and its blind spells.
 
-mod cluster;
-mod outages;
+mod episodes;
 mod unwatched;
 mod uptime;
 
-pub use cluster::PastCluster;
-pub use outages::{Outages, PastOutage, PathBreaks};
+pub use episodes::{RecordedEpisode, by_onset, by_outage, outages_of};
 pub use unwatched::unwatched;
-pub use uptime::{Availability, Ledger, Uptime};
+pub use uptime::Uptime;

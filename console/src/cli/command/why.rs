@@ -6,23 +6,24 @@ use std::time::Duration;
 
 use anyhow::Result;
 use jiff::tz::TimeZone;
-use qualm_common::model::cause::{Cause, Incident, counted};
+use qualm_common::model::cause::{Cause, Episode, Incident, counted};
 use qualm_common::model::diagnosis::Diagnosis;
 use qualm_common::model::event::WallTime;
 use qualm_common::model::id::Name;
+use qualm_common::picture::PastOutage;
 use qualm_common::text::{printable, rounded_ms};
 use serde::Serialize;
 
-use crate::analysis::past::{PathBreaks, unwatched};
+use crate::analysis::past::{RecordedEpisode, by_onset, by_outage, outages_of, unwatched};
 use crate::base::clock::wall_clock;
 use crate::base::output;
 use crate::cli::flags::recording::RerunFlags;
 use crate::cli::flags::source::SourceFlags;
 use crate::cli::outcome::Outcome;
-use crate::recording::{Gap, Log, RecordedEpisode, Telling, recorded_episodes};
+use crate::recording::{Gap, Log};
 use crate::ui::format::{counts_of, injected_suffix};
 
-/// Of nodes that fell silent together. `--json` and `--node` give the rest.
+/// This many nodes are listed beneath one entry. `--json` and `--node` give the rest.
 const MEMBERS_SHOWN: usize = 10;
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(250);
 
@@ -51,6 +52,11 @@ impl Args {
             && (incident.down || !self.down)
     }
 
+    fn choose<'a>(&self, mut episodes: Vec<RecordedEpisode<'a>>) -> Vec<RecordedEpisode<'a>> {
+        episodes.retain(|recorded| self.members(recorded).next().is_some());
+        episodes
+    }
+
     fn members<'a>(&self, recorded: &RecordedEpisode<'a>) -> impl Iterator<Item = &'a Incident> {
         let incidents = recorded.episode.incidents.iter().copied();
         incidents.filter(|incident| self.admits(incident))
@@ -74,9 +80,9 @@ pub fn run(args: Args) -> Result<Outcome> {
         }
         std::thread::sleep(LOOK_AGAIN_AFTER);
     };
-    let mut episodes = recorded_episodes(&incidents);
-    episodes.retain(|recorded| args.members(recorded).next().is_some());
-    let paths = broken_paths(&log, &args)?;
+    let outages = outages_of(&log, &rerun)?;
+    let episodes = args.choose(by_outage(&incidents, &outages));
+    let paths = broken_paths(&outages, &log, &args);
     let mut missing = log.missing.to_vec();
     // Finding these takes another pass, and only an all-clear depends on them.
     if episodes.is_empty() {
@@ -87,9 +93,10 @@ pub fn run(args: Args) -> Result<Outcome> {
     rerun.caveat().iter().for_each(output::remark);
     if args.json {
         output::print_json(&Answer {
+            outages: outages_told(&episodes, &log),
             paths,
             missing: &missing,
-            ..Answer::of(&episodes, &args, &log)
+            ..Answer::of(&args.choose(by_onset(&incidents)), &args, &log)
         })?;
     } else {
         let mut out = BufWriter::new(io::stdout().lock());
@@ -106,37 +113,56 @@ pub fn run(args: Args) -> Result<Outcome> {
 struct Answer<'a> {
     incidents: Vec<Explained<'a>>,
     together: Vec<Together<'a>>,
-    paths: Vec<PathBreak>,
+    outages: Vec<Outage<'a>>,
+    paths: Vec<Spell>,
     missing: &'a [Gap],
     warnings: Vec<String>,
 }
 
+/// An outage of nodes or of paths, in the console's words.
 #[derive(Serialize)]
-struct PathBreak {
+struct Spell {
     time: WallTime,
     length_ms: f64,
     summary: String,
 }
 
-/// They are no suspicions, so the flags that choose among those leave them out.
-fn broken_paths(log: &Log, args: &Args) -> Result<Vec<PathBreak>> {
-    if args.down || args.node.is_some() {
-        return Ok(Vec::new());
+impl Spell {
+    fn of(outage: &PastOutage, log: &Log) -> Self {
+        Self {
+            time: log.time_at(outage.began),
+            length_ms: outage.total.as_millis_f64(),
+            summary: outage.summary.clone(),
+        }
     }
-    let mut breaks = PathBreaks::default();
-    log.story(Telling::Uptime, |at, turn| breaks.follow(at, turn))?;
-    let told = breaks
-        .finish(log.extent().0)
-        .into_iter()
-        .map(|it| PathBreak {
-            time: log.time_at(it.began),
-            length_ms: it.total.as_millis_f64(),
-            summary: it.summary,
-        });
-    Ok(told.collect())
 }
 
-fn write_paths(paths: &[PathBreak], out: &mut impl Write) -> io::Result<()> {
+#[derive(Serialize)]
+struct Outage<'a> {
+    #[serde(flatten)]
+    spell: Spell,
+    nodes: &'a [Name],
+}
+
+fn outages_told<'a>(episodes: &[RecordedEpisode<'a>], log: &Log) -> Vec<Outage<'a>> {
+    let outages = episodes.iter().filter_map(|recorded| recorded.outage);
+    let told = outages.map(|outage| Outage {
+        spell: Spell::of(outage, log),
+        nodes: &outage.nodes,
+    });
+    told.collect()
+}
+
+/// Broken paths are no suspicions, so the flags that choose among suspicions leave them out.
+fn broken_paths(outages: &[PastOutage], log: &Log, args: &Args) -> Vec<Spell> {
+    if args.down || args.node.is_some() {
+        return Vec::new();
+    }
+    let of_paths = outages.iter().filter(|outage| outage.nodes.is_empty());
+    of_paths.map(|outage| Spell::of(outage, log)).collect()
+}
+
+fn write_paths(paths: &[Spell], out: &mut impl Write) -> io::Result<()> {
     if !paths.is_empty() {
         writeln!(out, "\nPaths between hosts:")?;
     }
@@ -178,7 +204,10 @@ struct Together<'a> {
 impl<'a> Answer<'a> {
     fn of(episodes: &[RecordedEpisode<'a>], args: &Args, log: &'a Log) -> Self {
         let (mut incidents, mut together) = (Vec::new(), Vec::new());
-        for recorded @ RecordedEpisode { episode, beating } in episodes {
+        for recorded in episodes {
+            let RecordedEpisode {
+                episode, beating, ..
+            } = recorded;
             let is_shared = episode.incidents.len() > 1;
             incidents.extend(args.members(recorded).map(|incident| Explained {
                 incident,
@@ -187,7 +216,11 @@ impl<'a> Answer<'a> {
             }));
             if is_shared {
                 together.push(Together {
-                    nodes: episode.incidents.iter().flat_map(|i| &i.node).collect(),
+                    nodes: episode
+                        .incidents
+                        .iter()
+                        .flat_map(|incident| &incident.node)
+                        .collect(),
                     time: episode.first().time,
                     t_ms: episode.first().t_ms,
                     silence_ms: episode.silence_ms(),
@@ -201,6 +234,7 @@ impl<'a> Answer<'a> {
         Self {
             incidents,
             together,
+            outages: Vec::new(),
             paths: Vec::new(),
             missing: &log.missing,
             warnings: log.warnings(),
@@ -228,25 +262,23 @@ fn write_text(
             None => writeln!(out, "No node was {state}."),
         };
     }
-    for recorded @ RecordedEpisode { episode, beating } in episodes {
-        writeln!(
-            out,
-            "{}  {}  {}  {}{}\n    {}",
-            local(episode.first().time),
-            printable(&episode.subject()),
-            episode.outcome(),
-            episode.label(),
-            injected_suffix(episode),
-            printable(&episode.explanation(*beating))
-        )?;
-        if episode.incidents.len() > 1 {
+    for recorded in episodes {
+        let episode = &recorded.episode;
+        let time = local(episode.first().time);
+        if let Some(outage) = recorded.outage {
+            writeln!(out, "{time}  {}", printable(&outage.summary))?;
+        } else {
+            writeln!(out, "{time}  {}", headline(episode))?;
+            writeln!(out, "    {}", printable(&recorded.explanation()))?;
+        }
+        if recorded.outage.is_some() || episode.incidents.len() > 1 {
             write_members(args.members(recorded), out)?;
         }
     }
     let count = |label| {
         episodes
             .iter()
-            .filter(|it| it.episode.label() == label)
+            .filter(|recorded| recorded.episode.label() == label)
             .count()
     };
     let labels = Diagnosis::ALL.map(Diagnosis::name).into_iter();
@@ -256,21 +288,29 @@ fn write_text(
     writeln!(out, "\n{total}: {counts}")
 }
 
+fn headline(episode: &Episode) -> String {
+    format!(
+        "{}  {}  {}{}",
+        printable(&episode.subject()),
+        episode.outcome(),
+        episode.label(),
+        injected_suffix(episode)
+    )
+}
+
 fn write_members<'a>(
     mut members: impl Iterator<Item = &'a Incident>,
     out: &mut impl Write,
 ) -> io::Result<()> {
     for member in members.by_ref().take(MEMBERS_SHOWN) {
-        let node = member.node.as_deref().unwrap_or("");
-        let silence = rounded_ms(member.silence_ms);
-        writeln!(
-            out,
-            "      {node}, {silence}: {}",
-            printable(&member.explanation())
-        )?;
+        let alone = Episode {
+            incidents: vec![member],
+        };
+        writeln!(out, "    {}", headline(&alone))?;
+        writeln!(out, "        {}", printable(&member.explanation()))?;
     }
     match members.count() {
         0 => Ok(()),
-        more => writeln!(out, "      and {more} more"),
+        more => writeln!(out, "    and {more} more"),
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use qualm_common::detector::Spec;
 use qualm_common::model::cause::Incident;
 use qualm_common::model::event::{Event, WallTime};
-use qualm_common::model::history::{Page, Standings};
+use qualm_common::model::history::{NodeStanding, Page, Standings};
 use qualm_common::model::id::{Labels, Name};
 use qualm_common::model::input::{Input, Roster};
 use qualm_common::model::settings::Settings;
@@ -32,6 +32,7 @@ enum Note {
     Page(Box<Page>),
     Draft(Box<Incident>),
     Labels(Name, Labels),
+    Node(Box<NodeStanding>),
 }
 
 /// Settings that mean the same under a release with other defaults.
@@ -92,6 +93,7 @@ pub fn write(record: Record, lines: &mut Vec<u8>) {
         Record::Page(page) => Note::Page(page),
         Record::Draft(incident) => Note::Draft(incident),
         Record::Labels(node, labels) => Note::Labels(node, labels),
+        Record::Node(standing) => Note::Node(standing),
     };
     // A line cut short is skipped and counted by the reader.
     let _ = serde_json::to_writer(&mut *lines, &note);
@@ -129,6 +131,7 @@ pub fn read_counting(line: &[u8], skipped: &mut usize) -> Option<Record> {
         Note::Page(page) => Record::Page(page),
         Note::Draft(incident) => Record::Draft(incident),
         Note::Labels(node, labels) => Record::Labels(node, labels),
+        Note::Node(standing) => Record::Node(standing),
     };
     earlier::mark_targets(&mut record);
     Some(record)

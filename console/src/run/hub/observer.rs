@@ -66,7 +66,7 @@ impl Hub {
     }
 
     fn row_of(&self, node: &Name, figures: &[Figures]) -> Option<NodeStatus> {
-        let mut status = self.with_merge(|merge, now| merge.outline_of(now, node, figures));
+        let mut status = self.with_merge(|merge, now| merge.outline_of(now, node));
         add_figures(&mut status, figures, Depth::Brief);
         status.nodes.pop()
     }
@@ -124,7 +124,7 @@ impl Hub {
         let (started, mut outline) = (Instant::now(), None);
         self.shared.in_slices(|merge, now| {
             let outline = outline.get_or_insert_with(|| merge.begin_outline(now, listed, &figures));
-            merge.add_rows(now, outline, &figures, NODES_A_SLICE);
+            merge.add_rows(now, outline, NODES_A_SLICE);
             outline.is_done()
         });
         let mut status = outline.map(Outline::finish).unwrap_or_default();
@@ -164,7 +164,7 @@ impl Observer for Hub {
                 return Ok(Some(self.adapt(detail, &upstream)));
             }
         }
-        let mut outline = self.with_merge(|merge, now| merge.outline_of(now, node, &[]));
+        let mut outline = self.with_merge(|merge, now| merge.outline_of(now, node));
         Ok(outline.nodes.pop().map(NodeDetail::bare))
     }
 

@@ -11,18 +11,18 @@ use qualm_common::model::event::Event;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::Command;
 use qualm_common::model::view::{Depth, FleetDetail, NodeDetail, Review, Status};
+use qualm_common::picture::{Entry, Picture};
 use qualm_common::time::{Moment, Span};
 
 use super::lookahead::Lookahead;
 use super::playhead::Playhead;
-use crate::analysis::past::PastCluster;
 use crate::base::command_outcome::CommandOutcome;
 use crate::base::health::Health;
 use crate::base::observed::{Mode, Observed, Playback, Steer, Timeline};
 use crate::base::observer::Observer;
 use crate::base::recorded::{Excerpt, Recorded};
 use crate::base::sync::lock;
-use crate::recording::{Log, Player, Rerun, Telling, Turn};
+use crate::recording::{Coverage, Log, Player, Rerun};
 
 /// This much of the history before the moment on show is read for events and incidents.
 const EARLIER_BYTES: u64 = 128 << 10;
@@ -84,10 +84,11 @@ impl HistoryReplay {
         if let Some(scene) = kept.as_ref().filter(|it| it.at == at) {
             return Ok(Arc::clone(scene));
         }
-        let (mut cluster, mut events) = (PastCluster::default(), VecDeque::new());
-        self.before(at).story(Telling::Whole, |at, turn| {
-            cluster.follow(at, turn);
-            if let Turn::Event(event) = turn {
+        let mut picture = Picture::default();
+        let mut events = VecDeque::new();
+        self.before(at).story(Coverage::Whole, |at, entry| {
+            picture.follow(at, entry);
+            if let Entry::Event(event) = entry {
                 events.drain(..events.len().saturating_sub(EVENTS_KEPT));
                 let t_ms = at.as_millis_f64();
                 events.push_back(Event {
@@ -96,7 +97,7 @@ impl HistoryReplay {
                 });
             }
         })?;
-        let mut status = cluster.status(at);
+        let mut status = picture.status(at);
         status.time = self.log.time_at(at);
         self.health.add_to(&mut status);
         let status = Arc::new(status);

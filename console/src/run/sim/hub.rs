@@ -15,7 +15,7 @@ use super::network::Network;
 use super::process::{Process, wall_time};
 use super::random::{SeededRng, seeded_rng};
 use crate::config::{Config, HubPlan, ProcessFault};
-use crate::recording::{HistoryRecorder, Target};
+use crate::recording::{Flush, HistoryRecorder, Target};
 use crate::run::hub::{RosterFile, SAVE_EVERY};
 
 pub struct Hub {
@@ -99,6 +99,12 @@ impl Hub {
                 Err(error) => self.history_failure = Some(error),
             }
         }
+    }
+
+    /// Brings the history up to the present, as a real hub does for a reader.
+    pub fn flush_history(&mut self, now: Moment) -> Option<Flush> {
+        self.take_outputs(now);
+        self.history.as_mut().map(HistoryRecorder::flush)
     }
 
     pub fn finish_history(&mut self) -> anyhow::Result<()> {

@@ -1,5 +1,8 @@
 //! A simulated monitor: the live monitor's loop and its saving of the roster, on the virtual network.
 
+use std::sync::Arc;
+
+use anyhow::Result;
 use qualm_agent::sys::Datagram;
 use qualm_common::model::id::MonitorId;
 use qualm_common::model::input::Input;
@@ -14,6 +17,7 @@ use super::process::{Process, wall_time};
 use super::random::{SeededRng, numbered, seeded_rng};
 use crate::base::journal::{Entry, Journal};
 use crate::config::{Config, ProcessFault};
+use crate::recording::{Recorder, Target};
 use crate::run::monitor::{RosterFile, SaveSchedule};
 use crate::run::pipeline::{Pipeline, Read};
 
@@ -42,6 +46,9 @@ pub struct Monitor {
     unread: Vec<(Moment, Arrival)>,
     dropped: u64,
     lifelines: MonitorEnds,
+    /// The state folder and budget of its recording, if it keeps one across its restarts.
+    recording: Option<(Target, u64)>,
+    recording_failure: Option<anyhow::Error>,
 }
 
 fn start_pipeline(settings: Settings, rng: &mut SeededRng) -> Pipeline {
@@ -78,7 +85,31 @@ impl Monitor {
             unread: Vec::new(),
             dropped: 0,
             lifelines: MonitorEnds::default(),
+            recording: None,
+            recording_failure: None,
         }
+    }
+
+    /// Records every run in a state folder. Call this before any time has passed.
+    pub fn keep_recording(&mut self, target: Target, budget_bytes: u64) {
+        self.recording = Some((target, budget_bytes));
+        self.start_recording(Moment::ZERO);
+    }
+
+    fn start_recording(&mut self, now: Moment) {
+        let Some((target, budget)) = self.recording.clone() else {
+            return;
+        };
+        let settings = self.pipeline.engine.settings();
+        match Recorder::start(target, budget, settings, wall_time(now), Arc::default()) {
+            Ok(recorder) => self.pipeline.recorder = Some(recorder),
+            Err(error) => self.recording_failure = Some(error),
+        }
+    }
+
+    pub fn finish_recording(&mut self) -> Result<()> {
+        let finished = self.pipeline.finish_recording();
+        self.recording_failure.take().map_or(finished, Err)
     }
 
     pub fn next_due(&self) -> Moment {
@@ -173,6 +204,7 @@ impl Monitor {
         );
         (self.journal, self.schedule) =
             (Some(start_journal(&mut self.rng)), SaveSchedule::default());
+        self.start_recording(network.now);
         self.pipeline.apply(Input::Clock(time));
         if let Some(file) = file {
             self.pipeline

@@ -213,7 +213,7 @@ impl Simulation {
 
     /// Closes the recording, and tells how things stand now.
     pub fn finish(&mut self) -> Result<Report> {
-        self.monitor().pipeline.finish_recording()?;
+        self.monitor().finish_recording()?;
         (self.cluster.hubs.iter_mut()).try_for_each(|hub| hub.finish_history())?;
         let commands = self.cluster.operator.records.clone();
         let checks: Vec<_> = commands

@@ -4,13 +4,14 @@ use anyhow::Result;
 use qualm_common::merge::{Account, Step};
 use qualm_common::model::change::Change;
 use qualm_common::model::event::{Event, EventKind, WallTime};
+use qualm_common::picture::Entry;
 use qualm_common::time::{Moment, Span};
 use serde::{Deserialize, Serialize};
 
 use super::transfer::open_recording;
 use crate::base::clock::wall_clock;
 use crate::base::server::Server;
-use crate::recording::{Rerun, Telling, Turn, Window};
+use crate::recording::{Coverage, Rerun, Window};
 
 /// An account breaks off after this many steps, and has no more incidents than that.
 const MAX_STEPS: usize = 200_000;
@@ -40,12 +41,12 @@ pub fn account_of(server: &dyn Server, request: AccountRequest) -> Result<Accoun
     let time_at = |at: Moment| WallTime(log.time_at(at).0.saturating_sub(skew_ms));
 
     let mut steps = Steps::default();
-    log.story(Telling::Uptime, |at, turn| {
+    log.story(Coverage::Uptime, |at, entry| {
         let time = time_at(at);
-        match turn {
-            Turn::Standings(standings) => steps.push(time, Step::Nodes(standings.nodes.clone())),
-            Turn::Break => steps.push(time, Step::Break),
-            Turn::Event(event) => match event.blind_stall() {
+        match entry {
+            Entry::Standings(standings) => steps.push(time, Step::Nodes(standings.nodes.clone())),
+            Entry::Break => steps.push(time, Step::Break),
+            Entry::Event(event) => match event.blind_stall() {
                 // A hub that wakes is told all that it missed.
                 Some(_) if log.is_history() => {}
                 Some(length) => {
@@ -55,7 +56,7 @@ pub fn account_of(server: &dyn Server, request: AccountRequest) -> Result<Accoun
                 }
                 None => steps.push_event(time, event),
             },
-            Turn::Settings(_) | Turn::Labels(..) | Turn::Page(_) => {}
+            _ => {}
         }
     })?;
     let mut steps = steps.0;

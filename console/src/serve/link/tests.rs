@@ -97,6 +97,7 @@ impl Server for Monitor {
             monitors: Vec::new(),
             timeout: None,
             mesh: None,
+            background: None,
             is_minor: false,
             excused: false,
             suspected_by: 0,

@@ -2,8 +2,8 @@
 
 use qualm_common::text::rounded_ms;
 
-use crate::analysis::past::Availability;
 use crate::ui::table::Row;
+use qualm_common::picture::Availability;
 
 /// It is rounded down, so that only what was never down reads 100%.
 fn percent(share: f64) -> String {

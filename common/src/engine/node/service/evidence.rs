@@ -17,6 +17,21 @@ use crate::model::view::{Depth, NodeStatus};
 use crate::text::printable;
 use crate::time::{Moment, Span};
 
+impl Reports {
+    /// Losing sight of a service that is down does not start its outage anew.
+    pub(super) fn change_state(&mut self, now: Moment, state: State) {
+        let ended_down = (self.state == State::Down).then(|| (now, self.lasted(now)));
+        self.earlier_lasted = match std::mem::replace(&mut self.last_down, ended_down) {
+            Some((lost, lasted)) if self.state == State::Unknown && state == State::Down => {
+                lasted + now.since(lost)
+            }
+            _ => Span::ZERO,
+        };
+        self.state = state;
+        self.since = now;
+    }
+}
+
 impl NodeEvidence for Reports {
     fn state(&self) -> State {
         self.state

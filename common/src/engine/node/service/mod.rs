@@ -36,6 +36,8 @@ pub struct Reports {
     since: Moment,
     /// How long the service had been in its state when this run of the monitor began.
     earlier_lasted: Span,
+    /// When the service last ceased to be down, and how long it had been so, until its next change.
+    last_down: Option<(Moment, Span)>,
     reported: Reported,
     /// The host's incarnation that `reported` is from.
     incarnation: Option<Incarnation>,
@@ -104,6 +106,7 @@ impl Service {
             finding: Finding::default(),
             since: cx.now,
             earlier_lasted: Span::ZERO,
+            last_down: None,
             reported: Reported::nothing(host.name.clone()),
             incarnation: None,
             report: None,

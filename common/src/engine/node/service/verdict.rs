@@ -4,7 +4,7 @@ use super::Service;
 use crate::engine::context::Context;
 use crate::engine::node::host::Host;
 use crate::engine::results::Results;
-use crate::model::cause::{Cause, Evidence, Incident};
+use crate::model::cause::{Cause, Incident};
 use crate::model::change::{Change, NodeChange, StateChange};
 use crate::model::diagnosis::{Diagnosis, Finding};
 use crate::model::event::{Event, State};
@@ -120,9 +120,7 @@ impl Service {
             self.evidence.forget_check_times();
         }
         self.evidence.strip = self.evidence.strip_to(cx.now);
-        self.evidence.state = state;
-        self.evidence.since = cx.now;
-        self.evidence.earlier_lasted = Span::ZERO;
+        self.evidence.change_state(cx.now, state);
         out.emit(event.clone());
         Some(event)
     }
@@ -130,19 +128,10 @@ impl Service {
     fn note_trouble(&mut self, cx: &Context, state: State, injected: bool) {
         let now_ms = cx.now.as_millis_f64();
         let incident = self.evidence.incident.get_or_insert_with(|| Incident {
-            monitor: None,
-            unheard: Vec::new(),
             node: Some(self.name.clone()),
-            time: cx.wall_time(),
-            t_ms: now_ms,
-            heard_ms: now_ms,
-            silence_ms: 0.0,
-            cause: Cause::Silent,
-            down: false,
             injected,
-            evidence: Evidence::default(),
             host: Some(self.evidence.reported.host.clone()),
-            finding: Finding::default(),
+            ..Incident::new(cx.wall_time(), now_ms)
         });
         if !incident.finding.explains_more_than(&self.evidence.finding) {
             incident.finding = self.evidence.finding.clone();

@@ -7,10 +7,12 @@ use std::sync::Arc;
 use anyhow::Result;
 use qualm_common::model::id::Name;
 use qualm_common::model::view::{Depth, FaultMark, FleetDetail, NodeDetail, Review, Status};
+use qualm_common::picture::PastOutage;
 use qualm_common::time::{Moment, Span};
 
 use super::columns::{COLUMNS, Columns};
 use super::lanes::Lanes;
+use crate::analysis::past::outages_of;
 use crate::recording::{Conclusion, Log, Observation, Player, RecordedIncident};
 use crate::ui::export::selection::Selection;
 
@@ -72,6 +74,7 @@ pub struct ReportData<'a> {
     pub columns: Columns,
     pub nodes: BTreeMap<Name, NodeData>,
     pub incidents: Vec<RecordedIncident>,
+    pub outages: Vec<PastOutage>,
     pub causes: BTreeMap<&'static str, usize>,
     pub featured: Vec<(Name, Featured)>,
     pub lanes: Lanes,
@@ -99,6 +102,7 @@ impl<'a> ReportData<'a> {
             columns,
             nodes: BTreeMap::new(),
             incidents: Vec::new(),
+            outages: outages_of(log, &selection.rerun)?,
             causes: BTreeMap::new(),
             featured: Vec::new(),
             lanes: Lanes::new(columns, log.outline.writer()),

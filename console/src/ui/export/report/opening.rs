@@ -6,13 +6,14 @@ use anyhow::Result;
 use qualm_common::model::history::Page;
 use qualm_common::model::id::Name;
 use qualm_common::model::view::Status;
+use qualm_common::picture::{Entry, Outages, PastOutage};
 use qualm_common::text::some_of;
 use qualm_common::time::Moment;
 
 use super::columns::Columns;
 use super::lanes::Lanes;
-use crate::analysis::past::{Ledger, Outages, PastOutage, Uptime};
-use crate::recording::{Log, Telling, Turn};
+use crate::analysis::past::Uptime;
+use crate::recording::{Coverage, Log};
 use crate::ui::export::selection::Selection;
 
 /// No table of the report is longer than this.
@@ -58,18 +59,18 @@ fn words_of(page: &Page) -> String {
 impl Opening {
     pub fn gather(log: &Log, selection: &Selection, columns: Columns) -> Result<Self> {
         let (start, end) = log.extent();
-        let (mut outages, mut ledger) = (Outages::since(start), Ledger::new(log));
+        let (mut outages, mut ledger) = (Outages::since(start), Uptime::ledger(log));
         let mut pages = BTreeMap::<_, Pages>::new();
         let mut pages_left_out = 0;
         let mut lanes = Lanes::new(columns, log.outline.writer());
-        log.story(Telling::Whole, |at, turn| {
-            outages.follow(at, turn);
-            ledger.follow(at, turn);
-            match turn {
-                Turn::Standings(_) => lanes.begin(at, &outages.cluster.status(at)),
-                Turn::Event(event) => lanes.note(at, event),
-                Turn::Break => lanes.end(at),
-                Turn::Page(page) if at >= start => {
+        log.story(Coverage::Whole, |at, entry| {
+            outages.follow(at, entry);
+            ledger.follow(at, entry);
+            match entry {
+                Entry::Standings(_) => lanes.begin(at, &outages.picture().status(at)),
+                Entry::Event(event) => lanes.note(at, event),
+                Entry::Break => lanes.end(at),
+                Entry::Page(page) if at >= start => {
                     let key = (page.receiver.clone(), words_of(page));
                     let is_full = pages.len() == ROWS_SHOWN;
                     match pages.get_mut(&key) {
@@ -91,20 +92,20 @@ impl Opening {
                 _ => {}
             }
         })?;
-        let (mut listed, mut uptime) = (outages.finish(), ledger.finish(log));
+        let (mut listed, mut uptime) = (outages.finish(), Uptime::from_ledger(&ledger, log));
         if let Some(node) = &selection.node {
             listed.retain(|outage| outage.nodes.contains(node));
             uptime.nodes.retain(|listed| listed.name == *node);
         }
         Ok(Self {
-            cluster: outages.cluster.settings.cluster.clone(),
+            cluster: outages.picture().settings().cluster.clone(),
             outages: listed,
             outages_left_out: outages.left_out,
             pages,
             pages_left_out,
             uptime,
             lanes,
-            status: outages.cluster.status(end),
+            status: outages.picture().status(end),
         })
     }
 

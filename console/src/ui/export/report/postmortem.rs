@@ -3,11 +3,12 @@
 use std::cmp::Reverse;
 
 use maud::{Markup, html};
+use qualm_common::picture::{Availability, PastOutage};
 use qualm_common::text::{counted, rounded_ms};
 
 use super::gather::date_and_time;
 use super::opening::{Opening, Pages, ROWS_SHOWN};
-use crate::analysis::past::{Availability, PastOutage, Uptime};
+use crate::analysis::past::Uptime;
 use crate::recording::Log;
 use crate::ui::html::{cut_note, details, note, table, table_of_sentences};
 use crate::ui::results::uptime::rows;

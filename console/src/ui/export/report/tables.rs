@@ -11,7 +11,7 @@ use qualm_common::time::{Moment, Span};
 use super::figures::percentiles;
 use super::gather::{ReportData, Scorecard, date_and_time};
 use super::opening::ROWS_SHOWN;
-use crate::recording::{RecordedEpisode, recorded_episodes};
+use crate::analysis::past::{RecordedEpisode, by_outage};
 use crate::ui::format::{
     counts_of, diagnosed_state, exact_percent, injected_suffix, mistake_ms, subset_levels,
     trust_word, typeset_millis,
@@ -22,7 +22,7 @@ use crate::ui::table::Row;
 const NAMES_SHOWN: usize = 12;
 
 pub fn incidents(data: &ReportData) -> Markup {
-    let episodes = recorded_episodes(&data.incidents);
+    let episodes = by_outage(&data.incidents, &data.outages);
     if episodes.is_empty() {
         return note("No node was suspected.");
     }
@@ -69,11 +69,9 @@ fn incident_table(episodes: &[RecordedEpisode]) -> Markup {
     let row = |repeats: &Vec<&RecordedEpisode>| {
         let length = |recorded: &&&RecordedEpisode| recorded.episode.silence_ms() as u64;
         let longest = repeats.iter().max_by_key(length).unwrap_or(&repeats[0]);
-        let RecordedEpisode {
-            episode, beating, ..
-        } = longest;
+        let episode = &longest.episode;
         let mut what = episode.outcome();
-        let mut evidence = episode.explanation(*beating);
+        let mut evidence = longest.explanation();
         if let [_, .., last] = repeats[..] {
             what = format!("{} times {what} at most", repeats.len());
             evidence = format!("The last was at {}. In the longest, {evidence}", time(last));
