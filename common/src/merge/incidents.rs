@@ -11,8 +11,8 @@ use crate::model::diagnosis::{Diagnosis, Finding};
 use crate::model::event::{Event, WallTime};
 use crate::model::id::Name;
 use crate::model::view::{DetectorScore, STRIP_CELL};
+use crate::model::wording::incident::monitor_trouble;
 use crate::picture::incident_of;
-use crate::text::{counted, some_of};
 use crate::time::{Moment, Span};
 
 const FILED_KEPT: usize = 1_000;
@@ -406,19 +406,13 @@ impl MonitorTrouble {
             .so_far(if self.is_away { now } else { self.last });
         let is_over = self.lost_ms.is_some() || now.since(self.last) > LASTING_DISSENT;
         incident.evidence.returned = is_over && !self.is_away;
-        let unheard = format!(
-            "did not hear {} that another monitor heard: {}",
-            counted(self.unheard.len() as u64, "host"),
-            some_of(&self.unheard, 5)
-        );
-        incident.finding = match (self.lost_ms, self.unheard.is_empty()) {
-            (None, _) => Finding::new(Diagnosis::CutOff, format!("it {unheard}")),
-            (_, true) => Finding::new(Diagnosis::Unreachable, "the hub had no votes from it"),
-            (_, false) => Finding::new(
-                Diagnosis::CutOff,
-                format!("the hub had no votes from it, and it {unheard}"),
-            ),
+        let was_lost = self.lost_ms.is_some();
+        let diagnosis = if was_lost && self.unheard.is_empty() {
+            Diagnosis::Unreachable
+        } else {
+            Diagnosis::CutOff
         };
+        incident.finding = Finding::new(diagnosis, monitor_trouble(was_lost, &self.unheard));
         incident.unheard = self
             .unheard
             .iter()

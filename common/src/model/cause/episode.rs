@@ -1,4 +1,5 @@
-//! Nodes that fell silent together are one incident to an operator, not many.
+//! Gathers the suspicions whose silences began together and have one cause, which points at
+//! something that the nodes share. Which nodes are one outage is decided in `view::outage`.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -6,11 +7,9 @@ use std::collections::BTreeMap;
 use super::incident::Incident;
 use super::kind::Cause;
 use crate::model::diagnosis::Diagnosis;
-use crate::text::rounded_ms;
 
 /// Nodes cut off at one instant were last heard up to an interval apart, or two if a beat was lost.
 const TOGETHER_INTERVALS: f64 = 2.0;
-const NAMES_SHOWN: usize = 5;
 
 /// One incident, or several that began together. It is never empty.
 #[derive(Clone, Debug, PartialEq)]
@@ -73,8 +72,15 @@ impl<'a> Episode<'a> {
 
     /// Gives the commonest cause among its nodes.
     pub fn cause(&self) -> Cause {
-        let count = |cause| self.incidents.iter().filter(|i| i.cause == cause).count();
-        let commonest = Cause::ALL.into_iter().min_by_key(|&c| Reverse(count(c)));
+        let count = |cause| {
+            self.incidents
+                .iter()
+                .filter(|incident| incident.cause == cause)
+                .count()
+        };
+        let commonest = Cause::ALL
+            .into_iter()
+            .min_by_key(|&cause| Reverse(count(cause)));
         commonest.unwrap_or(Cause::Unknown)
     }
 
@@ -84,7 +90,7 @@ impl<'a> Episode<'a> {
         first.filter(|_| {
             self.incidents
                 .iter()
-                .all(|it| it.finding.diagnosis == first)
+                .all(|incident| incident.finding.diagnosis == first)
         })
     }
 
@@ -111,71 +117,6 @@ impl<'a> Episode<'a> {
             && !matches!(self.cause(), Cause::HostStall | Cause::Restart)
             && self
                 .diagnosis()
-                .is_none_or(|it| it == Diagnosis::Unreachable)
-    }
-
-    /// A node's name, "3 nodes" or "the monitor".
-    pub fn subject(&self) -> String {
-        match (self.incidents.len(), &self.first().node) {
-            (1, Some(node)) => node.to_string(),
-            (1, None) => match &self.first().monitor {
-                Some(monitor) => format!("monitor {monitor}"),
-                None => "the monitor".to_owned(),
-            },
-            (count, _) => format!("{count} nodes"),
-        }
-    }
-
-    /// How far it went, such as "down, silent for 930ms".
-    pub fn outcome(&self) -> String {
-        let (first, length) = (self.first(), rounded_ms(self.silence_ms()));
-        match (&first.node, first.down) {
-            (None, _) if !first.unheard.is_empty() => format!("cut off for {length}"),
-            (None, _) if first.is_of_a_lost_monitor() => format!("out of reach for {length}"),
-            (None, _) if first.evidence.observer_drops > 0 => "overflowed".to_owned(),
-            (None, _) => format!("stalled for {length}"),
-            (Some(_), true) if first.host.is_some() => format!("down, unwell for {length}"),
-            (Some(_), false) if first.host.is_some() => format!("suspect for {length}"),
-            (Some(_), true) => format!("down, silent for {length}"),
-            (Some(_), false) => format!("suspect, silent for {length}"),
-        }
-    }
-
-    /// Does as [`Incident::explanation`], for all its nodes at once.
-    pub fn explanation(&self, beating: usize) -> String {
-        if let [only] = self.incidents[..] {
-            return only.explanation();
-        }
-        if self.may_be_cut_off(beating) {
-            let cut_off = "every node fell silent together, so the observer may";
-            return match self.cause() {
-                Cause::Silent => format!("{cut_off} be cut off"),
-                cause => format!("{cut_off} have been cut off: {}", cause.phrase()),
-            };
-        }
-        if let Some(diagnosis) = self.diagnosis() {
-            let predicate = diagnosis.predicate();
-            return format!("{} fell silent together: each {predicate}", self.names());
-        }
-        let cause = match self.cause() {
-            Cause::HostStall => "their hosts stalled",
-            Cause::PathDelay => "the path delayed their beats",
-            Cause::Restart => "their agents restarted",
-            Cause::Silent => "they are still silent",
-            other => other.phrase(),
-        };
-        let is_mixed = self.incidents.iter().any(|i| i.cause != self.first().cause);
-        let mostly = if is_mixed { "for the most part, " } else { "" };
-        format!("{} fell silent together: {mostly}{cause}", self.names())
-    }
-
-    fn names(&self) -> String {
-        let nodes = self.incidents.iter().filter_map(|i| i.node.as_deref());
-        let mut names: Vec<_> = nodes.collect();
-        names.sort_unstable();
-        match names.split_at(names.len().saturating_sub(1).min(NAMES_SHOWN)) {
-            (shown, [last]) => format!("{} and {last}", shown.join(", ")),
-            (shown, rest) => format!("{} and {} more", shown.join(", "), rest.len()),
-        }
+                .is_none_or(|diagnosis| diagnosis == Diagnosis::Unreachable)
     }
 }

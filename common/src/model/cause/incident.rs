@@ -111,41 +111,4 @@ impl Incident {
     pub fn label(&self) -> &'static str {
         (self.finding.diagnosis).map_or(self.cause.name(), |diagnosis| diagnosis.name())
     }
-
-    /// What happened and how that is known, without a capital or a final full stop.
-    pub fn explanation(&self) -> String {
-        match (&self.monitor, &self.node) {
-            (Some(monitor), Some(_)) => format!("{} (as {monitor} saw it)", self.account()),
-            _ => self.account(),
-        }
-    }
-
-    fn account(&self) -> String {
-        if self.is_of_a_lost_monitor() {
-            return self.finding.detail.clone().unwrap_or_default();
-        }
-        let found = self.finding.sentence("it").or(self.finding.detail.clone());
-        match (found, self.cause) {
-            (None, _) => self.cause_with_facts(),
-            (Some(found), Cause::Restart) if self.host.is_some() => {
-                format!("{found}. A new process took its place")
-            }
-            (Some(found), _) if self.host.is_some() => found,
-            (Some(found), cause) if self.evidence.is_of_a_target && cause != Cause::Observer => {
-                found
-            }
-            (Some(found), _) => format!("{found}. By its beats, {}", self.cause_with_facts()),
-        }
-    }
-
-    fn cause_with_facts(&self) -> String {
-        let mut facts = self.evidence.facts();
-        if facts.is_empty() {
-            return self.cause.phrase().to_owned();
-        }
-        // What decided the cause comes first.
-        facts.sort_by_key(|&(supports, _)| supports != self.cause);
-        let facts: Vec<_> = facts.into_iter().map(|(_, fact)| fact).collect();
-        format!("{}: {}", self.cause.phrase(), facts.join("; "))
-    }
 }

@@ -7,15 +7,13 @@ use super::census::{Census, Counted};
 use super::status::{NodeStatus, Outage, Status};
 use crate::model::diagnosis::Diagnosis;
 use crate::model::event::State;
-use crate::model::id::{Name, NodeKind};
+use crate::model::id::Name;
 use crate::model::service::SERVICE_LABEL;
-use crate::text::some_of;
+use crate::model::wording::outage::{self as wording, Extent, untrusted_clause};
 use crate::time::Span;
 
 /// Nodes that go down no further apart than this have failed together.
 pub const FAILED_TOGETHER: Span = Span::from_secs(3);
-/// A sentence names this many nodes or groups.
-const NAMED: usize = 3;
 
 type Label<'a> = (&'a str, &'a Name);
 
@@ -24,28 +22,10 @@ pub fn has_failed(state: State, diagnosis: Option<Diagnosis>) -> bool {
     state == State::Down && diagnosis != Some(Diagnosis::HostDown)
 }
 
-/// Gives the plural of the diagnosis that they share.
-fn predicate(nodes: &[&NodeStatus]) -> &'static str {
-    let shared = nodes[0]
-        .diagnosis
-        .filter(|&first| nodes.iter().all(|it| it.diagnosis == Some(first)));
-    match shared {
-        Some(Diagnosis::Exited) if nodes[0].host.is_none() => "lost their agents",
-        Some(Diagnosis::Exited) => "exited",
-        Some(Diagnosis::Stalled) => "are stalled",
-        Some(Diagnosis::Failing) => "are failing",
-        Some(Diagnosis::Unreachable) => "are unreachable",
-        Some(Diagnosis::CutOff) => "are cut off",
-        _ => "are down",
-    }
-}
-
-fn untrusted_clause(groups: &BTreeSet<&Name>) -> String {
-    match (groups.len(), some_of(groups, NAMED)) {
-        (0, _) => String::new(),
-        (1, name) => format!("; group {name} is untrusted"),
-        (_, names) => format!("; groups {names} are untrusted"),
-    }
+/// Gives what all the nodes have in common, if they do.
+fn shared<T: PartialEq>(nodes: &[&NodeStatus], of: impl Fn(&NodeStatus) -> T) -> Option<T> {
+    let first = of(nodes.first()?);
+    nodes.iter().all(|node| of(node) == first).then_some(first)
 }
 
 struct Namer<'a> {
@@ -57,14 +37,18 @@ struct Namer<'a> {
 
 impl<'a> Namer<'a> {
     fn new(status: &'a Status) -> Self {
-        let count = |it: &NodeStatus| Counted::new(it.state, &it.labels, it.host.is_some());
+        let count = |node: &NodeStatus| Counted::new(node.state, &node.labels, node.host.is_some());
         let of_rows = || Arc::new(status.nodes.iter().filter_map(count).collect());
         let mut namer = Self {
             status,
             census: status.census.clone().unwrap_or_else(of_rows),
             untrusted: BTreeMap::new(),
         };
-        for group in status.groups.iter().filter(|it| it.trusted == Some(false)) {
+        for group in status
+            .groups
+            .iter()
+            .filter(|group| group.trusted == Some(false))
+        {
             for node in group.missing().filter_map(|name| status.node(name)) {
                 for name in node.host.iter().chain([&node.name]) {
                     namer.untrusted.entry(name).or_default().insert(&group.name);
@@ -113,46 +97,43 @@ impl<'a> Namer<'a> {
 
     fn name(&self, mut nodes: Vec<&'a NodeStatus>) -> Outage {
         nodes.sort_by_key(|node| &node.name);
-        let (first, count, fate) = (nodes[0], nodes.len(), predicate(&nodes));
-        let mut shared = self.labels(first);
-        shared.retain(|&(key, value)| {
-            count > 1 && nodes.iter().all(|it| it.labels.get(key) == Some(value))
+        let first = nodes[0];
+        let count = nodes.len();
+        let mut labels = self.labels(first);
+        labels.retain(|&(key, value)| {
+            count > 1 && nodes.iter().all(|node| node.labels.get(key) == Some(value))
         });
-        let whole = shared.iter().find(|label| self.size(label) == count);
+        let whole = labels.iter().find(|label| self.size(label) == count);
         let label = whole
-            .or(shared.last())
-            .map(|it| (format!("{}={}", it.0, it.1), self.size(it)));
-        let kind = match first.kind {
-            _ if nodes.iter().any(|it| it.kind != first.kind) => "nodes",
-            NodeKind::Host => "hosts",
-            NodeKind::Service => "services",
-            NodeKind::Target => "targets",
+            .or(labels.last())
+            .map(|label @ (key, value)| (format!("{key}={value}"), self.size(label)));
+        let is_every_host = first.host.is_none() && count == self.census.hosts();
+        let extent = match &label {
+            Some((label, size)) => Extent::Label { label, size: *size },
+            None if is_every_host => Extent::AllHosts,
+            None => Extent::Scattered,
         };
-        let names = some_of(nodes.iter().map(|it| &it.name), NAMED);
-        let mut summary = match &label {
-            _ if count == 1 => {
-                (first.finding().sentence(&first.name)).unwrap_or(format!("{names} is down"))
-            }
-            Some((label, _)) if whole.is_some() => format!("all {count} {kind} of {label} {fate}"),
-            Some((label, size)) => format!("{count} of {size} {kind} of {label} {fate}: {names}"),
-            None if first.host.is_none() && count == self.census.hosts() => {
-                format!("all {count} {kind} {fate}")
-            }
-            None => format!("{count} {kind} {fate}: {names}"),
+        let names: Vec<_> = nodes.iter().map(|node| node.name.clone()).collect();
+        let mut summary = if count == 1 {
+            wording::of_one(&first.name, &first.finding())
+        } else {
+            let kind = shared(&nodes, |node| node.kind);
+            let diagnosis = shared(&nodes, |node| node.diagnosis).flatten();
+            wording::of_many(&names, kind, diagnosis, extent)
         };
         // Silence from everyone is more often the monitor's own link.
         let is_silent =
-            |it: &&NodeStatus| matches!(it.diagnosis, None | Some(Diagnosis::Unreachable));
-        if count > 2 && count == self.census.hosts() && nodes.iter().all(is_silent) {
-            summary += ", or the monitors are cut off";
+            |node: &&NodeStatus| matches!(node.diagnosis, None | Some(Diagnosis::Unreachable));
+        if count > 2 && is_every_host && nodes.iter().all(is_silent) {
+            summary += wording::OR_THE_MONITORS;
         }
-        let groups = nodes.iter().filter_map(|it| self.untrusted.get(&it.name));
+        let groups = names.iter().filter_map(|name| self.untrusted.get(name));
         let groups: BTreeSet<_> = groups.flatten().copied().collect();
         summary += &untrusted_clause(&groups);
         Outage {
             summary,
             label: label.map(|(label, _)| label),
-            nodes: nodes.iter().map(|it| it.name.clone()).collect(),
+            nodes: names,
             groups: groups.into_iter().cloned().collect(),
         }
     }
@@ -162,15 +143,19 @@ impl<'a> Namer<'a> {
 pub fn name_outages(status: &mut Status) {
     let mut all = of_nodes(status);
     all.extend(of_paths(status));
-    all.sort_by_key(|it| (it.groups.is_empty(), usize::MAX - it.nodes.len()));
-    (status.outages, status.mesh.cut_off) = (all, cut_off(status).or_else(|| deaf_monitor(status)));
+    all.sort_by_key(|outage| (outage.groups.is_empty(), usize::MAX - outage.nodes.len()));
+    status.outages = all;
+    status.mesh.cut_off = cut_off(status).or_else(|| deaf_monitor(status));
 }
 
 fn of_paths(status: &Status) -> Option<Outage> {
     let summary = status.mesh.summary.as_ref()?;
-    let untrusted = status.groups.iter().filter(|it| it.trusted == Some(false));
-    let split = untrusted.filter(|group| group.members().any(|it| it.apart));
-    let groups: BTreeSet<_> = split.map(|it| &it.name).collect();
+    let untrusted = status
+        .groups
+        .iter()
+        .filter(|group| group.trusted == Some(false));
+    let split = untrusted.filter(|group| group.members().any(|member| member.apart));
+    let groups: BTreeSet<_> = split.map(|group| &group.name).collect();
     Some(Outage {
         summary: format!("{summary}{}", untrusted_clause(&groups)),
         label: None,
@@ -180,12 +165,12 @@ fn of_paths(status: &Status) -> Option<Outage> {
 }
 
 fn cut_off(status: &Status) -> Option<String> {
-    let is_named = |it: &&NodeStatus| it.stays_cut_off() && it.maintenance_ms.is_none();
+    let is_named = |node: &&NodeStatus| node.stays_cut_off() && node.maintenance_ms.is_none();
     let nodes: Vec<_> = status.nodes.iter().filter(is_named).collect();
     let mut namer = (!nodes.is_empty()).then(|| Namer::new(status))?;
     namer.untrusted.clear();
     let rest = if nodes.len() > 1 {
-        "; peers hear them, but a monitor does not"
+        wording::HEARD_BY_PEERS
     } else {
         ""
     };
@@ -195,25 +180,25 @@ fn cut_off(status: &Status) -> Option<String> {
 /// Names the monitor that has the most hosts down which another monitor hears.
 fn deaf_monitor(status: &Status) -> Option<String> {
     let mut missed = BTreeMap::<&str, Vec<&Name>>::new();
-    let is_heard = |it: &&NodeStatus| it.paths.iter().any(|it| it.state == Some(State::Up));
+    let is_heard = |node: &&NodeStatus| node.paths.iter().any(|path| path.state == Some(State::Up));
     for host in status
         .nodes
         .iter()
-        .filter(|it| it.host.is_none())
+        .filter(|node| node.host.is_none())
         .filter(is_heard)
     {
-        for path in host.paths.iter().filter(|it| it.state == Some(State::Down)) {
+        for path in host
+            .paths
+            .iter()
+            .filter(|path| path.state == Some(State::Down))
+        {
             missed.entry(&path.monitor).or_default().push(&host.name);
         }
     }
     // One host may be just coming back, and its own hint says as much.
-    let most = missed.into_iter().max_by_key(|it| it.1.len());
-    let (monitor, hosts) = most.filter(|it| it.1.len() > 1)?;
-    Some(format!(
-        "monitor {monitor} is cut off from {} hosts that another monitor hears: {}",
-        hosts.len(),
-        some_of(hosts, NAMED)
-    ))
+    let most = missed.into_iter().max_by_key(|(_, hosts)| hosts.len());
+    let (monitor, hosts) = most.filter(|(_, hosts)| hosts.len() > 1)?;
+    Some(wording::deaf_monitor(monitor, &hosts))
 }
 
 /// Nodes under maintenance and the services of a failed host are in none.

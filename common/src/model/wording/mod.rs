@@ -1,5 +1,9 @@
 //! Turns facts into sentences. Nothing reads these sentences back, so they may change freely.
 
+mod evidence;
+pub mod incident;
+pub mod outage;
+
 use crate::model::change::{Change, CheckCount, FaultChange, NodeChange, Phase};
 use crate::text::rounded_ms;
 use crate::time::Span;
