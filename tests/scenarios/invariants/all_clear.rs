@@ -8,7 +8,7 @@ use qualm::internals::serve::{AlertStatus, BETWEEN_LOOKS};
 use qualm::internals::sim::{Agent, Cluster, Service};
 use qualm_common::model::change::Change;
 use qualm_common::model::diagnosis::Diagnosis;
-use qualm_common::model::event::{Event, State};
+use qualm_common::model::event::{Event, EventKind, State};
 use qualm_common::model::history::Standings;
 use qualm_common::model::id::Name;
 use qualm_common::model::input::Command;
