@@ -3,35 +3,49 @@
 use super::analytics::Tallies;
 use super::faults::note_order;
 use super::fleet::Fleet;
+use super::node::Node;
 use super::node::host::Host;
 use crate::model::change::{Change, NodeChange};
 use crate::model::event::{Event, State};
 use crate::model::fault::{Aim, AimedOrder, Fault, MAX_FAULT_LENGTH, Order};
 use crate::model::id::{Name, NodeId, PeerId};
 use crate::model::input::{Command, Request};
-use crate::model::real::{Abilities, Reach, check_peers};
+use crate::model::real::{Abilities, check_peers};
 use crate::model::settings::{Compare, Settings};
+use crate::model::wording::commands::{Objection, done};
 use crate::text::no_such_node;
 
 pub fn check(fleet: &Fleet, command: &Command) -> Result<String, String> {
-    let find = |name: &Name| (fleet.id_of(name)).ok_or_else(|| no_such_node(name, fleet.names()));
-    let is_expected = |id| fleet.node(id).is_some_and(|node| node.expected);
+    check_on_nodes(fleet, command).map_err(|objection| objection.to_string())?;
+    match done(command) {
+        Some(done) => Ok(done),
+        None => fleet.out.groups.clone().adjust(fleet.cx.now, command),
+    }
+}
+
+fn check_on_nodes(fleet: &Fleet, command: &Command) -> Result<(), Objection> {
     match command {
         Command::Inject { node, fault } => {
             check_fault(&fleet.cx.settings, fault)?;
-            let host = fleet.host(find(node)?).ok_or_else(|| no_beats(node))?;
+            let host = host_behind(fleet, node)?;
+            if host.name != *node {
+                return Err(Objection::ServiceHasNoBeats(node.clone()));
+            }
             check_reachable(fleet, host)?;
-            let active = host.faults().active(fleet.cx.now);
             let kind = fault.kind.name();
-            if (active.iter())
+            let active = host.faults().active(fleet.cx.now);
+            if active
+                .iter()
                 .any(|active| active.reach.is_real() && active.fault.kind.name() == kind)
             {
-                Err(format!("{node} suffers a real {kind}: recover it first"))
-            } else {
-                Ok(format!("{node}: {fault} ({})", Reach::Heartbeats))
+                return Err(Objection::WouldHideARealFault {
+                    node: node.clone(),
+                    kind,
+                });
             }
+            Ok(())
         }
-        Command::InjectReal(_) => Err("only a running monitor or hub makes real faults".into()),
+        Command::InjectReal(_) => Err(Objection::NotRunning),
         Command::OrderReal {
             node,
             fault,
@@ -39,77 +53,68 @@ pub fn check(fleet: &Fleet, command: &Command) -> Result<String, String> {
             addresses,
         } => {
             check_fault(&fleet.cx.settings, fault)?;
-            check_peers(to, addresses)?;
+            check_peers(to, addresses).map_err(Objection::Invalid)?;
             if fault.length > MAX_FAULT_LENGTH {
-                return Err(format!("a real fault lasts {MAX_FAULT_LENGTH} at most"));
+                return Err(Objection::RealFaultTooLong);
             }
-            let host = fleet.host_of(find(node)?).ok_or("its host is gone")?;
+            let host = host_behind(fleet, node)?;
             if host.liveness().is_target() {
-                return Err(no_agent(node));
+                return Err(Objection::TargetHasNoAgent(node.clone()));
             }
-            let session = host.evidence.session(&fleet.cx);
-            let allowed =
-                Abilities::allow(session.and_then(|session| session.abilities()), fault.kind);
-            if let (Some(_), Err(why)) = (session, allowed) {
-                return Err(format!("the agent of {} refuses: {why}", host.name));
+            if let Some(session) = host.evidence.session(&fleet.cx)
+                && let Err(why) = Abilities::allow(session.abilities(), fault.kind)
+            {
+                return Err(Objection::AgentIsUnable {
+                    host: host.name.clone(),
+                    why: why.to_owned(),
+                });
             }
-            check_reachable(fleet, host).map(|()| format!("{node}: {fault} ({})", Reach::Real))
+            check_reachable(fleet, host)
         }
-        Command::Recover { node: Some(node) } => find(node).map(|_| format!("{node}: recovered")),
-        Command::Recover { node: None } => Ok("every known fault is cleared".into()),
-        Command::Witness { node, notice } => find(node).map(|_| match notice.order {
-            Order::Begin(fault) => format!("{node}: {fault}"),
-            Order::Recover => format!("{node}: recovered"),
-        }),
-        Command::Reset { node } => find(node).map(|_| format!("{node}: what was learnt is reset")),
-        Command::Forget { node } if is_expected(find(node)?) => Err(format!(
-            "{node} is expected: take it out of the config first"
-        )),
-        Command::Forget { node }
-            if fleet
+        Command::Forget { node } => {
+            if find(fleet, node)?.expected {
+                Err(Objection::StillExpected(node.clone()))
+            } else if fleet
                 .named(node)
-                .is_some_and(|host| host.evidence.is_probed()) =>
-        {
-            Err(format!(
-                "{node} is a target: take it out of the config or the command line"
-            ))
-        }
-        Command::Forget { node } => Ok(format!("{node}: forgotten")),
-        Command::Maintain { node, length } => find(node).map(|_| {
-            if length.is_zero() {
-                format!("{node}: out of maintenance")
+                .is_some_and(|host| host.evidence.is_probed())
+            {
+                Err(Objection::StillATarget(node.clone()))
             } else {
-                format!("{node}: in maintenance for {length}")
+                Ok(())
             }
-        }),
-        Command::SetThreshold { .. } | Command::SetFactor { .. } => {
-            fleet.out.groups.clone().adjust(fleet.cx.now, command)
         }
+        _ => command
+            .node()
+            .map_or(Ok(()), |node| find(fleet, node).map(drop)),
     }
 }
 
-pub fn check_fault(settings: &Settings, fault: &Fault) -> Result<(), String> {
+fn find<'a>(fleet: &'a Fleet, name: &Name) -> Result<&'a Node, Objection> {
+    let node = fleet.id_of(name).and_then(|id| fleet.node(id));
+    node.ok_or_else(|| unknown_node(fleet, name))
+}
+
+/// Gives the host of a service, and any other node for itself.
+fn host_behind<'a>(fleet: &'a Fleet, name: &Name) -> Result<&'a Host, Objection> {
+    fleet
+        .host_named(name)
+        .ok_or_else(|| unknown_node(fleet, name))
+}
+
+fn unknown_node(fleet: &Fleet, name: &Name) -> Objection {
+    Objection::Invalid(no_such_node(name, fleet.names()))
+}
+
+pub fn check_fault(settings: &Settings, fault: &Fault) -> Result<(), Objection> {
+    let length = fault.length;
     let limit = settings.max_fault;
-    if fault.length.is_zero() {
-        Err("a fault must last longer than 0ms".into())
-    } else if fault.length > limit {
-        Err(format!(
-            "a fault of {} is over the limit of {limit} (max_fault)",
-            fault.length
-        ))
+    if length.is_zero() {
+        Err(Objection::FaultWithoutLength)
+    } else if length > limit {
+        Err(Objection::FaultTooLong { length, limit })
     } else {
-        fault.kind.check()
+        fault.kind.check().map_err(Objection::Invalid)
     }
-}
-
-fn no_beats(service: &Name) -> String {
-    format!(
-        "{service} is a service, and has no heartbeats that a fault could touch: give --real, or choose its host"
-    )
-}
-
-fn no_agent(target: &Name) -> String {
-    format!("{target} is a target, and has no agent to obey")
 }
 
 /// The faults of a host's services count as its own, since its agent makes them.
@@ -119,21 +124,18 @@ fn has_faults(fleet: &Fleet, host: &Host) -> bool {
         .any(|node| !node.faults().active(fleet.cx.now).is_empty())
 }
 
-fn check_reachable(fleet: &Fleet, node: &Host) -> Result<(), String> {
-    let name = &node.name;
-    let state = node.liveness().state();
-    match node
-        .evidence
-        .profile(&fleet.cx)
-        .filter(|_| state != State::Left)
-    {
-        _ if node.liveness().is_target() => Err(no_agent(name)),
+fn check_reachable(fleet: &Fleet, host: &Host) -> Result<(), Objection> {
+    let name = host.name.clone();
+    let state = host.state();
+    if host.liveness().is_target() {
+        return Err(Objection::TargetHasNoAgent(name));
+    }
+    let profile = host.evidence.profile(&fleet.cx);
+    match profile.filter(|_| state != State::Left) {
         Some(profile) if profile.allows_faults => Ok(()),
-        Some(_) => Err(format!("the agent of {name} runs without --allow-faults")),
-        None if has_faults(fleet, node) => Err(format!(
-            "the agent of {name} has no session with this monitor and cannot be reached: its fault will run out by itself"
-        )),
-        None => Err(format!("{name} is {state}: there is no agent to obey")),
+        Some(_) => Err(Objection::FaultsNotAllowed(name)),
+        None if has_faults(fleet, host) => Err(Objection::AgentOutOfReach(name)),
+        None => Err(Objection::NoAgent { host: name, state }),
     }
 }
 
@@ -141,15 +143,14 @@ fn check_reachable(fleet: &Fleet, node: &Host) -> Result<(), String> {
 pub fn agents_to_order(
     fleet: &Fleet,
     command: &Command,
-) -> Result<Vec<(Name, Option<PeerId>)>, String> {
+) -> Result<Vec<(Name, Option<PeerId>)>, Objection> {
     let agent = |node: &Host| (node.name.clone(), node.liveness().peer());
     match command {
         Command::Inject { node, .. }
         | Command::OrderReal { node, .. }
         | Command::Recover { node: Some(node) } => {
-            let host = fleet.id_of(node).and_then(|id| fleet.host_of(id));
-            let node = host.ok_or_else(|| no_such_node(node, fleet.names()))?;
-            check_reachable(fleet, node).map(|()| vec![agent(node)])
+            let host = host_behind(fleet, node)?;
+            check_reachable(fleet, host).map(|()| vec![agent(host)])
         }
         Command::Recover { node: None } => {
             let faulty = fleet.hosts().filter(|node| has_faults(fleet, node));

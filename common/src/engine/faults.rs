@@ -119,7 +119,8 @@ impl Faults {
         if !self.at_work_since(heard) {
             return false;
         }
-        let (mut held, mut loss) = (Span::ZERO, 0.0);
+        let mut held = Span::ZERO;
+        let mut loss = 0.0;
         for fault in self.felt_since(heard) {
             match fault.fault().kind {
                 FaultKind::Delay(time) | FaultKind::Jitter(time) => held += time,
@@ -173,7 +174,11 @@ impl Faults {
             kind: card.fault.kind,
             began_ms: card.began_ms,
             ended_ms: card.ended_ms,
-            noticed_ms: card.detectors.iter().map(|it| it.noticed_ms).collect(),
+            noticed_ms: card
+                .detectors
+                .iter()
+                .map(|detector| detector.noticed_ms)
+                .collect(),
         };
         cards.filter(in_window).map(mark).collect()
     }
@@ -192,7 +197,9 @@ impl Faults {
     }
 
     pub fn any_is_faked(&self) -> bool {
-        self.open.iter().any(|it| it.is_faked && !it.is_over)
+        self.open
+            .iter()
+            .any(|injected| injected.is_faked && !injected.is_over)
     }
 
     pub fn has_heard(&self, id: OrderId) -> bool {
@@ -223,9 +230,10 @@ impl Faults {
         self.notices.truncate(NOTICES_KEPT - 1);
         self.notices.push_front(id);
         let real = notice.aim.is_real().then_some(notice);
-        let said = real.map(|it| printable(&it.detail).into_owned());
+        let said = real.map(|notice| printable(&notice.detail).into_owned());
         let detail = said.clone();
-        (out.outputs).push(Output::Acknowledged { id, obeyed, detail });
+        out.outputs
+            .push(Output::Acknowledged { id, obeyed, detail });
         let Order::Begin(fault) = order else {
             self.end(cx, out, node, origin, |_, _| obeyed);
             return false;
@@ -242,7 +250,8 @@ impl Faults {
         } else if fault.kind.check().is_ok() {
             let is_replaced = |kind: FaultKind| kind.name() == fault.kind.name();
             // The agent's own word takes the place of what was recalled.
-            (self.open).retain(|it| !(it.is_recalled && is_replaced(it.fault().kind)));
+            self.open
+                .retain(|injected| !(injected.is_recalled && is_replaced(injected.fault().kind)));
             self.end(cx, out, node, origin, |kind, _| is_replaced(kind));
             out.emit(event(Phase::Began));
             // An agent caps what it does to itself, but a driver may keep a host dead for days.
@@ -250,7 +259,8 @@ impl Faults {
             // It may have begun before this run did.
             let time = cx.now - age..cx.now + (length - age);
             let begun = self.begin(cx, out, node, fault, time);
-            (begun.is_faked, begun.real_order) = (origin.is_none(), real.map(|_| id));
+            begun.is_faked = origin.is_none();
+            begun.real_order = real.map(|_| id);
             begun.card.score.reach = reach;
             begun.card.score.to = notice.aim.peers().to_vec();
             return true;
@@ -260,9 +270,10 @@ impl Faults {
 
     /// Real faults end with the agent that made them. If one has not, its next reminder says so.
     pub fn end_real(&mut self, cx: &Context, out: &mut Results, node: Subject<'_>) {
-        let real = (self.open.iter()).filter(|it| !it.is_over && it.real_order.is_some());
+        let real = (self.open.iter())
+            .filter(|injected| !injected.is_over && injected.real_order.is_some());
         for (kind, id) in real
-            .map(|it| (it.fault().kind, it.real_order))
+            .map(|injected| (injected.fault().kind, injected.real_order))
             .collect::<Vec<_>>()
         {
             self.notices.retain(|&known| Some(known) != id);
@@ -300,11 +311,11 @@ impl Faults {
     }
 
     pub fn remembered(&self, now: Moment) -> Vec<RememberedFault> {
-        let active = self.open.iter().filter(|it| !it.is_over);
-        let remember = |it: &Injected| RememberedFault {
-            fault: it.fault(),
-            left: it.ends.since(now),
-            real: it.card.score.reach.is_real(),
+        let active = self.open.iter().filter(|injected| !injected.is_over);
+        let remember = |injected: &Injected| RememberedFault {
+            fault: injected.fault(),
+            left: injected.ends.since(now),
+            real: injected.card.score.reach.is_real(),
         };
         active.map(remember).collect()
     }
@@ -319,7 +330,7 @@ impl Faults {
     ) {
         let faults = faults
             .iter()
-            .filter(|it| !it.left.is_zero() && it.fault.kind.check().is_ok());
+            .filter(|saved| !saved.left.is_zero() && saved.fault.kind.check().is_ok());
         for &RememberedFault { fault, left, real } in faults.take(FaultKind::NAMES.len()) {
             let time = cx.now..cx.now + left.min(MAX_FAULT_LENGTH);
             let recalled = self.begin(cx, out, node, fault, time);
@@ -331,8 +342,11 @@ impl Faults {
     }
 
     pub fn recalled_kinds(&self) -> Vec<FaultKind> {
-        let recalled = self.open.iter().filter(|it| it.is_recalled && !it.is_over);
-        recalled.map(|it| it.fault().kind).collect()
+        let recalled = self
+            .open
+            .iter()
+            .filter(|injected| injected.is_recalled && !injected.is_over);
+        recalled.map(|injected| injected.fault().kind).collect()
     }
 
     /// Ends the faults that are chosen by their kind and by when they are due to end.
@@ -345,14 +359,15 @@ impl Faults {
         chosen: impl Fn(FaultKind, Moment) -> bool,
     ) {
         let was_silenced = self.silence_the_node();
-        for it in &mut self.open {
-            if !it.is_over && chosen(it.fault().kind, it.ends) {
-                (it.is_over, it.ends) = (true, cx.now);
-                it.card.score.ended_ms = Some(cx.now.as_millis_f64());
+        for injected in &mut self.open {
+            if !injected.is_over && chosen(injected.fault().kind, injected.ends) {
+                injected.is_over = true;
+                injected.ends = cx.now;
+                injected.card.score.ended_ms = Some(cx.now.as_millis_f64());
                 out.emit(fault_event(
                     cx,
                     node,
-                    Some((it.fault(), it.card.score.reach)),
+                    Some((injected.fault(), injected.card.score.reach)),
                     Phase::Ended,
                     origin,
                 ));
@@ -370,9 +385,9 @@ impl Faults {
 
     /// Brings the scorecards up to date with who suspects the node, and files those that are complete.
     pub fn score(&mut self, cx: &Context, out: &mut Results, seen: Seen) {
-        self.close_if(cx, out, |it, out| {
-            let ended = it.is_over.then_some(it.ends);
-            it.card.update(cx.now, ended, seen, &out.groups)
+        self.close_if(cx, out, |injected, out| {
+            let ended = injected.is_over.then_some(injected.ends);
+            injected.card.update(cx.now, ended, seen, &out.groups)
         });
     }
 

@@ -163,11 +163,11 @@ impl Engine {
         &self,
         command: &Command,
     ) -> Result<Vec<(Name, Option<PeerId>)>, String> {
-        commands::agents_to_order(&self.fleet, command)
+        commands::agents_to_order(&self.fleet, command).map_err(|objection| objection.to_string())
     }
 
     pub fn check_fault(&self, fault: &Fault) -> Result<(), String> {
-        commands::check_fault(self.settings(), fault)
+        commands::check_fault(self.settings(), fault).map_err(|objection| objection.to_string())
     }
 
     /// Limits the charts that the engine starts by itself. Those asked for by name come on top.

@@ -9,6 +9,7 @@ use super::results::Results;
 use crate::model::change::Change;
 use crate::model::id::Name;
 use crate::model::input::Rejection;
+use crate::model::wording::roster;
 use crate::time::{Moment, Span};
 
 /// Each reason is told at most this often, and stays in the status for as long.
@@ -98,24 +99,5 @@ impl Refusals {
 }
 
 fn describe(cx: &Context, reason: Rejection, refused: &Refused) -> String {
-    let why = match reason {
-        Rejection::Malformed => "not qualm datagrams, or damaged".into(),
-        Rejection::OlderVersion => "an older version of the wire: upgrade that agent".into(),
-        Rejection::NewerVersion => "a newer version of the wire: upgrade this monitor".into(),
-        Rejection::OtherVersion => "another version of the wire: upgrade the older side".into(),
-        Rejection::UnknownKind => "a kind that this release does not know".into(),
-        Rejection::NoKey => "sent with no key: give the agent its --key-file".into(),
-        Rejection::WrongKey => "a wrong key, or altered on the way".into(),
-        Rejection::Replayed => "replayed, or from a session that is over".into(),
-        Rejection::NodeLimit => {
-            format!(
-                "the limit of {} nodes (max_nodes) is reached",
-                cx.settings.max_nodes
-            )
-        }
-    };
-    format!(
-        "{} refused, the last from {}: {why}",
-        refused.count, refused.source
-    )
+    roster::datagrams_refused(reason, refused.count, refused.source, cx.settings.max_nodes)
 }

@@ -10,6 +10,7 @@ use crate::model::diagnosis::{Diagnosis, Finding};
 use crate::model::event::State;
 use crate::model::id::{Labels, Name};
 use crate::model::tolerant;
+use crate::model::wording::findings;
 use crate::time::Span;
 
 pub const SERVICE_LABEL: &str = "service";
@@ -64,7 +65,7 @@ impl Reported {
     pub fn missing(host: Name) -> Self {
         Self {
             state: State::Unknown,
-            finding: Finding::new(None, "its host is heard, but does not report on it"),
+            finding: Finding::new(None, findings::UNREPORTED),
             ..Self::nothing(host)
         }
     }
@@ -91,25 +92,19 @@ pub fn under_host(
         (State::Unseen, _) => return None,
         (State::Down, Some(Diagnosis::Unreachable)) if !has_ended => (
             State::Down,
-            Finding::new(Diagnosis::HostDown, "nothing on its host answers"),
+            Finding::new(Diagnosis::HostDown, findings::HOST_UNREACHABLE),
         ),
         (State::Down, _) if !has_ended => (
             State::Unknown,
-            Finding::new(
-                Diagnosis::HostDown,
-                "it may run, but no agent reports on it",
-            ),
+            Finding::new(Diagnosis::HostDown, findings::NO_AGENT_REPORTS),
         ),
         // A goodbye is the agent's own, and mends nothing that was wrong with a service.
         (State::Left, _) => match own {
             Some(own) if own.state == State::Suspect => (State::Down, own.finding.clone()),
             Some(own) if own.state != State::Up => (own.state, own.finding.clone()),
-            _ => (State::Left, Finding::new(None, "its host has left")),
+            _ => (State::Left, Finding::new(None, findings::HOST_LEFT)),
         },
-        (State::Unknown, _) => (
-            State::Unknown,
-            Finding::new(None, "its host cannot be judged"),
-        ),
+        (State::Unknown, _) => (State::Unknown, Finding::new(None, findings::HOST_UNKNOWN)),
         _ => own.map(|it| (it.state, it.finding.clone()))?,
     })
 }

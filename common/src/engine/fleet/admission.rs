@@ -15,6 +15,7 @@ use crate::model::input::{Output, Request, Vote};
 use crate::model::mesh::HostId;
 use crate::model::message::Profile;
 use crate::model::service::identify;
+use crate::model::wording::roster::{Forgetting, Unplaced, forgotten, service_forgotten};
 use crate::time::Moment;
 
 impl Fleet {
@@ -40,11 +41,7 @@ impl Fleet {
             let Some(oldest) = departed.find(|&id| Some(id) != spared) else {
                 return;
             };
-            self.forget(
-                oldest,
-                format!("it had left, and {name} needs its place (max_nodes)"),
-                None,
-            );
+            self.forget(oldest, forgotten(Forgetting::RosterIsFull(name)), None);
         }
     }
 
@@ -72,20 +69,21 @@ impl Fleet {
         &mut self,
         host: NodeId,
         own_name: &Name,
-    ) -> Result<NodeId, String> {
-        let node = self.host(host).ok_or("its host is gone")?;
-        let (name, _) = identify(&node.name, node.labels(), own_name)?;
+    ) -> Result<NodeId, Unplaced> {
+        let node = self.host(host).ok_or(Unplaced::HostIsGone)?;
+        let (name, _) =
+            identify(&node.name, node.labels(), own_name).map_err(Unplaced::BadIdentity)?;
         // An agent that keeps naming other services must not fill the roster with the old ones.
         if self.services_of(host).count() >= 2 * MAX_SERVICES {
             let oldest = self
                 .services_of(host)
                 .find(|service| !service.evidence.is_reported());
-            let oldest = oldest.ok_or("its host has too many services")?.id;
-            self.forget(oldest, format!("{name} needs its place"), None);
+            let oldest = oldest.ok_or(Unplaced::HostIsFull)?.id;
+            self.forget(oldest, forgotten(Forgetting::HostIsFull(&name)), None);
         }
         let (id, expected, maintained_until) = match self.named(&name) {
             Some(other) if other.liveness().incarnation().is_some() => {
-                return Err(format!("an agent of its own has the name {name}"));
+                return Err(Unplaced::NameTaken(name));
             }
             // The node was expected, and only now turns out to be a service.
             Some(other) => {
@@ -100,13 +98,11 @@ impl Fleet {
             }
             None => {
                 self.make_room_for(&name, Some(host));
-                let id = self
-                    .take_place(&name)
-                    .ok_or("the monitor is at its max_nodes")?;
+                let id = self.take_place(&name).ok_or(Unplaced::RosterIsFull)?;
                 (id, false, Moment::ZERO)
             }
         };
-        let node = self.host(host).ok_or("its host is gone")?;
+        let node = self.host(host).ok_or(Unplaced::HostIsGone)?;
         let mut service = Service::new(&self.cx, id, node, own_name.clone(), name);
         self.out.pairs_are_outdated |= node.evidence.mesh().is_some();
         service.expected = expected;
@@ -144,7 +140,7 @@ impl Fleet {
                 let reports = &service.evidence;
                 self.hosted.remove(&(reports.host, id));
                 if reports.is_reported() {
-                    let hint = format!("its service {} was forgotten", reports.own_name);
+                    let hint = service_forgotten(&reports.own_name);
                     self.unplaced.insert(reports.host, hint);
                 }
             }
@@ -174,7 +170,7 @@ impl Fleet {
             self.close(peer);
         }
         if let Some(id) = (self.id_of(&profile.name)).filter(|&id| self.service(id).is_some()) {
-            self.forget(id, "an agent of its own has taken its name".into(), None);
+            self.forget(id, forgotten(Forgetting::NameTaken), None);
         }
         self.make_room_for(&profile.name, None);
         let Some(id) = self.admit(&profile.name) else {
@@ -213,18 +209,18 @@ impl Fleet {
             .filter(|node| node.liveness().peer() == Some(peer));
         if let Some(node) = node {
             let why = if node.liveness().is_target() {
-                "it is no longer a target"
+                Forgetting::NoLongerATarget
             } else {
-                "it moved to other monitors"
+                Forgetting::Moved
             };
-            self.forget(node.id, why.into(), None);
+            self.forget(node.id, forgotten(why), None);
         }
     }
 
     /// A host's services go with it. An expected node comes straight back as `unseen`.
     pub fn forget(&mut self, id: NodeId, why: String, origin: Option<&str>) {
         for service in self.service_ids(id) {
-            self.forget(service, "its host is forgotten".into(), origin);
+            self.forget(service, forgotten(Forgetting::HostForgotten), origin);
         }
         let Some(mut place) = self.vacate(id) else {
             return;

@@ -8,6 +8,7 @@ use crate::model::fault::{Notice, Order};
 use crate::model::id::{Name, NodeId, PeerId};
 use crate::model::input::LifelineNews;
 use crate::model::mesh::Question;
+use crate::model::wording::roster::service_unplaced;
 
 impl Fleet {
     pub fn take_conditions(&mut self, peer: PeerId, conditions: &Conditions) {
@@ -118,7 +119,7 @@ impl Fleet {
         self.unplaced.remove(&host);
         for name in new {
             if let Err(why) = self.admit_service(host, &name) {
-                let hint = format!("its service {name} is not watched: {why}");
+                let hint = service_unplaced(&name, &why);
                 self.unplaced.insert(host, hint);
             }
         }

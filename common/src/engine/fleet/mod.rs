@@ -20,6 +20,7 @@ use crate::model::change::Change;
 use crate::model::event::State;
 use crate::model::id::{Name, NodeId, PeerId};
 use crate::model::mesh::HostId;
+use crate::model::wording::roster::{Forgetting, forgotten};
 use crate::time::Span;
 
 /// A node that a group still misses is considered for forgetting again after this time.
@@ -269,7 +270,7 @@ impl Fleet {
             });
         } else if is_abandoned {
             let silence = self.cx.settings.forget_after;
-            self.forget(id, format!("silent for {silence}"), None);
+            self.forget(id, forgotten(Forgetting::Silent(silence)), None);
         } else if needs_chart && self.charted.limit > 0 {
             self.charted.add(id);
             self.start_chart(id);

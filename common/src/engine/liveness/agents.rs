@@ -9,6 +9,7 @@ use super::{Liveness, Reprieve, UNPROVEN_TIMEOUT};
 use crate::engine::context::Context;
 use crate::model::event::State;
 use crate::model::id::{Incarnation, PeerId};
+use crate::model::wording::findings;
 use crate::time::{Moment, Span};
 
 impl Liveness {
@@ -130,8 +131,7 @@ impl Liveness {
         } else if has_lasted && !rival.is_live {
             rival.is_live = true;
             rival.restart_is_pending = false;
-            let addresses: Vec<_> = self.addresses(cx).iter().map(ToString::to_string).collect();
-            let detail = format!("two agents use this name: {}", addresses.join(" and "));
+            let detail = findings::conflict(&self.addresses(cx));
             self.enter(cx, State::Conflict, Some(detail));
         }
         takes_over

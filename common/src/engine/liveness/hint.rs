@@ -4,7 +4,7 @@ use super::Liveness;
 use crate::engine::context::Context;
 use crate::model::event::State;
 use crate::model::id::NodeKind;
-use crate::text::rounded_ms;
+use crate::model::wording::findings;
 use crate::time::Span;
 
 impl Liveness {
@@ -21,22 +21,17 @@ impl Liveness {
             Some(why)
         } else if (self.live_rival()).is_some_and(|rival| self.is_target() || is_target(rival.peer))
         {
-            Some("an agent and a target have this name: give the target another".into())
+            Some(findings::AGENT_AND_TARGET.into())
         } else if let Some(hint) = &self.other_version {
             Some(hint.to_string())
         } else if let Some((address, _)) = self.unproven {
-            Some(format!(
-                "beats arrive from {address} but the challenge goes unanswered: the path may be one-way"
-            ))
+            Some(findings::challenge_unanswered(address))
         } else if let Some(lag) = self.stale_by() {
-            let lag = rounded_ms(lag.as_millis_f64());
-            Some(format!(
-                "its beats are over {lag} old and falling further behind: a queue on the path holds them"
-            ))
+            Some(findings::stale_beats(lag))
         } else if self.state == State::Conflict {
-            Some("two live agents use this name: give one of them another --name".into())
+            Some(findings::TWO_AGENTS.into())
         } else if self.state.counts() && self.heard.since(self.probing.unanswered) > one_way_after {
-            Some("beats arrive but probes go unanswered: the path may be one-way".into())
+            Some(findings::PROBES_UNANSWERED.into())
         } else {
             None
         }

@@ -6,6 +6,7 @@
 use crate::engine::context::Context;
 use crate::model::diagnosis::{Diagnosis, Finding};
 use crate::model::input::LifelineNews;
+use crate::model::wording::findings;
 use crate::time::{Moment, Span};
 
 /// So many probes follow the end of the connection, a round trip apart.
@@ -102,23 +103,11 @@ impl Lifeline {
             return Finding::default();
         };
         let (diagnosis, detail) = match sign {
-            Sign::Exited => (
-                Some(Diagnosis::Exited),
-                "its agent's lifeline was closed, and probes then went unanswered",
-            ),
-            Sign::KernelAnswers => (
-                Some(Diagnosis::Stalled),
-                "its agent is silent, but its kernel acknowledges",
-            ),
-            Sign::NothingAnswers => (
-                Some(Diagnosis::Unreachable),
-                "nothing answers, not even its kernel",
-            ),
-            Sign::AgentAnswers => (
-                None,
-                "its agent answers on the lifeline, so only its datagrams are lost",
-            ),
-            Sign::WasReset => (None, "its lifeline was reset, by its kernel or a firewall"),
+            Sign::Exited => (Some(Diagnosis::Exited), findings::AGENT_EXITED),
+            Sign::KernelAnswers => (Some(Diagnosis::Stalled), findings::ONLY_KERNEL_ANSWERS),
+            Sign::NothingAnswers => (Some(Diagnosis::Unreachable), findings::NOTHING_ANSWERS),
+            Sign::AgentAnswers => (None, findings::ONLY_DATAGRAMS_LOST),
+            Sign::WasReset => (None, findings::LIFELINE_RESET),
         };
         Finding::new(diagnosis, detail)
     }

@@ -2,6 +2,7 @@
 
 use crate::model::diagnosis::{Diagnosis, Finding};
 use crate::model::event::State;
+use crate::model::wording::findings;
 
 /// A target is down at this many bad answers in a row.
 const FAILURES: u8 = 2;
@@ -56,7 +57,7 @@ impl Misses {
             state,
         ) {
             (Some(finding), State::Suspect | State::Down) => finding.clone(),
-            (None, State::Down) => Finding::new(Diagnosis::Unreachable, "its probes get no reply"),
+            (None, State::Down) => Finding::new(Diagnosis::Unreachable, findings::NO_REPLY),
             _ => Finding::default(),
         }
     }

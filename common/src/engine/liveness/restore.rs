@@ -7,6 +7,7 @@ use crate::model::diagnosis::Diagnosis;
 use crate::model::event::State;
 use crate::model::input::Remembered;
 use crate::model::message::{MAX_INTERVAL, MIN_INTERVAL};
+use crate::model::wording::findings;
 use crate::time::Span;
 
 /// Time for agents to notice that the monitor has restarted and to open new sessions.
@@ -48,11 +49,9 @@ impl Liveness {
                 (State::Left, _) => self.state = State::Left,
                 // A recording of an earlier release is replayed as that release judged it.
                 (_, None) => {}
-                (State::Down, _) => self.enter(
-                    cx,
-                    State::Down,
-                    Some("it was down before the monitor restarted".into()),
-                ),
+                (State::Down, _) => {
+                    self.enter(cx, State::Down, Some(findings::DOWN_BEFORE_RESTART.into()))
+                }
                 _ if was_cut_off || (self.is_target() && !self.awaits_beats) => {}
                 _ => self.waited_earlier = was.silence,
             }

@@ -10,6 +10,7 @@ use crate::engine::guard::BLIND_AFTER;
 use crate::model::event::State;
 use crate::model::id::PeerId;
 use crate::model::input::{LifelineRequest, Request};
+use crate::model::wording::findings;
 use crate::time::Moment;
 
 impl Liveness {
@@ -40,7 +41,7 @@ impl Liveness {
         } else if self.suspect_at(cx) <= cx.now {
             self.enter(cx, State::Suspect, None);
         } else if self.state.counts() && self.is_held_too_long(cx) {
-            let detail = "silent while the monitor cannot judge".into();
+            let detail = findings::SILENT_WHILE_BLIND.into();
             self.enter(cx, State::Unknown, Some(detail));
         }
         if self.routine_probe_at(cx) <= cx.now {

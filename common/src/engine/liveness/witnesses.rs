@@ -2,6 +2,7 @@
 
 use super::probing::turns;
 use crate::model::diagnosis::{Diagnosis, Finding};
+use crate::model::wording::findings;
 use crate::time::{Moment, Span};
 
 /// The peers of a host that is down are asked no more often than this.
@@ -28,7 +29,7 @@ impl Witnesses {
     }
 
     pub fn finding(&self) -> Option<Finding> {
-        let detail = "its peers hear it, but a monitor does not";
+        let detail = findings::CUT_OFF;
         self.reached
             .map(|_| Finding::new(Diagnosis::CutOff, detail))
     }

@@ -1,8 +1,11 @@
 //! Turns facts into sentences. Nothing reads these sentences back, so they may change freely.
 
+pub mod commands;
 mod evidence;
+pub mod findings;
 pub mod incident;
 pub mod outage;
+pub mod roster;
 
 use crate::model::change::{Change, CheckCount, FaultChange, NodeChange, Phase};
 use crate::text::rounded_ms;

@@ -9,6 +9,7 @@ use crate::model::diagnosis::{Diagnosis, Finding};
 use crate::model::event::State;
 use crate::model::id::Incarnation;
 use crate::model::service::Reported;
+use crate::model::wording::findings;
 use crate::text::printable;
 
 impl Reports {
@@ -41,8 +42,7 @@ impl Service {
             self.evidence.reported = Reported::missing(host.name.clone());
             if conditions.is_some_and(|conditions| conditions.is_complete) && !was_lost {
                 self.evidence.reported.state = State::Left;
-                self.evidence.reported.finding =
-                    Finding::new(None, "its agent no longer watches it");
+                self.evidence.reported.finding = Finding::new(None, findings::NO_LONGER_WATCHED);
             }
             self.evidence.incarnation = incarnation;
             self.evidence.report = None;
