@@ -91,3 +91,18 @@ pub struct SentAlert {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub outage: Option<String>,
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn standings_are_read_and_written_back_the_same() {
+        let golden = include_str!("standings-v1.json");
+        let standings: Standings = serde_json::from_str(golden).unwrap();
+        let kinds: Vec<_> = standings.nodes.iter().map(NodeStanding::kind).collect();
+        assert_eq!(kinds, [NodeKind::Host, NodeKind::Service, NodeKind::Target]);
+        assert_eq!(standings.nodes[1].went_down, Some(Span::from_secs(9)));
+        assert_eq!(serde_json::to_string(&standings).unwrap() + "\n", golden);
+    }
+}
