@@ -114,6 +114,9 @@ impl Recorder {
         health: Arc<Health>,
     ) -> Result<Self> {
         let mut recorder = Self::new(stores, lossless, settings, started, health, false)?;
+        // A reader lists the expected nodes from the start, before any vote on them.
+        let entry = Entry::Settings(settings);
+        recorder.picture.follow(Moment::ZERO, entry);
         recorder.push_checkpoint(settings, None, Standings::default());
         recorder.seal();
         Ok(recorder)
