@@ -27,7 +27,7 @@ spec:
         - operator: Exists
       initContainers:
         - name: derive-key
-          image: qualm:0.1.0
+          image: qualm:0.2.0
           args:
             - key
             - $(NODE)
@@ -49,7 +49,7 @@ spec:
             - { name: node-key, mountPath: /run/qualm }
       containers:
         - name: agent
-          image: qualm:0.1.0
+          image: qualm:0.2.0
           command: [qualm-agent]
           args: [--monitor=qualm-monitor.qualm.svc:7465, --key-file=/run/qualm/node.key, --mesh]
           ports:

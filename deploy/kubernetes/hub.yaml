@@ -67,7 +67,7 @@ spec:
                   matchLabels: { app.kubernetes.io/name: qualm-hub }
       containers:
         - name: hub
-          image: qualm:0.1.0
+          image: qualm:0.2.0
           args: [hub, --config=/etc/qualm/qualm.toml, --state-dir=/var/lib/qualm]
           ports:
             - { name: https, containerPort: 7466 }

@@ -75,7 +75,7 @@ spec:
                   matchLabels: { app.kubernetes.io/name: qualm-monitor }
       containers:
         - name: monitor
-          image: qualm:0.1.0
+          image: qualm:0.2.0
           args: [monitor, --config=/etc/qualm/qualm.toml, --state-dir=/var/lib/qualm]
           ports:
             - { name: beats, containerPort: 7465, protocol: UDP }

@@ -36,7 +36,7 @@ spec:
         - operator: Exists
       containers:
         - name: agent
-          image: qualm:0.1.0
+          image: qualm:0.2.0
           command: [qualm-agent]
           args: [--monitor=qualm-monitor.qualm.svc:7465, --key-file=/run/qualm/node.key, --mesh]
           ports:
