@@ -80,7 +80,7 @@ pub fn what_if(group: &GroupStatus, failed: impl Fn(&Name) -> bool) -> GroupStat
         }
     });
     let assessment = assess(&live.collect::<Vec<_>>());
-    // A group that hangs on unknown nodes may still do so.
+    // An undetermined group stays undetermined, since the what-if does not resolve its unknown members.
     supposed.trusted = group.trusted.map(|_| assessment.trusted);
     supposed.levels = assessment.levels;
     supposed.margin = assessment.margin;

@@ -17,20 +17,6 @@ named_enum! {
     }
 }
 
-impl Diagnosis {
-    /// Follows a node's name, as in "db-1 is stalled".
-    pub fn predicate(self) -> &'static str {
-        match self {
-            Self::CutOff => "is cut off",
-            Self::Exited => "exited",
-            Self::Stalled => "is stalled",
-            Self::Failing => "is failing",
-            Self::Unreachable => "is unreachable",
-            Self::HostDown => "is on a host that is down",
-        }
-    }
-}
-
 /// A diagnosis with its evidence. The log, the link and the state folders hold it as JSON.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -63,14 +49,5 @@ impl Finding {
             _ => 0,
         };
         gravity(self) > gravity(later)
-    }
-
-    /// Such as "db-1/etcd exited: killed by signal 9". None without a diagnosis.
-    pub fn sentence(&self, subject: &str) -> Option<String> {
-        let predicate = self.diagnosis?.predicate();
-        Some(match &self.detail {
-            Some(detail) => format!("{subject} {predicate}: {detail}"),
-            None => format!("{subject} {predicate}"),
-        })
     }
 }

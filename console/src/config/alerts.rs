@@ -50,7 +50,7 @@ pub struct AlertConfig {
     /// The time between reminders to Alertmanager, which resolves an alert that misses four.
     #[serde(deserialize_with = "period")]
     pub resend: Span,
-    /// Whether nodes that are so raise a warning.
+    /// Raise a warning for degraded or flapping nodes.
     pub degraded: bool,
     pub flapping: bool,
 }

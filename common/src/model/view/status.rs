@@ -298,17 +298,6 @@ impl NodeStatus {
         self.diagnosis == Some(Diagnosis::CutOff) && self.state_ms > self.timeout_ms
     }
 
-    /// Such as "degraded: loss, slow".
-    pub fn degraded_in_words(&self) -> Option<String> {
-        let symptoms = self
-            .degraded
-            .iter()
-            .map(|it| it.name())
-            .collect::<Vec<_>>()
-            .join(", ");
-        (!symptoms.is_empty()).then(|| format!("degraded: {symptoms}"))
-    }
-
     pub fn unseen(name: Name) -> Self {
         Self {
             name,

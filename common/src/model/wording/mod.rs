@@ -4,6 +4,7 @@ pub mod commands;
 mod evidence;
 pub mod findings;
 pub mod incident;
+mod node;
 pub mod outage;
 pub mod roster;
 

@@ -12,8 +12,10 @@ mod handshake;
 mod identity;
 mod latency;
 mod mesh;
+mod orders;
 mod path;
 mod relay;
+mod replies;
 mod schedule;
 mod services;
 mod sink;
@@ -26,11 +28,11 @@ use std::sync::Arc;
 
 use conditions::{Delivery, Ledger};
 pub use evidence::evidence;
-use faults::{Author, FaultEffect, Faults};
+use faults::{FaultEffect, Faults};
 use identity::Identity;
 use latency::LatencyRecorder;
 use mesh::Mesh;
-use path::{MonitorPath, Session};
+use path::MonitorPath;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha12Rng;
 use relay::Relay;
@@ -40,12 +42,10 @@ pub use sink::{Note, Sink};
 
 use crate::lazy::{Selection, Stamp};
 use crate::model::condition::Condition;
-use crate::model::fault::{AimedOrder, Notice, Order, OrderId};
-use crate::model::id::{Incarnation, Labels, MonitorId, Name, NodeKind};
+use crate::model::id::{Incarnation, Labels, Name, NodeKind};
 use crate::model::message::{MAX_INTERVAL, MIN_INTERVAL, Profile, Report};
-use crate::model::real::{NEEDS_KEYS, NOT_ALLOWED};
-use crate::protocol::auth::{Arrival, NodeKey};
-use crate::protocol::wire::{Ack, Body, Datagram, Frame, Kind, MAX_BODY, PUBLIC_KEY};
+use crate::protocol::auth::NodeKey;
+use crate::protocol::wire::{Body, Datagram, Frame, Kind, MAX_BODY};
 use crate::time::{Moment, Span};
 
 #[derive(Clone, Debug)]
@@ -249,7 +249,7 @@ impl Sender {
             self.tell(now, Condition::Mesh(report));
             for index in 0..self.paths.len() {
                 let delivery = self.paths[index].delivery();
-                if delivery.is_some_and(|it| it.due(&self.conditions) <= now) {
+                if delivery.is_some_and(|delivery| delivery.due(&self.conditions) <= now) {
                     self.send_conditions(now, index, sink);
                 }
             }
@@ -269,7 +269,7 @@ impl Sender {
             return;
         };
         for (monitor, question) in mesh.receive(now, (from, &frame), &self.identity, sink) {
-            if let Some(index) = self.paths.iter().position(|it| it.address == monitor) {
+            if let Some(index) = self.paths.iter().position(|path| path.address == monitor) {
                 self.send_through_faults(now, index, Body::Reached(question), sink);
             }
         }
@@ -364,47 +364,6 @@ impl Sender {
         }
     }
 
-    /// Carries out an order of the driver's own, and announces it as it would a monitor's.
-    /// Its crash or pause is like a real one: no session is kept up meanwhile.
-    pub fn obey(&mut self, now: Moment, id: OrderId, order: Order, sink: &mut impl Sink) {
-        if !self.leaving {
-            self.faults
-                .obey(now, Notice::obeyed(id, order), Author::Driver);
-            self.serve_faults(now, sink);
-        }
-    }
-
-    fn serve_faults(&mut self, now: Moment, sink: &mut impl Sink) {
-        // Notices go out before a crash ends, since the restart closes the sessions that carry them.
-        for notice in self.faults.due_notices(now) {
-            for path in &mut self.paths {
-                path.send(now, &notice, sink);
-            }
-        }
-        while let Some((address, body)) = self.faults.release(now) {
-            if let Some(path) = self.paths.iter_mut().find(|l| l.address == address) {
-                path.send(now, &body, sink);
-            }
-        }
-        if self.faults.expire(now) {
-            self.restart(now);
-        }
-    }
-
-    /// Starts afresh, as a restarted process would.
-    fn restart(&mut self, now: Moment) {
-        self.identity.profile.incarnation = Incarnation::of_agent(self.random.random());
-        self.identity.started = now;
-        self.schedule = Schedule::starting(now, self.interval);
-        self.latency = LatencyRecorder::new(now);
-        self.paths.retain(|path| path.listed);
-        self.mesh.iter_mut().for_each(|mesh| mesh.restart());
-        for path in &mut self.paths {
-            *path = MonitorPath::new(path.address, self.schedule);
-        }
-        self.maintenance_due = now;
-    }
-
     /// Sends an application's datagram once, to one monitor. Faults never touch it.
     pub fn relay(&mut self, now: Moment, payload: &[u8], sink: &mut impl Sink) {
         if !self.relay.admit(now, payload.len()) {
@@ -444,236 +403,5 @@ impl Sender {
         for path in &mut self.paths {
             path.close_with(now, Body::Goodbye, sink);
         }
-    }
-
-    /// The session says which monitor sent it, so a reply may come from any of its addresses.
-    /// Whatever is not genuine is ignored, and never answered.
-    pub fn receive(&mut self, now: Moment, datagram: &[u8], sink: &mut impl Sink) {
-        let Ok(frame) = Frame::read(datagram) else {
-            return;
-        };
-        if self.leaving || frame.kind.is_from_agent() {
-            return;
-        }
-        let id = frame.header.session;
-        let in_handshake =
-            |path: &MonitorPath| path.handshake.as_ref().is_some_and(|h| h.session == id);
-        let open =
-            |path: &MonitorPath| (path.session.as_ref()).is_some_and(|s| s.channel.session() == id);
-        let Some(index) = self.paths.iter().position(|l| open(l) || in_handshake(l)) else {
-            return;
-        };
-        match frame.kind {
-            Kind::Refusal => self.take_refusal(index, &frame, sink),
-            _ if open(&self.paths[index]) => self.take_in_session(now, index, &frame, sink),
-            Kind::Challenge => self.take_challenge(now, index, &frame),
-            _ => self.take_first_ack(now, index, &frame, sink),
-        }
-        self.maintain_sessions(now, sink);
-    }
-
-    fn take_refusal(&mut self, index: usize, frame: &Frame<'_>, sink: &mut impl Sink) {
-        if let Ok(Body::Refusal(refusal)) = frame.body()
-            && frame.header.sender == self.identity.profile.incarnation.0
-            && frame.is_tagged_by(&PUBLIC_KEY)
-        {
-            self.paths[index].refused(refusal, frame.header.session, sink);
-        }
-    }
-
-    fn take_challenge(&mut self, now: Moment, index: usize, frame: &Frame<'_>) {
-        let path = &mut self.paths[index];
-        let handshake = path.handshake.as_mut();
-        if handshake.is_some_and(|h| h.take_challenge(now, frame, &self.identity)) {
-            path.monitor = Some(MonitorId(frame.header.sender));
-            if choice::is_second_address(&self.paths, index) {
-                self.paths[index].close();
-            }
-        }
-    }
-
-    fn take_first_ack(
-        &mut self,
-        now: Moment,
-        index: usize,
-        frame: &Frame<'_>,
-        sink: &mut impl Sink,
-    ) {
-        let path = &mut self.paths[index];
-        let Ok(Body::Ack(ack)) = frame.body() else {
-            return;
-        };
-        let Some((channel, round_trip)) =
-            (path.handshake.as_mut()).and_then(|h| h.take_ack(now, frame))
-        else {
-            return;
-        };
-        if !path.is_open() {
-            path.stream.resume(self.schedule);
-        }
-        path.handshake = None;
-        path.session = Some(Session {
-            channel,
-            round_trip,
-            ack,
-            unknown_to_monitor: false,
-            has_old_key: false,
-            delivery: Delivery::new(now),
-        });
-        path.hear(now, sink);
-        self.inherit_stream(index);
-        self.take_ack(index, ack);
-        self.send_first_beat(now, index, sink);
-    }
-
-    /// The monitor may have been reached at another address before, and expects the counter to go on.
-    fn inherit_stream(&mut self, index: usize) {
-        for other in 0..self.paths.len() {
-            if let Ok([path, other]) = self.paths.get_disjoint_mut([index, other])
-                && other.monitor == path.monitor
-            {
-                other.close();
-                if other.stream.is_ahead_of(&path.stream) {
-                    path.stream = other.stream.clone();
-                    path.stream.resume(self.schedule);
-                }
-            }
-        }
-    }
-
-    fn send_first_beat(&mut self, now: Moment, index: usize, sink: &mut impl Sink) {
-        let path = &mut self.paths[index];
-        for notice in self.faults.standing_notices(now) {
-            path.send(now, &notice, sink);
-        }
-        if !self.faults.is_frozen() {
-            let beat = path.stream.first_beat(now, self.identity.started);
-            self.send_through_faults(now, index, Body::Beat(beat), sink);
-        }
-        self.relay.flush_backlog(&mut self.paths, now, sink);
-    }
-
-    fn take_in_session(
-        &mut self,
-        now: Moment,
-        index: usize,
-        frame: &Frame<'_>,
-        sink: &mut impl Sink,
-    ) {
-        let path = &mut self.paths[index];
-        let Some(session) = &mut path.session else {
-            return;
-        };
-        let mut room = Vec::new();
-        let admitted = session.channel.admit(frame, &mut room);
-        let Some((arrival, opened)) = admitted.filter(|(arrival, _)| arrival.is_fresh()) else {
-            return;
-        };
-        let body = opened.body();
-        if (body.as_ref()).is_ok_and(|it| !session.channel.has_authority(frame.header.counter, it))
-        {
-            return;
-        }
-        path.hear(now, sink);
-        match body {
-            Ok(Body::Ack(ack)) if arrival == Arrival::Newest => self.take_ack(index, ack),
-            Ok(Body::Probe(probe)) if !self.faults.is_frozen() => {
-                self.send_through_faults(now, index, Body::Answer(probe), sink);
-            }
-            Ok(Body::Order(id, aimed, _)) => self.take_order(now, index, id, *aimed, sink),
-            Ok(body @ (Body::Leases(_) | Body::Question(_))) if !self.faults.is_frozen() => {
-                self.take_for_mesh(now, index, body, sink);
-            }
-            Ok(Body::Receipt(receipt)) => {
-                if let Some(session) = &mut self.paths[index].session {
-                    session.delivery.take(now, receipt, &self.conditions);
-                }
-            }
-            _ => {}
-        }
-        self.relay.flush_backlog(&mut self.paths, now, sink);
-    }
-
-    fn take_for_mesh(&mut self, now: Moment, index: usize, body: Body<'_>, sink: &mut impl Sink) {
-        let monitor = self.paths[index].address;
-        match (&mut self.mesh, body) {
-            (Some(mesh), Body::Leases(leases)) => mesh.take_leases(now, monitor, leases),
-            (Some(mesh), Body::Question(question)) => {
-                mesh.take_question(now, (monitor, question), &self.identity, sink);
-            }
-            _ => {}
-        }
-        self.serve_mesh(now, sink);
-    }
-
-    fn take_ack(&mut self, index: usize, ack: Ack) {
-        let path = &mut self.paths[index];
-        path.stream.set_pace(ack.pace);
-        if let Some(session) = &mut path.session {
-            session.ack = ack;
-        }
-    }
-
-    /// A recovery is acknowledged only once the driver has undone the real faults too.
-    fn take_order(
-        &mut self,
-        now: Moment,
-        index: usize,
-        id: OrderId,
-        aimed: AimedOrder,
-        sink: &mut impl Sink,
-    ) {
-        let path = &self.paths[index];
-        let monitor = path.address;
-        if aimed.aim.is_real() {
-            let has_keys = path
-                .session
-                .as_ref()
-                .is_some_and(|session| session.channel.has_keys());
-            if !has_keys && !monitor.ip().is_loopback() {
-                self.report_real(now, id, aimed, Err(NEEDS_KEYS.into()), sink);
-            } else if !sink.carry_out(id, &aimed) {
-                self.report_real(now, id, aimed, Err(NOT_ALLOWED.into()), sink);
-            }
-            return;
-        }
-        let notice = Notice::obeyed(id, aimed.order);
-        if !self.identity.profile.allows_faults {
-            sink.note(Note::Declined(monitor));
-            self.faults.decline(now, notice);
-        } else if self.faults.would_hide_a_real_one(aimed.order) {
-            self.faults.decline(now, notice);
-        } else {
-            sink.note(Note::Obeyed(monitor, aimed.order));
-            if aimed.order != Order::Recover || !sink.carry_out(id, &aimed) {
-                self.faults.obey(now, notice, Author::Monitor);
-            }
-        }
-        self.serve_faults(now, sink);
-    }
-
-    /// Tells the monitors what the driver hit for an order that it carried out, or why it refused.
-    /// The beats suffer a fault on the host from here on.
-    pub fn report_real(
-        &mut self,
-        now: Moment,
-        id: OrderId,
-        aimed: AimedOrder,
-        result: Result<String, String>,
-        sink: &mut impl Sink,
-    ) {
-        if self.leaving {
-            return;
-        }
-        let notice = |detail: &str| Notice {
-            aim: aimed.aim,
-            detail: evidence(detail),
-            ..Notice::obeyed(id, aimed.order)
-        };
-        match result {
-            Ok(hit) => self.faults.obey(now, notice(&hit), Author::Monitor),
-            Err(why) => self.faults.decline(now, notice(&why)),
-        }
-        self.serve_faults(now, sink);
     }
 }
