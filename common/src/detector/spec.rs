@@ -26,17 +26,28 @@ pub struct Spec {
 
 /// Why text is not a [`Spec`].
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct SpecError(String);
+#[error("{message}")]
+pub struct SpecError {
+    message: String,
+    /// The spec is refused only because this release lacks the detector or the setting that it names.
+    pub(crate) is_unknown_name: bool,
+}
 
 impl SpecError {
-    /// Whether this error message refuses a detector or a setting only because its name is unknown.
-    pub(crate) fn is_unknown_name(message: &str) -> bool {
-        let of_detector = message
-            .strip_prefix("detector ")
-            .and_then(|rest| rest.split_once(": "));
-        message.starts_with("unknown detector ")
-            || of_detector.is_some_and(|(_, why)| why.starts_with("unknown setting "))
+    fn malformed(message: impl Into<String>) -> Self {
+        Self {
+            message: message.into(),
+            is_unknown_name: false,
+        }
+    }
+
+    fn unknown(what: &str, typed: &str, known: &[&str]) -> Self {
+        let meant = nearest(typed, known.iter().copied()).unwrap_or_default();
+        let known = known.join(", ");
+        Self {
+            message: format!("unknown {what} {typed:?}: did you mean {meant}? There are {known}"),
+            is_unknown_name: true,
+        }
     }
 }
 
@@ -118,45 +129,41 @@ impl Spec {
     }
 }
 
-fn unknown(what: &str, typed: &str, known: &[&str]) -> String {
-    let meant = nearest(typed, known.iter().copied()).unwrap_or_default();
-    let known = known.join(", ");
-    format!("unknown {what} {typed:?}: did you mean {meant}? There are {known}")
-}
-
 fn parse_values<'a>(
     kind: &Kind,
     pairs: impl Iterator<Item = &'a str>,
-) -> Result<Arc<[Value]>, String> {
+) -> Result<Arc<[Value]>, SpecError> {
     let keys: Vec<_> = settings_of(kind).map(|setting| setting.key).collect();
     let mut written = vec![None; keys.len()];
     for pair in pairs {
         let (key, value) = pair.split_once('=').ok_or_else(|| {
             let main = &kind.settings[0];
-            format!(
+            SpecError::malformed(format!(
                 "{pair:?} is not key=value, as in {}:{}={}",
                 kind.name, main.key, main.default
-            )
+            ))
         })?;
         let key = key.trim();
         let at = keys.iter().position(|k| k.eq_ignore_ascii_case(key));
-        let at = at.ok_or_else(|| unknown("setting", key, &keys))?;
+        let at = at.ok_or_else(|| SpecError::unknown("setting", key, &keys))?;
         if written[at].replace(value.trim()).is_some() {
-            return Err(format!("{key} is given twice"));
+            return Err(SpecError::malformed(format!("{key} is given twice")));
         }
     }
     let parse = |(setting, text): (&Setting, Option<&str>)| {
         let value = setting.range.parse(text.unwrap_or(setting.default));
-        value.map_err(|why| format!("{} {why}", setting.key))
+        value.map_err(|why| SpecError::malformed(format!("{} {why}", setting.key)))
     };
     let values: Arc<[Value]> = settings_of(kind)
         .zip(written)
         .map(parse)
         .collect::<Result<_, _>>()?;
     match values[..] {
-        [.., Value::Span(min), Value::Span(max)] if min > max => Err("min is above max".into()),
+        [.., Value::Span(min), Value::Span(max)] if min > max => {
+            Err(SpecError::malformed("min is above max"))
+        }
         [.., Value::Intervals(min), Value::Intervals(max)] if min > max => {
-            Err("min is above max".into())
+            Err(SpecError::malformed("min is above max"))
         }
         _ => Ok(values),
     }
@@ -169,22 +176,22 @@ impl FromStr for Spec {
         let text = text.trim();
         if text.len() > MAX_BYTES {
             let refusal = format!("a detector's spec is over the limit of {MAX_BYTES} bytes");
-            return Err(SpecError(refusal));
+            return Err(SpecError::malformed(refusal));
         }
         if text.chars().any(is_unprintable) {
-            return Err(SpecError(format!("{text:?} holds a control character")));
+            return Err(SpecError::malformed(format!(
+                "{text:?} holds a control character"
+            )));
         }
         let (name, pairs) = split(text);
         let kind = KINDS.iter().find(|k| k.name.eq_ignore_ascii_case(name));
         let kind = kind.ok_or_else(|| {
-            SpecError(unknown(
-                "detector",
-                name,
-                &Self::names().collect::<Vec<_>>(),
-            ))
+            SpecError::unknown("detector", name, &Self::names().collect::<Vec<_>>())
         })?;
-        let values = parse_values(kind, pairs)
-            .map_err(|why| SpecError(format!("detector {}: {why}", kind.name)))?;
+        let values = parse_values(kind, pairs).map_err(|error| SpecError {
+            message: format!("detector {}: {error}", kind.name),
+            ..error
+        })?;
         Ok(Self {
             text: text.into(),
             kind,

@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::model::change::{Change, NodeChange};
 use crate::model::diagnosis::Finding;
 use crate::model::event::{Event, State, WallTime};
-use crate::model::id::Name;
+use crate::model::id::{Name, NodeKind};
+use crate::model::trouble::is_certain_failure;
 use crate::model::view::has_failed;
 use crate::picture::Picture;
 use crate::time::{Moment, Span};
@@ -19,10 +20,19 @@ pub enum OutageSubject {
     Group(Name),
 }
 
-/// A time for which a node was `down`, or a group untrusted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OutageKind {
+    /// A node was `down`, or a group untrusted. A certain failure is no mistake of a detector.
+    Failed { is_certain: bool },
+    /// A node was in this state, which is `left` or `unseen`. That matters only if it is expected.
+    Missing(State),
+}
+
+/// A time for which a node was `down` or missing, or a group untrusted.
 #[derive(Clone, Debug, PartialEq)]
 pub struct EndedOutage {
     pub subject: OutageSubject,
+    pub kind: OutageKind,
     pub began: WallTime,
     pub ended: WallTime,
     /// How much of the outage came after any maintenance.
@@ -33,7 +43,22 @@ pub struct EndedOutage {
     pub has_recovered: bool,
 }
 
+impl EndedOutage {
+    /// A node is missing only if it is expected, and only from the end of its grace.
+    pub(super) fn judged_by(mut self, expected: &BTreeSet<Name>, grace: Span) -> Option<Self> {
+        if let (OutageKind::Missing(_), OutageSubject::Node(name)) = (self.kind, &self.subject) {
+            let overdue = self.ended.since(self.began) - grace;
+            if overdue.is_zero() || !expected.contains(name) {
+                return None;
+            }
+            self.unmuted = self.unmuted.min(overdue);
+        }
+        Some(self)
+    }
+}
+
 struct OpenOutage {
+    kind: OutageKind,
     began: WallTime,
     /// The outage counts from here, which is after any maintenance.
     unmuted_from: WallTime,
@@ -59,6 +84,8 @@ pub struct MissedOutages {
     ended: Vec<EndedOutage>,
     /// Outages that began after this time were watched whole, and are not kept.
     away_until: Option<WallTime>,
+    /// Whether the latest node to fail did so for certain. A group's loss of trust follows such a failure.
+    last_failure_is_certain: bool,
 }
 
 impl MissedOutages {
@@ -77,10 +104,17 @@ impl MissedOutages {
                     None => return,
                 }
             }
-            Change::Node { name, change, .. } => {
+            Change::Node { name, host, change } => {
                 let subject = OutageSubject::Node(name.clone());
+                self.follow_absence(at, event, name, change, picture);
+                let kind = if host.is_some() {
+                    NodeKind::Service
+                } else {
+                    NodeKind::Host
+                };
                 match *change {
                     NodeChange::State(change) if has_failed(change.to, change.diagnosis) => {
+                        self.last_failure_is_certain = is_certain_failure(kind, change.diagnosis);
                         return self.begin(subject, event);
                     }
                     NodeChange::State(change) if change.to.ends_outage() => (subject, true),
@@ -90,6 +124,8 @@ impl MissedOutages {
                     {
                         if let Some(open) = self.open.get_mut(&subject) {
                             open.finding = event.finding();
+                            let is_certain = is_certain_failure(kind, diagnosis);
+                            open.kind = OutageKind::Failed { is_certain };
                         }
                         return;
                     }
@@ -104,8 +140,48 @@ impl MissedOutages {
         }
     }
 
+    /// Keeps the time for which a node was `left` or `unseen`, if this change ends that time.
+    fn follow_absence(
+        &mut self,
+        at: Moment,
+        event: &Event,
+        name: &Name,
+        change: &NodeChange,
+        picture: &Picture,
+    ) {
+        let has_recovered = match change {
+            NodeChange::State(change) if change.to.counts() => true,
+            NodeChange::Forgotten => false,
+            _ => return,
+        };
+        let Some(node) = picture.node(name).filter(|node| node.state.is_away()) else {
+            return;
+        };
+        // A missing host stands for its services, so theirs counts only from the host's return.
+        let lasted = match node.host.as_ref().and_then(|host| picture.node(host)) {
+            Some(host) if !host.state.counts() => return,
+            Some(host) => node.lasted(at).min(host.lasted(at)),
+            None => node.lasted(at),
+        };
+        let began = WallTime(event.time.0.saturating_sub(lasted.as_millis_f64() as i64));
+        let subject = OutageSubject::Node(name.clone());
+        let mut outage = OpenOutage {
+            kind: OutageKind::Missing(node.state),
+            began,
+            unmuted_from: began,
+            finding: Finding::default(),
+            injected: false,
+        };
+        outage.mute(&subject, picture, (at, event.time));
+        if !lasted.is_zero() {
+            self.keep(subject, outage, event.time, has_recovered);
+        }
+    }
+
     fn begin(&mut self, subject: OutageSubject, event: &Event) {
+        let is_certain = self.last_failure_is_certain;
         self.open.entry(subject).or_insert_with(|| OpenOutage {
+            kind: OutageKind::Failed { is_certain },
             began: event.time,
             unmuted_from: event.time,
             finding: event.finding(),
@@ -121,14 +197,24 @@ impl MissedOutages {
     }
 
     fn end(&mut self, subject: OutageSubject, ended: WallTime, has_recovered: bool) {
-        let Some(open) = self.open.remove(&subject) else {
-            return;
-        };
+        if let Some(open) = self.open.remove(&subject) {
+            self.keep(subject, open, ended, has_recovered);
+        }
+    }
+
+    fn keep(
+        &mut self,
+        subject: OutageSubject,
+        open: OpenOutage,
+        ended: WallTime,
+        has_recovered: bool,
+    ) {
         if Some(open.began) > self.away_until || self.ended.len() >= MAX_ENDED {
             return;
         }
         self.ended.push(EndedOutage {
             subject,
+            kind: open.kind,
             began: open.began,
             ended,
             unmuted: ended.since(open.unmuted_from),

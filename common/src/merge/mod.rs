@@ -26,7 +26,7 @@ use std::collections::{BTreeMap, BTreeSet};
 pub use figures::{Figures, add_figures};
 use incidents::Incidents;
 use missed::MissedOutages;
-pub use missed::{EndedOutage, OutageSubject};
+pub use missed::{EndedOutage, OutageKind, OutageSubject};
 use news::Expected;
 pub use news::{About, News, SourceMessage, Stamp};
 pub use outline::Outline;
@@ -232,7 +232,14 @@ impl Merge {
 
     /// Gives, once, each outage that has ended and that the hub was away for in whole or in part.
     pub fn take_missed_outages(&mut self) -> Vec<EndedOutage> {
-        self.missed.take_ended()
+        let ended = self.missed.take_ended();
+        if ended.is_empty() {
+            return ended;
+        }
+        let settings = self.settings();
+        let expected = settings.expected.into_iter().collect();
+        let judge = |outage: EndedOutage| outage.judged_by(&expected, settings.grace);
+        ended.into_iter().filter_map(judge).collect()
     }
 
     /// Gives the unfiled incidents that a history must hold: those that have changed, or `all`.

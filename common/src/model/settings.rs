@@ -33,7 +33,7 @@ impl Compare {
 pub struct Settings {
     pub monitor: MonitorId,
     /// The first is the verdict. Each group's own detector is among them.
-    #[serde(deserialize_with = "tolerant::list")]
+    #[serde(deserialize_with = "tolerant::specs")]
     pub detectors: Vec<Spec>,
     /// Whether an overdue node is probed before the verdict falls.
     pub confirm: bool,

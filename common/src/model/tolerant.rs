@@ -11,7 +11,7 @@ use serde::de::value::{MapAccessDeserializer, StrDeserializer};
 use serde::de::{Error, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::detector::SpecError;
+use crate::detector::Spec;
 use crate::model::id::NodeKind;
 
 /// A string or an object, which reads as None if it holds a value that this release does not know.
@@ -23,6 +23,31 @@ pub struct IfKnown<T>(pub Option<T>);
 pub struct OnlyKnown<T>(
     #[serde(deserialize_with = "list", bound = "T: Deserialize<'de>")] pub Vec<T>,
 );
+
+/// A detector, which reads as None if this release lacks it or one of its settings.
+#[derive(Serialize)]
+pub struct SpecIfKnown(pub Option<Spec>);
+
+impl<'de> Deserialize<'de> for SpecIfKnown {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match String::deserialize(deserializer)?.parse::<Spec>() {
+            Ok(spec) => Ok(Self(Some(spec))),
+            Err(error) if error.is_unknown_name => Ok(Self(None)),
+            Err(error) => Err(D::Error::custom(error)),
+        }
+    }
+}
+
+/// Reads an unknown detector as absent.
+pub fn optional_spec<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Spec>, D::Error> {
+    Ok(Option::deserialize(from)?.and_then(|SpecIfKnown(spec)| spec))
+}
+
+/// Leaves unknown detectors out.
+pub fn specs<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<Spec>, D::Error> {
+    let specs = Vec::deserialize(from)?.into_iter();
+    Ok(specs.filter_map(|SpecIfKnown(spec)| spec).collect())
+}
 
 /// The value that stands for all those that this release does not know.
 pub trait Fallback {
@@ -65,9 +90,7 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for IfKnown<T> {
         // Serde's errors have no kinds, so only the message tells why a value failed.
         match deserializer.deserialize_any(Attempt(PhantomData))? {
             Ok(value) => Ok(Self(Some(value))),
-            Err(why) if why.starts_with("unknown variant") || SpecError::is_unknown_name(&why) => {
-                Ok(Self(None))
-            }
+            Err(why) if why.starts_with("unknown variant") => Ok(Self(None)),
             Err(why) => Err(D::Error::custom(why)),
         }
     }

@@ -1,6 +1,6 @@
 //! Merging the monitors' accounts of a time for which the hub was not running.
 
-use crate::merge::{Account, EndedOutage, OutageSubject, Past, Step};
+use crate::merge::{Account, EndedOutage, OutageKind, OutageSubject, Past, Step};
 use crate::model::cause::{Cause, Evidence, Incident};
 use crate::model::change::{Change, NodeChange};
 use crate::model::diagnosis::Finding;
@@ -149,4 +149,23 @@ fn maintenance_mutes_an_outage() {
     maintained.steps[0].1 = Step::Nodes(vec![node]);
     let ended = merge(vec![maintained], &["n"]).outages.take_ended();
     assert_eq!(ended[0].unmuted, Span::from_secs(2));
+}
+
+#[test]
+fn a_node_that_left_was_missing_only_if_it_is_expected_and_outstayed_its_grace() {
+    let gone = account(&[(10, EventKind::Left), (50, EventKind::Up)]);
+    let mut ended = merge(vec![gone], &["n"]).outages.take_ended();
+    ended.retain(|outage| outage.kind == OutageKind::Missing(State::Left));
+    let [absence] = &ended[..] else {
+        panic!("{ended:?}");
+    };
+    assert_eq!((absence.began, absence.ended), (time(10), time(50)));
+    let overdue = |expected: &str, grace| {
+        let expected = [expected.parse().unwrap()].into();
+        let judged = absence.clone().judged_by(&expected, Span::from_secs(grace));
+        judged.map(|outage| outage.unmuted)
+    };
+    assert_eq!(overdue("n", 30), Some(Span::from_secs(10)));
+    assert_eq!(overdue("n", 40), None);
+    assert_eq!(overdue("other", 30), None);
 }

@@ -15,7 +15,7 @@ pub struct GroupSpec {
     pub name: Name,
     /// None means the verdict.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[serde(deserialize_with = "tolerant::optional")]
+    #[serde(deserialize_with = "tolerant::optional_spec")]
     pub detector: Option<Spec>,
     pub subsets: Vec<SubsetSpec>,
     /// Whether it counts only members that can all reach one another.

@@ -17,6 +17,7 @@ use crate::model::id::{Labels, MonitorId, Name, NodeKind};
 use crate::model::message::Laziness;
 use crate::model::real::{Abilities, Reach};
 use crate::model::tolerant;
+use crate::model::trouble::is_certain_failure;
 use crate::text::named_enum;
 use crate::time::Span;
 
@@ -271,12 +272,7 @@ impl NodeStatus {
 
     /// Whether it is known to be gone, where silence alone may be a mistake of the detector.
     pub fn has_surely_failed(&self) -> bool {
-        let is_seen = match self.diagnosis {
-            Some(Diagnosis::Exited | Diagnosis::Failing) => true,
-            Some(Diagnosis::Stalled) => self.kind == NodeKind::Service,
-            _ => false,
-        };
-        self.state == State::Down && is_seen
+        self.state == State::Down && is_certain_failure(self.kind, self.diagnosis)
     }
 
     /// Whether it deserves a look, though it is no trouble.

@@ -9,7 +9,7 @@ use qualm_common::model::history::{NodeStanding, Page, Standings};
 use qualm_common::model::id::{Labels, Name};
 use qualm_common::model::input::{Input, Roster};
 use qualm_common::model::settings::Settings;
-use qualm_common::model::tolerant::IfKnown;
+use qualm_common::model::tolerant::SpecIfKnown;
 use serde::{Deserialize, Serialize};
 
 use super::earlier;
@@ -40,7 +40,7 @@ enum Note {
 struct ResolvedSettings {
     settings: Settings,
     /// Each detector as it was written, and with every default.
-    resolved: BTreeMap<String, IfKnown<Spec>>,
+    resolved: BTreeMap<String, SpecIfKnown>,
 }
 
 impl ResolvedSettings {
@@ -48,7 +48,7 @@ impl ResolvedSettings {
         let resolve = |spec: &Spec| {
             Some((
                 spec.to_string(),
-                IfKnown(Some(spec.resolved().parse().ok()?)),
+                SpecIfKnown(Some(spec.resolved().parse().ok()?)),
             ))
         };
         let resolved = settings.detectors.iter().filter_map(resolve).collect();
@@ -68,7 +68,7 @@ impl ResolvedSettings {
             .iter_mut()
             .flat_map(|g| &mut g.detector);
         for spec in self.settings.detectors.iter_mut().chain(of_groups) {
-            if let Some(IfKnown(Some(then))) = self.resolved.get(&spec.to_string())
+            if let Some(SpecIfKnown(Some(then))) = self.resolved.get(&spec.to_string())
                 && then.resolved() != spec.resolved()
             {
                 *spec = then.clone();

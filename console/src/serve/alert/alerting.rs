@@ -8,6 +8,7 @@ use qualm_common::model::id::Name;
 use qualm_common::model::view::{FiringAlert, Status};
 use qualm_common::time::{Moment, Span};
 
+use super::crash_loops::CrashLoops;
 use super::notification::{MissedOutage, Notifications};
 use super::outbox::{Failure, Outbox};
 use super::policy::{Now, Policy};
@@ -39,6 +40,7 @@ pub struct Alerting {
     primary_failures: u32,
     /// Missed outages that a standby keeps until it knows whether its primary is healthy.
     held_outages: Vec<MissedOutage>,
+    crash_loops: CrashLoops,
     next_reminder: Moment,
     is_unsaved: bool,
 }
@@ -61,6 +63,7 @@ impl Alerting {
             outboxes: Vec::new(),
             primary_failures: 0,
             held_outages: Vec::new(),
+            crash_loops: CrashLoops::default(),
             next_reminder: now.at,
             is_unsaved: false,
         };
@@ -142,10 +145,11 @@ impl Alerting {
     ///
     /// Call this after each look, so that a page from that look counts.
     pub fn note_outages(&mut self, now: Now, outages: &[EndedOutage]) {
-        let lasting = outages
+        let deserving = self
+            .crash_loops
+            .deserving_a_page(now.time, outages, &self.config);
+        let missed: Vec<_> = deserving
             .iter()
-            .filter(|outage| outage.unmuted >= self.config.hold_down);
-        let missed: Vec<_> = lasting
             .map(MissedOutage::of_outage)
             .filter(|(subject, missed)| !self.policy.has_paged(subject, missed))
             .map(|(_, missed)| missed)

@@ -7,6 +7,7 @@
 mod alerting;
 mod alertmanager;
 mod body;
+mod crash_loops;
 mod dispatch;
 mod http;
 mod notification;

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use qualm_common::merge::{EndedOutage, OutageSubject};
+use qualm_common::merge::{EndedOutage, OutageKind, OutageSubject};
 use qualm_common::model::cause::Cause;
 use qualm_common::model::diagnosis::Diagnosis;
 use qualm_common::model::event::{State, WallTime};
@@ -12,7 +12,7 @@ use qualm_common::model::tolerant;
 use qualm_common::text::{counted, rounded_ms, some_of};
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use super::trouble::{AlertKind, AlertSubject, Trouble};
+use super::trouble::{AlertKind, AlertSubject, Trouble, state_in_words};
 use crate::config::AlertConfig;
 
 /// A notice's summary names this many of its outages.
@@ -132,11 +132,16 @@ impl MissedOutage {
     pub fn of_outage(outage: &EndedOutage) -> (AlertSubject, Self) {
         let (subject, kind, summary) = match &outage.subject {
             OutageSubject::Node(name) => {
+                let state = match outage.kind {
+                    OutageKind::Failed { .. } => State::Down,
+                    OutageKind::Missing(state) => state,
+                };
                 let sentence = outage.finding.sentence(name);
-                let summary = sentence.unwrap_or_else(|| format!("{name} is down"));
+                let summary =
+                    sentence.unwrap_or_else(|| format!("{name} {}", state_in_words(state)));
                 (
                     AlertSubject::Node(name.clone()),
-                    AlertKind::Node(State::Down),
+                    AlertKind::Node(state),
                     summary,
                 )
             }

@@ -208,13 +208,7 @@ impl Trouble {
     }
 
     fn in_trouble(node: &NodeStatus) -> Self {
-        let words = match node.state {
-            State::Down => "is down",
-            State::Unknown => "cannot be judged by any monitor",
-            State::Conflict => "is the name of two live agents",
-            State::Left => "is expected, but left and has not come back",
-            _ => "is expected, but has never been heard",
-        };
+        let words = state_in_words(node.state);
         let subject = AlertSubject::Node(node.name.clone());
         let plain = Self::about(node, subject, AlertKind::Node(node.state), words);
         let sentence = node.finding().sentence(&node.name);
@@ -300,6 +294,17 @@ impl Trouble {
             detail: source.error.clone(),
             ..Self::new(subject, AlertKind::MonitorLost, summary)
         }
+    }
+}
+
+/// Says what is wrong with a node that is trouble in this state.
+pub fn state_in_words(state: State) -> &'static str {
+    match state {
+        State::Down => "is down",
+        State::Unknown => "cannot be judged by any monitor",
+        State::Conflict => "is the name of two live agents",
+        State::Left => "is expected, but left and has not come back",
+        _ => "is expected, but has never been heard",
     }
 }
 

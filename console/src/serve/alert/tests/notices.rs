@@ -1,6 +1,6 @@
 //! Outages that a receiver or a hub was away for.
 
-use qualm_common::merge::{EndedOutage, OutageSubject};
+use qualm_common::merge::{EndedOutage, OutageKind, OutageSubject};
 use qualm_common::model::diagnosis::Finding;
 
 use super::*;
@@ -17,18 +17,26 @@ impl World {
 
     /// The hub learns that the node was down until a second ago.
     fn learns_of(&mut self, index: usize, seconds: u64) -> &mut Self {
+        let kind = OutageKind::Failed { is_certain: false };
+        let outage = self.ended(index, kind, seconds, 1);
         let now = self.clock();
-        let outage = EndedOutage {
+        self.alerting.note_outages(now, &[outage]);
+        self
+    }
+
+    /// An outage of the node that lasted for `seconds`, and ended so many seconds `ago`.
+    fn ended(&self, index: usize, kind: OutageKind, seconds: u64, ago: i64) -> EndedOutage {
+        let now = self.clock();
+        EndedOutage {
             subject: OutageSubject::Node(self.status.nodes[index].name.clone()),
-            began: WallTime(now.time.0 - 1_000 * (seconds as i64 + 1)),
-            ended: WallTime(now.time.0 - 1_000),
+            kind,
+            began: WallTime(now.time.0 - 1_000 * (seconds as i64 + ago)),
+            ended: WallTime(now.time.0 - 1_000 * ago),
             unmuted: Span::from_secs(seconds),
             finding: Finding::default(),
             injected: false,
             has_recovered: true,
-        };
-        self.alerting.note_outages(now, &[outage]);
-        self
+        }
     }
 
     /// The nodes in all the notices so far.
@@ -177,4 +185,33 @@ fn a_standby_tells_what_it_was_away_for_only_if_its_primary_is_gone() {
         world.primary(is_healthy).learns_of(0, 10).pass(5);
         assert_eq!(world.primary(false).pass(60).heard(), heard);
     }
+}
+
+#[test]
+fn a_hub_tells_once_of_a_crash_loop_but_not_of_blips_or_rare_crashes() {
+    let mut world = World::new(3);
+    let [crash, blip] = [true, false].map(|is_certain| OutageKind::Failed { is_certain });
+    let mut outages = Vec::new();
+    for round in (1..=8).rev() {
+        outages.push(world.ended(0, crash, 1, round * 3));
+        outages.push(world.ended(1, blip, 1, round * 3));
+        outages.push(world.ended(2, crash, 1, round * 3_600));
+    }
+    let now = world.clock();
+    for part in outages.chunks(9) {
+        world.alerting.note_outages(now, part);
+    }
+    assert_eq!(world.pass(2).heard(), "+missed");
+    assert_eq!(world.noticed(), ["n0000"]);
+}
+
+#[test]
+fn a_hub_tells_of_a_missing_node_under_the_name_of_that_alert() {
+    let mut world = World::new(1);
+    let outage = world.ended(0, OutageKind::Missing(State::Left), 90, 1);
+    let now = world.clock();
+    world.alerting.note_outages(now, &[outage]);
+    let notice = &world.pass(2).batches[0][0];
+    assert_eq!(notice.missed[0].name, "QualmNodeMissing");
+    assert!(notice.missed[0].summary.contains("is expected, but left"));
 }
