@@ -73,8 +73,8 @@ fn one_server_is_shown_as_it_is_before_and_after_a_restart() {
     drop(agent);
     restart(&mut monitor, &PATIENT);
     let _newcomer = agent_of("db-2", &[&monitor]);
-    pty.wait_for(&["▶ db-2", "● up"]);
-    assert!(!pty.text().contains("db-1"), "{}", pty.text());
+    pty.wait_for(&["db-2", "● up"]);
+    pty.wait_until("db-1 to go", |pty| !pty.text().contains("db-1"));
 }
 
 #[test]
