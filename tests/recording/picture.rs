@@ -11,7 +11,7 @@ use qualm::internals::sim::{EPOCH, Simulation};
 use qualm_common::merge::{About, Merge, News, SourceMessage, Stamp};
 use qualm_common::model::event::Event;
 use qualm_common::model::history::{NodeStanding, Standings};
-use qualm_common::model::id::NodeKind;
+use qualm_common::model::id::{Name, NodeKind};
 use qualm_common::model::settings::Settings;
 use qualm_common::model::view::{Depth, NodeStatus, Status};
 use qualm_common::picture::{Availability, Entry, Ledger, Picture};
@@ -116,8 +116,9 @@ fn picture_of(log: &Log, at: Moment) -> Status {
     picture.status(at)
 }
 
-fn standing_of(node: &NodeStatus) -> NodeStanding {
+fn standing_of(node: &NodeStatus, went_away: Option<Span>) -> NodeStanding {
     NodeStanding {
+        went_away,
         host: node.host.clone(),
         is_target: node.kind == NodeKind::Target,
         state: node.state,
@@ -131,18 +132,25 @@ fn standing_of(node: &NodeStatus) -> NodeStanding {
 /// the server then told, with no help from the log.
 fn live_uptime(from: &Look, to: &Look, events: &[Event], party: Party) -> Ledger {
     let groups = from.status.groups.iter();
+    let looked = Moment::ZERO + Span::from_millis_f64(from.status.t_ms);
+    let told = picture_of_events(from, &events[..from.events]);
+    let nodes = from.status.nodes.iter().map(|node| {
+        let past = told
+            .node(&node.name)
+            .filter(|past| past.state == node.state);
+        standing_of(node, past.and_then(|past| past.away_for(looked)))
+    });
     let standings = Standings {
-        nodes: from.status.nodes.iter().map(standing_of).collect(),
+        nodes: nodes.collect(),
         groups: groups
             .map(|group| (group.name.clone(), group.trusted))
             .collect(),
-        is_blind: is_blind(&events[..from.events], from.started),
+        is_blind: told.is_blind(),
         ..Standings::default()
     };
     let mut ledger = Ledger::between((from.at, to.at), matches!(party, Party::Monitor(_)));
     ledger.follow(from.at, Entry::Settings(&from.settings));
     ledger.follow(from.at, Entry::Standings(&standings));
-    let looked = Moment::ZERO + Span::from_millis_f64(from.status.t_ms);
     for event in &events[from.events..to.events] {
         ledger.follow(from.at + event.at().since(looked), Entry::Event(event));
     }
@@ -150,13 +158,15 @@ fn live_uptime(from: &Look, to: &Look, events: &[Event], party: Party) -> Ledger
     ledger
 }
 
-/// A hub's status is also blind when one of its monitors is, so only its events tell of its own sight.
-fn is_blind(events: &[Event], started: Moment) -> bool {
+/// Only the events tell when an absence began, and whether a hub itself is blind. Its status is also
+/// blind when one of its monitors is.
+fn picture_of_events(look: &Look, events: &[Event]) -> Picture {
     let mut picture = Picture::default();
-    for event in events.iter().filter(|event| event.at() >= started) {
+    picture.follow(look.started, Entry::Settings(&look.settings));
+    for event in events.iter().filter(|event| event.at() >= look.started) {
         picture.follow(event.at(), Entry::Event(event));
     }
-    picture.is_blind()
+    picture
 }
 
 /// Compares one server's present with its log. Gives None if it is not running.
@@ -287,6 +297,38 @@ fn the_past_is_what_the_present_was() {
         rarest.min(all.periods_with_downtime) >= seeds.len() / 2,
         "{all:?}"
     );
+}
+
+#[test]
+fn a_checkpoint_keeps_the_grace_that_a_node_has_used() {
+    let second = |secs| Moment::ZERO + Span::from_secs(secs);
+    let name: Name = "db-1".parse().unwrap();
+    let settings = Settings {
+        expected: vec![name.clone()],
+        grace: Span::from_secs(60),
+        ..Settings::default()
+    };
+    let vote = |state| {
+        let vote = serde_json::json!({
+            "node": name, "state": state, "labels": {}, "incarnation": 1,
+            "age": "0s", "monitors": [], "suspected_by": 0,
+        });
+        serde_json::from_value(vote).unwrap()
+    };
+    let mut picture = Picture::default();
+    picture.follow(second(0), Entry::Settings(&settings));
+    for (secs, state) in [(1, "up"), (10, "left"), (30, "unknown"), (40, "left")] {
+        picture.take_vote(second(secs), &vote(state));
+    }
+    let stored = serde_json::to_string(&picture.standings(second(50), |_| true)).unwrap();
+
+    let mut ledger = Ledger::between((second(50), second(100)), false);
+    ledger.follow(second(50), Entry::Settings(&settings));
+    let standings = serde_json::from_str(&stored).unwrap();
+    ledger.follow(second(50), Entry::Standings(&standings));
+    ledger.follow(second(100), Entry::Break);
+    let (nodes, _) = ledger.totals(50_000.0);
+    assert_eq!((nodes[0].left_ms, nodes[0].down_ms), (20_000.0, 30_000.0));
 }
 
 /// No scenario has targets, so this drives a merge with the vote of a monitor that has gained one.

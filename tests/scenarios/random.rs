@@ -416,7 +416,12 @@ pub fn check_seeds<T: Send>(
 ) -> Vec<T> {
     let check_seed = |seed| {
         let checked = catch_unwind(|| check(&super::parse(&scenario(seed))));
-        let checked = checked.unwrap_or_else(|_| Err("it panicked".to_owned()));
+        let checked = checked.unwrap_or_else(|panic| {
+            // What a thread of the shared pool prints goes to whichever test made the pool.
+            let text = panic.downcast_ref::<String>().map(String::as_str);
+            let text = text.or(panic.downcast_ref::<&str>().copied());
+            Err(format!("it panicked: {}", text.unwrap_or_default()))
+        });
         checked.map_err(|why| (seed, why))
     };
     let results: Vec<_> = seeds(usual_count).into_par_iter().map(check_seed).collect();

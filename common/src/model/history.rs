@@ -41,6 +41,9 @@ pub struct NodeStanding {
     /// How long ago the node went down, if it was lost from sight while it was down.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub went_down: Option<Span>,
+    /// How long ago the node's absence began, if that was before its present state.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub went_away: Option<Span>,
     #[serde(default, skip_serializing_if = "is_zero")]
     pub maintenance_left: Span,
 }
@@ -56,6 +59,7 @@ impl NodeStanding {
             finding: Finding::default(),
             lasted: Span::ZERO,
             went_down: None,
+            went_away: None,
             maintenance_left: Span::ZERO,
         }
     }

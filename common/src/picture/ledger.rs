@@ -308,9 +308,9 @@ impl Ledger {
             _ => at_ms,
         };
         account.change(began, node.state.into(), self.rules);
-        if node.state.is_away() {
-            let since = at_ms - node.lasted(at).as_millis_f64();
-            account.away_since = account.away_since.map(|known| known.min(since));
+        if let Some(away_for) = node.away_for(at) {
+            let since = at_ms - away_for.as_millis_f64();
+            account.away_since = Some(account.away_since.map_or(since, |known| known.min(since)));
         }
     }
 

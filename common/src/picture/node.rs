@@ -9,7 +9,7 @@ use crate::model::view::NodeStatus;
 use crate::time::{Moment, Span};
 
 /// A moment in microseconds that may precede zero, since a state can be older than a recording.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Onset(i64);
 
 impl Onset {
@@ -35,6 +35,8 @@ pub struct Node {
     since: Onset,
     /// When the node went down, for as long as nobody has heard it or seen it leave.
     down_since: Option<Onset>,
+    /// When the node left or was first missed, for as long as it has only been away or `unknown`.
+    away_since: Option<Onset>,
 }
 
 impl Node {
@@ -47,6 +49,8 @@ impl Node {
             State::Down => Some(standing.lasted),
             _ => standing.went_down,
         };
+        let in_state = standing.state.is_away().then_some(standing.lasted);
+        let away_for = standing.went_away.max(in_state);
         Self {
             name: standing.name.clone(),
             kind: standing.kind(),
@@ -56,16 +60,22 @@ impl Node {
             finding: standing.finding.clone(),
             since: Onset::before(at, standing.lasted),
             down_since: down_for.map(|lasted| Onset::before(at, lasted)),
+            away_since: away_for.map(|lasted| Onset::before(at, lasted)),
         }
     }
 
-    /// Losing sight of a node that is down does not start its outage anew.
+    /// Losing sight of a node does not start its outage or its absence anew.
     pub(super) fn enter(&mut self, at: Moment, state: State) {
         if state == self.state {
             return;
         }
         self.state = state;
         self.since = Onset::before(at, Span::ZERO);
+        if state.is_away() {
+            self.away_since.get_or_insert(self.since);
+        } else if state != State::Unknown {
+            self.away_since = None;
+        }
         if state == State::Down {
             self.since = *self.down_since.get_or_insert(self.since);
         } else if state.ends_outage() {
@@ -75,6 +85,9 @@ impl Node {
 
     pub(super) fn backdate(&mut self, now: Moment, lasted: Span) {
         self.since = Onset::before(now, lasted);
+        if self.state.is_away() {
+            self.away_since = self.away_since.map(|known| known.min(self.since));
+        }
         if self.state == State::Down {
             self.down_since = Some(self.since);
         }
@@ -85,9 +98,15 @@ impl Node {
         self.since.lasted(now)
     }
 
+    /// How long ago the node's absence began. An `unknown` node has one only if it was away before.
+    pub fn away_for(&self, now: Moment) -> Option<Span> {
+        self.away_since.map(|onset| onset.lasted(now))
+    }
+
     pub(super) fn standing(&self, now: Moment, maintenance_left: Span) -> NodeStanding {
         let lasted = self.lasted(now);
         let out_of_sight = self.down_since.filter(|_| self.state != State::Down);
+        let earlier_absence = self.away_since.filter(|&onset| onset < self.since);
         NodeStanding {
             name: self.name.clone(),
             host: self.host.clone(),
@@ -100,6 +119,7 @@ impl Node {
                 _ => lasted,
             },
             went_down: out_of_sight.map(|onset| onset.lasted(now)),
+            went_away: earlier_absence.map(|onset| onset.lasted(now)),
             maintenance_left,
         }
     }

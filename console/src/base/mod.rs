@@ -3,6 +3,7 @@
 pub mod clock;
 pub mod command_outcome;
 pub mod draft;
+pub mod file_lock;
 pub mod files;
 pub mod health;
 pub mod journal;

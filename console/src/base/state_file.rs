@@ -1,7 +1,7 @@
 //! One JSON file in a state folder, which a monitor or a hub reads at its start and then keeps current.
 
 use std::fmt::Display;
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, RecvTimeoutError, SyncSender};
@@ -14,6 +14,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::base::clock::wall_clock;
+use crate::base::file_lock::FileLock;
 use crate::base::files;
 use crate::base::health::Health;
 use crate::base::sync::lock;
@@ -35,7 +36,7 @@ pub trait Stored: Serialize + DeserializeOwned + Send + 'static {
 pub struct StateFolder {
     path: PathBuf,
     is_a_hubs: bool,
-    _lock: File,
+    _lock: FileLock,
     health: Arc<Health>,
 }
 
@@ -48,12 +49,12 @@ impl StateFolder {
             None => (File::open(path), "qualm"),
         };
         let lock = lock.with_context(|| format!("cannot open {}", path.display()))?;
-        if let Err(TryLockError::WouldBlock) = lock.try_lock() {
+        let Some(lock) = FileLock::take(lock) else {
             bail!(
                 "another {user} is using the state folder {}",
                 path.display()
             );
-        }
+        };
         Ok(Self {
             path: path.to_owned(),
             is_a_hubs: lock_file.is_some(),

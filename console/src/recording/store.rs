@@ -1,7 +1,7 @@
 //! Where blocks go: one file, or a folder of segments kept within a budget.
 
 use std::collections::VecDeque;
-use std::fs::{self, DirBuilder, File, TryLockError};
+use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, Seek, SeekFrom, Write};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -11,6 +11,7 @@ use tempfile::TempDir;
 
 use super::format::{FILE_HEADER, Frame};
 use crate::base::draft::Draft;
+use crate::base::file_lock::FileLock;
 use crate::base::files;
 
 /// The rolling recording's folder inside a state folder.
@@ -133,7 +134,7 @@ pub struct Rolling {
     open: Option<LogFile>,
     next_number: u64,
     /// This is None while a full disk has no room for the folder.
-    lock: Option<File>,
+    lock: Option<FileLock>,
     temporary: Option<TempDir>,
 }
 
@@ -181,7 +182,7 @@ impl Rolling {
         if self
             .lock
             .as_ref()
-            .is_some_and(|lock| files::is_at(lock, &self.folder))
+            .is_some_and(|lock| files::is_at(lock.file(), &self.folder))
         {
             return Ok(());
         }
@@ -194,12 +195,11 @@ impl Rolling {
             }
             _ => folder.mode(0o700).create(&self.folder)?,
         }
-        let lock = File::open(&self.folder)?;
-        if let Err(TryLockError::WouldBlock) = lock.try_lock() {
+        let Some(lock) = FileLock::take(File::open(&self.folder)?) else {
             return Err(io::Error::other(
                 "another monitor is recording there: give each its own --state-dir",
             ));
-        }
+        };
         let mut closed = segments_in(&self.folder)?;
         // Anything else in the folder is somebody's own file, and is never removed.
         closed.retain(|(path, _)| number_of(path).is_some());
