@@ -54,6 +54,11 @@ const UNITS: [(&str, u64); 6] = [
     ("us", 1),
 ];
 
+/// This is for serde's `skip_serializing_if`, which passes a reference.
+pub fn is_zero(span: &Span) -> bool {
+    span.is_zero()
+}
+
 impl Span {
     pub const ZERO: Self = Self(0);
     pub const MAX: Self = Self(u64::MAX);

@@ -101,11 +101,9 @@ impl Cluster {
         println!("db-1 was down for {} ms", uptime["nodes"][0]["down_ms"]);
 
         let report = self.ask("export --format html").succeeded().stdout;
-        assert_eq!(
-            report.matches("all 3 hosts of rack=r1").count(),
-            1,
-            "{report}"
-        );
+        let (outages, incidents) = report.split_once("<h2>Incidents and causes").unwrap();
+        let times_told = |part: &str| part.matches("all 3 hosts of rack=r1").count();
+        assert_eq!([outages, incidents].map(times_told), [1, 1], "{report}");
         assert!(!report.contains("rack=r2"), "{report}");
 
         let mut pty = Pty::start(&self.start(Host::Hub, "operator"), 160, 50);

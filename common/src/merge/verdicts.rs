@@ -347,9 +347,24 @@ impl Merge {
                 self.maintain(now, &vote.node, left, None);
             }
         }
+        self.judge_new_services_of_lost_hosts(now, votes);
         // A monitor lists its targets from its start, so one that is missing has left its config.
         dropped.retain(|&id| self.roster.get(id).ballots.is_empty());
         self.remove_nodes(now, dropped);
+    }
+
+    /// These follow from their hosts alone, so they need not wait for the other monitors' votes.
+    fn judge_new_services_of_lost_hosts(&mut self, now: Moment, votes: &[Vote]) {
+        for vote in votes {
+            let host = vote.service.as_ref().map(|reported| &reported.host);
+            if let Some(host) = host.and_then(|host| self.roster.find(host))
+                && matches!(self.roster.get(host).state, State::Unknown | State::Down)
+                && let Some(id) = self.roster.find(&vote.node)
+                && self.roster.get(id).state == State::Unseen
+            {
+                self.judge(now, id);
+            }
+        }
     }
 
     /// An agent of its own has the better claim to a name than a service. None if the vote has lost.

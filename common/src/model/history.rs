@@ -6,7 +6,7 @@ use crate::model::diagnosis::Finding;
 use crate::model::event::{State, WallTime};
 use crate::model::id::{Labels, Name, NodeKind};
 use crate::model::tolerant;
-use crate::time::Span;
+use crate::time::{Span, is_zero};
 
 /// How every node and group stood at one moment.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -71,10 +71,6 @@ impl NodeStanding {
             (None, false) => NodeKind::Host,
         }
     }
-}
-
-fn is_zero(span: &Span) -> bool {
-    span.is_zero()
 }
 
 /// A batch of alerts that a receiver took.

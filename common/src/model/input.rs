@@ -17,7 +17,7 @@ use crate::model::message::{Beat, Probe, Profile, Report};
 use crate::model::service::Reported;
 use crate::model::settings::Settings;
 use crate::model::tolerant;
-use crate::time::{Moment, Span};
+use crate::time::{Moment, Span, is_zero};
 
 /// The engine applies each input with the moment at which it happened. Moments never go back.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -303,6 +303,9 @@ pub struct Remembered {
     pub incarnation: Option<Incarnation>,
     /// How long it had been silent.
     pub silence: Span,
+    /// For how long no run of the monitor has watched since the node was last heard.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub unwatched: Span,
     /// How long it had been in that state. Release 0.1.0 did not record it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lasted: Option<Span>,

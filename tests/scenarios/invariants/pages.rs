@@ -200,7 +200,17 @@ fn check_notice(cluster: &Cluster, page: &Page, tally: &mut Tally) {
     let missed = page.alert.missed.iter();
     for outage in missed.filter(|outage| outage.name == "QualmNodeDown") {
         let node = outage.node.as_deref().and_then(|name| name.parse().ok());
-        let downs = node.map_or_else(Vec::new, |node| log.times_in(&node, State::Down));
+        let times_in = |state| {
+            let node = node.as_ref();
+            node.map_or_else(Vec::new, |node| log.times_in(node, state))
+        };
+        let mut downs = times_in(State::Down);
+        // Losing sight of a node does not end its outage.
+        for (lost, found) in times_in(State::Unknown) {
+            if let Some(down) = downs.iter_mut().find(|down| down.1 == lost) {
+                down.1 = found;
+            }
+        }
         let (since, until) = (moment(outage.since), moment(outage.until));
         let was_down = downs
             .iter()

@@ -72,6 +72,7 @@ impl Liveness {
         self.has_beaten = true;
         self.awaits_beats = true;
         self.earlier_silence = Span::ZERO;
+        self.unwatched = Span::ZERO;
         self.waited_earlier = Span::ZERO;
         self.reprieve = Reprieve::default();
         self.held_since = None;

@@ -99,6 +99,8 @@ pub struct Liveness {
     awaits_beats: bool,
     /// How long the node had been silent when an earlier run of the monitor saved it.
     earlier_silence: Span,
+    /// Without this a remembered agent would seem younger, to a hub, than the one that replaced it.
+    unwatched: Span,
 
     reprieve: Reprieve,
     /// The part of the timeout that earlier runs of the monitor have already waited.
@@ -255,7 +257,12 @@ impl Liveness {
     /// How long ago the agent started, or a lower bound if this run has not heard it.
     pub fn age(&self, now: Moment) -> Span {
         let when_heard = self.last_beat.map(|beat| beat.sent.since(Moment::ZERO));
-        when_heard.unwrap_or(self.earlier_silence) + now.since(self.heard)
+        when_heard.unwrap_or(self.earlier_silence + self.unwatched) + now.since(self.heard)
+    }
+
+    /// The time between runs since the node was last heard.
+    pub fn unwatched(&self) -> Span {
+        self.unwatched
     }
 
     pub fn waiting(&self) -> Waiting {
@@ -313,6 +320,7 @@ impl Liveness {
             has_beaten: false,
             awaits_beats: false,
             earlier_silence: Span::ZERO,
+            unwatched: Span::ZERO,
             reprieve: Reprieve::default(),
             waited_earlier: Span::ZERO,
             excused_until: Moment::ZERO,

@@ -19,6 +19,7 @@ impl Liveness {
         self.kind = was.kind;
         self.incarnation = was.incarnation;
         self.judged_incarnation = was.incarnation;
+        self.unwatched = was.unwatched;
         self.interval = was.interval.clamp(MIN_INTERVAL, MAX_INTERVAL);
         self.detector.restart(cx, self.interval, &was.learnt);
         self.awaits_beats =

@@ -11,7 +11,7 @@ use qualm_common::model::event::{State, WallTime};
 use qualm_common::model::fault::RememberedFault;
 use qualm_common::model::id::{Incarnation, Labels, MonitorId, Name, NodeKind};
 use qualm_common::model::input::{Remembered, RememberedService, Roster};
-use qualm_common::time::{Moment, Span};
+use qualm_common::time::{Moment, Span, is_zero};
 use serde::{Deserialize, Serialize};
 
 use crate::base::clock::wall_clock;
@@ -44,6 +44,8 @@ struct StoredNode {
     interval: Span,
     incarnation: Option<u32>,
     silence: Span,
+    #[serde(default, skip_serializing_if = "is_zero")]
+    unwatched: Span,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     lasted: Option<Span>,
     maintenance: Span,
@@ -68,6 +70,7 @@ impl RosterFile {
             interval: node.interval,
             incarnation: node.incarnation.map(|incarnation| incarnation.0),
             silence: node.silence,
+            unwatched: node.unwatched,
             lasted: node.lasted,
             maintenance: node.maintenance_left,
             faults: node.faults,
@@ -105,6 +108,7 @@ impl RosterFile {
             interval: node.interval,
             incarnation: node.incarnation.map(Incarnation),
             silence: node.silence,
+            unwatched: node.unwatched + away,
             maintenance_left: node.maintenance - away,
             faults: shorten(node.faults),
             lasted: Some(match node.state {

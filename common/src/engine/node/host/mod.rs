@@ -174,6 +174,7 @@ impl Host {
             interval: liveness.interval(),
             incarnation: liveness.incarnation(),
             silence: liveness.silence(cx.now),
+            unwatched: liveness.unwatched(),
             lasted: Some(liveness.lasted(cx.now)),
             maintenance_left: self.maintained_until.since(cx.now),
             learnt: self.evidence.learnt(cx),
