@@ -9,7 +9,7 @@ use qualm::internals::config::{Config, Party};
 use qualm::internals::recording::{Coverage, HistoryRecorder, Log, Target, Window};
 use qualm::internals::sim::{EPOCH, Simulation};
 use qualm_common::merge::{About, Merge, News, SourceMessage, Stamp};
-use qualm_common::model::event::Event;
+use qualm_common::model::event::{Event, State};
 use qualm_common::model::history::{NodeStanding, Standings};
 use qualm_common::model::id::{Name, NodeKind};
 use qualm_common::model::settings::Settings;
@@ -329,6 +329,32 @@ fn a_checkpoint_keeps_the_grace_that_a_node_has_used() {
     ledger.follow(second(100), Entry::Break);
     let (nodes, _) = ledger.totals(50_000.0);
     assert_eq!((nodes[0].left_ms, nodes[0].down_ms), (20_000.0, 30_000.0));
+}
+
+#[test]
+fn grace_does_not_run_from_a_checkpoint_at_which_a_node_was_unknown() {
+    let second = |secs| Moment::ZERO + Span::from_secs(secs);
+    let name: Name = "db-1".parse().unwrap();
+    let settings = Settings {
+        expected: vec![name.clone()],
+        grace: Span::from_secs(60),
+        ..Settings::default()
+    };
+    let standing = |state| NodeStanding {
+        state,
+        ..NodeStanding::unseen(name.clone())
+    };
+    let standings = Standings {
+        nodes: vec![standing(State::Unknown)],
+        ..Standings::default()
+    };
+    let mut ledger = Ledger::between((second(10), second(100)), false);
+    ledger.follow(second(10), Entry::Settings(&settings));
+    ledger.follow(second(10), Entry::Standings(&standings));
+    ledger.follow(second(30), Entry::Node(&standing(State::Left)));
+    ledger.follow(second(100), Entry::Break);
+    let (nodes, _) = ledger.totals(90_000.0);
+    assert_eq!((nodes[0].left_ms, nodes[0].down_ms), (60_000.0, 10_000.0));
 }
 
 /// No scenario has targets, so this drives a merge with the vote of a monitor that has gained one.

@@ -177,7 +177,8 @@ impl Account {
         self.away_since = match condition {
             Condition::Up | Condition::Down => None,
             Condition::Left | Condition::Unseen => self.away_since.or(Some(at)),
-            Condition::Unknown => self.away_since,
+            // A checkpoint's settings list a node as `unseen` in the moment before its standing.
+            Condition::Unknown => self.away_since.filter(|&since| since < at),
         };
         // An outage goes on through a time in which nobody watched.
         if condition == Condition::Up || (condition == Condition::Left && !was_away) {

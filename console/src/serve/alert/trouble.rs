@@ -429,7 +429,7 @@ pub fn absence(
         let awaits_a_monitor = status.sources.iter().any(|source| !source.voting);
         match since_restart {
             Some(uptime) if uptime < WARM_UP || awaits_a_monitor => WhyUntroubled::Undetermined,
-            // A hub that mirrors its monitors' groups lists none while it hears no monitor.
+            // A hub that takes its monitors' groups lists none while it hears no monitor.
             _ if status.monitor.blind
                 && matches!(subject, AlertSubject::Group(_) | AlertSubject::Paths(_)) =>
             {
