@@ -73,8 +73,11 @@ impl Files {
         read(self.memory.as_ref(), |text| keyed(text, "oom_kill")).unwrap_or(0)
     }
 
+    /// Version 1 can stay `FREEZING` for good if a member was starting a child when it was frozen.
     fn is_frozen(&self) -> bool {
-        let says_so = |text: &str| Some(text == "FROZEN\n" || keyed(text, "frozen") == Some(1));
+        let says_so = |text: &str| {
+            Some(matches!(text, "FROZEN\n" | "FREEZING\n") || keyed(text, "frozen") == Some(1))
+        };
         (self.freezers.iter()).any(|file| read(file.as_ref(), says_so) == Some(true))
     }
 }
@@ -172,6 +175,7 @@ mod tests {
                 "oom_kill_disable 0\noom_kill 3\n",
             ),
             ("freezer/db/freezer.state", "FROZEN\n"),
+            ("freezer/forking/freezer.state", "FREEZING\n"),
             ("unified/other/cgroup.events", "populated 1\nfrozen 0\n"),
             ("unified/other/cpu.stat", "usage_usec 1\n"),
         ] {
@@ -191,6 +195,7 @@ mod tests {
         let first = "3:freezer:/db\n2:memory:/db\n1:cpu,cpuacct:/db\n0::/other\n";
         assert_eq!(figures(first), (7_000, 3, true));
         assert_eq!(figures("0::/other\n"), (0, 0, false));
+        assert!(figures("3:freezer:/forking\n").2);
     }
 
     #[test]
