@@ -299,15 +299,23 @@ fn the_past_is_what_the_present_was() {
     );
 }
 
-#[test]
-fn a_checkpoint_keeps_the_grace_that_a_node_has_used() {
-    let second = |secs| Moment::ZERO + Span::from_secs(secs);
+fn second(secs: u64) -> Moment {
+    Moment::ZERO + Span::from_secs(secs)
+}
+
+fn expected_with_a_minute_of_grace() -> (Name, Settings) {
     let name: Name = "db-1".parse().unwrap();
     let settings = Settings {
         expected: vec![name.clone()],
         grace: Span::from_secs(60),
         ..Settings::default()
     };
+    (name, settings)
+}
+
+#[test]
+fn a_checkpoint_keeps_the_grace_that_a_node_has_used() {
+    let (name, settings) = expected_with_a_minute_of_grace();
     let vote = |state| {
         let vote = serde_json::json!({
             "node": name, "state": state, "labels": {}, "incarnation": 1,
@@ -333,13 +341,7 @@ fn a_checkpoint_keeps_the_grace_that_a_node_has_used() {
 
 #[test]
 fn grace_does_not_run_from_a_checkpoint_at_which_a_node_was_unknown() {
-    let second = |secs| Moment::ZERO + Span::from_secs(secs);
-    let name: Name = "db-1".parse().unwrap();
-    let settings = Settings {
-        expected: vec![name.clone()],
-        grace: Span::from_secs(60),
-        ..Settings::default()
-    };
+    let (name, settings) = expected_with_a_minute_of_grace();
     let standing = |state| NodeStanding {
         state,
         ..NodeStanding::unseen(name.clone())
@@ -361,7 +363,7 @@ fn grace_does_not_run_from_a_checkpoint_at_which_a_node_was_unknown() {
 #[test]
 fn a_target_that_joins_between_checkpoints_is_a_target_in_the_past() {
     let state = TempDir::new().unwrap();
-    let [joined, end] = [600, 700].map(|secs| Moment::ZERO + Span::from_secs(secs));
+    let [joined, end] = [600, 700].map(second);
     let clock = |now| (now, EPOCH.carried(Moment::ZERO, now));
     let settings = Settings {
         keep_alive: Span::from_secs(100),
@@ -382,7 +384,7 @@ fn a_target_that_joins_between_checkpoints_is_a_target_in_the_past() {
         age: Span::ZERO,
         blind: false,
     };
-    for now in (0..=700).map(|secs| Moment::ZERO + Span::from_secs(secs)) {
+    for now in (0..=700).map(second) {
         let mut messages = Vec::new();
         if now == Moment::ZERO {
             messages.push(SourceMessage::About(About::new(&settings)));

@@ -24,7 +24,7 @@ pub fn protect_inputs(what: &str, paths: impl IntoIterator<Item = impl AsRef<Pat
     }
 }
 
-fn is_file_at(file: &Metadata, path: &Path) -> bool {
+pub(super) fn is_file_at(file: &Metadata, path: &Path) -> bool {
     let there = path.metadata();
     there.is_ok_and(|there| (there.dev(), there.ino()) == (file.dev(), file.ino()))
 }

@@ -1,9 +1,9 @@
 //! Small files and private folders, with errors that name them.
 
 use std::collections::BTreeSet;
-use std::fs::{DirBuilder, File, Metadata};
-use std::io::{self, Read};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::fs::{DirBuilder, File};
+use std::io::Read;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
@@ -45,8 +45,8 @@ pub fn create_folder(path: &Path) -> Result<()> {
 
 /// Whether the path still leads to this open file or folder.
 pub fn is_at(file: &File, path: &Path) -> bool {
-    let identity = |found: io::Result<Metadata>| found.ok().map(|found| (found.dev(), found.ino()));
-    identity(path.metadata()).is_some_and(|there| Some(there) == identity(file.metadata()))
+    file.metadata()
+        .is_ok_and(|open| draft::is_file_at(&open, path))
 }
 
 /// The file appears whole or not at all, and is at no moment readable by others.

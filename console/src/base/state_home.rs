@@ -1,12 +1,13 @@
 //! qualm's folder under the user's XDG state folder, where a server keeps its state by default.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, bail};
 
+use crate::base::file_lock::FileLock;
 use crate::base::files;
 
 /// A process locks this file while it uses the folder. Its time says when the folder was last taken.
@@ -52,7 +53,7 @@ impl Identity {
 /// A default state folder, which no other process takes or removes until this is dropped.
 pub struct DefaultFolder {
     path: PathBuf,
-    _in_use: File,
+    _in_use: FileLock,
 }
 
 impl DefaultFolder {
@@ -92,15 +93,9 @@ impl DefaultFolder {
                 _ => parent.join(format!("{name}.{number}")),
             };
             files::create_folder(&path)?;
-            let lock = path.join(IN_USE);
-            let in_use =
-                File::create(&lock).with_context(|| format!("cannot write {}", lock.display()))?;
-            while is_held(&in_use) && Instant::now() < deadline {
-                std::thread::sleep(HANDOVER / 50);
-            }
-            if !is_held(&in_use) {
+            if let Some(in_use) = lock_before(deadline, &path.join(IN_USE))? {
                 // Without the time, the folder is only removed sooner than it would have been.
-                let _ = in_use.set_modified(SystemTime::now());
+                let _ = in_use.file().set_modified(SystemTime::now());
                 return Ok(Self {
                     path,
                     _in_use: in_use,
@@ -126,9 +121,16 @@ impl Drop for DefaultFolder {
     }
 }
 
-/// Takes the lock unless another process has it.
-fn is_held(in_use: &File) -> bool {
-    matches!(in_use.try_lock(), Err(TryLockError::WouldBlock))
+/// Gives None if another process holds the lock until the deadline.
+fn lock_before(deadline: Instant, path: &Path) -> Result<Option<FileLock>> {
+    let file = File::create(path).with_context(|| format!("cannot write {}", path.display()))?;
+    loop {
+        let lock = FileLock::take(file.try_clone()?);
+        if lock.is_some() || Instant::now() >= deadline {
+            return Ok(lock);
+        }
+        std::thread::sleep(HANDOVER / 50);
+    }
 }
 
 /// Only a folder that has the lock file is qualm's to remove.
@@ -144,7 +146,7 @@ fn remove_oldest(parent: &Path, prefix: &str, kept: usize) {
     folders.sort();
     for (_, path) in folders.iter().rev().skip(kept) {
         if let Ok(in_use) = File::open(path.join(IN_USE))
-            && !is_held(&in_use)
+            && let Some(_lock) = FileLock::take(in_use)
         {
             // The next start tries again.
             let _ = fs::remove_dir_all(path);

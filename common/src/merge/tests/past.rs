@@ -1,9 +1,8 @@
 //! Merging the monitors' accounts of a time for which the hub was not running.
 
 use crate::merge::{Account, EndedOutage, OutageKind, OutageSubject, Past, Step};
-use crate::model::cause::{Cause, Evidence, Incident};
+use crate::model::cause::{Cause, Incident};
 use crate::model::change::{Change, NodeChange};
-use crate::model::diagnosis::Finding;
 use crate::model::event::{Event, EventKind, State, WallTime};
 use crate::model::group::GroupSpec;
 use crate::model::history::NodeStanding;
@@ -41,18 +40,10 @@ fn account(changes: &[(i64, EventKind)]) -> Account {
         let (began, ended) = (pair[0].0, pair[1].0);
         account.incidents.push(Incident {
             node: Some("n".parse().unwrap()),
-            time: time(began),
-            t_ms: began as f64 * 1e3,
-            heard_ms: began as f64 * 1e3,
             silence_ms: (ended - began) as f64 * 1e3,
             cause: Cause::Unknown,
             down: true,
-            injected: false,
-            evidence: Evidence::default(),
-            host: None,
-            finding: Finding::default(),
-            monitor: None,
-            unheard: Vec::new(),
+            ..Incident::new(time(began), began as f64 * 1e3)
         });
     }
     account
